@@ -1,0 +1,1 @@
+"""Frequency and time response, verification, norms and structural properties."""

@@ -1,0 +1,74 @@
+"""Array types, and the few helpers on them that every layer uses."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = Any  # a SciPy sparse array, CSR unless said otherwise
+Matrix: TypeAlias = Any  # an Array or a Sparse
+
+EPS = float(np.finfo(float).eps)
+
+
+def dense(matrix: Matrix) -> Array:
+    """The matrix as a NumPy array."""
+    return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix)
+
+
+def random_block(rows: int, columns: int, seed: int = 0) -> Array:
+    """A column-major block of random numbers, the same in every run."""
+    return np.random.default_rng([seed, 0x5A]).standard_normal((columns, rows)).T
+
+
+def frobenius(X: Array) -> float:
+    """The Frobenius norm, without a copy of X."""
+    return float(np.linalg.norm(X.ravel(order="K")))
+
+
+def spectral_norm(X: Array) -> float:
+    """The largest singular value; zero for an empty matrix, infinite for a non-finite one."""
+    if not np.isfinite(X).all():
+        return np.inf
+    return float(np.linalg.norm(X, 2)) if X.size else 0.0
+
+
+def entry_rows(matrix: Sparse) -> Array:
+    """The row of each stored entry of a CSR matrix."""
+    rows = np.arange(matrix.shape[0], dtype=matrix.indices.dtype)
+    return np.repeat(rows, np.diff(matrix.indptr))
+
+
+def row_maxima(matrix: Sparse) -> Array:
+    """The largest magnitude in each row of a CSR matrix."""
+    maxima = np.zeros(matrix.shape[0])
+    filled = np.diff(matrix.indptr) > 0
+    if matrix.nnz:
+        maxima[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
+    return maxima
+
+
+def is_diagonal(matrix: Sparse) -> bool:
+    """Whether a sparse matrix without stored zeros has entries on its diagonal only."""
+    return bool(matrix.nnz <= matrix.shape[0] and matrix.nnz == np.count_nonzero(matrix.diagonal()))
+
+
+def is_symmetric(matrix: Sparse) -> bool:
+    """Whether a CSR matrix equals its transpose, up to the rounding of an assembly."""
+    if is_diagonal(matrix):
+        return True
+    difference = (matrix - matrix.T).tocoo()
+    if not difference.nnz:
+        return True
+    scale = row_maxima(matrix)
+    limit = 32 * EPS * np.minimum(scale[difference.row], scale[difference.col])
+    return bool((np.abs(difference.data) <= limit).all())
+
+
+def as_index(positions: Array) -> Array | slice:
+    """These positions as a slice if they are consecutive, which indexes without a copy."""
+    if len(positions) and (np.diff(positions) == 1).all():
+        return slice(int(positions[0]), int(positions[-1]) + 1)
+    return positions

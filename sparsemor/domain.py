@@ -1,0 +1,36 @@
+"""What differs between continuous and discrete time: where the stable poles lie."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsemor.arrays import Array
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The complex plane of a transfer function, with sampling time `dt` or none."""
+
+    dt: float | None = None
+
+    @property
+    def discrete(self) -> bool:
+        return self.dt is not None
+
+    def margin(self, poles: Array) -> Array:
+        """How far inside the stable region each pole lies; negative outside it."""
+        return 1 - np.abs(poles) if self.discrete else -np.real(poles)
+
+    def points(self, frequencies: Array) -> Array:
+        """The points of the stability boundary at these angular frequencies."""
+        return 1j * frequencies if self.dt is None else np.exp(1j * self.dt * frequencies)
+
+    def rates(self, poles: Array) -> Array:
+        """The continuous-time poles with the same decay and oscillation as these."""
+        if self.dt is None:
+            return poles
+        return np.log(np.where(poles == 0, 1e-300, poles).astype(complex)) / self.dt
+
+    def from_half_plane(self, s: complex) -> complex:
+        """The point that the Cayley transform maps to s; s itself in continuous time."""
+        return (1 + s) / (1 - s) if self.discrete else s

@@ -1,0 +1,1 @@
+"""Solvers for the projected Lyapunov, Stein and Sylvester equations, and their shifts."""

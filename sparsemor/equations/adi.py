@@ -1,0 +1,222 @@
+"""The ADI and Smith iteration: several equations, one factorisation per shift for all of them."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sparsemor.arrays import Array, frobenius
+from sparsemor.domain import Domain
+from sparsemor.equations import poles
+from sparsemor.equations.iterate import Iterate, with_floor
+from sparsemor.equations.shifts import choice
+from sparsemor.equations.shifts.base import Situation
+from sparsemor.errors import ConvergenceError, SingularMatrixError, UnstableError
+from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.cayley import CayleyPencil
+from sparsemor.solvers.base import Factor
+from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.resources import serial_blas
+
+logger = logging.getLogger(__name__)
+
+MAX_STEPS = 3000
+# A slowest pole below this share of A's size may be a pole at the origin, and is looked into.
+_NEAR_ORIGIN = 1e-7
+# A Ritz value is looked into if it is about this accurate and has less damping than this.
+_SETTLED, _UNDAMPED = 1e-3, 1e-6
+_GROWTH = 1e3  # of the residual within a round, which then ends early
+
+
+@dataclass(frozen=True)
+class AdiSettings:
+    shifts: str | tuple[complex, ...] = "adaptive"
+    smith: bool = False
+    #: Keep the columns of all factors in step, as a Sylvester equation needs.
+    paired: bool = False
+    #: Set unstable poles aside; otherwise they are an error.
+    keep_unstable: bool = True
+
+
+@dataclass
+class AdiHistory:
+    """The shift of each step, and the largest relative residual after it."""
+
+    shifts: list[complex] = field(default_factory=list)
+    residuals: list[float] = field(default_factory=list)
+    rounds: int = 0
+
+
+class AdiIteration:
+    """Iterates for the right-hand sides B (and Cᵀ) of a pencil, in either time domain.
+
+    `pencil` is what is left once the unstable poles met so far are set aside; each such find
+    starts the iteration again. `on_factor` sees every new factorisation of `working`.
+    """
+
+    def __init__(
+        self,
+        pencil: Pencil,
+        domain: Domain,
+        rhs: list[tuple[Array, bool]],
+        manager: SolverManager,
+        settings: AdiSettings,
+    ) -> None:
+        self.pencil, self.domain, self.manager, self.settings = pencil, domain, manager, settings
+        self.rhs = rhs
+        self.on_factor: Callable[[complex, Factor], None] = lambda shift, factor: None
+        self.on_start: Callable[[list[Array], list[Array]], None] = lambda rhs, static: None
+        self.sides: list[Iterate] = []
+        self.history = AdiHistory()
+        self._factors: dict[complex, Factor] = {}
+        self._cleared: list[complex] = []
+
+    @property
+    def error(self) -> float:
+        return max(side.error for side in self.sides)
+
+    @property
+    def working(self) -> Pencil:
+        """The continuous-time pencil that the steps use."""
+        return CayleyPencil(self.pencil) if self.domain.discrete else self.pencil
+
+    def start(self) -> None:
+        """Factor at s = 0, which weighs the slow modes and shows poles at the origin."""
+        self._factors.clear()
+        self.sides, self.history = [], AdiHistory()
+        with serial_blas():
+            static_factor = self._static_factor()
+            working, projected, solutions = self.working, [], []
+            for block, transposed in self.rhs:
+                view = working.T if transposed else working
+                projected.append(view.project_left(block))
+                solution = static_factor.solve(
+                    with_floor(projected[-1]), transposed=transposed, tolerance=1e-11
+                )
+                solutions.append(view.purge(solution))
+                static = view.apply_E(solutions[-1])
+                self.sides.append(Iterate(working, projected[-1], static, transposed))
+            self.on_start(projected, solutions)
+            if self.error:
+                settings = self.settings
+                self.strategy = choice.strategy(settings.shifts, settings.smith, working, static_factor)
+
+    def _static_factor(self) -> Factor:
+        origin = self.domain.from_half_plane(0.0)
+        while True:
+            try:
+                factor = self.working.factor(0.0)
+                slowest, scale = poles.slowest_rate(self.working, factor)
+                if slowest > _NEAR_ORIGIN * scale or self.pencil.finite_size == 0:
+                    return factor
+            except SingularMatrixError:
+                factor, (slowest, scale) = None, poles.slowest_rate(self.working, None)
+            # Far enough from the origin to be regular, near enough to tell its poles from others.
+            steps = np.array([1e-6, 1e-9]) * scale
+            if not any(self._set_aside_near(origin, step) for step in steps):
+                if factor is None:
+                    raise UnstableError(
+                        f"The model has a pole at {origin:g} that could not be set apart from the "
+                        "others. Use gramians='dense' if it has a few thousand states at most."
+                    )
+                return factor
+
+    def _set_aside_near(self, centre: complex, step: float) -> bool:
+        deflated = poles.deflate_near(self.pencil, self.domain, centre, step)
+        if deflated is None:
+            return False
+        if not self.settings.keep_unstable:
+            raise UnstableError(
+                f"The model is not stable: it has a pole near {centre:.6g}, so it has no Gramians."
+            )
+        self.pencil = deflated
+        return True
+
+    def advance(self, target: float) -> None:
+        """Take the steps of one shift towards a relative error of `target`."""
+        if len(self.history.shifts) >= MAX_STEPS:
+            raise ConvergenceError(
+                f"After {MAX_STEPS} ADI steps the Gramians still lack about {self.error:.1e} of "
+                "their trace. The model may be too lightly damped for low-rank factors; if you "
+                "chose the shifts, try the adaptive ones.",
+                partial=[side.Z for side in self.sides],
+            )
+        with serial_blas():
+            if not self.settings.paired:
+                for side in self.sides:
+                    side.park_small_directions(target)
+            shift, steps = self._plan(target)
+            before = self.error
+            self._take_steps(shift, steps, target)
+            self.history.rounds += 1
+            for side in self.sides:
+                side.reproject(force=side.error > 0.98 * before and self.history.rounds % 10 == 0)
+                side.assess()
+            logger.debug("shift %s × %d: error %.1e", f"{shift:.4g}", steps, self.error)
+            if self._found_unstable():
+                self.start()
+
+    def _plan(self, target: float) -> tuple[complex, int]:
+        working = self.working
+        situation = Situation(
+            modes=[side.modes for side in self.sides],
+            target=target,
+            current=self.history.shifts[-1] if self._factors else None,
+            factor_cost=working.factor_cost() / sum(side.active for side in self.sides),
+            real_spectrum=working.self_adjoint,
+            rounds=self.history.rounds,
+        )
+        shift, steps = self.strategy.next(situation)
+        while (np.abs(working.singular_shifts - shift) < 0.02 * abs(shift.real)).any():
+            shift += 0.05 * shift.real
+        return shift if shift.imag else shift.real, steps
+
+    def _take_steps(self, shift: complex, steps: int, target: float) -> None:
+        factor = self._factor(shift)
+        added = steps * sum(side.active for side in self.sides) * (2 if shift.imag else 1)
+        self.manager.require(8 * added * self.pencil.size, "more columns of the Gramian factors")
+        start = max(side.residual for side in self.sides)
+        for _ in range(steps):
+            for side in self.sides:
+                # An inner residual acts as a change of B, so it may grow as W shrinks.
+                slack = side.initial_norm / (frobenius(side.W) or 1.0)
+                side.step(factor, shift, tolerance=0.0 if factor.direct else min(target * slack, 1e-3))
+            self.history.shifts.append(shift)
+            self.history.residuals.append(max(side.residual for side in self.sides))
+            if not self.history.residuals[-1] < _GROWTH**2 * start:
+                break
+
+    def _factor(self, shift: complex) -> Factor:
+        if shift not in self._factors:
+            roomy = self.manager.free_memory() > self.manager.memory_limit / 2
+            if not (self.strategy.cyclic and roomy):
+                self._factors.clear()
+            self._factors[shift] = self.working.factor(shift)
+            self.on_factor(shift, self._factors[shift])
+        return self._factors[shift]
+
+    def release_factors(self) -> None:
+        self._factors.clear()
+
+    def _found_unstable(self) -> bool:
+        """Every step amplifies an unstable mode, so the Ritz values soon point at it."""
+        diverging = not self.history.residuals[-1] < 1e12
+        for side in self.sides:
+            values, sizes = side.modes.values, np.abs(side.modes.values)
+            settled = diverging | (side.modes.residuals < _SETTLED * sizes)
+            weighty = side.modes.weights > 1e-3 * side.modes.weights.sum()
+            suspects = values[settled & weighty & (values.real > -_UNDAMPED * sizes) & (values.imag >= 0)]
+            for value in suspects:
+                if any(abs(value - seen) < _SETTLED * abs(value) for seen in self._cleared):
+                    continue
+                self._cleared.append(value)
+                centre = self.domain.from_half_plane(complex(value))
+                if self._set_aside_near(centre, _SETTLED * min(abs(centre), abs(value))):
+                    return True
+        if not self.history.residuals[-1] < 1e60:
+            raise UnstableError(
+                "The model is unstable: the ADI iteration diverges, and its unstable poles could "
+                "not be set apart. Check the sign of A (the form is E x' = A x + B u)."
+            )
+        return False

@@ -1,0 +1,133 @@
+"""One low-rank ADI iterate for A X Eᵀ + E X Aᵀ + P_l B Bᵀ P_lᵀ = 0, in real arithmetic."""
+
+import numpy as np
+import scipy.linalg as la
+from scipy.linalg import blas
+
+from sparsemor.arrays import Array, frobenius, random_block
+from sparsemor.equations.ritz import Modes, RitzWindow
+from sparsemor.equations.tall import TallFactor
+from sparsemor.pencils.base import Pencil
+from sparsemor.solvers.base import Factor
+
+# A floor under the right-hand side, far below rounding. Without it a solution that decays along
+# a chain passes through subnormal numbers, on which processors are many times slower.
+_FLOOR = 1e-100
+# Rounding leaves a residual outside the finite subspace, which no step reduces. It is projected
+# again each time it has shrunk by this factor.
+_REPROJECT = 1e-5
+# The share of the target that directions which sit out may use up.
+_PARKED_SHARE = 0.1
+
+
+def with_floor(block: Array) -> Array:
+    """A column-major copy of a right-hand side, with no entry near the underflow limit."""
+    return np.asfortranarray(block + _FLOOR * np.abs(block).max(initial=0))
+
+
+class Iterate:
+    """X ≈ Z Zᵀ with residual W Wᵀ. With `transposed` it is the dual equation's.
+
+    `static` is E A⁻¹ W. It follows W at no cost in solves, and shows the slow modes, which weigh
+    most in the Gramian and least in the residual.
+    """
+
+    def __init__(self, pencil: Pencil, rhs: Array, static: Array, transposed: bool) -> None:
+        self.pencil, self.transposed = pencil.T if transposed else pencil, transposed
+        self.W, self.static = with_floor(rhs), np.array(static, order="F")
+        self.Z = TallFactor(pencil.size)
+        self.initial_norm = self.projected_norm = frobenius(rhs)
+        self.energy = self.dual_energy = 0.0  # ‖E Z‖² and ‖Z‖²
+        self.active = rhs.shape[1]  # the other columns of W are small enough to sit out
+        self.mixture = np.sign(random_block(self.active, 1)[:, 0])
+        self._window = RitzWindow(pencil.size, 16 if pencil.size > 200_000 else 32)
+        self.assess()
+
+    @property
+    def error(self) -> float:
+        """The estimated share of the Gramian's trace that Z Zᵀ lacks."""
+        return self.missing / (self.energy + self.missing) if self.missing else 0.0
+
+    @property
+    def residual(self) -> float:
+        """‖W‖² relative to its start, in the Frobenius norm."""
+        return (frobenius(self.W) / self.initial_norm) ** 2 if self.initial_norm else 0.0
+
+    def step(self, factor: Factor, shift: complex, tolerance: float) -> None:
+        """One real step, or the two steps of a complex shift and its conjugate."""
+        W, static = self.W[:, : self.active], self.static[:, : self.active]
+        V = factor.solve(W, transposed=self.transposed, tolerance=tolerance)
+        a, b = shift.real, shift.imag
+        if b == 0:
+            gain, dynamics = np.sqrt(-2 * a), np.array([[-a]])
+            parts = [self.pencil.purge(V)]
+            images = [self.pencil.apply_E(parts[0])]
+            _add(static, -2.0, images[0])
+            np.negative(static, out=static)
+        else:
+            stretch = abs(shift) / abs(b)
+            gain = 2 * np.sqrt(-a)
+            dynamics = np.array([[-2 * a, -b * stretch], [b * stretch, 0]])
+            parts = [self.pencil.purge(X) for X in (V.real + a / b * V.imag, stretch * V.imag)]
+            images = [self.pencil.apply_E(part) for part in parts]
+            _add(static, -(gain**2) / (b * stretch), images[1])
+        _add(W, gain**2, images[0])
+        for part, image in zip(parts, images, strict=True):
+            self.Z.append(part, gain)
+            self.energy += (gain * frobenius(image)) ** 2
+            self.dual_energy += (gain * frobenius(part)) ** 2
+        self._window.record(images, gain * self.mixture[: self.active], gain, dynamics)
+
+    def reproject(self, force: bool = False) -> None:
+        if self.pencil.finite_size == self.pencil.size:
+            return
+        if force or frobenius(self.W) < _REPROJECT * self.projected_norm:
+            both = self.pencil.project_left(np.hstack([self.W, self.static]))
+            self.W, self.static = (np.array(half, order="F") for half in np.hsplit(both, 2))
+            self.projected_norm = frobenius(self.W)
+
+    def assess(self) -> None:
+        """Estimate what is missing from the Gramian's trace, and in which modes."""
+        columns = slice(self.active)
+        W, static = self.W[:, columns], self.static[:, columns]
+        modes, scale = self._window.modes(W, static, self.mixture[columns])
+        # The modes come from one mixture of the columns; the columns' own sizes set the total.
+        self._shape = modes.weights.sum() / scale if scale else 1.0
+        sizes = self._column_sizes()
+        exact_if_symmetric = abs(np.einsum("ij,ij->", W, static)) / 2
+        missing = max(self._shape * sizes[columns].sum(), exact_if_symmetric)
+        self.missing = missing + max(self._shape, 1) * sizes[self.active :].sum()
+        weights = modes.weights * (missing / (modes.weights.sum() or 1.0))
+        self.modes = Modes(modes.values, weights / (self.energy + self.missing or 1), modes.residuals)
+
+    def park_small_directions(self, target: float) -> None:
+        """Rotate the columns of W, which leaves W Wᵀ as it is, and let negligible ones sit out."""
+        count = self.W.shape[1]
+        if count == 1:
+            return
+        grams = [X.T @ X for X in (self.W, self.static)]
+        rotation = la.eigh(sum(gram / (gram.trace() or 1) for gram in grams))[1][:, ::-1]
+        self.W, self.static = (blas.dgemm(1.0, X, rotation) for X in (self.W, self.static))
+        self.mixture = rotation.T @ self.mixture
+        parked = np.cumsum(self._column_sizes()[::-1])[::-1] * max(self._shape, 1)
+        allowed = _PARKED_SHARE * target * (self.energy + self.missing)
+        # Columns come back only when they must, since that restarts the Ritz window.
+        if self.active < count and parked[self.active] > 5 * allowed:
+            self.active, self.mixture = count, np.sign(random_block(count, 1)[:, 0])
+            self._window.clear()
+            self.assess()
+        self.active = min(self.active, max(1, int(np.count_nonzero(parked > allowed))))
+        self.mixture[self.active :] = 0
+
+    def forget_history(self) -> None:
+        """Restart the Ritz window, so that what follows depends on W, `static` and Z alone."""
+        self._window.clear()
+
+    def _column_sizes(self) -> Array:
+        squares = [np.einsum("ij,ij->j", X, X) for X in (self.W, self.static)]
+        return np.asarray(np.sqrt(squares[0]) * np.sqrt(squares[1]) / 2)
+
+
+def _add(target: Array, scale: float, block: Array) -> None:
+    """target += scale·block in one pass, for a column-major target."""
+    blas.daxpy(block.ravel(order="F"), target.ravel(order="F"), a=scale)

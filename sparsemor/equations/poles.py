@@ -1,0 +1,179 @@
+"""Finds the poles that are not stable, and their deflating subspaces."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor.arrays import EPS, Array, frobenius, random_block
+from sparsemor.domain import Domain
+from sparsemor.errors import NumericalError, SingularMatrixError, UnstableError
+from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.deflated import DeflatedPencil
+from sparsemor.solvers.base import Factor
+
+logger = logging.getLogger(__name__)
+
+# Entries of A and E are taken to be this uncertain, relative to their own size.
+_ENTRY_ERROR = 8 * EPS
+MAX_KEPT = 30
+_MAX_SWEEPS = 60
+
+
+def typical_product(pencil: Pencil, X: Array) -> tuple[Array, Array]:
+    """About |A||X| and |E||X|: random signs keep the terms of a product from cancelling."""
+    signs = np.sign(random_block(len(X), 3))
+    flipped = [np.abs(X) * signs[:, [k]] for k in range(3)]
+    A, E = (np.max([np.abs(apply(F)) for F in flipped], axis=0) for apply in (pencil.apply_A, pencil.apply_E))
+    return A, E
+
+
+def not_stable(pencil: Pencil, domain: Domain, poles: Array, left: Array, right: Array) -> Array:
+    """Which of these eigentriples are unstable, or on the boundary to within rounding.
+
+    The uncertainty of a pole is measured entry by entry along its own eigenvectors. A very slow
+    pole thus counts as stable beside fast ones, unless rounding could really have moved it.
+    """
+
+    def paired(X: Array, Y: Array) -> Array:
+        return np.asarray(np.einsum("ij,ij->j", X, Y))
+
+    size_A, size_E = typical_product(pencil, right)
+    overlap = paired(left, _apply(pencil.apply_E, right))
+    rate = np.linalg.norm(size_A, axis=0) / np.linalg.norm(size_E, axis=0) + np.abs(poles)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        refined = paired(left, _apply(pencil.apply_A, right)) / overlap
+        spread = _ENTRY_ERROR * paired(np.abs(left), size_A + np.abs(poles) * size_E) / abs(overlap)
+    # A double pole moves by the square root of a perturbation, and no further.
+    limit = 4 * np.sqrt(_ENTRY_ERROR) * rate
+    refined = np.where(np.abs(refined - poles) <= limit, refined, poles)
+    spread = np.fmin(spread, limit) + EPS**1.5 * rate + 10 * np.abs(refined - poles)
+    return np.asarray(domain.margin(refined) <= spread)
+
+
+def _apply(operator: Callable[[Array], Array], X: Array) -> Array:
+    """A real operator on a block that may be complex."""
+    return np.asarray(operator(X.real) + 1j * operator(X.imag) if np.iscomplexobj(X) else operator(X))
+
+
+def split_schur(form: tuple[Array, Array, Array, Array], chosen: Array) -> tuple[Array, Array]:
+    """Left and right bases for the chosen eigenvalues of a generalised Schur form (S, T, Q, Z)."""
+    (reorder,) = la.get_lapack_funcs(("tgsen",), form[:2])
+    count, size = int(chosen.sum()), len(chosen)
+    to_top, to_bottom = (
+        reorder(select, *form, ijob=0, lwork=4 * size + 16, liwork=1) for select in (chosen, ~chosen)
+    )
+    if to_top[-1] or to_bottom[-1]:
+        raise NumericalError("The unstable poles are too close to stable ones to be set apart.")
+    return to_bottom[-7][:, size - count :].conj(), to_top[-6][:, :count]
+
+
+def set_aside(pencil: Pencil, left: Array, right: Array, clearance: float) -> DeflatedPencil:
+    """Deflate these subspaces, beside any that the pencil leaves out already."""
+    if isinstance(pencil, DeflatedPencil):
+        left, right = np.hstack([pencil.left, left]), np.hstack([pencil.right, right])
+        pencil, clearance = pencil.inner, min(clearance, pencil.clearance)
+    return DeflatedPencil(pencil, left, right, clearance)
+
+
+def deflate_near(pencil: Pencil, domain: Domain, centre: complex, step: float) -> Pencil | None:
+    """The pencil without its unstable poles near `centre`, or None if there are none.
+
+    Block inverse iteration runs from both sides, a `step` away from the centre. Unlike Arnoldi's
+    method it finds every copy of a multiple pole, such as the six of a free body.
+    """
+    point = centre + step if centre.imag else centre.real + step
+    try:
+        factor = pencil.factor(-point)
+    except SingularMatrixError:
+        return None
+    room, width = pencil.finite_size or pencil.size, 6
+    while True:
+        found = _iterate(pencil, domain, factor, point, min(width, room))
+        if found is None:
+            return None
+        left, right, clearance = found
+        if right.shape[1] < width - 1 or width >= room:
+            break
+        width *= 3
+        _check_count(right.shape[1])
+    deflated = set_aside(pencil, _real_basis(left), _real_basis(right), clearance)
+    _check_count(len(deflated.poles))
+    logger.info("poles set aside: %s", deflated.poles)
+    return deflated
+
+
+def _check_count(count: int) -> None:
+    if count > MAX_KEPT:
+        raise UnstableError(
+            f"The model is unstable, with more than {MAX_KEPT} poles on or beyond the "
+            "stability boundary; the sparse path keeps only a few. Check the sign of A (the form "
+            "is E x' = A x + B u) and the damping, or use gramians='dense'."
+        )
+
+
+def _iterate(
+    pencil: Pencil, domain: Domain, factor: Factor, point: complex, width: int
+) -> tuple[Array, Array, float] | None:
+    views = (pencil, pencil.T)
+    blocks = [view.project_right(random_block(pencil.size, width)) for view in views]
+    previous = np.inf
+    for sweep in range(_MAX_SWEEPS):
+        for k, view in enumerate(views):
+            X = factor.solve(_apply(view.apply_E, blocks[k]), transposed=bool(k))
+            blocks[k] = la.qr(_apply(view.project_right, X), mode="economic")[0]
+        if sweep < 3:
+            continue
+        right, left = blocks
+        A_right, E_right = _apply(pencil.apply_A, right), _apply(pencil.apply_E, right)
+        S, T, Q, Z = la.qz(left.T @ A_right, left.T @ E_right, output="complex")
+        poles, Y, X = eigentriples(S, T)
+        finite = np.isfinite(poles)
+        poles = np.where(finite, poles, 1e100)
+        X, Y = Z @ X, Q.conj() @ Y
+        images = E_right @ X
+        distance = np.abs(poles - point)
+        residuals = np.linalg.norm(A_right @ X - images * poles, axis=0)
+        residuals /= np.linalg.norm(images, axis=0) * np.maximum(distance, np.median(distance)) + 1e-300
+        chosen = finite & (residuals < 1e-2) & not_stable(pencil, domain, poles, left @ Y, right @ X)
+        if not chosen.any():
+            if residuals[np.argmin(distance)] < 1e-6:
+                return None
+            continue
+        worst = residuals[chosen].max()
+        if worst < 1e-13 or (previous / 1.5 < worst < 1e-6) or sweep == _MAX_SWEEPS - 1:
+            chosen &= residuals < 1e-6
+            if not chosen.any():
+                return None
+            Y, X = split_schur((S, T, Q, Z), chosen)
+            clearance = distance[~chosen].min(initial=1e100)
+            return left @ Y, right @ X, float(clearance if clearance < 1e99 else distance.max())
+        previous = worst
+    return None
+
+
+def eigentriples(S: Array, T: Array) -> tuple[Array, Array, Array]:
+    """Eigenvalues of a Schur form in the order of its diagonal, with yᵀS = λ yᵀT and S x = λ T x."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        poles, left, right = la.eig(S, T, left=True)
+    return poles, left.conj(), right
+
+
+def _real_basis(X: Array) -> Array:
+    """A real orthonormal basis of the span of X and its conjugate."""
+    U, values, _ = la.svd(np.hstack([X.real, X.imag]), full_matrices=False)
+    return np.asarray(U[:, values > 1e-5 * values[0]])
+
+
+def slowest_rate(pencil: Pencil, static_factor: Factor | None) -> tuple[float, float]:
+    """About the smallest |pole|, and the size of A against E along its eigenvector."""
+    x = pencil.project_right(random_block(pencil.size, 1))
+    slowest = 0.0
+    for _ in range(2 if static_factor else 0):
+        assert static_factor is not None
+        load = pencil.apply_E(x / frobenius(x))
+        x = pencil.purge(static_factor.solve(load, tolerance=1e-3))
+        slowest = frobenius(load) / (frobenius(pencil.apply_E(x)) or 1e-300)
+    size_A, size_E = typical_product(pencil, x)
+    return slowest, frobenius(size_A) / (frobenius(size_E) or 1.0) or 1.0

@@ -1,0 +1,1 @@
+"""Strategies that choose the shifts of ADI and Smith iterations."""

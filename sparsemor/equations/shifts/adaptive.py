@@ -1,0 +1,55 @@
+"""Shifts that buy the most progress per unit of work on the projected residual."""
+
+import numpy as np
+
+from sparsemor.arrays import Array
+from sparsemor.equations.shifts.base import Situation, damping
+
+_MAX_STEPS = 12  # the modal model is renewed after this many at the latest
+# Work of a complex factorisation and of a complex step, against the real ones.
+_COMPLEX_FACTOR, _COMPLEX_STEP = 2.5, 2.2
+# Below this ratio of imaginary to real part, a real shift does nearly as well.
+_NEARLY_REAL = 0.05
+
+
+class AdaptiveShifts:
+    """Progress is counted in decades above the target, summed over the Ritz values.
+
+    Counting each mode's own excess, and not the norm of the whole, makes a shift finish its part
+    of the spectrum, so that no later factorisation has to come back to it.
+    """
+
+    cyclic = False
+
+    def next(self, situation: Situation) -> tuple[complex, int]:
+        poles = np.concatenate([modes.stable_values for modes in situation.modes])
+        weights = np.concatenate([modes.weights for modes in situation.modes])
+        if situation.real_spectrum:
+            poles = -np.abs(poles) + 0j
+        excess = weights / min(situation.target, weights.sum() / 4) * 4
+        shifts = _candidates(poles[excess >= 1e-3 * min(1, excess.max())], situation.current)
+        steps = np.arange(1, _MAX_STEPS + 1)
+        left = excess * damping(shifts, poles)[:, None, :] ** (2 * steps[:, None])
+        gain = np.log1p(excess).sum() - np.log1p(left).sum(axis=2)
+        is_complex = shifts.imag != 0
+        setup = situation.factor_cost * np.where(is_complex, _COMPLEX_FACTOR, 1)
+        setup[shifts == situation.current] = 0
+        work = setup[:, None] + np.where(is_complex, _COMPLEX_STEP, 1)[:, None] * steps
+        rate = gain / work
+        best, count = np.unravel_index(np.argmax(rate), rate.shape)
+        # Stay with the shift for as long as one more step beats the best new factorisation.
+        rival = rate[setup > 0].max(initial=0)
+        marginal = np.diff(gain[best]) / np.diff(work[best])
+        while count < _MAX_STEPS - 1 and marginal[count] > rival:
+            count += 1
+        return complex(shifts[best]), int(count) + 1
+
+
+def _candidates(poles: Array, current: complex | None) -> Array:
+    sizes = np.abs(poles)
+    decades = np.log10(sizes.max() / sizes.min())
+    real = -np.concatenate([sizes, np.geomspace(sizes.min(), sizes.max(), int(6 * decades) + 2)])
+    upper = poles[poles.imag > _NEARLY_REAL * np.abs(poles.real)]
+    # A shift further from the axis than its pole also serves that pole's neighbours.
+    wider = [upper - share * upper.imag for share in (0.0, 0.05, 0.2, 0.6)]
+    return np.concatenate([real, *wider, [] if current is None else [current]]).astype(complex)

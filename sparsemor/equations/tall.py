@@ -1,0 +1,123 @@
+"""Tall matrices that grow by columns."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg as la
+from scipy.linalg import blas
+
+from sparsemor.arrays import Array
+from sparsemor.pencils.base import Pencil
+
+# Wide enough for matrix products to run at full speed. Unused columns are never touched, and so
+# take no memory.
+_PANEL = 64
+
+
+class TallFactor:
+    """An n×k matrix in column-major panels, so that growing it copies nothing."""
+
+    def __init__(self, rows: int) -> None:
+        self.rows, self.columns = rows, 0
+        self._panels: list[Array] = []
+
+    @classmethod
+    def of(cls, matrix: Array) -> "TallFactor":
+        factor = cls(len(matrix))
+        factor.append(matrix)
+        return factor
+
+    def append(self, block: Array, scale: float = 1.0) -> None:
+        done = 0
+        while done < block.shape[1]:
+            if (start := self.columns % _PANEL) == 0:
+                self._panels.append(np.empty((self.rows, _PANEL), order="F"))
+            count = min(_PANEL - start, block.shape[1] - done)
+            target = self._panels[-1][:, start : start + count]
+            np.multiply(block[:, done : done + count], scale, out=target)
+            done, self.columns = done + count, self.columns + count
+
+    def blocks(self, start: int = 0, width: int = _PANEL) -> Iterator[tuple[slice, Array]]:
+        """The columns from `start` on, as positions and views of at most this width."""
+        while start < self.columns:
+            panel, offset = divmod(start, _PANEL)
+            count = min(width, _PANEL - offset, self.columns - start)
+            yield slice(start, start + count), self._panels[panel][:, offset : offset + count]
+            start += count
+
+    def times(self, small: Array) -> Array:
+        """Z @ small, column-major."""
+        product = np.zeros((self.rows, small.shape[1]), order="F")
+        if product.size:
+            for columns, block in self.blocks():
+                blas.dgemm(1.0, block, small[columns], beta=1.0, c=product, overwrite_c=True)
+        return product
+
+    def inner(self, X: Array) -> Array:
+        """Zᵀ @ X."""
+        return np.vstack([np.zeros((0, X.shape[1])), *(block.T @ X for _, block in self.blocks())])
+
+    def array(self, start: int = 0) -> Array:
+        whole = np.empty((self.rows, self.columns - start), order="F")
+        for columns, block in self.blocks(start):
+            whole[:, columns.start - start : columns.stop - start] = block
+        return whole
+
+    def triangle(self) -> Array:
+        """R of Z = QR, from slices of rows, so that Z is not copied."""
+        R, height = np.zeros((0, self.columns)), max(20_000, 8 * self.columns)
+        for top in range(0, self.rows if self.columns else 0, height):
+            rows = np.hstack([block[top : top + height] for _, block in self.blocks()])
+            R = np.linalg.qr(np.vstack([R, rows]), mode="r")
+        return R
+
+    def compressed(self, rtol: float) -> "TallFactor":
+        """A factor of the same Z Zᵀ, less the singular values of Z below rtol times the largest."""
+        if not self.columns:
+            return self
+        _, values, Vt = la.svd(self.triangle(), full_matrices=False)
+        kept, result = Vt[values > rtol * values[0]].T, TallFactor(self.rows)
+        for start in range(0, kept.shape[1], _PANEL):
+            result.append(self.times(kept[:, start : start + _PANEL]))
+        return result
+
+
+def orthonormalise(X: Array) -> Array:
+    """Q of X = QR, so that leading columns span what they did. X is overwritten."""
+    if not X.size:
+        return X
+    # Cholesky QR runs at the speed of a matrix product, and repeating it restores orthogonality.
+    for _ in range(3):
+        gram = blas.dsyrk(1.0, X, trans=True)
+        if np.abs(gram - np.eye(len(gram))).max() < 1e-13:
+            return X
+        try:
+            triangle = la.cholesky(gram)
+        except la.LinAlgError:
+            break
+        X = blas.dtrsm(1.0, triangle, X, side=1, overwrite_b=True)
+    return np.asarray(la.qr(X, mode="economic", overwrite_a=True)[0])
+
+
+def extend_product(known: Array, pencil: Pencil, left: TallFactor, right: TallFactor) -> Array:
+    """leftᵀ E right, of which the leading block is known."""
+    product = np.empty((left.columns, right.columns))
+    rows, columns = known.shape
+    product[:rows, :columns] = known
+    width = max(16, 2**24 // max(pencil.size, 1))
+    for where, block in right.blocks(columns, width):
+        product[:, where] = left.inner(pencil.apply_E(block))
+    for where, block in left.blocks(rows, width) if columns else ():
+        product[where, :columns] = right.inner(pencil.apply_E(block, True))[:columns].T
+    return product
+
+
+def compress_pair(Z: TallFactor, Y: TallFactor, rtol: float) -> tuple[TallFactor, TallFactor]:
+    """Fewer columns with the same Z Yᵀ, Z Zᵀ and Y Yᵀ, to a relative `rtol` in each factor."""
+    if not Z.columns:
+        return Z, Y
+    triangles = [factor.triangle() for factor in (Z, Y)]
+    stacked = np.vstack([R / (np.abs(R).max() or 1.0) for R in triangles])
+    _, values, Vt = la.svd(stacked, full_matrices=False)
+    kept = Vt[values > rtol * values[0]].T
+    return TallFactor.of(Z.times(kept)), TallFactor.of(Y.times(kept))

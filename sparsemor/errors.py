@@ -1,0 +1,63 @@
+"""The exceptions and the warning that sparsemor raises."""
+
+import inspect
+import os
+import warnings
+from typing import Any
+
+
+class SparsemorError(Exception):
+    """Base of every error that sparsemor raises on purpose."""
+
+
+class InputError(SparsemorError, ValueError):
+    """A model, file or option cannot be used as it was given."""
+
+
+class SingularPencilError(InputError):
+    """det(sE − A) vanishes for every s, and the model has no transfer function."""
+
+
+class StructureError(InputError):
+    """The finite and infinite parts of the pencil cannot be told apart."""
+
+
+class UnstableError(InputError):
+    """The model has unstable poles that the requested computation cannot set aside."""
+
+
+class MemoryLimitError(InputError):
+    """The job needs more memory than it may use."""
+
+
+class NumericalError(SparsemorError, ArithmeticError):
+    """A computation failed, or its result did not pass its checks."""
+
+
+class SingularMatrixError(NumericalError):
+    """A matrix that had to be factored is singular."""
+
+
+class ToleranceError(NumericalError):
+    """No model of a useful size meets the requested tolerance."""
+
+
+class ConvergenceError(NumericalError):
+    """An iteration ran out of steps. `partial` holds what it had computed."""
+
+    def __init__(self, message: str, partial: Any = None) -> None:
+        super().__init__(message)
+        self.partial = partial
+
+
+class SparsemorWarning(UserWarning):
+    """The job went on, but not quite as it was asked to."""
+
+
+def warn(message: str) -> None:
+    """Issue a `SparsemorWarning` that points at the caller's own code."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SparsemorWarning, stacklevel=level)

@@ -1,0 +1,50 @@
+"""Generated models that scale to millions of states.
+
+Each function takes the size of its grid. `generate` takes a name and a number of states.
+"""
+
+from collections.abc import Callable
+
+from sparsemor.checks import whole_number
+from sparsemor.errors import InputError
+from sparsemor.gallery.circuits import rlc_network
+from sparsemor.gallery.diffusion import convection_diffusion, heat_2d, heat_3d
+from sparsemor.gallery.flow import stokes
+from sparsemor.gallery.mechanics import mass_spring_chain
+from sparsemor.system import System
+
+__all__ = [
+    "NAMES",
+    "convection_diffusion",
+    "generate",
+    "heat_2d",
+    "heat_3d",
+    "mass_spring_chain",
+    "rlc_network",
+    "stokes",
+]
+
+# The generator of each name, and the grid size that gives about n states.
+_MODELS: dict[str, tuple[Callable[[int], System], Callable[[int], float]]] = {
+    "heat2d": (heat_2d, lambda n: n ** (1 / 2)),
+    "heat3d": (heat_3d, lambda n: n ** (1 / 3)),
+    "convection-diffusion": (convection_diffusion, lambda n: n ** (1 / 2)),
+    "stokes": (stokes, lambda n: (1 + (4 + 3 * n) ** (1 / 2)) / 3),
+    "mass-spring": (mass_spring_chain, lambda n: (n - 1) / 2),
+    "rlc": (rlc_network, lambda n: (n / 2) ** (1 / 2)),
+}
+NAMES = tuple(_MODELS)
+
+
+def generate(name: str, size: int) -> System:
+    """The model of this name, with as close to `size` states as its grid allows.
+
+    Examples
+    --------
+    >>> generate("heat2d", 10_000)
+    System(10,000 states, 1 input, 1 output, sparse, continuous time)
+    """
+    if name not in _MODELS:
+        raise InputError(f"The gallery has no model {name!r}. Choose from {', '.join(NAMES)}.")
+    build, grid = _MODELS[name]
+    return build(max(3, round(grid(whole_number("size", size, least=1)))))

@@ -1,0 +1,50 @@
+"""An RLC network in modified nodal analysis."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsemor.arrays import Array, Sparse
+from sparsemor.checks import whole_number
+from sparsemor.system import System
+
+
+def rlc_network(nodes: int) -> System:
+    """A power grid of `nodes`² nodes, driven by two voltage sources; index 2.
+
+    It has about 2·nodes² states. Resistors join the nodes in one direction and lossy inductors in
+    the other, and each node leaks to the ground. Of every four nodes, one has a capacitor to the
+    ground, two share a floating capacitor, and one has none. The outputs are the sources'
+    currents. Each source closes a loop with a capacitor, so the admittance grows like ω.
+    """
+    whole_number("nodes", nodes, least=3)
+    count = nodes**2
+    grid, every = np.arange(count).reshape(nodes, nodes), np.arange(count)
+    variation = np.random.default_rng(0)
+
+    def incidence(start: Array, end: Array | None = None) -> Sparse:
+        identity = sp.eye_array(count, format="csc")
+        return identity[:, start.ravel()] - (0 if end is None else identity[:, end.ravel()])
+
+    def values(typical: float, size: int) -> Sparse:
+        return sp.diags_array(typical * variation.uniform(0.5, 1.5, size))
+
+    def stamp(branches: Sparse, typical: float) -> Sparse:
+        return branches @ values(typical, branches.shape[1]) @ branches.T
+
+    floating = every[1:-1:4]
+    capacitance = stamp(incidence(every[::4]), 1e-12)
+    capacitance += stamp(incidence(floating, floating + 1), 5e-13)
+    conductance = stamp(incidence(grid[:, :-1], grid[:, 1:]), 0.5) + stamp(incidence(every), 1e-3)
+    inductors = incidence(grid[:-1], grid[1:])
+    sources = incidence(np.array([0, 4 * max(1, (count // 2 + nodes // 2) // 4)]))
+    coils = inductors.shape[1]
+    A = sp.block_array(
+        [
+            [-conductance, -inductors, sources],
+            [inductors.T, -values(2.0, coils), None],
+            [-sources.T, None, None],
+        ]
+    )
+    E = sp.block_diag([capacitance, values(1e-11, coils), sp.csr_array((2, 2))])
+    B = np.eye(2, count + coils + 2, k=count + coils).T
+    return System(A, B, B.T, E=E)

@@ -1,0 +1,132 @@
+"""The protocol that every pencil follows."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from sparsemor.arrays import Array
+from sparsemor.solvers.base import Factor
+
+
+class Pencil(ABC):
+    """A regular pencil sE − A, known by its action on blocks of columns.
+
+    To write your own, set `size` and `index` and provide the five abstract methods. Each takes a
+    2-D array, must leave it unchanged, and applies the transposed operator if `transposed` is set.
+    """
+
+    #: The number of states.
+    size: int
+    #: The index of nilpotency, or an upper bound; 0 if E is regular.
+    index: int
+    #: A name for reports.
+    structure: str = "user-defined"
+    #: The number of finite poles, if it is known.
+    finite_size: int | None = None
+    #: The relative error of the projectors; 0 for closed forms, in which exact zeros stay exact.
+    accuracy: float = 1e-14
+
+    @abstractmethod
+    def apply_E(self, X: Array, transposed: bool = False) -> Array:
+        """E X."""
+
+    @abstractmethod
+    def apply_A(self, X: Array, transposed: bool = False) -> Array:
+        """A X."""
+
+    @abstractmethod
+    def project_left(self, X: Array, transposed: bool = False) -> Array:
+        """P_l X, with P_l the projector onto the left deflating subspace of the finite poles."""
+
+    @abstractmethod
+    def project_right(self, X: Array, transposed: bool = False) -> Array:
+        """P_r X, with P_r the projector onto the right deflating subspace of the finite poles."""
+
+    @abstractmethod
+    def factor(self, shift: complex) -> Factor:
+        """A factorisation of A + shift·E. A real shift comes as a float."""
+
+    def solve_infinite(self, X: Array, transposed: bool = False) -> Array:
+        """A⁻¹ (I − P_l) X: a solve within the infinite part."""
+        view = self.T if transposed else self
+        solution = self._static_factor.solve(X - view.project_left(X), transposed=transposed)
+        return np.asarray(solution - view.project_right(solution))
+
+    @cached_property
+    def _static_factor(self) -> Factor:
+        return self.factor(0.0)
+
+    def purge(self, X: Array, transposed: bool = False) -> Array:
+        """Remove from a solution the excluded directions that shifted solves amplify, if any."""
+        return X
+
+    @property
+    def singular_shifts(self) -> Array:
+        """Shifts in the left half-plane at which A + shift·E is singular."""
+        return np.zeros(0)
+
+    @property
+    def self_adjoint(self) -> bool:
+        """True if E and A are known to be symmetric, so that the poles are probably real."""
+        return False
+
+    def factor_cost(self) -> float:
+        """The work of one factorisation, in solves."""
+        return 20.0
+
+    @property
+    def T(self) -> "Pencil":
+        """The pencil sEᵀ − Aᵀ. Its factors are this pencil's, solved transposed."""
+        return _TransposedPencil(self)
+
+
+class _TransposedPencil(Pencil):
+    def __init__(self, pencil: Pencil) -> None:
+        self._pencil = pencil
+        self.size, self.index, self.structure = pencil.size, pencil.index, pencil.structure
+        self.finite_size, self.accuracy = pencil.finite_size, pencil.accuracy
+
+    def apply_E(self, X: Array, transposed: bool = False) -> Array:
+        return self._pencil.apply_E(X, not transposed)
+
+    def apply_A(self, X: Array, transposed: bool = False) -> Array:
+        return self._pencil.apply_A(X, not transposed)
+
+    def project_left(self, X: Array, transposed: bool = False) -> Array:
+        return self._pencil.project_right(X, not transposed)
+
+    def project_right(self, X: Array, transposed: bool = False) -> Array:
+        return self._pencil.project_left(X, not transposed)
+
+    def solve_infinite(self, X: Array, transposed: bool = False) -> Array:
+        return self._pencil.solve_infinite(X, not transposed)
+
+    def purge(self, X: Array, transposed: bool = False) -> Array:
+        return self._pencil.purge(X, not transposed)
+
+    def factor(self, shift: complex) -> Factor:
+        return _TransposedFactor(self._pencil.factor(shift))
+
+    def factor_cost(self) -> float:
+        return self._pencil.factor_cost()
+
+    @property
+    def singular_shifts(self) -> Array:
+        return self._pencil.singular_shifts
+
+    @property
+    def self_adjoint(self) -> bool:
+        return self._pencil.self_adjoint
+
+    @property
+    def T(self) -> Pencil:
+        return self._pencil
+
+
+class _TransposedFactor(Factor):
+    def __init__(self, factor: Factor) -> None:
+        self._factor, self.direct = factor, factor.direct
+
+    def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
+        return self._factor.solve(rhs, transposed=not transposed, tolerance=tolerance)

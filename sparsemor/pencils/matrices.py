@@ -1,0 +1,87 @@
+"""The common part of all pencils that are given by two sparse matrices."""
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from sparsemor.arrays import Array, Sparse, is_diagonal
+from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.shifted import ShiftedSolver
+from sparsemor.solvers.base import Factor
+from sparsemor.solvers.manager import SolverManager
+
+# From this height on, a product column by column beats SciPy's copy to row-major order and back.
+_TALL = 50_000
+
+
+class Multiplier:
+    """Applies a sparse matrix to column-major blocks. The identity returns the block itself."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self._matrices = (matrix, matrix.T)
+        self._diagonal = matrix.diagonal()[:, None] if is_diagonal(matrix) else None
+        self._identity = self._diagonal is not None and bool((self._diagonal == 1).all())
+
+    def __call__(self, X: Array, transposed: bool = False) -> Array:
+        if self._diagonal is not None:
+            return X if self._identity else np.asarray(self._diagonal * X)
+        matrix = self._matrices[transposed]
+        if len(X) < _TALL or X.shape[1] == 1:
+            return np.asfortranarray(matrix @ X)
+        product = np.empty(X.shape, dtype=X.dtype, order="F")
+        for j in range(X.shape[1]):
+            product[:, j] = matrix @ X[:, j]
+        return product
+
+
+class MatrixPencil(Pencil):
+    """Products and shifted solves with sparse E and A."""
+
+    def __init__(self, E: Sparse, A: Sparse, manager: SolverManager) -> None:
+        self.E, self.A, self.manager = E, A, manager
+        self.size = A.shape[0]
+        self._times_E, self._times_A = Multiplier(E), Multiplier(A)
+
+    @cached_property
+    def shifted(self) -> ShiftedSolver:
+        return ShiftedSolver(self.E, self.A, self.manager)
+
+    def apply_E(self, X: Array, transposed: bool = False) -> Array:
+        return self._times_E(X, transposed)
+
+    def apply_A(self, X: Array, transposed: bool = False) -> Array:
+        return self._times_A(X, transposed)
+
+    def factor(self, shift: complex) -> Factor:
+        return self.shifted.factor(shift)
+
+    def factor_cost(self) -> float:
+        return self.shifted.factor_cost()
+
+    @property
+    def self_adjoint(self) -> bool:
+        return self.shifted.self_adjoint
+
+
+class SplitPencil(MatrixPencil):
+    """A pencil that can solve within its infinite part. Both projectors follow from that solve.
+
+    With S = A⁻¹(I − P_l) = (I − P_r)A⁻¹, they are P_l = I − A S and P_r = I − S A.
+    """
+
+    accuracy = 0.0
+
+    @abstractmethod
+    def solve_infinite(self, X: Array, transposed: bool = False) -> Array:
+        """S X."""
+
+    def project_left(self, X: Array, transposed: bool = False) -> Array:
+        if transposed:
+            return np.asarray(X - self.solve_infinite(self.apply_A(X, True), True))
+        return np.asarray(X - self.apply_A(self.solve_infinite(X)))
+
+    def project_right(self, X: Array, transposed: bool = False) -> Array:
+        if transposed:
+            return np.asarray(X - self.apply_A(self.solve_infinite(X, True), True))
+        return np.asarray(X - self.solve_infinite(self.apply_A(X)))

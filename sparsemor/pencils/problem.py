@@ -1,0 +1,104 @@
+"""A system made ready for computation: equilibrated, and with its structure found."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsemor.arrays import Array, Matrix
+from sparsemor.domain import Domain
+from sparsemor.errors import InputError, SingularPencilError
+from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.detection import closed_form, general_form
+from sparsemor.pencils.projected import ProjectedPencil
+from sparsemor.pencils.scaling import Coordinates, equilibrate
+from sparsemor.pencils.singular import is_singular, pin_null_space
+from sparsemor.solvers.manager import SolverManager
+from sparsemor.system import System
+
+logger = logging.getLogger(__name__)
+
+# Up to this size the dense staircase takes seconds, and is more accurate than a contour integral.
+STAIRCASE_LIMIT = 1500
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`pencil`, `B` and `C` are in working coordinates; `coordinates` leads back to the user's."""
+
+    pencil: Pencil
+    B: Matrix
+    C: Matrix
+    D: Array
+    domain: Domain
+    coordinates: Coordinates
+    manager: SolverManager
+
+    @property
+    def T(self) -> "Problem":
+        """The dual problem, whose transfer function is the transpose."""
+        swapped = Coordinates(self.coordinates.right, self.coordinates.left)
+        return Problem(
+            self.pencil.T, self.C.T, self.B.T, self.D.T, self.domain, swapped, self.manager
+        )
+
+
+def prepare(
+    system: System,
+    manager: SolverManager,
+    *,
+    pencil: Pencil | None = None,
+    projectors: Any = None,
+    dense_limit: int = STAIRCASE_LIMIT,
+) -> Problem:
+    """Find the structure of a system, unless a pencil or projectors are given."""
+    if not isinstance(system, System):
+        raise InputError(
+            f"Expected a System, but got {type(system).__name__}. Build one with "
+            "System(A, B, C, D, E), or read one with load(path)."
+        )
+    E, A, coordinates = sp.csr_array(system.E), sp.csr_array(system.A), Coordinates()
+    if pencil is not None and projectors is not None:
+        raise InputError("Give a pencil or projectors, not both.")
+    if projectors is not None:
+        pencil = ProjectedPencil(E, A, manager, projectors)
+    elif pencil is None:
+        pencil, coordinates = _detect(system, manager, dense_limit)
+    elif not isinstance(pencil, Pencil) or pencil.size != system.n:
+        raise InputError(f"pencil must be a sparsemor.Pencil of size {system.n}, as the system is.")
+    logger.info("structure: %s, index %d", pencil.structure, pencil.index)
+    B, C = coordinates.inputs(system.B), coordinates.outputs(system.C)
+    return Problem(pencil, B, C, system.D, Domain(system.dt), coordinates, manager)
+
+
+def working_matrices(system: System) -> tuple[Matrix, Matrix, Coordinates]:
+    """The equilibrated sparse E and A."""
+    E, A = sp.csr_array(system.E), sp.csr_array(system.A)
+    coordinates = equilibrate(E, A)
+    return coordinates.matrix(E), coordinates.matrix(A), coordinates
+
+
+def without_null_space(
+    system: System, E: Matrix, A: Matrix, coordinates: Coordinates, manager: SolverManager
+) -> tuple[Matrix, Matrix, Coordinates]:
+    """A regular pencil with the transfer function of this singular one."""
+    B, C = coordinates.inputs(system.B), coordinates.outputs(system.C)
+    pinned = pin_null_space(E, A, B, C, manager)
+    E, A = pinned.matrix(E), pinned.matrix(A)
+    if not np.size(A.diagonal()) or is_singular(E, A, manager):
+        raise SingularPencilError(
+            "The pencil sE − A is singular: its determinant vanishes for every s, also after its "
+            "redundant unknowns were removed. Look for missing or repeated equations."
+        )
+    return E, A, coordinates.then(pinned)
+
+
+def _detect(system: System, manager: SolverManager, dense_limit: int) -> tuple[Pencil, Coordinates]:
+    E, A, coordinates = working_matrices(system)
+    pencil = closed_form(E, A, manager)
+    if pencil is None and is_singular(E, A, manager):
+        E, A, coordinates = without_null_space(system, E, A, coordinates, manager)
+        pencil = closed_form(E, A, manager)
+    return pencil or general_form(E, A, manager, dense_limit), coordinates

@@ -1,0 +1,148 @@
+"""Puts equations next to their unknowns, and removes the units from both."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsemor.arrays import Array, Matrix, Sparse, is_diagonal, row_maxima
+
+# A model whose scale factors would span less than this is left as it is.
+_WELL_SCALED = 64.0
+_SWEEPS = 30
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The map from a working pencil (Lᵀ E R, Lᵀ A R) to the user's; None is the identity."""
+
+    left: Sparse | None = None
+    right: Sparse | None = None
+
+    def matrix(self, matrix: Sparse) -> Sparse:
+        result = sp.csr_array(self.outputs(self.inputs(matrix)))
+        result.sort_indices()
+        return result
+
+    def inputs(self, B: Matrix) -> Matrix:
+        return B if self.left is None else sp.csr_array(self.left.T) @ B
+
+    def outputs(self, C: Matrix) -> Matrix:
+        return C if self.right is None else C @ self.right
+
+    def lift_left(self, W: Array) -> Array:
+        return W if self.left is None else np.asarray(self.left @ W)
+
+    def lift_right(self, V: Array) -> Array:
+        return V if self.right is None else np.asarray(self.right @ V)
+
+    def then(self, inner: "Coordinates") -> "Coordinates":
+        def chain(outer: Sparse | None, other: Sparse | None) -> Sparse | None:
+            return other if outer is None else outer if other is None else outer @ other
+
+        return Coordinates(chain(self.left, inner.left), chain(self.right, inner.right))
+
+
+def selection(size: int, positions: Array) -> Sparse:
+    """The columns of the identity at these positions."""
+    return sp.eye_array(size, format="csc")[:, positions].tocsr()
+
+
+def typical_rate(E: Sparse, A: Sparse) -> float:
+    """A frequency at which sE and A are about equally large."""
+    rows_E, rows_A = row_maxima(E), row_maxima(A)
+    return _rate(rows_E, rows_A)
+
+
+def _rate(rows_E: Array, rows_A: Array) -> float:
+    both = (rows_E > 0) & (rows_A > 0)
+    if both.any():
+        return float(np.exp(np.mean(np.log(rows_A[both] / rows_E[both]))))
+    return float(rows_A.max(initial=0) / rows_E.max()) or 1.0 if rows_E.any() else 1.0
+
+
+def equilibrate(E: Sparse, A: Sparse) -> Coordinates:
+    """A row order and power-of-two scalings that give E a unit diagonal and balance A."""
+    order, paired = _pair_rows(E, A)
+    reordered = not np.array_equal(order, np.arange(len(order)))
+    pairing = Coordinates(selection(len(order), order) if reordered else None)
+    if reordered:
+        E, A = E[order], A[order]
+    scales = _balance(E, A, paired)
+    if scales is None:
+        return pairing
+    left, right = (sp.diags_array(np.exp2(np.round(np.log2(s))), format="csr") for s in scales)
+    return pairing.then(Coordinates(left, right))
+
+
+def _pair_rows(E: Sparse, A: Sparse) -> tuple[Array, Array]:
+    """For each unknown the row to put beside it, and whether E has a strong entry there."""
+    size = A.shape[0]
+    order = _strong_entries(E)
+    paired = order >= 0
+    if not paired.all():
+        rows, columns = np.setdiff1d(np.arange(size), order), np.flatnonzero(~paired)
+        inner = _strong_entries(A[rows][:, columns])
+        inner[inner < 0] = np.setdiff1d(np.arange(len(rows)), inner)
+        order[columns] = rows[inner]
+    return order, paired
+
+
+def _strong_entries(matrix: Sparse) -> Array:
+    """For each column, the row whose scaled entry is the largest of both; −1 if there is none."""
+    size, diagonal = matrix.shape[0], np.abs(matrix.diagonal())
+    if is_diagonal(matrix) or (diagonal >= row_maxima(matrix)).all():
+        return np.where(diagonal > 0, np.arange(size), -1)
+    magnitudes = abs(matrix)
+    rows, columns = np.ones(size), np.ones(size)
+    for _ in range(_SWEEPS):
+        rows = 1 / _positive(magnitudes @ columns)
+        columns = 1 / _positive(magnitudes.T @ rows)
+    # Doubling the diagonal settles ties in favour of the order that the user chose.
+    weighted = sp.csr_array(
+        sp.diags_array(rows) @ (magnitudes + sp.diags_array(diagonal)) @ sp.diags_array(columns)
+    )
+    best_row, best_column = _largest_in_rows(sp.csr_array(weighted.T)), _largest_in_rows(weighted)
+    mutual = (best_row >= 0) & (best_column[best_row] == np.arange(size))
+    return np.where(mutual, best_row, -1)
+
+
+def _largest_in_rows(matrix: Sparse) -> Array:
+    listed = matrix.tocoo()
+    largest = (listed.data == row_maxima(matrix)[listed.row]) & (listed.data > 0)
+    columns = np.full(matrix.shape[0], -1)
+    columns[listed.row[largest]] = listed.col[largest]
+    return columns
+
+
+def _positive(values: Array) -> Array:
+    return np.where(values > 0, values, 1.0)
+
+
+def _balance(E: Sparse, A: Sparse, paired: Array) -> tuple[Array, Array] | None:
+    """Row and column scales, or None if the pencil needs none.
+
+    A paired row and column keep E's diagonal at one, and trade scale until their off-diagonal
+    sums agree (Osborne). The others are each scaled to unit sum (Sinkhorn).
+    """
+    E, A = abs(E), abs(A)
+    diagonal_E, diagonal_A = E.diagonal(), A.diagonal()
+    rows = 1 / np.sqrt(np.where(paired, diagonal_E, 1.0))
+    columns = rows.copy()
+    for sweep in range(_SWEEPS):
+        row_E, row_A = rows * (E @ columns), rows * (A @ columns)
+        rate = _rate(row_E, row_A)
+        row_sums = _positive(row_E + row_A / rate)
+        column_sums = _positive(columns * (E.T @ rows + A.T @ rows / rate))
+        # Most of the diagonal is taken out; what stays keeps one-way couplings from vanishing.
+        own = 0.99 * rows * columns * (diagonal_E + diagonal_A / rate)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            trade = np.sqrt(np.sqrt((column_sums - own) / (row_sums - own)))
+        row_step = np.where(paired, trade, 1 / np.sqrt(row_sums))
+        column_step = np.where(paired, 1 / trade, 1 / np.sqrt(column_sums))
+        rows, columns = rows * row_step, columns * column_step
+        if sweep == 0 and max(s.max() / s.min() for s in (rows, columns)) ** 2 < _WELL_SCALED:
+            return None
+        if max(row_step.max(), column_step.max(), 1 / row_step.min(), 1 / column_step.min()) < 1.05:
+            break
+    return rows, columns

@@ -1,0 +1,81 @@
+"""Shifted solves of a second-order model at the size of its mass matrix.
+
+A row of A + pE that reads ``a v + p e q = b`` gives the velocity v in terms of the position q.
+Substituting it everywhere leaves K − pD + p²M, up to sign.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsemor.arrays import Array, Sparse, as_index
+from sparsemor.solvers.base import Factor
+
+
+class Kinematics:
+    """The rows q' = v of a pencil, and the matrix polynomial that is left without them."""
+
+    def __init__(self, E: Sparse, A: Sparse, positions: Array, velocities: Array) -> None:
+        size = A.shape[0]
+        kept = np.ones(size, dtype=bool)
+        kept[velocities] = False
+        columns = np.flatnonzero(kept)
+        where = np.cumsum(kept)[positions] - 1
+        rows = columns.copy()
+        rows[where] = velocities  # the equation for v' takes the place of the one for q'
+        self.a = A.data[A.indptr[positions]][:, None]
+        self.ratio = E.data[E.indptr[positions]][:, None] / self.a
+        to_velocity = sp.csr_array(
+            (-self.ratio[:, 0], (np.arange(len(where)), where)), shape=(len(where), len(columns))
+        )
+        A, E = A[rows], E[rows]
+        self.damping, self.mass = A[:, velocities], E[:, velocities]
+        self.terms = [
+            A[:, columns],
+            E[:, columns] + self.damping @ to_velocity,
+            self.mass @ to_velocity,
+        ]
+        self.positions, self.velocities = as_index(positions), as_index(velocities)
+        self.rows, self.columns, self.where = as_index(rows), as_index(columns), as_index(where)
+
+    @classmethod
+    def find(cls, E: Sparse, A: Sparse) -> "Kinematics | None":
+        """The kinematic rows, if there are enough to be worth eliminating."""
+        size = A.shape[0]
+        positions = np.flatnonzero((np.diff(E.indptr) == 1) & (np.diff(A.indptr) == 1))
+        positions = positions[E.indices[E.indptr[positions]] == positions]
+        velocities = A.indices[A.indptr[positions]]
+        # In an undamped oscillator both rows look kinematic; the earlier one is taken.
+        chosen = ~(np.isin(velocities, positions) & (velocities <= positions))
+        chosen &= ~np.isin(velocities, positions[chosen])
+        positions, velocities = positions[chosen], velocities[chosen]
+        first = np.sort(np.unique(velocities, return_index=True)[1])
+        if 4 * len(first) < size:
+            return None
+        return cls(E, A, positions[first], velocities[first])
+
+    def expand(self, factor: Factor, shift: complex) -> Factor:
+        """A factor of A + pE from one of the smaller matrix."""
+        return _ExpandedFactor(self, factor, shift)
+
+
+class _ExpandedFactor(Factor):
+    def __init__(self, kinematics: Kinematics, factor: Factor, shift: complex) -> None:
+        self._kinematics, self._factor, self.direct = kinematics, factor, factor.direct
+        self._shift = shift if shift.imag else shift.real
+        self._coupling = kinematics.damping + self._shift * kinematics.mass
+
+    def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
+        k, shift = self._kinematics, self._shift
+        solution = np.empty(rhs.shape, dtype=np.result_type(rhs, shift), order="F")
+        if transposed:
+            reduced = np.array(rhs[k.columns], dtype=solution.dtype, order="F")
+            reduced[k.where] -= shift * (k.ratio * rhs[k.velocities])
+            part = self._factor.solve(reduced, transposed=True, tolerance=tolerance)
+            solution[k.rows] = part
+            solution[k.positions] = (rhs[k.velocities] - self._coupling.T @ part) / k.a
+        else:
+            known = rhs[k.positions] / k.a
+            part = self._factor.solve(rhs[k.rows] - self._coupling @ known, tolerance=tolerance)
+            solution[k.columns] = part
+            solution[k.velocities] = known - shift * (k.ratio * part[k.where])
+        return solution

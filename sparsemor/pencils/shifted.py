@@ -1,0 +1,51 @@
+"""Solves with A + pE, on the smallest and most symmetric matrix that gives them."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsemor.arrays import Array, Sparse
+from sparsemor.pencils.second_order import Kinematics
+from sparsemor.solvers.base import Factor
+from sparsemor.solvers.family import MatrixFamily
+from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.symmetry import symmetrising_rows
+
+
+class ShiftedSolver:
+    """Eliminates the velocities of a second-order model, and uncovers hidden symmetry."""
+
+    def __init__(self, E: Sparse, A: Sparse, manager: SolverManager) -> None:
+        self._kinematics = Kinematics.find(E, A)
+        family = MatrixFamily([A, E] if self._kinematics is None else self._kinematics.terms)
+        self._rows = None if family.symmetric else symmetrising_rows(family.terms)
+        if self._rows is not None:
+            family = MatrixFamily([sp.diags_array(self._rows) @ term for term in family.terms])
+        self._solver = manager.prepare(family, "main")
+        #: The number of rows of the matrices that are factored.
+        self.size = family.size
+        mass = family.terms[1].diagonal()[np.diff(family.terms[1].indptr) > 0]
+        one_sign = bool((mass > 0).all() or (mass < 0).all())
+        self.self_adjoint = family.symmetric and self._kinematics is None and one_sign
+
+    def factor(self, shift: complex) -> Factor:
+        factor = self._solver.factor(shift)
+        if self._rows is not None:
+            factor = _RowScaledFactor(factor, self._rows[:, None])
+        return factor if self._kinematics is None else self._kinematics.expand(factor, shift)
+
+    def factor_cost(self) -> float:
+        return self._solver.backend.factor_cost()
+
+
+class _RowScaledFactor(Factor):
+    """Solves with M through a factor of diag(rows)·M."""
+
+    def __init__(self, factor: Factor, rows: Array) -> None:
+        self._factor, self._rows, self.direct = factor, rows, factor.direct
+
+    def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
+        if transposed:
+            return np.asarray(
+                self._rows * self._factor.solve(rhs, transposed=True, tolerance=tolerance)
+            )
+        return self._factor.solve(self._rows * rhs, tolerance=tolerance)

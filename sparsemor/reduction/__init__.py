@@ -1,0 +1,1 @@
+"""Reduction methods: Gramian factors in, a checked result out."""

@@ -1,0 +1,74 @@
+"""What a Gramian solver hands to a reduction method, and what the method hands back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from sparsemor.arrays import EPS, Array, Matrix
+from sparsemor.equations.tall import TallFactor
+from sparsemor.pencils.base import Pencil
+from sparsemor.reduction.parts import Piece
+from sparsemor.reduction.spot_checks import Sample
+
+# Hankel values below this share of the largest are rounding errors.
+RANK_TOLERANCE = 20 * EPS
+
+
+@dataclass(frozen=True)
+class Factors:
+    """Gramian factors of the stable strictly proper part, (pencil, B, C).
+
+    `hankel` is leftᵀ E right. `allowance` is what the factors' error adds to a bound. `scale` is
+    the product of the factors' norms, against which a transfer function can vanish in rounding.
+    """
+
+    pencil: Pencil
+    B: Matrix
+    C: Matrix
+    left: TallFactor
+    right: TallFactor
+    hankel: Array
+    allowance: float
+    scale: float
+    proved: bool
+    unstable: Piece
+    samples: list[Sample]
+    #: Whether more work could make the allowance smaller.
+    improvable: bool = False
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+#: The allowance that is wanted, given the Hankel values so far and the number of unstable states.
+Wanted = Callable[[Array, int], float]
+
+
+class Source(Protocol):
+    def factors(self, wanted: Wanted) -> Factors:
+        """Factors that are as accurate as wanted, or as accurate as they can be."""
+
+
+class Approximations(Protocol):
+    """The reduced models of every order that one method draws from one set of factors."""
+
+    hsv: Array
+    max_order: int
+    #: False where the theory gives no bound; `tail` then only guides the choice of an order.
+    bounded: bool
+
+    def tail(self, order: int) -> float:
+        """The error bound for exact Gramians."""
+
+    def piece(self, order: int) -> Piece | None:
+        """The model of this order, or None if the method has none."""
+
+
+def numerical_rank(values: Array) -> int:
+    return int(np.count_nonzero(values > RANK_TOLERANCE * values.max(initial=0)))
+
+
+def stored_order(values: Array, factors: Factors, needed: int) -> int:
+    """How many basis vectors to keep for later truncations: all, unless they are long."""
+    generous = max(2 * needed, needed + 10, 2**23 // max(factors.pencil.size, 1))
+    return min(numerical_rank(values), generous)

@@ -1,0 +1,46 @@
+"""The facts of a run, as plain data."""
+
+import functools
+import platform
+from importlib import metadata
+from typing import Any
+
+from sparsemor.pencils.problem import Problem
+from sparsemor.solvers.resources import peak_memory
+from sparsemor.system import System
+from sparsemor.version import __version__
+
+REPORT_VERSION = 1
+
+
+def describe_run(system: System, problem: Problem, times: dict[str, float]) -> dict[str, Any]:
+    manager = problem.manager
+    return {
+        "format_version": REPORT_VERSION,
+        "states": system.n,
+        "inputs": system.m,
+        "outputs": system.p,
+        "dt": system.dt,
+        "structure": problem.pencil.structure,
+        "index": problem.pencil.index,
+        "solver": manager.usage.solver,
+        "solver_reason": manager.usage.reason,
+        "factorisations": manager.usage.factorisations,
+        "solves": manager.usage.solves,
+        "threads": manager.threads,
+        "times": {**times, "sparse_solver": manager.usage.seconds, "total": sum(times.values())},
+        "peak_memory": peak_memory(),
+        "memory_limit": manager.memory_limit,
+        "versions": dict(_versions()),
+    }
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    versions = {"sparsemor": __version__, "python": platform.python_version()}
+    for package in ("numpy", "scipy", "mkl", "pyamg", "ctrlsys", "scikit-sparse"):
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return versions

@@ -1,0 +1,1 @@
+"""Sparse linear solvers: one module per back end, and the choice between them."""

@@ -1,0 +1,84 @@
+"""The two things that every sparse back end provides."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from sparsemor.arrays import Array
+from sparsemor.solvers.family import MatrixFamily
+
+
+class Factor(ABC):
+    """A factored matrix M, ready to solve with M and with its transpose."""
+
+    #: False for an iterative solver, whose solves are only as accurate as they are asked to be.
+    direct: bool = True
+    #: True if the method itself guarantees a small residual, so that none need be checked.
+    trusted: bool = False
+
+    @abstractmethod
+    def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
+        """Solve M X = rhs, or Mᵀ X = rhs (not conjugated), for a 2-D block.
+
+        `tolerance` is a relative residual that the caller would accept. `rhs` is not changed.
+        """
+
+
+class RealOrComplexFactor(Factor):
+    """A factor whose back end takes right-hand sides of its own type only."""
+
+    dtype: np.dtype
+
+    def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
+        if rhs.dtype.kind == "c" and self.dtype.kind != "c":
+            both = self.solve(
+                np.hstack([rhs.real, rhs.imag]), transposed=transposed, tolerance=tolerance
+            )
+            return both[:, : rhs.shape[1]] + 1j * both[:, rhs.shape[1] :]
+        rhs = np.asfortranarray(rhs, dtype=self.dtype)
+        return self._solve(rhs, transposed, tolerance) if rhs.size else rhs.copy()
+
+    @abstractmethod
+    def _solve(self, rhs: Array, transposed: bool, tolerance: float) -> Array:
+        """Solve for a column-major block of this factor's type."""
+
+
+class Solver(ABC):
+    """Analyses the pattern of a matrix family once, and factors its members."""
+
+    name: ClassVar[str]
+
+    def __init__(self, family: MatrixFamily) -> None:
+        self.family = family
+
+    @classmethod
+    def missing(cls) -> str | None:
+        """What must be installed before this back end can run, if anything."""
+        return None
+
+    @classmethod
+    def unsuited(cls, family: MatrixFamily) -> str | None:
+        """Why this back end cannot take these matrices, if it cannot."""
+        return None
+
+    @abstractmethod
+    def factor(self, shift: complex) -> Factor:
+        """Factor the family's member at this shift, or raise a `NumericalError`."""
+
+    @abstractmethod
+    def memory(self, shift: complex) -> int:
+        """The predicted bytes of one factorisation at this shift."""
+
+    @abstractmethod
+    def factor_cost(self) -> float:
+        """The work of a factorisation in units of one solve, from operation counts."""
+
+
+def cost_from_counts(flops: float, entries: float, flops_per_entry: float) -> float:
+    """Solves per factorisation, for a factor with so many entries and operations.
+
+    A solve streams each entry from memory. A factorisation handles each entry about ten times as
+    slowly, and does `flops_per_entry` dense operations in the time a solve spends on one entry.
+    """
+    return 10 + flops / (flops_per_entry * max(entries, 1.0))

@@ -1,0 +1,59 @@
+"""Which back end to use, from predicted fill, work and free memory."""
+
+import numpy as np
+
+from sparsemor.errors import InputError
+from sparsemor.solvers.amg import Multigrid
+from sparsemor.solvers.base import Solver
+from sparsemor.solvers.cholmod import Cholmod
+from sparsemor.solvers.family import MatrixFamily
+from sparsemor.solvers.pardiso import Pardiso
+from sparsemor.solvers.resources import format_size
+from sparsemor.solvers.superlu import SuperLU
+
+BACKENDS: dict[str, type[Solver]] = {
+    backend.name: backend for backend in (Pardiso, Cholmod, SuperLU, Multigrid)
+}
+# Below this size a factorisation takes less time than starting PARDISO's threads.
+_SMALL = 1000
+# Operations per matrix entry at which a factorisation makes a whole reduction as slow as with
+# multigrid, which runs on one core. For PARDISO the figure is per thread.
+_BREAK_EVEN = {"pardiso": 5e4, "cholmod": 2e4, "superlu": 5e3}
+
+
+def check_name(name: str) -> None:
+    """Refuse a back end that is unknown or not installed."""
+    if name == "auto":
+        return
+    if name not in BACKENDS:
+        raise InputError(f"solver must be auto, {', '.join(BACKENDS)}, but it is {name!r}.")
+    if missing := BACKENDS[name].missing():
+        raise InputError(f"Solver '{name}' needs {missing}. Install that, or use 'auto'.")
+
+
+def choose(family: MatrixFamily, free_memory: int, threads: int) -> tuple[type[Solver], str]:
+    """The back end that should be fastest within this memory, and why."""
+    if family.size < _SMALL:
+        return SuperLU, f"the matrix has fewer than {_SMALL} rows"
+    direct = best_direct(family)
+    entries, flops = family.predicted_fill()
+    memory = 12 * entries * (1 if family.symmetric else 2)
+    prediction = f"a factor is predicted to take {format_size(memory)} and {flops:.0e} operations"
+    if not family.planar and not Multigrid.unsuited(family) and _nearly_dominant(family):
+        affordable = _BREAK_EVEN[direct.name] * (threads if direct is Pardiso else 1)
+        if flops > affordable * family.terms[0].nnz:
+            return Multigrid, f"{prediction}, which is more work than multigrid"
+        if memory > free_memory:
+            return Multigrid, f"{prediction}, and only {format_size(free_memory)} are free"
+    return direct, f"{prediction}, and this is the fastest direct solver installed"
+
+
+def best_direct(family: MatrixFamily) -> type[Solver]:
+    candidates: list[type[Solver]] = [Pardiso, Cholmod, SuperLU]
+    return next(c for c in candidates if not c.missing() and not c.unsuited(family))
+
+
+def _nearly_dominant(family: MatrixFamily) -> bool:
+    """Whether the matrix looks like scalar diffusion, on which multigrid is reliable."""
+    matrix = family.terms[0]
+    return bool(np.mean(abs(matrix).sum(axis=1) / np.abs(matrix.diagonal())) <= 3)

@@ -1,0 +1,63 @@
+"""CHOLMOD through scikit-sparse, for real symmetric definite matrices."""
+
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from sparsemor.arrays import Array
+from sparsemor.errors import NumericalError
+from sparsemor.solvers.base import Factor, RealOrComplexFactor, Solver, cost_from_counts
+from sparsemor.solvers.family import MatrixFamily
+
+
+class Cholmod(Solver):
+    """A supernodal Cholesky factorisation on one symbolic analysis."""
+
+    name = "cholmod"
+
+    def __init__(self, family: MatrixFamily) -> None:
+        super().__init__(family)
+        self._analysis: Any = None
+
+    @classmethod
+    def missing(cls) -> str | None:
+        if find_spec("sksparse"):
+            return None
+        return "SuiteSparse (libsuitesparse-dev) and sparsemor's extra 'cholmod'"
+
+    @classmethod
+    def unsuited(cls, family: MatrixFamily) -> str | None:
+        return None if family.definite_sign(0.0) else "the matrix is not symmetric and definite"
+
+    def factor(self, shift: complex) -> Factor:
+        from sksparse import cholmod
+
+        sign = self.family.definite_sign(shift)
+        if not sign:
+            raise NumericalError("CHOLMOD takes real definite matrices only")
+        lower = self.family.upper.at(shift, sign).T
+        try:
+            if self._analysis is None:
+                self._analysis = cholmod.analyze(lower, mode="supernodal")
+            return _CholmodFactor(self._analysis.cholesky(lower), sign)
+        except cholmod.CholmodError as error:
+            raise NumericalError(f"CHOLMOD: {error}") from None
+
+    def memory(self, shift: complex) -> int:
+        return int(16 * self.family.predicted_fill()[0])
+
+    def factor_cost(self) -> float:
+        entries, flops = self.family.predicted_fill()
+        return cost_from_counts(flops, entries, flops_per_entry=30)
+
+
+class _CholmodFactor(RealOrComplexFactor):
+    dtype = np.dtype(float)
+    trusted = True
+
+    def __init__(self, cholesky: Any, sign: int) -> None:
+        self._cholesky, self._sign = cholesky, sign
+
+    def _solve(self, rhs: Array, transposed: bool, tolerance: float) -> Array:
+        return np.asarray(self._sign * self._cholesky.solve_A(rhs))

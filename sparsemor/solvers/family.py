@@ -1,0 +1,114 @@
+"""The matrices T₀ + p T₁ + p² T₂ + …, held on one sparsity pattern."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
+
+from sparsemor.arrays import Array, Sparse, entry_rows, is_symmetric
+
+
+class MatrixFamily:
+    """A matrix polynomial in the shift. Only the values change from member to member."""
+
+    def __init__(self, terms: Sequence[Sparse]) -> None:
+        self.terms = [sp.csr_array(term) for term in terms]
+        for term in self.terms:
+            term.sum_duplicates()
+        self.size: int = self.terms[0].shape[0]
+
+    @cached_property
+    def symmetric(self) -> bool:
+        return all(is_symmetric(term) for term in self.terms)
+
+    @cached_property
+    def _diagonals(self) -> list[Array]:
+        return [term.diagonal() for term in self.terms]
+
+    @cached_property
+    def full_diagonal(self) -> bool:
+        """Whether a general member has no zero on its diagonal; a saddle point has."""
+        return bool(np.any([diagonal != 0 for diagonal in self._diagonals], axis=0).all())
+
+    def diagonal(self, shift: complex) -> Array:
+        return np.asarray(sum(shift**k * diagonal for k, diagonal in enumerate(self._diagonals)))
+
+    def definite_sign(self, shift: complex) -> int:
+        """+1 or −1 if this member may be definite of that sign, else 0."""
+        if isinstance(shift, complex) or not self.symmetric:
+            return 0
+        diagonal = self.diagonal(shift)
+        return int((diagonal > 0).all()) - int((diagonal < 0).all())
+
+    @cached_property
+    def whole(self) -> "SharedPattern":
+        return SharedPattern(self.terms)
+
+    @cached_property
+    def upper(self) -> "SharedPattern":
+        """The upper triangle, which is all that a symmetric factorisation reads."""
+        return SharedPattern([_upper_triangle(term) for term in self.terms])
+
+    @cached_property
+    def separator(self) -> int:
+        """An estimate of the largest separator: the widest front of a breadth-first search."""
+        graph = max(self.terms, key=lambda term: term.nnz)
+        start = 0
+        for _ in range(2):  # the second search starts from the far end of the first
+            order, parents = breadth_first_order(graph, start, directed=True)
+            if 2 * len(order) < self.size:  # a decoupled unknown, such as a boundary value
+                start = int(np.argmax(np.diff(graph.indptr)))
+            else:
+                start = int(order[-1])
+        position = np.empty(self.size, dtype=np.int64)
+        position[order] = np.arange(len(order))
+        return int((position[order[1:]] - position[parents[order[1:]]]).max(initial=1))
+
+    @property
+    def planar(self) -> bool:
+        """Whether the separators are as small as those of a mesh in one or two dimensions."""
+        return self.separator**2 <= 16 * self.size
+
+    def predicted_fill(self) -> tuple[float, float]:
+        """Entries and operations of one triangular factor, fitted to nested dissection on grids."""
+        width = float(self.separator)
+        stored = sum(term.nnz for term in self.terms)
+        entries = stored + 2 * self.size * np.log2(width + 1) + 14 * width**2
+        return min(entries, self.size**2 / 2), min(20 * width**3, self.size**3 / 3)
+
+
+class SharedPattern:
+    """The union of the terms' patterns and the diagonal, and where each term lies in it."""
+
+    def __init__(self, terms: Sequence[Sparse]) -> None:
+        size = terms[0].shape[0]
+        union = sp.eye_array(size, dtype=bool, format="csr")
+        for term in terms:
+            marks = np.ones(term.nnz, dtype=bool)
+            union = union + sp.csr_array((marks, term.indices, term.indptr), shape=term.shape)
+        self.indices, self.indptr, self.shape = union.indices, union.indptr, union.shape
+        keys = _keys(union)
+        self._parts = [
+            (slice(None) if term.nnz == union.nnz else keys.searchsorted(_keys(term)), term.data)
+            for term in terms
+        ]
+
+    def at(self, shift: complex, sign: float = 1.0) -> Sparse:
+        """The member at this shift, times `sign`; complex if the shift is."""
+        values = np.zeros(len(self.indices), dtype=type(shift * 1.0))
+        for power, (where, data) in enumerate(self._parts):
+            values[where] += sign * shift**power * data
+        return sp.csr_array((values, self.indices, self.indptr), shape=self.shape)
+
+
+def _keys(matrix: Sparse) -> Array:
+    return entry_rows(matrix).astype(np.int64) * matrix.shape[1] + matrix.indices
+
+
+def _upper_triangle(matrix: Sparse) -> Sparse:
+    keep = matrix.indices >= entry_rows(matrix)
+    before = np.concatenate([[0], np.cumsum(keep)]).astype(matrix.indptr.dtype)
+    parts = (matrix.data[keep], matrix.indices[keep], before[matrix.indptr])
+    return sp.csr_array(parts, shape=matrix.shape)

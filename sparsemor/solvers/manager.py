@@ -1,0 +1,192 @@
+"""One job's sparse solvers: their choice, their memory, their fallbacks and their counts."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+from sparsemor.arrays import Array
+from sparsemor.checks import whole_number
+from sparsemor.errors import MemoryLimitError, NumericalError, SingularMatrixError, warn
+from sparsemor.solvers import choice, resources
+from sparsemor.solvers.amg import Multigrid
+from sparsemor.solvers.base import Factor, Solver
+from sparsemor.solvers.family import MatrixFamily
+from sparsemor.solvers.refinement import RefinedFactor
+from sparsemor.solvers.superlu import SuperLU
+
+logger = logging.getLogger(__name__)
+
+# "main" is the solver of A + pE, which the report describes. A "probe" tests a matrix that may
+# well be singular, so its failure is an answer and no cause for a warning or a slow retry.
+Role = Literal["main", "helper", "probe"]
+_CHEAP_RETRY = 10_000  # rows
+
+
+@dataclass
+class Usage:
+    """What the sparse solvers did. `solves` counts right-hand sides."""
+
+    solver: str = "none"
+    reason: str = "no shifted matrix was factored"
+    factorisations: int = 0
+    solves: int = 0
+    seconds: float = 0.0
+
+
+class SolverManager:
+    """Hands out solvers under one name, one thread count and one memory limit."""
+
+    def __init__(
+        self, name: str = "auto", threads: int | None = None, max_memory: int | None = None
+    ) -> None:
+        choice.check_name(name)
+        self.name = name
+        self.threads = threads or resources.available_threads()
+        self.memory_limit = resources.memory_limit(max_memory)
+        #: Bytes that the caller expects to need beside the factors.
+        self.reserved = 0
+        self.usage = Usage()
+
+    def prepare(self, family: MatrixFamily, role: Role = "helper") -> "ManagedSolver":
+        """A solver for these matrices."""
+        return ManagedSolver(self, family, role)
+
+    def free_memory(self) -> int:
+        return self.memory_limit - resources.used_memory()
+
+    def require(self, size: float, purpose: str) -> None:
+        """Refuse to go on if this many more bytes would not fit."""
+        if size > self.free_memory():
+            raise MemoryLimitError(
+                f"The job needs about {resources.format_size(resources.used_memory() + size)} of "
+                f"memory for {purpose}, but may use only "
+                f"{resources.format_size(self.memory_limit)}. Raise max_memory or use a larger node."
+            )
+
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.usage.seconds += time.perf_counter() - start
+
+
+@contextmanager
+def managed_solvers(
+    solver: str = "auto", threads: int | None = None, max_memory: int | str | None = None
+) -> Iterator[SolverManager]:
+    """Check these options, and hold every thread pool to them for the length of a job."""
+    threads = None if threads is None else whole_number("threads", threads, least=1)
+    limit = None if max_memory is None else resources.parse_size(max_memory)
+    manager = SolverManager(solver, threads, limit)
+    try:
+        with resources.limited_threads(manager.threads):
+            yield manager
+    except MemoryError as error:
+        raise MemoryLimitError(f"The job ran out of memory. {error}") from None
+
+
+class ManagedSolver:
+    """A back end whose solves are checked, and which is replaced if it fails."""
+
+    def __init__(self, manager: SolverManager, family: MatrixFamily, role: Role) -> None:
+        self.manager, self.family, self._role = manager, family, role
+        self._fitted: set[type] = set()
+
+    @cached_property
+    def backend(self) -> Solver:
+        manager, family = self.manager, self.family
+        wanted = choice.BACKENDS.get(manager.name)
+        obstacle = wanted.unsuited(family) if wanted else None
+        if wanted and not obstacle:
+            return self._adopt(wanted, "it was asked for")
+        free = manager.free_memory() - manager.reserved
+        backend, reason = choice.choose(family, free, manager.threads)
+        if obstacle and self._role == "main":
+            warn(f"Using solver '{backend.name}' in place of '{manager.name}': {obstacle}.")
+        return self._adopt(backend, obstacle or reason)
+
+    def factor(self, shift: complex = 0.0) -> Factor:
+        return _ManagedFactor(self, complex(shift) if shift.imag else float(shift.real))
+
+    def _adopt(self, backend: type[Solver], reason: str) -> Solver:
+        if self._role == "main":
+            self.manager.usage.solver, self.manager.usage.reason = backend.name, reason
+            logger.info("solver %s: %s", backend.name, reason)
+        return backend(self.family)
+
+    def _check_memory(self, shift: complex) -> None:
+        if type(shift) in self._fitted:
+            return
+        manager = self.manager
+        reserved = 0 if self._fitted else manager.reserved
+        before = manager.free_memory()
+        # Skip an analysis that would itself break the limit: it takes about this much per entry.
+        manager.require(reserved + 40 * self.family.terms[0].nnz, "the factors")
+        needed = self.backend.memory(shift) + reserved
+        can_switch = manager.name == "auto" and not Multigrid.unsuited(self.family)
+        if needed > before and can_switch and Multigrid(self.family).memory(shift) < needed - reserved:
+            reason = f"direct factors would need {resources.format_size(needed)}"
+            self.backend = self._adopt(Multigrid, reason)
+            needed = self.backend.memory(shift) + reserved
+        manager.require(needed - (before - manager.free_memory()), "the factors")
+        self._fitted.add(type(shift))
+
+    def attempts(self, shift: complex) -> Iterator[Factor]:
+        """Ever more careful factors at one shift. Ask for the next when one has failed."""
+        self._check_memory(shift)
+        first, failure = self.backend, ""
+        # A fresh analysis comes second: the pivots that suited one shift may not suit this one.
+        others = [choice.best_direct(self.family), SuperLU]
+        if isinstance(first, SuperLU):
+            others = []
+        elif self._role == "probe" and self.family.size > _CHEAP_RETRY:
+            others = [other for other in others[:1] if other is not type(first)]
+        for backend in [None, *dict.fromkeys(others)]:
+            solver = first if backend is None else backend(self.family)
+            if backend is not None:
+                self.manager.require(solver.memory(shift), f"a retry with {solver.name}")
+            try:
+                factor = solver.factor(shift)
+            except NumericalError as error:
+                failure = str(error)
+                continue
+            self.manager.usage.factorisations += 1
+            if solver.name != first.name and self._role != "probe":
+                cause = failure or "it lost accuracy"
+                warn(f"Solver '{first.name}' failed ({cause}); retrying with '{solver.name}'.")
+                self.backend = self._adopt(type(solver), f"{first.name} failed: {cause}")
+            self.backend = solver
+            yield factor if factor.trusted else RefinedFactor(factor, self.family.whole.at(shift))
+            del factor
+        raise SingularMatrixError(
+            f"The matrix at shift {shift:.6g} is singular to working precision"
+            + (f" ({failure})." if failure else ".")
+        )
+
+
+class _ManagedFactor(Factor):
+    def __init__(self, solver: ManagedSolver, shift: complex) -> None:
+        self._manager = solver.manager
+        self._attempts = solver.attempts(shift)
+        with self._manager.timed():
+            self._next()
+
+    def _next(self) -> None:
+        self._factor = next(self._attempts)
+        self.direct = self._factor.direct
+
+    def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
+        self._manager.usage.solves += rhs.shape[1]
+        with self._manager.timed():
+            while True:
+                try:
+                    return self._factor.solve(rhs, transposed=transposed, tolerance=tolerance)
+                except NumericalError as error:
+                    logger.info("retrying a solve: %s", error)
+                self._next()

@@ -1,0 +1,89 @@
+"""A thin ctypes binding to the PARDISO routine of Intel's MKL."""
+
+import ctypes
+import ctypes.util
+import functools
+import re
+from importlib import metadata
+
+import numpy as np
+
+from sparsemor.arrays import Array, Sparse
+from sparsemor.errors import MemoryLimitError, NumericalError, SingularMatrixError
+
+_ANALYSE, _FACTOR, _SOLVE, _RELEASE = 11, 22, 33, -1
+_OUT_OF_MEMORY, _ZERO_PIVOT, _SINGULAR_DIAGONAL = -2, -4, -7
+
+
+@functools.cache
+def library() -> ctypes.CDLL | None:
+    """MKL's runtime library, from the `mkl` wheel or the system; None if there is none."""
+    try:
+        files = metadata.files("mkl") or []
+    except metadata.PackageNotFoundError:
+        files = []
+    paths = [str(file.locate()) for file in files if re.match(r"(lib)?mkl_rt\.", file.name)]
+    for path in paths or filter(None, [ctypes.util.find_library("mkl_rt")]):
+        try:
+            return ctypes.CDLL(path)
+        except OSError:
+            continue
+    return None
+
+
+class Handle:
+    """One PARDISO instance: one pattern, one matrix type, one factorisation at a time.
+
+    `settings` is PARDISO's `iparm`, counted from 0. It also carries the statistics back.
+    """
+
+    def __init__(self, matrix_type: int, settings: dict[int, int], matrix: Sparse) -> None:
+        runtime = library()
+        assert runtime is not None
+        # The 64-bit entry point takes no notice of MKL_INTERFACE_LAYER, and has no size limit.
+        self._routine = runtime.pardiso_64
+        self._routine.restype = None
+        self._memory = np.zeros(64, dtype=np.int64)
+        self._type = matrix_type
+        self._indptr = matrix.indptr.astype(np.int64)
+        self._indices = matrix.indices.astype(np.int64)
+        self._values: Array = matrix.data
+        self.settings = np.zeros(64, dtype=np.int64)
+        self.settings[list(settings)] = list(settings.values())
+        self._call(_ANALYSE)
+
+    def factor(self, values: Array) -> None:
+        self._values = values
+        self._call(_FACTOR)
+
+    def solve(self, rhs: Array, solution: Array, transposed: bool) -> None:
+        """Solve into `solution`. Both blocks are column-major and of the matrix's type."""
+        self.settings[11] = 2 if transposed else 0
+        self._call(_SOLVE, rhs, solution)
+        self.settings[11] = 0
+
+    def _call(self, phase: int, rhs: Array | None = None, solution: Array | None = None) -> None:
+        def integer(value: int) -> object:
+            return ctypes.byref(ctypes.c_int64(value))
+
+        def address(array: Array | None) -> ctypes.c_void_p:
+            return ctypes.c_void_p(None if array is None else array.ctypes.data)
+
+        status = ctypes.c_int64()
+        self._routine(
+            address(self._memory), integer(1), integer(1), integer(self._type), integer(phase),
+            integer(len(self._indptr) - 1), address(self._values), address(self._indptr),
+            address(self._indices), address(None), integer(1 if rhs is None else rhs.shape[1]),
+            address(self.settings), integer(0), address(rhs), address(solution),
+            ctypes.byref(status),
+        )  # fmt: skip
+        if phase == _RELEASE or status.value == 0:
+            return
+        if status.value == _OUT_OF_MEMORY:
+            raise MemoryLimitError("PARDISO ran out of memory. Try solver 'amg' or a larger node.")
+        if status.value in (_ZERO_PIVOT, _SINGULAR_DIAGONAL):
+            raise SingularMatrixError("PARDISO met a zero pivot")
+        raise NumericalError(f"PARDISO failed with error {status.value} in phase {phase}")
+
+    def __del__(self) -> None:
+        self._call(_RELEASE)

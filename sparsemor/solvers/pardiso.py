@@ -1,0 +1,116 @@
+"""PARDISO: real and complex; definite, indefinite and nonsymmetric."""
+
+import numpy as np
+
+from sparsemor.arrays import Array, Sparse, row_maxima
+from sparsemor.errors import SingularMatrixError
+from sparsemor.solvers import mkl
+from sparsemor.solvers.base import Factor, RealOrComplexFactor, Solver, cost_from_counts
+from sparsemor.solvers.family import MatrixFamily
+
+DEFINITE, INDEFINITE, COMPLEX_SYMMETRIC, GENERAL, COMPLEX_GENERAL = 2, -2, 6, 11, 13
+# PARDISO's block solve has a set-up that costs more than this many single solves.
+_FEW_COLUMNS = 3
+# A diagonal entry below this share of its row's largest is no safe pivot without matching.
+_WEAK_PIVOT = 0.01
+
+
+class Pardiso(Solver):
+    """Keeps analysed handles, and lends one to each factor for as long as that lives."""
+
+    name = "pardiso"
+
+    def __init__(self, family: MatrixFamily) -> None:
+        super().__init__(family)
+        self._idle: dict[tuple[int, bool], mkl.Handle] = {}
+        self._maybe_definite = True
+        self._entries = 0.0
+
+    @classmethod
+    def missing(cls) -> str | None:
+        return None if mkl.library() else "the mkl package, which exists for x86-64 only"
+
+    def factor(self, shift: complex) -> Factor:
+        kind, matrix, sign = self._member(shift)
+        handle = self._idle.pop(kind, None) or self._analyse(kind, matrix)
+        try:
+            handle.factor(matrix.data)
+        except SingularMatrixError:
+            if kind[0] != DEFINITE:
+                raise
+            self._maybe_definite = False
+            return self.factor(shift)
+        return _PardisoFactor(self._idle, kind, handle, matrix.dtype, sign)
+
+    def memory(self, shift: complex) -> int:
+        kind, matrix, _ = self._member(shift)
+        if kind not in self._idle:
+            self._idle[kind] = self._analyse(kind, matrix)
+        analysis, permanent, numeric = self._idle[kind].settings[14:17]
+        return 1024 * int(max(analysis, permanent + numeric))
+
+    def factor_cost(self) -> float:
+        entries, flops = self.family.predicted_fill()
+        return cost_from_counts(flops, self._entries or entries, flops_per_entry=70)
+
+    def _member(self, shift: complex) -> tuple[tuple[int, bool], Sparse, int]:
+        """The matrix type, whether it needs matching, the stored matrix, and its sign."""
+        family = self.family
+        sign = family.definite_sign(shift) if self._maybe_definite else 0
+        if sign:
+            return (DEFINITE, False), family.upper.at(shift, sign), sign
+        is_complex = isinstance(shift, complex)
+        if family.symmetric:
+            matrix = family.upper.at(shift)
+            matrix_type = COMPLEX_SYMMETRIC if is_complex else INDEFINITE
+        else:
+            matrix = family.whole.at(shift)
+            matrix_type = COMPLEX_GENERAL if is_complex else GENERAL
+        weak = bool((np.abs(family.diagonal(shift)) <= _WEAK_PIVOT * row_maxima(matrix)).any())
+        return (matrix_type, weak), matrix, 1
+
+    def _analyse(self, kind: tuple[int, bool], matrix: Sparse) -> mkl.Handle:
+        matrix_type, matching = kind
+        general = matrix_type in (GENERAL, COMPLEX_GENERAL)
+        settings = {
+            0: 1,  # no defaults
+            1: 2,  # METIS
+            9: 8 if matching else 13,  # perturb pivots below 10^-this; refinement repairs 1e-8
+            10: matching,  # scaling
+            12: matching,
+            17: -1,  # count the factor's entries
+            20: 1,  # Bunch-Kaufman pivots
+            23: not matching,  # two-level factorisation, which has much faster block solves
+            34: 1,  # indices start at 0
+        }
+        handle = mkl.Handle(matrix_type, settings, matrix)
+        self._entries = float(handle.settings[17]) / (2 if general else 1)
+        return handle
+
+
+class _PardisoFactor(RealOrComplexFactor):
+    def __init__(
+        self,
+        idle: dict[tuple[int, bool], mkl.Handle],
+        kind: tuple[int, bool],
+        handle: mkl.Handle,
+        dtype: np.dtype,
+        sign: int,
+    ) -> None:
+        self._idle, self._kind, self._handle, self._sign = idle, kind, handle, sign
+        self.dtype = dtype
+        self.trusted = kind[0] == DEFINITE
+
+    def _solve(self, rhs: Array, transposed: bool, tolerance: float) -> Array:
+        transposed = transposed and self._kind[0] in (GENERAL, COMPLEX_GENERAL)
+        solution = np.empty_like(rhs, order="F")
+        width = 1 if rhs.shape[1] <= _FEW_COLUMNS else 32
+        for start in range(0, rhs.shape[1], width):
+            columns = slice(start, start + width)
+            self._handle.solve(rhs[:, columns], solution[:, columns], transposed)
+        if self._sign < 0:
+            np.negative(solution, out=solution)
+        return solution
+
+    def __del__(self) -> None:
+        self._idle[self._kind] = self._handle

@@ -1,0 +1,52 @@
+"""SciPy's SuperLU, with the ordering and pivoting that suit the pattern."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from sparsemor.arrays import Array, row_maxima
+from sparsemor.errors import SingularMatrixError
+from sparsemor.solvers.base import Factor, RealOrComplexFactor, Solver, cost_from_counts
+
+# Symmetric mode keeps its small fill only while the pivots stay on the diagonal.
+_DIAGONAL_PIVOT = 0.01
+
+
+class SuperLU(Solver):
+    """Always there, and the last resort when another back end loses accuracy."""
+
+    name = "superlu"
+
+    def factor(self, shift: complex) -> Factor:
+        matrix = self.family.whole.at(shift)
+        if (np.abs(matrix.diagonal()) > 10 * _DIAGONAL_PIVOT * row_maxima(matrix)).all():
+            tuning = {
+                "permc_spec": "MMD_AT_PLUS_A",
+                "diag_pivot_thresh": _DIAGONAL_PIVOT,
+                "options": {"SymmetricMode": True},
+            }
+        else:
+            tuning = {"permc_spec": "COLAMD"}
+        matrix = matrix.tocsc()
+        matrix.eliminate_zeros()
+        try:
+            return _SuperLUFactor(splu(matrix, **tuning), matrix.dtype)
+        except RuntimeError as error:
+            raise SingularMatrixError(f"SuperLU: {error}") from None
+
+    def memory(self, shift: complex) -> int:
+        # Two triangles, indices, and SuperLU's orderings fill about twice as much as dissection.
+        return int(self.family.predicted_fill()[0] * (72 if isinstance(shift, complex) else 40))
+
+    def factor_cost(self) -> float:
+        entries, flops = self.family.predicted_fill()
+        return cost_from_counts(flops, entries, flops_per_entry=10)
+
+
+class _SuperLUFactor(RealOrComplexFactor):
+    def __init__(self, lu: Any, dtype: np.dtype) -> None:
+        self._lu, self.dtype = lu, dtype
+
+    def _solve(self, rhs: Array, transposed: bool, tolerance: float) -> Array:
+        return np.asarray(self._lu.solve(rhs, "T" if transposed else "N"))

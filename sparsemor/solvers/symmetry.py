@@ -1,0 +1,53 @@
+"""Symmetry that is hidden by the signs of the equations, or by powers of two."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from sparsemor.arrays import Array, Sparse, is_symmetric
+
+# Larger factors than 2^±40 would make the scaled matrix harder to solve with than the original.
+_MAX_EXPONENT = 40
+
+
+def symmetrising_rows(terms: Sequence[Sparse]) -> Array | None:
+    """Row factors ±2^k that make every term symmetric, or None. Such factors round nothing."""
+    size = terms[0].shape[0]
+    graph = sp.csr_array((size, size))
+    for term in terms:
+        mirror = sp.csr_array(term.T)
+        if not np.array_equal(mirror.indices, term.indices) or not np.array_equal(
+            mirror.indptr, term.indptr
+        ):
+            return None
+        fractions, exponents = np.frexp(mirror.data / term.data)
+        if (np.abs(np.abs(fractions) - 0.75) < 0.25 - 1e-14).any():
+            return None
+        # Entry (i, j) becomes d_i / d_j.
+        ratios = np.ldexp(np.round(2 * fractions) / 2, exponents)
+        edges = sp.csr_array((ratios, term.indices, term.indptr), shape=term.shape)
+        graph = graph + edges - edges.multiply(graph != 0)
+    rows = _along_tree(graph)
+    if rows is None or not all(is_symmetric(sp.diags_array(rows) @ term) for term in terms):
+        return None
+    return rows
+
+
+def _along_tree(graph: Sparse) -> Array | None:
+    """Multiply the edge ratios from a root of each component down to every node."""
+    size = graph.shape[0]
+    roots = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]
+    links = sp.csr_array((np.ones(len(roots)), roots, [0, len(roots)]), shape=(1, size + 1))
+    joined = sp.vstack([sp.hstack([graph, sp.csr_array((size, 1))]), links], format="csr")
+    parents = breadth_first_order(joined, size)[1][:size]
+    parents[roots] = roots
+    rows = np.asarray(graph[np.arange(size), parents]).ravel()
+    rows[roots] = 1.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        while not np.array_equal(grandparents := parents[parents], parents):
+            rows, parents = rows * rows[parents], grandparents
+    magnitudes = np.abs(rows)
+    limit = 2.0**_MAX_EXPONENT
+    return rows if ((magnitudes <= limit) & (magnitudes >= 1 / limit)).all() else None

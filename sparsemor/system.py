@@ -1,0 +1,262 @@
+"""The validated data of a descriptor system."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsemor.arrays import Array, Matrix, dense
+from sparsemor.errors import InputError
+
+# A sparse B or C with more terminals than this stays sparse; a narrower one is stored dense.
+WIDE = 64
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class System:
+    """The system ``E x' = A x + B u, y = C x + D u``.
+
+    Parameters
+    ----------
+    A, B, C
+        NumPy arrays or SciPy sparse matrices of any real type. A 1-D `B` is one input and a
+        1-D `C` one output. All matrices are copied, to double precision.
+    D
+        The feedthrough; zero if left out.
+    E
+        May be singular; the identity if left out.
+    dt
+        The sampling time of a discrete-time system ``E x[k+1] = A x[k] + B u[k]``.
+        None or 0 means continuous time.
+
+    Examples
+    --------
+    >>> System([[-1, 0], [0, -2]], [1, 1], [1, 0])
+    System(2 states, 1 input, 1 output, dense, continuous time)
+    """
+
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    D: Array
+    E: Matrix
+    dt: float | None
+
+    def __init__(
+        self, A: Any, B: Any, C: Any, D: Any = None, E: Any = None, dt: float | None = None
+    ) -> None:
+        A = square_matrix("A", A)
+        n = A.shape[0]
+        if E is None:
+            E = sp.eye_array(n, format="csr") if sp.issparse(A) else np.eye(n)
+        else:
+            E = square_matrix("E", E, like=("A", n))
+        B, C = input_matrix("B", B, "A", n), output_matrix("C", C, "A", n)
+        values = {"A": A, "B": B, "C": C, "E": E, "dt": _sampling_time(dt)}
+        values["D"] = feedthrough_matrix("D", D, C.shape[0], B.shape[1])
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def second_order(
+        cls,
+        M: Any,
+        D: Any,
+        K: Any,
+        B: Any,
+        C: Any = None,
+        *,
+        velocity_output: Any = None,
+        constraints: Any = None,
+        feedthrough: Any = None,
+    ) -> "System":
+        """The system ``M q'' + D q' + K q + Gᵀλ = B u, G q = 0, y = C q + Cv q' + F u``.
+
+        `D` is the damping (None for none), `velocity_output` is Cv, `constraints` is G and
+        `feedthrough` is F. The states of the result are (q, q', λ).
+        """
+        M = sp.csr_array(square_matrix("M", M))
+        n = M.shape[0]
+        K = sp.csr_array(square_matrix("K", K, like=("M", n)))
+        D = sp.csr_array((n, n) if D is None else square_matrix("D", D, like=("M", n)))
+        B = sp.csr_array(input_matrix("B", B, "M", n))
+        G = sp.csr_array(
+            (0, n) if constraints is None else _rows_of_length("constraints", constraints, "M", n)
+        )
+        given = {"C": C, "velocity_output": velocity_output}
+        outputs = {k: output_matrix(k, v, "M", n) for k, v in given.items() if v is not None}
+        counts = {matrix.shape[0] for matrix in outputs.values()}
+        if len(counts) != 1:
+            raise InputError(
+                "Give C, velocity_output or both; if both, with the same number of rows."
+            )
+        p, m, k = counts.pop(), B.shape[1], G.shape[0]
+        identity, zero = sp.eye_array(n), sp.csr_array
+        return cls(
+            A=sp.block_array([[None, identity, None], [-K, -D, -G.T], [G, None, zero((k, k))]]),
+            B=sp.vstack([zero((n, m)), B, zero((k, m))]),
+            C=sp.hstack([*(sp.csr_array(outputs.get(key, (p, n))) for key in given), zero((p, k))]),
+            D=feedthrough,
+            E=sp.block_diag([identity, M, zero((k, k))]),
+        )
+
+    @property
+    def n(self) -> int:
+        """The number of states."""
+        return int(self.A.shape[0])
+
+    @property
+    def m(self) -> int:
+        """The number of inputs."""
+        return int(self.B.shape[1])
+
+    @property
+    def p(self) -> int:
+        """The number of outputs."""
+        return int(self.C.shape[0])
+
+    def __repr__(self) -> str:
+        sizes = [counted(self.n, "state"), counted(self.m, "input"), counted(self.p, "output")]
+        storage = "sparse" if sp.issparse(self.A) else "dense"
+        time = "continuous time" if self.dt is None else f"dt={self.dt:g}"
+        return f"System({', '.join(sizes)}, {storage}, {time})"
+
+
+def counted(count: int, noun: str) -> str:
+    """'1 state', '2,500 states'."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def real_matrix(name: str, value: Any) -> Matrix:
+    """A finite double-precision copy: CSR without stored zeros if sparse, else an array."""
+    if value is None:
+        raise InputError(f"{name} is missing.")
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries. Fill them first.")
+    try:
+        matrix = value if sp.issparse(value) else np.asarray(value)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} is not a matrix of numbers: {error}") from None
+    if matrix.dtype.kind not in "biufc":
+        raise InputError(f"{name} must hold numbers, but its type is {matrix.dtype}.")
+    if matrix.ndim > 2:
+        raise InputError(f"{name} must be a matrix, but it has {matrix.ndim} dimensions.")
+    if sp.issparse(matrix) and matrix.ndim == 1:
+        matrix = matrix.toarray()
+    if matrix.dtype.kind == "c":
+        if abs(matrix.imag).sum() != 0:
+            raise InputError(
+                f"{name} is complex, and only real systems are supported. Write the model with "
+                "real and imaginary parts as separate states."
+            )
+        matrix = matrix.real
+    matrix = _canonical_csr(name, matrix) if sp.issparse(matrix) else np.array(matrix, dtype=float)
+    entries = matrix.data if sp.issparse(matrix) else matrix
+    if not np.isfinite(entries).all():
+        listed = sp.coo_array(matrix if matrix.ndim == 2 else matrix.reshape(-1, 1))
+        first = np.flatnonzero(~np.isfinite(listed.data))[0]
+        raise InputError(
+            f"{name} holds {'NaN' if np.isnan(listed.data[first]) else 'infinity'} in row "
+            f"{listed.row[first]}, column {listed.col[first]} (counted from 0). "
+            "All entries must be finite."
+        )
+    return matrix
+
+
+def _canonical_csr(name: str, matrix: Matrix) -> Matrix:
+    try:
+        # SciPy trusts the index arrays of a compressed matrix, and crashes on damaged ones.
+        if matrix.format in ("csr", "csc"):
+            parts = (matrix.data.astype(float), matrix.indices.copy(), matrix.indptr.copy())
+            matrix = type(matrix)(parts, shape=matrix.shape)
+            matrix.check_format(full_check=True)
+        else:
+            # The type changes first, so that duplicate entries of a small type cannot overflow.
+            listed = matrix.tocoo()
+            matrix = sp.coo_array((listed.data.astype(float), listed.coords), shape=listed.shape)
+    except ValueError as error:
+        raise InputError(f"{name} is a damaged sparse matrix: {error}") from None
+    matrix = sp.csr_array(matrix)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if max(matrix.nnz, *matrix.shape) < 2**31:
+        matrix.indices, matrix.indptr = sp.safely_cast_index_arrays(matrix, np.int32)
+    return matrix
+
+
+def square_matrix(name: str, value: Any, like: tuple[str, int] | None = None) -> Matrix:
+    """A checked square matrix, of the size of the matrix that `like` names."""
+    matrix = real_matrix(name, value)
+    if matrix.ndim < 2 and matrix.size == 1:
+        matrix = matrix.reshape(1, 1)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"{name} must be square, but its shape is {matrix.shape}.")
+    if like is not None and matrix.shape[0] != like[1]:
+        size = matrix.shape[0]
+        raise InputError(f"{name} is {size}×{size} but {like[0]} is {like[1]}×{like[1]}.")
+    return matrix
+
+
+def input_matrix(name: str, value: Any, other: str, n: int) -> Matrix:
+    """A checked matrix with n rows and at least one column."""
+    matrix = real_matrix(name, value)
+    if matrix.ndim < 2:
+        matrix = matrix.reshape(-1, 1)
+    _check_length(name, matrix.shape, "rows", other, n)
+    if matrix.shape[1] == 0:
+        raise InputError(f"{name} has no columns, so the system has no input.")
+    return matrix if matrix.shape[1] > WIDE else dense(matrix)
+
+
+def output_matrix(name: str, value: Any, other: str, n: int) -> Matrix:
+    """A checked matrix with n columns and at least one row."""
+    matrix = _rows_of_length(name, value, other, n)
+    if matrix.shape[0] == 0:
+        raise InputError(f"{name} has no rows, so the system has no output.")
+    return matrix if matrix.shape[0] > WIDE else dense(matrix)
+
+
+def _rows_of_length(name: str, value: Any, other: str, n: int) -> Matrix:
+    matrix = real_matrix(name, value)
+    if matrix.ndim < 2:
+        matrix = matrix.reshape(1, -1)
+    _check_length(name, matrix.shape[::-1], "columns", other, n)
+    return matrix
+
+
+def _check_length(name: str, shape: tuple[int, ...], axis: str, other: str, n: int) -> None:
+    if shape[0] == n:
+        return
+    advice = ""
+    if shape[1] == n:
+        advice = f" If {name} is stored the other way round, transpose it."
+    elif shape[0] < n:
+        advice = f" If {name} covers only the first states, pad it with {n - shape[0]} zero {axis}."
+    raise InputError(f"{name} has {shape[0]} {axis} but {other} has {n}.{advice}")
+
+
+def feedthrough_matrix(name: str, value: Any, p: int, m: int) -> Array:
+    """A checked p×m array; None, an empty matrix and a single 0 all mean zero."""
+    matrix = np.zeros(0) if value is None else real_matrix(name, value)
+    size = math.prod(matrix.shape)
+    if size == 0 or ((size == 1 or matrix.shape == (p, m)) and abs(matrix).sum() == 0):
+        return np.zeros((p, m)) if min(p, m) <= WIDE else np.broadcast_to(0.0, (p, m))
+    if matrix.ndim < 2 and size == p * m and min(p, m) == 1:
+        matrix = matrix.reshape(p, m)
+    if matrix.shape != (p, m):
+        raise InputError(
+            f"{name} has shape {matrix.shape}, but with {counted(p, 'output')} and "
+            f"{counted(m, 'input')} it must be {p}×{m}."
+        )
+    return dense(matrix)
+
+
+def _sampling_time(dt: Any) -> float | None:
+    if dt is None:
+        return None
+    if not isinstance(dt, numbers.Real) or not 0 <= float(dt) < math.inf:
+        raise InputError(f"dt must be a positive sampling time, or None, but it is {dt!r}.")
+    return float(dt) or None
