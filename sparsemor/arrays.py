@@ -72,3 +72,12 @@ def as_index(positions: Array) -> Array | slice:
     if len(positions) and (np.diff(positions) == 1).all():
         return slice(int(positions[0]), int(positions[-1]) + 1)
     return positions
+
+
+def with_floor(block: Array) -> Array:
+    """A column-major copy of a right-hand side, on a floor far below rounding.
+
+    Without it a solution that decays along a chain passes through subnormal numbers, on which
+    processors are many times slower.
+    """
+    return np.asfortranarray(block + 1e-100 * np.abs(block).max(initial=0))

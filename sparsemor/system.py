@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +32,8 @@ class System:
     dt
         The sampling time of a discrete-time system ``E x[k+1] = A x[k] + B u[k]``.
         None or 0 means continuous time.
+    output_names
+        One name per output, for plots and files.
 
     Examples
     --------
@@ -44,9 +47,10 @@ class System:
     D: Array
     E: Matrix
     dt: float | None
+    output_names: tuple[str, ...] | None
 
     def __init__(
-        self, A: Any, B: Any, C: Any, D: Any = None, E: Any = None, dt: float | None = None
+        self, A: Any, B: Any, C: Any, D: Any = None, E: Any = None, dt: float | None = None, *, output_names: Sequence[str] | None = None
     ) -> None:
         A = square_matrix("A", A)
         n = A.shape[0]
@@ -57,6 +61,7 @@ class System:
         B, C = input_matrix("B", B, "A", n), output_matrix("C", C, "A", n)
         values = {"A": A, "B": B, "C": C, "E": E, "dt": _sampling_time(dt)}
         values["D"] = feedthrough_matrix("D", D, C.shape[0], B.shape[1])
+        values["output_names"] = _names(output_names, C.shape[0])
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
@@ -72,6 +77,7 @@ class System:
         velocity_output: Any = None,
         constraints: Any = None,
         feedthrough: Any = None,
+        output_names: Sequence[str] | None = None,
     ) -> "System":
         """The system ``M q'' + D q' + K q + Gᵀλ = B u, G q = 0, y = C q + Cv q' + F u``.
 
@@ -101,6 +107,7 @@ class System:
             C=sp.hstack([*(sp.csr_array(outputs.get(key, (p, n))) for key in given), zero((p, k))]),
             D=feedthrough,
             E=sp.block_diag([identity, M, zero((k, k))]),
+            output_names=output_names,
         )
 
     @property
@@ -252,6 +259,15 @@ def feedthrough_matrix(name: str, value: Any, p: int, m: int) -> Array:
             f"{counted(m, 'input')} it must be {p}×{m}."
         )
     return dense(matrix)
+
+
+def _names(names: Sequence[str] | None, p: int) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    listed = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if len(listed) != p:
+        raise InputError(f"There are {counted(len(listed), 'output name')} for {counted(p, 'output')}.")
+    return listed
 
 
 def _sampling_time(dt: Any) -> float | None:

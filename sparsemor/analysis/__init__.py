@@ -1,1 +1,31 @@
-"""Frequency and time response, verification, norms and structural properties."""
+"""Frequency and time response, norms and structural properties."""
+
+from sparsemor.analysis.norms import (
+    h2_norm,
+    hankel_norm,
+    hankel_singular_values,
+    hinf_norm,
+    input_energy,
+    output_energy,
+    polynomial_coefficients,
+)
+from sparsemor.analysis.properties import Properties, controllability, observability
+from sparsemor.analysis.response import frequency_response
+from sparsemor.analysis.simulation import Simulation, simulate, step_response
+
+__all__ = [
+    "Properties",
+    "Simulation",
+    "controllability",
+    "frequency_response",
+    "h2_norm",
+    "hankel_norm",
+    "hankel_singular_values",
+    "hinf_norm",
+    "input_energy",
+    "observability",
+    "output_energy",
+    "polynomial_coefficients",
+    "simulate",
+    "step_response",
+]

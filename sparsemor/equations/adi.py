@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sparsemor.arrays import Array, frobenius
+from sparsemor.arrays import Array, frobenius, with_floor
 from sparsemor.domain import Domain
 from sparsemor.equations import poles
-from sparsemor.equations.iterate import Iterate, with_floor
+from sparsemor.equations.iterate import Iterate
 from sparsemor.equations.shifts import choice
 from sparsemor.equations.shifts.base import Situation
+from sparsemor.equations.tall import compress_pair
 from sparsemor.errors import ConvergenceError, SingularMatrixError, UnstableError
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.cayley import CayleyPencil
@@ -26,6 +27,7 @@ MAX_STEPS = 3000
 _NEAR_ORIGIN = 1e-7
 # A Ritz value is looked into if it is about this accurate and has less damping than this.
 _SETTLED, _UNDAMPED = 1e-3, 1e-6
+_COMPRESSION = 1e-13
 _GROWTH = 1e3  # of the residual within a round, which then ends early
 
 
@@ -75,6 +77,10 @@ class AdiIteration:
     @property
     def error(self) -> float:
         return max(side.error for side in self.sides)
+
+    @property
+    def columns(self) -> int:
+        return max(side.Z.columns for side in self.sides)
 
     @property
     def working(self) -> Pencil:
@@ -195,6 +201,18 @@ class AdiIteration:
             self._factors[shift] = self.working.factor(shift)
             self.on_factor(shift, self._factors[shift])
         return self._factors[shift]
+
+    def compress(self) -> bool:
+        """Drop the columns that are only rounding, if they are many; True if any were."""
+        if self.settings.paired:
+            factors = list(compress_pair(self.sides[0].Z, self.sides[1].Z, _COMPRESSION))
+        else:
+            factors = [side.Z.compressed(_COMPRESSION) for side in self.sides]
+        if sum(Z.columns for Z in factors) >= 0.8 * sum(side.Z.columns for side in self.sides):
+            return False
+        for side, Z in zip(self.sides, factors, strict=True):
+            side.Z = Z
+        return True
 
     def release_factors(self) -> None:
         self._factors.clear()

@@ -3,12 +3,14 @@
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, dense, random_block
+from sparsemor.arrays import Array, Matrix, dense, random_block
 from sparsemor.domain import Domain
 from sparsemor.equations import poles
-from sparsemor.errors import NumericalError
+from sparsemor.errors import NumericalError, UnstableError
 from sparsemor.pencils.base import Pencil
 
+# Numbers of finite poles: where this path takes about a second, and where it is refused.
+DENSE_CHOICE, DENSE_LIMIT = 650, 10_000
 # Up to this condition number E is inverted, for a Schur form ten times as fast as QZ.
 _INVERTIBLE = 1e3
 # Poles nearer to the boundary than this share of the largest one get a closer look.
@@ -55,12 +57,23 @@ class FiniteSchurForm:
         deflated = poles.set_aside(self.pencil, self.left @ Y, self.right @ X, clearance)
         return FiniteSchurForm(deflated, self.domain).stable_part()
 
-    def factors(self, B: Array, C: Array) -> tuple[Array, Array]:
-        """R and L with the Gramians (right R)(right R)ᵀ and (left L)(left L)ᵀ."""
+    def require_stable(self) -> "FiniteSchurForm":
+        if self.stable_part() is not self:
+            worst = self.poles[np.argmin(self.domain.margin(self.poles))]
+            raise UnstableError(
+                f"The model is not stable: it has a pole at {worst:.6g}, so it has no Gramians."
+            )
+        return self
+
+    def controllability(self, B: Matrix) -> Array:
+        """R with the Gramian (right R)(right R)ᵀ."""
         # Reversing rows and columns makes the transposed form upper triangular again.
         S, T, B = self.S.T[::-1, ::-1], self.T.T[::-1, ::-1], dense(B.T @ self.left)[:, ::-1]
-        R = _hammarling(S, T, B, self.domain).T[::-1]
-        return R, _hammarling(self.S, self.T, dense(C @ self.right), self.domain).T
+        return hammarling(S, T, B, self.domain).T[::-1]
+
+    def observability(self, C: Matrix) -> Array:
+        """L with the Gramian (left L)(left L)ᵀ."""
+        return hammarling(self.S, self.T, dense(C @ self.right), self.domain).T
 
     def response(self, B: Array, C: Array, point: complex) -> Array:
         """The transfer function of this part."""
@@ -101,7 +114,7 @@ def _diagonal_eigenvalues(S: Array, T: Array) -> Array:
     return values
 
 
-def _hammarling(S: Array, T: Array, C: Array, domain: Domain) -> Array:
+def hammarling(S: Array, T: Array, C: Array, domain: Domain) -> Array:
     """Triangular U with Sᵀ X T + Tᵀ X S = −CᵀC, or Sᵀ X S − Tᵀ X T = −CᵀC, for X = UᵀU."""
     import ctrlsys
 

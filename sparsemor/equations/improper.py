@@ -22,6 +22,11 @@ def smith_blocks(pencil: Pencil, B: Array) -> list[Array]:
     return blocks
 
 
+def smith_factor(pencil: Pencil, B: Array) -> Array:
+    """The factor of the improper controllability Gramian."""
+    return np.hstack([B[:, :0], *smith_blocks(pencil, B)])
+
+
 @dataclass(frozen=True)
 class Polynomial:
     """Σ coefficients[k] s^k, without D. Coefficients that are only rounding are exactly zero.

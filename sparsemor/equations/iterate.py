@@ -4,25 +4,17 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg import blas
 
-from sparsemor.arrays import Array, frobenius, random_block
+from sparsemor.arrays import Array, frobenius, random_block, spectral_norm, with_floor
 from sparsemor.equations.ritz import Modes, RitzWindow
 from sparsemor.equations.tall import TallFactor
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 
-# A floor under the right-hand side, far below rounding. Without it a solution that decays along
-# a chain passes through subnormal numbers, on which processors are many times slower.
-_FLOOR = 1e-100
 # Rounding leaves a residual outside the finite subspace, which no step reduces. It is projected
 # again each time it has shrunk by this factor.
 _REPROJECT = 1e-5
 # The share of the target that directions which sit out may use up.
 _PARKED_SHARE = 0.1
-
-
-def with_floor(block: Array) -> Array:
-    """A column-major copy of a right-hand side, with no entry near the underflow limit."""
-    return np.asfortranarray(block + _FLOOR * np.abs(block).max(initial=0))
 
 
 class Iterate:
@@ -37,6 +29,7 @@ class Iterate:
         self.W, self.static = with_floor(rhs), np.array(static, order="F")
         self.Z = TallFactor(pencil.size)
         self.initial_norm = self.projected_norm = frobenius(rhs)
+        self._initial_spectral = spectral_norm(rhs.T @ rhs)
         self.energy = self.dual_energy = 0.0  # ‖E Z‖² and ‖Z‖²
         self.active = rhs.shape[1]  # the other columns of W are small enough to sit out
         self.mixture = np.sign(random_block(self.active, 1)[:, 0])
@@ -52,6 +45,11 @@ class Iterate:
     def residual(self) -> float:
         """‖W‖² relative to its start, in the Frobenius norm."""
         return (frobenius(self.W) / self.initial_norm) ** 2 if self.initial_norm else 0.0
+
+    @property
+    def spectral_residual(self) -> float:
+        """‖W Wᵀ‖₂ relative to its start."""
+        return spectral_norm(self.W.T @ self.W) / (self._initial_spectral or 1.0)
 
     def step(self, factor: Factor, shift: complex, tolerance: float) -> None:
         """One real step, or the two steps of a complex shift and its conjugate."""

@@ -13,6 +13,7 @@ from sparsemor.errors import InputError, SingularPencilError
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.detection import closed_form, general_form
 from sparsemor.pencils.projected import ProjectedPencil
+from sparsemor.pencils.regular import RegularPencil
 from sparsemor.pencils.scaling import Coordinates, equilibrate
 from sparsemor.pencils.singular import is_singular, pin_null_space
 from sparsemor.solvers.manager import SolverManager
@@ -80,7 +81,15 @@ def working_matrices(system: System) -> tuple[Matrix, Matrix, Coordinates]:
     return coordinates.matrix(E), coordinates.matrix(A), coordinates
 
 
-def without_null_space(
+def regular_matrices(system: System, manager: SolverManager) -> tuple[Matrix, Matrix, Coordinates]:
+    """Equilibrated E and A that can be factored, for work that needs no projector."""
+    E, A, coordinates = working_matrices(system)
+    if is_singular(E, A, manager):
+        return _without_null_space(system, E, A, coordinates, manager)
+    return E, A, coordinates
+
+
+def _without_null_space(
     system: System, E: Matrix, A: Matrix, coordinates: Coordinates, manager: SolverManager
 ) -> tuple[Matrix, Matrix, Coordinates]:
     """A regular pencil with the transfer function of this singular one."""
@@ -96,9 +105,11 @@ def without_null_space(
 
 
 def _detect(system: System, manager: SolverManager, dense_limit: int) -> tuple[Pencil, Coordinates]:
+    if not system.n:
+        return RegularPencil(sp.csr_array((0, 0)), sp.csr_array((0, 0)), manager), Coordinates()
     E, A, coordinates = working_matrices(system)
     pencil = closed_form(E, A, manager)
     if pencil is None and is_singular(E, A, manager):
-        E, A, coordinates = without_null_space(system, E, A, coordinates, manager)
+        E, A, coordinates = _without_null_space(system, E, A, coordinates, manager)
         pencil = closed_form(E, A, manager)
     return pencil or general_form(E, A, manager, dense_limit), coordinates

@@ -28,7 +28,7 @@ class DenseSource:
         problem.manager.require(160 * size * (size if finite is None else finite), "the dense path")
         form = FiniteSchurForm(problem.pencil, problem.domain).stable_part()
         B, C = problem.B, problem.C
-        R, L = form.factors(B, C)
+        R, L = form.controllability(B), form.observability(C)
         hankel = L.T @ form.T @ R
         unstable = unstable_piece(form.pencil, B, C)
         samples, rounding = [], 0.0

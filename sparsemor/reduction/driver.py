@@ -7,6 +7,7 @@ from typing import Any
 
 from sparsemor.arrays import Array
 from sparsemor.checks import one_of
+from sparsemor.equations.dense import DENSE_LIMIT
 from sparsemor.equations.improper import Polynomial, polynomial_part
 from sparsemor.equations.shifts.choice import normalise
 from sparsemor.errors import ConvergenceError, InputError, ToleranceError, UnstableError, warn
@@ -99,7 +100,7 @@ def reduce(
     monitor = Monitor(progress)
     with managed_solvers(solver, threads, max_memory) as manager:
         monitor.enter("structure")
-        limit = {"auto": STAIRCASE_LIMIT, "dense": routes.DENSE_LIMIT}.get(options.gramians, 300)
+        limit = {"auto": STAIRCASE_LIMIT, "dense": DENSE_LIMIT}.get(options.gramians, 300)
         problem = prepare(system, manager, pencil=pencil, projectors=projectors, dense_limit=limit)
         route = routes.plan(problem, options)
         polynomial = polynomial_part(route.problem.pencil, route.problem.B, route.problem.C)
@@ -111,7 +112,7 @@ def reduce(
             logger.info("taking the dense path: %s", error)
             route = fallback
             factors, selector, choice = _solve(route, polynomial, monitor)
-        assembly = _assemble(route, polynomial, factors, selector)
+        assembly = _assemble(system, route, polynomial, factors, selector)
         monitor.enter(None)
     report = {**describe_run(system, problem, monitor.times), **assembly.report}
     result = replace(assembly, report=report).result(choice)
@@ -163,7 +164,7 @@ def _solve(
 
 
 def _assemble(
-    route: routes.Route, polynomial: Polynomial, factors: Factors, selector: Selector
+    system: System, route: routes.Route, polynomial: Polynomial, factors: Factors, selector: Selector
 ) -> Assembly:
     problem: Problem = route.problem
     poles = factors.unstable.poles()
@@ -183,5 +184,7 @@ def _assemble(
         problem.coordinates,
         factors.proved,
         report,
+        system.output_names,
+        polynomial.states[0] if polynomial.states and not route.transposed else None,
         route.transposed,
     )

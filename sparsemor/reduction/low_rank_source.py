@@ -9,7 +9,7 @@ from sparsemor.arrays import EPS, Array, dense
 from sparsemor.equations.adi import AdiSettings
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.residual import true_residual
-from sparsemor.equations.tall import compress_pair, extend_product
+from sparsemor.equations.tall import extend_product
 from sparsemor.errors import ConvergenceError, ToleranceError
 from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.factors import Factors, Wanted
@@ -25,7 +25,6 @@ _LEAST_ERROR = 1e-19
 # A model that needs more states than this is not worth calling reduced.
 MAX_ORDER = 800
 _MAX_COLUMNS = 4000
-_COMPRESSION = 1e-13
 
 
 class LowRankSource:
@@ -61,7 +60,7 @@ class LowRankSource:
             if adi.sides is not self._sides:  # the first round, or unstable poles were set aside
                 self._sides, self._marks, self._hankel = adi.sides, [], np.zeros((0, 0))
                 next_look = 600
-            columns = max(side.Z.columns for side in adi.sides)
+            columns = adi.columns
             if adi.error <= goal or columns >= next_look:
                 values, allowance = self._evaluate()
                 need = wanted(values, run.unstable.order)
@@ -72,8 +71,9 @@ class LowRankSource:
                     goal = max(0.7 * adi.error * need / allowance, _LEAST_ERROR, 1e-5 * adi.error)
                 if columns >= next_look:
                     self._check_reducible(values, allowance)
-                    self._compress()
-                    next_look = 400 + int(1.3 * max(side.Z.columns for side in adi.sides))
+                    if adi.compress():
+                        self._marks, self._hankel = [], np.zeros((0, 0))
+                    next_look = 400 + int(1.3 * adi.columns)
             self._marks.append((adi.error, *(side.Z.columns for side in adi.sides)))
             run.advance(goal)
 
@@ -111,16 +111,6 @@ class LowRankSource:
                 f"{values[0]:.3g}. The Hankel singular values decay too slowly.",
                 partial=values,
             )
-
-    def _compress(self) -> None:
-        adi = self._run.adi
-        if adi.settings.paired:
-            right, left = compress_pair(adi.sides[0].Z, adi.sides[1].Z, _COMPRESSION)
-        else:
-            right, left = (side.Z.compressed(_COMPRESSION) for side in adi.sides)
-        if right.columns + left.columns < 0.8 * sum(self._hankel.shape):
-            adi.sides[0].Z, adi.sides[1].Z = right, left
-            self._marks, self._hankel = [], np.zeros((0, 0))
 
     def _finish(self, values: Array, allowance: float) -> Factors:
         run = self._run

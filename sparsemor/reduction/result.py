@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor.arrays import Array
+from sparsemor.errors import InputError
 from sparsemor.pencils.scaling import Coordinates
 from sparsemor.reduction.options import Target
 from sparsemor.reduction.parts import Piece
@@ -27,6 +28,9 @@ class Assembly:
     coordinates: Coordinates
     proved: bool
     report: dict[str, Any]
+    output_names: tuple[str, ...] | None
+    #: The state's static response to the input, which D stands for in the model.
+    static: Array | None
     #: True if the pieces belong to the dual system.
     transposed: bool = False
 
@@ -49,7 +53,7 @@ class Assembly:
             "spot_check_error": choice.spot_error,
         }
         return Result(
-            model=System(A, B, C, D, E, dt=self.selector.domain.dt),
+            model=System(A, B, C, D, E, dt=self.selector.domain.dt, output_names=self.output_names),
             order=order,
             hsv=self.selector.models.hsv.copy(),
             improper_hsv=self.improper_hsv.copy(),
@@ -117,6 +121,23 @@ class Result:
         coordinates = self._assembly.coordinates
         lift = coordinates.lift_left if side == "left" else coordinates.lift_right
         return lift(np.hstack(blocks))
+
+    def lift(self, states: Any, inputs: Any = None) -> Array:
+        """Full states from reduced ones, one row per time, as `simulate` returns them.
+
+        Give the `inputs` too if they act on algebraic equations: that part of the state follows
+        the input directly, and has no reduced state.
+        """
+        reduced, assembly = np.asarray(states, dtype=float), self._assembly
+        if self.right is None:
+            raise InputError("This result has no right basis, so its states cannot be lifted.")
+        if reduced.shape[-1:] != (self.model.n,):
+            raise InputError(f"states has shape {reduced.shape}, but the model has {self.model.n} states.")
+        full = reduced @ self.right.T
+        if inputs is not None and assembly.static is not None:
+            u = np.asarray(inputs, dtype=float).reshape(*reduced.shape[:-1], self.model.m)
+            full += u @ assembly.coordinates.lift_right(assembly.static).T
+        return np.asarray(full)
 
     def truncate(
         self, order: int | None = None, *, tol: float | None = None, rtol: float | None = None

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from sparsemor.equations.adi import AdiSettings
+from sparsemor.equations.dense import DENSE_CHOICE, DENSE_LIMIT
 from sparsemor.equations.improper import Polynomial
 from sparsemor.errors import InputError
 from sparsemor.pencils.problem import Problem
@@ -15,9 +16,7 @@ from sparsemor.reduction.low_rank_source import LowRankSource
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.run import Monitor
 
-# Numbers of finite poles: where the dense path takes about a second and is chosen, where it is
-# tried after ADI has failed, and where it is refused.
-_DENSE_CHOICE, _DENSE_FALLBACK, DENSE_LIMIT = 650, 3000, 10_000
+_DENSE_FALLBACK = 3000  # finite poles, up to which the dense path is tried after ADI has failed
 _DENSE_ENTRIES = 3e7  # in the bases of the finite part
 
 _METHODS: dict[str, Callable[[Factors, Options], Approximations]] = {"bt": BalancedTruncation}
@@ -55,7 +54,7 @@ def plan(problem: Problem, options: Options) -> Route:
             f"{_finite_size(problem):,}. Use gramians='auto'."
         )
     if gramians == "auto":
-        small = isinstance(problem.pencil, StaircasePencil) or _fits_dense(problem, _DENSE_CHOICE)
+        small = isinstance(problem.pencil, StaircasePencil) or _fits_dense(problem, DENSE_CHOICE)
         gramians = "dense" if free_choice and small else "adi"
     return Route(problem, replace(options, method=method, gramians=gramians), free_choice)
 

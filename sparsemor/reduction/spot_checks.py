@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsemor.arrays import Array, dense, spectral_norm
+from sparsemor.arrays import Array, dense, spectral_norm, with_floor
 from sparsemor.equations.improper import Polynomial
-from sparsemor.equations.iterate import with_floor
 from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.parts import Piece
 from sparsemor.solvers.base import Factor

@@ -1,0 +1,93 @@
+"""Controllability and observability of small descriptor systems."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor.analysis.small import decompose
+from sparsemor.arrays import EPS, Array, dense, spectral_norm
+from sparsemor.domain import Domain
+from sparsemor.equations.dense import hammarling
+from sparsemor.pencils.base import Pencil
+from sparsemor.system import System
+
+_RANK = 1e-10  # relative singular values below this count as zero
+_CLUSTER = 1e-5  # poles this close, relative to the largest, may be copies of one
+
+
+@dataclass(frozen=True)
+class Properties:
+    """R: the finite part. I: impulses. C: complete. Each is decided in floating point."""
+
+    R: bool
+    I: bool  # noqa: E741
+    C: bool
+
+
+def controllability(system: System) -> Properties:
+    """R-, I- and C-controllability. The system need not be stable.
+
+    Examples
+    --------
+    >>> controllability(System([[2, 0], [0, 1]], [1, 0], [1, 0], E=[[1, 0], [0, 0]]))
+    Properties(R=True, I=True, C=False)
+    """
+    parts = decompose(system, "A test of controllability")
+    return _test(parts.problem.pencil, dense(parts.problem.B), parts.A, parts.B)
+
+
+def observability(system: System) -> Properties:
+    """R-, I- and C-observability: the controllability of the dual system."""
+    return controllability(System(system.A.T, system.C.T, system.B.T, E=system.E.T, dt=system.dt))
+
+
+def _test(pencil: Pencil, B: Array, finite_A: Array, finite_B: Array) -> Properties:
+    identity = np.eye(pencil.size)
+    E, A = pencil.apply_E(identity), pencil.apply_A(identity)
+    # What E cannot reach must come from the input, or from A acting on the null space of E.
+    missing = la.null_space(E.T, _RANK).T
+    inputs = missing @ B / (spectral_norm(B) or 1.0)
+    algebraic = missing @ A @ la.null_space(E, _RANK) / (spectral_norm(A) or 1.0)
+    reachable = _finite_part_reachable(finite_A, finite_B / (spectral_norm(B) * _gain(finite_B, B) or 1.0))
+    return Properties(
+        R=reachable,
+        I=_full_row_rank(np.hstack([algebraic, inputs]), _RANK),
+        C=reachable and _full_row_rank(inputs, _RANK),
+    )
+
+
+def _gain(finite_B: Array, B: Array) -> float:
+    """The size of the finite part's input matrix against B, unless it is only rounding."""
+    ratio = spectral_norm(finite_B) / (spectral_norm(B) or 1.0)
+    return ratio if ratio > 1e3 * EPS else 1e3
+
+
+def _finite_part_reachable(A: Array, B: Array) -> bool:
+    """By the Gramian's factor; where that fades into rounding, by the Hautus test of each pole."""
+    size = len(A)
+    if not size:
+        return True
+    A = A / (spectral_norm(A) or 1.0)
+    # A shift makes the system stable, and changes no subspace.
+    stable = (A - 2 * np.eye(size)).T[::-1, ::-1]
+    if _full_row_rank(hammarling(stable, np.eye(size), B.T[:, ::-1], Domain()), _RANK):
+        return True
+    poles, left = la.eig(A, left=True, right=False)
+    tested = np.zeros(size, dtype=bool)
+    for k, pole in enumerate(poles):
+        copies = np.abs(poles - pole) <= _CLUSTER * max(abs(pole), _CLUSTER)
+        if copies.sum() == 1:
+            if np.linalg.norm(left[:, k].conj() @ B) <= _RANK:
+                return False
+        elif not tested[k]:
+            tested |= copies
+            for centre in (pole, poles[copies].mean()):
+                if not _full_row_rank(np.hstack([A - centre * np.eye(size), B]), _RANK):
+                    return False
+    return True
+
+
+def _full_row_rank(matrix: Array, tolerance: float) -> bool:
+    rows, columns = matrix.shape
+    return rows == 0 or (columns >= rows and bool(la.svdvals(matrix)[-1] > tolerance))

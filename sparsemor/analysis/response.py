@@ -1,0 +1,86 @@
+"""The transfer function, from solves with the system's own matrices."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from sparsemor.arrays import Array, dense, with_floor
+from sparsemor.domain import Domain
+from sparsemor.errors import InputError, SingularMatrixError
+from sparsemor.pencils.problem import regular_matrices
+from sparsemor.pencils.shifted import ShiftedSolver
+from sparsemor.solvers.manager import SolverManager, managed_solvers
+from sparsemor.solvers.parallel import in_chunks
+from sparsemor.system import System, real_matrix
+
+_SMALL = 200  # states, below which dense solves are faster
+
+
+class TransferFunction:
+    """G(s), or G(z). It uses no projector, so it can judge what was computed with them."""
+
+    def __init__(self, system: System, manager: SolverManager) -> None:
+        self._D, self._size = system.D, system.n
+        if not system.n:
+            return
+        E, A, coordinates = regular_matrices(system, manager)
+        self._B, self._C = coordinates.inputs(system.B), coordinates.outputs(system.C)
+        self._solve: Callable[[complex, Array, bool], Array]
+        if system.n <= _SMALL or 10 * A.nnz > system.n**2:
+            self._E, self._A, self._solve = E.toarray(), A.toarray(), self._solve_dense
+        else:
+            self._shifted, self._solve = ShiftedSolver(E, A, manager), self._solve_sparse
+
+    def __call__(self, point: complex) -> Array:
+        """The value at this point; infinite at a pole."""
+        if not self._size:
+            return self._D.astype(complex)
+        try:
+            if self._B.shape[1] <= self._C.shape[0]:
+                return np.asarray(self._D - self._C @ self._solve(point, dense(self._B), False))
+            return np.asarray(self._D - (self._B.T @ self._solve(point, dense(self._C).T, True)).T)
+        except (SingularMatrixError, np.linalg.LinAlgError):
+            return np.full(self._D.shape, np.inf, dtype=complex)
+
+    def _solve_dense(self, point: complex, rhs: Array, transposed: bool) -> Array:
+        matrix = self._A - point * self._E
+        return np.linalg.solve(matrix.T if transposed else matrix, rhs)
+
+    def _solve_sparse(self, point: complex, rhs: Array, transposed: bool) -> Array:
+        return self._shifted.factor(-point).solve(with_floor(rhs), transposed=transposed)
+
+
+def frequency_response(
+    system: System,
+    frequencies: Any,
+    *,
+    solver: str = "auto",
+    threads: int | None = None,
+    executor: Executor | None = None,
+) -> Array:
+    """G(iω), or G(exp(iω·dt)) in discrete time, with shape (frequencies, outputs, inputs).
+
+    With an `executor`, the frequencies are shared among its workers.
+
+    Examples
+    --------
+    >>> complex(frequency_response(System([[-1]], [1], [2]), [1.0])[0, 0, 0])
+    (1-1j)
+    """
+    points = Domain(system.dt).points(checked_frequencies(frequencies))
+    values = in_chunks(executor, _respond, list(points), system, solver, threads)
+    return np.array(values, dtype=complex).reshape(len(points), system.p, system.m)
+
+
+def _respond(points: list[complex], system: System, solver: str, threads: int | None) -> list[Array]:
+    with managed_solvers(solver, threads) as manager:
+        return list(map(TransferFunction(system, manager), points))
+
+
+def checked_frequencies(frequencies: Any) -> Array:
+    values = dense(real_matrix("frequencies", frequencies)).ravel()
+    if not values.size:
+        raise InputError("frequencies is empty.")
+    return values

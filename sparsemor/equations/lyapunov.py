@@ -1,0 +1,130 @@
+"""Gramian factors for their own sake: the projected Lyapunov and Stein equations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsemor.arrays import Array, dense
+from sparsemor.checks import one_of, positive_number
+from sparsemor.equations.adi import AdiIteration, AdiSettings
+from sparsemor.equations.dense import FiniteSchurForm
+from sparsemor.equations.improper import smith_factor
+from sparsemor.equations.residual import true_residual
+from sparsemor.equations.shifts.choice import normalise
+from sparsemor.equations.tall import TallFactor
+from sparsemor.errors import ConvergenceError, InputError
+from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.cayley import CayleyPencil
+from sparsemor.pencils.problem import Problem, prepare
+from sparsemor.solvers.manager import managed_solvers
+from sparsemor.system import System
+
+# A low-rank factor has at least a column per terminal; beyond this many it is not low-rank.
+MAX_TERMINALS = 1000
+_LEAST_TOLERANCE = 1e-15
+_COMPRESS_FROM = 300  # columns
+
+
+@dataclass(frozen=True)
+class GramianFactor:
+    """The proper Gramian is Z Zᵀ, and the improper one improper·improperᵀ.
+
+    `residual` is the true relative residual in the 2-norm, of the equilibrated equation.
+    `history` and `shifts` have one entry per step; a complex shift stands for a conjugate pair.
+    """
+
+    Z: Array
+    improper: Array
+    residual: float
+    history: Array
+    shifts: Array
+
+
+def gramian_factor(
+    system: System,
+    kind: str = "controllability",
+    *,
+    tol: float = 1e-10,
+    gramians: str = "adi",
+    shifts: str | Sequence[complex] = "adaptive",
+    solver: str = "auto",
+    threads: int | None = None,
+    max_memory: int | str | None = None,
+    pencil: Pencil | None = None,
+    projectors: tuple[Any, Any] | None = None,
+) -> GramianFactor:
+    """Solve ``A X Eᵀ + E X Aᵀ = −P_l B Bᵀ P_lᵀ`` with ``X = P_r X P_rᵀ`` for a factor of X.
+
+    With `kind` "observability" it is the dual equation, and in discrete time the left-hand side
+    is ``A X Aᵀ − E X Eᵀ``. `tol` limits the relative residual and the estimated relative error.
+    `gramians` is "adi", "smith" or "dense". The other options are those of `reduce`.
+
+    Examples
+    --------
+    >>> Z = gramian_factor(System([[-2.0]], [2.0], [1.0])).Z
+    >>> round(float((Z @ Z.T)[0, 0]), 8)
+    1.0
+    """
+    one_of("kind", kind, ("controllability", "observability"))
+    one_of("gramians", gramians, ("adi", "smith", "dense"))
+    settings = AdiSettings(normalise(shifts), gramians == "smith", keep_unstable=False)
+    tol = checked_tolerance(tol)
+    with managed_solvers(solver, threads, max_memory) as manager:
+        problem = prepare(system, manager, pencil=pencil, projectors=projectors)
+        problem = problem.T if kind == "observability" else problem
+        B = narrow(problem.B)
+        if gramians == "dense":
+            form = FiniteSchurForm(problem.pencil, problem.domain).require_stable()
+            Z, history, used = TallFactor.of(form.right @ form.controllability(B)), [], []
+        else:
+            adi = iterate(problem, [(B, False)], settings, tol)
+            # Singular values δ of Z change the residual by δ²‖A‖‖E‖, which stiffness magnifies.
+            Z = adi.sides[0].Z.compressed(1e-4 * np.sqrt(tol))
+            history, used = adi.history.residuals, adi.history.shifts
+        working = CayleyPencil(problem.pencil) if problem.domain.discrete else problem.pencil
+        lift = problem.coordinates.lift_right
+        return GramianFactor(
+            Z=lift(Z.array()),
+            improper=lift(smith_factor(problem.pencil, B)),
+            residual=true_residual(working, Z, problem.pencil.project_left(B)),
+            history=np.array(history),
+            shifts=np.array(used, dtype=complex),
+        )
+
+
+def checked_tolerance(tol: float) -> float:
+    if positive_number("tol", tol) < _LEAST_TOLERANCE:
+        raise InputError(f"tol = {tol:g} is out of reach in double precision; use 1e-15 or more.")
+    return float(tol)
+
+
+def narrow(B: Any) -> Array:
+    """A right-hand side as a dense block, if it is narrow enough for a low-rank factor."""
+    if B.shape[1] > MAX_TERMINALS:
+        raise InputError(
+            f"A Gramian with {B.shape[1]:,} terminals has no low-rank factor; the limit is "
+            f"{MAX_TERMINALS:,}."
+        )
+    return dense(B)
+
+
+def iterate(
+    problem: Problem, rhs: list[tuple[Array, bool]], settings: AdiSettings, tol: float
+) -> AdiIteration:
+    """Run ADI until the residuals and the estimated errors are all below `tol`."""
+    adi = AdiIteration(problem.pencil, problem.domain, rhs, problem.manager, settings)
+    adi.start()
+    compress_at = _COMPRESS_FROM
+    while (worst := max(adi.error, *(side.spectral_residual for side in adi.sides))) > tol / 2:
+        try:
+            adi.advance(tol / 4 * adi.error / worst)
+        except ConvergenceError as error:
+            lifts = (problem.coordinates.lift_right, problem.coordinates.lift_left)
+            error.partial = [lifts[side.transposed](side.Z.array()) for side in adi.sides]
+            raise
+        if adi.columns > compress_at:
+            adi.compress()
+            compress_at = _COMPRESS_FROM + 2 * adi.columns
+    return adi

@@ -1,0 +1,92 @@
+"""The cross Gramians: the projected Sylvester equations, by ADI or Smith."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsemor.arrays import Array, spectral_norm
+from sparsemor.checks import one_of
+from sparsemor.equations.adi import AdiSettings
+from sparsemor.equations.improper import smith_factor
+from sparsemor.equations.lyapunov import checked_tolerance, iterate, narrow
+from sparsemor.equations.shifts.choice import normalise
+from sparsemor.errors import InputError
+from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.problem import Problem, prepare
+from sparsemor.solvers.manager import managed_solvers
+from sparsemor.system import System, counted
+
+
+@dataclass(frozen=True)
+class CrossGramian:
+    """The proper cross Gramian is right·leftᵀ, the improper one improper_right·improper_leftᵀ.
+
+    `residual` is the relative residual in the 2-norm, of the equilibrated equation.
+    """
+
+    right: Array
+    left: Array
+    improper_right: Array
+    improper_left: Array
+    residual: float
+    shifts: Array
+
+
+def cross_gramian(
+    system: System,
+    *,
+    tol: float = 1e-10,
+    gramians: str = "adi",
+    shifts: str | Sequence[complex] = "adaptive",
+    solver: str = "auto",
+    threads: int | None = None,
+    max_memory: int | str | None = None,
+    pencil: Pencil | None = None,
+    projectors: tuple[Any, Any] | None = None,
+) -> CrossGramian:
+    """Solve ``A X E + E X A = −P_l B C P_r`` with ``X = P_r X P_l`` for two factors of X.
+
+    In discrete time the left-hand side is ``A X A − E X E``. The improper cross Gramian solves
+    ``A Y A − E Y E = (I − P_l) B C (I − P_r)``. The options are those of `gramian_factor`.
+
+    With shared shifts, the ADI factors of the two Lyapunov equations hold the coefficients of
+    the two impulse responses in one orthonormal basis. Their product is therefore the ADI
+    iterate of this equation, and its residual is the product of their residual factors.
+    """
+    one_of("gramians", gramians, ("adi", "smith"))
+    settings = AdiSettings(normalise(shifts), gramians == "smith", paired=True, keep_unstable=False)
+    tol = checked_tolerance(tol)
+    with managed_solvers(solver, threads, max_memory) as manager:
+        problem = prepare(system, manager, pencil=pencil, projectors=projectors)
+        require_square(problem)
+        B, Ct = narrow(problem.B), narrow(problem.C.T)
+        adi = iterate(problem, [(B, False), (Ct, True)], settings, tol)
+        adi.compress()
+        start = _product_norm(problem.pencil.project_left(B), problem.pencil.T.project_left(Ct))
+        improper = smith_factor(problem.pencil, B), smith_factor(problem.pencil.T, Ct)
+        width = min(factor.shape[1] for factor in improper)  # later blocks meet only zeros
+        coordinates = problem.coordinates
+        return CrossGramian(
+            right=coordinates.lift_right(adi.sides[0].Z.array()),
+            left=coordinates.lift_left(adi.sides[1].Z.array()),
+            improper_right=coordinates.lift_right(improper[0][:, :width]),
+            improper_left=coordinates.lift_left(improper[1][:, :width]),
+            residual=_product_norm(adi.sides[0].W, adi.sides[1].W) / (start or 1.0),
+            shifts=np.array(adi.history.shifts, dtype=complex),
+        )
+
+
+def require_square(problem: Problem) -> None:
+    p, m = problem.D.shape
+    if p != m:
+        raise InputError(
+            f"A cross Gramian needs a square system, but this one has {counted(m, 'input')} and "
+            f"{counted(p, 'output')}. Use method 'bt'."
+        )
+
+
+def _product_norm(U: Array, V: Array) -> float:
+    """‖U Vᵀ‖₂ from the triangles of the two factors."""
+    return spectral_norm(np.linalg.qr(U, mode="r") @ np.linalg.qr(V, mode="r").T)

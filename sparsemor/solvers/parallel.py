@@ -1,0 +1,27 @@
+"""Independent solves on any `concurrent.futures.Executor`."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+# Each task ships the model and analyses its pattern, so it should be worth a few factorisations.
+_CHUNK = 4
+
+
+def in_chunks(
+    executor: Executor | None, task: Callable[..., list[Value]], items: list[Item], *shared: Any
+) -> list[Value]:
+    """`task(items, *shared)`, split over the executor if there is one. The order is kept."""
+    if executor is None:
+        return task(items, *shared)
+    futures = [
+        executor.submit(task, items[start : start + _CHUNK], *shared)
+        for start in range(0, len(items), _CHUNK)
+    ]
+    try:
+        return [value for future in futures for value in future.result()]
+    finally:
+        for future in futures:
+            future.cancel()
