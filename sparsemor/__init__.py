@@ -1,1 +1,77 @@
+"""Fast model reduction of large sparse descriptor systems, with an error bound."""
 
+import logging
+
+from sparsemor import analysis, gallery, interop, io, periodic, plot
+from sparsemor.analysis import frequency_response, simulate, step_response
+from sparsemor.analysis.verification import Verification
+from sparsemor.api import reduce, verify
+from sparsemor.equations.lyapunov import GramianFactor, gramian_factor
+from sparsemor.equations.sylvester import CrossGramian, cross_gramian
+from sparsemor.errors import (
+    ConvergenceError,
+    InputError,
+    MemoryLimitError,
+    NumericalError,
+    SingularPencilError,
+    SparsemorError,
+    SparsemorWarning,
+    StructureError,
+    ToleranceError,
+    UnstableError,
+)
+from sparsemor.io import load, load_result, save
+from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.lifted import detect
+from sparsemor.periodic import PeriodicResult, PeriodicSystem
+from sparsemor.reduction.realisations import balanced_realisation, minimal_realisation
+from sparsemor.reduction.result import Result
+from sparsemor.reduction.run import Progress
+from sparsemor.solvers.base import Factor
+from sparsemor.system import System
+from sparsemor.version import __version__
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+__all__ = [
+    "ConvergenceError",
+    "CrossGramian",
+    "Factor",
+    "GramianFactor",
+    "InputError",
+    "MemoryLimitError",
+    "NumericalError",
+    "Pencil",
+    "PeriodicResult",
+    "PeriodicSystem",
+    "Progress",
+    "Result",
+    "SingularPencilError",
+    "SparsemorError",
+    "SparsemorWarning",
+    "StructureError",
+    "System",
+    "ToleranceError",
+    "UnstableError",
+    "Verification",
+    "__version__",
+    "analysis",
+    "balanced_realisation",
+    "cross_gramian",
+    "detect",
+    "frequency_response",
+    "gallery",
+    "gramian_factor",
+    "interop",
+    "io",
+    "load",
+    "load_result",
+    "minimal_realisation",
+    "periodic",
+    "plot",
+    "reduce",
+    "save",
+    "simulate",
+    "step_response",
+    "verify",
+]

@@ -50,7 +50,15 @@ class System:
     output_names: tuple[str, ...] | None
 
     def __init__(
-        self, A: Any, B: Any, C: Any, D: Any = None, E: Any = None, dt: float | None = None, *, output_names: Sequence[str] | None = None
+        self,
+        A: Any,
+        B: Any,
+        C: Any,
+        D: Any = None,
+        E: Any = None,
+        dt: float | None = None,
+        *,
+        output_names: Sequence[str] | None = None,
     ) -> None:
         A = square_matrix("A", A)
         n = A.shape[0]
@@ -247,6 +255,8 @@ def _check_length(name: str, shape: tuple[int, ...], axis: str, other: str, n: i
 
 def feedthrough_matrix(name: str, value: Any, p: int, m: int) -> Array:
     """A checked p×m array; None, an empty matrix and a single 0 all mean zero."""
+    if isinstance(value, np.ndarray) and value.shape == (p, m) and value.strides == (0, 0):
+        value = value if value.size and value.flat[0] else None  # a wide zero, as made below
     matrix = np.zeros(0) if value is None else real_matrix(name, value)
     size = math.prod(matrix.shape)
     if size == 0 or ((size == 1 or matrix.shape == (p, m)) and abs(matrix).sum() == 0):
@@ -266,7 +276,9 @@ def _names(names: Sequence[str] | None, p: int) -> tuple[str, ...] | None:
         return None
     listed = (names,) if isinstance(names, str) else tuple(map(str, names))
     if len(listed) != p:
-        raise InputError(f"There are {counted(len(listed), 'output name')} for {counted(p, 'output')}.")
+        raise InputError(
+            f"There are {counted(len(listed), 'output name')} for {counted(p, 'output')}."
+        )
     return listed
 
 

@@ -1,5 +1,6 @@
 """Frequency and time response, norms and structural properties."""
 
+from sparsemor.analysis.lossless import AllPass, all_pass
 from sparsemor.analysis.norms import (
     h2_norm,
     hankel_norm,
@@ -14,8 +15,10 @@ from sparsemor.analysis.response import frequency_response
 from sparsemor.analysis.simulation import Simulation, simulate, step_response
 
 __all__ = [
+    "AllPass",
     "Properties",
     "Simulation",
+    "all_pass",
     "controllability",
     "frequency_response",
     "h2_norm",

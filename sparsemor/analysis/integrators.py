@@ -83,7 +83,9 @@ def _loads(problem: Problem) -> Callable[[Array], Array]:
 
 def _continuous_states(problem: Problem, times: Array, u: Array, substeps: int) -> Iterator[Array]:
     pencil, load = problem.pencil, _loads(problem)
-    factors = lru_cache(maxsize=2)(lambda h: [pencil.factor(-p / h if p.imag else -p.real / h) for p in _POLES])
+    factors = lru_cache(maxsize=2)(
+        lambda h: [pencil.factor(-p / h if p.imag else -p.real / h) for p in _POLES]
+    )
     x = np.zeros((pencil.size, 1))
     for k, step in enumerate(np.diff(times)):
         h = _rounded(step) / substeps

@@ -95,7 +95,11 @@ def input_energy(system: System, state: Any) -> float:
     """The least energy of a past input that reaches this state; infinite if none does."""
     x, Z = _state(system, state), _factor(system, "controllability")
     weights = la.lstsq(Z, x, cond=1e3 * EPS)[0] if Z.size else np.zeros(0)
-    return frobenius(weights) ** 2 if frobenius(Z @ weights - x) <= _REACHABLE * frobenius(x) else np.inf
+    return (
+        frobenius(weights) ** 2
+        if frobenius(Z @ weights - x) <= _REACHABLE * frobenius(x)
+        else np.inf
+    )
 
 
 def _state(system: System, state: Any) -> Array:

@@ -49,7 +49,9 @@ def _test(pencil: Pencil, B: Array, finite_A: Array, finite_B: Array) -> Propert
     missing = la.null_space(E.T, _RANK).T
     inputs = missing @ B / (spectral_norm(B) or 1.0)
     algebraic = missing @ A @ la.null_space(E, _RANK) / (spectral_norm(A) or 1.0)
-    reachable = _finite_part_reachable(finite_A, finite_B / (spectral_norm(B) * _gain(finite_B, B) or 1.0))
+    reachable = _finite_part_reachable(
+        finite_A, finite_B / (spectral_norm(B) * _gain(finite_B, B) or 1.0)
+    )
     return Properties(
         R=reachable,
         I=_full_row_rank(np.hstack([algebraic, inputs]), _RANK),

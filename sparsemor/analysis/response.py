@@ -74,7 +74,9 @@ def frequency_response(
     return np.array(values, dtype=complex).reshape(len(points), system.p, system.m)
 
 
-def _respond(points: list[complex], system: System, solver: str, threads: int | None) -> list[Array]:
+def _respond(
+    points: list[complex], system: System, solver: str, threads: int | None
+) -> list[Array]:
     with managed_solvers(solver, threads) as manager:
         return list(map(TransferFunction(system, manager), points))
 

@@ -100,5 +100,7 @@ def _checked_inputs(inputs: Any, times: Array, m: int) -> Array:
     u = dense(real_matrix("inputs", inputs))
     u = u[:, None] if u.ndim == 1 and m == 1 else u
     if u.shape != (len(times), m):
-        raise InputError(f"inputs has shape {u.shape}, but {len(times)} times and {m} inputs need {(len(times), m)}.")
+        raise InputError(
+            f"inputs has shape {u.shape}, but {len(times)} times and {m} inputs need {(len(times), m)}."
+        )
     return u

@@ -49,7 +49,12 @@ def decompose_problem(problem: Problem) -> Decomposition:
 def standard_form(system: System) -> tuple[Array, Array, Array, Array]:
     """Dense (A, B, C, D) with E = I and the same transfer function, which must be proper."""
     if system.n <= DENSE_LIMIT and np.array_equal(dense(system.E), np.eye(system.n)):
-        return dense(system.A).copy(), dense(system.B).copy(), dense(system.C).copy(), system.D.copy()
+        return (
+            dense(system.A).copy(),
+            dense(system.B).copy(),
+            dense(system.C).copy(),
+            system.D.copy(),
+        )
     parts = decompose(system, "A form with E = I")
     if parts.polynomial.degree > 0:
         raise InputError(

@@ -106,7 +106,9 @@ class AdiIteration:
             self.on_start(projected, solutions)
             if self.error:
                 settings = self.settings
-                self.strategy = choice.strategy(settings.shifts, settings.smith, working, static_factor)
+                self.strategy = choice.strategy(
+                    settings.shifts, settings.smith, working, static_factor
+                )
 
     def _static_factor(self) -> Factor:
         origin = self.domain.from_half_plane(0.0)
@@ -187,7 +189,9 @@ class AdiIteration:
             for side in self.sides:
                 # An inner residual acts as a change of B, so it may grow as W shrinks.
                 slack = side.initial_norm / (frobenius(side.W) or 1.0)
-                side.step(factor, shift, tolerance=0.0 if factor.direct else min(target * slack, 1e-3))
+                side.step(
+                    factor, shift, tolerance=0.0 if factor.direct else min(target * slack, 1e-3)
+                )
             self.history.shifts.append(shift)
             self.history.residuals.append(max(side.residual for side in self.sides))
             if not self.history.residuals[-1] < _GROWTH**2 * start:
@@ -224,7 +228,9 @@ class AdiIteration:
             values, sizes = side.modes.values, np.abs(side.modes.values)
             settled = diverging | (side.modes.residuals < _SETTLED * sizes)
             weighty = side.modes.weights > 1e-3 * side.modes.weights.sum()
-            suspects = values[settled & weighty & (values.real > -_UNDAMPED * sizes) & (values.imag >= 0)]
+            suspects = values[
+                settled & weighty & (values.real > -_UNDAMPED * sizes) & (values.imag >= 0)
+            ]
             for value in suspects:
                 if any(abs(value - seen) < _SETTLED * abs(value) for seen in self._cleared):
                     continue

@@ -114,6 +114,12 @@ def _diagonal_eigenvalues(S: Array, T: Array) -> Array:
     return values
 
 
+def standard_factor(A: Array, C: Array, domain: Domain) -> Array:
+    """L with L Lᵀ the observability Gramian of a small stable system with E = I."""
+    S, U = la.schur(A) if A.size else (A, A)
+    return np.asarray(U @ hammarling(S, np.eye(len(S)), C @ U, domain).T)
+
+
 def hammarling(S: Array, T: Array, C: Array, domain: Domain) -> Array:
     """Triangular U with Sᵀ X T + Tᵀ X S = −CᵀC, or Sᵀ X S − Tᵀ X T = −CᵀC, for X = UᵀU."""
     import ctrlsys

@@ -17,6 +17,14 @@ _REPROJECT = 1e-5
 _PARKED_SHARE = 0.1
 
 
+def step_matrices(shift: complex) -> tuple[float, Array]:
+    """γ and S such that a step's new columns satisfy A Z = E Z S + γ W e₁ᵀ, with W before it."""
+    if shift.imag == 0:
+        return np.sqrt(-2 * shift.real), np.array([[-shift.real]])
+    turn = np.copysign(abs(shift), shift.imag)
+    return 2 * np.sqrt(-shift.real), np.array([[-2 * shift.real, -turn], [turn, 0]])
+
+
 class Iterate:
     """X ≈ Z Zᵀ with residual W Wᵀ. With `transposed` it is the dual equation's.
 
@@ -56,16 +64,14 @@ class Iterate:
         W, static = self.W[:, : self.active], self.static[:, : self.active]
         V = factor.solve(W, transposed=self.transposed, tolerance=tolerance)
         a, b = shift.real, shift.imag
+        gain, dynamics = step_matrices(shift)
         if b == 0:
-            gain, dynamics = np.sqrt(-2 * a), np.array([[-a]])
             parts = [self.pencil.purge(V)]
             images = [self.pencil.apply_E(parts[0])]
             _add(static, -2.0, images[0])
             np.negative(static, out=static)
         else:
             stretch = abs(shift) / abs(b)
-            gain = 2 * np.sqrt(-a)
-            dynamics = np.array([[-2 * a, -b * stretch], [b * stretch, 0]])
             parts = [self.pencil.purge(X) for X in (V.real + a / b * V.imag, stretch * V.imag)]
             images = [self.pencil.apply_E(part) for part in parts]
             _add(static, -(gain**2) / (b * stretch), images[1])
@@ -96,7 +102,9 @@ class Iterate:
         missing = max(self._shape * sizes[columns].sum(), exact_if_symmetric)
         self.missing = missing + max(self._shape, 1) * sizes[self.active :].sum()
         weights = modes.weights * (missing / (modes.weights.sum() or 1.0))
-        self.modes = Modes(modes.values, weights / (self.energy + self.missing or 1), modes.residuals)
+        self.modes = Modes(
+            modes.values, weights / (self.energy + self.missing or 1), modes.residuals
+        )
 
     def park_small_directions(self, target: float) -> None:
         """Rotate the columns of W, which leaves W Wᵀ as it is, and let negligible ones sit out."""

@@ -25,7 +25,10 @@ def typical_product(pencil: Pencil, X: Array) -> tuple[Array, Array]:
     """About |A||X| and |E||X|: random signs keep the terms of a product from cancelling."""
     signs = np.sign(random_block(len(X), 3))
     flipped = [np.abs(X) * signs[:, [k]] for k in range(3)]
-    A, E = (np.max([np.abs(apply(F)) for F in flipped], axis=0) for apply in (pencil.apply_A, pencil.apply_E))
+    A, E = (
+        np.max([np.abs(apply(F)) for F in flipped], axis=0)
+        for apply in (pencil.apply_A, pencil.apply_E)
+    )
     return A, E
 
 
@@ -54,7 +57,9 @@ def not_stable(pencil: Pencil, domain: Domain, poles: Array, left: Array, right:
 
 def _apply(operator: Callable[[Array], Array], X: Array) -> Array:
     """A real operator on a block that may be complex."""
-    return np.asarray(operator(X.real) + 1j * operator(X.imag) if np.iscomplexobj(X) else operator(X))
+    return np.asarray(
+        operator(X.real) + 1j * operator(X.imag) if np.iscomplexobj(X) else operator(X)
+    )
 
 
 def split_schur(form: tuple[Array, Array, Array, Array], chosen: Array) -> tuple[Array, Array]:
@@ -62,7 +67,8 @@ def split_schur(form: tuple[Array, Array, Array, Array], chosen: Array) -> tuple
     (reorder,) = la.get_lapack_funcs(("tgsen",), form[:2])
     count, size = int(chosen.sum()), len(chosen)
     to_top, to_bottom = (
-        reorder(select, *form, ijob=0, lwork=4 * size + 16, liwork=1) for select in (chosen, ~chosen)
+        reorder(select, *form, ijob=0, lwork=4 * size + 16, liwork=1)
+        for select in (chosen, ~chosen)
     )
     if to_top[-1] or to_bottom[-1]:
         raise NumericalError("The unstable poles are too close to stable ones to be set apart.")
@@ -135,8 +141,12 @@ def _iterate(
         images = E_right @ X
         distance = np.abs(poles - point)
         residuals = np.linalg.norm(A_right @ X - images * poles, axis=0)
-        residuals /= np.linalg.norm(images, axis=0) * np.maximum(distance, np.median(distance)) + 1e-300
-        chosen = finite & (residuals < 1e-2) & not_stable(pencil, domain, poles, left @ Y, right @ X)
+        residuals /= (
+            np.linalg.norm(images, axis=0) * np.maximum(distance, np.median(distance)) + 1e-300
+        )
+        chosen = (
+            finite & (residuals < 1e-2) & not_stable(pencil, domain, poles, left @ Y, right @ X)
+        )
         if not chosen.any():
             if residuals[np.argmin(distance)] < 1e-6:
                 return None

@@ -75,7 +75,9 @@ class RitzWindow:
         action[_RESIDUAL, _STATIC] = 1.0
         trial = np.flatnonzero(self._valid[: len(gram)] & (norms > 0))
         trial = np.append(trial, _STATIC)
-        values, vectors = la.eigh((gram / np.outer(norms + 1e-300, norms + 1e-300).clip(1e-300))[np.ix_(trial, trial)])
+        values, vectors = la.eigh(
+            (gram / np.outer(norms + 1e-300, norms + 1e-300).clip(1e-300))[np.ix_(trial, trial)]
+        )
         keep = values > _GRAM_CUTOFF * values[-1]
         Q = np.zeros((len(gram), keep.sum()))  # used @ Q is orthonormal
         Q[trial] = vectors[:, keep] / np.sqrt(values[keep]) / norms[trial, None]
@@ -83,7 +85,10 @@ class RitzWindow:
         X = Q @ ritz_vectors
         defect = action @ X - X * ritz_values
         residuals = np.sqrt(np.abs((defect.conj() * (gram @ defect)).sum(axis=0)))
-        ritz_values[ritz_values == 0] = -norms[_RESIDUAL] / norms[_STATIC]
+        # A value far below its own residual says only that the poles lie to all sides of zero.
+        ritz_values = np.where(
+            np.abs(ritz_values) > 1e-4 * residuals, ritz_values, -residuals - 1e-300
+        )
         stable = Modes(ritz_values, residuals, residuals).stable_values
         amplitudes = la.lstsq(ritz_vectors, Q.T @ gram[:, _STATIC])[0] * stable
         # The Gramian of the modal system, whose eigenvectors need not be orthogonal.

@@ -4,14 +4,17 @@ Each function takes the size of its grid. `generate` takes a name and a number o
 """
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 from sparsemor.checks import whole_number
 from sparsemor.errors import InputError
 from sparsemor.gallery.circuits import rlc_network
+from sparsemor.gallery.cylinder import hollow_cylinder
 from sparsemor.gallery.diffusion import convection_diffusion, heat_2d, heat_3d
 from sparsemor.gallery.flow import stokes
 from sparsemor.gallery.mechanics import mass_spring_chain
-from sparsemor.system import System
+from sparsemor.gallery.stepped import periodic_heat
 
 __all__ = [
     "NAMES",
@@ -19,24 +22,29 @@ __all__ = [
     "generate",
     "heat_2d",
     "heat_3d",
+    "hollow_cylinder",
     "mass_spring_chain",
+    "periodic_heat",
     "rlc_network",
     "stokes",
 ]
 
 # The generator of each name, and the grid size that gives about n states.
-_MODELS: dict[str, tuple[Callable[[int], System], Callable[[int], float]]] = {
+_MODELS: dict[str, tuple[Callable[[int], Any], Callable[[int], float]]] = {
     "heat2d": (heat_2d, lambda n: n ** (1 / 2)),
     "heat3d": (heat_3d, lambda n: n ** (1 / 3)),
     "convection-diffusion": (convection_diffusion, lambda n: n ** (1 / 2)),
     "stokes": (stokes, lambda n: (1 + (4 + 3 * n) ** (1 / 2)) / 3),
     "mass-spring": (mass_spring_chain, lambda n: (n - 1) / 2),
+    "mass-spring-full": (partial(mass_spring_chain, observe_all=True), lambda n: (n - 1) / 2),
+    "cylinder": (hollow_cylinder, lambda n: (n / 8) ** (1 / 3)),
+    "periodic-heat": (periodic_heat, lambda n: (n + 0.25) ** (1 / 2) - 0.5),
     "rlc": (rlc_network, lambda n: (n / 2) ** (1 / 2)),
 }
 NAMES = tuple(_MODELS)
 
 
-def generate(name: str, size: int) -> System:
+def generate(name: str, size: int) -> Any:
     """The model of this name, with as close to `size` states as its grid allows.
 
     Examples

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sparsemor.gallery.grids import kronecker_sum, patch, tridiagonal
 from sparsemor.checks import whole_number
+from sparsemor.gallery.grids import kronecker_sum, patch, tridiagonal
 from sparsemor.system import System
 
 
@@ -28,7 +28,10 @@ def convection_diffusion(points: int, *, velocity: Sequence[float] = (20.0, 10.0
     whole_number("points", points, least=3)
     h = 1 / (points + 1)
     A = kronecker_sum(
-        [tridiagonal(points, 1 / h**2 + v / (2 * h), -2 / h**2, 1 / h**2 - v / (2 * h)) for v in velocity]
+        [
+            tridiagonal(points, 1 / h**2 + v / (2 * h), -2 / h**2, 1 / h**2 - v / (2 * h))
+            for v in velocity
+        ]
     )
     axes = [h * np.arange(1, points + 1)] * len(velocity)
     source = patch(axes, h, [(0.1, 0.4)] * len(velocity))

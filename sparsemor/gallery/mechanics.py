@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.gallery.grids import tridiagonal
 from sparsemor.checks import whole_number
+from sparsemor.gallery.grids import tridiagonal
 from sparsemor.system import System
 
 

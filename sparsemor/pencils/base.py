@@ -80,6 +80,10 @@ class Pencil(ABC):
         """The pencil sEᵀ − Aᵀ. Its factors are this pencil's, solved transposed."""
         return _TransposedPencil(self)
 
+    @property
+    def untransposed(self) -> "Pencil":
+        return self.T if isinstance(self, _TransposedPencil) else self
+
 
 class _TransposedPencil(Pencil):
     def __init__(self, pencil: Pencil) -> None:

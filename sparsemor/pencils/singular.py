@@ -24,10 +24,14 @@ _SINGULAR = "The pencil sE − A is singular"
 def is_singular(E: Sparse, A: Sparse, manager: SolverManager) -> bool:
     """Whether sE − A is singular at unremarkable points of several magnitudes."""
     rate = typical_rate(E, A)
-    return all(regular_factor(manager, A - factor * rate * E) is None for factor in (0.731, 1.9e-3, 57.1))
+    return all(
+        regular_factor(manager, A - factor * rate * E) is None for factor in (0.731, 1.9e-3, 57.1)
+    )
 
 
-def pin_null_space(E: Sparse, A: Sparse, B: Matrix, C: Matrix, manager: SolverManager) -> Coordinates:
+def pin_null_space(
+    E: Sparse, A: Sparse, B: Matrix, C: Matrix, manager: SolverManager
+) -> Coordinates:
     """Drop one unknown and one equation for each null vector that E and A have in common.
 
     The transfer function survives if no input violates the redundant equations and no output
@@ -71,7 +75,9 @@ def _common_null_space(E: Sparse, A: Sparse, manager: SolverManager) -> Array:
     scale = float(np.mean(abs(shifted).sum(axis=1))) or 1.0
     perturbation = _PERTURBATION * scale * (2 + np.tanh(random_block(size, 1)[:, 0]))
     try:
-        factor = manager.prepare(MatrixFamily([shifted + sp.diags_array(perturbation)]), "probe").factor()
+        factor = manager.prepare(
+            MatrixFamily([shifted + sp.diags_array(perturbation)]), "probe"
+        ).factor()
         width = 2
         while True:
             X = random_block(size, min(width, size))

@@ -24,10 +24,10 @@ class StaircasePencil(SplitPencil):
         super().__init__(E, A, manager)
         manager.require(80 * self.size**2, "the dense staircase form")
         dense_E, dense_A = E.toarray(), A.toarray()
-        self._right, widths = _infinite_subspace(dense_E, dense_A)
+        (self._right,), widths = infinite_subspaces([dense_E], [dense_A])
         # The transposed pencil has the same Jordan structure, so the decisions are made once.
-        self._left, _ = _infinite_subspace(dense_E.T, dense_A.T, widths)
-        self.index, self.finite_size = len(widths), self.size - sum(widths)
+        (self._left,), _ = infinite_subspaces([dense_E.T], [dense_A.T], widths)
+        self.index, self.finite_size = len(widths), self.size - self._right.shape[1]
         self._core = la.lu_factor(self._left.T @ dense_A @ self._right)
         probe = random_block(self.size, 3)
         expected = self.apply_E(self.project_right(probe))
@@ -40,33 +40,44 @@ class StaircasePencil(SplitPencil):
         return np.asarray(outer @ la.lu_solve(self._core, inner.T @ X, trans=int(transposed)))
 
 
-def _infinite_subspace(
-    E: Array, A: Array, widths: list[int] | None = None
-) -> tuple[Array, list[int]]:
-    """Deflate the null space of E, then that of what is left of E, until none is left."""
-    remaining = np.eye(len(E))
-    found: list[Array] = []
-    scale_E, scale_A = spectral_norm(E), spectral_norm(A)
-    while len(E) and (widths is None or len(found) < len(widths)):
-        _, values, Vt = la.svd(E, lapack_driver="gesvd" if len(E) < 200 else "gesdd")
+def infinite_subspaces(
+    E: list[Array], A: list[Array], widths: list[list[int]] | None = None
+) -> tuple[list[Array], list[list[int]]]:
+    """Deflate the null space of E, then that of what is left of E, until none is left.
+
+    The lists are the steps of E[k] x[k+1] = A[k] x[k]; a time-invariant pencil has one. Returns a
+    basis of the infinite subspace of each step, and how many directions each sweep gave it. Given
+    `widths`, no rank decision is made.
+    """
+    E, A, steps = list(E), list(A), range(len(A))
+    scale_E, scale_A = (max(map(spectral_norm, matrices)) for matrices in (E, A))
+    scale_E = max(scale_E, scale_A) if len(steps) > 1 else scale_E or 1.0
+    remaining = [np.eye(M.shape[1]) for M in A]
+    found = [[M[:, :0]] for M in remaining]
+    decided: list[list[int]] = []
+    while widths is None or len(decided) < len(widths):
+        factored = [la.svd(E[k - 1])[1:] for k in steps]
         if widths is None:
-            width = _nullity(values / (scale_E or 1.0))
-            width = min(width, found[-1].shape[1]) if found else width
+            counts = [_nullity(np.pad(s, (0, len(Vt) - len(s))) / scale_E) for s, Vt in factored]
+            if decided:  # a chain cannot widen
+                counts = [min(counts[k], decided[-1][k - 1]) for k in steps]
         else:
-            width = widths[len(found)]
-        if width == 0:
+            counts = widths[len(decided)]
+        if not any(counts):
             break
-        null, rest = Vt[-width:].T, Vt[:-width].T
-        Q, R = la.qr(A @ null)
-        if la.svdvals(R[:width])[-1] <= _SURELY_ZERO * scale_A:
-            raise StructureError(
-                "The pencil is too close to a singular one to tell its finite poles from the "
-                "infinite ones. Check the model for redundant equations, or pass projectors."
-            )
-        found.append(remaining @ null)
-        remaining = remaining @ rest
-        E, A = Q[:, width:].T @ E @ rest, Q[:, width:].T @ A @ rest
-    return np.hstack([remaining[:, :0], *found]), [block.shape[1] for block in found]
+        decided.append(counts)
+        for k, width in zip(steps, counts, strict=True):
+            rest, null = np.hsplit(factored[k][1].T, [remaining[k].shape[1] - width])
+            Q, R = la.qr(A[k] @ null)
+            if width and (width > len(Q) or la.svdvals(R[:width])[-1] <= _SURELY_ZERO * scale_A):
+                raise StructureError(
+                    "The pencil is too close to a singular one to tell its finite poles from the "
+                    "infinite ones. Check the model for redundant equations, or pass projectors."
+                )
+            found[k].append(remaining[k] @ null)
+            remaining[k], E[k - 1] = remaining[k] @ rest, E[k - 1] @ rest
+            E[k], A[k] = Q[:, width:].T @ E[k], Q[:, width:].T @ A[k] @ rest
+    return [np.hstack(blocks) for blocks in found], decided
 
 
 def _nullity(values: Array) -> int:
@@ -74,6 +85,6 @@ def _nullity(values: Array) -> int:
     padded = np.concatenate([[1.0], np.maximum(values, EPS)])
     gaps = np.where(padded[1:] <= _DOUBTFUL, padded[:-1] / padded[1:], 0)
     surely = int(np.count_nonzero(values <= _SURELY_ZERO))
-    if gaps.max() < _CLEAR_GAP:
+    if gaps.max(initial=0) < _CLEAR_GAP:
         return surely
     return max(surely, len(values) - int(np.argmax(gaps)))

@@ -52,6 +52,7 @@ class DenseSource:
             allowance=4 * rounding + 10 * (len(hankel) + 10) * EPS * largest,
             scale=frobenius(L) * frobenius(form.T @ R),
             proved=True,
+            discrete=problem.domain.discrete,
             unstable=unstable,
             samples=samples,
             details={"gramians": "dense", "residuals": _residuals(form, problem, R, L)},

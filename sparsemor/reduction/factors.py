@@ -33,6 +33,7 @@ class Factors:
     allowance: float
     scale: float
     proved: bool
+    discrete: bool
     unstable: Piece
     samples: list[Sample]
     #: Whether more work could make the allowance smaller.

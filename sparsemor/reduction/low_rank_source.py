@@ -8,7 +8,6 @@ import scipy.linalg as la
 from sparsemor.arrays import EPS, Array, dense
 from sparsemor.equations.adi import AdiSettings
 from sparsemor.equations.improper import Polynomial
-from sparsemor.equations.residual import true_residual
 from sparsemor.equations.tall import extend_product
 from sparsemor.errors import ConvergenceError, ToleranceError
 from sparsemor.pencils.problem import Problem
@@ -53,7 +52,11 @@ class LowRankSource:
         run = self._run
         adi = run.adi
         # Until the Hankel values are known, assume that the largest is a third of ‖Z‖‖Y‖.
-        guess = 10.0 ** -np.arange(20) if self._target.tol is None else np.full(1, 1e5 * self._target.tol)
+        guess = (
+            10.0 ** -np.arange(20)
+            if self._target.tol is None
+            else np.full(1, 1e5 * self._target.tol)
+        )
         goal = wanted(guess, 0) / guess[0] / (3 * self._safety)
         goal, next_look = max(goal, 1e-12), 0
         while True:
@@ -116,14 +119,7 @@ class LowRankSource:
         run = self._run
         adi, largest = run.adi, float(values.max(initial=0))
         adi.release_factors()
-        residuals = [side.residual for side in adi.sides]
-        if run.inexact:  # the recurrence cannot see the error of iterative solves
-            residuals = [
-                true_residual(side.pencil, side.Z, rhs)
-                for side, rhs in zip(adi.sides, run.projected, strict=True)
-            ]
-            drift = max(r - side.residual for r, side in zip(residuals, adi.sides, strict=True))
-            allowance += max(drift, 0) * largest
+        residuals, drift = run.residuals()
         return Factors(
             pencil=adi.pencil,
             B=run.projected[0],
@@ -131,9 +127,10 @@ class LowRankSource:
             left=adi.sides[1].Z,
             right=adi.sides[0].Z,
             hankel=self._hankel,
-            allowance=allowance + 1000 * EPS * largest,
+            allowance=allowance + (1000 * EPS + drift) * largest,
             scale=self._scale,
             proved=False,
+            discrete=adi.domain.discrete,
             unstable=run.unstable,
             samples=list(run.samples),
             improvable=adi.error > _LEAST_ERROR,

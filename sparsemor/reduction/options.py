@@ -1,18 +1,20 @@
 """The options of a reduction, checked once."""
 
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sparsemor.arrays import Array
-from sparsemor.checks import positive_number, whole_number
+from sparsemor.checks import one_of, positive_number, whole_number
+from sparsemor.equations.shifts.choice import normalise
 from sparsemor.errors import InputError
 
 DEFAULT_RTOL = 1e-4
 METHODS = ("bt", "cross", "hankel", "many-terminal")
 PROJECTIONS = ("bfsr", "sr")
-GRAMIANS = ("auto", "adi", "smith", "dense")
+GRAMIANS = ("auto", "adi", "smith", "dense", "quadrature")
 # The Gramians' error may take this share of the bound, and this share of the largest Hankel value.
 _BOUND_SHARE, _VALUE_SHARE = 0.02, 1e-6
 
@@ -57,7 +59,39 @@ class Target:
 @dataclass(frozen=True)
 class Options:
     target: Target
-    method: str
-    projection: str
-    gramians: str
-    shifts: str | tuple[complex, ...]
+    method: str = "auto"
+    projection: str = "bfsr"
+    gramians: str = "auto"
+    shifts: str | tuple[complex, ...] = "adaptive"
+    pretruncation: float | None = None
+    executor: Executor | None = None
+
+    @classmethod
+    def of(
+        cls,
+        target: Target,
+        method: Any,
+        projection: Any,
+        gramians: Any,
+        shifts: Any,
+        pretruncation: Any,
+        executor: Executor | None,
+    ) -> "Options":
+        options = cls(
+            target,
+            "auto" if method is None else one_of("method", method, METHODS),
+            one_of("projection", projection, PROJECTIONS),
+            one_of("gramians", gramians, GRAMIANS),
+            normalise(shifts),
+            None if pretruncation is None else positive_number("pretruncation", pretruncation),
+            executor,
+        )
+        if gramians == "dense" and options.shifts != "adaptive":
+            raise InputError("The dense Gramian solver uses no shifts. Leave out one of the two.")
+        if gramians == "quadrature" and method not in (None, "many-terminal"):
+            raise InputError("Quadrature serves method 'many-terminal' only. Use gramians='auto'.")
+        if method == "cross" and projection == "sr":
+            raise InputError("Method 'cross' has no square-root form. Use projection 'bfsr'.")
+        if pretruncation is not None and method != "hankel":
+            raise InputError("pretruncation belongs to method 'hankel'. Leave it out, or use that.")
+        return options

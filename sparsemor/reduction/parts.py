@@ -113,7 +113,9 @@ def _nested_row_spaces(blocks: list[Array], noise: list[float]) -> tuple[Array, 
     for block, level in zip(blocks, noise, strict=True):
         rest = block - block @ basis @ basis.T
         _, values, Vt = la.svd(rest - rest @ basis @ basis.T, full_matrices=False)
-        new = values > min(level, values[0] / 2 if not widths else np.inf) + _RANK_TOLERANCE * spectral_norm(block)
+        new = values > min(
+            level, values[0] / 2 if not widths else np.inf
+        ) + _RANK_TOLERANCE * spectral_norm(block)
         basis = np.hstack([basis, Vt[new].T])
         widths.append(basis.shape[1])
     return basis, widths

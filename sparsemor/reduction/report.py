@@ -6,6 +6,7 @@ from importlib import metadata
 from typing import Any
 
 from sparsemor.pencils.problem import Problem
+from sparsemor.solvers.manager import SolverManager
 from sparsemor.solvers.resources import peak_memory
 from sparsemor.system import System
 from sparsemor.version import __version__
@@ -13,16 +14,20 @@ from sparsemor.version import __version__
 REPORT_VERSION = 1
 
 
-def describe_run(system: System, problem: Problem, times: dict[str, float]) -> dict[str, Any]:
-    manager = problem.manager
+def describe_model(system: System, problem: Problem) -> dict[str, Any]:
     return {
-        "format_version": REPORT_VERSION,
         "states": system.n,
         "inputs": system.m,
         "outputs": system.p,
         "dt": system.dt,
         "structure": problem.pencil.structure,
         "index": problem.pencil.index,
+    }
+
+
+def describe_work(manager: SolverManager, times: dict[str, float]) -> dict[str, Any]:
+    return {
+        "format_version": REPORT_VERSION,
         "solver": manager.usage.solver,
         "solver_reason": manager.usage.reason,
         "factorisations": manager.usage.factorisations,

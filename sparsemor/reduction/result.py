@@ -33,12 +33,18 @@ class Assembly:
     static: Array | None
     #: True if the pieces belong to the dual system.
     transposed: bool = False
+    #: If the pieces' inputs are combinations of the given ones, those combinations.
+    directions: Array | None = None
 
     def result(self, choice: Choice) -> "Result":
         pieces = [self.unstable, choice.piece, self.polynomial]
         E, A = (la.block_diag(*(getattr(piece, name) for piece in pieces)) for name in "EA")
         B, C = np.vstack([piece.B for piece in pieces]), np.hstack([piece.C for piece in pieces])
-        D = sum((piece.D for piece in pieces), self.D)
+        D, added = self.D, np.asarray(sum(piece.D for piece in pieces))
+        if added.any():
+            D = D + (added if self.directions is None else added @ self.directions.T)
+        if self.directions is not None:
+            B = B @ self.directions.T
         if self.transposed:
             E, A, B, C, D = E.T, A.T, C.T, B.T, D.T
         order = self.unstable.order + choice.piece.order
@@ -132,7 +138,9 @@ class Result:
         if self.right is None:
             raise InputError("This result has no right basis, so its states cannot be lifted.")
         if reduced.shape[-1:] != (self.model.n,):
-            raise InputError(f"states has shape {reduced.shape}, but the model has {self.model.n} states.")
+            raise InputError(
+                f"states has shape {reduced.shape}, but the model has {self.model.n} states."
+            )
         full = reduced @ self.right.T
         if inputs is not None and assembly.static is not None:
             u = np.asarray(inputs, dtype=float).reshape(*reduced.shape[:-1], self.model.m)
@@ -167,5 +175,7 @@ class Result:
 
 
 def list_poles(poles: Array) -> str:
-    listed = [f"{p.real:.6g}" + (f" ± {p.imag:.6g}i" if p.imag else "") for p in poles if p.imag >= 0]
+    listed = [
+        f"{p.real:.6g}" + (f" ± {p.imag:.6g}i" if p.imag else "") for p in poles if p.imag >= 0
+    ]
     return ", ".join(listed[:8] + ["…"] * (len(listed) > 8))

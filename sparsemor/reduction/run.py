@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +11,9 @@ import numpy as np
 from sparsemor.arrays import Array, spectral_norm
 from sparsemor.equations.adi import AdiIteration, AdiSettings
 from sparsemor.equations.improper import Polynomial
+from sparsemor.equations.quadrature import GramianQuadrature
+from sparsemor.equations.residual import true_residual
+from sparsemor.errors import SingularMatrixError
 from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.parts import unstable_piece
 from sparsemor.reduction.spot_checks import Sample, take_sample
@@ -25,7 +29,7 @@ _ITERATIVE_STRIDE = 5
 class Progress:
     """What a progress callback is told.
 
-    `stage` is "structure", "gramians" or "projection". During the iteration, `error` is the
+    `stage` is "structure", "gramians", "quadrature" or "projection". During the iteration, `error` is the
     estimated relative error of the Gramians and `target` the value at which it will stop.
     """
 
@@ -114,6 +118,30 @@ class SampledRun:
             error=self.adi.error,
             target=goal,
         )
+
+    def refine(self, quadrature: GramianQuadrature, wanted: Callable[[Array], float]) -> None:
+        while quadrature.refine(wanted):
+            usage = self._problem.manager.usage
+            self._monitor.tell(
+                "quadrature", steps=quadrature.nodes, factorisations=usage.factorisations
+            )
+
+    def sample_at(self, point: complex) -> None:
+        """One more spot check, at the price of a factorisation."""
+        with suppress(SingularMatrixError):
+            factor = self._problem.pencil.factor(-point)
+            self.samples.append(
+                take_sample(self._problem, self._polynomial, self.unstable, point, factor)
+            )
+
+    def residuals(self) -> tuple[list[float], float]:
+        """The relative residuals, and by how much iterative solves have raised them unseen."""
+        recursive = [side.spectral_residual for side in self.adi.sides]
+        if not self.inexact:
+            return recursive, 0.0
+        pairs = zip(self.adi.sides, self.projected, strict=True)
+        true = [true_residual(side.pencil, side.Z, rhs) for side, rhs in pairs]
+        return true, max(0.0, *np.subtract(true, recursive))
 
     def details(self, residuals: list[float]) -> dict[str, Any]:
         """The iteration's entries in the report."""

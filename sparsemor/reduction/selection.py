@@ -61,7 +61,9 @@ class Selector:
         hsv = self.models.hsv
         if target.order is not None:
             return self._of_order(target.order, final)
-        if hsv.max(initial=0) <= 100 * EPS * self.scale and self.allowance > 1e-5 * hsv.max(initial=0):
+        if hsv.max(initial=0) <= 100 * EPS * self.scale and self.allowance > 1e-5 * hsv.max(
+            initial=0
+        ):
             return self._of_order(self.kept, final)  # the transfer function is zero, up to rounding
         tolerance = target.tolerance(hsv)
         assert tolerance is not None
@@ -85,7 +87,9 @@ class Selector:
         start = min(asked, rank)
         candidates = [k for k in range(start, -1, -1)] if final or asked > rank else [start]
         if not self.models.bounded and asked <= rank:
-            candidates = [k for k in candidates if self.models.piece(k) is not None][:1] or [start - 1]
+            candidates = [k for k in candidates if self.models.piece(k) is not None][:1] or [
+                start - 1
+            ]
         choice = self._first_sound(candidates)
         order = choice.piece.order + self.kept
         if asked > rank:
@@ -103,7 +107,9 @@ class Selector:
         for order in orders:
             piece = self.models.piece(order)
             if piece is None:
-                flaws.append(f"Order {order} would split Hankel singular values that belong together")
+                flaws.append(
+                    f"Order {order} would split Hankel singular values that belong together"
+                )
                 continue
             poles = piece.poles()
             if not (np.isfinite(poles) & (self.domain.margin(poles) > 0)).all():

@@ -7,18 +7,21 @@ from sparsemor.arrays import Sparse, frobenius, random_block
 from sparsemor.errors import SingularMatrixError
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
-from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.manager import Role, SolverManager
 
 # A solve that gets fewer digits than this right, in its worst direction, is of a singular matrix.
 _WORST_ERROR = 1e-4
 
 
-def regular_factor(manager: SolverManager, matrix: Sparse) -> Factor | None:
+def regular_factor(manager: SolverManager, matrix: Sparse, role: Role = "probe") -> Factor | None:
     """A factor of the matrix, or None if it is singular to working precision."""
-    if not np.diff(matrix.indptr).all() or not np.bincount(matrix.indices, minlength=matrix.shape[0]).all():
+    if (
+        not np.diff(matrix.indptr).all()
+        or not np.bincount(matrix.indices, minlength=matrix.shape[0]).all()
+    ):
         return None
     try:
-        factor = manager.prepare(MatrixFamily([matrix]), "probe").factor()
+        factor = manager.prepare(MatrixFamily([matrix]), role).factor()
         # Two solves bring out the direction that the matrix shrinks most.
         worst = random_block(matrix.shape[0], 1)
         for transposed in (True, False):
@@ -43,6 +46,8 @@ def is_regular(manager: SolverManager, matrix: Sparse) -> bool:
         rhs = random_block(len(diagonal), 1)[:, 0]
         with np.errstate(all="ignore"):
             x, _ = bicgstab(scaled, rhs, rtol=1e-11, maxiter=60)
-            if frobenius(scaled @ x - rhs) < 1e-10 * frobenius(rhs) and frobenius(x) < 1e4 * frobenius(rhs):
+            if frobenius(scaled @ x - rhs) < 1e-10 * frobenius(rhs) and frobenius(
+                x
+            ) < 1e4 * frobenius(rhs):
                 return True
     return regular_factor(manager, matrix) is not None

@@ -130,7 +130,11 @@ class ManagedSolver:
         manager.require(reserved + 40 * self.family.terms[0].nnz, "the factors")
         needed = self.backend.memory(shift) + reserved
         can_switch = manager.name == "auto" and not Multigrid.unsuited(self.family)
-        if needed > before and can_switch and Multigrid(self.family).memory(shift) < needed - reserved:
+        if (
+            needed > before
+            and can_switch
+            and Multigrid(self.family).memory(shift) < needed - reserved
+        ):
             reason = f"direct factors would need {resources.format_size(needed)}"
             self.backend = self._adopt(Multigrid, reason)
             needed = self.backend.memory(shift) + reserved

@@ -83,6 +83,11 @@ class Pardiso(Solver):
             23: not matching,  # two-level factorisation, which has much faster block solves
             34: 1,  # indices start at 0
         }
+        if matching:
+            # The equal entries of a regular grid make the matching wander, and take ten times as
+            # long. The analysis needs only rough values, so the ties are broken.
+            matrix = matrix.copy()
+            matrix.data *= np.random.default_rng(0).uniform(0.9, 1.1, matrix.nnz)
         handle = mkl.Handle(matrix_type, settings, matrix)
         self._entries = float(handle.settings[17]) / (2 if general else 1)
         return handle

@@ -19,7 +19,9 @@ _CGROUP_ROOT, _CGROUP_MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgro
 
 def parse_size(size: int | float | str) -> int:
     """Bytes, from a number or from text such as '8G', '512 MB' or '1.5GiB'."""
-    match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?|\.\d+)\s*([kmgt]?)(?:i?b)?\s*", str(size).lower())
+    match = re.fullmatch(
+        r"\s*(\d+\.?\d*(?:e\+?\d+)?|\.\d+)\s*([kmgt]?)(?:i?b)?\s*", str(size).lower()
+    )
     if not match or float(match[1]) == 0:
         raise InputError(f"max_memory must be a size such as 8G or 512M, but it is {size!r}.")
     return int(float(match[1]) * 1024 ** " kmgt".index(match[2] or " "))

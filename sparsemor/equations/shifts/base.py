@@ -38,4 +38,6 @@ def damping(shifts: Array, poles: Array) -> Array:
     """
     p = np.asarray(shifts, dtype=complex)[:, None]
     single = np.abs((poles - p.conj()) / (poles + p))
-    return np.asarray(np.where(p.imag == 0, single, single * np.abs((poles - p) / (poles + p.conj()))))
+    return np.asarray(
+        np.where(p.imag == 0, single, single * np.abs((poles - p) / (poles + p.conj())))
+    )

@@ -12,17 +12,8 @@ from sparsemor.system import System, counted, feedthrough_matrix, real_matrix
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class PeriodicSystem:
-    """``E[k] x[k+1] = A[k] x[k] + B[k] u[k], y[k] = C[k] x[k] + D[k] u[k]`` with period K.
-
-    Each argument is a list of K matrices, sparse or dense. All dimensions may vary with k, so
-    E[k] and A[k] may be rectangular. E defaults to identities and D to zeros.
-
-    Examples
-    --------
-    >>> PeriodicSystem([[[0.5]], [[1.2]]], [[1], [1]], [[1], [0]])
-    PeriodicSystem(period 2, 1 state, 1 input, 1 output)
-    """
+class PeriodicData:
+    """The matrices of each step, checked to chain."""
 
     A: list[Matrix]
     B: list[Array]
@@ -79,33 +70,6 @@ class PeriodicSystem:
         )
         order = np.roll(np.arange(sum(self.n)), -self.n[0])
         return System(A[:, order], B, C[:, order], D, E, dt=1.0)
-
-    def frequency_response(self, frequencies: Any) -> Array:
-        """The lifted response at z = exp(iω), with shape (frequencies, Σp, Σm)."""
-        from sparsemor.periodic.response import lifted_response
-
-        return lifted_response(self, frequencies)
-
-    def largest_multiplier(self) -> complex:
-        """The finite characteristic multiplier of largest magnitude."""
-        from sparsemor.periodic.stability import largest_multiplier
-
-        return largest_multiplier(self)
-
-    def is_stable(self) -> bool:
-        """Whether every finite characteristic multiplier lies inside the unit circle."""
-        from sparsemor.periodic.stability import is_inside
-
-        return is_inside(self.largest_multiplier())
-
-    def simulate(self, inputs: Any) -> list[Array]:
-        """The outputs y[0], y[1], … from rest, for inputs that are zero after the last one given.
-
-        A noncausal output depends on later inputs.
-        """
-        from sparsemor.periodic.response import simulate
-
-        return simulate(self, inputs)
 
     def __repr__(self) -> str:
         def span(sizes: list[int], noun: str) -> str:

@@ -1,0 +1,151 @@
+"""`reduce` and `verify`: they check their arguments and hand over by the kind of system."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from sparsemor.analysis.response import checked_frequencies
+from sparsemor.analysis.verification import Verification, verify_invariant
+from sparsemor.checks import one_of
+from sparsemor.errors import InputError
+from sparsemor.pencils.base import Pencil
+from sparsemor.periodic.reduction import reduce_periodic
+from sparsemor.periodic.result import periodic_target
+from sparsemor.periodic.system import PeriodicSystem
+from sparsemor.periodic.verification import verify_periodic
+from sparsemor.reduction.driver import reduce_invariant
+from sparsemor.reduction.options import PROJECTIONS, Options, Target
+from sparsemor.reduction.run import Monitor, Progress
+from sparsemor.solvers.manager import managed_solvers
+from sparsemor.system import System
+
+
+def reduce(
+    system: System | PeriodicSystem,
+    *,
+    tol: float | None = None,
+    rtol: float | None = None,
+    order: int | Sequence[int] | None = None,
+    method: str | None = None,
+    projection: str = "bfsr",
+    pretruncation: float | None = None,
+    gramians: str = "auto",
+    shifts: str | Sequence[complex] = "adaptive",
+    solver: str = "auto",
+    threads: int | None = None,
+    max_memory: int | str | None = None,
+    pencil: Pencil | None = None,
+    projectors: tuple[Any, Any] | None = None,
+    executor: Executor | None = None,
+    progress: Callable[[Progress], object] | None = None,
+) -> Any:
+    """Reduce a descriptor system. Its polynomial part and unstable poles are kept exactly.
+
+    Parameters
+    ----------
+    tol, rtol, order
+        Give one at most. `tol` limits the H∞ error bound, and `rtol` limits it relative to the
+        largest Hankel singular value (1e-4 if none is given). `order` counts dynamic states;
+        for a periodic system it is one number for all steps, or one for each.
+    method
+        "bt", "cross", "hankel" or "many-terminal". If left out it is balanced truncation, by the
+        many-terminal route when one side has too many terminals for ADI.
+    projection
+        "bfsr" (balancing-free square root) or "sr" (square root, for a balanced model).
+    pretruncation
+        For method "hankel": first drop the Hankel values below this share of the largest.
+    gramians
+        "auto", "adi", "smith", "dense", or "quadrature" for the many-terminal method.
+    shifts
+        "adaptive", "penzl", "wachspress", or the shifts p of A + pE themselves.
+    solver
+        "auto", "pardiso", "cholmod", "superlu" or "amg".
+    threads
+        The size of every thread pool. By default, the processors that this process may use.
+    max_memory
+        A limit for the whole process, in bytes or as text such as "8G".
+    pencil, projectors
+        Your own `Pencil`, or the spectral projectors (P_l, P_r), in place of detection.
+    executor
+        Shares the quadrature nodes among its workers.
+    progress
+        Called with a `Progress` at each stage and after each shift.
+
+    Returns
+    -------
+    Result, or PeriodicResult for a periodic system.
+
+    Raises
+    ------
+    InputError
+        If the model or an option cannot be used.
+    NumericalError
+        If no model passes its checks.
+
+    Examples
+    --------
+    >>> from sparsemor import gallery
+    >>> result = reduce(gallery.stokes(12), rtol=1e-3)
+    >>> result.report["index"], bool(result.error_bound <= 1e-3 * result.hsv[0])
+    (2, True)
+    """
+    monitor = Monitor(progress)
+    if not isinstance(system, PeriodicSystem):
+        target = Target.of(tol, rtol, order)
+        options = Options.of(target, method, projection, gramians, shifts, pretruncation, executor)
+        with managed_solvers(solver, threads, max_memory) as manager:
+            return reduce_invariant(system, options, manager, monitor, pencil, projectors)
+    inapplicable = {
+        "method": None if method == "bt" else method,
+        "shifts": None if isinstance(shifts, str) and shifts == "adaptive" else shifts,
+        "pretruncation": pretruncation,
+        "pencil": pencil,
+        "projectors": projectors,
+    }
+    for name, value in inapplicable.items():
+        if value is not None:
+            raise InputError(
+                f"A periodic system is reduced by balanced truncation alone; leave out {name}."
+            )
+    target, orders = periodic_target(tol, rtol, order, system.period)
+    one_of("projection", projection, PROJECTIONS)
+    with managed_solvers(solver, threads, max_memory) as manager:
+        return reduce_periodic(system, target, orders, projection, gramians, manager, monitor)
+
+
+def verify(
+    system: System | PeriodicSystem,
+    model: Any,
+    frequencies: Any = None,
+    *,
+    solver: str = "auto",
+    threads: int | None = None,
+    max_memory: int | str | None = None,
+    executor: Executor | None = None,
+) -> Verification:
+    """Measure the error of a reduced model against the full one, by solves with the full one.
+
+    `model` is a system, or a result, whose bound is then checked too. Without `frequencies`, the
+    sweep covers the poles and the resonances, and is refined around the highest peaks. Each
+    frequency costs a factorisation; an `executor` shares them among its workers.
+
+    Examples
+    --------
+    >>> from sparsemor import gallery
+    >>> system = gallery.heat_2d(10)
+    >>> verify(system, reduce(system)).within_bound
+    True
+    """
+    bound, model = float(getattr(model, "error_bound", np.nan)), getattr(model, "model", model)
+    grid = None if frequencies is None else checked_frequencies(frequencies)
+    with managed_solvers(solver, threads, max_memory) as manager:
+        if isinstance(system, System) and isinstance(model, System):
+            return verify_invariant(system, model, bound, grid, manager, executor)
+        if isinstance(system, PeriodicSystem) and isinstance(model, PeriodicSystem):
+            return verify_periodic(system, model, bound, grid, manager)
+    raise InputError(
+        f"Cannot compare a {type(system).__name__} with a {type(model).__name__}: give the full "
+        "system first, then a reduced system or result of the same kind."
+    )

@@ -1,0 +1,148 @@
+"""The arguments of each command."""
+
+import argparse
+from typing import Any
+
+from sparsemor import gallery
+from sparsemor.equations.shifts.choice import NAMES as SHIFT_NAMES
+from sparsemor.reduction.options import GRAMIANS, METHODS, PROJECTIONS
+from sparsemor.solvers.choice import BACKENDS
+from sparsemor.version import __version__
+
+_EXIT_STATUS = (
+    "Exit status: 0 done, 2 bad input or usage, 3 numerical failure or a broken bound, "
+    "75 stopped with a checkpoint."
+)
+_OUTPUT = "ends in .mat, .npz, .h5, or .mtx for a Matrix Market set"
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="sparsemor",
+        description="Reduce sparse descriptor systems E x' = A x + B u, y = C x + D u.",
+        epilog=_EXIT_STATUS,
+    )
+    top.add_argument("--version", action="version", version=f"sparsemor {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name, help=summary, description=summary, epilog=_EXIT_STATUS, allow_abbrev=False
+        )
+        sub.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+        sub.add_argument("-v", "--verbose", action="store_true", help="log each decision and shift")
+        return sub
+
+    _reduce(command("reduce", "reduce a model, and print its structure, order and error bound"))
+    info = command("info", "show a model's sizes, structure and index")
+    _model(info)
+    _resources(info)
+    verify = command("verify", "measure a reduced model's error, and check its bound")
+    _model(verify)
+    verify.add_argument("rom", metavar="ROM", help="the reduced model")
+    verify.add_argument("--plot", metavar="FIGURE.png", help="draw the responses and the error")
+    _resources(verify)
+    generate = command("generate", "write a model from the gallery")
+    generate.add_argument(
+        "name", metavar="NAME", choices=gallery.NAMES, help=", ".join(gallery.NAMES)
+    )
+    generate.add_argument(
+        "--size", type=int, required=True, metavar="N", help="about this many states"
+    )
+    generate.add_argument("-o", "--output", required=True, metavar="MODEL", help=_OUTPUT)
+    return top
+
+
+def _model(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "model",
+        metavar="MODEL",
+        nargs="?",
+        help="a file, archive or folder, or the stem of a set of files",
+    )
+    sub.add_argument(
+        "--matrix", action="append", default=[], metavar="NAME=FILE[:VARIABLE]",
+        help="take one matrix (A, B, C, D, E, M, K, G, Cv) from a file of its own; repeatable",
+    )  # fmt: skip
+    sub.add_argument(
+        "--rayleigh", nargs=2, type=float, metavar=("ALPHA", "BETA"),
+        help="damping ALPHA*M + BETA*K, for a model with only M and K",
+    )  # fmt: skip
+
+
+def _resources(sub: argparse.ArgumentParser) -> None:
+    group = sub.add_argument_group("resources")
+    group.add_argument(
+        "--solver", choices=["auto", *BACKENDS], default="auto", help="sparse solver (default auto)"
+    )
+    group.add_argument("--threads", type=int, metavar="N", help="size of every thread pool")
+    group.add_argument("--max-memory", metavar="SIZE", help="limit for the process, such as 8G")
+
+
+def _reduce(sub: argparse.ArgumentParser) -> None:
+    _model(sub)
+    files = sub.add_argument_group("output")
+    files.add_argument("-o", "--output", required=True, metavar="ROM", help=_OUTPUT)
+    files.add_argument("--bases", action="store_true", help="store the projection bases too")
+    files.add_argument("--report", metavar="REPORT.json", help="write counts, residuals and times")
+    files.add_argument("--plot", metavar="FIGURE.png", help="verify the model, and draw the result")
+    target = sub.add_argument_group("accuracy").add_mutually_exclusive_group()
+    target.add_argument(
+        "--tol", type=float, metavar="T", help="limit for the H-infinity error bound"
+    )
+    target.add_argument(
+        "--rtol",
+        type=float,
+        metavar="R",
+        help="the same, relative to the largest Hankel singular value (default 1e-4)",
+    )
+    target.add_argument(
+        "--order",
+        type=_order,
+        metavar="K",
+        help="dynamic states; K0,K1,... per step of a periodic model",
+    )
+    method = sub.add_argument_group("method")
+    method.add_argument(
+        "--method", choices=METHODS, help="default bt, or many-terminal for a very wide B or C"
+    )
+    method.add_argument(
+        "--projection",
+        choices=PROJECTIONS,
+        default="bfsr",
+        help="balancing-free (default) or plain square root",
+    )
+    method.add_argument(
+        "--pretruncation",
+        type=float,
+        metavar="R",
+        help="for hankel: first drop the values below R times the largest",
+    )
+    method.add_argument(
+        "--gramians", choices=GRAMIANS, default="auto", help="Gramian solver (default auto)"
+    )
+    method.add_argument(
+        "--shifts", type=_shifts, default="adaptive", metavar="SHIFTS",
+        help=f"{', '.join(SHIFT_NAMES)}, or your own as --shifts=-1,-20+5j (default adaptive)",
+    )  # fmt: skip
+    _resources(sub)
+
+
+def _order(text: str) -> int | list[int]:
+    try:
+        return [int(part) for part in text.split(",")] if "," in text else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number") from None
+
+
+def _shifts(text: str) -> Any:
+    try:
+        return (
+            text
+            if text in SHIFT_NAMES
+            else [complex(part) for part in text.replace("i", "j").split(",")]
+        )
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not {', '.join(SHIFT_NAMES)} or a list of numbers"
+        ) from None

@@ -1,0 +1,119 @@
+"""What each command does. Each returns its exit status."""
+
+import json
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from sparsemor import api, gallery, io, plot
+from sparsemor.atomic import check_writable, write_files
+from sparsemor.cli.info import describe
+from sparsemor.cli.progress import progress_display
+from sparsemor.errors import InputError, NumericalError
+from sparsemor.io.locating import locate, split_variable
+from sparsemor.io.saving import check_destination, files_written
+from sparsemor.periodic.system import PeriodicSystem
+from sparsemor.solvers.manager import managed_solvers
+
+
+def reduce(arguments: Namespace) -> int:
+    _check_outputs(arguments)
+    system = _load(arguments)
+    check_destination(arguments.output, periodic=isinstance(system, PeriodicSystem))
+    names = ("tol", "rtol", "order", "method", "projection", "pretruncation", "gramians", "shifts")
+    options = {name: getattr(arguments, name) for name in names} | _resources(arguments)
+    with progress_display(arguments.quiet) as progress:
+        result = api.reduce(system, **options, progress=progress)
+    verification = api.verify(system, result, **_resources(arguments)) if arguments.plot else None
+    if verification is not None and not verification.within_bound:
+        raise NumericalError(
+            f"The reduced model breaks its bound, and was not written.\n{verification}"
+        )
+    io.save(arguments.output, result, bases=arguments.bases)
+    if arguments.report:
+        text = json.dumps(result.report, indent=1) + "\n"
+        write_files({Path(arguments.report): lambda file: file.write(text.encode())})
+    print(result)
+    if verification is not None:
+        plot.overview(result, verification, arguments.plot)
+        print(f"measured:     {verification.error:.3e}")
+    print(
+        f"time:         {result.report['times']['total']:.2f} s\nwritten:      {arguments.output}"
+    )
+    return 0
+
+
+def info(arguments: Namespace) -> int:
+    system = _load(arguments)
+    with managed_solvers(**_resources(arguments)) as manager:
+        for name, text in describe(system, manager):
+            print(f"{name + ':':<17}{text}", flush=True)
+    return 0
+
+
+def verify(arguments: Namespace) -> int:
+    if arguments.plot:
+        plot.check_figure_path(arguments.plot)
+    is_result = "error_bound" in locate(arguments.rom)
+    reduced = io.load_result(arguments.rom) if is_result else io.load(arguments.rom)
+    verification = api.verify(_load(arguments), reduced, **_resources(arguments))
+    print(verification)
+    if arguments.plot:
+        plot.overview(reduced if is_result else None, verification, arguments.plot)
+    if not verification.within_bound:
+        raise NumericalError(
+            f"The bound is broken: the error reaches {verification.error:.3e}, above "
+            f"{verification.bound:.3e}. Was {arguments.rom} reduced from this model?"
+        )
+    return 0
+
+
+def generate(arguments: Namespace) -> int:
+    check_destination(arguments.output)
+    system = gallery.generate(arguments.name, arguments.size)
+    io.save(arguments.output, system)
+    print(f"{arguments.output}: {system}")
+    return 0
+
+
+def _load(arguments: Namespace) -> Any:
+    return io.load(arguments.model, matrix=_matrices(arguments), rayleigh=arguments.rayleigh)
+
+
+def _matrices(arguments: Namespace) -> dict[str, str]:
+    matrices: dict[str, str] = {}
+    for item in arguments.matrix:
+        name, _, location = item.partition("=")
+        if not location:
+            raise InputError(f"--matrix takes NAME=FILE[:VARIABLE], but got {item!r}.")
+        if name.upper() in matrices:
+            raise InputError(f"--matrix gives {name} twice.")
+        matrices[name.upper()] = location
+    return matrices
+
+
+def _resources(arguments: Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("solver", "threads", "max_memory")}
+
+
+def _check_outputs(arguments: Namespace) -> None:
+    """Before the work: every output can be written, and none replaces an input or another."""
+    outputs = files_written(check_destination(arguments.output))
+    if arguments.report:
+        check_writable(arguments.report)
+        outputs.append(Path(arguments.report))
+    if arguments.plot:
+        outputs.append(plot.check_figure_path(arguments.plot))
+    given = [
+        split_variable(name)[0]
+        for name in (arguments.model, *_matrices(arguments).values())
+        if name
+    ]
+    taken = {os.path.realpath(f"{path}{end}") for path in given for end in ("", ".A", "_A.mtx")}
+    for path in outputs:
+        if os.path.realpath(path) in taken:
+            raise InputError(
+                f"Writing {path} would replace the model or another output. Use another name."
+            )
+        taken.add(os.path.realpath(path))

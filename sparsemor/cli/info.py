@@ -1,0 +1,57 @@
+"""The lines of `sparsemor info`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsemor.arrays import Matrix
+from sparsemor.equations.improper import polynomial_part
+from sparsemor.pencils.problem import prepare
+from sparsemor.periodic.detection import split
+from sparsemor.periodic.monodromy import is_inside, largest_multiplier
+from sparsemor.periodic.system import PeriodicSystem
+from sparsemor.solvers.manager import SolverManager
+from sparsemor.system import WIDE, System
+
+
+def describe(system: System | PeriodicSystem, manager: SolverManager) -> Iterator[tuple[str, str]]:
+    """The sizes come first, so that they are shown even if the structure is refused."""
+    if isinstance(system, PeriodicSystem):
+        yield from _periodic(system, manager)
+        return
+    yield "states", str(system.n)
+    yield "inputs", str(system.m)
+    yield "outputs", str(system.p)
+    if system.output_names:
+        yield "output names", ", ".join(map(repr, system.output_names[:20]))
+    yield "time", "continuous" if system.dt is None else f"discrete, dt = {system.dt:g}"
+    yield "nonzeros", ", ".join(f"{name} {_nonzeros(getattr(system, name))}" for name in "EABC")
+    problem = prepare(system, manager)
+    yield "structure", problem.pencil.structure
+    yield "index", str(problem.pencil.index)
+    if problem.pencil.finite_size is not None:
+        yield "finite poles", str(problem.pencil.finite_size)
+    if min(system.m, system.p) <= WIDE:
+        degree = polynomial_part(problem.pencil, problem.B, problem.C).degree
+        constant = "constant" if degree == 0 or system.D.any() else "none"
+        yield "polynomial part", f"degree {degree} (improper)" if degree > 0 else constant
+
+
+def _periodic(system: PeriodicSystem, manager: SolverManager) -> Iterator[tuple[str, str]]:
+    yield "period", str(system.period)
+    yield "states", str(system.n)
+    yield "inputs", str([B.shape[1] for B in system.B])
+    yield "outputs", str([len(C) for C in system.C])
+    splitting = split(system, manager)
+    yield "structure", splitting.structure
+    yield "index", str(splitting.depth)
+    multiplier = largest_multiplier(splitting)
+    yield (
+        "stable",
+        f"{'yes' if is_inside(multiplier) else 'no'}, largest multiplier {abs(multiplier):.6g}",
+    )
+
+
+def _nonzeros(matrix: Matrix) -> int:
+    return int(matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix))

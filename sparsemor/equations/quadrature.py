@@ -1,0 +1,180 @@
+"""Adaptive Gauss–Kronrod (7, 15) quadrature for products with the observability Gramian.
+
+That Gramian is (1/π) Re ∫ RᴴCᵀC R dω over ω > 0, with R = (iωE − A)⁻¹; the negative frequencies
+are the conjugates. The weights are positive, so the rule is a factor Y with rows √w C R. Only
+Yᵀ[E Z, A Z, B] is kept, as a triangle: a factor keeps the small Hankel values that a sum of
+squares would lose.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor.arrays import EPS, Array, Matrix, Sparse, with_floor
+from sparsemor.errors import ConvergenceError, InputError
+from sparsemor.pencils.matrices import MatrixPencil
+from sparsemor.pencils.problem import Problem
+from sparsemor.pencils.shifted import ShiftedSolver
+from sparsemor.solvers.base import Factor
+from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.parallel import in_chunks
+
+_ABSCISSAE = [
+    0.9914553711208126, 0.9491079123427585, 0.8648644233597691, 0.7415311855993944,
+    0.5860872354676911, 0.4058451513773972, 0.2077849550078985,
+]  # fmt: skip
+NODES = np.array([-x for x in _ABSCISSAE] + [0.0] + _ABSCISSAE[::-1])
+# Each rule integrates the Legendre polynomials of lower degree than it has nodes.
+KRONROD = np.linalg.solve(np.polynomial.legendre.legvander(NODES, 14).T, 2 * np.eye(15)[0])
+GAUSS = np.zeros(15)
+GAUSS[1::2] = np.polynomial.legendre.leggauss(7)[1]
+
+_FIRST_LENGTH = 3.0  # of an interval, in ln ω
+_MAX_NODES = 30_000
+_BLOCK, _ROWS = 16, 50_000
+
+
+@dataclass(frozen=True)
+class Interval:
+    """Triangles of the weighted rows by both rules, for the map's parameter in [start, end]."""
+
+    start: float
+    end: float
+    kronrod: Array
+    gauss: Array
+
+
+class GramianQuadrature:
+    """Frequencies are low·sinh(t) up to beyond `high`, and from there reach infinity as 1/t.
+
+    `low` and `high` span the poles, so the rule does not depend on the unit of time.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        Z: Array,
+        B: Array,
+        low: float,
+        high: float,
+        executor: Executor | None,
+    ) -> None:
+        if executor is not None and not isinstance(problem.pencil.untransposed, MatrixPencil):
+            raise InputError("An executor needs matrices to send to its workers, not a pencil.")
+        self._problem, self._executor, self._width = problem, executor, Z.shape[1]
+        self._blocks = (
+            with_floor(np.hstack([problem.pencil.apply_E(Z), B])),
+            np.asarray(problem.C @ Z),
+        )
+        self._low, self._corner = low, float(np.arcsinh(4 * high / low))
+        self.intervals: list[Interval] = []
+        self.nodes, self.error = 0, np.inf
+
+    def refine(self, wanted: Callable[[Array], float]) -> bool:
+        """Take one more pass, unless the error in the sum of the Hankel values is as wanted."""
+        if not self.intervals:
+            edges = np.linspace(0, self._corner, int(self._corner / _FIRST_LENGTH) + 2)
+            edges = np.append(edges, self._corner + 1)
+            self.intervals = self._integrate(list(zip(edges[:-1], edges[1:], strict=True)))
+            return True
+        errors, values = self._errors()
+        self.error = float(errors.sum())
+        if self.error <= max(wanted(values), 1e4 * EPS * values.max(initial=0)):
+            return False
+        if self.nodes > _MAX_NODES:
+            raise ConvergenceError(
+                f"After {self.nodes} nodes the quadrature still has an error of {self.error:.1e}. "
+                "The model is too lightly damped for it; leave gramians at 'auto'.",
+                partial=values,
+            )
+        worst = errors >= errors.max() / 4
+        halves = [
+            half
+            for i, split in zip(self.intervals, worst, strict=True)
+            if split
+            for half in ((i.start, (i.start + i.end) / 2), ((i.start + i.end) / 2, i.end))
+        ]
+        kept = [i for i, split in zip(self.intervals, worst, strict=True) if not split]
+        self.intervals = kept + self._integrate(halves)
+        return True
+
+    def products(self) -> tuple[Array, Array, Array]:
+        """YᵀE Z, YᵀA Z and YᵀB."""
+        k = self._width
+        rows = np.linalg.qr(np.vstack([i.kronrod for i in self.intervals]), mode="r")[:k]
+        return rows[:, :k], rows[:, k : 2 * k], rows[:, 2 * k :]
+
+    def _errors(self) -> tuple[Array, Array]:
+        """What each interval's two rules disagree on, carried over to the Hankel values."""
+        if not self._width:
+            return np.zeros(len(self.intervals)), np.zeros(0)
+        _, values, Vt = la.svd(self.products()[0], full_matrices=False)
+        errors = []
+        for interval in self.intervals:
+            kronrod, gauss = (
+                ((T[:, : self._width] @ Vt.T) ** 2).sum(axis=0)
+                for T in (interval.kronrod, interval.gauss)
+            )
+            change = np.abs(kronrod - gauss)  # of σ²
+            errors.append((change / (values + np.sqrt(values**2 + change) + 1e-300)).sum())
+        return np.array(errors), values
+
+    def _integrate(self, spans: list[tuple[float, float]]) -> list[Interval]:
+        t = np.array([(a + b) / 2 + (b - a) / 2 * NODES for a, b in spans])
+        beyond, inner = np.clip(t - self._corner, 0, None), np.minimum(t, self._corner)
+        frequencies = self._low * np.sinh(inner) / (1 - beyond)
+        slopes = np.where(beyond > 0, frequencies / (1 - beyond), self._low * np.cosh(inner))
+        domain = self._problem.domain
+        if domain.discrete:  # the angle is 2·atan(ω)
+            slopes *= 2 / (1 + frequencies**2)
+        triangles = iter(
+            self._triangles([domain.from_half_plane(1j * w) for w in frequencies.ravel()])
+        )
+        self.nodes += t.size
+        intervals = []
+        for (a, b), slope in zip(spans, slopes, strict=True):
+            rows = [next(triangles) * np.sqrt(s * (b - a) / (2 * np.pi)) for s in slope]
+            kronrod, gauss = (
+                np.linalg.qr(
+                    np.vstack([np.sqrt(w) * T for w, T in zip(rule, rows, strict=True)]), mode="r"
+                )
+                for rule in (KRONROD, GAUSS)
+            )
+            intervals.append(Interval(a, b, kronrod, gauss))
+        return intervals
+
+    def _triangles(self, points: list[complex]) -> list[Array]:
+        pencil, C = self._problem.pencil, self._problem.C
+        if self._executor is None:
+            return [_triangle(pencil.factor(-z), z, C, *self._blocks) for z in points]
+        whole = pencil.untransposed
+        assert isinstance(whole, MatrixPencil)
+        E, A = (M if whole is pencil else M.T.tocsr() for M in (whole.E, whole.A))
+        solver = self._problem.manager.name
+        return in_chunks(
+            self._executor, _triangles_in_worker, points, E, A, C, *self._blocks, solver
+        )
+
+
+def _triangles_in_worker(
+    points: list[complex], E: Sparse, A: Sparse, C: Matrix, rhs: Array, CZ: Array, solver: str
+) -> list[Array]:
+    shifted = ShiftedSolver(E, A, SolverManager(solver))
+    return [_triangle(shifted.factor(-z), z, C, rhs, CZ) for z in points]
+
+
+def _triangle(factor: Factor, point: complex, C: Matrix, rhs: Array, CZ: Array) -> Array:
+    """The triangle of the real and imaginary rows of C R [E Z, A Z, B]; R A = point·R E − I."""
+    k = CZ.shape[1]
+    F = np.hstack(
+        [-(C @ factor.solve(rhs[:, j : j + _BLOCK])) for j in range(0, rhs.shape[1], _BLOCK)]
+    )
+    triangle = np.zeros((0, k + rhs.shape[1]))
+    for top in range(0, len(F), _ROWS):
+        part = F[top : top + _ROWS]
+        rows = np.hstack([part[:, :k], point * part[:, :k] - CZ[top : top + _ROWS], part[:, k:]])
+        triangle = np.linalg.qr(np.vstack([triangle, rows.real, rows.imag]), mode="r")
+    return triangle

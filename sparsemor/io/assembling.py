@@ -1,0 +1,217 @@
+"""From named variables to a system: which matrix is which."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsemor.arrays import Matrix, dense, is_symmetric
+from sparsemor.errors import InputError, warn
+from sparsemor.io.blobs import reading
+from sparsemor.io.contents import Contents, as_text
+from sparsemor.io.formats.tables import Table
+from sparsemor.io.locating import listed
+from sparsemor.periodic.system import PeriodicSystem
+from sparsemor.system import System, real_matrix, square_matrix
+
+FORMAT_VERSION = 1
+
+
+class Variables:
+    """Looks variables up in any letter case. An empty matrix counts as absent."""
+
+    def __init__(self, contents: Contents, label: str) -> None:
+        self.contents, self.label = contents, label
+
+    def key(self, name: str) -> str | None:
+        if name in self.contents:
+            return name
+        keys = [key for key in self.contents if key.lower() == name.lower()]
+        if len(keys) > 1:
+            raise InputError(f"{self.label} holds {' and '.join(keys)}; either could be {name}.")
+        return keys[0] if keys else None
+
+    def raw(self, name: str) -> Any:
+        key = self.key(name)
+        return None if key is None else self.contents[key].load()
+
+    def matrix(self, name: str, square: bool = False) -> Matrix | None:
+        value = self.raw(name)
+        if isinstance(value, Table):
+            with reading(value.label):
+                value = value.square(name) if square else value.values
+        if isinstance(value, dict | list):
+            raise InputError(f"{name} in {self.label} is a struct or a cell array, not a matrix.")
+        return None if value is None or math.prod(value.shape) == 0 else value
+
+    def optional(self, name: str, anchor: str, shape: tuple[int, int]) -> Matrix | None:
+        """A matrix that may be absent. In another case than `anchor` it may be unrelated."""
+        value, key = (
+            self.matrix(name, square=min(shape) > 1 and shape[0] == shape[1]),
+            self.key(name),
+        )
+        if value is None or key is None or key.isupper() == str(self.key(anchor)).isupper():
+            return value
+        fits = value.shape == shape
+        warn(
+            f"The variable {key} in {self.label} is {'taken as' if fits else 'ignored, as it does not fit'} {name}."
+        )
+        return value if fits else None
+
+    def scalar(self, name: str) -> float | None:
+        value = self.matrix(name)
+        if value is not None and (math.prod(value.shape) != 1 or value.dtype.kind not in "biuf"):
+            raise InputError(f"{name} in {self.label} must be a single real number.")
+        return None if value is None else float(dense(value).item())
+
+    def missing(self, name: str) -> InputError:
+        return InputError(
+            f"{self.label} has no matrix {name}: it holds {listed(self.contents)}. A model needs A, "
+            f"B and C, or M, K, B and C. A separate file can be given as --matrix {name}=FILE."
+        )
+
+
+def assemble(variables: Variables, rayleigh: tuple[float, float] | None) -> System | PeriodicSystem:
+    version = variables.scalar("sparsemor_format")
+    if version is not None and version > FORMAT_VERSION:
+        raise InputError(
+            f"{variables.label} has format version {version:g}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade sparsemor."
+        )
+    # A lower-case a beside upper-case M and K is something else.
+    has_masses = variables.key("M") and variables.key("K")
+    if has_masses and (
+        variables.key("A") is None or ("M" in variables.contents and "A" not in variables.contents)
+    ):
+        return _second_order(variables, rayleigh)
+    if rayleigh is not None:
+        raise InputError(
+            f"Rayleigh damping needs M and K, but {variables.label} is of first order."
+        )
+    if isinstance(variables.raw("A"), list):
+        return _periodic(variables)
+    return _first_order(variables)
+
+
+def _first_order(variables: Variables) -> System:
+    A, options = variables.matrix("A", square=True), {"dt": _sampling_time(variables)}
+    names = _output_names(variables)
+    if A is None:
+        D = variables.matrix("D")
+        if variables.key("A") is None or D is None or D.ndim != 2:
+            raise variables.missing("A")
+        p, m = D.shape  # a model of order 0
+        return System(
+            np.zeros((0, 0)), np.zeros((0, m)), np.zeros((p, 0)), D, **options, output_names=names
+        )
+    n = A.shape[0] if A.ndim else 1
+    E = variables.optional("E", "A", (n, n))
+    B, C = _terminals(variables, "B", n), _terminals(variables, "C", n)
+    if B is None:
+        raise variables.missing("B")
+    if C is None:
+        if E is None or not is_symmetric(sp.csr_array(square_matrix("E", E))):
+            raise variables.missing("C")
+        warn(f"{variables.label} has no C. Taking C = Bᵀ, as is usual for a circuit.")
+        C = B.T
+    D = variables.optional("D", "A", (C.shape[0], B.shape[1]))
+    if D is not None and variables.key("M") and variables.key("K") and min(D.shape, default=0) > 1:
+        M = variables.matrix("M", square=True)
+        D = None if M is not None and M.shape == D.shape else D  # then it is damping
+    return System(A, B, C, D, E, **options, output_names=names)
+
+
+def _second_order(variables: Variables, rayleigh: tuple[float, float] | None) -> System:
+    if _sampling_time(variables):
+        raise InputError(f"{variables.label} holds M and K with a sampling time. Remove dt or Ts.")
+    M = sp.csr_array(square_matrix("M", variables.matrix("M", square=True)))
+    n = M.shape[0]
+    K = sp.csr_array(square_matrix("K", variables.matrix("K", square=True), like=("M", n)))
+    B, velocity = _terminals(variables, "B", n), _terminals(variables, "Cv", n)
+    C = _terminals(variables, "C" if variables.key("C") else "Cp", n)
+    if B is None or (C is None and velocity is None):
+        raise variables.missing("B" if B is None else "C")
+    damping, feedthrough = variables.optional("D", "M", (n, n)), None
+    outputs = (C if velocity is None else velocity).shape[0]  # type: ignore[union-attr]
+    if (
+        damping is not None
+        and damping.shape != (n, n)
+        and damping.shape in ((outputs, B.shape[1]), (1, 1), ())
+    ):
+        damping, feedthrough = None, damping
+        if abs(feedthrough).sum():
+            warn(f"D in {variables.label} is smaller than M, and is taken as the feedthrough.")
+    if (other := variables.optional("E", "M", (n, n))) is not None:
+        if damping is not None:
+            raise InputError(
+                f"{variables.label} holds D and E beside M and K; either could be the damping."
+            )
+        warn(f"{variables.label} holds E beside M and K, and it is taken as the damping.")
+        damping = other
+    if rayleigh is not None:
+        if damping is not None and abs(damping).sum():
+            raise InputError(f"{variables.label} has a damping matrix already. Leave out rayleigh.")
+        damping = rayleigh[0] * M + rayleigh[1] * K
+    elif damping is None:
+        warn(f"{variables.label} has no damping, so no pole is stable. Use --rayleigh ALPHA BETA.")
+    constraints = (
+        _terminals(variables, "G", n)
+        if variables.key("G") in ("G", variables.key("M") == "m" and "g")
+        else None
+    )
+    return System.second_order(
+        M, damping, K, B, C, velocity_output=velocity, constraints=constraints,
+        feedthrough=feedthrough, output_names=_output_names(variables),
+    )  # fmt: skip
+
+
+def _periodic(variables: Variables) -> PeriodicSystem:
+    lists = {name: variables.raw(name) for name in "ABCDE"}
+    for name in "BC":
+        if lists[name] is None:
+            raise variables.missing(name)
+    for name in "DE":
+        if not isinstance(lists[name], list) and variables.matrix(name) is None:
+            lists[name] = None
+    return PeriodicSystem(**lists)
+
+
+def _terminals(variables: Variables, name: str, n: int) -> Matrix | None:
+    """B with n rows, or any other with n columns; transposed if only that fits."""
+    value = variables.matrix(name)
+    if value is None:
+        return None
+    matrix, axis = real_matrix(name, value), 0 if name == "B" else 1
+    if matrix.ndim < 2:
+        return matrix.reshape((-1, 1) if name == "B" else (1, -1))
+    table = variables.raw(name)
+    if (
+        isinstance(table, Table)
+        and table.is_triplets
+        and (n not in matrix.shape or ((matrix[:, :2] >= 1).all() and matrix[:, :2].max() > 3))
+    ):
+        raise InputError(
+            f"{table.label} looks like triplets, which do not give the shape of {name}. Use Matrix "
+            "Market or a full table."
+        )
+    if matrix.shape[axis] != n and matrix.shape[1 - axis] == n:
+        warn(f"{name} in {variables.label} has shape {matrix.shape}; its transpose is taken.")
+        return matrix.T
+    return matrix
+
+
+def _sampling_time(variables: Variables) -> float | None:
+    times = {name: value for name in ("dt", "Ts") if (value := variables.scalar(name)) is not None}
+    if len(set(times.values())) > 1:
+        raise InputError(f"{variables.label} gives two sampling times: {times}.")
+    dt = next(iter(times.values()), None)
+    if dt == -1:
+        warn(f"{variables.label} is in discrete time with no sampling time (−1); taking dt = 1.")
+        return 1.0
+    return dt
+
+
+def _output_names(variables: Variables) -> list[str] | None:
+    names = variables.raw("output_names")
+    return None if names is None else as_text(names)

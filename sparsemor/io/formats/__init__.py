@@ -1,0 +1,1 @@
+"""One module per file format. Each reader turns bytes into named matrices."""

@@ -1,0 +1,179 @@
+"""From a path to a model's variables: one file, a struct in it, or a set of files."""
+
+import os
+import re
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+from sparsemor.errors import InputError
+from sparsemor.io.blobs import Blob, reading
+from sparsemor.io.contents import UNNAMED, Contents, Entry
+from sparsemor.io.formats.text import decode
+from sparsemor.io.sniffing import archive_members, contents_of
+
+MODEL_NAMES = ("A", "B", "C", "D", "E", "M", "K", "G", "Cp", "Cv", "dt", "Ts")
+RESULT_NAMES = (
+    "sparsemor_format", "improper_hsv", "hsv", "error_bound", "bound_proved", "order",
+    "unstable_poles", "hankel_error", "left", "right",
+)  # fmt: skip
+_SET_MEMBER = re.compile(
+    rf"(?P<folder>.*/)?(?!\._)(?:(?P<stem>[^/]+?)[._-])??(?P<name>{'|'.join(RESULT_NAMES + MODEL_NAMES)}|C\.names)"
+    r"(?:\.(?:mtx|mm|txt|csv|dat|hb|rb|r[sur]a|petsc|bin|np[yz]|mat|h5))?(?:\.(?:gz|bz2|xz))?",
+    re.I,
+)
+_MAX_NESTING = 3
+
+
+def locate(location: str | os.PathLike[str]) -> Contents:
+    """The variables of the model that a file, folder, archive, stem or FILE:STRUCT names."""
+    path, variable = split_variable(location)
+    if variable is not None:
+        group = named_value(contents_of(Blob.of(path)), variable, str(path))
+        if not isinstance(group, dict):
+            raise InputError(f"{variable} in {path} is a single matrix, not a struct with a model.")
+        return group
+    if os.path.isdir(path):
+        return _only_model(_listing(path), str(path))
+    if os.path.isfile(path):
+        blob = Blob.of(path)
+        if (members := archive_members(blob)) is not None:
+            return _only_model(members, str(path))
+        contents, member = contents_of(blob), _SET_MEMBER.fullmatch(path.name)
+        if member is None or (UNNAMED not in contents and len(contents) > 1 + ("rhs" in contents)):
+            return _model_group(contents, str(path))
+        stem = member["stem"] or ""
+    else:
+        stem = path.name
+    files = _sets(_listing(path.parent) if os.path.isdir(path.parent) else []).get(stem)
+    if files is None:
+        raise InputError(f"There is no file {path}, and no set of files such as {path}.A either.")
+    return _set_contents(files)
+
+
+def split_variable(location: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """FILE[:VARIABLE]. A colon that belongs to an existing path stays in it."""
+    if not isinstance(location, str | os.PathLike):
+        raise InputError(f"Expected a path, but got {type(location).__name__}.")
+    text = os.fspath(location)
+    file, colon, variable = text.rpartition(":")
+    if colon and not os.path.exists(text) and os.path.isfile(file):
+        return Path(file), variable
+    return Path(text), None
+
+
+def named_value(contents: Contents, variable: str, label: str) -> Any:
+    """The value of a variable; dots or slashes lead into structs and groups."""
+    value: Any = contents
+    for part in [variable] if variable in contents else re.split("[./]", variable.strip("/")):
+        names = (
+            [name for name in value if name.lower() == part.lower()]
+            if isinstance(value, dict)
+            else []
+        )
+        if part not in names and len(names) != 1:
+            raise InputError(f"{label} has no variable {variable!r}. It holds {listed(contents)}.")
+        value = value[part if part in names else names[0]].load()
+    return value
+
+
+def single_matrix(blob: Blob, name: str | None) -> Any:
+    """The matrix of a file that holds only one, or else the one of this name."""
+    contents = contents_of(blob)
+    if UNNAMED in contents or len(contents) == 1:
+        value = contents.get(UNNAMED, next(iter(contents.values()))).load()
+        if not isinstance(value, dict):
+            return value
+    elif name is not None and name.lower() in map(str.lower, contents):
+        return named_value(contents, name, blob.label)
+    raise InputError(f"{blob.label} holds {listed(contents)}. Name the matrix, as FILE:VARIABLE.")
+
+
+def listed(contents: Contents) -> str:
+    names = [name or "one unnamed matrix" for name in contents]
+    return ", ".join(names[:20] + ["…"] * (len(names) > 20)) or "nothing"
+
+
+def _listing(folder: Path) -> list[Blob]:
+    with reading(str(folder)):
+        return [Blob.of(path) for path in sorted(folder.iterdir()) if os.path.isfile(path)]
+
+
+def _sets(blobs: list[Blob]) -> dict[str, list[tuple[str, Blob]]]:
+    sets: dict[str, list[tuple[str, Blob]]] = {}
+    for blob in blobs:
+        if match := _SET_MEMBER.fullmatch(blob.name):
+            stem = (match["folder"] or "") + (match["stem"] or "")
+            sets.setdefault(stem, []).append((match["name"], blob))
+    return sets
+
+
+def _set_contents(files: list[tuple[str, Blob]]) -> Contents:
+    def load(name: str) -> Any:
+        first, *others = (blob for key, blob in files if key == name)
+        if others:
+            raise InputError(
+                f"Both {first.label} and {others[0].label} could be {name}. Move one away."
+            )
+        if name.lower() != "c.names":
+            return single_matrix(first, name)
+        with reading(first.label):
+            return [line.strip() for line in decode(first.read()).split("\n") if line.strip()]
+
+    return {
+        "output_names" if name.lower() == "c.names" else name: Entry(cache(partial(load, name)))
+        for name, _ in files
+    }
+
+
+def _only_model(blobs: list[Blob], label: str) -> Contents:
+    sets = {
+        stem: files
+        for stem, files in _sets(blobs).items()
+        if _has_model([name for name, _ in files])
+    }
+    if len(sets) == 1:
+        return _set_contents(*sets.values())
+    single = [
+        b for b in blobs if re.search(r"(^|/)[^./][^/]*\.(mat|npz|h5|hdf5)(\.gz)?$", b.name, re.I)
+    ]
+    if not sets and len(single) == 1:
+        return _model_group(contents_of(single[0]), single[0].label)
+    if found := [*sets, *(blob.name for blob in single)]:
+        raise InputError(
+            f"{label} holds several models ({', '.join(found[:20])}). Name one of them."
+        )
+    raise InputError(f"{label} holds no model: no files such as model.A, model_A.mtx or A.mtx.")
+
+
+def _has_model(names: Any) -> bool:
+    lower = {name.lower() for name in names}
+    return {"a", "b"} <= lower or {"m", "k"} <= lower
+
+
+def _model_group(contents: Contents, label: str) -> Contents:
+    """The top level if it holds a model, or else the one struct that does."""
+    level = {"": contents}
+    for _ in range(_MAX_NESTING + 1):
+        found = [path for path, group in level.items() if _has_model(group)]
+        if len(found) == 1:
+            return level[found[0]]
+        if found:
+            raise InputError(
+                f"{label} holds several models ({', '.join(found)}). Name one, as {label}:{found[0]}."
+            )
+        level = {
+            f"{path}.{name}".lstrip("."): group
+            for path, parent in level.items()
+            for name, entry in parent.items()
+            if entry.is_group and (group := _group_or_nothing(entry))
+        }
+    return contents
+
+
+def _group_or_nothing(entry: Entry) -> Contents:
+    try:
+        value = entry.load()
+    except InputError:  # an unrelated struct must not stop the search
+        return {}
+    return value if isinstance(value, dict) else {}

@@ -1,0 +1,99 @@
+"""Results as they are stored: the variables of format version 1."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsemor.arrays import Array, dense
+from sparsemor.errors import InputError
+from sparsemor.io.assembling import FORMAT_VERSION, Variables, assemble
+from sparsemor.io.locating import locate
+from sparsemor.periodic.result import PeriodicResult
+from sparsemor.periodic.system import PeriodicSystem
+from sparsemor.reduction.result import Result
+from sparsemor.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class StoredResult:
+    """A result read back from a file. The fields are those of `Result` or `PeriodicResult`.
+
+    `left` and `right` are None unless the bases were saved.
+    """
+
+    model: Any
+    order: Any
+    hsv: Any
+    improper_hsv: Any
+    error_bound: float
+    bound_kind: str
+    unstable_poles: Array
+    hankel_error: float
+    left: Any
+    right: Any
+
+
+def load_result(path: str | os.PathLike[str]) -> StoredResult:
+    """Read all that `save` stored of a result. `load` reads only its model."""
+    variables = Variables(locate(path), os.fspath(path))
+    model, bound = assemble(variables, None), variables.scalar("error_bound")
+    if bound is None:
+        raise InputError(f"{variables.label} holds a model, but no result: it has no error_bound.")
+    periodic = isinstance(model, PeriodicSystem)
+
+    def vector(name: str) -> Any:
+        value = variables.raw(name)
+        if isinstance(value, list):
+            return [dense(item).ravel() for item in value]
+        return np.zeros(0) if value is None else dense(value).ravel()
+
+    orders, poles = vector("order").astype(int).tolist(), vector("unstable_poles").reshape(-1, 2)
+    kind = "proved" if variables.scalar("bound_proved") else "estimated"
+    hankel_error = variables.scalar("hankel_error")
+    return StoredResult(
+        model=model,
+        order=orders if periodic else next(iter(orders), model.n),
+        hsv=vector("hsv"),
+        improper_hsv=vector("improper_hsv"),
+        error_bound=bound,
+        bound_kind="none" if np.isnan(bound) else kind,
+        unstable_poles=poles[:, 0] + 1j * poles[:, 1],
+        hankel_error=np.nan if hankel_error is None else hankel_error,
+        left=variables.raw("left"),
+        right=variables.raw("right"),
+    )
+
+
+def variables_of(item: Any, bases: bool) -> dict[str, Any]:
+    """What is stored of a system or a result."""
+    is_result = isinstance(item, Result | PeriodicResult | StoredResult)
+    model = item.model if is_result else item
+    if not isinstance(model, System | PeriodicSystem):
+        raise InputError(f"Only a system or a result can be saved, not {type(item).__name__}.")
+    variables: dict[str, Any] = {name: getattr(model, name) for name in "EABCD"}
+    variables["sparsemor_format"] = FORMAT_VERSION
+    if isinstance(model, System):
+        if not model.D.flags.writeable:  # the zero of a model that is wide on both sides
+            del variables["D"]
+        optional = {"dt": model.dt, "output_names": model.output_names}
+        variables |= {name: value for name, value in optional.items() if value is not None}
+    if is_result:
+        poles = getattr(item, "unstable_poles", np.zeros(0))
+        variables |= {
+            "hsv": item.hsv,
+            "improper_hsv": item.improper_hsv,
+            "error_bound": item.error_bound,
+            "bound_proved": int(item.bound_kind == "proved"),
+            "order": np.array(item.order, dtype=float),
+            "unstable_poles": np.column_stack([poles.real, poles.imag]),
+            "hankel_error": getattr(item, "hankel_error", np.nan),
+        }
+    if bases and not is_result:
+        raise InputError("A system has no bases; only a result has.")
+    if bases:
+        variables |= {
+            name: basis for name in ("left", "right") if (basis := getattr(item, name)) is not None
+        }
+    return variables

@@ -1,0 +1,32 @@
+"""Finds the structure of a periodic pencil."""
+
+from sparsemor.errors import InputError, StructureError
+from sparsemor.periodic.data import PeriodicData
+from sparsemor.periodic.dense import DenseSplitting
+from sparsemor.periodic.semi_explicit import SemiExplicitSplitting
+from sparsemor.periodic.splitting import Splitting
+from sparsemor.solvers.manager import SolverManager
+
+# States per step up to which the dense path is chosen, and up to which it is possible.
+_DENSE_CHOICE, _DENSE_LIMIT = 200, 3000
+
+
+def split(system: PeriodicData, manager: SolverManager, gramians: str = "auto") -> Splitting:
+    """`gramians` is "dense", "smith" (the sparse path) or "auto"."""
+    if gramians not in ("auto", "dense", "smith"):
+        raise InputError(
+            f"For a periodic system gramians must be auto, dense or smith, not {gramians!r}."
+        )
+    size = max(system.n)
+    wants_sparse = gramians == "smith" or (gramians == "auto" and size > _DENSE_CHOICE)
+    if wants_sparse and (sparse := SemiExplicitSplitting.recognise(system, manager)):
+        return sparse
+    if gramians == "smith" or size > _DENSE_LIMIT:
+        raise StructureError(
+            "The sparse periodic path takes regular and semi-explicit index-1 models, and the dense "
+            f"path (gramians='dense') any model of up to {_DENSE_LIMIT:,} states per step. This one "
+            f"has {size:,}"
+            + (", and is neither regular nor semi-explicit." if wants_sparse else ".")
+        )
+    manager.require(100 * system.period * size**2, "the dense periodic path")
+    return DenseSplitting(system)

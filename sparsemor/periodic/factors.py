@@ -1,0 +1,106 @@
+"""The causal and noncausal Gramians of each step, as factors, and the periodic projectors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor.arrays import EPS, Array, dense
+from sparsemor.checks import positive_number
+from sparsemor.periodic.data import PeriodicData
+from sparsemor.periodic.detection import split
+from sparsemor.periodic.monodromy import Cycle, require_stable, solve_stein
+from sparsemor.periodic.splitting import Splitting
+from sparsemor.solvers.manager import managed_solvers
+
+
+@dataclass(frozen=True)
+class PeriodicGramians:
+    """Lists of factors Z, with the Gramian of step k being Z[k] Z[k]ᵀ.
+
+    A reachability factor has a row per state of step k, and an observability factor a row per
+    equation of step k − 1. `hsv` and `noncausal_hsv` are the Hankel singular values of each step.
+    """
+
+    causal_reachability: list[Array]
+    causal_observability: list[Array]
+    noncausal_reachability: list[Array]
+    noncausal_observability: list[Array]
+    hsv: list[Array]
+    noncausal_hsv: list[Array]
+
+
+def gramians(
+    system: PeriodicData, *, tol: float = 1e-10, gramians: str = "auto", solver: str = "auto"
+) -> PeriodicGramians:
+    """All four Gramians. `tol` is their relative accuracy on the sparse path ("smith")."""
+    tol = positive_number("tol", tol)
+    with managed_solvers(solver) as manager:
+        splitting = split(system, manager, gramians)
+        R, L = causal_factors(splitting, tol, require_stable(splitting))
+        back_R, back_L = noncausal_factors(splitting)
+    K = system.period
+    return PeriodicGramians(
+        R, L, back_R, [back_L[k - 1] for k in range(K)],
+        [_values(L[k].T @ (system.E[k - 1] @ R[k])) for k in range(K)],
+        [_values(back_L[k].T @ (system.A[k] @ back_R[k])) for k in range(K)],
+    )  # fmt: skip
+
+
+def _values(matrix: Array) -> Array:
+    return np.asarray(la.svdvals(matrix)) if matrix.size else np.zeros(0)
+
+
+def projectors(system: PeriodicData) -> tuple[list[Array], list[Array]]:
+    """The dense projectors P_l(k) and P_r(k) onto the causal part of a small system."""
+    with managed_solvers() as manager:
+        splitting = split(system, manager, "dense")
+    A = [dense(M) for M in system.A]
+    left = [system.E[k] @ splitting.forward(k, np.eye(len(M))) for k, M in enumerate(A)]
+    return left, [np.eye(M.shape[1]) - splitting.backward(k, M) for k, M in enumerate(A)]
+
+
+def causal_factors(
+    splitting: Splitting, accuracy: float, radius: float
+) -> tuple[list[Array], list[Array]]:
+    """Two sweeps over the period with one Stein equation between them, for each side."""
+    # A dropped singular value enters the Gramian squared, and at every step until it has decayed.
+    memory = splitting.period / (1 - radius**2)
+    cutoff = EPS if splitting.small else max(np.sqrt(accuracy / memory) / 30, EPS)
+    sides = []
+    for cycle in (Cycle(splitting), Cycle(splitting, dual=True)):
+        source = _sweep(cycle, np.zeros((cycle.size, 0)), cutoff, keep=False)[-1]
+        V, _, L = solve_stein(cycle, source, accuracy * (1 - radius**2) / 10)
+        sides.append(_sweep(cycle, _compressed(V @ L, cutoff), cutoff, keep=True))
+    return sides[0][:-1], sides[1][:0:-1]
+
+
+def _sweep(cycle: Cycle, start: Array, cutoff: float, keep: bool) -> list[Array]:
+    factors = [start]
+    for k in cycle.steps:
+        following = _compressed(cycle.step(k, factors[-1], driven=True), cutoff)
+        factors = [*factors, following] if keep else [following]
+    return factors
+
+
+def _compressed(Z: Array, cutoff: float) -> Array:
+    if not Z.size:
+        return Z[:, :0]
+    _, values, Vt = la.svd(np.linalg.qr(Z, mode="r"), full_matrices=False)
+    return np.asarray(Z @ Vt[values > cutoff * values[0]].T)
+
+
+def noncausal_factors(splitting: Splitting) -> tuple[list[Array], list[Array]]:
+    """The finite sums. Here the observability factor k has a row per equation of step k."""
+    system, K = splitting.system, splitting.period
+    R, L = [np.zeros((n, 0)) for n in system.n], [np.zeros((len(B), 0)) for B in system.B]
+    for _ in range(splitting.depth):
+        R = [
+            splitting.backward(k, np.hstack([system.B[k], system.E[k] @ R[(k + 1) % K]]))
+            for k in range(K)
+        ]
+        L = [
+            splitting.backward(k, np.hstack([system.C[k].T, system.E[k - 1].T @ L[k - 1]]), True)
+            for k in range(K)
+        ]
+    return R, L

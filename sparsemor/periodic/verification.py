@@ -1,0 +1,32 @@
+"""The measured error of the lifted response."""
+
+import numpy as np
+
+from sparsemor.analysis.verification import Verification, sweep
+from sparsemor.arrays import Array, spectral_norm
+from sparsemor.errors import InputError
+from sparsemor.periodic.data import PeriodicData
+from sparsemor.periodic.response import lifted_response
+from sparsemor.solvers.manager import SolverManager
+
+
+def verify_periodic(
+    system: PeriodicData,
+    model: PeriodicData,
+    bound: float,
+    frequencies: Array | None,
+    manager: SolverManager,
+) -> Verification:
+    if [D.shape for D in system.D] != [D.shape for D in model.D]:
+        raise InputError(f"The periods, inputs or outputs differ: {system} against {model}.")
+    full, reduced = lifted_response(system, manager), lifted_response(model, manager)
+
+    def measure(grid: Array) -> Array:
+        pairs = zip(full(grid), reduced(grid), strict=True)
+        return np.array([[spectral_norm(M) for M in (G - H, G, H)] for G, H in pairs])
+
+    if frequencies is not None:
+        return sweep(measure, frequencies, 0, bound)
+    # The norms repeat every 2π/K and are even, so half such an interval shows them all.
+    shares = np.union1d(np.linspace(0, 1, 41), np.geomspace(1e-4, 0.02, 8))
+    return sweep(measure, shares * np.pi / system.period, 6, bound)

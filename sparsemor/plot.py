@@ -1,0 +1,129 @@
+"""Figures of a result. Each function draws on the given Matplotlib axes, or on new ones."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sparsemor.analysis.verification import Verification
+from sparsemor.arrays import EPS, Array
+from sparsemor.atomic import check_writable, write_files
+from sparsemor.errors import InputError
+
+__all__ = ["convergence", "error", "hankel_values", "overview", "response"]
+
+_FULL, _REDUCED, _LIMIT = "#0072B2", "#E69F00", "#555555"  # distinct for colour-blind readers
+_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+
+
+def hankel_values(result: Any, axes: Any = None) -> Any:
+    """The Hankel singular values, with the cut. For a periodic result, those of every step."""
+    axes = _prepared(axes, "Hankel singular values", "number", "value")
+    periodic = isinstance(result.hsv, list)
+    orders = result.order if periodic else [result.order - len(result.unstable_poles)]
+    series = result.hsv if periodic else [result.hsv]
+    floor = EPS * max(values.max(initial=0) for values in series)
+    for k, (values, order) in enumerate(zip(series, orders, strict=True)):
+        values = values[values > floor][: max(3 * order, order + 20)]
+        numbers = np.arange(1, len(values) + 1)
+        for part, label, style in (
+            (slice(order), "kept", {"color": _FULL}),
+            (slice(order, None), "discarded", {"color": _REDUCED, "fillstyle": "none"}),
+        ):
+            axes.plot(
+                numbers[part], values[part], "o", markersize=4, label=None if k else label, **style
+            )
+    if not periodic:
+        axes.axvline(orders[0] + 0.5, color=_LIMIT, linestyle="--", label=f"order {result.order}")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    return _finished(axes)
+
+
+def response(verification: Verification, axes: Any = None) -> Any:
+    """The largest singular value of the full and the reduced response."""
+    axes = _prepared(axes, "Frequency response", "ω", "‖G‖₂")
+    _against_frequency(
+        axes, verification, verification.full, color=_FULL, linewidth=2.5, label="full"
+    )
+    _against_frequency(
+        axes, verification, verification.reduced, color=_REDUCED, linestyle="--", label="reduced"
+    )
+    return _finished(axes)
+
+
+def error(verification: Verification, axes: Any = None) -> Any:
+    """The measured error, and the bound if there is one."""
+    axes = _prepared(axes, "Error", "ω", "‖G − G_r‖₂")
+    _against_frequency(axes, verification, verification.errors, color=_FULL, label="measured")
+    if verification.bound > 0:
+        axes.axhline(verification.bound, color=_LIMIT, linestyle="--", label="bound")
+    return _finished(axes)
+
+
+def convergence(result: Any, axes: Any = None) -> Any:
+    """The relative residual after each ADI step, with a mark at each new shift."""
+    axes = _prepared(axes, "Convergence", "step", "relative residual")
+    residuals = np.array(result.report.get("residual_history", []))
+    if not residuals.size:
+        axes.text(0.5, 0.5, "no ADI iteration was needed", ha="center", transform=axes.transAxes)
+        axes.set(xticks=[], yticks=[])
+        return axes
+    steps, shifts = np.arange(1, len(residuals) + 1), np.array(result.report["shifts"])
+    new = np.append(True, np.diff(shifts, axis=0).any(axis=1))
+    axes.plot(steps, residuals, color=_FULL, label="residual")
+    axes.plot(steps[new], residuals[new], "o", color=_REDUCED, label="new shift")
+    return _finished(axes)
+
+
+def overview(
+    result: Any, verification: Verification, path: str | os.PathLike[str] | None = None
+) -> Any:
+    """The plots that apply, in one figure, saved if there is a `path`. `result` may be None."""
+    from matplotlib.figure import Figure
+
+    panels: list[tuple[Any, Any]] = [(response, verification), (error, verification)]
+    if result is not None:
+        panels.append((hankel_values, result))
+    if getattr(result, "report", {}).get("residual_history"):
+        panels.append((convergence, result))
+    rows, columns = (2, 2) if len(panels) == 4 else (1, len(panels))
+    figure = Figure(figsize=(5.5 * columns, 4 * rows), layout="constrained")
+    for (draw, item), axes in zip(panels, figure.subplots(rows, columns).ravel(), strict=True):
+        draw(item, axes)
+    if path is not None:
+        kind = check_figure_path(path).suffix[1:].lower()
+        write_files({Path(path): lambda file: figure.savefig(file, format=kind, dpi=120)})
+    return figure
+
+
+def check_figure_path(path: str | os.PathLike[str]) -> Path:
+    if Path(path).suffix.lower() not in _FORMATS:
+        raise InputError(
+            f"Cannot tell a picture format from {path}. End it in {', '.join(_FORMATS)}."
+        )
+    check_writable(path)
+    return Path(path)
+
+
+def _prepared(axes: Any, title: str, across: str, up: str) -> Any:
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = pyplot.subplots()[1]
+    axes.set(title=title, xlabel=across, ylabel=up)
+    axes.grid(alpha=0.3)
+    return axes
+
+
+def _against_frequency(axes: Any, verification: Verification, values: Array, **style: Any) -> None:
+    shown = verification.frequencies > 0
+    axes.plot(verification.frequencies[shown], values[shown], **style)
+    axes.set_xscale("log")
+
+
+def _finished(axes: Any) -> Any:
+    if any((np.asarray(line.get_ydata()) > 0).any() for line in axes.lines[:2]):
+        axes.set_yscale("log", nonpositive="mask")
+    axes.legend()
+    return axes

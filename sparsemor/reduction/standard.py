@@ -1,0 +1,76 @@
+"""Small dense models with E = I: changes of time domain, and exact balancing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor.arrays import Array
+from sparsemor.domain import Domain
+from sparsemor.equations.dense import standard_factor
+from sparsemor.reduction.balanced import singular_triples
+from sparsemor.reduction.factors import numerical_rank
+from sparsemor.reduction.parts import Piece
+
+
+@dataclass(frozen=True)
+class StandardModel:
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+    @classmethod
+    def of(cls, piece: Piece) -> "StandardModel":
+        D = np.zeros((len(piece.C), piece.B.shape[1])) + piece.D
+        return cls(np.linalg.solve(piece.E, piece.A), np.linalg.solve(piece.E, piece.B), piece.C, D)
+
+    def in_continuous_time(self, discrete: bool) -> "StandardModel":
+        """The bilinear transform s = (z − 1)/(z + 1), which keeps the Gramians."""
+        return self._bilinear(1) if discrete else self
+
+    def back_in_its_time(self, discrete: bool) -> "StandardModel":
+        return self._bilinear(-1) if discrete else self
+
+    def _bilinear(self, sign: int) -> "StandardModel":
+        identity = np.eye(len(self.A))
+        inverse = np.linalg.inv(identity + sign * self.A)
+        return StandardModel(
+            inverse @ (self.A - sign * identity),
+            np.sqrt(2) * inverse @ self.B,
+            np.sqrt(2) * self.C @ inverse,
+            self.D - sign * self.C @ inverse @ self.B,
+        )
+
+    def gramian_factors(self) -> tuple[Array, Array]:
+        """Square factors of both Gramians of a stable continuous model."""
+        return standard_factor(self.A.T, self.B.T, Domain()), standard_factor(
+            self.A, self.C, Domain()
+        )
+
+    def balanced(self) -> tuple["StandardModel", Array]:
+        """The minimal balanced realisation of a stable continuous model, and its Hankel values."""
+        R, L = self.gramian_factors()
+        U, values, Vt = singular_triples(L.T @ R)
+        values = values[: numerical_rank(values)]
+        left, right = (X[:, : len(values)] / np.sqrt(values) for X in (L @ U, R @ Vt.T))
+        return StandardModel(
+            left.T @ self.A @ right, left.T @ self.B, self.C @ right, self.D
+        ), values
+
+    def stable_part(self) -> "StandardModel":
+        """Without the poles in the right half-plane; D stays."""
+        if not self.A.size:
+            return self
+        S, U, count = la.schur(self.A, sort="lhp")
+        B, C = U.T @ self.B, self.C @ U
+        if 0 < count < len(S):
+            B[:count] -= (
+                la.solve_sylvester(S[:count, :count], -S[count:, count:], -S[:count, count:])
+                @ B[count:]
+            )
+        return StandardModel(S[:count, :count], B[:count], C[:, :count], self.D)
+
+    def minus(self, other: "StandardModel") -> "StandardModel":
+        B, C = np.vstack([self.B, other.B]), np.hstack([self.C, -other.C])
+        return StandardModel(la.block_diag(self.A, other.A), B, C, self.D - other.D)
