@@ -1,0 +1,56 @@
+"""Every pencil, and its transpose, against dense projectors."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import sparsemor as sm
+from sparsemor.pencils.contour import ContourPencil
+from sparsemor.pencils.projected import ProjectedPencil
+from sparsemor.pencils.staircase import StaircasePencil
+from sparsemor.solvers.manager import SolverManager
+from tests import oracles
+
+NAMES = {0: "regular", 1: "semi-explicit", 2: "Stokes-like", 3: "constrained mechanical"}
+CASES = [("detected", k) for k in range(4)] + [(kind, k) for kind in ("staircase", "contour", "given") for k in (1, 2, 3, 4)]
+
+
+@pytest.fixture(params=CASES, ids=str)
+def case(request):
+    kind, index = request.param
+    rng = np.random.default_rng(index)
+    known = (oracles.structured if kind == "detected" else oracles.weierstrass)(rng, index)
+    system, projectors = known.system, oracles.spectral_projectors(known.system, len(known.A))
+    arguments = sp.csr_array(system.E), sp.csr_array(system.A), SolverManager()
+    if kind == "detected":
+        pencil = sm.detect(system)
+        assert pencil.structure == NAMES[index]
+    elif kind == "given":
+        pencil = ProjectedPencil(*arguments, projectors)
+    else:
+        pencil = {"staircase": StaircasePencil, "contour": ContourPencil}[kind](*arguments)
+    assert pencil.index == index and pencil.finite_size in (None, len(known.A))
+    return pencil, oracles.full(system.E), oracles.full(system.A), *projectors
+
+
+@pytest.mark.parametrize("dual", [False, True])
+def test_operators_projectors_and_solves(case, dual):
+    pencil, E, A, left, right = case
+    if dual:
+        pencil, E, A, left, right = pencil.T, E.T, A.T, right.T, left.T
+    identity = np.eye(len(A))
+    infinite = np.linalg.solve(A, identity - left)
+    for transposed in (False, True):
+        for operator, expected in (
+            (pencil.apply_E, E),
+            (pencil.apply_A, A),
+            (pencil.project_left, left),
+            (pencil.project_right, right),
+            (pencil.solve_infinite, infinite),
+        ):
+            expected = expected.T if transposed else expected
+            assert np.abs(operator(identity, transposed) - expected).max() <= 1e-7 * (1 + np.abs(expected).max())
+        for shift in (-2.0, -1 + 3j):
+            matrix = (A + shift * E).T if transposed else A + shift * E
+            assert np.allclose(matrix @ pencil.factor(shift).solve(identity, transposed=transposed), identity)
+    assert np.array_equal(identity, np.eye(len(A)))
