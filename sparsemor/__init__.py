@@ -28,6 +28,7 @@ from sparsemor.reduction.realisations import balanced_realisation, minimal_reali
 from sparsemor.reduction.result import Result
 from sparsemor.reduction.run import Progress
 from sparsemor.solvers.base import Factor
+from sparsemor.stopping import Interrupted, stop_on_signals
 from sparsemor.system import System
 from sparsemor.version import __version__
 
@@ -39,6 +40,7 @@ __all__ = [
     "Factor",
     "GramianFactor",
     "InputError",
+    "Interrupted",
     "MemoryLimitError",
     "NumericalError",
     "Pencil",
@@ -73,5 +75,6 @@ __all__ = [
     "save",
     "simulate",
     "step_response",
+    "stop_on_signals",
     "verify",
 ]

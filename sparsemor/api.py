@@ -1,5 +1,6 @@
 """`reduce` and `verify`: they check their arguments and hand over by the kind of system."""
 
+import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from sparsemor.analysis.response import checked_frequencies
 from sparsemor.analysis.verification import Verification, verify_invariant
+from sparsemor.checkpoints.store import open_checkpoint
 from sparsemor.checks import one_of
 from sparsemor.errors import InputError
 from sparsemor.pencils.base import Pencil
@@ -19,6 +21,7 @@ from sparsemor.reduction.driver import reduce_invariant
 from sparsemor.reduction.options import PROJECTIONS, Options, Target
 from sparsemor.reduction.run import Monitor, Progress
 from sparsemor.solvers.manager import managed_solvers
+from sparsemor.solvers.ranks import teamwork
 from sparsemor.system import System
 
 
@@ -38,6 +41,7 @@ def reduce(
     max_memory: int | str | None = None,
     pencil: Pencil | None = None,
     projectors: tuple[Any, Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
     progress: Callable[[Progress], object] | None = None,
 ) -> Any:
@@ -61,13 +65,17 @@ def reduce(
     shifts
         "adaptive", "penzl", "wachspress", or the shifts p of A + pE themselves.
     solver
-        "auto", "pardiso", "cholmod", "superlu" or "amg".
+        "auto", "pardiso", "cholmod", "superlu", "amg" or "mumps". Under an MPI launcher, every
+        rank makes this call with "mumps"; rank 0 gets the result and the others None.
     threads
         The size of every thread pool. By default, the processors that this process may use.
     max_memory
         A limit for the whole process, in bytes or as text such as "8G".
     pencil, projectors
         Your own `Pencil`, or the spectral projectors (P_l, P_r), in place of detection.
+    checkpoint
+        A folder in which the iteration saves itself. The same call resumes from it, and so does
+        one with another order or tolerance.
     executor
         Shares the quadrature nodes among its workers.
     progress
@@ -91,28 +99,43 @@ def reduce(
     >>> result.report["index"], bool(result.error_bound <= 1e-3 * result.hsv[0])
     (2, True)
     """
-    monitor = Monitor(progress)
     if not isinstance(system, PeriodicSystem):
         target = Target.of(tol, rtol, order)
         options = Options.of(target, method, projection, gramians, shifts, pretruncation, executor)
-        with managed_solvers(solver, threads, max_memory) as manager:
-            return reduce_invariant(system, options, manager, monitor, pencil, projectors)
+        with teamwork(solver == "mumps") as leader:
+            if not leader:
+                return None
+            with (
+                managed_solvers(solver, threads, max_memory) as manager,
+                open_checkpoint(checkpoint, system) as store,
+            ):
+                return reduce_invariant(
+                    system, options, manager, Monitor(progress, store), pencil, projectors
+                )
     inapplicable = {
         "method": None if method == "bt" else method,
         "shifts": None if isinstance(shifts, str) and shifts == "adaptive" else shifts,
         "pretruncation": pretruncation,
         "pencil": pencil,
+        "checkpoint": checkpoint,
         "projectors": projectors,
     }
     for name, value in inapplicable.items():
         if value is not None:
             raise InputError(
-                f"A periodic system is reduced by balanced truncation alone; leave out {name}."
+                f"The option {name} does not apply to a periodic system. Leave it out."
             )
     target, orders = periodic_target(tol, rtol, order, system.period)
     one_of("projection", projection, PROJECTIONS)
-    with managed_solvers(solver, threads, max_memory) as manager:
-        return reduce_periodic(system, target, orders, projection, gramians, manager, monitor)
+    with (
+        teamwork(solver == "mumps") as leader,
+        managed_solvers(solver, threads, max_memory) as manager,
+    ):
+        if not leader:
+            return None
+        return reduce_periodic(
+            system, target, orders, projection, gramians, manager, Monitor(progress)
+        )
 
 
 def verify(

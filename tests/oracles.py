@@ -18,20 +18,35 @@ def response(system, point):
     if system.n == 0:
         return system.D
     if system.n > 300:
-        states = splu(sp.csc_array(point * system.E - system.A + 0j * system.E)).solve(full(system.B) + 0j)
+        states = splu(sp.csc_array(point * system.E - system.A + 0j * system.E)).solve(
+            full(system.B) + 0j
+        )
     else:
         states = np.linalg.solve(point * full(system.E) - full(system.A), full(system.B))
     return system.C @ states + system.D
 
 
 def boundary(system, frequencies):
-    return 1j * np.asarray(frequencies) if system.dt is None else np.exp(1j * system.dt * np.asarray(frequencies))
+    return (
+        1j * np.asarray(frequencies)
+        if system.dt is None
+        else np.exp(1j * system.dt * np.asarray(frequencies))
+    )
 
 
 def errors(system, model, frequencies=None):
     if frequencies is None:
-        frequencies = np.geomspace(1e-2, 1e3, 16) if system.dt is None else np.linspace(0.01, np.pi, 16) / system.dt
-    return np.array([np.linalg.norm(response(system, z) - response(model, z), 2) for z in boundary(system, frequencies)])
+        frequencies = (
+            np.geomspace(1e-2, 1e3, 16)
+            if system.dt is None
+            else np.linspace(0.01, np.pi, 16) / system.dt
+        )
+    return np.array(
+        [
+            np.linalg.norm(response(system, z) - response(model, z), 2)
+            for z in boundary(system, frequencies)
+        ]
+    )
 
 
 def gramians(A, B, C, discrete=False):
@@ -54,7 +69,11 @@ def standard(model, order=None):
     """(A, B, C) with E = I, of the first states of a model."""
     first = slice(order)
     E = full(model.E)[first, first]
-    return la.solve(E, full(model.A)[first, first]), la.solve(E, full(model.B)[first]), full(model.C)[:, first]
+    return (
+        la.solve(E, full(model.A)[first, first]),
+        la.solve(E, full(model.B)[first]),
+        full(model.C)[:, first],
+    )
 
 
 def is_stable(result):
@@ -88,6 +107,7 @@ class Known:
     B: np.ndarray
     C: np.ndarray
     polynomial: list
+    projectors: tuple
 
     @property
     def hsv(self):
@@ -116,13 +136,14 @@ def weierstrass(rng, index, finite=12, m=2, p=2, discrete=False):
     E, A = la.block_diag(np.eye(finite), N), la.block_diag(J, np.eye(len(N)))
     polynomial = [-C[:, finite:] @ np.linalg.matrix_power(N, k) @ B[finite:] for k in range(index)]
     system = sm.System(W @ A @ T, W @ B, C @ T, E=W @ E @ T, dt=1.0 if discrete else None)
-    return Known(system, J, B[:finite], C[:, :finite], polynomial)
+    projectors = W[:, :finite] @ la.inv(W)[:finite], la.inv(T)[:, :finite] @ T[:finite]
+    return Known(system, J, B[:finite], C[:, :finite], polynomial, projectors)
 
 
 def structured(rng, index, size=14, constraints=3, m=2, p=2, discrete=False):
     """A regular, semi-explicit, Stokes-like or mechanical model with full B and C.
 
-    Its parts are computed from the resolvent on a circle, and from an ordered QZ form.
+    Its parts are computed from the resolvent on a circle.
     """
     k, zero = constraints, np.zeros
     M = well_conditioned(rng, size)
@@ -141,7 +162,13 @@ def structured(rng, index, size=14, constraints=3, m=2, p=2, discrete=False):
         K = np.diag(np.geomspace(1, 50, size)) / (2000 if discrete else 1)
         damping = (0.02 if discrete else 1) * (np.eye(size) + 0.3 * K)
         E = la.block_diag(np.eye(size), M, zero((k, k)))
-        A = np.block([[zero((size, size)), np.eye(size) / (3 if discrete else 1), zero((size, k))], [-K, -damping, G], [H, zero((k, size + k))]])
+        A = np.block(
+            [
+                [zero((size, size)), np.eye(size) / (3 if discrete else 1), zero((size, k))],
+                [-K, -damping, G],
+                [H, zero((k, size + k))],
+            ]
+        )
     n = len(A)
     B, C = rng.standard_normal((n, m)), rng.standard_normal((p, n))
     system = sm.System(sp.csr_array(A), B, C, E=sp.csr_array(E), dt=1.0 if discrete else None)
@@ -153,14 +180,16 @@ def structured(rng, index, size=14, constraints=3, m=2, p=2, discrete=False):
         step = la.solve(A, E @ blocks[-1])
         blocks.append(step - right @ step)
     polynomial = [-C @ (block - right @ block) for block in blocks[:index]]
-    return Known(system, inverse @ A @ V, inverse @ left @ B, C @ V, polynomial)
+    return Known(system, inverse @ A @ V, inverse @ left @ B, C @ V, polynomial, (left, right))
 
 
 def spectral_projectors(system, finite):
     """P_l and P_r as integrals of the resolvent around the finite poles."""
     E, A = full(system.E), full(system.A)
     alpha, beta = la.eigvals(A, E, homogeneous_eigvals=True)
-    radius = 1.5 * np.sort(np.abs(alpha) / (np.abs(beta) + 1e-300 * np.abs(alpha) + 1e-100))[finite - 1]
+    radius = (
+        1.5 * np.sort(np.abs(alpha) / (np.abs(beta) + 1e-300 * np.abs(alpha) + 1e-100))[finite - 1]
+    )
     points = radius * np.exp(2j * np.pi * (np.arange(100) + 0.5) / 100)
     integral = np.mean([z * la.inv(z * E - A) for z in points], axis=0).real
     return E @ integral, integral @ E
@@ -169,7 +198,15 @@ def spectral_projectors(system, finite):
 def disguised(system, rng, decades=3):
     """The same transfer function, with equations and unknowns shuffled and scaled."""
     n = system.n
-    L, R = (sp.csr_array((rng.choice([-1, 1], n) * 10 ** rng.uniform(-decades, decades, n), (np.arange(n), rng.permutation(n)))) for _ in range(2))
+    L, R = (
+        sp.csr_array(
+            (
+                rng.choice([-1, 1], n) * 10 ** rng.uniform(-decades, decades, n),
+                (np.arange(n), rng.permutation(n)),
+            )
+        )
+        for _ in range(2)
+    )
     E, A = sp.csr_array(system.E), sp.csr_array(system.A)
     return sm.System(L @ A @ R, L @ system.B, system.C @ R, system.D, L @ E @ R, dt=system.dt)
 
@@ -182,7 +219,9 @@ def mixed(system, rng):
 
     def transformation():
         neighbours = links.indices[links.indptr[:-1] + rng.integers(0, np.diff(links.indptr))]
-        return sp.eye_array(n) + sp.csr_array((rng.uniform(0.15, 0.3, n), (np.arange(n), neighbours)), shape=(n, n))
+        return sp.eye_array(n) + sp.csr_array(
+            (rng.uniform(0.15, 0.3, n), (np.arange(n), neighbours)), shape=(n, n)
+        )
 
     L, R = transformation(), transformation().T
     return sm.System(L @ A @ R, L @ system.B, system.C @ R, system.D, L @ system.E @ R)

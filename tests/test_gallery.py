@@ -32,7 +32,9 @@ def test_cylinder_conserves_heat():
     assert -ones @ system.A @ ones == pytest.approx(500 * 2 * np.pi * 0.03 * 0.06)
 
 
-@pytest.mark.parametrize("path", sorted(Path(__file__).parents[1].glob("data/*.mat")), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parents[1].glob("data/*.mat")), ids=lambda p: p.stem
+)
 def test_shipped_models_are_the_gallerys(path):
     name, size = path.stem.rsplit("_", 1)
     shipped, generated = sm.load(path), gallery.generate(name, int(size))

@@ -13,7 +13,9 @@ ONES = np.ones(3)
 @pytest.mark.parametrize("kind", [sp.csr_array, sp.csr_matrix])
 @pytest.mark.parametrize("dtype", [np.int8, np.float32, np.longdouble])
 def test_every_sparse_format_and_real_type(layout, kind, dtype):
-    system = sm.System(kind(A.astype(dtype)).asformat(layout), ONES.astype(bool), ONES.astype(np.uint8))
+    system = sm.System(
+        kind(A.astype(dtype)).asformat(layout), ONES.astype(bool), ONES.astype(np.uint8)
+    )
     assert system.A.dtype == system.B.dtype == float
     assert np.array_equal(system.A.toarray(), A)
     assert (system.B.shape, system.C.shape, system.D.shape) == ((3, 1), (1, 3), (1, 1))
@@ -65,7 +67,11 @@ def test_second_order_form_has_the_second_order_response():
     rng = np.random.default_rng(0)
     M, D, K = (rng.standard_normal((5, 5)) for _ in range(3))
     B, C, V, G = (rng.standard_normal(shape) for shape in ((5, 2), (3, 5), (3, 5), (1, 5)))
-    system = sm.System.second_order(M, D, K, B, C, velocity_output=V, constraints=G, feedthrough=np.ones((3, 2)))
+    system = sm.System.second_order(
+        M, D, K, B, C, velocity_output=V, constraints=G, feedthrough=np.ones((3, 2))
+    )
     s = 0.3 + 2j
-    q = np.linalg.solve(np.block([[s * s * M + s * D + K, G.T], [G, 0]]), np.vstack([B, [0, 0]]))[:5]
+    q = np.linalg.solve(np.block([[s * s * M + s * D + K, G.T], [G, 0]]), np.vstack([B, [0, 0]]))[
+        :5
+    ]
     assert np.allclose(oracles.response(system, s), (C + s * V) @ q + 1)

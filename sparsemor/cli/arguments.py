@@ -86,6 +86,9 @@ def _reduce(sub: argparse.ArgumentParser) -> None:
     files.add_argument("--bases", action="store_true", help="store the projection bases too")
     files.add_argument("--report", metavar="REPORT.json", help="write counts, residuals and times")
     files.add_argument("--plot", metavar="FIGURE.png", help="verify the model, and draw the result")
+    files.add_argument(
+        "--checkpoint", metavar="DIR", help="save the iteration here, and resume from it"
+    )
     target = sub.add_argument_group("accuracy").add_mutually_exclusive_group()
     target.add_argument(
         "--tol", type=float, metavar="T", help="limit for the H-infinity error bound"

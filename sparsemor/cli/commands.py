@@ -24,7 +24,7 @@ def reduce(arguments: Namespace) -> int:
     names = ("tol", "rtol", "order", "method", "projection", "pretruncation", "gramians", "shifts")
     options = {name: getattr(arguments, name) for name in names} | _resources(arguments)
     with progress_display(arguments.quiet) as progress:
-        result = api.reduce(system, **options, progress=progress)
+        result = api.reduce(system, **options, checkpoint=arguments.checkpoint, progress=progress)
     verification = api.verify(system, result, **_resources(arguments)) if arguments.plot else None
     if verification is not None and not verification.within_bound:
         raise NumericalError(

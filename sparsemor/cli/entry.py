@@ -2,7 +2,9 @@
 
 import logging
 import sys
+import time
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,8 +13,10 @@ import numpy as np
 from sparsemor.cli import commands
 from sparsemor.cli.arguments import parser
 from sparsemor.errors import InputError, NumericalError, SparsemorWarning
+from sparsemor.solvers import ranks
+from sparsemor.stopping import Interrupted, stop_on_signals
 
-BAD_INPUT, NUMERICAL_FAILURE = 2, 3
+BAD_INPUT, NUMERICAL_FAILURE, STOPPED = 2, 3, 75
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,13 +32,29 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", SparsemorWarning)
         warnings.showwarning = _show_warning
         try:
-            return int(getattr(commands, arguments.command)(arguments))
-        except (InputError, OSError) as error:
-            return _fail(str(error), BAD_INPUT)
-        except MemoryError as error:
-            return _fail(f"The job ran out of memory. {error}", BAD_INPUT)
-        except (NumericalError, np.linalg.LinAlgError) as error:
-            return _fail(str(error), NUMERICAL_FAILURE)
+            with stop_on_signals(), ranks.teamwork() as leader:
+                return _run(arguments) if leader else 0
+        except InputError as error:  # the ranks could not be joined; one of them says why
+            if ranks.launch()[1] == 0:
+                return _fail(str(error), BAD_INPUT)
+            time.sleep(2)  # the launcher ends all ranks as soon as one has failed
+            return BAD_INPUT
+        except Interrupted as stop:
+            if not getattr(arguments, "checkpoint", None):
+                return _fail(f"{stop} There was no --checkpoint to save to.", 128 + stop.number)
+            print(f"sparsemor: {stop} Run the same command again to resume.", file=sys.stderr)
+            return STOPPED
+
+
+def _run(arguments: Namespace) -> int:
+    try:
+        return int(getattr(commands, arguments.command)(arguments))
+    except (InputError, OSError) as error:
+        return _fail(str(error), BAD_INPUT)
+    except MemoryError as error:
+        return _fail(f"The job ran out of memory. {error}", BAD_INPUT)
+    except (NumericalError, np.linalg.LinAlgError) as error:
+        return _fail(str(error), NUMERICAL_FAILURE)
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

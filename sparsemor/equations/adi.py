@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sparsemor.arrays import Array, frobenius, with_floor
+from sparsemor.arrays import Array, with_floor
 from sparsemor.domain import Domain
 from sparsemor.equations import poles
 from sparsemor.equations.iterate import Iterate
 from sparsemor.equations.shifts import choice
-from sparsemor.equations.shifts.base import Situation
+from sparsemor.equations.shifts.adaptive import AdaptiveShifts
+from sparsemor.equations.shifts.base import Situation, Strategy
 from sparsemor.equations.tall import compress_pair
 from sparsemor.errors import ConvergenceError, SingularMatrixError, UnstableError
 from sparsemor.pencils.base import Pencil
@@ -50,6 +51,16 @@ class AdiHistory:
     rounds: int = 0
 
 
+@dataclass
+class Round:
+    """The steps still to take with one shift, and the error when they were planned."""
+
+    shift: complex
+    steps: int
+    target: float
+    error: float
+
+
 class AdiIteration:
     """Iterates for the right-hand sides B (and Cᵀ) of a pencil, in either time domain.
 
@@ -72,7 +83,10 @@ class AdiIteration:
         self.sides: list[Iterate] = []
         self.history = AdiHistory()
         self._factors: dict[complex, Factor] = {}
-        self._cleared: list[complex] = []
+        self.strategy: Strategy = AdaptiveShifts()
+        self.round: Round | None = None
+        #: Ritz values that looked unstable, and were not.
+        self.cleared: list[complex] = []
 
     @property
     def error(self) -> float:
@@ -115,8 +129,10 @@ class AdiIteration:
         while True:
             try:
                 factor = self.working.factor(0.0)
+                if self.pencil.finite_size == 0:
+                    return factor
                 slowest, scale = poles.slowest_rate(self.working, factor)
-                if slowest > _NEAR_ORIGIN * scale or self.pencil.finite_size == 0:
+                if slowest > _NEAR_ORIGIN * scale:
                     return factor
             except SingularMatrixError:
                 factor, (slowest, scale) = None, poles.slowest_rate(self.working, None)
@@ -151,19 +167,35 @@ class AdiIteration:
                 partial=[side.Z for side in self.sides],
             )
         with serial_blas():
-            if not self.settings.paired:
-                for side in self.sides:
+            if self.round is None:
+                for side in [] if self.settings.paired else self.sides:
                     side.park_small_directions(target)
-            shift, steps = self._plan(target)
-            before = self.error
-            self._take_steps(shift, steps, target)
+                self.round = Round(*self._plan(target), target, self.error)
+            planned = self.round
+            self._take_steps(planned)
+            if planned.steps:
+                return
+            self.round = None
             self.history.rounds += 1
             for side in self.sides:
-                side.reproject(force=side.error > 0.98 * before and self.history.rounds % 10 == 0)
+                stalled = side.error > 0.98 * planned.error and self.history.rounds % 10 == 0
+                side.reproject(force=stalled)
                 side.assess()
-            logger.debug("shift %s × %d: error %.1e", f"{shift:.4g}", steps, self.error)
+            logger.debug(
+                "step %d, shift %s: error %.1e",
+                len(self.history.shifts),
+                f"{planned.shift:.4g}",
+                self.error,
+            )
             if self._found_unstable():
                 self.start()
+
+    def before_factorisation(self) -> None:
+        """A hook, called when the state is whole and a factorisation comes next."""
+
+    def should_pause(self) -> bool:
+        """A hook that can end a round early; the next `advance` then takes it up again."""
+        return False
 
     def _plan(self, target: float) -> tuple[complex, int]:
         working = self.working
@@ -180,25 +212,24 @@ class AdiIteration:
             shift += 0.05 * shift.real
         return shift if shift.imag else shift.real, steps
 
-    def _take_steps(self, shift: complex, steps: int, target: float) -> None:
-        factor = self._factor(shift)
-        added = steps * sum(side.active for side in self.sides) * (2 if shift.imag else 1)
+    def _take_steps(self, planned: Round) -> None:
+        shift, factor = planned.shift, self._factor(planned.shift)
+        added = planned.steps * sum(side.active for side in self.sides) * (2 if shift.imag else 1)
         self.manager.require(8 * added * self.pencil.size, "more columns of the Gramian factors")
-        start = max(side.residual for side in self.sides)
-        for _ in range(steps):
+        start = self.history.residuals[-1] if self.history.residuals else 1.0
+        while planned.steps and not self.should_pause():
             for side in self.sides:
                 # An inner residual acts as a change of B, so it may grow as W shrinks.
-                slack = side.initial_norm / (frobenius(side.W) or 1.0)
-                side.step(
-                    factor, shift, tolerance=0.0 if factor.direct else min(target * slack, 1e-3)
-                )
+                tolerance = 0.0 if factor.direct else planned.target / np.sqrt(side.residual or 1.0)
+                side.step(factor, shift, min(tolerance, 1e-3))
             self.history.shifts.append(shift)
             self.history.residuals.append(max(side.residual for side in self.sides))
-            if not self.history.residuals[-1] < _GROWTH**2 * start:
-                break
+            growing = not self.history.residuals[-1] < _GROWTH**2 * start
+            planned.steps = 0 if growing else planned.steps - 1
 
     def _factor(self, shift: complex) -> Factor:
         if shift not in self._factors:
+            self.before_factorisation()
             roomy = self.manager.free_memory() > self.manager.memory_limit / 2
             if not (self.strategy.cyclic and roomy):
                 self._factors.clear()
@@ -216,10 +247,15 @@ class AdiIteration:
             return False
         for side, Z in zip(self.sides, factors, strict=True):
             side.Z = Z
+            side.forget_history()
         return True
 
     def release_factors(self) -> None:
+        """Free what only further steps would need."""
         self._factors.clear()
+        self.manager.release()
+        for side in self.sides:
+            side.forget_history()
 
     def _found_unstable(self) -> bool:
         """Every step amplifies an unstable mode, so the Ritz values soon point at it."""
@@ -232,9 +268,9 @@ class AdiIteration:
                 settled & weighty & (values.real > -_UNDAMPED * sizes) & (values.imag >= 0)
             ]
             for value in suspects:
-                if any(abs(value - seen) < _SETTLED * abs(value) for seen in self._cleared):
+                if any(abs(value - seen) < _SETTLED * abs(value) for seen in self.cleared):
                     continue
-                self._cleared.append(value)
+                self.cleared.append(complex(value))
                 centre = self.domain.from_half_plane(complex(value))
                 if self._set_aside_near(centre, _SETTLED * min(abs(centre), abs(value))):
                     return True

@@ -1,5 +1,8 @@
 """One low-rank ADI iterate for A X Eᵀ + E X Aᵀ + P_l B Bᵀ P_lᵀ = 0, in real arithmetic."""
 
+from dataclasses import asdict
+from typing import Any
+
 import numpy as np
 import scipy.linalg as la
 from scipy.linalg import blas
@@ -15,6 +18,12 @@ from sparsemor.solvers.base import Factor
 _REPROJECT = 1e-5
 # The share of the target that directions which sit out may use up.
 _PARKED_SHARE = 0.1
+
+
+_STATE = (
+    "W", "static", "initial_norm", "projected_norm", "_initial_spectral", "energy", "dual_energy",
+    "active", "mixture", "missing", "_shape",
+)  # fmt: skip
 
 
 def step_matrices(shift: complex) -> tuple[float, Array]:
@@ -65,22 +74,44 @@ class Iterate:
         V = factor.solve(W, transposed=self.transposed, tolerance=tolerance)
         a, b = shift.real, shift.imag
         gain, dynamics = step_matrices(shift)
+        start = self.Z.columns
         if b == 0:
-            parts = [self.pencil.purge(V)]
-            images = [self.pencil.apply_E(parts[0])]
-            _add(static, -2.0, images[0])
-            np.negative(static, out=static)
-        else:
+            parts = [V]
+        else:  # the two parts are formed in place, as V is needed no more
             stretch = abs(shift) / abs(b)
-            parts = [self.pencil.purge(X) for X in (V.real + a / b * V.imag, stretch * V.imag)]
-            images = [self.pencil.apply_E(part) for part in parts]
-            _add(static, -(gain**2) / (b * stretch), images[1])
-        _add(W, gain**2, images[0])
-        for part, image in zip(parts, images, strict=True):
+            parts = [np.multiply(V.imag, a / b, order="F"), np.multiply(V.imag, stretch, order="F")]
+            parts[0] += V.real
+        del V
+        images = []
+        for part in map(self.pencil.purge, parts):
+            images.append(self.pencil.apply_E(part))
             self.Z.append(part, gain)
-            self.energy += (gain * frobenius(image)) ** 2
-            self.dual_energy += (gain * frobenius(part)) ** 2
-        self._window.record(images, gain * self.mixture[: self.active], gain, dynamics)
+            size = (gain * frobenius(part)) ** 2
+            self.dual_energy += size
+            self.energy += size if images[-1] is part else (gain * frobenius(images[-1])) ** 2
+        _add(W, gain**2, images[0])
+        if b == 0:
+            blas.dscal(-1.0, static.ravel(order="F"))
+            _add(static, 2.0, images[0])
+        else:
+            _add(static, -(gain**2) / (b * stretch), images[1])
+        self._window.record(images, self.mixture[: self.active], gain, dynamics, start)
+
+    def state(self) -> dict[str, Any]:
+        """All but Z, as plain data."""
+        fields = {name.lstrip("_"): getattr(self, name) for name in _STATE}
+        return fields | {"modes": asdict(self.modes), "window": self._window.state()}
+
+    @classmethod
+    def restored(
+        cls, pencil: Pencil, transposed: bool, Z: TallFactor, state: dict[str, Any]
+    ) -> "Iterate":
+        side = cls(pencil, state["W"], state["static"], transposed)
+        for name in _STATE:
+            setattr(side, name, state[name.lstrip("_")])
+        side.Z, side.modes = Z, Modes(**state["modes"])
+        side._window.restore(state["window"], lambda a, b: side.pencil.apply_E(Z.array(a, b)))
+        return side
 
     def reproject(self, force: bool = False) -> None:
         if self.pencil.finite_size == self.pencil.size:
@@ -98,7 +129,7 @@ class Iterate:
         # The modes come from one mixture of the columns; the columns' own sizes set the total.
         self._shape = modes.weights.sum() / scale if scale else 1.0
         sizes = self._column_sizes()
-        exact_if_symmetric = abs(np.einsum("ij,ij->", W, static)) / 2
+        exact_if_symmetric = abs(W.ravel(order="F") @ static.ravel(order="F")) / 2
         missing = max(self._shape * sizes[columns].sum(), exact_if_symmetric)
         self.missing = missing + max(self._shape, 1) * sizes[self.active :].sum()
         weights = modes.weights * (missing / (modes.weights.sum() or 1.0))
@@ -126,12 +157,12 @@ class Iterate:
         self.mixture[self.active :] = 0
 
     def forget_history(self) -> None:
-        """Restart the Ritz window, so that what follows depends on W, `static` and Z alone."""
+        """Empty the Ritz window, which frees its memory and its hold on the columns of Z."""
         self._window.clear()
 
     def _column_sizes(self) -> Array:
-        squares = [np.einsum("ij,ij->j", X, X) for X in (self.W, self.static)]
-        return np.asarray(np.sqrt(squares[0]) * np.sqrt(squares[1]) / 2)
+        pairs = zip(self.W.T, self.static.T, strict=True)
+        return np.array([frobenius(w) * frobenius(x) / 2 for w, x in pairs])
 
 
 def _add(target: Array, scale: float, block: Array) -> None:

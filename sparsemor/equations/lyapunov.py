@@ -1,5 +1,6 @@
 """Gramian factors for their own sake: the projected Lyapunov and Stein equations."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from sparsemor.arrays import Array, dense
+from sparsemor.checkpoints.store import Checkpoint, open_checkpoint
 from sparsemor.checks import one_of, positive_number
 from sparsemor.equations.adi import AdiIteration, AdiSettings
 from sparsemor.equations.dense import FiniteSchurForm
 from sparsemor.equations.improper import smith_factor
 from sparsemor.equations.residual import true_residual
+from sparsemor.equations.resumable import ResumableIteration
 from sparsemor.equations.shifts.choice import normalise
 from sparsemor.equations.tall import TallFactor
 from sparsemor.errors import ConvergenceError, InputError
@@ -54,6 +57,7 @@ def gramian_factor(
     max_memory: int | str | None = None,
     pencil: Pencil | None = None,
     projectors: tuple[Any, Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> GramianFactor:
     """Solve ``A X Eᵀ + E X Aᵀ = −P_l B Bᵀ P_lᵀ`` with ``X = P_r X P_rᵀ`` for a factor of X.
 
@@ -71,7 +75,10 @@ def gramian_factor(
     one_of("gramians", gramians, ("adi", "smith", "dense"))
     settings = AdiSettings(normalise(shifts), gramians == "smith", keep_unstable=False)
     tol = checked_tolerance(tol)
-    with managed_solvers(solver, threads, max_memory) as manager:
+    with (
+        managed_solvers(solver, threads, max_memory) as manager,
+        open_checkpoint(checkpoint, system) as store,
+    ):
         problem = prepare(system, manager, pencil=pencil, projectors=projectors)
         problem = problem.T if kind == "observability" else problem
         B = narrow(problem.B)
@@ -79,7 +86,7 @@ def gramian_factor(
             form = FiniteSchurForm(problem.pencil, problem.domain).require_stable()
             Z, history, used = TallFactor.of(form.right @ form.controllability(B)), [], []
         else:
-            adi = iterate(problem, [(B, False)], settings, tol)
+            adi = iterate(problem, [(B, False)], settings, tol, store)
             # Singular values δ of Z change the residual by δ²‖A‖‖E‖, which stiffness magnifies.
             Z = adi.sides[0].Z.compressed(1e-4 * np.sqrt(tol))
             history, used = adi.history.residuals, adi.history.shifts
@@ -111,11 +118,16 @@ def narrow(B: Any) -> Array:
 
 
 def iterate(
-    problem: Problem, rhs: list[tuple[Array, bool]], settings: AdiSettings, tol: float
+    problem: Problem,
+    rhs: list[tuple[Array, bool]],
+    settings: AdiSettings,
+    tol: float,
+    store: Checkpoint | None,
 ) -> AdiIteration:
     """Run ADI until the residuals and the estimated errors are all below `tol`."""
-    adi = AdiIteration(problem.pencil, problem.domain, rhs, problem.manager, settings)
-    adi.start()
+    adi = ResumableIteration(problem, rhs, settings, store)
+    adi.begin()
+    adi.finish_round()
     compress_at = _COMPRESS_FROM
     while (worst := max(adi.error, *(side.spectral_residual for side in adi.sides))) > tol / 2:
         try:
@@ -127,4 +139,5 @@ def iterate(
         if adi.columns > compress_at:
             adi.compress()
             compress_at = _COMPRESS_FROM + 2 * adi.columns
+    adi.save()
     return adi

@@ -103,19 +103,20 @@ def deflate_near(pencil: Pencil, domain: Domain, centre: complex, step: float) -
         if right.shape[1] < width - 1 or width >= room:
             break
         width *= 3
-        _check_count(right.shape[1])
+        check_count(right.shape[1])
     deflated = set_aside(pencil, _real_basis(left), _real_basis(right), clearance)
-    _check_count(len(deflated.poles))
+    check_count(len(deflated.poles))
     logger.info("poles set aside: %s", deflated.poles)
     return deflated
 
 
-def _check_count(count: int) -> None:
+def check_count(count: int) -> None:
     if count > MAX_KEPT:
         raise UnstableError(
             f"The model is unstable, with more than {MAX_KEPT} poles on or beyond the "
-            "stability boundary; the sparse path keeps only a few. Check the sign of A (the form "
-            "is E x' = A x + B u) and the damping, or use gramians='dense'."
+            "stability boundary, too many to keep them all. Check the sign of A (the form "
+            "is E x' = A x + B u) and the damping. If a stable part is left to reduce, "
+            "gramians='dense' keeps any number."
         )
 
 

@@ -6,14 +6,18 @@ Yᵀ[E Z, A Z, B] is kept, as a triangle: a factor keeps the small Hankel values
 squares would lose.
 """
 
+import secrets
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import EPS, Array, Matrix, Sparse, with_floor
+from sparsemor.arrays import EPS, Array, Matrix, Sparse, random_block, with_floor
+from sparsemor.checkpoints.encoding import Lasting
 from sparsemor.errors import ConvergenceError, InputError
 from sparsemor.pencils.matrices import MatrixPencil
 from sparsemor.pencils.problem import Problem
@@ -33,6 +37,7 @@ GAUSS = np.zeros(15)
 GAUSS[1::2] = np.polynomial.legendre.leggauss(7)[1]
 
 _FIRST_LENGTH = 3.0  # of an interval, in ln ω
+_PARALLEL_BATCH = 240  # nodes between two checkpoints
 _MAX_NODES = 30_000
 _BLOCK, _ROWS = 16, 50_000
 
@@ -72,13 +77,34 @@ class GramianQuadrature:
         self._low, self._corner = low, float(np.arcsinh(4 * high / low))
         self.intervals: list[Interval] = []
         self.nodes, self.error = 0, np.inf
+        # The triangle of each node so far. After a restart the same passes find them here.
+        self._known: dict[complex, Array] = {}
+        self._after_node: Callable[[], None] = lambda: None
+        self._name = secrets.token_hex(6)
+        self._signature = random_block(len(Z), 1)[:, 0] @ Z
+
+    def state(self) -> dict[str, Any]:
+        triangles = [Lasting(f"{self._name}:{k}", T) for k, T in enumerate(self._known.values())]
+        return {
+            "name": self._name,
+            "signature": self._signature,
+            "points": np.array(list(self._known), complex),
+            "triangles": triangles,
+        }
+
+    def resume(self, state: dict[str, Any] | None, after_node: Callable[[], None]) -> None:
+        """Take over saved nodes, if they belong to this Z."""
+        self._after_node = after_node
+        if state is not None and np.array_equal(state["signature"], self._signature):
+            self._name = state["name"]
+            self._known = dict(zip(state["points"].tolist(), state["triangles"], strict=True))
 
     def refine(self, wanted: Callable[[Array], float]) -> bool:
         """Take one more pass, unless the error in the sum of the Hankel values is as wanted."""
         if not self.intervals:
             edges = np.linspace(0, self._corner, int(self._corner / _FIRST_LENGTH) + 2)
             edges = np.append(edges, self._corner + 1)
-            self.intervals = self._integrate(list(zip(edges[:-1], edges[1:], strict=True)))
+            self.intervals = self._integrate(list(pairwise(edges)))
             return True
         errors, values = self._errors()
         self.error = float(errors.sum())
@@ -147,6 +173,15 @@ class GramianQuadrature:
         return intervals
 
     def _triangles(self, points: list[complex]) -> list[Array]:
+        new = [complex(z) for z in points if z not in self._known]
+        batch = 1 if self._executor is None else _PARALLEL_BATCH
+        for start in range(0, len(new), batch):
+            some = new[start : start + batch]
+            self._known.update(zip(some, self._solve(some), strict=True))
+            self._after_node()
+        return [self._known[z] for z in points]
+
+    def _solve(self, points: list[complex]) -> list[Array]:
         pencil, C = self._problem.pencil, self._problem.C
         if self._executor is None:
             return [_triangle(pencil.factor(-z), z, C, *self._blocks) for z in points]

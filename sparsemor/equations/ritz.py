@@ -4,7 +4,9 @@ With F = A E⁻¹, each ADI step gives F u for its new column u = E z as a combi
 u and the residual w, and F (E A⁻¹ w) = w. Ritz values of F therefore need no product with A.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -36,17 +38,21 @@ class RitzWindow:
     """The last columns of E Z for a single right-hand side, and the action of F on them."""
 
     def __init__(self, rows: int, length: int) -> None:
-        self._basis = np.zeros((rows, _FIRST + length), order="F")
+        self._shape = (rows, _FIRST + length)
         self.clear()
 
     def clear(self) -> None:
-        width = self._basis.shape[1]
+        self._basis = np.zeros(self._shape, order="F")  # takes memory only as it is filled
+        width = self._shape[1]
         self._action = np.zeros((width, width))  # F basis[:, j] = basis @ action[:, j]
         self._valid = np.zeros(width, dtype=bool)
         self._count = 0
+        self._origins: dict[int, tuple[int, list[float]]] = {}
 
-    def record(self, blocks: list[Array], mixture: Array, gain: float, dynamics: Array) -> None:
-        """Note a step with columns uᵢ = blocks[i] @ mixture.
+    def record(
+        self, blocks: list[Array], mixture: Array, gain: float, dynamics: Array, start: int
+    ) -> None:
+        """Note a step with columns uᵢ = gain·blocks[i] @ mixture, from column `start` of Z.
 
         It must satisfy F U = U dynamics + gain·w_old e₁ᵀ and w_new = w_old + gain·u₁.
         """
@@ -59,8 +65,26 @@ class RitzWindow:
         self._action[_RESIDUAL, slots[0]] = gain
         self._action[slots[0]] -= gain * self._action[_RESIDUAL]
         self._valid[slots] = True
-        for slot, block in zip(slots, blocks, strict=True):
-            _mix(block, mixture, self._basis[:, slot])
+        for k, (slot, block) in enumerate(zip(slots, blocks, strict=True)):
+            _mix(block, gain * mixture, self._basis[:, slot])
+            self._origins[slot] = (start + k * len(mixture), mixture.tolist())
+
+    def state(self) -> dict[str, Any]:
+        """All but the long columns, which can be made again from Z."""
+        origins = [[slot, *origin] for slot, origin in self._origins.items()]
+        return {
+            "action": self._action,
+            "valid": self._valid,
+            "count": self._count,
+            "origins": origins,
+        }
+
+    def restore(self, state: dict[str, Any], images: Callable[[int, int], Array]) -> None:
+        """`images(a, b)` is E Z[:, a:b]."""
+        self._action, self._valid, self._count = state["action"], state["valid"], state["count"]
+        for slot, start, mixture in state["origins"]:
+            _mix(images(start, start + len(mixture)), np.array(mixture), self._basis[:, slot])
+            self._origins[slot] = (start, mixture)
 
     def modes(self, residual: Array, static: Array, mixture: Array) -> tuple[Modes, float]:
         """The modes of w = residual @ mixture, and ‖w‖‖E A⁻¹w‖/2, the scale of their weights."""

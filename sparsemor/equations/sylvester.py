@@ -1,5 +1,6 @@
 """The cross Gramians: the projected Sylvester equations, by ADI or Smith."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsemor.arrays import Array, spectral_norm
+from sparsemor.checkpoints.store import open_checkpoint
 from sparsemor.checks import one_of
 from sparsemor.equations.adi import AdiSettings
 from sparsemor.equations.improper import smith_factor
@@ -45,6 +47,7 @@ def cross_gramian(
     max_memory: int | str | None = None,
     pencil: Pencil | None = None,
     projectors: tuple[Any, Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> CrossGramian:
     """Solve ``A X E + E X A = −P_l B C P_r`` with ``X = P_r X P_l`` for two factors of X.
 
@@ -58,11 +61,14 @@ def cross_gramian(
     one_of("gramians", gramians, ("adi", "smith"))
     settings = AdiSettings(normalise(shifts), gramians == "smith", paired=True, keep_unstable=False)
     tol = checked_tolerance(tol)
-    with managed_solvers(solver, threads, max_memory) as manager:
+    with (
+        managed_solvers(solver, threads, max_memory) as manager,
+        open_checkpoint(checkpoint, system) as store,
+    ):
         problem = prepare(system, manager, pencil=pencil, projectors=projectors)
         require_square(problem)
         B, Ct = narrow(problem.B), narrow(problem.C.T)
-        adi = iterate(problem, [(B, False), (Ct, True)], settings, tol)
+        adi = iterate(problem, [(B, False), (Ct, True)], settings, tol, store)
         adi.compress()
         start = _product_norm(problem.pencil.project_left(B), problem.pencil.T.project_left(Ct))
         improper = smith_factor(problem.pencil, B), smith_factor(problem.pencil.T, Ct)

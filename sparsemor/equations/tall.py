@@ -57,10 +57,12 @@ class TallFactor:
         """Zᵀ @ X."""
         return np.vstack([np.zeros((0, X.shape[1])), *(block.T @ X for _, block in self.blocks())])
 
-    def array(self, start: int = 0) -> Array:
-        whole = np.empty((self.rows, self.columns - start), order="F")
+    def array(self, start: int = 0, stop: int | None = None) -> Array:
+        """A copy of these columns."""
+        whole = np.empty((self.rows, (self.columns if stop is None else stop) - start), order="F")
         for columns, block in self.blocks(start):
-            whole[:, columns.start - start : columns.stop - start] = block
+            target = whole[:, columns.start - start : columns.stop - start]
+            target[:] = block[:, : target.shape[1]]
         return whole
 
     def triangle(self) -> Array:

@@ -19,10 +19,12 @@ from sparsemor.solvers.manager import SolverManager
 
 logger = logging.getLogger(__name__)
 
-_NODES = 16  # conjugate symmetry leaves half as many factorisations
-_CLEARANCE = 8.0  # radius over largest pole: 8⁻¹⁶ is 4e-15
+# Circles to try, as (radius over the largest pole, nodes); conjugate symmetry halves the number of
+# factorisations. The closer ones suit a high index, where rounding grows fast with the radius.
+_CIRCLES = ((8.0, 16), (3.0, 28), (1.8, 48))
+_GOOD_ACCURACY = 1e-10
 # The scan for poles ends where solves keep fewer digits than this, or after so many decades.
-_NOISY_SOLVE, _DECADES = 1e-6, 13
+_NOISY_SOLVE, _DECADES = 1e-4, 13
 # Projector errors enter the reduced model squared, but its polynomial part directly.
 _WORST_ACCURACY = 1e-7
 
@@ -35,10 +37,16 @@ class ContourPencil(SplitPencil):
     def __init__(self, E: Sparse, A: Sparse, manager: SolverManager) -> None:
         super().__init__(E, A, manager)
         self.index = self.size  # a bound, until the projectors can tell
-        self.radius = self._find_radius()
-        angles = np.pi * (2 * np.arange(_NODES // 2) + 1) / _NODES
-        self._factors = [self.factor(-self.radius * np.exp(1j * angle)) for angle in angles]
-        self.accuracy = self._projector_error()
+        reach, least = self._find_reach()
+        best: tuple[float, float, list[Factor]] = (np.inf, 0.0, [])
+        for clearance, nodes in _CIRCLES:
+            radius = max(clearance * reach, least)
+            angles = np.pi * (2 * np.arange(nodes // 2) + 1) / nodes
+            self._factors = [self.factor(-radius * np.exp(1j * angle)) for angle in angles]
+            best = min(best, (self._projector_error(), radius, self._factors), key=lambda c: c[0])
+            if best[0] <= _GOOD_ACCURACY or radius == least:
+                break
+        self.accuracy, self.radius, self._factors = best
         logger.info("contour of radius %.3g, projector error %.1e", self.radius, self.accuracy)
         if not self.accuracy <= _WORST_ACCURACY:
             raise StructureError(
@@ -56,10 +64,13 @@ class ContourPencil(SplitPencil):
         total = sum(factor.solve(X, transposed=transposed).real for factor in self._factors)
         return np.asarray(total / len(self._factors))
 
-    def _find_radius(self) -> float:
-        """Walk out along the real axis, and stop behind the last poles that can be resolved."""
+    def _find_reach(self) -> tuple[float, float]:
+        """Walk out along the real axis, and stop behind the last poles that can be resolved.
+
+        Returns their magnitude, and the least radius at which E counts beside A.
+        """
         start = typical_rate(self.E, self.A)
-        radius, inside_gap, point = None, False, 1.37 * start
+        reach, inside_gap, point = None, False, 1.37 * start
         while point < start * 10.0**_DECADES:
             try:
                 factor = self.factor(-point)
@@ -69,18 +80,18 @@ class ContourPencil(SplitPencil):
             except SingularMatrixError:
                 break
             logger.debug("nearest poles at %.3g: %.1e", point, nearness)
-            if nearness > 0.05:
+            if nearness > 0.1:
                 inside_gap = False
             elif not inside_gap:
-                radius, inside_gap = max(_CLEARANCE * nearness * point, start), True
-            point *= float(np.clip(0.01 / max(nearness, 1e-300), 10, 1e3))  # no pole is nearer
-        if radius is None:
+                reach, inside_gap = nearness * point / (1 - nearness) ** 2, True
+            point *= float(np.clip(0.01 / max(nearness, 1e-300), 5, 1e3))  # no pole is nearer
+        if reach is None:
             raise StructureError(
                 "No gap separates the finite poles of this pencil from the infinite ones in "
                 "double precision. Use gramians='dense' if it has a few thousand states at most, "
                 "or pass projectors."
             )
-        return float(radius)
+        return float(reach), start
 
     def _solve_error(self, factor: Factor, point: float) -> float:
         """The relative size of one refinement step."""

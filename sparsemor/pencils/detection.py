@@ -1,15 +1,20 @@
 """Finds the structure of a pencil."""
 
+from contextlib import suppress
+
 from sparsemor.arrays import Sparse
+from sparsemor.errors import StructureError
 from sparsemor.pencils.blocks import Blocks
 from sparsemor.pencils.contour import ContourPencil
 from sparsemor.pencils.hessenberg import HessenbergPencil
 from sparsemor.pencils.matrices import MatrixPencil
 from sparsemor.pencils.regular import RegularPencil
+from sparsemor.pencils.scaling import Coordinates, equilibrate_evenly
 from sparsemor.pencils.semi_explicit import SemiExplicitPencil
 from sparsemor.pencils.staircase import StaircasePencil
 from sparsemor.solvers.manager import SolverManager
 
+_WELL_SPLIT = 1e-12
 # Tried in this order; each returns a pencil, or None if the structure is not its own.
 CLOSED_FORMS = (RegularPencil.recognise, SemiExplicitPencil.recognise, HessenbergPencil.recognise)
 
@@ -24,6 +29,20 @@ def closed_form(E: Sparse, A: Sparse, manager: SolverManager) -> MatrixPencil | 
     return None
 
 
-def general_form(E: Sparse, A: Sparse, manager: SolverManager, dense_limit: int) -> MatrixPencil:
-    """A pencil for any regular E and A."""
-    return (StaircasePencil if A.shape[0] <= dense_limit else ContourPencil)(E, A, manager)
+def general_form(
+    E: Sparse, A: Sparse, manager: SolverManager, dense_limit: int
+) -> tuple[MatrixPencil, Coordinates]:
+    """A pencil for any regular E and A, and the further scaling that it works in."""
+    if A.shape[0] > dense_limit:
+        return ContourPencil(E, A, manager), Coordinates()
+    pencil = StaircasePencil(E, A, manager)
+    if pencil.accuracy > _WELL_SPLIT:
+        # A unit diagonal of E makes its rank clear, but with very fast poles it spreads the rows
+        # of A over many decades. Scaling both alike then gives the better subspaces.
+        scaling = equilibrate_evenly(E, A)
+        with suppress(StructureError):
+            other = StaircasePencil(scaling.matrix(E), scaling.matrix(A), manager)
+            if other.accuracy < pencil.accuracy and other.finite_size == pencil.finite_size:
+                other.index = min(other.index, pencil.index)
+                return other, scaling
+    return pencil, Coordinates()

@@ -95,6 +95,8 @@ def _without_null_space(
     """A regular pencil with the transfer function of this singular one."""
     B, C = coordinates.inputs(system.B), coordinates.outputs(system.C)
     pinned = pin_null_space(E, A, B, C, manager)
+    if pinned.right is None:
+        return E, A, coordinates
     E, A = pinned.matrix(E), pinned.matrix(A)
     if not np.size(A.diagonal()) or is_singular(E, A, manager):
         raise SingularPencilError(
@@ -112,4 +114,7 @@ def _detect(system: System, manager: SolverManager, dense_limit: int) -> tuple[P
     if pencil is None and is_singular(E, A, manager):
         E, A, coordinates = _without_null_space(system, E, A, coordinates, manager)
         pencil = closed_form(E, A, manager)
-    return pencil or general_form(E, A, manager, dense_limit), coordinates
+    if pencil is None:
+        pencil, scaling = general_form(E, A, manager, dense_limit)
+        coordinates = coordinates.then(scaling)
+    return pencil, coordinates

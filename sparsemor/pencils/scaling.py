@@ -68,11 +68,17 @@ def equilibrate(E: Sparse, A: Sparse) -> Coordinates:
     pairing = Coordinates(selection(len(order), order) if reordered else None)
     if reordered:
         E, A = E[order], A[order]
-    scales = _balance(E, A, paired)
-    if scales is None:
-        return pairing
-    left, right = (sp.diags_array(np.exp2(np.round(np.log2(s))), format="csr") for s in scales)
-    return pairing.then(Coordinates(left, right))
+    return pairing.then(_rounded(_balance(E, A, paired)))
+
+
+def equilibrate_evenly(E: Sparse, A: Sparse) -> Coordinates:
+    """Power-of-two scalings that give sE − A rows and columns of one size at a typical s."""
+    return _rounded(_balance(E, A, np.zeros(A.shape[0], dtype=bool)))
+
+
+def _rounded(scales: tuple[Array, Array] | None) -> Coordinates:
+    powers = (np.exp2(np.round(np.log2(scale))) for scale in scales or ())
+    return Coordinates(*(sp.diags_array(power, format="csr") for power in powers))
 
 
 def _pair_rows(E: Sparse, A: Sparse) -> tuple[Array, Array]:

@@ -10,6 +10,8 @@ import scipy.sparse as sp
 from sparsemor.arrays import Array, Sparse, as_index
 from sparsemor.solvers.base import Factor
 
+_LONG = 200_000
+
 
 class Kinematics:
     """The rows q' = v of a pencil, and the matrix polynomial that is left without them."""
@@ -63,19 +65,32 @@ class _ExpandedFactor(Factor):
         self._kinematics, self._factor, self.direct = kinematics, factor, factor.direct
         self._shift = shift if shift.imag else shift.real
         self._coupling = kinematics.damping + self._shift * kinematics.mass
+        self._slope = -self._shift * kinematics.ratio
 
     def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
-        k, shift = self._kinematics, self._shift
-        solution = np.empty(rhs.shape, dtype=np.result_type(rhs, shift), order="F")
-        if transposed:
-            reduced = np.array(rhs[k.columns], dtype=solution.dtype, order="F")
-            reduced[k.where] -= shift * (k.ratio * rhs[k.velocities])
-            part = self._factor.solve(reduced, transposed=True, tolerance=tolerance)
-            solution[k.rows] = part
-            solution[k.positions] = (rhs[k.velocities] - self._coupling.T @ part) / k.a
-        else:
-            known = rhs[k.positions] / k.a
-            part = self._factor.solve(rhs[k.rows] - self._coupling @ known, tolerance=tolerance)
-            solution[k.columns] = part
-            solution[k.velocities] = known - shift * (k.ratio * part[k.where])
+        solution = np.empty(rhs.shape, dtype=np.result_type(rhs, self._shift), order="F")
+        # Long columns go one at a time, which keeps the temporary arrays small.
+        width = 1 if len(rhs) > _LONG else max(rhs.shape[1], 1)
+        for start in range(0, rhs.shape[1], width):
+            columns = slice(start, start + width)
+            substitute = self._transposed if transposed else self._plain
+            substitute(rhs[:, columns], solution[:, columns], tolerance)
         return solution
+
+    def _plain(self, rhs: Array, solution: Array, tolerance: float) -> None:
+        k = self._kinematics
+        known = rhs[k.positions] / k.a
+        load = self._coupling @ known
+        part = self._factor.solve(np.subtract(rhs[k.rows], load, out=load), tolerance=tolerance)
+        solution[k.columns] = part
+        solution[k.velocities] = np.add(np.multiply(self._slope, part[k.where]), known)
+
+    def _transposed(self, rhs: Array, solution: Array, tolerance: float) -> None:
+        k = self._kinematics
+        load = np.array(rhs[k.columns], dtype=solution.dtype, order="F")
+        load[k.where] += self._slope * rhs[k.velocities]
+        part = self._factor.solve(load, transposed=True, tolerance=tolerance)
+        solution[k.rows] = part
+        rest = self._coupling.T @ part
+        np.subtract(rhs[k.velocities], rest, out=rest)
+        solution[k.positions] = np.multiply(rest, 1 / k.a, out=rest)

@@ -9,7 +9,7 @@ from sparsemor.errors import SingularMatrixError, SingularPencilError, warn
 from sparsemor.pencils.scaling import Coordinates, selection, typical_rate
 from sparsemor.solvers.conditioning import regular_factor
 from sparsemor.solvers.family import MatrixFamily
-from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.manager import Role, SolverManager
 from sparsemor.system import counted
 
 # The regularisation that lets a singular matrix be factored, and the size of a residual, relative
@@ -21,11 +21,12 @@ _MAX_NULLITY = 128
 _SINGULAR = "The pencil sE − A is singular"
 
 
-def is_singular(E: Sparse, A: Sparse, manager: SolverManager) -> bool:
+def is_singular(E: Sparse, A: Sparse, manager: SolverManager, role: Role = "probe") -> bool:
     """Whether sE − A is singular at unremarkable points of several magnitudes."""
     rate = typical_rate(E, A)
     return all(
-        regular_factor(manager, A - factor * rate * E) is None for factor in (0.731, 1.9e-3, 57.1)
+        regular_factor(manager, A - factor * rate * E, role) is None
+        for factor in (0.731, 1.9e-3, 57.1)
     )
 
 
@@ -38,6 +39,8 @@ def pin_null_space(
     reads the undetermined unknowns. A pressure that is fixed up to a constant is the usual case.
     """
     right, left = _common_null_space(E, A, manager), _common_null_space(E.T, A.T, manager)
+    if not right.shape[1] and not is_singular(E, A, manager, "helper"):
+        return Coordinates()  # only the fast solver had failed
     if right.shape[1] == 0 or right.shape[1] != left.shape[1]:
         raise SingularPencilError(
             f"{_SINGULAR}: its determinant vanishes for every s, so the model has no transfer "

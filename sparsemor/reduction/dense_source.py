@@ -6,10 +6,12 @@ import scipy.linalg as la
 from sparsemor.arrays import EPS, Array, frobenius, spectral_norm
 from sparsemor.equations.dense import FiniteSchurForm
 from sparsemor.equations.improper import Polynomial
+from sparsemor.equations.poles import check_count
 from sparsemor.equations.tall import TallFactor
 from sparsemor.errors import SingularMatrixError
+from sparsemor.pencils.deflated import DeflatedPencil
 from sparsemor.pencils.problem import Problem
-from sparsemor.reduction.factors import Factors, Wanted
+from sparsemor.reduction.factors import Factors, Wanted, cancellation
 from sparsemor.reduction.parts import unstable_piece
 from sparsemor.reduction.spot_checks import take_sample
 
@@ -27,6 +29,8 @@ class DenseSource:
         finite = problem.pencil.finite_size
         problem.manager.require(160 * size * (size if finite is None else finite), "the dense path")
         form = FiniteSchurForm(problem.pencil, problem.domain).stable_part()
+        if not form.poles.size and isinstance(form.pencil, DeflatedPencil):
+            check_count(len(form.pencil.poles))  # else the whole model would come back unreduced
         B, C = problem.B, problem.C
         R, L = form.controllability(B), form.observability(C)
         hankel = L.T @ form.T @ R
@@ -50,7 +54,10 @@ class DenseSource:
             right=TallFactor.of(form.right @ R),
             hankel=hankel,
             allowance=4 * rounding + 10 * (len(hankel) + 10) * EPS * largest,
-            scale=frobenius(L) * frobenius(form.T @ R),
+            scale=frobenius(L)
+            * frobenius(form.T @ R)
+            * cancellation(B, B.T @ form.left)
+            * cancellation(C, C @ form.right),
             proved=True,
             discrete=problem.domain.discrete,
             unstable=unstable,

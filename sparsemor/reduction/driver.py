@@ -1,6 +1,7 @@
 """From a time-invariant system and options to a checked result."""
 
 import logging
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from sparsemor.reduction.result import Assembly, Result, list_poles
 from sparsemor.reduction.run import Monitor
 from sparsemor.reduction.selection import Choice, FailedCheck, Selector
 from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.resources import serial_blas
 from sparsemor.system import System, counted
 
 logger = logging.getLogger(__name__)
@@ -51,6 +53,8 @@ def reduce_invariant(
         logger.info("taking the dense path: %s", error)
         route = fallback
         factors, selector, choice = _solve(route, polynomial, monitor)
+    if monitor.checkpoint is not None:
+        monitor.checkpoint.claim()
     assembly = _assemble(system, route, polynomial, factors, selector)
     monitor.enter(None)
     report = (
@@ -67,6 +71,15 @@ def reduce_invariant(
 
 
 def _solve(
+    route: routes.Route, polynomial: Polynomial, monitor: Monitor
+) -> tuple[Factors, Selector, Choice]:
+    # On a few cores, BLAS threads lose more to the sparse solver's idle ones than they gain.
+    serial = route.options.gramians != "dense" and route.problem.manager.threads <= 4
+    with serial_blas() if serial else nullcontext():
+        return _solve_and_check(route, polynomial, monitor)
+
+
+def _solve_and_check(
     route: routes.Route, polynomial: Polynomial, monitor: Monitor
 ) -> tuple[Factors, Selector, Choice]:
     monitor.enter("gramians")

@@ -65,6 +65,12 @@ class Approximations(Protocol):
         """The model of this order, or None if the method has none."""
 
 
+def cancellation(given: Matrix, projected: Matrix) -> float:
+    """By how much the projection has shrunk B or C, and so magnified its rounding errors."""
+    before, after = (float(abs(M).max()) for M in (given, projected))
+    return max(before / after, 1.0) if after else 1.0
+
+
 def numerical_rank(values: Array) -> int:
     return int(np.count_nonzero(values > RANK_TOLERANCE * values.max(initial=0)))
 

@@ -1,6 +1,8 @@
 """Low-rank Gramian factors, iterated until their error is small beside the requested bound."""
 
 import logging
+import math
+from dataclasses import asdict
 
 import numpy as np
 import scipy.linalg as la
@@ -11,7 +13,7 @@ from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.tall import extend_product
 from sparsemor.errors import ConvergenceError, ToleranceError
 from sparsemor.pencils.problem import Problem
-from sparsemor.reduction.factors import Factors, Wanted
+from sparsemor.reduction.factors import Factors, Wanted, cancellation, numerical_rank
 from sparsemor.reduction.options import Target
 from sparsemor.reduction.run import Monitor, SampledRun
 
@@ -22,8 +24,8 @@ logger = logging.getLogger(__name__)
 _SAFETY = {True: 10.0, False: 100.0}
 _LEAST_ERROR = 1e-19
 # A model that needs more states than this is not worth calling reduced.
-MAX_ORDER = 800
-_MAX_COLUMNS = 4000
+MAX_ORDER = 600
+_FIRST_LOOK, _MAX_COLUMNS = 600, 4000  # columns
 
 
 class LowRankSource:
@@ -41,44 +43,64 @@ class LowRankSource:
         settings: AdiSettings,
         target: Target,
         monitor: Monitor,
+        column_limit: int | None = None,
     ) -> None:
+        self._column_limit = column_limit or _MAX_COLUMNS
         self._problem, self._target = problem, target
         rhs = [(dense(problem.B), False), (dense(problem.C).T, True)]
         self._run = SampledRun(problem, polynomial, rhs, settings, monitor)
-        self._sides = None
         self._safety = _SAFETY[problem.pencil.self_adjoint]
+        self._goal, self._next_look = 0.0, _FIRST_LOOK
+        self._marks: list[tuple[float, int, int]] = []  # the error and the widths after each round
+        self._hankel = np.zeros((0, 0))
+        adi = self._run.adi
+        self._sides = adi.sides
+        if saved := adi.restored.get("source"):
+            self._marks, self._next_look = saved["marks"], saved["next_look"]
+            self._goal = saved["goal"] if saved["target"] == asdict(target) else 0.0
+        adi.companions["source"] = lambda: {
+            "marks": self._marks, "next_look": self._next_look, "goal": self._goal, "target": asdict(target),
+        }  # fmt: skip
+
+    def _first_goal(self, wanted: Wanted) -> float:
+        """Until the Hankel values are known, take them to fall tenfold each from ‖Z‖‖Y‖/3."""
+        guess = 10.0 ** -np.arange(20) * (1e5 * self._target.tol if self._target.tol else 1.0)
+        return max(wanted(guess, 0) / guess[0] / (3 * self._safety), 1e-12)
 
     def factors(self, wanted: Wanted) -> Factors:
         run = self._run
         adi = run.adi
-        # Until the Hankel values are known, assume that the largest is a third of ‖Z‖‖Y‖.
-        guess = (
-            10.0 ** -np.arange(20)
-            if self._target.tol is None
-            else np.full(1, 1e5 * self._target.tol)
-        )
-        goal = wanted(guess, 0) / guess[0] / (3 * self._safety)
-        goal, next_look = max(goal, 1e-12), 0
+        self._goal = self._goal or self._first_goal(wanted)
+        adi.finish_round()
         while True:
-            if adi.sides is not self._sides:  # the first round, or unstable poles were set aside
+            if adi.sides is not self._sides:  # unstable poles were set aside
                 self._sides, self._marks, self._hankel = adi.sides, [], np.zeros((0, 0))
-                next_look = 600
+                self._next_look = _FIRST_LOOK
             columns = adi.columns
-            if adi.error <= goal or columns >= next_look:
+            if columns > self._column_limit and adi.error > 100 * self._goal:
+                raise ConvergenceError(
+                    f"No small model was found: the Gramian factors have {columns} columns and "
+                    f"still lack {adi.error:.1e} of their trace. The Hankel singular values decay "
+                    "too slowly, or the model is too lightly damped for low-rank factors.",
+                    partial=self._evaluate()[0],
+                )
+            if adi.error <= self._goal or columns >= self._next_look:
                 values, allowance = self._evaluate()
                 need = wanted(values, run.unstable.order)
                 logger.debug("%d columns: allowance %.1e, wanted %.1e", columns, allowance, need)
                 if allowance <= need or adi.error <= _LEAST_ERROR:
                     return self._finish(values, allowance)
                 if adi.error < 1e-3:
-                    goal = max(0.7 * adi.error * need / allowance, _LEAST_ERROR, 1e-5 * adi.error)
-                if columns >= next_look:
-                    self._check_reducible(values, allowance)
-                    if adi.compress():
+                    self._goal = max(
+                        0.7 * adi.error * need / allowance, _LEAST_ERROR, 1e-5 * adi.error
+                    )
+                if columns >= self._next_look:
+                    self._check_reducible(values)
+                    if numerical_rank(values) < columns / 2 and adi.compress():
                         self._marks, self._hankel = [], np.zeros((0, 0))
-                    next_look = 400 + int(1.3 * adi.columns)
-            self._marks.append((adi.error, *(side.Z.columns for side in adi.sides)))
-            run.advance(goal)
+                    self._next_look = 400 + int(1.3 * adi.columns)
+            self._marks.append((adi.error, adi.sides[0].Z.columns, adi.sides[1].Z.columns))
+            run.advance(self._goal)
 
     @property
     def _scale(self) -> float:
@@ -97,7 +119,7 @@ class LowRankSource:
         started = all(side.energy or not side.error for side in adi.sides)
         return values, self._safety * loss * adi.error if started else np.inf
 
-    def _check_reducible(self, values: Array, allowance: float) -> None:
+    def _check_reducible(self, values: Array) -> None:
         """Low-rank values never exceed the true ones, so they give a lower bound on the order."""
         tolerance = self._target.tolerance(values)
         if tolerance is not None and 2 * values[MAX_ORDER:].sum() > 2 * tolerance:
@@ -107,17 +129,11 @@ class LowRankSource:
                 f"{MAX_ORDER} states would be needed. Use fewer inputs and outputs, or a much "
                 "larger tolerance."
             )
-        if max(self._hankel.shape) > _MAX_COLUMNS:
-            raise ConvergenceError(
-                f"No small model was found: the Gramian factors have {max(self._hankel.shape)} "
-                f"columns and still leave an error of about {allowance:.1e}, with σ1 near "
-                f"{values[0]:.3g}. The Hankel singular values decay too slowly.",
-                partial=values,
-            )
 
     def _finish(self, values: Array, allowance: float) -> Factors:
         run = self._run
         adi, largest = run.adi, float(values.max(initial=0))
+        adi.save()
         adi.release_factors()
         residuals, drift = run.residuals()
         return Factors(
@@ -128,7 +144,11 @@ class LowRankSource:
             right=adi.sides[0].Z,
             hankel=self._hankel,
             allowance=allowance + (1000 * EPS + drift) * largest,
-            scale=self._scale,
+            scale=self._scale
+            * math.prod(
+                cancellation(given, block)
+                for (given, _), block in zip(adi.rhs, run.projected, strict=True)
+            ),
             proved=False,
             discrete=adi.domain.discrete,
             unstable=run.unstable,

@@ -7,6 +7,7 @@ needed (Benner and Schneider). Those have no more independent rows than columns.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg as la
 
 from sparsemor.arrays import Array, dense
 from sparsemor.equations.tall import orthonormalise
@@ -34,6 +35,11 @@ class ManyTerminalTruncation:
         assert isinstance(factors, OneSidedFactors)
         U, self.hsv, Vt = singular_triples(factors.hankel)
         self.max_order = stored_order(self.hsv, factors, options.target.order_for(self.hsv))
+        # Values far below the allowance belong to the error of Z, not to the system.
+        resolved = int(np.count_nonzero(self.hsv > 1e-5 * factors.allowance))
+        self.max_order = min(
+            self.max_order, resolved, factors.pencil.finite_size or factors.pencil.size
+        )
         weights = 1 / np.sqrt(self.hsv[: self.max_order])
         U, V = U[:, : self.max_order] * weights, Vt[: self.max_order].T * weights
         E, A = np.eye(self.max_order), U.T @ factors.dynamics @ V
@@ -41,7 +47,7 @@ class ManyTerminalTruncation:
         if options.projection == "bfsr":
             right = orthonormalise(right)
             triangle = np.triu((factors.right.inner(right).T @ factors.mixing) @ V)
-            E = np.linalg.inv(triangle)
+            E = la.solve_triangular(triangle, E) if self.max_order else E
             A = A @ E
         C = np.empty((factors.C.shape[0], self.max_order), order="F")
         for j in range(self.max_order):

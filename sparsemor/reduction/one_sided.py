@@ -28,6 +28,7 @@ class OneSidedSource:
 
     def converge(self, goal: float) -> None:
         adi = self.run.adi
+        adi.finish_round()
         while adi.error > goal:
             if adi.columns > _MAX_COLUMNS:
                 raise ConvergenceError(
@@ -36,6 +37,7 @@ class OneSidedSource:
                     partial=adi.sides[0].Z.array(),
                 )
             self.run.advance(goal)
+        adi.save()
         adi.release_factors()
 
     def bundle(

@@ -61,7 +61,9 @@ class Route:
             return QuadratureSource(problem, polynomial, settings, monitor, options.executor)
         if options.method == "many-terminal":
             return ProjectedSource(problem, polynomial, settings, monitor)
-        return LowRankSource(problem, polynomial, settings, options.target, monitor)
+        # Factors that are half as wide as the dense ones will not pay.
+        limit = max(_finite_size(problem) // 2, 600) if dense_fallback(self) else None
+        return LowRankSource(problem, polynomial, settings, options.target, monitor, limit)
 
     def approximations(self, factors: Factors) -> Approximations:
         # With both Gramians at hand, the number of terminals needs no method of its own.

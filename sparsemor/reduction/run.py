@@ -1,5 +1,6 @@
 """An ADI iteration inside a reduction: it collects spot checks and reports its progress."""
 
+import secrets
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,10 +10,13 @@ from typing import Any
 import numpy as np
 
 from sparsemor.arrays import Array, spectral_norm
-from sparsemor.equations.adi import AdiIteration, AdiSettings
+from sparsemor.checkpoints.encoding import Lasting
+from sparsemor.checkpoints.store import Checkpoint
+from sparsemor.equations.adi import AdiSettings
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.quadrature import GramianQuadrature
 from sparsemor.equations.residual import true_residual
+from sparsemor.equations.resumable import ResumableIteration
 from sparsemor.errors import SingularMatrixError
 from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.parts import unstable_piece
@@ -43,9 +47,10 @@ class Progress:
 
 @dataclass
 class Monitor:
-    """Tells the user's callback what happens, and times the stages."""
+    """Tells the user's callback what happens, times the stages, and holds the checkpoint."""
 
     callback: Callable[[Progress], object] | None = None
+    checkpoint: Checkpoint | None = None
     times: dict[str, float] = field(default_factory=dict)
     _start: float = field(default_factory=time.perf_counter)
     _stage: tuple[str, float] | None = None
@@ -85,13 +90,40 @@ class SampledRun:
         problem.manager.reserved = int(8 * problem.pencil.size * columns)
         problem.manager.require(problem.manager.reserved, "the Gramian factors")
         self.inexact, self._shifts_seen = False, 0
-        self.adi = AdiIteration(problem.pencil, problem.domain, rhs, problem.manager, settings)
-        self.adi.on_start, self.adi.on_factor = self._started, self._factored
-        self.adi.start()
+        self.adi = adi = ResumableIteration(problem, rhs, settings, monitor.checkpoint)
+        adi.on_start, adi.on_factor = self._started, self._factored
+        adi.companions["run"] = self._state
+        adi.begin()
+        if saved := adi.restored.get("run"):
+            self.inexact, self._shifts_seen = saved["inexact"], saved["shifts_seen"]
+            self.samples = [Sample(**sample) for sample in saved["samples"]]
+            self._names = saved["names"]
+            self.projected = [
+                side.pencil.project_left(block)
+                for side, (block, _) in zip(adi.sides, rhs, strict=True)
+            ]
+            self.unstable = unstable_piece(adi.pencil, problem.B, problem.C)
+
+    def _state(self) -> dict[str, Any]:
+        self._names += [secrets.token_hex(6) for _ in self.samples[len(self._names) :]]
+        samples = [
+            {
+                "point": complex(sample.point),
+                "value": Lasting(name, sample.value),
+                "slack": sample.slack,
+            }
+            for name, sample in zip(self._names, self.samples, strict=True)
+        ]
+        return {
+            "inexact": self.inexact,
+            "shifts_seen": self._shifts_seen,
+            "samples": samples,
+            "names": self._names,
+        }
 
     def _started(self, projected: list[Array], static: list[Array]) -> None:
         problem = self._problem
-        self.projected = projected
+        self.projected, self._names = projected, []
         self.unstable = unstable_piece(self.adi.pencil, problem.B, problem.C)
         outputs = projected[1].T if len(projected) > 1 else problem.C
         gain = -np.asarray(outputs @ static[0]) * (np.sqrt(0.5) if problem.domain.discrete else 1)
@@ -120,6 +152,8 @@ class SampledRun:
         )
 
     def refine(self, quadrature: GramianQuadrature, wanted: Callable[[Array], float]) -> None:
+        quadrature.resume(self.adi.restored.pop("quadrature", None), self.adi.save)
+        self.adi.companions["quadrature"] = quadrature.state
         while quadrature.refine(wanted):
             usage = self._problem.manager.usage
             self._monitor.tell(
@@ -128,6 +162,8 @@ class SampledRun:
 
     def sample_at(self, point: complex) -> None:
         """One more spot check, at the price of a factorisation."""
+        if any(sample.point == point for sample in self.samples):
+            return
         with suppress(SingularMatrixError):
             factor = self._problem.pencil.factor(-point)
             self.samples.append(
@@ -150,6 +186,7 @@ class SampledRun:
         return {
             "gramians": "smith" if self.adi.settings.smith else "adi",
             "steps": len(history.shifts),
+            "resumed_steps": self.adi.resumed_steps,
             "columns": [side.Z.columns for side in self.adi.sides],
             "residuals": dict(zip(names, residuals, strict=False)),
             "residual_history": list(history.residuals),

@@ -8,6 +8,9 @@ import numpy as np
 from sparsemor.arrays import Array
 from sparsemor.solvers.family import MatrixFamily
 
+# What a caller does with each entry of a solution, in entries of a factor that a solve streams.
+_VECTOR_WORK = 15
+
 
 class Factor(ABC):
     """A factored matrix M, ready to solve with M and with its transpose."""
@@ -48,6 +51,8 @@ class Solver(ABC):
     """Analyses the pattern of a matrix family once, and factors its members."""
 
     name: ClassVar[str]
+    #: For a distributed solver, the bytes that each rank holds of the latest factor.
+    rank_memory: list[int] | None = None
 
     def __init__(self, family: MatrixFamily) -> None:
         self.family = family
@@ -74,11 +79,16 @@ class Solver(ABC):
     def factor_cost(self) -> float:
         """The work of a factorisation in units of one solve, from operation counts."""
 
+    def release(self) -> None:  # noqa: B027
+        """Free what is kept only to make later factorisations faster."""
 
-def cost_from_counts(flops: float, entries: float, flops_per_entry: float) -> float:
-    """Solves per factorisation, for a factor with so many entries and operations.
+
+def cost_from_counts(family: MatrixFamily, entries: float, flops_per_entry: float) -> float:
+    """Solves per factorisation, for a triangular factor with so many entries (0 if not known yet).
 
     A solve streams each entry from memory. A factorisation handles each entry about ten times as
     slowly, and does `flops_per_entry` dense operations in the time a solve spends on one entry.
+    On meshes, the operations per entry are about 15 times the entries per row.
     """
-    return 10 + flops / (flops_per_entry * max(entries, 1.0))
+    per_row = (entries or family.predicted_fill()[0]) / family.size
+    return 3 + (10 + 15 * per_row / flops_per_entry) * per_row / (per_row + _VECTOR_WORK)

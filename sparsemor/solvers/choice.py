@@ -3,16 +3,18 @@
 import numpy as np
 
 from sparsemor.errors import InputError
+from sparsemor.solvers import ranks
 from sparsemor.solvers.amg import Multigrid
 from sparsemor.solvers.base import Solver
 from sparsemor.solvers.cholmod import Cholmod
 from sparsemor.solvers.family import MatrixFamily
+from sparsemor.solvers.mumps import Mumps
 from sparsemor.solvers.pardiso import Pardiso
 from sparsemor.solvers.resources import format_size
 from sparsemor.solvers.superlu import SuperLU
 
 BACKENDS: dict[str, type[Solver]] = {
-    backend.name: backend for backend in (Pardiso, Cholmod, SuperLU, Multigrid)
+    backend.name: backend for backend in (Pardiso, Cholmod, SuperLU, Multigrid, Mumps)
 }
 # Below this size a factorisation takes less time than starting PARDISO's threads.
 _SMALL = 1000
@@ -35,6 +37,8 @@ def choose(family: MatrixFamily, free_memory: int, threads: int) -> tuple[type[S
     """The back end that should be fastest within this memory, and why."""
     if family.size < _SMALL:
         return SuperLU, f"the matrix has fewer than {_SMALL} rows"
+    if ranks.size() > 1:
+        return Mumps, f"the job runs on {ranks.size()} ranks"
     direct = best_direct(family)
     entries, flops = family.predicted_fill()
     memory = 12 * entries * (1 if family.symmetric else 2)

@@ -48,8 +48,7 @@ class Cholmod(Solver):
         return int(16 * self.family.predicted_fill()[0])
 
     def factor_cost(self) -> float:
-        entries, flops = self.family.predicted_fill()
-        return cost_from_counts(flops, entries, flops_per_entry=30)
+        return cost_from_counts(self.family, 0, flops_per_entry=30)
 
 
 class _CholmodFactor(RealOrComplexFactor):

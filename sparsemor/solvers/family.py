@@ -73,7 +73,8 @@ class MatrixFamily:
 
     def predicted_fill(self) -> tuple[float, float]:
         """Entries and operations of one triangular factor, fitted to nested dissection on grids."""
-        width = float(self.separator)
+        # A wider front than a solid mesh has comes from a tree-like network, which fills little.
+        width = min(float(self.separator), 1.5 * self.size ** (2 / 3))
         stored = sum(term.nnz for term in self.terms)
         entries = stored + 2 * self.size * np.log2(width + 1) + 14 * width**2
         return min(entries, self.size**2 / 2), min(20 * width**3, self.size**3 / 3)

@@ -2,11 +2,12 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
+from weakref import WeakSet
 
 from sparsemor.arrays import Array
 from sparsemor.checks import whole_number
@@ -15,6 +16,7 @@ from sparsemor.solvers import choice, resources
 from sparsemor.solvers.amg import Multigrid
 from sparsemor.solvers.base import Factor, Solver
 from sparsemor.solvers.family import MatrixFamily
+from sparsemor.solvers.mumps import Mumps
 from sparsemor.solvers.refinement import RefinedFactor
 from sparsemor.solvers.superlu import SuperLU
 
@@ -35,6 +37,7 @@ class Usage:
     factorisations: int = 0
     solves: int = 0
     seconds: float = 0.0
+    rank_memory: list[int] | None = None
 
 
 class SolverManager:
@@ -50,10 +53,19 @@ class SolverManager:
         #: Bytes that the caller expects to need beside the factors.
         self.reserved = 0
         self.usage = Usage()
+        self._solvers: WeakSet[ManagedSolver] = WeakSet()
 
     def prepare(self, family: MatrixFamily, role: Role = "helper") -> "ManagedSolver":
         """A solver for these matrices."""
-        return ManagedSolver(self, family, role)
+        solver = ManagedSolver(self, family, role)
+        self._solvers.add(solver)
+        return solver
+
+    def release(self) -> None:
+        """Free the analyses that no factor is using."""
+        for solver in self._solvers:
+            if "backend" in vars(solver):
+                solver.backend.release()
 
     def free_memory(self) -> int:
         return self.memory_limit - resources.used_memory()
@@ -141,12 +153,13 @@ class ManagedSolver:
         manager.require(needed - (before - manager.free_memory()), "the factors")
         self._fitted.add(type(shift))
 
-    def attempts(self, shift: complex) -> Iterator[Factor]:
-        """Ever more careful factors at one shift. Ask for the next when one has failed."""
+    def attempts(self, shift: complex) -> Generator[Factor, str, None]:
+        """Ever more careful factors at one shift. Send the reason when one has failed."""
         self._check_memory(shift)
         first, failure = self.backend, ""
         # A fresh analysis comes second: the pivots that suited one shift may not suit this one.
-        others = [choice.best_direct(self.family), SuperLU]
+        spread = isinstance(first, Mumps)
+        others = [*[type(first)] * spread, choice.best_direct(self.family), SuperLU]
         if isinstance(first, SuperLU):
             others = []
         elif self._role == "probe" and self.family.size > _CHEAP_RETRY:
@@ -162,11 +175,14 @@ class ManagedSolver:
                 continue
             self.manager.usage.factorisations += 1
             if solver.name != first.name and self._role != "probe":
-                cause = failure or "it lost accuracy"
-                warn(f"Solver '{first.name}' failed ({cause}); retrying with '{solver.name}'.")
-                self.backend = self._adopt(type(solver), f"{first.name} failed: {cause}")
+                warn(f"Solver '{first.name}' failed ({failure}); retrying with '{solver.name}'.")
+                self.backend = self._adopt(type(solver), f"{first.name} failed: {failure}")
             self.backend = solver
-            yield factor if factor.trusted else RefinedFactor(factor, self.family.whole.at(shift))
+            if self._role == "main":
+                self.manager.usage.rank_memory = solver.rank_memory
+            if not factor.trusted:
+                factor = RefinedFactor(factor, self.family.whole.at(shift))
+            failure = yield factor
             del factor
         raise SingularMatrixError(
             f"The matrix at shift {shift:.6g} is singular to working precision"
@@ -179,10 +195,7 @@ class _ManagedFactor(Factor):
         self._manager = solver.manager
         self._attempts = solver.attempts(shift)
         with self._manager.timed():
-            self._next()
-
-    def _next(self) -> None:
-        self._factor = next(self._attempts)
+            self._factor = next(self._attempts)
         self.direct = self._factor.direct
 
     def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
@@ -192,5 +205,7 @@ class _ManagedFactor(Factor):
                 try:
                     return self._factor.solve(rhs, transposed=transposed, tolerance=tolerance)
                 except NumericalError as error:
-                    logger.info("retrying a solve: %s", error)
-                self._next()
+                    failure = str(error)
+                logger.info("retrying a solve: %s", failure)
+                self._factor = self._attempts.send(failure)
+                self.direct = self._factor.direct

@@ -31,6 +31,12 @@ def library() -> ctypes.CDLL | None:
     return None
 
 
+def free_buffers() -> None:
+    """Hand back the memory that MKL holds on to for later calls."""
+    if runtime := library():
+        runtime.MKL_Free_Buffers()
+
+
 class Handle:
     """One PARDISO instance: one pattern, one matrix type, one factorisation at a time.
 

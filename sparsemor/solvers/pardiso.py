@@ -7,10 +7,13 @@ from sparsemor.errors import SingularMatrixError
 from sparsemor.solvers import mkl
 from sparsemor.solvers.base import Factor, RealOrComplexFactor, Solver, cost_from_counts
 from sparsemor.solvers.family import MatrixFamily
+from sparsemor.solvers.matching import favour_tree_pivots
 
 DEFINITE, INDEFINITE, COMPLEX_SYMMETRIC, GENERAL, COMPLEX_GENERAL = 2, -2, 6, 11, 13
 # PARDISO's block solve has a set-up that costs more than this many single solves.
 _FEW_COLUMNS = 3
+# From this many kilobytes on, an idle handle of another type is not worth its memory.
+_LARGE_HANDLE = 2**18
 # A diagonal entry below this share of its row's largest is no safe pivot without matching.
 _WEAK_PIVOT = 0.01
 
@@ -33,6 +36,8 @@ class Pardiso(Solver):
     def factor(self, shift: complex) -> Factor:
         kind, matrix, sign = self._member(shift)
         handle = self._idle.pop(kind, None) or self._analyse(kind, matrix)
+        if self._idle and handle.settings[15:17].sum() > _LARGE_HANDLE:
+            self.release()
         try:
             handle.factor(matrix.data)
         except SingularMatrixError:
@@ -50,8 +55,11 @@ class Pardiso(Solver):
         return 1024 * int(max(analysis, permanent + numeric))
 
     def factor_cost(self) -> float:
-        entries, flops = self.family.predicted_fill()
-        return cost_from_counts(flops, self._entries or entries, flops_per_entry=70)
+        return cost_from_counts(self.family, self._entries, flops_per_entry=70)
+
+    def release(self) -> None:
+        self._idle.clear()
+        mkl.free_buffers()
 
     def _member(self, shift: complex) -> tuple[tuple[int, bool], Sparse, int]:
         """The matrix type, whether it needs matching, the stored matrix, and its sign."""
@@ -84,10 +92,7 @@ class Pardiso(Solver):
             34: 1,  # indices start at 0
         }
         if matching:
-            # The equal entries of a regular grid make the matching wander, and take ten times as
-            # long. The analysis needs only rough values, so the ties are broken.
-            matrix = matrix.copy()
-            matrix.data *= np.random.default_rng(0).uniform(0.9, 1.1, matrix.nnz)
+            matrix = favour_tree_pivots(matrix, matrix.diagonal() == 0)
         handle = mkl.Handle(matrix_type, settings, matrix)
         self._entries = float(handle.settings[17]) / (2 if general else 1)
         return handle

@@ -7,7 +7,7 @@ from sparsemor.errors import NumericalError
 from sparsemor.solvers.base import Factor
 
 # Backward errors: what a stable factorisation gives, and the most that is let through.
-_GOOD, _ACCEPTABLE = 1e-14, 1e-11
+_GOOD, _ACCEPTABLE = 5e-14, 1e-11
 _MAX_REFINEMENTS = 6
 
 
@@ -19,15 +19,19 @@ class RefinedFactor(Factor):
     def __init__(self, inner: Factor, matrix: Sparse) -> None:
         self._inner, self._matrix = inner, matrix
         self._sound: set[bool] = set()
+        self._gauges: dict[bool, tuple[Sparse, Sparse, Array]] = {}
 
     def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
         solution = self._inner.solve(rhs, transposed=transposed)
         if transposed in self._sound or not rhs.any():
             return solution
-        matrix = self._matrix.T.tocsr() if transposed else self._matrix
-        weights = 1 / np.maximum(row_maxima(matrix), 1e-300)[:, None]
+        if transposed not in self._gauges:
+            matrix = self._matrix.T.tocsr() if transposed else self._matrix
+            weights = 1 / np.maximum(row_maxima(matrix), 1e-300)[:, None]
+            self._gauges[transposed] = matrix, abs(matrix), weights
+        matrix, magnitudes, weights = self._gauges[transposed]
         with np.errstate(all="ignore"):
-            scale = (weights * (abs(matrix) @ np.abs(solution) + np.abs(rhs))).max(axis=0)
+            scale = (weights * (magnitudes @ np.abs(solution) + np.abs(rhs))).max(axis=0)
             previous = np.inf
             for count in range(_MAX_REFINEMENTS + 1):
                 residual = rhs - matrix @ solution
@@ -40,4 +44,5 @@ class RefinedFactor(Factor):
             raise NumericalError(f"a solve has a backward error of {error:.1e}")
         if count == 0:
             self._sound.add(transposed)
+            del self._gauges[transposed]
         return solution

@@ -1,5 +1,6 @@
 """The memory and the processors that this process may use."""
 
+import functools
 import math
 import os
 import re
@@ -96,16 +97,24 @@ def _cgroup_values(controller: str, name: str) -> list[str]:
     return values
 
 
+@functools.lru_cache(maxsize=1)
+def _pools(modules_loaded: int) -> ThreadpoolController:
+    """Finding the pools takes milliseconds, and only an import can add one."""
+    import ctrlsys  # noqa: F401  (it brings a BLAS of its own)
+
+    mkl.library()
+    return ThreadpoolController()
+
+
 @contextmanager
 def limited_threads(count: int) -> Iterator[None]:
     """Give every BLAS and OpenMP pool, MKL's included, this many threads."""
-    mkl.library()  # a pool can be limited only once it is loaded
-    with ThreadpoolController().limit(limits=count):
+    with _pools(len(sys.modules)).limit(limits=count):
         yield
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Keep OpenBLAS on one thread: its idle threads spin, and take the cores from PARDISO's."""
-    with ThreadpoolController().select(internal_api="openblas").limit(limits=1):
+    with _pools(len(sys.modules)).select(internal_api="openblas").limit(limits=1):
         yield

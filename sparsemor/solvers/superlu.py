@@ -17,6 +17,7 @@ class SuperLU(Solver):
     """Always there, and the last resort when another back end loses accuracy."""
 
     name = "superlu"
+    _entries = 0.0
 
     def factor(self, shift: complex) -> Factor:
         matrix = self.family.whole.at(shift)
@@ -31,17 +32,18 @@ class SuperLU(Solver):
         matrix = matrix.tocsc()
         matrix.eliminate_zeros()
         try:
-            return _SuperLUFactor(splu(matrix, **tuning), matrix.dtype)
+            lu = splu(matrix, **tuning)
         except RuntimeError as error:
             raise SingularMatrixError(f"SuperLU: {error}") from None
+        self._entries = lu.nnz / 2
+        return _SuperLUFactor(lu, matrix.dtype)
 
     def memory(self, shift: complex) -> int:
         # Two triangles, indices, and SuperLU's orderings fill about twice as much as dissection.
         return int(self.family.predicted_fill()[0] * (72 if isinstance(shift, complex) else 40))
 
     def factor_cost(self) -> float:
-        entries, flops = self.family.predicted_fill()
-        return cost_from_counts(flops, entries, flops_per_entry=10)
+        return cost_from_counts(self.family, self._entries, flops_per_entry=20)
 
 
 class _SuperLUFactor(RealOrComplexFactor):

@@ -15,7 +15,7 @@ from tests import oracles
 
 def dense_parts(known):
     system = known.system
-    return oracles.full(system.E), oracles.full(system.A), system.B, system.C, *oracles.spectral_projectors(system, len(known.A))
+    return oracles.full(system.E), oracles.full(system.A), system.B, system.C, *known.projectors
 
 
 def assert_small(residual, *terms):
@@ -34,7 +34,9 @@ def test_factors_solve_the_projected_equations(index, discrete, kind, gramians):
     factor = sm.gramian_factor(known.system, kind, gramians=gramians, tol=1e-12)
     X, Y, rest = factor.Z @ factor.Z.T, factor.improper @ factor.improper.T, B - left @ B
     source = left @ B @ B.T @ left.T
-    assert_small((A @ X @ A.T - E @ X @ E.T if discrete else A @ X @ E.T + E @ X @ A.T) + source, source)
+    assert_small(
+        (A @ X @ A.T - E @ X @ E.T if discrete else A @ X @ E.T + E @ X @ A.T) + source, source
+    )
     assert_small(X - right @ X @ right.T, X)
     assert_small(A @ Y @ A.T - E @ Y @ E.T - rest @ rest.T, rest @ rest.T)
     assert_small(right @ Y, Y)
@@ -59,7 +61,9 @@ def test_the_cheap_sylvester_residual_is_the_true_one():
     system = gallery.convection_diffusion(10)
     cross, A, source = sm.cross_gramian(system, tol=1e-4), system.A.toarray(), system.B @ system.C
     X = cross.right @ cross.left.T
-    assert cross.residual == pytest.approx(la.norm(A @ X + X @ A + source, 2) / la.norm(source, 2), rel=1e-5)
+    assert cross.residual == pytest.approx(
+        la.norm(A @ X + X @ A + source, 2) / la.norm(source, 2), rel=1e-5
+    )
 
 
 def test_one_factorisation_serves_both_gramians_and_many_steps():
@@ -118,4 +122,6 @@ def test_orthonormal_bases_stay_nested(decades):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(200, 8)) * np.logspace(0, -decades, 8) @ rng.normal(size=(8, 8))
     Q = orthonormalise(X.copy(order="F"))
-    assert np.allclose(Q.T @ Q, np.eye(8), atol=1e-12) and np.allclose(Q @ np.triu(Q.T @ X), X, atol=1e-12)
+    assert np.allclose(Q.T @ Q, np.eye(8), atol=1e-12) and np.allclose(
+        Q @ np.triu(Q.T @ X), X, atol=1e-12
+    )

@@ -12,7 +12,12 @@ from sparsemor.solvers.manager import SolverManager
 from tests import oracles
 
 NAMES = {0: "regular", 1: "semi-explicit", 2: "Stokes-like", 3: "constrained mechanical"}
-CASES = [("detected", k) for k in range(4)] + [(kind, k) for kind in ("staircase", "contour", "given") for k in (1, 2, 3, 4)]
+CASES = [("detected", k) for k in range(4)] + [
+    (kind, k)
+    for kind in ("staircase", "contour", "given")
+    for k in (1, 2, 3, 4)
+    if (kind, k) != ("contour", 4)
+]
 
 
 @pytest.fixture(params=CASES, ids=str)
@@ -20,7 +25,7 @@ def case(request):
     kind, index = request.param
     rng = np.random.default_rng(index)
     known = (oracles.structured if kind == "detected" else oracles.weierstrass)(rng, index)
-    system, projectors = known.system, oracles.spectral_projectors(known.system, len(known.A))
+    system, projectors = known.system, known.projectors
     arguments = sp.csr_array(system.E), sp.csr_array(system.A), SolverManager()
     if kind == "detected":
         pencil = sm.detect(system)
@@ -49,8 +54,18 @@ def test_operators_projectors_and_solves(case, dual):
             (pencil.solve_infinite, infinite),
         ):
             expected = expected.T if transposed else expected
-            assert np.abs(operator(identity, transposed) - expected).max() <= 1e-7 * (1 + np.abs(expected).max())
+            assert np.abs(operator(identity, transposed) - expected).max() <= 1e-7 * (
+                1 + np.abs(expected).max()
+            )
         for shift in (-2.0, -1 + 3j):
             matrix = (A + shift * E).T if transposed else A + shift * E
-            assert np.allclose(matrix @ pencil.factor(shift).solve(identity, transposed=transposed), identity)
+            assert np.allclose(
+                matrix @ pencil.factor(shift).solve(identity, transposed=transposed), identity
+            )
     assert np.array_equal(identity, np.eye(len(A)))
+
+
+def test_the_contour_says_when_it_is_not_accurate_enough():
+    system = oracles.weierstrass(np.random.default_rng(4), 4).system
+    with pytest.raises(sm.StructureError, match="accuracy of only"):
+        ContourPencil(sp.csr_array(system.E), sp.csr_array(system.A), SolverManager())

@@ -18,7 +18,9 @@ def test_structure_is_found_in_any_order_and_scale(seed, index):
     assert pencil.index == index and "general" not in pencil.structure
 
 
-@pytest.mark.parametrize("build", [gallery.heat_2d, gallery.stokes, lambda n: gallery.mass_spring_chain(30 * n)])
+@pytest.mark.parametrize(
+    "build", [gallery.heat_2d, gallery.stokes, lambda n: gallery.mass_spring_chain(30 * n)]
+)
 def test_large_disguised_models_keep_their_values(build):
     system = build(35)
     plain = sm.reduce(system)
@@ -58,7 +60,9 @@ def test_a_free_pressure_constant_is_fixed(cells):
     assert result.right.shape[0] == pinned.n + 1
 
 
-@pytest.mark.parametrize(("name", "message"), [("B", "Input 0.*net inflow"), ("C", "Output 0.*do not determine")])
+@pytest.mark.parametrize(
+    ("name", "message"), [("B", "Input 0.*net inflow"), ("C", "Output 0.*do not determine")]
+)
 def test_a_free_pressure_that_matters_is_refused(name, message):
     _, matrices = floating_pressure(8)
     matrices[name][-3] = 1

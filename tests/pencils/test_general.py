@@ -17,7 +17,10 @@ def load_circuit(path):
 
 def assert_within_bound_and_response(system, result, frequencies):
     sizes = [np.linalg.norm(oracles.response(system, 1j * w), 2) for w in frequencies]
-    assert (oracles.errors(system, result.model, frequencies) <= result.error_bound + 1e-6 * np.array(sizes)).all()
+    assert (
+        oracles.errors(system, result.model, frequencies)
+        <= result.error_bound + 1e-6 * np.array(sizes)
+    ).all()
 
 
 def test_the_hard_small_circuit(models):
@@ -34,7 +37,9 @@ def test_the_irreducible_circuit_stops_early(models):
     coefficients = sm.analysis.polynomial_coefficients(system)
     high = oracles.response(system, 1e9j)
     assert len(coefficients) == 2
-    assert np.linalg.norm(high - coefficients[0] - 1e9j * coefficients[1]) < 1e-9 * np.linalg.norm(high)
+    assert np.linalg.norm(high - coefficients[0] - 1e9j * coefficients[1]) < 1e-9 * np.linalg.norm(
+        high
+    )
     with pytest.raises(sm.ToleranceError, match="No small model exists at this tolerance"):
         sm.reduce(system)
 
@@ -50,9 +55,12 @@ def test_a_generated_network_takes_the_sparse_path():
 
 def test_dense_and_sparse_paths_agree_on_a_circuit():
     system = gallery.rlc_network(14)
-    oracles.assert_leading(sm.reduce(system, gramians="adi").hsv, sm.reduce(system, gramians="dense").hsv)
+    oracles.assert_leading(
+        sm.reduce(system, gramians="adi").hsv, sm.reduce(system, gramians="dense").hsv
+    )
 
 
+@pytest.mark.filterwarnings("ignore:Solver .pardiso. failed")
 def test_mixed_stokes_needs_no_dense_matrix():
     system = gallery.stokes(82)
     hidden = oracles.mixed(system, np.random.default_rng(0))

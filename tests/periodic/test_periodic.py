@@ -47,7 +47,10 @@ def kronecker(seed, K, index, finite=None, infinite=None, m=2, p=3):
         N[0, 1:] = (index - 1) * rng.uniform(0.5, 1, N.shape[1] - 1)
     W = [oracles.well_conditioned(rng, nf[(k + 1) % K] + ni[k]) for k in range(K)]
     Z = [oracles.well_conditioned(rng, nf[k] + ni[k]) for k in range(K)]
-    E = [la.solve(W[k], la.block_diag(np.eye(len(forward[k])), backward[k])) @ la.inv(Z[(k + 1) % K]) for k in range(K)]
+    E = [
+        la.solve(W[k], la.block_diag(np.eye(len(forward[k])), backward[k])) @ la.inv(Z[(k + 1) % K])
+        for k in range(K)
+    ]
     A = [la.solve(W[k], la.block_diag(forward[k], np.eye(ni[k]))) @ la.inv(Z[k]) for k in range(K)]
     B, C = [rng.normal(size=(len(M), m)) for M in W], [rng.normal(size=(p, len(M))) for M in Z]
     return Kronecker(sm.PeriodicSystem(A, B, C, E=E), W, Z, forward, backward)
@@ -58,7 +61,12 @@ def check_gramians(known):
     factors, (left, right) = periodic.gramians(system), periodic.projectors(system)
     cr, co, nr, no = (
         [Z @ Z.T for Z in side]
-        for side in (factors.causal_reachability, factors.causal_observability, factors.noncausal_reachability, factors.noncausal_observability)
+        for side in (
+            factors.causal_reachability,
+            factors.causal_observability,
+            factors.noncausal_reachability,
+            factors.noncausal_observability,
+        )
     )
 
     def assert_equal(one, other):
@@ -92,7 +100,11 @@ def test_a_model_of_the_papers_shape():
     known = kronecker(0, 3, 1, finite=[8] * 3, infinite=[2] * 3)
     check_gramians(known)
     result = sm.reduce(known.system, tol=1e-2)
-    assert [len(values) for values in result.improper_hsv] == [2, 2, 2] and result.error_bound <= 1e-2
+    assert [len(values) for values in result.improper_hsv] == [
+        2,
+        2,
+        2,
+    ] and result.error_bound <= 1e-2
 
 
 @pytest.mark.parametrize("projection", ["bfsr", "sr"])
@@ -103,15 +115,23 @@ def test_reduced_models_are_stable_and_within_the_bound(projection, seed, K, ind
     result = sm.reduce(system, order=orders, projection=projection)
     lifted = result.model.lifted()
     poles = la.eigvals(lifted.A.toarray(), lifted.E.toarray())
-    assert result.order == orders and result.model.is_stable() and (np.abs(poles[np.abs(poles) < 1e6]) < 1).all()
-    assert result.error_bound == pytest.approx(2 * sum(v[r:].sum() for v, r in zip(result.hsv, orders, strict=True)), rel=1e-6)
+    assert (
+        result.order == orders
+        and result.model.is_stable()
+        and (np.abs(poles[np.abs(poles) < 1e6]) < 1).all()
+    )
+    assert result.error_bound == pytest.approx(
+        2 * sum(v[r:].sum() for v, r in zip(result.hsv, orders, strict=True)), rel=1e-6
+    )
     assert oracles.errors(system.lifted(), lifted).max() <= result.error_bound
 
 
 def test_period_one_is_discrete_balanced_truncation():
     system = kronecker(1, 1, 2, finite=[9]).system
     result, plain = sm.reduce(system, order=4), sm.reduce(system.lifted(), order=4)
-    assert np.allclose(result.hsv[0], plain.hsv) and np.allclose(result.improper_hsv[0], plain.improper_hsv)
+    assert np.allclose(result.hsv[0], plain.hsv) and np.allclose(
+        result.improper_hsv[0], plain.improper_hsv
+    )
     assert oracles.errors(result.model.lifted(), plain.model).max() < 1e-9
 
 
@@ -129,32 +149,47 @@ def test_the_balanced_realisation():
 def test_simulation_includes_the_noncausal_part():
     known = kronecker(3, 3, 2)
     system, u = known.system, np.random.default_rng(0).normal(size=(8, 2))
-    expected = [sum(system.C[i % 3] @ known.fundamental(i, j) @ system.B[j % 3] @ u[j] for j in range(8)) for i in range(8)]
+    expected = [
+        sum(system.C[i % 3] @ known.fundamental(i, j) @ system.B[j % 3] @ u[j] for j in range(8))
+        for i in range(8)
+    ]
     assert np.allclose(system.simulate(u), expected)
 
 
 def test_the_sparse_path_agrees_with_the_dense_one(monkeypatch):
     system = gallery.periodic_heat(11, period=4)
     sparse, dense = (sm.reduce(system, rtol=1e-6, gramians=path) for path in ("smith", "dense"))
-    assert (sparse.bound_kind, dense.bound_kind, sparse.order) == ("estimated", "proved", dense.order)
+    assert (sparse.bound_kind, dense.bound_kind, sparse.order) == (
+        "estimated",
+        "proved",
+        dense.order,
+    )
     for one, other in zip(sparse.hsv, dense.hsv, strict=True):
         oracles.assert_leading(one, other, rtol=1e-8)
     assert oracles.errors(system.lifted(), sparse.model.lifted()).max() <= sparse.error_bound
     assert np.allclose(sparse.left[1].T @ system.A[1] @ sparse.right[1], sparse.model.A[1])
     assert sum(sparse.truncate(rtol=1e-2).order) < sum(sparse.order)
     monkeypatch.setattr("sparsemor.periodic.response._LIFTED_LIMIT", 0)
-    assert np.allclose(system.frequency_response([0.4])[0], oracles.response(system.lifted(), np.exp(0.4j)), atol=1e-12)
+    assert np.allclose(
+        system.frequency_response([0.4])[0],
+        oracles.response(system.lifted(), np.exp(0.4j)),
+        atol=1e-12,
+    )
     assert sm.verify(system, sparse).within_bound
 
 
 def test_solves_grow_linearly_with_the_period():
-    short, long = (sm.reduce(gallery.periodic_heat(20, period=K)).report["solves"] for K in (10, 40))
+    short, long = (
+        sm.reduce(gallery.periodic_heat(20, period=K)).report["solves"] for K in (10, 40)
+    )
     assert long < 5 * short
 
 
 def test_dimensions_that_do_not_chain():
     A, B, C = [np.ones((2, 3)), np.ones((4, 2))], [np.ones(2), np.ones(4)], [np.ones(3), np.ones(2)]
-    with pytest.raises(sm.InputError, match=r"k = 1: A\[1\] has shape \(4, 2\) and A\[0\] has shape \(2, 3\)"):
+    with pytest.raises(
+        sm.InputError, match=r"k = 1: A\[1\] has shape \(4, 2\) and A\[0\] has shape \(2, 3\)"
+    ):
         sm.PeriodicSystem(A, B, C)
 
 

@@ -15,7 +15,11 @@ STABLE = [
     "power/bips98_606.mat", "mechanical/g600.mat",
 ]  # fmt: skip
 # Small models take the dense path unless they are told not to.
-ALSO_SPARSE = [name for name in STABLE if "slicot" in name] + ["flow/stokes_16.mat", "power/bips98_606.mat", "oberwolfach/LF10.mat"]
+ALSO_SPARSE = [name for name in STABLE if "slicot" in name] + [
+    "flow/stokes_16.mat",
+    "power/bips98_606.mat",
+    "oberwolfach/LF10.mat",
+]
 
 
 def check(models, name, result, system):
@@ -28,7 +32,9 @@ def check(models, name, result, system):
     assert oracles.errors(system, result.model, frequencies).max() <= result.error_bound
 
 
-@pytest.mark.parametrize(("name", "gramians"), [(n, "auto") for n in STABLE] + [(n, "adi") for n in ALSO_SPARSE])
+@pytest.mark.parametrize(
+    ("name", "gramians"), [(n, "auto") for n in STABLE] + [(n, "adi") for n in ALSO_SPARSE]
+)
 def test_reference_values_order_stability_and_bound(models, name, gramians):
     system = sm.load(models / name)
     result = sm.reduce(system, gramians=gramians)
@@ -39,7 +45,9 @@ def test_reference_values_order_stability_and_bound(models, name, gramians):
 
 
 def test_the_published_fifth_value_of_stokes(models):
-    assert f"{sm.reduce(sm.load(models / 'flow/stokes_80.mat'), rtol=1e-7).hsv[4]:.4e}" == "1.8370e-06"
+    assert (
+        f"{sm.reduce(sm.load(models / 'flow/stokes_80.mat'), rtol=1e-7).hsv[4]:.4e}" == "1.8370e-06"
+    )
 
 
 def test_unstable_flow_keeps_its_two_poles_on_the_sparse_path(models):

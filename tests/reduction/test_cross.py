@@ -11,7 +11,10 @@ from tests import oracles
 def test_one_terminal_gives_balanced_truncation(order):
     system = gallery.stokes(27)
     cross, balanced = (sm.reduce(system, order=order, method=method) for method in ("cross", "bt"))
-    assert oracles.errors(cross.model, balanced.model, np.geomspace(1e-4, 1e6, 30)).max() < 0.01 * balanced.error_bound
+    assert (
+        oracles.errors(cross.model, balanced.model, np.geomspace(1e-4, 1e6, 30)).max()
+        < 0.01 * balanced.error_bound
+    )
     assert oracles.errors(system, cross.model).max() <= cross.error_bound
     gramian = sm.cross_gramian(system, tol=1e-13)
     magnitudes = np.sort(np.abs(la.eigvals(gramian.left.T @ (system.E @ gramian.right))))[::-1]
@@ -22,10 +25,15 @@ def test_one_terminal_gives_balanced_truncation(order):
 @pytest.mark.parametrize("order", [16, 21, 36])
 def test_two_terminals_have_no_bound(order):
     stokes = gallery.stokes(27)
-    B, C = np.column_stack([stokes.B, np.ones(stokes.n)]), np.vstack([stokes.C, np.eye(stokes.n)[-1]])
+    B, C = (
+        np.column_stack([stokes.B, np.ones(stokes.n)]),
+        np.vstack([stokes.C, np.eye(stokes.n)[-1]]),
+    )
     system = sm.System(stokes.A, B, C, E=stokes.E)
     result = sm.reduce(system, order=order, method="cross")
-    assert np.isnan(result.error_bound) and result.bound_kind == "none" and "no bound" in repr(result)
+    assert (
+        np.isnan(result.error_bound) and result.bound_kind == "none" and "no bound" in repr(result)
+    )
     assert oracles.is_stable(result) and min(order - 1, 20) <= result.order <= order
     assert oracles.errors(system, result.model, [0.1, 100]).max() < 1e-3 * result.hsv[0]
 
@@ -39,7 +47,9 @@ def test_a_symmetric_transfer_function_has_the_bound(gramians):
 
 
 def test_a_complex_pair_is_not_split():
-    system = sm.System(-np.diag([1.0, 1, 50]), [[1, 0], [0, 1], [0.1, 0]], [[1, 2, 0.1], [-2, 1, 0]])
+    system = sm.System(
+        -np.diag([1.0, 1, 50]), [[1, 0], [0, 1], [0.1, 0]], [[1, 2, 0.1], [-2, 1, 0]]
+    )
     with pytest.warns(sm.SparsemorWarning, match="paired"):
         assert sm.reduce(system, order=1, method="cross").order == 0
     assert sm.reduce(system, order=2, method="cross").order == 2
@@ -50,10 +60,14 @@ def test_an_unstable_reduced_model_is_an_error():
     outcomes = set()
     for seed in range(25):
         rng = np.random.default_rng(seed)
-        system = sm.System(oracles.stable_matrix(rng, 8), rng.normal(size=(8, 2)), rng.normal(size=(2, 8)))
+        system = sm.System(
+            oracles.stable_matrix(rng, 8), rng.normal(size=(8, 2)), rng.normal(size=(2, 8))
+        )
         for order in (1, 2, 3):
             try:
-                outcomes.add(bool(oracles.is_stable(sm.reduce(system, order=order, method="cross"))))
+                outcomes.add(
+                    bool(oracles.is_stable(sm.reduce(system, order=order, method="cross")))
+                )
             except sm.NumericalError as error:
                 outcomes.add("is unstable" in str(error) and "refused")
     assert outcomes == {True, "refused"}

@@ -20,14 +20,21 @@ def dual(system):
 @pytest.mark.parametrize("discrete", [False, True])
 @pytest.mark.parametrize("index", range(4))
 def test_agrees_with_the_dense_path(index, discrete, wide, route):
-    base = oracles.structured(np.random.default_rng(index), index, size=70, discrete=discrete).system
+    base = oracles.structured(
+        np.random.default_rng(index), index, size=70, discrete=discrete
+    ).system
     system = sm.System(base.A, base.B, sp.eye_array(base.n), E=base.E, dt=base.dt)
     system = dual(system) if wide == "inputs" else system
-    result, exact = sm.reduce(system, method="many-terminal", gramians=route), sm.reduce(system, gramians="dense")
+    result, exact = (
+        sm.reduce(system, method="many-terminal", gramians=route),
+        sm.reduce(system, gramians="dense"),
+    )
     assert result.bound_kind == "estimated" and oracles.is_stable(result)
     assert np.abs(result.hsv[: exact.order] - exact.hsv[: exact.order]).max() <= 1e-6 * exact.hsv[0]
     assert np.allclose(result.improper_hsv, exact.improper_hsv)
-    assert oracles.errors(system, result.model, np.geomspace(1e-2, 30, 12)).max() <= result.error_bound
+    assert (
+        oracles.errors(system, result.model, np.geomspace(1e-2, 30, 12)).max() <= result.error_bound
+    )
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -36,9 +43,14 @@ def test_nanoseconds_and_hours(route, unit):
     heat = gallery.heat_2d(14)
     system = sm.System(heat.A, heat.B, sp.eye_array(heat.n), E=unit * heat.E)
     result = sm.reduce(system, method="many-terminal", gramians=route)
-    oracles.assert_leading(result.hsv, oracles.hankel_values(heat.A.toarray(), heat.B, np.eye(heat.n)))
+    oracles.assert_leading(
+        result.hsv, oracles.hankel_values(heat.A.toarray(), heat.B, np.eye(heat.n))
+    )
     if route == "quadrature":
-        assert 0 < result.report["quadrature_error"] < result.report["allowance"] and result.report["quadrature_nodes"] < 400
+        assert (
+            0 < result.report["quadrature_error"] < result.report["allowance"]
+            and result.report["quadrature_nodes"] < 400
+        )
 
 
 def test_it_is_chosen_for_a_wide_side_and_says_so(tmp_path):
@@ -70,7 +82,9 @@ def test_two_wide_sides():
     result = sm.reduce(sm.System(heat.A, spread, heat.E), method="many-terminal")
     narrow = sm.reduce(sm.System(heat.A, heat.B, heat.E), method="many-terminal")
     oracles.assert_leading(result.hsv, narrow.hsv)
-    assert np.allclose(oracles.response(result.model, 5j), oracles.response(narrow.model, 5j) / 20, atol=1e-7)
+    assert np.allclose(
+        oracles.response(result.model, 5j), oracles.response(narrow.model, 5j) / 20, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -80,4 +94,9 @@ def test_unstable_poles_and_a_zero_input(route):
     with pytest.warns(sm.SparsemorWarning, match="unstable"):
         result = sm.reduce(system, method="many-terminal", gramians=route)
     assert oracles.errors(system, result.model).max() <= result.error_bound
-    assert sm.reduce(sm.System(heat.A, 0 * heat.B, heat.E), method="many-terminal", gramians=route).order == 0
+    assert (
+        sm.reduce(
+            sm.System(heat.A, 0 * heat.B, heat.E), method="many-terminal", gramians=route
+        ).order
+        == 0
+    )

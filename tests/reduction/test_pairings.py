@@ -22,7 +22,9 @@ def model(structure):
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
-@pytest.mark.parametrize("shifts", ["adaptive", "penzl", "wachspress", (-0.7, -3 + 2j, -20)], ids=str)
+@pytest.mark.parametrize(
+    "shifts", ["adaptive", "penzl", "wachspress", (-0.7, -3 + 2j, -20)], ids=str
+)
 @pytest.mark.parametrize("gramians", ["adi", "smith", "dense", "quadrature"])
 @pytest.mark.parametrize("method", ["bt", "cross", "hankel", "many-terminal"])
 def test_pairing(method, gramians, shifts, structure, monkeypatch):

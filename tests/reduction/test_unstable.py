@@ -19,22 +19,40 @@ def reduce_unstable(system, gramians, frequencies=None, **options):
 
 def beside_heat(block):
     heat, k = gallery.heat_2d(15), len(block)
-    return sm.System(sp.block_diag([heat.A, sp.csr_array(block)]), np.append(heat.B, np.ones(k)), np.append(heat.C, np.ones(k) / 100))
+    return sm.System(
+        sp.block_diag([heat.A, sp.csr_array(block)]),
+        np.append(heat.B, np.ones(k)),
+        np.append(heat.C, np.ones(k) / 100),
+    )
 
 
 def test_reaction_makes_a_single_and_a_double_pole_unstable(gramians):
     heat = gallery.heat_2d(18)
     A = heat.A.toarray() + 60 * np.eye(heat.n)
-    result = reduce_unstable(sm.System(sp.csr_array(A), np.sin(np.arange(heat.n) / 40), heat.C), gramians)
+    result = reduce_unstable(
+        sm.System(sp.csr_array(A), np.sin(np.arange(heat.n) / 40), heat.C), gramians
+    )
     poles, V = la.eigh(A)
     assert np.allclose(result.unstable_poles, poles[-3:], rtol=1e-9)
     V = V[:, :-3]
-    oracles.assert_leading(result.hsv, oracles.hankel_values(np.diag(poles[:-3]), V.T @ np.sin(np.arange(heat.n) / 40)[:, None], heat.C @ V))
+    oracles.assert_leading(
+        result.hsv,
+        oracles.hankel_values(
+            np.diag(poles[:-3]), V.T @ np.sin(np.arange(heat.n) / 40)[:, None], heat.C @ V
+        ),
+    )
 
 
 @pytest.mark.parametrize(
     "block",
-    [[[0.0]], [[0, 1], [0, 0.0]], [[0, 40], [-40, 0.0]], [[3, 500], [-500, 3.0]], [[1e4]], [[1e-3]]],
+    [
+        [[0.0]],
+        [[0, 1], [0, 0.0]],
+        [[0, 40], [-40, 0.0]],
+        [[3, 500], [-500, 3.0]],
+        [[1e4]],
+        [[1e-3]],
+    ],
     ids=["integrator", "double integrator", "oscillator", "spiral", "fast", "slow"],
 )
 def test_poles_on_and_beyond_the_axis_are_kept(gramians, block):
@@ -46,7 +64,9 @@ def test_poles_on_and_beyond_the_axis_are_kept(gramians, block):
 @pytest.mark.parametrize("pole", [-1e-5, -1e-9])
 def test_a_very_slow_pole_is_stable(gramians, pole):
     result = sm.reduce(beside_heat([[pole]]), gramians=gramians)
-    assert not len(result.unstable_poles) and result.hsv[0] == pytest.approx(0.005 / -pole, rel=1e-3)
+    assert not len(result.unstable_poles) and result.hsv[0] == pytest.approx(
+        0.005 / -pole, rel=1e-3
+    )
 
 
 def test_insulated_heat(gramians):
@@ -59,14 +79,18 @@ def test_insulated_heat(gramians):
 def test_a_free_body(gramians):
     K = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(60, 60)).tolil()
     K[0, 0] = K[-1, -1] = 1
-    system = sm.System.second_order(sp.diags_array(np.linspace(1, 2, 60)), 30 * K, 100 * K, np.eye(60)[0], np.eye(60)[45])
+    system = sm.System.second_order(
+        sp.diags_array(np.linspace(1, 2, 60)), 30 * K, 100 * K, np.eye(60)[0], np.eye(60)[45]
+    )
     result = reduce_unstable(system, gramians, np.geomspace(0.02, 100, 12))
     assert np.allclose(result.unstable_poles, [0, 0], atol=1e-5)
 
 
 def test_unstable_stokes(gramians):
     stokes = gallery.stokes(14)
-    result = reduce_unstable(sm.System(stokes.A + 70 * stokes.E, stokes.B, stokes.C, E=stokes.E), gramians, order=6)
+    result = reduce_unstable(
+        sm.System(stokes.A + 70 * stokes.E, stokes.B, stokes.C, E=stokes.E), gramians, order=6
+    )
     assert (len(result.unstable_poles), result.order) == (1, 6)
     with pytest.raises(sm.InputError, match="always kept"):
         result.truncate(order=0)
@@ -77,7 +101,9 @@ def test_discrete_poles_outside_the_circle(gramians, pole):
     rng = np.random.default_rng(0)
     T = oracles.well_conditioned(rng, 31)
     A = T @ la.block_diag(oracles.stable_matrix(rng, 30, True), pole) @ la.inv(T)
-    result = reduce_unstable(sm.System(A, np.ones(31), rng.normal(size=31), dt=1), gramians, np.linspace(0.1, 3, 9))
+    result = reduce_unstable(
+        sm.System(A, np.ones(31), rng.normal(size=31), dt=1), gramians, np.linspace(0.1, 3, 9)
+    )
     assert np.allclose(result.unstable_poles, [pole])
 
 

@@ -23,7 +23,11 @@ CASES = [
 def matrices(kind):
     if "saddle" in kind:
         system = gallery.stokes(12)
-        skew = sp.diags_array(np.linspace(1, 2, system.n)) if kind != "saddle" else sp.eye_array(system.n)
+        skew = (
+            sp.diags_array(np.linspace(1, 2, system.n))
+            if kind != "saddle"
+            else sp.eye_array(system.n)
+        )
         return skew @ system.A, system.E
     system = gallery.convection_diffusion(24) if kind == "nonsymmetric" else gallery.heat_2d(24)
     return system.A + (300 * system.E if kind == "indefinite" else 0 * system.E), system.E
@@ -39,12 +43,19 @@ def solver_for(name, kind, need):
 def test_plain_and_transposed_block_solves(name, kind, shift, need):
     solver, A, E = solver_for(name, kind, need)
     factor, rng = solver.factor(shift), np.random.default_rng(0)
-    for rhs in (rng.normal(size=(len(A), 1)), rng.normal(size=(len(A), 5)), rng.normal(size=(len(A), 2)) * (1 + 2j), np.zeros((len(A), 1))):
+    for rhs in (
+        rng.normal(size=(len(A), 1)),
+        rng.normal(size=(len(A), 5)),
+        rng.normal(size=(len(A), 2)) * (1 + 2j),
+        np.zeros((len(A), 1)),
+    ):
         before = rhs.copy()
         for transposed in (False, True, False):
             matrix = (A + shift * E).T if transposed else A + shift * E
             expected = np.linalg.solve(matrix, rhs)
-            assert np.linalg.norm(factor.solve(rhs, transposed=transposed) - expected) <= 1e-9 * np.linalg.norm(expected)
+            assert np.linalg.norm(
+                factor.solve(rhs, transposed=transposed) - expected
+            ) <= 1e-9 * np.linalg.norm(expected)
         assert np.array_equal(rhs, before)
     assert solver.memory(shift) > 0 and solver.factor_cost() > 0
 

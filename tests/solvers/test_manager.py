@@ -37,7 +37,7 @@ def test_the_choice_follows_fill_and_memory():
     assert chosen(gallery.heat_2d(400), 2**34)[0].name != "amg"
     backend, reason = chosen(gallery.heat_3d(70), 2**34)
     assert backend.name == "amg" and "more work" in reason
-    assert chosen(gallery.heat_3d(20), 2**20)[0].name == "amg"
+    assert chosen(gallery.heat_3d(35), 2**20)[0].name == "amg"
 
 
 def test_a_failing_back_end_is_replaced_with_a_warning(heat, monkeypatch):
@@ -66,7 +66,9 @@ def test_an_unsuited_back_end_is_replaced():
 def test_a_job_that_cannot_fit_is_refused_before_the_work():
     stages = []
     with pytest.raises(sm.MemoryLimitError, match=r"needs about \d.* may use only"):
-        sm.reduce(gallery.heat_2d(500), max_memory=resources.used_memory() + 2**27, progress=stages.append)
+        sm.reduce(
+            gallery.heat_2d(500), max_memory=resources.used_memory() + 2**27, progress=stages.append
+        )
     assert all(stage.steps == 0 for stage in stages)
 
 
@@ -81,8 +83,22 @@ def test_threads_governs_every_pool(heat):
 @pytest.mark.parametrize(
     ("membership", "files"),
     [
-        ("0::/job/step", {"job/memory.max": "1000000", "job/step/memory.max": "max", "job/cpu.max": "100000 100000"}),
-        ("4:memory:/job\n3:cpu,cpuacct:/job", {"memory/job/memory.limit_in_bytes": "1000000", "cpu,cpuacct/job/cpu.cfs_quota_us": "50000", "cpu,cpuacct/job/cpu.cfs_period_us": "100000"}),
+        (
+            "0::/job/step",
+            {
+                "job/memory.max": "1000000",
+                "job/step/memory.max": "max",
+                "job/cpu.max": "100000 100000",
+            },
+        ),
+        (
+            "4:memory:/job\n3:cpu,cpuacct:/job",
+            {
+                "memory/job/memory.limit_in_bytes": "1000000",
+                "cpu,cpuacct/job/cpu.cfs_quota_us": "50000",
+                "cpu,cpuacct/job/cpu.cfs_period_us": "100000",
+            },
+        ),
     ],
 )
 def test_control_groups_limit_memory_and_threads(membership, files, tmp_path, monkeypatch):
@@ -95,7 +111,13 @@ def test_control_groups_limit_memory_and_threads(membership, files, tmp_path, mo
 
 
 def test_sizes():
-    assert [resources.parse_size(s) for s in ("8G", "1.5 GiB", "512mb", 1000, 4e9)] == [2**33, 3 * 2**29, 2**29, 1000, 4e9]
+    assert [resources.parse_size(s) for s in ("8G", "1.5 GiB", "512mb", 1000, 4e9)] == [
+        2**33,
+        3 * 2**29,
+        2**29,
+        1000,
+        4e9,
+    ]
     with pytest.raises(sm.InputError, match="such as 8G"):
         resources.parse_size("lots")
 

@@ -10,6 +10,7 @@ _MAX_STEPS = 12  # the modal model is renewed after this many at the latest
 _COMPLEX_FACTOR, _COMPLEX_STEP = 2.5, 2.2
 # Below this ratio of imaginary to real part, a real shift does nearly as well.
 _NEARLY_REAL = 0.05
+_GRID_BITS = 6
 
 
 class AdaptiveShifts:
@@ -52,4 +53,9 @@ def _candidates(poles: Array, current: complex | None) -> Array:
     upper = poles[poles.imag > _NEARLY_REAL * np.abs(poles.real)]
     # A shift further from the axis than its pole also serves that pole's neighbours.
     wider = [upper - share * upper.imag for share in (0.0, 0.05, 0.2, 0.6)]
-    return np.concatenate([real, *wider, [] if current is None else [current]]).astype(complex)
+    shifts = np.concatenate([real, *wider]).astype(complex)
+    # On a grid, so that rounding errors in the Ritz values do not change the run.
+    spacing = np.exp2(np.floor(np.log2(-shifts.real)) - _GRID_BITS)
+    return np.unique(
+        np.append(np.round(shifts / spacing) * spacing, [] if current is None else current)
+    )

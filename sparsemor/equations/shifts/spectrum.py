@@ -33,6 +33,7 @@ def ritz_values(pencil: Pencil, static_factor: Factor) -> Array:
     with np.errstate(divide="ignore", invalid="ignore"):
         values = np.concatenate([1 / inverse, far * ratio / (ratio - 1)])
     values = values[np.isfinite(values) & (values.real != 0)]
+    values = values[np.abs(values) < far]  # what lies beyond is drift into the infinite part
     return np.asarray(-np.abs(values.real) + 1j * values.imag)
 
 
@@ -48,7 +49,7 @@ def _arnoldi(operator: Callable[[Array], Array], start: Array, steps: int) -> Ar
             v = v - basis[:, : k + 1] @ coefficients
             hessenberg[: k + 1, k] += coefficients
         hessenberg[k + 1, k] = frobenius(v)
-        if hessenberg[k + 1, k] <= 1e-8 * before:  # the space is exhausted
+        if hessenberg[k + 1, k] <= 1e-5 * before:  # the space is exhausted
             break
         basis[:, k + 1] = v / hessenberg[k + 1, k]
     return np.asarray(la.eigvals(hessenberg[: k + 1, : k + 1]))

@@ -1,0 +1,1 @@
+"""Checkpoint folders: nested data saved atomically and incrementally, without pickle."""

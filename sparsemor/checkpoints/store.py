@@ -1,0 +1,165 @@
+"""A checkpoint folder, format version 1.
+
+Save number N writes its new arrays to data-N.bin, and then state-N.json, whose first line is the
+SHA-256 of the rest. A state may point into older data files. The last few states are kept.
+"""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsemor import stopping
+from sparsemor.atomic import TEMPORARY_SUFFIX, check_writable, write_files
+from sparsemor.checkpoints.encoding import Encoder, decode
+from sparsemor.checkpoints.locking import locked
+from sparsemor.errors import InputError, warn
+from sparsemor.system import System
+
+FORMAT_VERSION = 1
+_KEPT_STATES = 3
+_OWN_FILE = re.compile(r"(?:state|data)-(\d{6,})\.(?:json|bin)")
+
+
+def fingerprint(system: System) -> str:
+    """A digest of all that the Gramians depend on, whatever the format of the matrices."""
+    digest = hashlib.sha256(repr((system.n, system.m, system.p, system.dt)).encode())
+    for matrix in (system.E, system.A, system.B.T, system.C):
+        matrix = sp.csr_array(matrix)
+        matrix.sort_indices()
+        for part, dtype in ((matrix.indptr, "<i8"), (matrix.indices, "<i8"), (matrix.data, "<f8")):
+            digest.update(np.ascontiguousarray(part, dtype=dtype).data)
+    return digest.hexdigest()
+
+
+@contextmanager
+def open_checkpoint(
+    path: str | os.PathLike[str] | None, system: System
+) -> Iterator["Checkpoint | None"]:
+    """Lock the folder, and refuse it if it is another model's."""
+    if path is None or not isinstance(system, System):
+        yield None
+        return
+    folder = Path(path)
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(locked(folder))
+        except OSError as error:
+            raise InputError(
+                f"Cannot use {folder} as a checkpoint folder: {error.strerror}."
+            ) from None
+        checkpoint = Checkpoint(
+            folder, fingerprint(system), stack.enter_context(ThreadPoolExecutor(1))
+        )
+        try:
+            yield checkpoint
+        finally:
+            checkpoint.flush()
+
+
+class Checkpoint:
+    """Writes in the background, one save at a time."""
+
+    def __init__(self, folder: Path, model: str, writer: ThreadPoolExecutor) -> None:
+        self.folder, self._model, self._writer = folder, model, writer
+        self._options: dict[str, Any] | None = None
+        self._lasting: dict[str, dict[str, Any]] = {}
+        self._writing: Future[None] | None = None
+        self._number = max(
+            (int(m[1]) for f in folder.iterdir() if (m := _OWN_FILE.fullmatch(f.name))), default=0
+        )
+        self._records = {
+            path: _read_record(path) for path in sorted(folder.glob("state-*.json"), reverse=True)
+        }
+        for record in filter(None, self._records.values()):
+            if record["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"The checkpoint {folder} was written by a newer sparsemor. Upgrade."
+                )
+            if record["model"] != model:
+                raise InputError(
+                    f"The checkpoint {folder} belongs to another model, and was left as it is. Use another folder."
+                )
+
+    def claim(self) -> None:
+        """Mark the folder as this model's, for a job that has no iteration to save."""
+        if not any(self._records.values()) and self._writing is None:
+            self.save(None)
+
+    def resume(self, options: dict[str, Any]) -> Any:
+        """The last good state of an iteration with these options, or None."""
+        self._options = json.loads(json.dumps(options))
+        for record in filter(None, self._records.values()):
+            stored = record["options"] or self._options
+            if differences := [
+                f"{k} {stored.get(k)}, not {v}"
+                for k, v in self._options.items()
+                if stored.get(k) != v
+            ]:
+                raise InputError(
+                    f"The checkpoint {self.folder} was made with other options ({'; '.join(differences)}), "
+                    "and was left as it is. Use the same options, or another folder."
+                )
+        check_writable(self.folder / "state")
+        state, damaged = None, []
+        for path, record in self._records.items():
+            try:
+                if record is None:
+                    raise ValueError(f"{path.name} fails its checksum")
+                self._lasting = {}
+                state = decode(record["state"], self.folder, self._lasting)
+                break
+            except (OSError, ValueError) as error:
+                damaged.append((path, error))
+                self._lasting = {}
+        if damaged:
+            action = "Starting again" if state is None else "Resuming from its last good state"
+            warn(f"The checkpoint {self.folder} is damaged ({damaged[0][1]}). {action}.")
+        for path, _ in damaged:
+            path.unlink()
+        return state
+
+    def save(self, state: Any) -> None:
+        self.flush()
+        self._number += 1
+        encoder = Encoder(f"data-{self._number:06}.bin", self._lasting)
+        record = {"format_version": FORMAT_VERSION, "model": self._model, "options": self._options}
+        record["state"] = encoder.encode(state)
+        self._lasting = encoder.lasting
+        self._writing = self._writer.submit(self._write, self._number, encoder, record)
+
+    def flush(self) -> None:
+        """Wait for the save in hand, and raise what went wrong in it."""
+        if self._writing is not None:
+            with stopping.deferred():
+                self._writing.result()
+
+    def _write(self, number: int, encoder: Encoder, record: dict[str, Any]) -> None:
+        write_files({self.folder / f"data-{number:06}.bin": encoder.write})
+        text = json.dumps(record).encode()
+        content = hashlib.sha256(text).hexdigest().encode() + b"\n" + text
+        write_files({self.folder / f"state-{number:06}.json": lambda file: file.write(content)})
+        kept = sorted(self.folder.glob("state-*.json"))[-_KEPT_STATES:]
+        needed = {path.name for path in kept}
+        needed.update(*(re.findall(r"data-\d+\.bin", path.read_text("latin-1")) for path in kept))
+        for path in self.folder.iterdir():
+            unfinished = path.name.endswith(TEMPORARY_SUFFIX) and _OWN_FILE.match(path.name[1:])
+            if unfinished or (_OWN_FILE.fullmatch(path.name) and path.name not in needed):
+                path.unlink()
+
+
+def _read_record(path: Path) -> dict[str, Any] | None:
+    try:
+        digest, _, text = path.read_bytes().partition(b"\n")
+    except OSError as error:
+        raise InputError(f"Cannot read the checkpoint {path}: {error.strerror}.") from None
+    return json.loads(text) if hashlib.sha256(text).hexdigest().encode() == digest else None
