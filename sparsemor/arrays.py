@@ -67,6 +67,13 @@ def is_symmetric(matrix: Sparse) -> bool:
     return bool((np.abs(difference.data) <= limit).all())
 
 
+def others(size: int, positions: Array) -> Array:
+    """The positions below `size` that are not among these."""
+    free = np.ones(size, dtype=bool)
+    free[positions] = False
+    return np.flatnonzero(free)
+
+
 def as_index(positions: Array) -> Array | slice:
     """These positions as a slice if they are consecutive, which indexes without a copy."""
     if len(positions) and (np.diff(positions) == 1).all():

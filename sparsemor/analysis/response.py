@@ -1,6 +1,5 @@
 """The transfer function, from solves with the system's own matrices."""
 
-from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
@@ -8,9 +7,10 @@ import numpy as np
 
 from sparsemor.arrays import Array, dense, with_floor
 from sparsemor.domain import Domain
+from sparsemor.equations.sensitivity import response_rounding
 from sparsemor.errors import InputError, SingularMatrixError
 from sparsemor.pencils.problem import regular_matrices
-from sparsemor.pencils.shifted import ShiftedSolver
+from sparsemor.pencils.regular import RegularPencil
 from sparsemor.solvers.manager import SolverManager, managed_solvers
 from sparsemor.solvers.parallel import in_chunks
 from sparsemor.system import System, real_matrix
@@ -27,11 +27,9 @@ class TransferFunction:
             return
         E, A, coordinates = regular_matrices(system, manager)
         self._B, self._C = coordinates.inputs(system.B), coordinates.outputs(system.C)
-        self._solve: Callable[[complex, Array, bool], Array]
-        if system.n <= _SMALL or 10 * A.nnz > system.n**2:
-            self._E, self._A, self._solve = E.toarray(), A.toarray(), self._solve_dense
-        else:
-            self._shifted, self._solve = ShiftedSolver(E, A, manager), self._solve_sparse
+        self._pencil = RegularPencil(E, A, manager)  # for its products and solves alone
+        small = system.n <= _SMALL or 10 * A.nnz > system.n**2
+        self._dense = (E.toarray(), A.toarray()) if small else None
 
     def __call__(self, point: complex) -> Array:
         """The value at this point; infinite at a pole."""
@@ -44,12 +42,17 @@ class TransferFunction:
         except (SingularMatrixError, np.linalg.LinAlgError):
             return np.full(self._D.shape, np.inf, dtype=complex)
 
-    def _solve_dense(self, point: complex, rhs: Array, transposed: bool) -> Array:
-        matrix = self._A - point * self._E
+    def _solve(self, point: complex, rhs: Array, transposed: bool) -> Array:
+        if self._dense is None:
+            return self._pencil.factor(-point).solve(with_floor(rhs), transposed=transposed)
+        matrix = self._dense[1] - point * self._dense[0]
         return np.linalg.solve(matrix.T if transposed else matrix, rhs)
 
-    def _solve_sparse(self, point: complex, rhs: Array, transposed: bool) -> Array:
-        return self._shifted.factor(-point).solve(with_floor(rhs), transposed=transposed)
+    def rounding(self, point: complex) -> float:
+        """How uncertain the value at this point is, from the rounding of E and A."""
+        if not self._size:
+            return 0.0
+        return response_rounding(self._pencil, self._B, self._C, point, self._pencil.factor(-point))
 
 
 def frequency_response(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import scipy.linalg as la
@@ -36,6 +36,8 @@ class Verification:
     reduced: Array
     #: The bound that the model came with; NaN if there is none.
     bound: float
+    #: How much of each error the rounding of the full model can account for.
+    rounding: Array
 
     @property
     def error(self) -> float:
@@ -50,7 +52,7 @@ class Verification:
     @property
     def within_bound(self) -> bool:
         """False if an error exceeds the bound by more than the rounding of the response."""
-        return not (self.errors - RESPONSE_ROUNDING * self.full > self.bound).any()
+        return not (self.errors - self.rounding > self.bound).any()
 
     def __float__(self) -> float:
         return self.error
@@ -80,8 +82,9 @@ def verify_invariant(
         )
     if system.dt != model.dt:
         raise InputError(f"The full model has dt = {system.dt}, but the reduced one {model.dt}.")
+    full = cache(partial(TransferFunction, system, manager))
     if executor is None:
-        task = partial(_norms, TransferFunction(system, manager), TransferFunction(model, manager))
+        task = partial(_norms, full(), TransferFunction(model, manager))
     else:
         task = partial(_norms_on, executor, system, model, manager.name)
     domain = Domain(system.dt)
@@ -89,10 +92,18 @@ def verify_invariant(
     def measure(grid: Array) -> Array:
         return np.array(task(list(domain.points(grid))))
 
-    if frequencies is not None:
-        return sweep(measure, frequencies, 0, bound)
     large = system.n > 100_000
-    return sweep(measure, _grid(system, model, 2 if large else 8), 2 if large else 6, bound)
+    if frequencies is None:
+        found = sweep(measure, _grid(system, model, 2 if large else 8), 2 if large else 6, bound)
+    else:
+        found = sweep(measure, frequencies, 0, bound)
+    # Before a bound is called broken, ask how well the full model itself is defined there.
+    for k in np.argsort(found.rounding - found.errors):
+        if found.errors[k] - found.rounding[k] > bound:
+            found.rounding[k] += full().rounding(complex(domain.points(found.frequencies[k])))
+            if found.errors[k] - found.rounding[k] > bound:
+                break
+    return found
 
 
 def _norms(
@@ -134,7 +145,7 @@ def sweep(measure: Measure, grid: Array, refinements: int, bound: float) -> Veri
         grid = np.setdiff1d((np.tile(known[peaks], 2) + known[sides]) / 2, known)
         if not grid.size:
             break
-    return Verification(*table.T, bound=bound)
+    return Verification(*table.T, bound=bound, rounding=RESPONSE_ROUNDING * table[:, 2])
 
 
 def _grid(system: System, model: System, per_decade: int) -> Array:

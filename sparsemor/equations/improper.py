@@ -72,14 +72,11 @@ def polynomial_part(pencil: Pencil, B: Matrix, C: Matrix) -> Polynomial:
         return Polynomial([M.T for M in dual.coefficients], dual.noise, None)
     B = dense(B)
     blocks = smith_blocks(pencil, B)
-    probe = random_block(pencil.size, 1)
-    generic = smith_blocks(pencil, probe / frobenius(probe)) if pencil.accuracy and blocks else []
-    terminals = np.outer(np.sqrt((C**2).sum(axis=1)), np.linalg.norm(B, axis=0)) if generic else 0
+    levels = [_SUM_MARGIN * (abs(C) @ np.abs(block)) for block in blocks]
+    if pencil.accuracy and blocks:
+        levels = list(map(np.add, levels, _projector_noise(pencil, B, C, blocks)))
     coefficients, noise = [], []
-    for k, block in enumerate(blocks):
-        level = _SUM_MARGIN * (abs(C) @ np.abs(block))
-        if k < len(generic):
-            level += _PROJECTOR_MARGIN * pencil.accuracy * frobenius(generic[k]) * terminals
+    for k, (block, level) in enumerate(zip(blocks, levels, strict=True)):
         coefficient = -np.asarray(C @ block)
         significant = np.abs(coefficient) > level
         # A constant cannot grow, so it is kept whole as soon as any of it is real.
@@ -88,3 +85,23 @@ def polynomial_part(pencil: Pencil, B: Matrix, C: Matrix) -> Polynomial:
     while coefficients and not coefficients[-1].any():
         coefficients.pop()
     return Polynomial(coefficients, noise, [-block for block in blocks])
+
+
+def _projector_noise(pencil: Pencil, B: Array, C: Matrix, blocks: list[Array]) -> list[Array]:
+    """To first order, what inexact projectors and the rounding of E add to each coefficient."""
+    output_sizes = np.sqrt((C**2).sum(axis=1))
+    if isinstance(C, np.ndarray):
+        duals, spread = smith_blocks(pencil.T, C.T), np.ones((1, 1))
+    else:  # one general output stands in for many
+        probe = random_block(pencil.size, 1)
+        duals, spread = smith_blocks(pencil.T, probe / frobenius(probe)), output_sizes[:, None]
+    duals += [np.zeros((pencil.size, 1))] * (len(blocks) - len(duals))
+    x, y = ([np.linalg.norm(block, axis=0) for block in side] for side in (blocks, duals))
+    probe = random_block(pencil.size, 1)
+    size_E = frobenius(pencil.apply_E(probe)) / frobenius(probe)
+    levels = []
+    for k in range(len(blocks)):
+        ends = np.outer(output_sizes, x[k]) + spread * np.outer(y[k], np.linalg.norm(B, axis=0))
+        links = spread * sum(np.outer(y[i], x[k - 1 - i]) for i in range(k))
+        levels.append(_PROJECTOR_MARGIN * (pencil.accuracy * ends + EPS * size_E * links))
+    return levels

@@ -1,5 +1,6 @@
 """One low-rank ADI iterate for A X Eᵀ + E X Aᵀ + P_l B Bᵀ P_lᵀ = 0, in real arithmetic."""
 
+import itertools
 from dataclasses import asdict
 from typing import Any
 
@@ -50,7 +51,7 @@ class Iterate:
         self.energy = self.dual_energy = 0.0  # ‖E Z‖² and ‖Z‖²
         self.active = rhs.shape[1]  # the other columns of W are small enough to sit out
         self.mixture = np.sign(random_block(self.active, 1)[:, 0])
-        self._window = RitzWindow(pencil.size, 16 if pencil.size > 200_000 else 32)
+        self._window = RitzWindow(pencil.size, 12 if pencil.size > 200_000 else 32)
         self.assess()
 
     @property
@@ -117,8 +118,11 @@ class Iterate:
         if self.pencil.finite_size == self.pencil.size:
             return
         if force or frobenius(self.W) < _REPROJECT * self.projected_norm:
-            both = self.pencil.project_left(np.hstack([self.W, self.static]))
-            self.W, self.static = (np.array(half, order="F") for half in np.hsplit(both, 2))
+            width = max(1, 2**21 // self.pencil.size)  # projectors need several temporaries
+            for X, start in itertools.product(
+                (self.W, self.static), range(0, self.W.shape[1], width)
+            ):
+                X[:, start : start + width] = self.pencil.project_left(X[:, start : start + width])
             self.projected_norm = frobenius(self.W)
 
     def assess(self) -> None:

@@ -8,6 +8,7 @@ import scipy.linalg as la
 
 from sparsemor.arrays import EPS, Array, frobenius, random_block
 from sparsemor.domain import Domain
+from sparsemor.equations.sensitivity import typical_product
 from sparsemor.errors import NumericalError, SingularMatrixError, UnstableError
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.deflated import DeflatedPencil
@@ -19,17 +20,6 @@ logger = logging.getLogger(__name__)
 _ENTRY_ERROR = 8 * EPS
 MAX_KEPT = 30
 _MAX_SWEEPS = 60
-
-
-def typical_product(pencil: Pencil, X: Array) -> tuple[Array, Array]:
-    """About |A||X| and |E||X|: random signs keep the terms of a product from cancelling."""
-    signs = np.sign(random_block(len(X), 3))
-    flipped = [np.abs(X) * signs[:, [k]] for k in range(3)]
-    A, E = (
-        np.max([np.abs(apply(F)) for F in flipped], axis=0)
-        for apply in (pencil.apply_A, pencil.apply_E)
-    )
-    return A, E
 
 
 def not_stable(pencil: Pencil, domain: Domain, poles: Array, left: Array, right: Array) -> Array:

@@ -106,7 +106,7 @@ def extend_product(known: Array, pencil: Pencil, left: TallFactor, right: TallFa
     product = np.empty((left.columns, right.columns))
     rows, columns = known.shape
     product[:rows, :columns] = known
-    width = max(16, 2**24 // max(pencil.size, 1))
+    width = max(4, 2**23 // max(pencil.size, 1))
     for where, block in right.blocks(columns, width):
         product[:, where] = left.inner(pencil.apply_E(block))
     for where, block in left.blocks(rows, width) if columns else ():

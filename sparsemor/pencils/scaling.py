@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array, Matrix, Sparse, is_diagonal, row_maxima
+from sparsemor.arrays import Array, Matrix, Sparse, is_diagonal, others, row_maxima
 
 # A model whose scale factors would span less than this is left as it is.
 _WELL_SCALED = 64.0
@@ -87,9 +87,9 @@ def _pair_rows(E: Sparse, A: Sparse) -> tuple[Array, Array]:
     order = _strong_entries(E)
     paired = order >= 0
     if not paired.all():
-        rows, columns = np.setdiff1d(np.arange(size), order), np.flatnonzero(~paired)
+        rows, columns = others(size, order[paired]), np.flatnonzero(~paired)
         inner = _strong_entries(A[rows][:, columns])
-        inner[inner < 0] = np.setdiff1d(np.arange(len(rows)), inner)
+        inner[inner < 0] = others(len(rows), inner[inner >= 0])
         order[columns] = rows[inner]
     return order, paired
 

@@ -31,7 +31,7 @@ class Kinematics:
         )
         A, E = A[rows], E[rows]
         self.damping, self.mass = A[:, velocities], E[:, velocities]
-        self.terms = [
+        self._terms = [
             A[:, columns],
             E[:, columns] + self.damping @ to_velocity,
             self.mass @ to_velocity,
@@ -47,13 +47,18 @@ class Kinematics:
         positions = positions[E.indices[E.indptr[positions]] == positions]
         velocities = A.indices[A.indptr[positions]]
         # In an undamped oscillator both rows look kinematic; the earlier one is taken.
-        chosen = ~(np.isin(velocities, positions) & (velocities <= positions))
-        chosen &= ~np.isin(velocities, positions[chosen])
+        chosen = ~(np.isin(velocities, positions, kind="table") & (velocities <= positions))
+        chosen &= ~np.isin(velocities, positions[chosen], kind="table")
         positions, velocities = positions[chosen], velocities[chosen]
         first = np.sort(np.unique(velocities, return_index=True)[1])
         if 4 * len(first) < size:
             return None
         return cls(E, A, positions[first], velocities[first])
+
+    def take_terms(self) -> list[Sparse]:
+        """The matrix polynomial, which is handed over so that it is not held twice."""
+        terms, self._terms = self._terms, []
+        return terms
 
     def expand(self, factor: Factor, shift: complex) -> Factor:
         """A factor of A + pE from one of the smaller matrix."""

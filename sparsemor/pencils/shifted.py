@@ -16,7 +16,7 @@ class ShiftedSolver:
 
     def __init__(self, E: Sparse, A: Sparse, manager: SolverManager) -> None:
         self._kinematics = Kinematics.find(E, A)
-        family = MatrixFamily([A, E] if self._kinematics is None else self._kinematics.terms)
+        family = MatrixFamily([A, E] if self._kinematics is None else self._kinematics.take_terms())
         self._rows = None if family.symmetric else symmetrising_rows(family.terms)
         if self._rows is not None:
             family = MatrixFamily([sp.diags_array(self._rows) @ term for term in family.terms])

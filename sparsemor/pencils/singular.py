@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array, Matrix, Sparse, dense, random_block
+from sparsemor.arrays import Array, Matrix, Sparse, dense, others, random_block
 from sparsemor.errors import SingularMatrixError, SingularPencilError, warn
 from sparsemor.pencils.scaling import Coordinates, selection, typical_rate
 from sparsemor.solvers.conditioning import regular_factor
@@ -68,7 +68,7 @@ def pin_null_space(
 
 def _all_but_pivots(null: Array) -> Sparse:
     pivots = la.qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]
-    return selection(len(null), np.setdiff1d(np.arange(len(null)), pivots))
+    return selection(len(null), others(len(null), pivots))
 
 
 def _common_null_space(E: Sparse, A: Sparse, manager: SolverManager) -> Array:

@@ -1,5 +1,7 @@
 """Exact Gramian factors, for models with a few thousand finite poles at most."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg as la
 
@@ -7,6 +9,7 @@ from sparsemor.arrays import EPS, Array, frobenius, spectral_norm
 from sparsemor.equations.dense import FiniteSchurForm
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.poles import check_count
+from sparsemor.equations.sensitivity import response_rounding
 from sparsemor.equations.tall import TallFactor
 from sparsemor.errors import SingularMatrixError
 from sparsemor.pencils.deflated import DeflatedPencil
@@ -15,6 +18,7 @@ from sparsemor.reduction.factors import Factors, Wanted, cancellation
 from sparsemor.reduction.parts import unstable_piece
 from sparsemor.reduction.spot_checks import take_sample
 
+_SHARP = 1e-6  # damping ratio below which rounding shows in the height of a peak
 _SPREAD_SAMPLES, _PEAK_SAMPLES = 6, 3
 
 
@@ -42,6 +46,9 @@ class DenseSource:
                 sample = take_sample(problem, self._polynomial, unstable, point, factor)
             except SingularMatrixError:
                 continue
+            if self._is_resonance(point, form.poles):
+                own = response_rounding(problem.pencil, B, C, point, factor)
+                sample = replace(sample, slack=sample.slack + own)
             samples.append(sample)
             gap = spectral_norm(form.response(B, C, point) - sample.value)
             rounding = max(rounding, gap - sample.slack)
@@ -64,6 +71,9 @@ class DenseSource:
             samples=samples,
             details={"gramians": "dense", "residuals": _residuals(form, problem, R, L)},
         )
+
+    def _is_resonance(self, point: complex, poles: Array) -> bool:
+        return bool(np.abs(poles - point).min() < _SHARP * abs(point))
 
     def _points(self, poles: Array, kept: Array) -> list[complex]:
         """Points of the boundary that span the poles, and the sharpest resonances."""

@@ -115,7 +115,8 @@ class LowRankSource:
         if earlier:
             error, columns, rows = earlier[-1]
             change = values.sum() - la.svdvals(self._hankel[:rows, :columns]).sum()
-            loss = max(loss, (change - 10 * len(values) * EPS * values[0]) / error)
+            # The loss can fall more slowly than the error, so the measured ratio is doubled.
+            loss = max(loss, 2 * (change - 10 * len(values) * EPS * values[0]) / error)
         started = all(side.energy or not side.error for side in adi.sides)
         return values, self._safety * loss * adi.error if started else np.inf
 

@@ -52,7 +52,7 @@ class Piece:
 def project(pencil: Pencil, B: Matrix, C: Matrix, left: Array, right: Array) -> Piece:
     """The Petrov–Galerkin projection, a few columns at a time to spare memory."""
     E, A = np.empty((2, left.shape[1], right.shape[1]))
-    width = max(16, 2**24 // max(pencil.size, 1))
+    width = max(4, 2**23 // max(pencil.size, 1))
     for start in range(0, right.shape[1], width):
         columns = slice(start, start + width)
         E[:, columns] = left.T @ pencil.apply_E(right[:, columns])

@@ -29,6 +29,11 @@ def test_the_hard_small_circuit(models):
     assert oracles.is_stable(result) and result.report["polynomial_degree"] == 1
     assert result.error_bound <= 1e-4 * result.hsv[0]
     assert_within_bound_and_response(system, result, np.geomspace(1, 1e13, 80))
+    growing = oracles.response(system, 1e18j)
+    assert np.linalg.norm(oracles.response(result.model, 1e18j) - growing) < 1e-6 * np.linalg.norm(
+        growing
+    )
+    assert sm.verify(system, result).within_bound
 
 
 def test_the_irreducible_circuit_stops_early(models):

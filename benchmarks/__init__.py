@@ -1,0 +1,1 @@
+"""Benchmarks: `python -m benchmarks.compare` prints a table, and asv tracks `suite`."""

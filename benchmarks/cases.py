@@ -1,0 +1,114 @@
+"""The benchmark models, the peer, and the check that every timed result must pass."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+import sparsemor as sm
+
+RTOL = 1e-6
+
+
+@dataclass(frozen=True)
+class Case:
+    build: Callable[[], Any]
+    options: dict[str, Any] = field(default_factory=dict)
+    #: The case whose model pyMOR is timed on, for the ratio.
+    peer: str | None = None
+    ranks: int = 1
+
+
+def _gallery(name: str, size: int) -> Callable[[], Any]:
+    return lambda: sm.gallery.generate(name, size)
+
+
+def _rail() -> sm.System:
+    folder = os.environ.get("SPARSEMOR_MODELS")
+    if not folder:
+        raise NotImplementedError("set SPARSEMOR_MODELS to the folder of public models")
+    return sm.load(Path(folder, "oberwolfach", "rail_20209_c60"))
+
+
+BESIDE_PYMOR = {
+    "heat2d-90k": Case(_gallery("heat2d", 90_000), peer="heat2d-90k"),
+    "heat2d-90k-superlu": Case(_gallery("heat2d", 90_000), {"solver": "superlu"}, "heat2d-90k"),
+    "convection-90k": Case(_gallery("convection-diffusion", 90_000), peer="convection-90k"),
+    "heat3d-27k": Case(_gallery("heat3d", 27_000), peer="heat3d-27k"),
+    "rail-20k": Case(_rail, peer="rail-20k"),
+}
+LARGE = {
+    "heat2d-100k": Case(_gallery("heat2d", 100_000)),
+    "heat2d-1m": Case(_gallery("heat2d", 1_000_000)),
+    "heat2d-1m-cross": Case(_gallery("heat2d", 1_000_000), {"method": "cross"}),
+    "heat2d-1m-hankel": Case(_gallery("heat2d", 1_000_000), {"method": "hankel"}),
+    "heat2d-1m-checkpoint": Case(_gallery("heat2d", 1_000_000), {"checkpoint": "checkpoint"}),
+    "stokes-1m": Case(_gallery("stokes", 1_000_000)),
+    "heat3d-1m": Case(_gallery("heat3d", 1_000_000)),
+    "chain-2m": Case(_gallery("mass-spring", 2_000_001)),
+    "chain-2m-all-outputs": Case(_gallery("mass-spring-full", 2_000_001), {"order": 30}),
+    "cylinder-74k": Case(lambda: sm.gallery.hollow_cylinder(21), {"order": 19}),
+    "rlc-100k": Case(_gallery("rlc", 100_000), {"rtol": 1e-4}),
+    "periodic-10x100k": Case(lambda: sm.gallery.periodic_heat(316, period=10)),
+    "periodic-40x100k": Case(lambda: sm.gallery.periodic_heat(316, period=40)),
+}
+ON_RANKS = {
+    f"heat3d-27k-mumps-{ranks}": Case(_gallery("heat3d", 27_000), {"solver": "mumps"}, ranks=ranks)
+    for ranks in (1, 2)
+}
+CASES = BESIDE_PYMOR | LARGE | ON_RANKS
+
+
+def reduce(case: Case, system: Any) -> Any:
+    target = {} if case.options.keys() & {"order", "rtol"} else {"rtol": RTOL}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Using method")
+        return sm.reduce(system, **target, **case.options)
+
+
+def error_over_bound(system: Any, result: Any) -> float:
+    """The measured error as a share of the bound; a result that breaks its bound raises."""
+    if isinstance(system, sm.PeriodicSystem):
+        verification = sm.verify(system, result)
+    else:
+        poles = np.abs(
+            np.linalg.eigvals(
+                np.linalg.solve(
+                    *(M[: result.order, : result.order] for M in (result.model.E, result.model.A))
+                )
+            )
+        )
+        verification = sm.verify(system, result, [0, np.median(poles), poles.max()])
+    if not verification.within_bound:
+        raise AssertionError(verification)
+    return verification.error / result.error_bound
+
+
+def reduce_with_pymor(system: sm.System) -> Any:
+    """Balanced truncation with pyMOR's defaults, to the same bound. Returns its Hankel values."""
+    from pymor.core.logger import set_log_levels
+    from pymor.models.iosys import LTIModel
+    from pymor.reductors.bt import BTReductor
+
+    set_log_levels({"pymor": "ERROR"})
+    E = None if (sp.eye_array(system.n) != system.E).nnz == 0 else sp.csc_matrix(system.E)
+    model = LTIModel.from_matrices(sp.csc_matrix(system.A), system.B, system.C, E=E)
+    values = model.hsv()
+    BTReductor(model).reduce(tol=RTOL * values[0])
+    return values
+
+
+def yardstick() -> float:
+    """Seconds for SciPy's default `splu` of 100 I − A, for heat on a 1000×1000 grid."""
+    heat = sm.gallery.heat_2d(1000)
+    matrix = sp.csc_array(100 * heat.E - heat.A)
+    start = time.perf_counter()
+    splu(matrix)
+    return time.perf_counter() - start

@@ -1,0 +1,37 @@
+"""How much the rounding of a model's own entries leaves open."""
+
+import numpy as np
+
+from sparsemor.arrays import EPS, Array, Matrix, random_block
+from sparsemor.pencils.base import Pencil
+from sparsemor.solvers.base import Factor
+
+# A reduction rounds each entry many times over.
+_ROUNDINGS = 100
+
+
+def typical_product(pencil: Pencil, X: Array) -> tuple[Array, Array]:
+    """About |A||X| and |E||X|: random signs keep the terms of a product from cancelling."""
+    signs = np.sign(random_block(len(X), 3))
+    flipped = [np.abs(X) * signs[:, [k]] for k in range(3)]
+    A, E = (
+        np.max([np.abs(apply(F)) for F in flipped], axis=0)
+        for apply in (pencil.apply_A, pencil.apply_E)
+    )
+    return A, E
+
+
+def response_rounding(
+    pencil: Pencil, B: Matrix, C: Matrix, point: complex, factor: Factor
+) -> float:
+    """What changing the last digits of E and A can do to G(point); `factor` is of A − point·E.
+
+    It matters at a resonance with next to no damping, whose height double precision cannot fix.
+    """
+    x = factor.solve(B @ random_block(B.shape[1], 1))
+    outputs = (C @ x).conj()
+    y = factor.solve(C.T @ (outputs / (np.linalg.norm(outputs) or 1.0)), transposed=True)
+    inputs = (B.T @ y).conj()
+    x = factor.solve(B @ (inputs / (np.linalg.norm(inputs) or 1.0)))
+    size_A, size_E = typical_product(pencil, x)
+    return _ROUNDINGS * EPS * float((np.abs(y) * (size_A + abs(point) * size_E)).sum())
