@@ -8,7 +8,7 @@ import scipy.linalg as la
 from sparsemor.analysis.small import decompose
 from sparsemor.arrays import EPS, Array, dense, spectral_norm
 from sparsemor.domain import Domain
-from sparsemor.equations.dense import hammarling
+from sparsemor.equations.hammarling import hammarling
 from sparsemor.pencils.base import Pencil
 from sparsemor.system import System
 

@@ -6,6 +6,7 @@ import scipy.linalg as la
 from sparsemor.arrays import Array, Matrix, dense, random_block
 from sparsemor.domain import Domain
 from sparsemor.equations import poles
+from sparsemor.equations.hammarling import hammarling
 from sparsemor.errors import NumericalError, UnstableError
 from sparsemor.pencils.base import Pencil
 
@@ -112,31 +113,3 @@ def _diagonal_eigenvalues(S: Array, T: Array) -> Array:
     if not np.isfinite(values).all():
         raise NumericalError("The finite part of the pencil still holds an infinite pole.")
     return values
-
-
-def standard_factor(A: Array, C: Array, domain: Domain) -> Array:
-    """L with L Lᵀ the observability Gramian of a small stable system with E = I."""
-    S, U = la.schur(A) if A.size else (A, A)
-    return np.asarray(U @ hammarling(S, np.eye(len(S)), C @ U, domain).T)
-
-
-def hammarling(S: Array, T: Array, C: Array, domain: Domain) -> Array:
-    """Triangular U with Sᵀ X T + Tᵀ X S = −CᵀC, or Sᵀ X S − Tᵀ X T = −CᵀC, for X = UᵀU."""
-    import ctrlsys
-
-    size = len(S)
-    if not size or not C.any():
-        return np.zeros((size, size))
-    rhs = np.zeros((size, size), order="F")
-    rhs[: min(size, len(C))] = np.linalg.qr(C, mode="r")
-    # SLICOT's thresholds are absolute, and it expects no negative entry on two diagonals.
-    signs = np.where(T.diagonal() < 0, -1.0, 1.0)
-    unit_T = np.abs(T).max()
-    unit_S = unit_T if domain.discrete else np.abs(S).max()
-    unit_C = np.abs(rhs).max()
-    rhs *= np.where(rhs.diagonal() < 0, -1.0, 1.0)[:, None] / unit_C
-    S, T = (np.asfortranarray(signs[:, None] * M / unit) for M, unit in ((S, unit_S), (T, unit_T)))
-    U, scale, status = (ctrlsys.sg03bu if domain.discrete else ctrlsys.sg03bv)("N", S, T, rhs)
-    if status > 1 or not scale > 0:  # 1 only notes a perturbed pivot; the spot checks judge that
-        raise NumericalError(f"The dense Lyapunov solver failed with SLICOT status {status}.")
-    return np.asarray(np.triu(U) * signs * (unit_C / scale / np.sqrt(unit_S * unit_T)))

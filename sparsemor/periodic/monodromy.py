@@ -8,7 +8,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from sparsemor.arrays import EPS, Array, random_block, spectral_norm
 from sparsemor.domain import Domain
-from sparsemor.equations.dense import standard_factor
+from sparsemor.equations.hammarling import standard_factor
 from sparsemor.errors import ConvergenceError, UnstableError
 from sparsemor.periodic.splitting import Splitting
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor.arrays import Array, dense, spectral_norm
-from sparsemor.equations.dense import standard_factor
+from sparsemor.equations.hammarling import standard_factor
 from sparsemor.equations.iterate import step_matrices
 from sparsemor.equations.tall import TallFactor
 from sparsemor.reduction.factors import Factors, Wanted

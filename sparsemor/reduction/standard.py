@@ -7,7 +7,7 @@ import scipy.linalg as la
 
 from sparsemor.arrays import Array
 from sparsemor.domain import Domain
-from sparsemor.equations.dense import standard_factor
+from sparsemor.equations.hammarling import standard_factor
 from sparsemor.reduction.balanced import singular_triples
 from sparsemor.reduction.factors import numerical_rank
 from sparsemor.reduction.parts import Piece

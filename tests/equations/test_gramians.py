@@ -125,3 +125,12 @@ def test_orthonormal_bases_stay_nested(decades):
     assert np.allclose(Q.T @ Q, np.eye(8), atol=1e-12) and np.allclose(
         Q @ np.triu(Q.T @ X), X, atol=1e-12
     )
+
+
+@given(seed=st.integers(0, 10**6), noise=st.integers(-17, -3), discrete=st.booleans())
+def test_dense_factors_with_nearly_equal_poles(seed, noise, discrete):
+    rng = np.random.default_rng(seed)
+    Q = la.qr(rng.normal(size=(8, 8)))[0]
+    A = -Q * rng.choice([0.3, 0.5, 0.9], 8) @ Q.T + 10.0**noise * rng.normal(size=(8, 8))
+    system = sm.System(A, rng.normal(size=8), np.ones(8), dt=1 if discrete else None)
+    assert sm.gramian_factor(system, gramians="dense").residual < 1e-12

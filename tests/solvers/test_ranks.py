@@ -1,0 +1,137 @@
+"""Jobs on two local MPI ranks."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+import sparsemor as sm
+from sparsemor import gallery
+from sparsemor.cli import main
+from sparsemor.solvers import ranks
+from tests import oracles
+
+# Tests may run as root in a container, and on one core.
+ENVIRONMENT = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_btl": "self,vader",
+    "OMP_NUM_THREADS": "1",
+}
+
+
+@pytest.fixture
+def launch(need, tmp_path, monkeypatch):
+    need(ranks.installed() and shutil.which("mpirun"), "MPI")
+    monkeypatch.chdir(tmp_path)
+    sm.save("model.mat", gallery.convection_diffusion(40))
+
+    def run(*arguments):
+        command = ["mpirun", "-n", "2", sys.executable, *map(str, arguments)]
+        return subprocess.run(
+            command,
+            env={**os.environ, **ENVIRONMENT},
+            capture_output=True,
+            text=True,
+            timeout=120,
+            check=False,
+        )
+
+    return run
+
+
+@pytest.mark.parametrize("name", ["flow/stokes_80.mat", "flow/navier_stokes_re100.mat"])
+def test_reference_values_on_two_ranks(name, launch, models, tmp_path):
+    done = launch(
+        "-m",
+        "sparsemor",
+        "reduce",
+        models / name,
+        "-o",
+        "rom.mat",
+        "--solver",
+        "mumps",
+        "--report",
+        "r.json",
+    )
+    assert done.returncode == 0 and done.stdout.count("error bound") == 1, done.stderr
+    report = json.loads((tmp_path / "r.json").read_text())
+    assert (
+        report["solver"] == "mumps"
+        and len(report["factor_memory_per_rank"]) == 2
+        and min(report["factor_memory_per_rank"]) > 0
+    )
+    reference = json.loads((models / "reference.json").read_text())[name]["hsv"]
+    oracles.assert_leading(sm.load_result("rom.mat").hsv[: len(reference)], reference)
+
+
+def test_every_method_from_the_library(launch):
+    script = """
+import sparsemor as sm
+for method in ("bt", "cross", "hankel", "many-terminal"):
+    if result := sm.reduce(sm.load("model.mat"), method=method, solver="mumps"):
+        print(result.hsv[0])
+if result := sm.reduce(sm.gallery.periodic_heat(20, period=2), solver="mumps"):
+    assert result.report["solver"] == "mumps"
+"""
+    done = launch("-c", script)
+    assert done.returncode == 0, done.stderr
+    assert list(map(float, done.stdout.split())) == pytest.approx(
+        [sm.reduce(sm.load("model.mat")).hsv[0]] * 4, rel=1e-6
+    )
+
+
+def test_an_error_on_rank_0_ends_all(launch):
+    done = launch("-m", "sparsemor", "reduce", "missing.mat", "-o", "rom.mat")
+    assert done.returncode == 2 and done.stderr.count("no file missing.mat") == 1
+
+
+@pytest.mark.parametrize(
+    ("fault", "status"),
+    [("raise ValueError('broken')", 3), ("os.kill(os.getpid(), signal.SIGUSR1)", 75)],
+)
+def test_an_error_or_signal_on_another_rank_ends_all(fault, status, launch):
+    script = f"""
+import itertools, os, signal, sys
+import mumps
+from sparsemor.cli import main
+original, calls = mumps.DMumpsContext.set_job, itertools.count()
+def set_job(self, job):
+    if os.environ["OMPI_COMM_WORLD_RANK"] == "1" and next(calls) == 20:
+        {fault}
+    original(self, job)
+mumps.DMumpsContext.set_job = set_job
+sys.exit(main("reduce model.mat -o rom.mat --checkpoint saved".split()))
+"""
+    assert launch("-c", script).returncode == status
+    assert sm.reduce(sm.load("model.mat"), checkpoint="saved").order > 0
+
+
+def test_independent_solves_on_mpi_futures(launch, tmp_path):
+    (tmp_path / "job.py").write_text("""
+import sparsemor as sm
+from mpi4py.futures import MPIPoolExecutor
+if __name__ == "__main__":
+    system = sm.gallery.mass_spring_chain(100, observe_all=True)
+    with MPIPoolExecutor() as executor:
+        result = sm.reduce(system, gramians="quadrature", executor=executor)
+        print(result.hsv[0], sm.verify(system, result, executor=executor).within_bound)
+""")
+    done = launch("-m", "mpi4py.futures", "job.py")
+    assert done.returncode == 0, done.stderr
+    value, holds = done.stdout.split()
+    assert holds == "True" and float(value) == pytest.approx(
+        sm.reduce(gallery.mass_spring_chain(100, observe_all=True)).hsv[0]
+    )
+
+
+def test_without_the_extra_no_copies_run(monkeypatch, capsys, tmp_path):
+    monkeypatch.setattr(ranks, "installed", lambda: False)
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "4")
+    monkeypatch.setenv("OMPI_COMM_WORLD_RANK", "0")
+    assert main(["generate", "heat2d", "--size", "9", "-o", str(tmp_path / "m.mat")]) == 2
+    assert "extra 'mpi'" in capsys.readouterr().err and not list(tmp_path.iterdir())

@@ -1,0 +1,6 @@
+%%MatrixMarket matrix array real general
+%
+1 3
+-2.4825050505724547E-2
+-6.529013397304778E-2
+-6.040893433310567E-2

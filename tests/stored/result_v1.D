@@ -1,0 +1,4 @@
+%%MatrixMarket matrix array real general
+%
+1 1
+0
