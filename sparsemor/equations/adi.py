@@ -28,6 +28,7 @@ MAX_STEPS = 3000
 _NEAR_ORIGIN = 1e-7
 # A Ritz value is looked into if it is about this accurate and has less damping than this.
 _SETTLED, _UNDAMPED = 1e-3, 1e-6
+_RUNAWAY = 1e40  # shifts that grow this much are chasing an infinite pole
 _COMPRESSION = 1e-13
 _GROWTH = 1e3  # of the residual within a round, which then ends early
 
@@ -159,9 +160,10 @@ class AdiIteration:
 
     def advance(self, target: float) -> None:
         """Take the steps of one shift towards a relative error of `target`."""
-        if len(self.history.shifts) >= MAX_STEPS:
+        shifts = self.history.shifts
+        if len(shifts) >= MAX_STEPS or (shifts and abs(shifts[-1]) > _RUNAWAY * abs(shifts[0])):
             raise ConvergenceError(
-                f"After {MAX_STEPS} ADI steps the Gramians still lack about {self.error:.1e} of "
+                f"After {len(shifts)} ADI steps the Gramians still lack about {self.error:.1e} of "
                 "their trace. The model may be too lightly damped for low-rank factors; if you "
                 "chose the shifts, try the adaptive ones.",
                 partial=[side.Z for side in self.sides],

@@ -41,7 +41,11 @@ def not_stable(pencil: Pencil, domain: Domain, poles: Array, left: Array, right:
     # A double pole moves by the square root of a perturbation, and no further.
     limit = 4 * np.sqrt(_ENTRY_ERROR) * rate
     refined = np.where(np.abs(refined - poles) <= limit, refined, poles)
-    spread = np.fmin(spread, limit) + EPS**1.5 * rate + 10 * np.abs(refined - poles)
+    spread = (
+        np.fmin(spread, limit)
+        + EPS**1.5 * rate
+        + 3 * np.abs(domain.margin(refined) - domain.margin(poles))
+    )
     return np.asarray(domain.margin(refined) <= spread)
 
 

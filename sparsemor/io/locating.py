@@ -40,15 +40,18 @@ def locate(location: str | os.PathLike[str]) -> Contents:
         if (members := archive_members(blob)) is not None:
             return _only_model(members, str(path))
         contents, member = contents_of(blob), _SET_MEMBER.fullmatch(path.name)
-        if member is None or (UNNAMED not in contents and len(contents) > 1 + ("rhs" in contents)):
-            return _model_group(contents, str(path))
-        stem = member["stem"] or ""
-    else:
-        stem = path.name
-    files = _sets(_listing(path.parent) if os.path.isdir(path.parent) else []).get(stem)
-    if files is None:
-        raise InputError(f"There is no file {path}, and no set of files such as {path}.A either.")
-    return _set_contents(files)
+        one_matrix = UNNAMED in contents or [entry.is_group for entry in contents.values()] == [
+            False
+        ]
+        files = _siblings(path, member["stem"] or "") if member and one_matrix else []
+        return _set_contents(files) if len(files) > 1 else _model_group(contents, str(path))
+    if files := _siblings(path, path.name) or _siblings(path, path.name.removesuffix(".mtx")):
+        return _set_contents(files)
+    raise InputError(f"There is no file {path}, and no set of files such as {path}.A either.")
+
+
+def _siblings(path: Path, stem: str) -> list[tuple[str, Blob]]:
+    return _sets(_listing(path.parent) if os.path.isdir(path.parent) else []).get(stem, [])
 
 
 def split_variable(location: str | os.PathLike[str]) -> tuple[Path, str | None]:

@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 # Circles to try, as (radius over the largest pole, nodes); conjugate symmetry halves the number of
 # factorisations. The closer ones suit a high index, where rounding grows fast with the radius.
 _CIRCLES = ((8.0, 16), (3.0, 28), (1.8, 48))
-_GOOD_ACCURACY = 1e-10
+_GOOD_ACCURACY = 1e-9
 # The scan for poles ends where solves keep fewer digits than this, or after so many decades.
 _NOISY_SOLVE, _DECADES = 1e-4, 13
 # Projector errors enter the reduced model squared, but its polynomial part directly.

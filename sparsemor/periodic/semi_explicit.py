@@ -10,7 +10,7 @@ from sparsemor.periodic.data import PeriodicData
 from sparsemor.periodic.splitting import Splitting
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.conditioning import regular_factor
-from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.manager import Role, SolverManager
 
 
 @dataclass(frozen=True)
@@ -24,12 +24,12 @@ class _Block:
 
     @classmethod
     def of(
-        cls, matrix: Sparse, rows: Array, columns: Array, manager: SolverManager
+        cls, matrix: Sparse, rows: Array, columns: Array, manager: SolverManager, role: Role
     ) -> "_Block | None":
         if rows.sum() != columns.sum():
             return None
         rows, columns = np.flatnonzero(rows), np.flatnonzero(columns)
-        factor = regular_factor(manager, matrix[rows][:, columns], "main") if len(rows) else None
+        factor = regular_factor(manager, matrix[rows][:, columns], role) if len(rows) else None
         return cls(rows, columns, matrix.shape, factor) if factor or not len(rows) else None
 
     def solve(self, load: Array, transposed: bool) -> Array:
@@ -62,9 +62,11 @@ class SemiExplicitSplitting(Splitting):
         columns = [np.bincount(M.indices, minlength=M.shape[1]) > 0 for M in E]
         dynamic, algebraic = [], []
         for k, A in enumerate(system.A):
-            mass = _Block.of(E[k], rows[k], columns[k], manager)
+            mass = _Block.of(E[k], rows[k], columns[k], manager, "main")
             constraints = (
-                _Block.of(sp.csr_array(A), ~rows[k], ~columns[k - 1], manager) if mass else None
+                _Block.of(sp.csr_array(A), ~rows[k], ~columns[k - 1], manager, "probe")
+                if mass
+                else None
             )
             if mass is None or constraints is None:
                 return None

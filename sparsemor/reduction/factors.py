@@ -67,7 +67,7 @@ class Approximations(Protocol):
 
 def cancellation(given: Matrix, projected: Matrix) -> float:
     """By how much the projection has shrunk B or C, and so magnified its rounding errors."""
-    before, after = (float(abs(M).max()) for M in (given, projected))
+    before, after = (float(abs(M).max()) if M.size else 0.0 for M in (given, projected))
     return max(before / after, 1.0) if after else 1.0
 
 

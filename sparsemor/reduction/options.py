@@ -9,9 +9,9 @@ import numpy as np
 from sparsemor.arrays import Array
 from sparsemor.checks import one_of, positive_number, whole_number
 from sparsemor.equations.shifts.choice import normalise
-from sparsemor.errors import InputError
+from sparsemor.errors import InputError, ToleranceError
 
-DEFAULT_RTOL = 1e-4
+DEFAULT_RTOL, _LEAST_RTOL = 1e-4, 1e-14
 METHODS = ("bt", "cross", "hankel", "many-terminal")
 PROJECTIONS = ("bfsr", "sr")
 GRAMIANS = ("auto", "adi", "smith", "dense", "quadrature")
@@ -34,6 +34,11 @@ class Target:
             raise InputError(f"Give only one of tol, rtol and order, not {' and '.join(given)}.")
         if order is not None:
             return cls(order=whole_number("order", order, least=0))
+        if rtol is not None and positive_number("rtol", rtol) < _LEAST_RTOL:
+            raise ToleranceError(
+                f"rtol = {rtol:g} is out of reach in double precision. About 1e-12 is the least "
+                "that well-conditioned models allow."
+            )
         for name, value in given.items():
             return cls(**{name: positive_number(name, value)})  # type: ignore[arg-type]
         return cls(rtol=DEFAULT_RTOL)

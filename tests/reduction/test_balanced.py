@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import sparsemor as sm
 from sparsemor import gallery
-from sparsemor.pencils.semi_explicit import SemiExplicitPencil
 from tests import oracles
 
 seeds = st.integers(0, 10**6)
@@ -160,11 +159,9 @@ def test_the_bound_holds_where_it_is_attained(rtol):
 
 
 @pytest.mark.parametrize("gramians", ["adi", "dense"])
-def test_a_faulty_projector_is_caught_by_the_spot_checks(gramians, monkeypatch):
-    system = oracles.structured(np.random.default_rng(0), 1).system
-    monkeypatch.setattr(
-        SemiExplicitPencil, "solve_infinite", lambda self, X, transposed=False: 0 * X
-    )
+def test_a_lost_polynomial_part_is_caught_by_the_spot_checks(gramians, monkeypatch):
+    system = oracles.structured(np.random.default_rng(0), 2).system
+    monkeypatch.setattr("sparsemor.equations.improper.smith_blocks", lambda pencil, B: [])
     with pytest.raises(sm.NumericalError):
         sm.reduce(system, gramians=gramians)
 
@@ -218,7 +215,7 @@ class TestEdges:
 
     def test_a_tolerance_out_of_reach(self, gramians):
         with pytest.raises(sm.ToleranceError, match="out of reach"):
-            sm.reduce(gallery.heat_2d(15), rtol=1e-18, gramians=gramians)
+            sm.reduce(gallery.heat_2d(15), tol=1e-20, gramians=gramians)
 
     def test_an_absolute_tolerance(self, gramians):
         system = gallery.convection_diffusion(15)
