@@ -68,10 +68,10 @@ def row(
     solver = report["solver"]
     if shares := report["factor_memory_per_rank"]:
         solver += f" ({' + '.join(f'{share / 1e6:.0f}' for share in shares)} MB)"
+    theirs = [f"{peer['seconds']:.1f}", f"{peer['seconds'] / seconds:.0f}"] if peer else ["", ""]
     return [
         name, solver, str(np.max(report["order"])), f"{seconds:.2f}", f"{seconds / yardstick:.2f}",
-        f"{peer['seconds']:.1f}" if peer else "", f"{peer['seconds'] / seconds:.0f}" if peer else "",
-        f"{ours['memory'] / 1e9:.2f}", f"{report['times']['sparse_solver'] / seconds:.0%}",
+        *theirs, f"{ours['memory'] / 1e9:.2f}", f"{report['times']['sparse_solver'] / seconds:.0%}",
         str(report["factorisations"]), str(report["solves"]), f"{ours['error']:.2f}",
     ]  # fmt: skip
 
@@ -91,9 +91,8 @@ def main() -> int:
     if unknown := set(names) - cases.CASES.keys():
         parser.error(f"no case {unknown.pop()}; choose from {', '.join(cases.CASES)}")
     yardstick, peers, failures = run("yardstick")["seconds"], {}, 0
-    print(
-        f"One yardstick is {yardstick:.1f} s.\n\n| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|"
-    )
+    print(f"One yardstick is {yardstick:.1f} s.\n")
+    print(f"| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|")
     for name in names:
         case = cases.CASES[name]
         try:

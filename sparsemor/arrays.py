@@ -35,6 +35,11 @@ def spectral_norm(X: Array) -> float:
     return float(np.linalg.norm(X, 2)) if X.size else 0.0
 
 
+def qr_triangle(X: Array) -> Array:
+    """R of X = QR."""
+    return np.asarray(np.linalg.qr(X, mode="r"))
+
+
 def entry_rows(matrix: Sparse) -> Array:
     """The row of each stored entry of a CSR matrix."""
     rows = np.arange(matrix.shape[0], dtype=matrix.indices.dtype)

@@ -58,7 +58,8 @@ def from_pymor(model: Any) -> System:
         raise InputError("The pyMOR model has parameters. Fix their values first.")
     model = model if isinstance(model, models.LTIModel) else model.to_lti()
     to_matrix = _library("pymor.algorithms.to_matrix").to_matrix
-    return System(*(to_matrix(getattr(model, name)) for name in "ABCDE"), dt=model.sampling_time)
+    A, B, C, D, E = (to_matrix(getattr(model, name)) for name in "ABCDE")
+    return System(A, B, C, D, E, model.sampling_time)
 
 
 def _library(name: str) -> Any:

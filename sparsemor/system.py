@@ -152,7 +152,7 @@ def real_matrix(name: str, value: Any) -> Matrix:
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries. Fill them first.")
     try:
-        matrix = value if sp.issparse(value) else np.asarray(value)
+        matrix: Matrix = value if sp.issparse(value) else np.asarray(value)
     except (ValueError, TypeError) as error:
         raise InputError(f"{name} is not a matrix of numbers: {error}") from None
     if matrix.dtype.kind not in "biufc":

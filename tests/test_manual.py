@@ -57,7 +57,8 @@ def test_examples(script, tmp_path, need):
 def test_the_slurm_script_requeues_and_resumes(tmp_path):
     """A stand-in for sparsemor is signalled on its first run, and finishes on its second."""
     tools = {
-        "sparsemor": '[ -e first ] && exit 0\ntrap "exit 75" USR1\ntouch first\nkill -USR1 $PPID\nfor i in $(seq 100); do sleep 0.1; done',
+        "sparsemor": '[ -e first ] && exit 0\ntrap "exit 75" USR1\n'
+        "touch first\nkill -USR1 $PPID\nfor i in $(seq 100); do sleep 0.1; done",
         "scontrol": 'echo "$@" >> calls',
     }
     for name, body in tools.items():

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -83,7 +83,8 @@ def _derivatives(u: Array, times: Array, count: int, discrete: bool) -> list[Arr
         if discrete:
             series.append(np.vstack([last[1:], last[-1:]]))
         else:
-            series.append(np.gradient(last - last[0], times, axis=0, edge_order=min(2, len(u) - 1)))
+            edges: Literal[1, 2] = 2 if len(u) > 2 else 1
+            series.append(np.gradient(last - last[0], times, axis=0, edge_order=edges))
     return series
 
 
@@ -101,6 +102,7 @@ def _checked_inputs(inputs: Any, times: Array, m: int) -> Array:
     u = u[:, None] if u.ndim == 1 and m == 1 else u
     if u.shape != (len(times), m):
         raise InputError(
-            f"inputs has shape {u.shape}, but {len(times)} times and {m} inputs need {(len(times), m)}."
+            f"inputs has shape {u.shape}, but {len(times)} times and {m} inputs need "
+            f"{(len(times), m)}."
         )
     return u

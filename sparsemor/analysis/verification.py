@@ -145,7 +145,8 @@ def sweep(measure: Measure, grid: Array, refinements: int, bound: float) -> Veri
         grid = np.setdiff1d((np.tile(known[peaks], 2) + known[sides]) / 2, known)
         if not grid.size:
             break
-    return Verification(*table.T, bound=bound, rounding=RESPONSE_ROUNDING * table[:, 2])
+    frequencies, errors, full, reduced = table.T
+    return Verification(frequencies, errors, full, reduced, bound, RESPONSE_ROUNDING * full)
 
 
 def _grid(system: System, model: System, per_decade: int) -> Array:

@@ -23,7 +23,8 @@ def locked(folder: Path) -> Iterator[None]:
                 fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 raise InputError(
-                    f"The checkpoint {folder} is in use by another job. Wait for it, or use another folder."
+                    f"The checkpoint {folder} is in use by another job. Wait for it, or use "
+                    "another folder."
                 ) from None
             except OSError:
                 continue

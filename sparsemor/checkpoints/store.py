@@ -87,7 +87,8 @@ class Checkpoint:
                 )
             if record["model"] != model:
                 raise InputError(
-                    f"The checkpoint {folder} belongs to another model, and was left as it is. Use another folder."
+                    f"The checkpoint {folder} belongs to another model, and was left as it is. Use "
+                    "another folder."
                 )
 
     def claim(self) -> None:
@@ -106,17 +107,18 @@ class Checkpoint:
                 if stored.get(k) != v
             ]:
                 raise InputError(
-                    f"The checkpoint {self.folder} was made with other options ({'; '.join(differences)}), "
-                    "and was left as it is. Use the same options, or another folder."
+                    f"The checkpoint {self.folder} was made with other options "
+                    f"({'; '.join(differences)}), and was left as it is. Use the same options, or "
+                    "another folder."
                 )
         check_writable(self.folder / "state")
         state, damaged = None, []
-        for path, record in self._records.items():
+        for path, candidate in self._records.items():
             try:
-                if record is None:
+                if candidate is None:
                     raise ValueError(f"{path.name} fails its checksum")
                 self._lasting = {}
-                state = decode(record["state"], self.folder, self._lasting)
+                state = decode(candidate["state"], self.folder, self._lasting)
                 break
             except (OSError, ValueError) as error:
                 damaged.append((path, error))

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, frobenius, random_block
+from sparsemor.arrays import Array, frobenius, qr_triangle, random_block
 from sparsemor.domain import Domain
 from sparsemor.errors import NumericalError
 
@@ -38,7 +38,7 @@ def hammarling(S: Array, T: Array, C: Array, domain: Domain) -> Array:
     U = np.triu(U) / scale
     for rows, Q in rotations:
         U[:, rows] = U[:, rows] @ Q.conj().T
-    U = np.linalg.qr(np.vstack([U.real, U.imag]), mode="r") if U.imag.any() else U.real
+    U = qr_triangle(np.vstack([U.real, U.imag])) if U.imag.any() else U.real
     _check(S, T, C, U, domain)
     return np.asarray(U * (unit_C / np.sqrt(unit_S * unit_T)))
 
@@ -46,7 +46,7 @@ def hammarling(S: Array, T: Array, C: Array, domain: Domain) -> Array:
 def _triangular(
     S: Array, T: Array, C: Array
 ) -> tuple[Array, Array, Array, list[tuple[slice, Array]]]:
-    """Qᴴ(S, T)Z and the triangle of C Z, with no negative diagonal in the last two; and Q's blocks."""
+    """Qᴴ(S, T)Z and the triangle of C Z, the last two with no negative diagonal; Q's blocks."""
     A, E, C = (np.array(M, dtype=complex, order="F") for M in (S, T, C))
     rotations = []
     for k in np.flatnonzero(S.diagonal(-1)):
@@ -62,7 +62,7 @@ def _triangular(
     for M in (A, E, C):
         M *= phases
     rhs = np.zeros(A.shape, dtype=complex, order="F")
-    rhs[: min(len(A), len(C))] = np.linalg.qr(C, mode="r")
+    rhs[: min(len(A), len(C))] = qr_triangle(C)
     rhs *= np.where(rhs.diagonal().real < 0, -1, 1)[:, None]
     return A, E, rhs, rotations
 

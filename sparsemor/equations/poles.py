@@ -73,7 +73,7 @@ def set_aside(pencil: Pencil, left: Array, right: Array, clearance: float) -> De
     """Deflate these subspaces, beside any that the pencil leaves out already."""
     if isinstance(pencil, DeflatedPencil):
         left, right = np.hstack([pencil.left, left]), np.hstack([pencil.right, right])
-        pencil, clearance = pencil.inner, min(clearance, pencil.clearance)
+        return DeflatedPencil(pencil.inner, left, right, min(clearance, pencil.clearance))
     return DeflatedPencil(pencil, left, right, clearance)
 
 
@@ -159,7 +159,7 @@ def _iterate(
 
 
 def eigentriples(S: Array, T: Array) -> tuple[Array, Array, Array]:
-    """Eigenvalues of a Schur form in the order of its diagonal, with yᵀS = λ yᵀT and S x = λ T x."""
+    """The λ of a Schur form in the order of its diagonal, with yᵀS = λ yᵀT and S x = λ T x."""
     with np.errstate(divide="ignore", invalid="ignore"):
         poles, left, right = la.eig(S, T, left=True)
     return poles, left.conj(), right

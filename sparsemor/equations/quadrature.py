@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import EPS, Array, Matrix, Sparse, random_block, with_floor
+from sparsemor.arrays import EPS, Array, Matrix, Sparse, qr_triangle, random_block, with_floor
 from sparsemor.checkpoints.encoding import Lasting
 from sparsemor.errors import ConvergenceError, InputError
 from sparsemor.pencils.matrices import MatrixPencil
@@ -130,7 +130,7 @@ class GramianQuadrature:
     def products(self) -> tuple[Array, Array, Array]:
         """YᵀE Z, YᵀA Z and YᵀB."""
         k = self._width
-        rows = np.linalg.qr(np.vstack([i.kronrod for i in self.intervals]), mode="r")[:k]
+        rows = qr_triangle(np.vstack([i.kronrod for i in self.intervals]))[:k]
         return rows[:, :k], rows[:, k : 2 * k], rows[:, 2 * k :]
 
     def _errors(self) -> tuple[Array, Array]:
@@ -164,9 +164,7 @@ class GramianQuadrature:
         for (a, b), slope in zip(spans, slopes, strict=True):
             rows = [next(triangles) * np.sqrt(s * (b - a) / (2 * np.pi)) for s in slope]
             kronrod, gauss = (
-                np.linalg.qr(
-                    np.vstack([np.sqrt(w) * T for w, T in zip(rule, rows, strict=True)]), mode="r"
-                )
+                qr_triangle(np.vstack([np.sqrt(w) * T for w, T in zip(rule, rows, strict=True)]))
                 for rule in (KRONROD, GAUSS)
             )
             intervals.append(Interval(a, b, kronrod, gauss))
@@ -211,5 +209,5 @@ def _triangle(factor: Factor, point: complex, C: Matrix, rhs: Array, CZ: Array) 
     for top in range(0, len(F), _ROWS):
         part = F[top : top + _ROWS]
         rows = np.hstack([part[:, :k], point * part[:, :k] - CZ[top : top + _ROWS], part[:, k:]])
-        triangle = np.linalg.qr(np.vstack([triangle, rows.real, rows.imag]), mode="r")
+        triangle = qr_triangle(np.vstack([triangle, rows.real, rows.imag]))
     return triangle

@@ -88,16 +88,20 @@ class ResumableIteration(AdiIteration):
         if self._checkpoint is None:
             return
         pencil, history = self.pencil, self.history
-        cycle = getattr(self.strategy, "shifts", None)
-        self._checkpoint.save({
-            "deflation": [pencil.left, pencil.right, pencil.clearance] if isinstance(pencil, DeflatedPencil) else None,
+        deflation = None
+        if isinstance(pencil, DeflatedPencil):
+            deflation = [pencil.left, pencil.right, pencil.clearance]
+        steps = [np.array(history.shifts, complex), np.array(history.residuals), history.rounds]
+        state = {
+            "deflation": deflation,
             "cleared": self.cleared,
-            "history": [np.array(history.shifts, complex), np.array(history.residuals), history.rounds],
-            "cycle": cycle,
+            "history": steps,
+            "cycle": self.strategy.shifts if isinstance(self.strategy, CyclicShifts) else None,
             "round": None if self.round is None else asdict(self.round),
             "sides": [side.state() | self._columns(k, side.Z) for k, side in enumerate(self.sides)],
-            "companions": self.restored | {name: state() for name, state in self.companions.items()},
-        })  # fmt: skip
+            "companions": self.restored | {name: get() for name, get in self.companions.items()},
+        }
+        self._checkpoint.save(state)
 
     def _columns(self, side: int, Z: TallFactor) -> dict[str, Any]:
         """Columns never change, so each save adds only the new ones; compression makes a new Z."""

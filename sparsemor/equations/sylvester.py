@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor.arrays import Array, spectral_norm
+from sparsemor.arrays import Array, qr_triangle, spectral_norm
 from sparsemor.checkpoints.store import open_checkpoint
 from sparsemor.checks import one_of
 from sparsemor.equations.adi import AdiSettings
@@ -95,4 +95,4 @@ def require_square(problem: Problem) -> None:
 
 def _product_norm(U: Array, V: Array) -> float:
     """‖U Vᵀ‖₂ from the triangles of the two factors."""
-    return spectral_norm(np.linalg.qr(U, mode="r") @ np.linalg.qr(V, mode="r").T)
+    return spectral_norm(qr_triangle(U) @ qr_triangle(V).T)

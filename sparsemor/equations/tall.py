@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg import blas
 
-from sparsemor.arrays import Array
+from sparsemor.arrays import Array, qr_triangle
 from sparsemor.pencils.base import Pencil
 
 # Wide enough for matrix products to run at full speed. Unused columns are never touched, and so
@@ -70,7 +70,7 @@ class TallFactor:
         R, height = np.zeros((0, self.columns)), max(20_000, 8 * self.columns)
         for top in range(0, self.rows if self.columns else 0, height):
             rows = np.hstack([block[top : top + height] for _, block in self.blocks()])
-            R = np.linalg.qr(np.vstack([R, rows]), mode="r")
+            R = qr_triangle(np.vstack([R, rows]))
         return R
 
     def compressed(self, rtol: float) -> "TallFactor":

@@ -54,9 +54,8 @@ class Variables:
         if value is None or key is None or key.isupper() == str(self.key(anchor)).isupper():
             return value
         fits = value.shape == shape
-        warn(
-            f"The variable {key} in {self.label} is {'taken as' if fits else 'ignored, as it does not fit'} {name}."
-        )
+        fate = "taken as" if fits else "ignored, as it does not fit"
+        warn(f"The variable {key} in {self.label} is {fate} {name}.")
         return value if fits else None
 
     def scalar(self, name: str) -> float | None:
@@ -67,8 +66,8 @@ class Variables:
 
     def missing(self, name: str) -> InputError:
         return InputError(
-            f"{self.label} has no matrix {name}: it holds {listed(self.contents)}. A model needs A, "
-            f"B and C, or M, K, B and C. A separate file can be given as --matrix {name}=FILE."
+            f"{self.label} has no matrix {name}: it holds {listed(self.contents)}. A model needs "
+            f"A, B and C, or M, K, B and C. A separate file can be given as --matrix {name}=FILE."
         )
 
 
@@ -139,9 +138,9 @@ def _second_order(variables: Variables, rayleigh: tuple[float, float] | None) ->
         and damping.shape != (n, n)
         and damping.shape in ((outputs, B.shape[1]), (1, 1), ())
     ):
-        damping, feedthrough = None, damping
-        if abs(feedthrough).sum():
+        if abs(damping).sum():
             warn(f"D in {variables.label} is smaller than M, and is taken as the feedthrough.")
+        damping, feedthrough = None, damping
     if (other := variables.optional("E", "M", (n, n))) is not None:
         if damping is not None:
             raise InputError(
@@ -155,11 +154,9 @@ def _second_order(variables: Variables, rayleigh: tuple[float, float] | None) ->
         damping = rayleigh[0] * M + rayleigh[1] * K
     elif damping is None:
         warn(f"{variables.label} has no damping, so no pole is stable. Use --rayleigh ALPHA BETA.")
-    constraints = (
-        _terminals(variables, "G", n)
-        if variables.key("G") in ("G", variables.key("M") == "m" and "g")
-        else None
-    )
+    # Beside an upper-case M, a lower-case g is more likely gravity or a count.
+    name = "G" if variables.key("M") == "M" else "g"
+    constraints = _terminals(variables, "G", n) if name in variables.contents else None
     return System.second_order(
         M, damping, K, B, C, velocity_output=velocity, constraints=constraints,
         feedthrough=feedthrough, output_names=_output_names(variables),

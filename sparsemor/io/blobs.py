@@ -48,7 +48,7 @@ class Blob:
 
     @classmethod
     def of(cls, path: Path) -> "Blob":
-        return cls(path.name, str(path), partial(open, path, "rb"))
+        return cls(path.name, str(path), lambda: path.open("rb"))
 
     @cached_property
     def _expanded(self) -> bytes | None:

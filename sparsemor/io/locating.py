@@ -18,7 +18,8 @@ RESULT_NAMES = (
     "unstable_poles", "hankel_error", "left", "right",
 )  # fmt: skip
 _SET_MEMBER = re.compile(
-    rf"(?P<folder>.*/)?(?!\._)(?:(?P<stem>[^/]+?)[._-])??(?P<name>{'|'.join(RESULT_NAMES + MODEL_NAMES)}|C\.names)"
+    rf"(?P<folder>.*/)?(?!\._)(?:(?P<stem>[^/]+?)[._-])??"
+    rf"(?P<name>{'|'.join(RESULT_NAMES + MODEL_NAMES)}|C\.names)"
     r"(?:\.(?:mtx|mm|txt|csv|dat|hb|rb|r[sur]a|petsc|bin|np[yz]|mat|h5))?(?:\.(?:gz|bz2|xz))?",
     re.I,
 )
@@ -163,7 +164,8 @@ def _model_group(contents: Contents, label: str) -> Contents:
             return level[found[0]]
         if found:
             raise InputError(
-                f"{label} holds several models ({', '.join(found)}). Name one, as {label}:{found[0]}."
+                f"{label} holds several models ({', '.join(found)}). Name one, as "
+                f"{label}:{found[0]}."
             )
         level = {
             f"{path}.{name}".lstrip("."): group

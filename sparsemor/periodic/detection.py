@@ -23,9 +23,9 @@ def split(system: PeriodicData, manager: SolverManager, gramians: str = "auto") 
         return sparse
     if gramians == "smith" or size > _DENSE_LIMIT:
         raise StructureError(
-            "The sparse periodic path takes regular and semi-explicit index-1 models, and the dense "
-            f"path (gramians='dense') any model of up to {_DENSE_LIMIT:,} states per step. This one "
-            f"has {size:,}"
+            "The sparse periodic path takes regular and semi-explicit index-1 models, and the "
+            f"dense path (gramians='dense') any model of up to {_DENSE_LIMIT:,} states per step. "
+            f"This one has {size:,}"
             + (", and is neither regular nor semi-explicit." if wants_sparse else ".")
         )
     manager.require(100 * system.period * size**2, "the dense periodic path")

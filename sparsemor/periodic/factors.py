@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import EPS, Array, dense
+from sparsemor.arrays import EPS, Array, dense, qr_triangle
 from sparsemor.checks import positive_number
 from sparsemor.periodic.data import PeriodicData
 from sparsemor.periodic.detection import split
@@ -86,7 +86,7 @@ def _sweep(cycle: Cycle, start: Array, cutoff: float, keep: bool) -> list[Array]
 def _compressed(Z: Array, cutoff: float) -> Array:
     if not Z.size:
         return Z[:, :0]
-    _, values, Vt = la.svd(np.linalg.qr(Z, mode="r"), full_matrices=False)
+    _, values, Vt = la.svd(qr_triangle(Z), full_matrices=False)
     return np.asarray(Z @ Vt[values > cutoff * values[0]].T)
 
 

@@ -79,7 +79,8 @@ def require_stable(splitting: Splitting) -> float:
         shown = multiplier if multiplier.imag else multiplier.real
         raise UnstableError(
             f"The model is not periodically stable: its largest multiplier is {shown:.6g}, of "
-            f"magnitude {abs(multiplier):.6g}. All finite multipliers must lie inside the unit circle."
+            f"magnitude {abs(multiplier):.6g}. All finite multipliers must lie inside the unit "
+            "circle."
         )
     return abs(multiplier)
 

@@ -16,7 +16,7 @@ _ROUNDING = 2e3 * EPS
 
 @dataclass(frozen=True)
 class Noncausal:
-    """N[k] x[k+1] = x[k] + B[k] u[k], y[k] = C[k] x[k] + D[k] u[k], with bases and Hankel values."""
+    """N[k] x[k+1] = x[k] + B[k] u[k], y[k] = C[k] x[k] + D[k] u[k], and its bases."""
 
     N: list[Array]
     B: list[Array]

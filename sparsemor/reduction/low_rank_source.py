@@ -59,8 +59,11 @@ class LowRankSource:
             self._marks, self._next_look = saved["marks"], saved["next_look"]
             self._goal = saved["goal"] if saved["target"] == asdict(target) else 0.0
         adi.companions["source"] = lambda: {
-            "marks": self._marks, "next_look": self._next_look, "goal": self._goal, "target": asdict(target),
-        }  # fmt: skip
+            "marks": self._marks,
+            "next_look": self._next_look,
+            "goal": self._goal,
+            "target": asdict(target),
+        }
 
     def _first_goal(self, wanted: Wanted) -> float:
         """Until the Hankel values are known, take them to fall tenfold each from ‖Z‖‖Y‖/3."""

@@ -33,7 +33,8 @@ class OneSidedSource:
             if adi.columns > _MAX_COLUMNS:
                 raise ConvergenceError(
                     f"No small model was found: the Gramian factor has {adi.columns} columns and "
-                    f"still lacks {adi.error:.1e} of its trace. Use fewer terminals on the narrow side.",
+                    f"still lacks {adi.error:.1e} of its trace. Use fewer terminals on the narrow "
+                    "side.",
                     partial=adi.sides[0].Z.array(),
                 )
             self.run.advance(goal)

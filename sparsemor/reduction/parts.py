@@ -109,7 +109,8 @@ def polynomial_piece(polynomial: Polynomial, size: int, p: int, m: int) -> Piece
 
 def _nested_row_spaces(blocks: list[Array], noise: list[float]) -> tuple[Array, list[int]]:
     """An orthonormal basis whose leading columns span the rows of the leading blocks."""
-    basis, widths = np.zeros((blocks[0].shape[1], 0)), []
+    basis = np.zeros((blocks[0].shape[1], 0))
+    widths: list[int] = []
     for block, level in zip(blocks, noise, strict=True):
         rest = block - block @ basis @ basis.T
         _, values, Vt = la.svd(rest - rest @ basis @ basis.T, full_matrices=False)

@@ -100,7 +100,8 @@ def plan(problem: Problem, options: Options) -> Route:
         route = _narrow_side_first(route)
         if options.method == "auto" and route.options.gramians not in ("quadrature", "dense"):
             warn(
-                f"Using method 'many-terminal': {m:,} inputs and {p:,} outputs are too many for ADI."
+                f"Using method 'many-terminal': {m:,} inputs and {p:,} outputs are too many for "
+                "ADI."
             )
     elif max(p, m) > _WIDEST_ADI:
         return dense_fallback(route) or _refuse(

@@ -33,8 +33,8 @@ _ITERATIVE_STRIDE = 5
 class Progress:
     """What a progress callback is told.
 
-    `stage` is "structure", "gramians", "quadrature" or "projection". During the iteration, `error` is the
-    estimated relative error of the Gramians and `target` the value at which it will stop.
+    `stage` is "structure", "gramians", "quadrature" or "projection". During the iteration, `error`
+    is the estimated relative error of the Gramians, and `target` the value at which it stops.
     """
 
     stage: str

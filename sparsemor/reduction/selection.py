@@ -85,7 +85,7 @@ class Selector:
             )
         asked, rank = total - self.kept, self.models.max_order
         start = min(asked, rank)
-        candidates = [k for k in range(start, -1, -1)] if final or asked > rank else [start]
+        candidates = list(range(start, -1, -1)) if final or asked > rank else [start]
         if not self.models.bounded and asked <= rank:
             candidates = [k for k in candidates if self.models.piece(k) is not None][:1] or [
                 start - 1

@@ -76,7 +76,8 @@ class SolverManager:
             raise MemoryLimitError(
                 f"The job needs about {resources.format_size(resources.used_memory() + size)} of "
                 f"memory for {purpose}, but may use only "
-                f"{resources.format_size(self.memory_limit)}. Raise max_memory or use a larger node."
+                f"{resources.format_size(self.memory_limit)}. Raise max_memory or use a larger "
+                "node."
             )
 
     @contextmanager
@@ -159,7 +160,11 @@ class ManagedSolver:
         first, failure = self.backend, ""
         # A fresh analysis comes second: the pivots that suited one shift may not suit this one.
         spread = isinstance(first, Mumps)
-        others = [*[type(first)] * spread, choice.best_direct(self.family), SuperLU]
+        others: list[type[Solver]] = [
+            *[type(first)] * spread,
+            choice.best_direct(self.family),
+            SuperLU,
+        ]
         if isinstance(first, SuperLU):
             others = []
         elif self._role == "probe" and self.family.size > _CHEAP_RETRY:

@@ -166,14 +166,21 @@ def test_npz_and_hdf5(tmp_path):
 @pytest.mark.parametrize(
     ("name", "content"),
     [
-        ("A", writers.petsc(A)), ("A", writers.petsc(A, ">i8")), ("B", writers.petsc(B)),
-        ("A", writers.triplets(A)), ("A", writers.triplets(A, ", ")), ("A", writers.table(DENSE["A"], " ")),
-        ("E", writers.ansys_harwell_boeing(E, B[:, 0])), ("B", writers.table(B, header="left,right\n")),
-        ("B", writers.table(B, ";", ",", "Title\n\nu 1;u 2\n")), ("C", writers.table(C, "\t", ",")),
-        ("C", writers.table(C, header="# sensors\n")), ("C", writers.mat({"anything": C})),
+        ("A", writers.petsc(A)),
+        ("A", writers.petsc(A, ">i8")),
+        ("B", writers.petsc(B)),
+        ("A", writers.triplets(A)),
+        ("A", writers.triplets(A, ", ")),
+        ("A", writers.table(DENSE["A"], " ")),
+        ("E", writers.ansys_harwell_boeing(E, B[:, 0])),
+        ("B", writers.table(B, header="left,right\n")),
+        ("B", writers.table(B, ";", ",", "Title\n\nu 1;u 2\n")),
+        ("C", writers.table(C, "\t", ",")),
+        ("C", writers.table(C, header="# sensors\n")),
+        ("C", writers.mat({"anything": C})),
     ],
     ids=range(12),
-)  # fmt: skip
+)
 def test_a_matrix_from_a_file_of_its_own(name, content, tmp_path):
     put(tmp_path, {"rest.mat": writers.mat({**CLEAN, name: 1}), "one": content})
     assert_clean(sm.load(tmp_path / "rest.mat", matrix={name: tmp_path / "one"}))

@@ -10,7 +10,8 @@ from sparsemor.io.contents import UNNAMED, Contents, from_compressed, loaded, mi
 from sparsemor.io.formats.text import not_a_number, number, number_rows
 
 HEADER = re.compile(
-    r"[^\n]*\n[ \t]*((?:\d+[ \t]+){3,4}\d+)[ \t]*\n[ \t]*([RCPI][SUHZR][AE])((?:[ \t]+\d+){3,4})[ \t]*\n([^\n]*\([^\n]*)\n",
+    r"[^\n]*\n[ \t]*((?:\d+[ \t]+){3,4}\d+)[ \t]*\n"
+    r"[ \t]*([RCPI][SUHZR][AE])((?:[ \t]+\d+){3,4})[ \t]*\n([^\n]*\([^\n]*)\n",
     re.I | re.A,
 )
 
@@ -31,7 +32,8 @@ def read(text: str) -> Contents:
     rhs_header = lines.pop(0).split() if cards[3] and lines else []
     if len(lines) < sum(cards):
         raise InputError(
-            f"its header promises {sum(cards):,} lines of data, but it holds {len(lines):,}. The file is truncated."
+            f"its header promises {sum(cards):,} lines of data, but it holds {len(lines):,}. The "
+            "file is truncated."
         )
     starts, first = np.cumsum([0, *cards]), 5 + bool(rhs_header)
     sections = [

@@ -100,7 +100,8 @@ def _element(file: IO[bytes], position: int, order: str, limit: int | None = Non
 def _subelements(
     data: memoryview, order: str, most: int | None = None
 ) -> list[tuple[int, memoryview]]:
-    parts, position = [], 0
+    parts: list[tuple[int, memoryview]] = []
+    position = 0
     while position + 8 <= len(data) and len(parts) != most:
         kind, size = struct.unpack_from(order + "2I", data, position)
         if kind >> 16:  # a small element shares eight bytes with its tag

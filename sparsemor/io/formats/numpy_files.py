@@ -60,7 +60,7 @@ def read_archive(members: list[Blob]) -> Contents:
 
 
 def write(file: BinaryIO, variables: Mapping[str, Any]) -> None:
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, value in variables.items():
         if sp.issparse(value):
             parts = ("data", "indices", "indptr", "shape", "format")

@@ -93,7 +93,8 @@ def read(text: str, label: str) -> Table:
             raise not_a_number(line_number, cells[row.index(None, skip)])
         if len(row) != len(parsed[start]):
             raise InputError(
-                f"line {line_number} has {len(row)} numbers, but the first row has {len(parsed[start])}."
+                f"line {line_number} has {len(row)} numbers, but the first row has "
+                f"{len(parsed[start])}."
             )
     values = np.array([row[skip:] for row in parsed[start:]], dtype=float)
     counting = values.shape[1] > 5 and len(values) > 1 and (np.diff(values[0]) == 1).all()
