@@ -54,6 +54,10 @@ LARGE = {
     "heat3d-1m": Case(_gallery("heat3d", 1_000_000)),
     "chain-2m": Case(_gallery("mass-spring", 2_000_001)),
     "chain-2m-all-outputs": Case(_gallery("mass-spring-full", 2_000_001), {"order": 30}),
+    "chain-20k-all-outputs": Case(_gallery("mass-spring-full", 20_001), {"order": 16}),
+    "chain-20k-quadrature": Case(
+        _gallery("mass-spring-full", 20_001), {"order": 16, "gramians": "quadrature"}
+    ),
     "cylinder-74k": Case(lambda: sm.gallery.hollow_cylinder(21), {"order": 19}),
     "rlc-100k": Case(_gallery("rlc", 100_000), {"rtol": 1e-4}),
     "periodic-10x100k": Case(lambda: sm.gallery.periodic_heat(316, period=10)),

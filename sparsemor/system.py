@@ -33,7 +33,7 @@ class System:
         The sampling time of a discrete-time system ``E x[k+1] = A x[k] + B u[k]``.
         None or 0 means continuous time.
     output_names
-        One name per output, for plots and files.
+        One name per output, which results and files keep.
 
     Examples
     --------
