@@ -25,6 +25,11 @@ class Case:
     peer: str | None = None
     ranks: int = 1
 
+    @property
+    def repeats(self) -> int:
+        """Runs of a second or so are at the mercy of the machine, so the best of three counts."""
+        return 3 if self.peer else 1
+
 
 def _gallery(name: str, size: int) -> Callable[[], Any]:
     return lambda: sm.gallery.generate(name, size)

@@ -1,7 +1,7 @@
 """The whole field as output: heat in a hollow cylinder, and a chain with every mass observed.
 
-After the two examples of Benner and Schneider's many-terminal balanced truncation. With --full
-the models have the paper's sizes, 73,920 and 2,000,001 states.
+After the two examples of Benner and Schneider, "Balanced Truncation for Descriptor Systems with
+Many Terminals". With --full the models have the paper's sizes, 73,920 and 2,000,001 states.
 """
 
 import sys

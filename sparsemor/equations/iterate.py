@@ -51,7 +51,7 @@ class Iterate:
         self.energy = self.dual_energy = 0.0  # ‖E Z‖² and ‖Z‖²
         self.active = rhs.shape[1]  # the other columns of W are small enough to sit out
         self.mixture = np.sign(random_block(self.active, 1)[:, 0])
-        self._window = RitzWindow(pencil.size, 12 if pencil.size > 200_000 else 32)
+        self._window = RitzWindow(pencil.size, _window_length(pencil))
         self.assess()
 
     @property
@@ -167,6 +167,13 @@ class Iterate:
     def _column_sizes(self) -> Array:
         pairs = zip(self.W.T, self.static.T, strict=True)
         return np.array([frobenius(w) * frobenius(x) / 2 for w, x in pairs])
+
+
+def _window_length(pencil: Pencil) -> int:
+    """Resonances need many Ritz values; real poles do not, and long columns cost time and memory."""
+    if pencil.size > 200_000 or (pencil.size > 20_000 and pencil.self_adjoint):
+        return 12
+    return 20 if pencil.size > 50_000 else 32
 
 
 def _add(target: Array, scale: float, block: Array) -> None:

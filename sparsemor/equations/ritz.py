@@ -82,6 +82,7 @@ class RitzWindow:
     def restore(self, state: dict[str, Any], images: Callable[[int, int], Array]) -> None:
         """`images(a, b)` is E Z[:, a:b]."""
         self._action, self._valid, self._count = state["action"], state["valid"], state["count"]
+        self._basis = np.zeros((self._shape[0], len(self._valid)), order="F")
         for slot, start, mixture in state["origins"]:
             _mix(images(start, start + len(mixture)), np.array(mixture), self._basis[:, slot])
             self._origins[slot] = (start, mixture)

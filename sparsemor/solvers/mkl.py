@@ -4,6 +4,8 @@ import ctypes
 import ctypes.util
 import functools
 import re
+import sys
+from collections.abc import Callable
 from importlib import metadata
 
 import numpy as np
@@ -91,5 +93,6 @@ class Handle:
             raise SingularMatrixError("PARDISO met a zero pivot")
         raise NumericalError(f"PARDISO failed with error {status.value} in phase {phase}")
 
-    def __del__(self) -> None:
-        self._call(_RELEASE)
+    def __del__(self, exiting: Callable[[], bool] = sys.is_finalizing) -> None:
+        if not exiting():  # at exit NumPy may be gone, and the system takes the memory back
+            self._call(_RELEASE)

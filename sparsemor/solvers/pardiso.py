@@ -82,13 +82,13 @@ class Pardiso(Solver):
         general = matrix_type in (GENERAL, COMPLEX_GENERAL)
         settings = {
             0: 1,  # no defaults
-            1: 2,  # METIS
+            1: 3,  # parallel METIS; with minimum degree, variant 10 below returns nonsense
             9: 8 if matching else 13,  # perturb pivots below 10^-this; refinement repairs 1e-8
             10: matching,  # scaling
             12: matching,
             17: -1,  # count the factor's entries
             20: 1,  # Bunch-Kaufman pivots
-            23: not matching,  # two-level factorisation, which has much faster block solves
+            23: 0 if matching else 10 if general else 1,  # two-level variants, which are faster
             34: 1,  # indices start at 0
         }
         if matching:

@@ -43,6 +43,9 @@ class AdaptiveShifts:
         marginal = np.diff(gain[best]) / np.diff(work[best])
         while count < _MAX_STEPS - 1 and marginal[count] > rival:
             count += 1
+        if setup[best] == 0 and left[best, count].sum() > 40:
+            # Far from the target, renewing the model after every step costs more than it saves.
+            count = max(count, min(2, int(situation.factor_cost / 2)))
         return complex(shifts[best]), int(count) + 1
 
 
