@@ -170,7 +170,7 @@ class Iterate:
 
 
 def _window_length(pencil: Pencil) -> int:
-    """Resonances need many Ritz values; real poles do not, and long columns cost time and memory."""
+    """Resonances need many Ritz values; real poles do not, and long columns are costly."""
     if pencil.size > 200_000 or (pencil.size > 20_000 and pencil.self_adjoint):
         return 12
     return 20 if pencil.size > 50_000 else 32

@@ -15,6 +15,9 @@ from sparsemor.system import counted
 
 # Equal Hankel values, or rounding, can spoil one order; its neighbours are then tried.
 _NEIGHBOURS = 12
+# An allowance above this share of the largest value means that more than rounding has gone wrong,
+# and that a few check points say little about the others.
+_UNRELIABLE = 1e-2
 
 
 class FailedCheck(NumericalError):
@@ -59,12 +62,20 @@ class Selector:
     def choose(self, target: Target, *, final: bool = True) -> Choice:
         """The model for a target. Unless `final`, a flaw raises rather than changes the order."""
         hsv = self.models.hsv
+        largest = float(hsv.max(initial=0))
+        if largest <= 100 * EPS * self.scale and self.allowance > 1e-5 * largest:
+            if largest > 0:
+                warn("The stable part of the response is lost in rounding, and was left out.")
+            return self._of_order(self.kept, final)
+        if self.allowance > _UNRELIABLE * largest:
+            raise FailedCheck(
+                f"Even without truncation the model misses the exact response by about "
+                f"{self.allowance / 2:.1e}, beside a largest Hankel value of {largest:.1e}. The "
+                "system is too ill-conditioned for this route; try gramians='dense', another "
+                "solver, or check any projectors that you gave."
+            )
         if target.order is not None:
             return self._of_order(target.order, final)
-        if hsv.max(initial=0) <= 100 * EPS * self.scale and self.allowance > 1e-5 * hsv.max(
-            initial=0
-        ):
-            return self._of_order(self.kept, final)  # the transfer function is zero, up to rounding
         tolerance = target.tolerance(hsv)
         assert tolerance is not None
         orders = [k for k in range(self.models.max_order + 1) if self.bound(k) <= tolerance]

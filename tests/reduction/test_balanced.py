@@ -162,8 +162,9 @@ def test_the_bound_holds_where_it_is_attained(rtol):
 def test_a_lost_polynomial_part_is_caught_by_the_spot_checks(gramians, monkeypatch):
     system = oracles.structured(np.random.default_rng(0), 2).system
     monkeypatch.setattr("sparsemor.equations.improper.smith_blocks", lambda pencil, B: [])
-    with pytest.raises(sm.NumericalError):
-        sm.reduce(system, gramians=gramians)
+    for target in ({"rtol": 1e-4}, {"order": 3}):
+        with pytest.raises(sm.NumericalError, match="misses the exact response"):
+            sm.reduce(system, gramians=gramians, **target)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
@@ -188,6 +189,7 @@ class TestEdges:
             2.5,
         )
 
+    @pytest.mark.filterwarnings("ignore:The stable part of the response is lost")
     def test_terminals_that_never_meet_give_order_zero(self, gramians):
         A = sp.block_diag([gallery.heat_2d(5).A] * 2)
         assert sm.reduce(sm.System(A, np.eye(50)[3], np.eye(50)[30]), gramians=gramians).order == 0
@@ -195,7 +197,8 @@ class TestEdges:
     def test_a_gradient_force_moves_nothing(self, gramians):
         system = gallery.stokes(8)
         force = system.A @ np.where(system.E.diagonal(), 0, np.sin(np.arange(system.n)))
-        result = sm.reduce(sm.System(system.A, force, system.C, E=system.E), gramians=gramians)
+        with pytest.warns(sm.SparsemorWarning, match="lost in rounding"):
+            result = sm.reduce(sm.System(system.A, force, system.C, E=system.E), gramians=gramians)
         assert result.order == 0 and result.error_bound < 1e-12
 
     def test_a_purely_algebraic_model(self, gramians):
