@@ -27,11 +27,6 @@ class MatrixFamily:
     def _diagonals(self) -> list[Array]:
         return [term.diagonal() for term in self.terms]
 
-    @cached_property
-    def full_diagonal(self) -> bool:
-        """Whether a general member has no zero on its diagonal; a saddle point has."""
-        return bool(np.any([diagonal != 0 for diagonal in self._diagonals], axis=0).all())
-
     def diagonal(self, shift: complex) -> Array:
         return np.asarray(sum(shift**k * diagonal for k, diagonal in enumerate(self._diagonals)))
 

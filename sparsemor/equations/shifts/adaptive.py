@@ -37,7 +37,7 @@ class AdaptiveShifts:
         setup[shifts == situation.current] = 0
         work = setup[:, None] + np.where(is_complex, _COMPLEX_STEP, 1)[:, None] * steps
         rate = gain / work
-        best, count = np.unravel_index(np.argmax(rate), rate.shape)
+        best, count = divmod(int(np.argmax(rate)), _MAX_STEPS)
         # Stay with the shift for as long as one more step beats the best new factorisation.
         rival = rate[setup > 0].max(initial=0)
         marginal = np.diff(gain[best]) / np.diff(work[best])
@@ -46,7 +46,7 @@ class AdaptiveShifts:
         if setup[best] == 0 and left[best, count].sum() > 40:
             # Far from the target, renewing the model after every step costs more than it saves.
             count = max(count, min(2, int(situation.factor_cost / 2)))
-        return complex(shifts[best]), int(count) + 1
+        return complex(shifts[best]), count + 1
 
 
 def _candidates(poles: Array, current: complex | None) -> Array:
