@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg import blas
 
-from sparsemor.arrays import Array, qr_triangle
+from sparsemor.arrays import Array, frobenius, qr_triangle
 from sparsemor.pencils.base import Pencil
 
 # Wide enough for matrix products to run at full speed. Unused columns are never touched, and so
@@ -91,12 +91,14 @@ def orthonormalise(X: Array) -> Array:
     # Cholesky QR runs at the speed of a matrix product, and repeating it restores orthogonality.
     for _ in range(3):
         gram = blas.dsyrk(1.0, X, trans=True)
-        if np.abs(gram - np.eye(len(gram))).max() < 1e-13:
-            return X
         try:
             triangle = la.cholesky(gram)
         except la.LinAlgError:
             break
+        if frobenius(gram - np.eye(len(gram))) < 0.1:
+            # So well conditioned a triangle can be inverted, and leaves only rounding errors.
+            inverse = la.solve_triangular(triangle, np.eye(len(gram)))
+            return np.asarray(blas.dtrmm(1.0, inverse, X, side=1, overwrite_b=True))
         X = blas.dtrsm(1.0, triangle, X, side=1, overwrite_b=True)
     return np.asarray(la.qr(X, mode="economic", overwrite_a=True)[0])
 

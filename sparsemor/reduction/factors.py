@@ -1,5 +1,6 @@
 """What a Gramian solver hands to a reduction method, and what the method hands back."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -14,6 +15,8 @@ from sparsemor.reduction.spot_checks import Sample
 
 # Hankel values below this share of the largest are rounding errors.
 RANK_TOLERANCE = 20 * EPS
+# An n×k basis goes unnoticed while n·k (its memory) and n·k² (its time) stay below these.
+_CHEAP_ENTRIES, _CHEAP_WORK = 2**23, 2**29
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,9 @@ def numerical_rank(values: Array) -> int:
 
 
 def stored_order(values: Array, factors: Factors, needed: int) -> int:
-    """How many basis vectors to keep for later truncations: all, unless they are long."""
-    generous = max(2 * needed, needed + 10, 2**23 // max(factors.pencil.size, 1))
-    return min(numerical_rank(values), generous)
+    """How many basis vectors to keep for later truncations: all, unless they are costly."""
+    size = max(factors.pencil.size, 1)
+    cheap = _CHEAP_ENTRIES // size
+    if not factors.proved:  # beside dense Gramians, any projection takes little time
+        cheap = min(cheap, math.isqrt(_CHEAP_WORK // size))
+    return min(numerical_rank(values), max(2 * needed, needed + 10, cheap))

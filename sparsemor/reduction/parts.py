@@ -45,8 +45,11 @@ class Piece:
             return np.full((len(self.C), self.B.shape[1]), np.inf)
 
     def poles(self) -> Array:
+        """Sorted, with each complex pair exactly conjugate, so that rounding cannot reorder it."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.asarray(la.eigvals(self.A, self.E)) if self.order else np.zeros(0, complex)
+            poles = la.eigvals(self.A, self.E) if self.order else np.zeros(0, complex)
+        upper = poles[poles.imag > 0]
+        return np.sort_complex(np.concatenate([poles[~(poles.imag < 0)], upper.conj()]))
 
 
 def project(pencil: Pencil, B: Matrix, C: Matrix, left: Array, right: Array) -> Piece:

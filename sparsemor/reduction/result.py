@@ -65,7 +65,7 @@ class Assembly:
             improper_hsv=self.improper_hsv.copy(),
             error_bound=choice.bound,
             bound_kind=kind,
-            unstable_poles=np.sort_complex(self.unstable.poles()),
+            unstable_poles=self.unstable.poles(),
             hankel_error=choice.piece.hankel_error,
             report={**self.report, **figures},
             _assembly=self,

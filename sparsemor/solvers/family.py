@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
-from sparsemor.arrays import Array, Sparse, entry_rows, is_symmetric
+from sparsemor.arrays import Array, Sparse, entry_rows, is_symmetric, row_maxima
 
 
 class MatrixFamily:
@@ -27,8 +27,17 @@ class MatrixFamily:
     def _diagonals(self) -> list[Array]:
         return [term.diagonal() for term in self.terms]
 
+    @cached_property
+    def _row_maxima(self) -> list[Array]:
+        return [row_maxima(term) for term in self.terms]
+
     def diagonal(self, shift: complex) -> Array:
-        return np.asarray(sum(shift**k * diagonal for k, diagonal in enumerate(self._diagonals)))
+        return _polynomial(self._diagonals, shift)
+
+    def has_weak_pivot(self, shift: complex, share: float) -> bool:
+        """Whether a diagonal entry of this member is below this share of its row's terms."""
+        sizes = _polynomial(self._row_maxima, abs(shift))
+        return bool((np.abs(self.diagonal(shift)) <= share * sizes).any())
 
     def definite_sign(self, shift: complex) -> int:
         """+1 or −1 if this member may be definite of that sign, else 0."""
@@ -91,12 +100,18 @@ class SharedPattern:
             for term in terms
         ]
 
-    def at(self, shift: complex, sign: float = 1.0) -> Sparse:
-        """The member at this shift, times `sign`; complex if the shift is."""
+    def at(self, shift: complex, sign: int = 1) -> Sparse:
+        """The member at this shift, times `sign` (±1); complex if the shift is."""
         values = np.zeros(len(self.indices), dtype=type(shift * 1.0))
-        for power, (where, data) in enumerate(self._parts):
+        where, data = self._parts[0]
+        values[where] = data if sign > 0 else -data
+        for power, (where, data) in enumerate(self._parts[1:], start=1):
             values[where] += sign * shift**power * data
         return sp.csr_array((values, self.indices, self.indptr), shape=self.shape)
+
+
+def _polynomial(coefficients: list[Array], point: complex) -> Array:
+    return np.asarray(sum(point**k * coefficient for k, coefficient in enumerate(coefficients)))
 
 
 def _keys(matrix: Sparse) -> Array:

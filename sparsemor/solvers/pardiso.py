@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsemor.arrays import Array, Sparse, row_maxima
+from sparsemor.arrays import Array, Sparse
 from sparsemor.errors import SingularMatrixError
 from sparsemor.solvers import mkl
 from sparsemor.solvers.base import Factor, RealOrComplexFactor, Solver, cost_from_counts
@@ -10,7 +10,7 @@ from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.matching import favour_tree_pivots
 
 DEFINITE, INDEFINITE, COMPLEX_SYMMETRIC, GENERAL, COMPLEX_GENERAL = 2, -2, 6, 11, 13
-# PARDISO's block solve has a set-up that costs more than this many single solves.
+# Outside the two-level variants, a block solve's set-up costs more than this many single solves.
 _FEW_COLUMNS = 3
 # From this many kilobytes on, an idle handle of another type is not worth its memory.
 _LARGE_HANDLE = 2**18
@@ -74,8 +74,7 @@ class Pardiso(Solver):
         else:
             matrix = family.whole.at(shift)
             matrix_type = COMPLEX_GENERAL if is_complex else GENERAL
-        weak = bool((np.abs(family.diagonal(shift)) <= _WEAK_PIVOT * row_maxima(matrix)).any())
-        return (matrix_type, weak), matrix, 1
+        return (matrix_type, family.has_weak_pivot(shift, _WEAK_PIVOT)), matrix, 1
 
     def _analyse(self, kind: tuple[int, bool], matrix: Sparse) -> mkl.Handle:
         matrix_type, matching = kind
@@ -114,7 +113,8 @@ class _PardisoFactor(RealOrComplexFactor):
     def _solve(self, rhs: Array, transposed: bool, tolerance: float) -> Array:
         transposed = transposed and self._kind[0] in (GENERAL, COMPLEX_GENERAL)
         solution = np.empty_like(rhs, order="F")
-        width = 1 if rhs.shape[1] <= _FEW_COLUMNS else 32
+        two_level = self._handle.settings[23] != 0
+        width = 32 if two_level or rhs.shape[1] > _FEW_COLUMNS else 1
         for start in range(0, rhs.shape[1], width):
             columns = slice(start, start + width)
             self._handle.solve(rhs[:, columns], solution[:, columns], transposed)

@@ -1,8 +1,9 @@
 """Iterative refinement for factors whose pivots may have been too small."""
 
 import numpy as np
+import scipy.sparse as sp
 
-from sparsemor.arrays import Array, Sparse, row_maxima
+from sparsemor.arrays import Array, Sparse
 from sparsemor.errors import NumericalError
 from sparsemor.solvers.base import Factor
 
@@ -19,17 +20,16 @@ class RefinedFactor(Factor):
     def __init__(self, inner: Factor, matrix: Sparse) -> None:
         self._inner, self._matrix = inner, matrix
         self._sound: set[bool] = set()
-        self._gauges: dict[bool, tuple[Sparse, Sparse, Array]] = {}
+        self._magnitudes = sp.csr_array(
+            (np.abs(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape
+        )
 
     def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
         solution = self._inner.solve(rhs, transposed=transposed)
         if transposed in self._sound or not rhs.any():
             return solution
-        if transposed not in self._gauges:
-            matrix = self._matrix.T.tocsr() if transposed else self._matrix
-            weights = 1 / np.maximum(row_maxima(matrix), 1e-300)[:, None]
-            self._gauges[transposed] = matrix, abs(matrix), weights
-        matrix, magnitudes, weights = self._gauges[transposed]
+        matrix, magnitudes = (M.T if transposed else M for M in (self._matrix, self._magnitudes))
+        weights = 1 / np.maximum(magnitudes @ np.ones((len(rhs), 1)), 1e-300)
         with np.errstate(all="ignore"):
             scale = (weights * (magnitudes @ np.abs(solution) + np.abs(rhs))).max(axis=0)
             previous = np.inf
@@ -44,5 +44,4 @@ class RefinedFactor(Factor):
             raise NumericalError(f"a solve has a backward error of {error:.1e}")
         if count == 0:
             self._sound.add(transposed)
-            del self._gauges[transposed]
         return solution

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from sparsemor.arrays import Array, row_maxima
+from sparsemor.arrays import Array
 from sparsemor.errors import SingularMatrixError
 from sparsemor.solvers.base import Factor, RealOrComplexFactor, Solver, cost_from_counts
 
@@ -20,8 +20,7 @@ class SuperLU(Solver):
     _entries = 0.0
 
     def factor(self, shift: complex) -> Factor:
-        matrix = self.family.whole.at(shift)
-        if (np.abs(matrix.diagonal()) > 10 * _DIAGONAL_PIVOT * row_maxima(matrix)).all():
+        if not self.family.has_weak_pivot(shift, 10 * _DIAGONAL_PIVOT):
             tuning = {
                 "permc_spec": "MMD_AT_PLUS_A",
                 "diag_pivot_thresh": _DIAGONAL_PIVOT,
@@ -29,7 +28,7 @@ class SuperLU(Solver):
             }
         else:
             tuning = {"permc_spec": "COLAMD"}
-        matrix = matrix.tocsc()
+        matrix = self.family.whole.at(shift).tocsc()
         matrix.eliminate_zeros()
         try:
             lu = splu(matrix, **tuning)
