@@ -107,8 +107,10 @@ class AdiIteration:
         self._factors.clear()
         self.sides, self.history = [], AdiHistory()
         with serial_blas():
-            static_factor = self._static_factor()
+            static_factor, slowest = self._static_factor()
             working, projected, solutions = self.working, [], []
+            # Only a product of both Gramians is free of the norm in which each is measured.
+            weights = working.state_weights(slowest) if len(self.rhs) == 2 and slowest else None
             for block, transposed in self.rhs:
                 view = working.T if transposed else working
                 projected.append(view.project_left(block))
@@ -117,7 +119,7 @@ class AdiIteration:
                 )
                 solutions.append(view.purge(solution))
                 static = view.apply_E(solutions[-1])
-                self.sides.append(Iterate(working, projected[-1], static, transposed))
+                self.sides.append(Iterate(working, projected[-1], static, transposed, weights))
             self.on_start(projected, solutions)
             if self.error:
                 settings = self.settings
@@ -125,27 +127,30 @@ class AdiIteration:
                     settings.shifts, settings.smith, working, static_factor
                 )
 
-    def _static_factor(self) -> Factor:
+    def _static_factor(self) -> tuple[Factor, float]:
+        """The factor at s = 0, and about the smallest |pole|."""
         origin = self.domain.from_half_plane(0.0)
+        found: tuple[Factor, float] | None
         while True:
             try:
                 factor = self.working.factor(0.0)
                 if self.pencil.finite_size == 0:
-                    return factor
-                slowest, scale = poles.slowest_rate(self.working, factor)
-                if slowest > _NEAR_ORIGIN * scale:
-                    return factor
+                    return factor, 0.0
+                rates, scale = poles.slowest_rates(self.working, factor)
+                found = factor, float(np.sqrt(rates).prod())
+                if min(rates) > _NEAR_ORIGIN * scale:
+                    return found
             except SingularMatrixError:
-                factor, (slowest, scale) = None, poles.slowest_rate(self.working, None)
+                found, scale = None, poles.slowest_rates(self.working, None)[1]
             # Far enough from the origin to be regular, near enough to tell its poles from others.
             steps = np.array([1e-6, 1e-9]) * scale
             if not any(self._set_aside_near(origin, step) for step in steps):
-                if factor is None:
+                if found is None:
                     raise UnstableError(
                         f"The model has a pole at {origin:g} that could not be set apart from the "
                         "others. Use gramians='dense' if it has a few thousand states at most."
                     )
-                return factor
+                return found
 
     def _set_aside_near(self, centre: complex, step: float) -> bool:
         deflated = poles.deflate_near(self.pencil, self.domain, centre, step)
@@ -279,6 +284,7 @@ class AdiIteration:
         if not self.history.residuals[-1] < 1e60:
             raise UnstableError(
                 "The model is unstable: the ADI iteration diverges, and its unstable poles could "
-                "not be set apart. Check the sign of A (the form is E x' = A x + B u)."
+                "not be set apart. Check the sign of A (the form is E x' = A x + B u). In a very "
+                "stiff structure, rounding errors can also outweigh the damping."
             )
         return False

@@ -39,11 +39,15 @@ class Iterate:
     """X ≈ Z Zᵀ with residual W Wᵀ. With `transposed` it is the dual equation's.
 
     `static` is E A⁻¹ W. It follows W at no cost in solves, and shows the slow modes, which weigh
-    most in the Gramian and least in the residual.
+    most in the Gramian and least in the residual. Traces and Ritz values are taken with the rows
+    times `weights`, or over them in the dual equation.
     """
 
-    def __init__(self, pencil: Pencil, rhs: Array, static: Array, transposed: bool) -> None:
+    def __init__(
+        self, pencil: Pencil, rhs: Array, static: Array, transposed: bool, weights: Array | None
+    ) -> None:
         self.pencil, self.transposed = pencil.T if transposed else pencil, transposed
+        self._weights = weights
         self.W, self.static = with_floor(rhs), np.array(static, order="F")
         self.Z = TallFactor(pencil.size)
         self.initial_norm = self.projected_norm = frobenius(rhs)
@@ -83,35 +87,41 @@ class Iterate:
             parts = [np.multiply(V.imag, a / b, order="F"), np.multiply(V.imag, stretch, order="F")]
             parts[0] += V.real
         del V
-        images = []
+        images, weighed = [], []
         for part in map(self.pencil.purge, parts):
             images.append(self.pencil.apply_E(part))
+            weighed.append(self._weigh(images[-1]))
             self.Z.append(part, gain)
-            size = (gain * frobenius(part)) ** 2
-            self.dual_energy += size
-            self.energy += size if images[-1] is part else (gain * frobenius(images[-1])) ** 2
+            size = (gain * frobenius(weighed[-1])) ** 2
+            self.energy += size
+            same = images[-1] is part
+            self.dual_energy += size if same else (gain * frobenius(self._weigh(part))) ** 2
         _add(W, gain**2, images[0])
         if b == 0:
             blas.dscal(-1.0, static.ravel(order="F"))
             _add(static, 2.0, images[0])
         else:
             _add(static, -(gain**2) / (b * stretch), images[1])
-        self._window.record(images, self.mixture[: self.active], gain, dynamics, start)
+        self._window.record(weighed, self.mixture[: self.active], gain, dynamics, start)
 
     def state(self) -> dict[str, Any]:
         """All but Z, as plain data."""
         fields = {name.lstrip("_"): getattr(self, name) for name in _STATE}
+        if self._weights is not None:
+            fields["weights"] = self._weights
         return fields | {"modes": asdict(self.modes), "window": self._window.state()}
 
     @classmethod
     def restored(
         cls, pencil: Pencil, transposed: bool, Z: TallFactor, state: dict[str, Any]
     ) -> "Iterate":
-        side = cls(pencil, state["W"], state["static"], transposed)
+        side = cls(pencil, state["W"], state["static"], transposed, state.get("weights"))
         for name in _STATE:
             setattr(side, name, state[name.lstrip("_")])
         side.Z, side.modes = Z, Modes(**state["modes"])
-        side._window.restore(state["window"], lambda a, b: side.pencil.apply_E(Z.array(a, b)))
+        side._window.restore(
+            state["window"], lambda a, b: side._weigh(side.pencil.apply_E(Z.array(a, b)))
+        )
         return side
 
     def reproject(self, force: bool = False) -> None:
@@ -128,7 +138,7 @@ class Iterate:
     def assess(self) -> None:
         """Estimate what is missing from the Gramian's trace, and in which modes."""
         columns = slice(self.active)
-        W, static = self.W[:, columns], self.static[:, columns]
+        W, static = self._weigh(self.W[:, columns]), self._weigh(self.static[:, columns])
         modes, scale = self._window.modes(W, static, self.mixture[columns])
         # The modes come from one mixture of the columns; the columns' own sizes set the total.
         self._shape = modes.weights.sum() / scale if scale else 1.0
@@ -146,7 +156,7 @@ class Iterate:
         count = self.W.shape[1]
         if count == 1:
             return
-        grams = [X.T @ X for X in (self.W, self.static)]
+        grams = [X.T @ X for X in map(self._weigh, (self.W, self.static))]
         rotation = la.eigh(sum(gram / (gram.trace() or 1) for gram in grams))[1][:, ::-1]
         self.W, self.static = (blas.dgemm(1.0, X, rotation) for X in (self.W, self.static))
         self.mixture = rotation.T @ self.mixture
@@ -164,8 +174,14 @@ class Iterate:
         """Empty the Ritz window, which frees its memory and its hold on the columns of Z."""
         self._window.clear()
 
+    def _weigh(self, X: Array) -> Array:
+        if self._weights is None:
+            return X
+        scale = np.divide if self.transposed else np.multiply
+        return np.asarray(scale(X, self._weights[:, None], order="F"))
+
     def _column_sizes(self) -> Array:
-        pairs = zip(self.W.T, self.static.T, strict=True)
+        pairs = zip(self._weigh(self.W).T, self._weigh(self.static).T, strict=True)
         return np.array([frobenius(w) * frobenius(x) / 2 for w, x in pairs])
 
 

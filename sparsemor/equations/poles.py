@@ -19,7 +19,10 @@ logger = logging.getLogger(__name__)
 # Entries of A and E are taken to be this uncertain, relative to their own size.
 _ENTRY_ERROR = 8 * EPS
 MAX_KEPT = 30
-_MAX_SWEEPS = 60
+_PATIENCE, _MAX_SWEEPS = 6, 60
+# In a stiff structure, rounding blurs the rigid modes by up to this much. The spot checks then
+# measure what that does to the model.
+_ROUNDING_FLOOR = 1e-3
 
 
 def not_stable(pencil: Pencil, domain: Domain, poles: Array, left: Array, right: Array) -> Array:
@@ -98,7 +101,10 @@ def deflate_near(pencil: Pencil, domain: Domain, centre: complex, step: float) -
             break
         width *= 3
         check_count(right.shape[1])
-    deflated = set_aside(pencil, _real_basis(left), _real_basis(right), clearance)
+    left, right = _real_basis(left), _real_basis(right)
+    if left.shape != right.shape:  # rounding has mixed these poles with their conjugates
+        return None
+    deflated = set_aside(pencil, left, right, clearance)
     check_count(len(deflated.poles))
     logger.info("poles set aside: %s", deflated.poles)
     return deflated
@@ -119,7 +125,7 @@ def _iterate(
 ) -> tuple[Array, Array, float] | None:
     views = (pencil, pencil.T)
     blocks = [view.project_right(random_block(pencil.size, width)) for view in views]
-    previous = np.inf
+    previous, room = np.inf, pencil.finite_size or pencil.size
     for sweep in range(_MAX_SWEEPS):
         for k, view in enumerate(views):
             X = factor.solve(_apply(view.apply_E, blocks[k]), transposed=bool(k))
@@ -139,16 +145,18 @@ def _iterate(
         residuals /= (
             np.linalg.norm(images, axis=0) * np.maximum(distance, np.median(distance)) + 1e-300
         )
-        chosen = (
-            finite & (residuals < 1e-2) & not_stable(pencil, domain, poles, left @ Y, right @ X)
-        )
+        suspect = finite & not_stable(pencil, domain, poles, left @ Y, right @ X)
+        if sweep == _PATIENCE and suspect.sum() >= width - 1 and width < room:
+            return left, right, 0.0  # a block that is narrower than a multiple pole never settles
+        chosen = suspect & (residuals < 1e-2)
         if not chosen.any():
             if residuals[np.argmin(distance)] < 1e-6:
                 return None
             continue
         worst = residuals[chosen].max()
-        if worst < 1e-13 or (previous / 1.5 < worst < 1e-6) or sweep == _MAX_SWEEPS - 1:
-            chosen &= residuals < 1e-6
+        last = sweep == _MAX_SWEEPS - 1
+        if worst < 1e-13 or (previous / 1.5 < worst < 1e-6) or last:
+            chosen &= residuals < (_ROUNDING_FLOOR if last else 1e-6)
             if not chosen.any():
                 return None
             Y, X = split_schur((S, T, Q, Z), chosen)
@@ -171,14 +179,18 @@ def _real_basis(X: Array) -> Array:
     return np.asarray(U[:, values > 1e-5 * values[0]])
 
 
-def slowest_rate(pencil: Pencil, static_factor: Factor | None) -> tuple[float, float]:
-    """About the smallest |pole|, and the size of A against E along its eigenvector."""
+def slowest_rates(pencil: Pencil, static_factor: Factor | None) -> tuple[list[float], float]:
+    """Two estimates of the smallest |pole|, and the size of A against E along its eigenvector.
+
+    In a second-order model the steps alternate between positions and velocities. One estimate is
+    then too low and the other too high, and their geometric mean is about right.
+    """
     x = pencil.project_right(random_block(pencil.size, 1))
-    slowest = 0.0
+    rates = []
     for _ in range(2 if static_factor else 0):
         assert static_factor is not None
         load = pencil.apply_E(x / frobenius(x))
         x = pencil.purge(static_factor.solve(load, tolerance=1e-3))
-        slowest = frobenius(load) / (frobenius(pencil.apply_E(x)) or 1e-300)
+        rates.append(frobenius(load) / (frobenius(pencil.apply_E(x)) or 1e-300))
     size_A, size_E = typical_product(pencil, x)
-    return slowest, frobenius(size_A) / (frobenius(size_E) or 1.0) or 1.0
+    return rates, frobenius(size_A) / (frobenius(size_E) or 1.0) or 1.0

@@ -71,6 +71,10 @@ class Pencil(ABC):
         """True if E and A are known to be symmetric, so that the poles are probably real."""
         return False
 
+    def state_weights(self, rate: float) -> Array | None:
+        """Weights under which the modes near this rate are closer to orthogonal, if any help."""
+        return None
+
     def factor_cost(self) -> float:
         """The work of one factorisation, in solves."""
         return 20.0
@@ -111,6 +115,10 @@ class _TransposedPencil(Pencil):
 
     def factor(self, shift: complex) -> Factor:
         return _TransposedFactor(self._pencil.factor(shift))
+
+    def state_weights(self, rate: float) -> Array | None:
+        weights = self._pencil.state_weights(rate)
+        return None if weights is None else 1 / weights
 
     def factor_cost(self) -> float:
         return self._pencil.factor_cost()

@@ -61,6 +61,9 @@ class DeflatedPencil(Pencil):
             return self.inner.factor(shift)
         return _NearbyFactor(self, shift, self.inner.factor(shift - step))
 
+    def state_weights(self, rate: float) -> Array | None:
+        return self.inner.state_weights(rate)
+
     def factor_cost(self) -> float:
         return self.inner.factor_cost()
 

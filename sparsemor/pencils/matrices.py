@@ -56,6 +56,10 @@ class MatrixPencil(Pencil):
     def factor(self, shift: complex) -> Factor:
         return self.shifted.factor(shift)
 
+    def state_weights(self, rate: float) -> Array | None:
+        kinematics = self.shifted.kinematics
+        return None if kinematics is None else kinematics.weights(rate)
+
     def factor_cost(self) -> float:
         return self.shifted.factor_cost()
 

@@ -11,13 +11,16 @@ from sparsemor.arrays import Array, Sparse, as_index
 from sparsemor.solvers.base import Factor
 
 _LONG = 200_000
+# The modes that a reduced model keeps reach well above the slowest, so the balance is struck there.
+_ABOVE_SLOWEST = 10.0
+_BALANCED = 0.2  # weights above this change too little to be worth applying
 
 
 class Kinematics:
     """The rows q' = v of a pencil, and the matrix polynomial that is left without them."""
 
     def __init__(self, E: Sparse, A: Sparse, positions: Array, velocities: Array) -> None:
-        size = A.shape[0]
+        size = self._size = A.shape[0]
         kept = np.ones(size, dtype=bool)
         kept[velocities] = False
         columns = np.flatnonzero(kept)
@@ -54,6 +57,19 @@ class Kinematics:
         if 4 * len(first) < size:
             return None
         return cls(E, A, positions[first], velocities[first])
+
+    def weights(self, rate: float) -> Array | None:
+        """Weights of the states that make positions as large as velocities in the slow modes.
+
+        Equilibration does that for the fastest modes, which leaves the two eigenvectors of a slow
+        resonance nearly parallel.
+        """
+        shares = np.minimum(_ABOVE_SLOWEST * rate * np.abs(self.ratio[:, 0]), 1.0)
+        if shares.mean() > _BALANCED:
+            return None
+        weights = np.ones(self._size)
+        weights[self.positions] = shares
+        return weights
 
     def take_terms(self) -> list[Sparse]:
         """The matrix polynomial, which is handed over so that it is not held twice."""

@@ -15,8 +15,8 @@ class ShiftedSolver:
     """Eliminates the velocities of a second-order model, and uncovers hidden symmetry."""
 
     def __init__(self, E: Sparse, A: Sparse, manager: SolverManager) -> None:
-        self._kinematics = Kinematics.find(E, A)
-        family = MatrixFamily([A, E] if self._kinematics is None else self._kinematics.take_terms())
+        self.kinematics = Kinematics.find(E, A)
+        family = MatrixFamily([A, E] if self.kinematics is None else self.kinematics.take_terms())
         self._rows = None if family.symmetric else symmetrising_rows(family.terms)
         if self._rows is not None:
             family = MatrixFamily([sp.diags_array(self._rows) @ term for term in family.terms])
@@ -25,13 +25,13 @@ class ShiftedSolver:
         self.size = family.size
         mass = family.terms[1].diagonal()[np.diff(family.terms[1].indptr) > 0]
         one_sign = bool((mass > 0).all() or (mass < 0).all())
-        self.self_adjoint = family.symmetric and self._kinematics is None and one_sign
+        self.self_adjoint = family.symmetric and self.kinematics is None and one_sign
 
     def factor(self, shift: complex) -> Factor:
         factor = self._solver.factor(shift)
         if self._rows is not None:
             factor = _RowScaledFactor(factor, self._rows[:, None])
-        return factor if self._kinematics is None else self._kinematics.expand(factor, shift)
+        return factor if self.kinematics is None else self.kinematics.expand(factor, shift)
 
     def factor_cost(self) -> float:
         return self._solver.backend.factor_cost()

@@ -1,6 +1,7 @@
 """From a time-invariant system and options to a checked result."""
 
 import logging
+import math
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -89,6 +90,7 @@ def _solve_and_check(
     def wanted(hsv: Array, kept: int) -> float:
         return strictness * target.allowance(hsv, kept)
 
+    earlier = math.inf
     for retries_left in range(_RETRIES, -1, -1):
         factors = source.factors(wanted)
         monitor.enter("projection")
@@ -100,8 +102,10 @@ def _solve_and_check(
             factors.scale,
             factors.unstable.order,
         ).with_measured_error()
-        final = not (retries_left and factors.improvable)
         surprise = selector.allowance - factors.allowance
+        # A measured error that better Gramians did not lower comes from rounding.
+        final = not (retries_left and factors.improvable) or surprise > earlier / 2 > 0
+        earlier = surprise
         try:
             # A measured error far above the estimate says that the values are off as well.
             if final or surprise <= max(10 * factors.allowance, 1e-9 * factors.scale):
