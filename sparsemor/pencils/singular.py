@@ -41,6 +41,12 @@ def pin_null_space(
     right, left = _common_null_space(E, A, manager), _common_null_space(E.T, A.T, manager)
     if not right.shape[1] and not is_singular(E, A, manager, "helper"):
         return Coordinates()  # only the fast solver had failed
+    if right.shape[1] == _MAX_NULLITY:
+        raise SingularPencilError(
+            f"{_SINGULAR}: {_MAX_NULLITY} or more directions of the state occur in no equation, "
+            "too many to fix them here. Remove them from the model; a vector potential needs a "
+            "gauge."
+        )
     if right.shape[1] == 0 or right.shape[1] != left.shape[1]:
         raise SingularPencilError(
             f"{_SINGULAR}: its determinant vanishes for every s, so the model has no transfer "

@@ -87,6 +87,7 @@ class SampledRun:
         self._problem, self._polynomial, self._monitor = problem, polynomial, monitor
         terminals = sum(block.shape[1] for block, _ in rhs)
         columns = min(_TYPICAL_COLUMNS * terminals**0.8, 4 * problem.pencil.size)
+        problem.manager.columns = terminals
         problem.manager.reserved = int(8 * problem.pencil.size * columns)
         problem.manager.require(problem.manager.reserved, "the Gramian factors")
         self.inexact, self._shifts_seen = False, 0

@@ -11,13 +11,15 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse import linalg as krylov
 
-from sparsemor.arrays import Array, Sparse, frobenius
+from sparsemor.arrays import EPS, Array, Sparse, frobenius
 from sparsemor.errors import NumericalError
 from sparsemor.solvers.base import Factor, RealOrComplexFactor, Solver
 from sparsemor.solvers.family import MatrixFamily
 
 # Relative residual of a solve that names no tolerance; rounding allows little less.
 _TIGHTEST = 1e-12
+# A larger residual is not put down to rounding: the matrix is then as good as singular.
+_LOOSEST_FLOOR = 1e-6
 # A working preconditioner needs a few dozen iterations at most.
 _MAX_ITERATIONS = 300
 _COARSEST = 300
@@ -45,14 +47,14 @@ class Multigrid(Solver):
         stiffness = self.family.terms[0] * np.sign(self.family.diagonal(0.0)[0])
         if not self.family.symmetric:
             stiffness = sp.csr_array((stiffness + stiffness.T) / 2)
-        # Classical coarsening is at its best on M-matrices, aggregation on the others.
-        coupling = stiffness.data[stiffness.data > 0].sum() / stiffness.diagonal().sum() - 1
-        if coupling < 0.1:
-            hierarchy = pyamg.ruge_stuben_solver(stiffness, max_coarse=_COARSEST)
-        else:
-            hierarchy = pyamg.smoothed_aggregation_solver(
-                stiffness, max_coarse=_COARSEST, smooth=("jacobi", {"weighting": "local"})
-            )
+        # Direct interpolation along the negative couplings also suits finite elements on graded
+        # meshes, where PyAMG's default divides by zero.
+        hierarchy = pyamg.ruge_stuben_solver(
+            stiffness,
+            strength=("classical", {"theta": 0.25, "norm": "min"}),
+            interpolation="direct",
+            max_coarse=_COARSEST,
+        )
         families, transfers = [self.family], []
         for level in hierarchy.levels[:-1]:
             up = sp.csr_array(level.P)
@@ -67,6 +69,8 @@ class Multigrid(Solver):
         matrices = []
         for family in families:
             matrices.append(family.whole.at(shift, sign or 1))
+            if not np.isfinite(matrices[-1].data).all():
+                raise NumericalError("multigrid could not build its coarse grids")
             diagonal = np.abs(matrices[-1].diagonal())
             if (diagonal >= _DOMINANCE * (abs(matrices[-1]).sum(axis=1) - diagonal)).all():
                 break
@@ -119,9 +123,12 @@ class _KrylovFactor(RealOrComplexFactor):
             x, _ = method(matrix, rhs, rtol=tolerance, maxiter=_MAX_ITERATIONS, M=cycle)
             residual = frobenius(rhs - matrix @ x)
         # The true residual may lag behind the recursive one, but not by orders of magnitude.
-        if not residual <= max(10 * tolerance, 1e3 * _TIGHTEST):
-            raise NumericalError(f"multigrid stalled at a relative residual of {residual:.1e}")
-        return np.asarray(x)
+        if residual <= max(10 * tolerance, 1e3 * _TIGHTEST):
+            return np.asarray(x)
+        # With large jumps in the coefficients, rounding leaves more than that after any solver.
+        if residual <= min(10 * EPS * frobenius(abs(matrix) @ np.abs(x)), _LOOSEST_FLOOR):
+            return np.asarray(x)
+        raise NumericalError(f"multigrid stalled at a relative residual of {residual:.1e}")
 
     def _cycle(self, depth: int, rhs: Array, transposed: bool) -> Array:
         from pyamg.relaxation.relaxation import gauss_seidel

@@ -19,7 +19,7 @@ BACKENDS: dict[str, type[Solver]] = {
 # Below this size a factorisation takes less time than starting PARDISO's threads.
 _SMALL = 1000
 # Operations per matrix entry at which a factorisation makes a whole reduction as slow as with
-# multigrid, which runs on one core. For PARDISO the figure is per thread.
+# multigrid, which runs on one core, for two right-hand sides. For PARDISO it is per thread.
 _BREAK_EVEN = {"pardiso": 5e4, "cholmod": 2e4, "superlu": 5e3}
 
 
@@ -33,8 +33,10 @@ def check_name(name: str) -> None:
         raise InputError(f"Solver '{name}' needs {missing}. Install that, or use 'auto'.")
 
 
-def choose(family: MatrixFamily, free_memory: int, threads: int) -> tuple[type[Solver], str]:
-    """The back end that should be fastest within this memory, and why."""
+def choose(
+    family: MatrixFamily, free_memory: int, threads: int, columns: int = 2
+) -> tuple[type[Solver], str]:
+    """The back end that should be fastest for so many right-hand sides a step, and why."""
     if family.size < _SMALL:
         return SuperLU, f"the matrix has fewer than {_SMALL} rows"
     if ranks.size() > 1:
@@ -45,7 +47,7 @@ def choose(family: MatrixFamily, free_memory: int, threads: int) -> tuple[type[S
     prediction = f"a factor is predicted to take {format_size(memory)} and {flops:.0e} operations"
     if not family.planar and not Multigrid.unsuited(family) and _nearly_dominant(family):
         affordable = _BREAK_EVEN[direct.name] * (threads if direct is Pardiso else 1)
-        if flops > affordable * family.terms[0].nnz:
+        if flops > affordable * max(columns / 2, 1) * max(term.nnz for term in family.terms):
             return Multigrid, f"{prediction}, which is more work than multigrid"
         if memory > free_memory:
             return Multigrid, f"{prediction}, and only {format_size(free_memory)} are free"

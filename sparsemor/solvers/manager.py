@@ -52,6 +52,8 @@ class SolverManager:
         self.memory_limit = resources.memory_limit(max_memory)
         #: Bytes that the caller expects to need beside the factors.
         self.reserved = 0
+        #: Right-hand sides that the caller expects to solve for in each step.
+        self.columns = 2
         self.usage = Usage()
         self._solvers: WeakSet[ManagedSolver] = WeakSet()
 
@@ -119,7 +121,7 @@ class ManagedSolver:
         if wanted and not obstacle:
             return self._adopt(wanted, "it was asked for")
         free = manager.free_memory() - manager.reserved
-        backend, reason = choice.choose(family, free, manager.threads)
+        backend, reason = choice.choose(family, free, manager.threads, manager.columns)
         if obstacle and self._role == "main":
             warn(f"Using solver '{backend.name}' in place of '{manager.name}': {obstacle}.")
         return self._adopt(backend, obstacle or reason)

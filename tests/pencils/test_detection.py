@@ -131,3 +131,11 @@ def test_wrong_projectors_are_refused():
     system = oracles.weierstrass(np.random.default_rng(3), 2).system
     with pytest.raises(sm.InputError, match="not those of this pencil"):
         sm.reduce(system, projectors=oracles.spectral_projectors(system, 12)[::-1])
+
+
+def test_very_many_undetermined_unknowns_are_refused_by_name():
+    heat, nothing = gallery.heat_2d(20), sp.csr_array((200, 200))
+    A, E = (sp.block_diag([M, nothing]) for M in (heat.A, heat.E))
+    B = np.append(heat.B, np.zeros(200))
+    with pytest.raises(sm.InputError, match="singular: 128 or more directions"):
+        sm.reduce(sm.System(A, B, B, E=E))

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import threadpoolctl
 
 import sparsemor as sm
@@ -30,13 +31,31 @@ def test_multigrid_takes_convection_with_complex_shifts():
     oracles.assert_leading(result.hsv, sm.reduce(system, solver="superlu").hsv)
 
 
-def test_the_choice_follows_fill_and_memory():
-    def chosen(system, free):
-        return choice.choose(MatrixFamily([system.A, system.E]), free, threads=2)
+def test_multigrid_takes_a_graded_mesh_with_two_materials(capfd):
+    h = 1e-3 * np.diff(np.linspace(0, 1, 15) ** 2)
+    step = sp.diags_array([1.0, -1], offsets=[0, -1], shape=(14, 14))  # the lower wall is cold
+    volumes, identity = np.kron(h, np.kron(h, h)), sp.eye_array(14)
+    metal = np.kron(h < 1e-4, np.kron(np.ones(14), h > 3e-5)) > 0
+    A = sp.csr_array((14**3, 14**3))
+    for axis in range(3):
+        parts = [sp.diags_array(1 / h) @ step if k == axis else identity for k in range(3)]
+        gradient = sp.kron(parts[0], sp.kron(parts[1], parts[2]))
+        A -= gradient.T @ sp.diags_array(volumes * np.where(metal, 150, 0.02)) @ gradient
+    E = sp.diags_array(volumes * np.where(metal, 1.6e6, 1e3))
+    system = sm.System(A, volumes * metal, volumes * metal, E=E)
+    result = sm.reduce(system, solver="amg")
+    assert result.report["solver"] == "amg" and not capfd.readouterr().out
+    oracles.assert_leading(result.hsv, sm.reduce(system, solver="superlu").hsv)
+
+
+def test_the_choice_follows_fill_terminals_and_memory():
+    def chosen(system, free, columns=2):
+        return choice.choose(MatrixFamily([system.A, system.E]), free, 2, columns)
 
     assert chosen(gallery.heat_2d(400), 2**34)[0].name != "amg"
     backend, reason = chosen(gallery.heat_3d(70), 2**34)
     assert backend.name == "amg" and "more work" in reason
+    assert chosen(gallery.heat_3d(70), 2**34, columns=400)[0].name != "amg"
     assert chosen(gallery.heat_3d(35), 2**20)[0].name == "amg"
 
 
