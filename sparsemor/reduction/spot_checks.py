@@ -6,6 +6,7 @@ import numpy as np
 
 from sparsemor.arrays import Array, dense, spectral_norm, with_floor
 from sparsemor.equations.improper import Polynomial
+from sparsemor.equations.sensitivity import response_rounding
 from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.parts import Piece
 from sparsemor.solvers.base import Factor
@@ -13,6 +14,8 @@ from sparsemor.solvers.base import Factor
 # The exact parts are subtracted from a sample, which costs this share of their size in accuracy.
 _CANCELLATION = 1e-8
 _ITERATIVE_TOLERANCE = 1e-10
+# Where the kept poles outweigh the rest by this much, rounding in their position can show.
+_DROWNED = 10.0
 
 
 @dataclass(frozen=True)
@@ -44,10 +47,14 @@ def take_sample(
         value = C @ factor.solve(with_floor(dense(B)), tolerance=tolerance)
     else:
         value = (B.T @ factor.solve(with_floor(dense(C).T), transposed=True, tolerance=tolerance)).T
-    exact = unstable.response(point) + polynomial(point)
+    kept = unstable.response(point)
+    exact = kept + polynomial(point)
     slack = _CANCELLATION * spectral_norm(exact) + polynomial.uncertainty(point)
     with np.errstate(invalid="ignore"):
-        return Sample(point, -value / scale - exact, slack)
+        stable = -value / scale - exact
+    if spectral_norm(kept) > _DROWNED * spectral_norm(stable):
+        slack += response_rounding(problem.pencil, B, C, point, factor) / abs(scale) ** 2
+    return Sample(point, stable, slack)
 
 
 def largest_error(samples: list[Sample], piece: Piece) -> float:

@@ -63,6 +63,7 @@ def test_a_free_structure_keeps_all_its_rigid_motions(alpha, kept):
         result = sm.reduce(structure(M, K, alpha, 1e-5), gramians="adi")
     assert np.abs(result.unstable_poles).max() < 0.1
     assert largest_error(result, M, K, alpha, 1e-5, rigid=6) <= result.error_bound
+    assert sm.verify(structure(M, K, alpha, 1e-5), result).within_bound
 
 
 def test_a_beam_resumes_as_if_it_had_not_stopped(tmp_path):
