@@ -20,9 +20,6 @@ logger = logging.getLogger(__name__)
 _ENTRY_ERROR = 8 * EPS
 MAX_KEPT = 30
 _PATIENCE, _MAX_SWEEPS = 6, 60
-# In a stiff structure, rounding blurs the rigid modes by up to this much. The spot checks then
-# measure what that does to the model.
-_ROUNDING_FLOOR = 1e-3
 
 
 def not_stable(pencil: Pencil, domain: Domain, poles: Array, left: Array, right: Array) -> Array:
@@ -154,9 +151,8 @@ def _iterate(
                 return None
             continue
         worst = residuals[chosen].max()
-        last = sweep == _MAX_SWEEPS - 1
-        if worst < 1e-13 or (previous / 1.5 < worst < 1e-6) or last:
-            chosen &= residuals < (_ROUNDING_FLOOR if last else 1e-6)
+        if worst < 1e-13 or (previous / 1.5 < worst < 1e-6) or sweep == _MAX_SWEEPS - 1:
+            chosen &= residuals < 1e-6
             if not chosen.any():
                 return None
             Y, X = split_schur((S, T, Q, Z), chosen)
