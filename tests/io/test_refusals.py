@@ -130,3 +130,17 @@ def test_fuzzing_gives_a_model_or_a_clear_error(sample, tmp_path):
         except sm.InputError:
             refused += 1
     assert refused > 10
+
+
+@pytest.mark.parametrize("cell", ["", "n/a", "NA", "#N/A", "#DIV/0!"])
+@pytest.mark.parametrize("header", ["", "x,y,z\n"])
+def test_a_row_that_lacks_its_first_value_is_not_taken_for_a_header(cell, header, tmp_path):
+    (tmp_path / "C.csv").write_text(f"{header}{cell},0.5,3\n1.5,2,4\n")
+    with pytest.raises(sm.InputError, match="where a number should be"):
+        sm.io.read_matrix(tmp_path / "C.csv")
+
+
+@pytest.mark.parametrize("header", [",0,1", ",1,2", ",left,right"])
+def test_row_labels_below_an_empty_cell_are_left_out(header, tmp_path):
+    (tmp_path / "C.csv").write_text(f"{header}\n0,0.5,3\n1,1.5,2\n")
+    assert sm.io.read_matrix(tmp_path / "C.csv").tolist() == [[0.5, 3], [1.5, 2]]

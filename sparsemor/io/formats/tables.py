@@ -11,7 +11,10 @@ from sparsemor.errors import InputError, warn
 from sparsemor.io.contents import from_triplets, mirrored, whole_numbers
 from sparsemor.io.formats.text import not_a_number, number
 
-_COMMENT = re.compile(r"\s*(?:[#%*]|//|$)|sep=.\s*$")
+# What a spreadsheet or a script writes for a value that it lacks. Such a cell begins a row of data,
+# though it looks like a comment or a header.
+_MISSING = r"(?i:#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)|n/?a|null|none)"
+_COMMENT = re.compile(rf"\s*(?!{_MISSING})(?:[#%*]|//|$)|sep=.\s*$")
 _DECIMAL_COMMA = re.compile(r"[+\-\u2212]?\d+(?:,\d+)?(?:[eEdD][+-]?\d+)?")
 _SYMMETRIC = ("M", "K", "D")
 Row = tuple[int, list[str]]
@@ -107,10 +110,11 @@ def read(text: str, label: str) -> Table:
 
 
 def _is_header(row: list[float | None], cells: list[str]) -> bool:
-    if not cells[0] and len(cells) > 1:
+    counts = ([str(first + k) for k in range(len(cells) - 1)] for first in (0, 1))
+    if not cells[0] and cells[1:] in counts:  # numbered columns, beside a column of row labels
         return True
     words = sum(
-        value is None and bool(re.match(r"\W*[^\W\d]", cell))
+        value is None and bool(re.match(r"\W*[^\W\d]", cell)) and not re.fullmatch(_MISSING, cell)
         for value, cell in zip(row, cells, strict=True)
     )
     return row[0] is None and 2 * words > sum(map(bool, cells))
