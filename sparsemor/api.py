@@ -99,6 +99,10 @@ def reduce(
     >>> result.report["index"], bool(result.error_bound <= 1e-3 * result.hsv[0])
     (2, True)
     """
+    if not (progress is None or callable(progress)):
+        raise InputError(f"progress must be a function, such as print, but it is {progress!r}.")
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise InputError(f"checkpoint must be the path of a folder, but it is {checkpoint!r}.")
     if not isinstance(system, PeriodicSystem):
         target = Target.of(tol, rtol, order)
         options = Options.of(target, method, projection, gramians, shifts, pretruncation, executor)

@@ -61,5 +61,5 @@ def _temporary(target: Path) -> Path:
 
 
 def _cannot_write(path: str | os.PathLike[str], error: OSError) -> InputError:
-    cause = "its folder does not exist" if isinstance(error, FileNotFoundError) else error.strerror
+    cause = error.strerror if Path(path).parent.exists() else "its folder does not exist"
     return InputError(f"Cannot write {path}: {cause or error}. Earlier files are unchanged.")

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from sparsemor.analysis.small import standard_form
 from sparsemor.arrays import dense
 from sparsemor.errors import InputError
-from sparsemor.system import System
+from sparsemor.system import System, require_system
 
 __all__ = ["from_control", "from_pymor", "from_scipy", "to_control", "to_pymor", "to_scipy"]
 
@@ -29,20 +29,25 @@ def from_control(model: Any) -> System:
 
 def to_scipy(system: System) -> Any:
     """A `scipy.signal.StateSpace`. It has no E, so the system must be small and proper."""
+    matrices = standard_form(system)
     time = {} if system.dt is None else {"dt": system.dt}
-    return _library("scipy.signal").StateSpace(*standard_form(system), **time)
+    return _library("scipy.signal").StateSpace(*matrices, **time)
 
 
 def from_scipy(model: Any) -> System:
     """From any `scipy.signal.lti` or `dlti`. An unspecified sampling time becomes 1."""
     signal = _library("scipy.signal")
     _require(model, signal.lti, signal.dlti)
-    model = model.to_ss()
+    try:
+        model = model.to_ss()
+    except ValueError as error:
+        raise InputError(f"SciPy has no state-space form of this model: {error}") from None
     return System(model.A, model.B, model.C, model.D, dt=float(model.dt or 0))
 
 
 def to_pymor(system: System) -> Any:
     """An `LTIModel` with the same matrices. Most of pyMOR's methods need a regular E."""
+    require_system(system)
     E, A = (sp.csc_matrix(M) if sp.issparse(M) else M.copy() for M in (system.E, system.A))
     B, C, D = (np.array(dense(M)) for M in (system.B, system.C, system.D))
     return _library("pymor.models.iosys").LTIModel.from_matrices(

@@ -288,3 +288,14 @@ def _sampling_time(dt: Any) -> float | None:
     if not isinstance(dt, numbers.Real) or not 0 <= float(dt) < math.inf:
         raise InputError(f"dt must be a positive sampling time, or None, but it is {dt!r}.")
     return float(dt) or None
+
+
+def require_system(system: Any) -> None:
+    if isinstance(system, System):
+        return
+    advice = "Build one with System(A, B, C, D, E), or read one with load(path)."
+    if hasattr(system, "model"):
+        advice = "Give its attribute model."
+    elif hasattr(system, "period"):
+        advice = "A periodic system has methods of its own for this."
+    raise InputError(f"Expected a System, but got {type(system).__name__}. {advice}")

@@ -13,13 +13,14 @@ from sparsemor.equations.lyapunov import gramian_factor
 from sparsemor.errors import InputError, NumericalError
 from sparsemor.pencils.problem import prepare
 from sparsemor.solvers.manager import managed_solvers
-from sparsemor.system import System, real_matrix
+from sparsemor.system import System, real_matrix, require_system
 
 # A state is reachable if no more than this share of it lies outside the Gramian's range.
 _REACHABLE = 1e-6
 
 
 def _factor(system: System, kind: str) -> Array:
+    require_system(system)
     gramians = "dense" if system.n <= 2 * DENSE_CHOICE else "adi"
     return gramian_factor(system, kind, tol=1e-13, gramians=gramians).Z
 

@@ -13,7 +13,7 @@ from sparsemor.pencils.problem import regular_matrices
 from sparsemor.pencils.regular import RegularPencil
 from sparsemor.solvers.manager import SolverManager, managed_solvers
 from sparsemor.solvers.parallel import in_chunks
-from sparsemor.system import System, real_matrix
+from sparsemor.system import System, real_matrix, require_system
 
 _SMALL = 200  # states, below which dense solves are faster
 
@@ -72,6 +72,7 @@ def frequency_response(
     >>> complex(frequency_response(System([[-1]], [1], [2]), [1.0])[0, 0, 0])
     (1-1j)
     """
+    require_system(system)
     points = Domain(system.dt).points(checked_frequencies(frequencies))
     values = in_chunks(executor, _respond, list(points), system, solver, threads)
     return np.array(values, dtype=complex).reshape(len(points), system.p, system.m)
@@ -85,6 +86,8 @@ def _respond(
 
 
 def checked_frequencies(frequencies: Any) -> Array:
+    if np.iscomplexobj(frequencies):
+        raise InputError("frequencies must be real: give ω, not iω.")
     values = dense(real_matrix("frequencies", frequencies)).ravel()
     if not values.size:
         raise InputError("frequencies is empty.")

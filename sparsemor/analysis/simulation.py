@@ -14,7 +14,7 @@ from sparsemor.equations.improper import polynomial_part, smith_blocks
 from sparsemor.errors import InputError
 from sparsemor.pencils.problem import prepare
 from sparsemor.solvers.manager import managed_solvers
-from sparsemor.system import System, real_matrix
+from sparsemor.system import System, real_matrix, require_system
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ def simulate(
     >>> run.outputs.round(8).ravel().tolist()
     [0.0, 0.5]
     """
+    require_system(system)
     times = _checked_times(times, system.dt)
     u = _checked_inputs([inputs(t) for t in times] if callable(inputs) else inputs, times, system.m)
     with managed_solvers(solver) as manager:
@@ -70,6 +71,7 @@ def step_response(
     system: System, times: Any, *, input: int = 0, states: bool = False, solver: str = "auto"
 ) -> Simulation:
     """The response to a unit step on one input, counted from 0."""
+    require_system(system)
     if whole_number("input", input, least=0) >= system.m:
         raise InputError(f"There is no input {input}: the system has {system.m}, counted from 0.")
     step = np.eye(1, system.m, input)[0]

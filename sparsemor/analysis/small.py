@@ -11,7 +11,7 @@ from sparsemor.equations.improper import Polynomial, polynomial_part
 from sparsemor.errors import InputError
 from sparsemor.pencils.problem import Problem, prepare
 from sparsemor.solvers.manager import SolverManager
-from sparsemor.system import System
+from sparsemor.system import System, require_system
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Decomposition:
 
 
 def decompose(system: System, purpose: str) -> Decomposition:
+    require_system(system)
     if system.n > DENSE_LIMIT:
         raise InputError(
             f"{purpose} needs dense matrices, and so a model of at most {DENSE_LIMIT:,} states; "
@@ -48,6 +49,7 @@ def decompose_problem(problem: Problem) -> Decomposition:
 
 def standard_form(system: System) -> tuple[Array, Array, Array, Array]:
     """Dense (A, B, C, D) with E = I and the same transfer function, which must be proper."""
+    require_system(system)
     if system.n <= DENSE_LIMIT and np.array_equal(dense(system.E), np.eye(system.n)):
         return (
             dense(system.A).copy(),

@@ -61,6 +61,8 @@ class Verification:
         verdict = "none"
         if not np.isnan(self.bound):
             verdict = f"{self.bound:.3e}, {'holds' if self.within_bound else 'BROKEN'}"
+        if self.within_bound and self.error > self.bound:
+            verdict += " but for rounding, which leaves the full model's response that uncertain"
         return (
             f"largest error: {self.error:.3e} at ω = {self.frequency:.4g}, "
             f"over {len(self.frequencies)} frequencies\nerror bound:   {verdict}"

@@ -113,7 +113,8 @@ class AdiIteration:
             weights = working.state_weights(slowest) if len(self.rhs) == 2 and slowest else None
             for block, transposed in self.rhs:
                 view = working.T if transposed else working
-                projected.append(view.project_left(block))
+                # With every pole set aside, all that a projection leaves is rounding.
+                projected.append(view.project_left(block) * (working.finite_size != 0))
                 solution = static_factor.solve(
                     with_floor(projected[-1]), transposed=transposed, tolerance=1e-11
                 )
@@ -179,7 +180,15 @@ class AdiIteration:
                     side.park_small_directions(target)
                 self.round = Round(*self._plan(target), target, self.error)
             planned = self.round
-            self._take_steps(planned)
+            try:
+                self._take_steps(planned)
+            except SingularMatrixError:  # the mirror image of the shift is a pole
+                centre = self.domain.from_half_plane(-complex(planned.shift))
+                if not self._set_aside_near(centre, _SETTLED * abs(centre)):
+                    raise
+                self.round = None
+                self.start()
+                return
             if planned.steps:
                 return
             self.round = None

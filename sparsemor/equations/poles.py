@@ -18,6 +18,8 @@ logger = logging.getLogger(__name__)
 
 # Entries of A and E are taken to be this uncertain, relative to their own size.
 _ENTRY_ERROR = 8 * EPS
+# Beside a pole that is kept, they may be this many times as uncertain, as assembled matrices are.
+_SCATTER = 30
 MAX_KEPT = 30
 _PATIENCE, _MAX_SWEEPS = 6, 60
 
@@ -46,7 +48,11 @@ def not_stable(pencil: Pencil, domain: Domain, poles: Array, left: Array, right:
         + EPS**1.5 * rate
         + 3 * np.abs(domain.margin(refined) - domain.margin(poles))
     )
-    return np.asarray(domain.margin(refined) <= spread)
+    margins = domain.margin(refined)
+    certain = margins <= spread
+    # Rounding scatters a multiple pole, such as a free body's, to both sides of the boundary.
+    distances = np.abs(refined[:, None] - refined[certain]).min(axis=1, initial=np.inf)
+    return np.asarray(certain | ((distances <= 2 * limit) & (margins <= _SCATTER * spread)))
 
 
 def _apply(operator: Callable[[Array], Array], X: Array) -> Array:
@@ -83,6 +89,8 @@ def deflate_near(pencil: Pencil, domain: Domain, centre: complex, step: float) -
     Block inverse iteration runs from both sides, a `step` away from the centre. Unlike Arnoldi's
     method it finds every copy of a multiple pole, such as the six of a free body.
     """
+    if pencil.finite_size == 0:
+        return None
     point = centre + step if centre.imag else centre.real + step
     try:
         factor = pencil.factor(-point)
@@ -112,8 +120,8 @@ def check_count(count: int) -> None:
         raise UnstableError(
             f"The model is unstable, with more than {MAX_KEPT} poles on or beyond the "
             "stability boundary, too many to keep them all. Check the sign of A (the form "
-            "is E x' = A x + B u) and the damping. If a stable part is left to reduce, "
-            "gramians='dense' keeps any number."
+            "is E x' = A x + B u) and the damping. The dense path keeps any number, but "
+            "only if a stable part is left to reduce."
         )
 
 

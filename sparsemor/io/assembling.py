@@ -106,6 +106,8 @@ def _first_order(variables: Variables) -> System:
         )
     n = A.shape[0] if A.ndim else 1
     E = variables.optional("E", "A", (n, n))
+    if E is None and variables.key("M") and not variables.key("K"):
+        E = _mass_matrix(variables, n)
     B, C = _terminals(variables, "B", n), _terminals(variables, "C", n)
     if B is None:
         raise variables.missing("B")
@@ -119,6 +121,22 @@ def _first_order(variables: Variables) -> System:
         M = variables.matrix("M", square=True)
         D = None if M is not None and M.shape == D.shape else D  # then it is damping
     return System(A, B, C, D, E, **options, output_names=names)
+
+
+def _mass_matrix(variables: Variables, n: int) -> Matrix | None:
+    """The M of M x' = A x + B u. Anything else of that name is unrelated."""
+    try:
+        M = variables.matrix("M", square=True)
+    except InputError:
+        return None
+    if (
+        M is None
+        or M.shape != (n, n)
+        or variables.key("M") != ("M" if variables.key("A") == "A" else "m")
+    ):
+        return None
+    warn(f"M in {variables.label} has the size of A, and is taken as E. Give E if that is wrong.")
+    return M
 
 
 def _second_order(variables: Variables, rayleigh: tuple[float, float] | None) -> System:

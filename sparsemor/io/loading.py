@@ -41,16 +41,24 @@ def load(
         raise InputError("Name a model file, or give its matrices one by one.")
     contents: Contents = {} if path is None else dict(locate(path))
     lower_case = "a" in contents and "A" not in contents
+    given_values = {}
     for given, location in (matrix or {}).items():
         name = next((name for name in MODEL_NAMES if name.lower() == given.lower()), None)
         if name is None:
             raise InputError(f"A model has no matrix {given!r}. Use {', '.join(MODEL_NAMES)}.")
         contents = {key: entry for key, entry in contents.items() if key.lower() != name.lower()}
-        contents[name.lower() if lower_case else name] = Entry(
-            cache(partial(_value, location, name))
-        )
-    label = "the given files" if path is None else os.fspath(path)
-    return assemble(Variables(contents, label), _checked_rayleigh(rayleigh))
+        value = cache(partial(_value, location, name))
+        contents[name.lower() if lower_case else name] = Entry(value)
+        given_values[name] = value
+    label = "the model" if path is None else os.fspath(path)
+    system = assemble(Variables(contents, label), _checked_rayleigh(rayleigh))
+    for name, value in given_values.items():
+        if not value.cache_info().misses:
+            raise InputError(
+                f"The matrix {name} was given, but has no place in this model. A model is made of "
+                "E, A, B, C and D, or of M, D, K, G, B, C and Cv."
+            )
+    return system
 
 
 def read_matrix(location: Location) -> Matrix:

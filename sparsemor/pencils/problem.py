@@ -17,7 +17,7 @@ from sparsemor.pencils.regular import RegularPencil
 from sparsemor.pencils.scaling import Coordinates, equilibrate
 from sparsemor.pencils.singular import is_singular, pin_null_space
 from sparsemor.solvers.manager import SolverManager
-from sparsemor.system import System
+from sparsemor.system import System, require_system
 
 logger = logging.getLogger(__name__)
 
@@ -55,11 +55,7 @@ def prepare(
     dense_limit: int = STAIRCASE_LIMIT,
 ) -> Problem:
     """Find the structure of a system, unless a pencil or projectors are given."""
-    if not isinstance(system, System):
-        raise InputError(
-            f"Expected a System, but got {type(system).__name__}. Build one with "
-            "System(A, B, C, D, E), or read one with load(path)."
-        )
+    require_system(system)
     E, A, coordinates = sp.csr_array(system.E), sp.csr_array(system.A), Coordinates()
     if pencil is not None and projectors is not None:
         raise InputError("Give a pencil or projectors, not both.")

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from sparsemor.arrays import Array, Matrix, Sparse, is_diagonal, others, row_maxima
+from sparsemor.arrays import Array, Matrix, Sparse, entry_rows, is_diagonal, others, row_maxima
 
 # A model whose scale factors would span less than this is left as it is.
 _WELL_SCALED = 64.0
@@ -149,6 +150,31 @@ def _balance(E: Sparse, A: Sparse, paired: Array) -> tuple[Array, Array] | None:
         rows, columns = rows * row_step, columns * column_step
         if sweep == 0 and max(s.max() / s.min() for s in (rows, columns)) ** 2 < _WELL_SCALED:
             return None
+        if sweep == 0 and (rest := _without_one_way(E, A, paired, rate)) is not None:
+            return _balance(*rest, paired)
         if max(row_step.max(), column_step.max(), 1 / row_step.min(), 1 / column_step.min()) < 1.05:
             break
     return rows, columns
+
+
+def _without_one_way(
+    E: Sparse, A: Sparse, paired: Array, rate: float
+) -> tuple[Sparse, Sparse] | None:
+    """|E| and |A| less the moderate couplings that lie on no cycle; None if there are none.
+
+    Nothing pulls against such a coupling, so balancing would shrink it without end. Along a
+    cascade or a delay line, that spreads B and C over more decades than a number has digits.
+    """
+    count, groups = connected_components(A + E, connection="strong")
+    if count == 1:
+        return None
+    sizes = np.sqrt(np.where(paired, E.diagonal(), 0.0))  # zero keeps a constraint's entries
+    parts = []
+    for matrix, unit in ((E, 1.0), (A, rate)):
+        rows, columns = entry_rows(matrix), matrix.indices
+        moderate = matrix.data <= _WELL_SCALED * unit * sizes[rows] * sizes[columns]
+        part = matrix.copy()
+        part.data[moderate & (groups[rows] != groups[columns])] = 0
+        part.eliminate_zeros()
+        parts.append(part)
+    return None if parts[0].nnz + parts[1].nnz == E.nnz + A.nnz else (parts[0], parts[1])

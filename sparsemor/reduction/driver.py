@@ -52,6 +52,8 @@ def reduce_invariant(
         if (fallback := routes.dense_fallback(route)) is None:
             raise
         logger.info("taking the dense path: %s", error)
+        if fallback.is_slow:
+            warn(f"Taking the dense path, which can last minutes, as ADI has failed: {error}")
         route = fallback
         factors, selector, choice = _solve(route, polynomial, monitor)
     if monitor.checkpoint is not None:

@@ -91,8 +91,10 @@ class LowRankSource:
                 values, allowance = self._evaluate()
                 need = wanted(values, run.unstable.order)
                 logger.debug("%d columns: allowance %.1e, wanted %.1e", columns, allowance, need)
-                if allowance <= need or adi.error <= _LEAST_ERROR:
+                if allowance <= need:
                     return self._finish(values, allowance)
+                if adi.error <= _LEAST_ERROR:  # so small an estimate is itself lost in rounding
+                    return self._finish(values, allowance + 10 * EPS * self._scale)
                 if adi.error < 1e-3:
                     self._goal = max(
                         0.7 * adi.error * need / allowance, _LEAST_ERROR, 1e-5 * adi.error

@@ -134,7 +134,7 @@ class Result:
         Give the `inputs` too if they act on algebraic equations: that part of the state follows
         the input directly, and has no reduced state.
         """
-        reduced, assembly = np.asarray(states, dtype=float), self._assembly
+        reduced, assembly = np.asarray(states) * 1.0, self._assembly
         if self.right is None:
             raise InputError("This result has no right basis, so its states cannot be lifted.")
         if reduced.shape[-1:] != (self.model.n,):
@@ -143,8 +143,8 @@ class Result:
             )
         full = reduced @ self.right.T
         if inputs is not None and assembly.static is not None:
-            u = np.asarray(inputs, dtype=float).reshape(*reduced.shape[:-1], self.model.m)
-            full += u @ assembly.coordinates.lift_right(assembly.static).T
+            u = np.asarray(inputs).reshape(*reduced.shape[:-1], self.model.m)
+            full = full + u @ assembly.coordinates.lift_right(assembly.static).T
         return np.asarray(full)
 
     def truncate(

@@ -50,6 +50,10 @@ class Route:
     transposed: bool = False
     directions: Array | None = None
 
+    @property
+    def is_slow(self) -> bool:
+        return self.options.gramians == "dense" and _finite_size(self.problem) > 2 * DENSE_CHOICE
+
     def source(self, polynomial: Polynomial, monitor: Monitor) -> Source:
         problem, options = self.problem, self.options
         if options.gramians == "dense":

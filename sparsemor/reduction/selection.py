@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsemor.arrays import EPS
+from sparsemor.arrays import EPS, spectral_norm
 from sparsemor.domain import Domain
 from sparsemor.errors import InputError, NumericalError, ToleranceError, warn
 from sparsemor.reduction.factors import Approximations, numerical_rank
@@ -63,7 +63,8 @@ class Selector:
         """The model for a target. Unless `final`, a flaw raises rather than changes the order."""
         hsv = self.models.hsv
         largest = float(hsv.max(initial=0))
-        if largest <= 100 * EPS * self.scale and self.allowance > 1e-5 * largest:
+        tiny = largest <= 100 * EPS * self.scale and self.allowance > 1e-5 * largest
+        if tiny and not self._follows_samples():
             if largest > 0:
                 warn("The stable part of the response is lost in rounding, and was left out.")
             return self._of_order(self.kept, final)
@@ -71,8 +72,8 @@ class Selector:
             raise FailedCheck(
                 f"Even without truncation the model misses the exact response by about "
                 f"{self.allowance / 2:.1e}, beside a largest Hankel value of {largest:.1e}. The "
-                "system is too ill-conditioned for this route; try gramians='dense', another "
-                "solver, or check any projectors that you gave."
+                "system may be too ill-conditioned for double precision. Try other options for "
+                "gramians and solver, and check any projectors that you gave."
             )
         if target.order is not None:
             return self._of_order(target.order, final)
@@ -83,10 +84,16 @@ class Selector:
             best = self.bound(self.models.max_order)
             raise ToleranceError(
                 f"The tolerance {tolerance:.2e} is out of reach: the smallest bound that these "
-                f"Gramians support is {best:.2e} (rtol {best / hsv[0]:.1e}). Ask for less"
-                + (", or reduce again with this tolerance." if best > 1e-9 * hsv[0] else ".")
+                f"Gramians support is {best:.2e} (rtol {best / hsv[0]:.1e}). Give a larger "
+                "tolerance. If the call was to truncate, reduce may reach further."
             )
         return self._first_sound(orders[:_NEIGHBOURS])
+
+    def _follows_samples(self) -> bool:
+        """Whether the largest model has the exact response, as one made of noise would not."""
+        piece = self.models.piece(self.models.max_order)
+        size = max((spectral_norm(s.value) - s.slack for s in self.samples), default=0.0)
+        return piece is not None and largest_error(self.samples, piece) < 1e-4 * size
 
     def _of_order(self, total: int, final: bool) -> Choice:
         if total < self.kept:
@@ -137,5 +144,5 @@ class Selector:
             )
             if error > self.bound(order) + 1e-8 * self.models.hsv.max(initial=0):
                 break  # more than rounding: the Gramians are at fault, not the order
-        advice = "gramians='dense' or another solver" if self.models.bounded else "method 'bt'"
+        advice = "other Gramians or another solver" if self.models.bounded else "method 'bt'"
         raise FailedCheck(f"{flaws[0]}, so it is not returned. Try another order, or {advice}.")

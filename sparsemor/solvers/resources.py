@@ -29,6 +29,8 @@ def parse_size(size: int | float | str) -> int:
 
 
 def format_size(size: float) -> str:
+    if size < 1024:
+        return f"{size:.0f} bytes"
     return f"{size / 2**30:.1f} GB" if size >= 2**30 else f"{size / 2**20:.0f} MB"
 
 

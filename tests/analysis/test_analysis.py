@@ -172,3 +172,20 @@ def test_reduced_steps_follow_the_full_model_and_lift():
     ) < 1e-3 * np.linalg.norm(full.states)
     with pytest.raises(sm.InputError, match="increasing"):
         sm.step_response(system, [1, 0])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda item: sm.frequency_response(item, [1.0]),
+        lambda item: sm.step_response(item, [0, 1]),
+        lambda item: sm.simulate(item, [0, 1], [0, 1]),
+        sm.analysis.hinf_norm,
+        sm.analysis.h2_norm,
+        sm.analysis.hankel_norm,
+        sm.interop.to_scipy,
+    ],
+)
+def test_a_result_in_place_of_its_model_is_named(call):
+    with pytest.raises(sm.InputError, match="Give its attribute model"):
+        call(sm.reduce(gallery.heat_2d(4)))

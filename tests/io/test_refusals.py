@@ -144,3 +144,25 @@ def test_a_row_that_lacks_its_first_value_is_not_taken_for_a_header(cell, header
 def test_row_labels_below_an_empty_cell_are_left_out(header, tmp_path):
     (tmp_path / "C.csv").write_text(f"{header}\n0,0.5,3\n1,1.5,2\n")
     assert sm.io.read_matrix(tmp_path / "C.csv").tolist() == [[0.5, 3], [1.5, 2]]
+
+
+def test_truncated_triplets_are_noticed(tmp_path):
+    K = sp.coo_array(-HEAT.A)
+    lines = [f"{i + 1} {j + 1} {v:.6e}" for i, j, v in zip(K.row, K.col, K.data, strict=True)]
+    np.savez(tmp_path / "m.npz", M=np.eye(9), D=np.eye(9), B=HEAT.B, C=HEAT.C)
+    (tmp_path / "K.mtx").write_text("\n".join(lines)[:-5])
+    with pytest.raises(sm.InputError, match="probably truncated"):
+        sm.load(tmp_path / "m.npz", matrix={"K": tmp_path / "K.mtx"})
+    (tmp_path / "K.mtx").write_text("\n".join(lines[:-1]))
+    with pytest.warns(sm.SparsemorWarning, match="row 9 of K.*may be truncated"):
+        sm.load(tmp_path / "m.npz", matrix={"K": tmp_path / "K.mtx"})
+
+
+def test_a_mass_matrix_beside_A_is_never_dropped_silently(tmp_path):
+    first_order = {"A": -np.eye(3), "B": np.ones(3), "C": np.ones(3)}
+    np.savez(tmp_path / "m.npz", M=2 * np.eye(3), **first_order)
+    with pytest.warns(sm.SparsemorWarning, match="M in .* is taken as E"):
+        assert np.array_equal(sm.load(tmp_path / "m.npz").E, 2 * np.eye(3))
+    np.savez(tmp_path / "e.npz", E=np.eye(3), **first_order)
+    with pytest.raises(sm.InputError, match="M was given, but has no place"):
+        sm.load(tmp_path / "e.npz", matrix={"M": f"{tmp_path}/m.npz:M"})

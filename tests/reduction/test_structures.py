@@ -78,3 +78,13 @@ def test_a_beam_resumes_as_if_it_had_not_stopped(tmp_path):
     resumed = sm.reduce(system, gramians="adi", checkpoint=tmp_path / "saved")
     assert resumed.report["resumed_steps"] > 0
     assert resumed.report["shifts"] == sm.reduce(system, gramians="adi").report["shifts"]
+
+
+def test_an_exported_rotor_without_supports(models):
+    M, K = (
+        sp.csr_array(sm.io.read_matrix(models / f"formats/rotorAnsys{name}MatrixSparse.txt"))
+        for name in ("Mass", "Stiffness")
+    )
+    with pytest.warns(sm.SparsemorWarning, match="unstable: 12 poles"):
+        result = sm.reduce(structure(M, K, 0, 1e-5))
+    assert largest_error(result, M, K, 0, 1e-5, rigid=6) <= result.error_bound

@@ -112,3 +112,12 @@ def test_a_wrong_sign_is_no_few_unstable_poles(gramians):
     flipped = sm.System(-heat.A, heat.B, heat.C)
     with pytest.raises(sm.UnstableError, match="sign of A"):
         sm.reduce(flipped, gramians=gramians)
+
+
+@pytest.mark.parametrize("poles", [[1.0], [1.0, 2, 3, 4, 5], [1.0, -1, -1]])
+def test_few_stable_poles_or_none(gramians, poles):
+    system = sm.System(np.diag(poles), np.ones(len(poles)), np.ones(len(poles)))
+    with pytest.warns(sm.SparsemorWarning, match="unstable"):
+        result = sm.reduce(system, gramians=gramians)
+    assert np.allclose(result.unstable_poles, [pole for pole in poles if pole > 0])
+    assert np.allclose(oracles.response(result.model, 2j), oracles.response(system, 2j))

@@ -17,6 +17,7 @@ _MISSING = r"(?i:#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)|n/?a|null|none)"
 _COMMENT = re.compile(rf"\s*(?!{_MISSING})(?:[#%*]|//|$)|sep=.\s*$")
 _DECIMAL_COMMA = re.compile(r"[+\-\u2212]?\d+(?:,\d+)?(?:[eEdD][+-]?\d+)?")
 _SYMMETRIC = ("M", "K", "D")
+_SAMPLE_ROWS = 20
 Row = tuple[int, list[str]]
 
 
@@ -57,6 +58,13 @@ class Table:
             indices = self.values[:, :2]
         size = int(indices.max())
         matrix = from_triplets(indices[:, 0], indices[:, 1], self.values[:, -1], (size, size), 1)
+        coupled = np.union1d(matrix.row, matrix.col)
+        bare = np.setdiff1d(coupled, matrix.row[matrix.row == matrix.col])
+        if name in _SYMMETRIC and bare.size:
+            warn(
+                f"{self.label} couples row {bare[0] + 1} of {name}, but gives it no diagonal "
+                "entry. The file may be truncated."
+            )
         if (matrix.row > matrix.col).any() == (matrix.row < matrix.col).any():
             return matrix
         if name not in _SYMMETRIC:
@@ -99,6 +107,7 @@ def read(text: str, label: str) -> Table:
                 f"line {line_number} has {len(row)} numbers, but the first row has "
                 f"{len(parsed[start])}."
             )
+    _refuse_cut_number(text, rows[start:])
     values = np.array([row[skip:] for row in parsed[start:]], dtype=float)
     counting = values.shape[1] > 5 and len(values) > 1 and (np.diff(values[0]) == 1).all()
     if not start and counting and values[0, 0] in (0, 1):
@@ -107,6 +116,17 @@ def read(text: str, label: str) -> Table:
             "is a header, or put a header of words above it."
         )
     return Table(values, label)
+
+
+def _refuse_cut_number(text: str, rows: list[Row]) -> None:
+    """A table has no count of its entries, but a cut can show in its last number."""
+    ends = [cells[-1] for _, cells in rows[-_SAMPLE_ROWS:]]
+    whole = [bool(re.search(r"[eEdD][+-]\d\d", cell)) for cell in ends]
+    if len(ends) == _SAMPLE_ROWS and all(whole[:-1]) and not whole[-1] and text.endswith(ends[-1]):
+        raise InputError(
+            f"it ends in {ends[-1]!r}, without the exponent that the lines before it have. It is "
+            "probably truncated; if not, end its last line."
+        )
 
 
 def _is_header(row: list[float | None], cells: list[str]) -> bool:
