@@ -23,6 +23,8 @@ logger = logging.getLogger(__name__)
 
 # Up to this size the dense staircase takes seconds, and is more accurate than a contour integral.
 STAIRCASE_LIMIT = 1500
+# Norms of Gramians hold the fourth power of B or C.
+_EXTREME = 1e60
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,18 @@ def prepare(
         raise InputError(f"pencil must be a sparsemor.Pencil of size {system.n}, as the system is.")
     logger.info("structure: %s, index %d", pencil.structure, pencil.index)
     B, C = coordinates.inputs(system.B), coordinates.outputs(system.C)
+    _check_range(B, C)
     return Problem(pencil, B, C, system.D, Domain(system.dt), coordinates, manager)
+
+
+def _check_range(B: Matrix, C: Matrix) -> None:
+    for name, matrix in (("B", B), ("C", C)):
+        size = max(matrix.max(), -matrix.min()) if matrix.size else 0.0
+        if size and not 1 / _EXTREME < size < _EXTREME:
+            raise InputError(
+                f"The entries of {name} are about {size:.0e} beside those of E, so the Gramians "
+                "would leave the range of double precision. Choose other units for it."
+            )
 
 
 def working_matrices(system: System) -> tuple[Matrix, Matrix, Coordinates]:

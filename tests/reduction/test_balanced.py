@@ -253,3 +253,10 @@ def test_the_library_is_silent_and_reports(capfd):
         -2
     ].error < 1e-6
     assert json.loads(json.dumps(result.report, allow_nan=False))["index"] == 2
+
+
+@pytest.mark.parametrize("size", [1e-170, 1e100])
+def test_terminals_beyond_the_range_of_the_gramians_are_refused(size):
+    heat = gallery.heat_2d(5)
+    with pytest.raises(sm.InputError, match="Choose other units"):
+        sm.reduce(sm.System(heat.A, size * heat.B, heat.C))
