@@ -25,11 +25,6 @@ class Case:
     peer: str | None = None
     ranks: int = 1
 
-    @property
-    def repeats(self) -> int:
-        """Runs of a second or so are at the mercy of the machine, so the best of three counts."""
-        return 3 if self.peer else 1
-
 
 def _gallery(name: str, size: int) -> Callable[[], Any]:
     return lambda: sm.gallery.generate(name, size)
@@ -49,12 +44,14 @@ BESIDE_PYMOR = {
     "heat3d-27k": Case(_gallery("heat3d", 27_000), peer="heat3d-27k"),
     "rail-20k": Case(_rail, peer="rail-20k"),
 }
-LARGE = {
+VARIANTS = {
     "heat2d-100k": Case(_gallery("heat2d", 100_000)),
     "heat2d-1m": Case(_gallery("heat2d", 1_000_000)),
     "heat2d-1m-cross": Case(_gallery("heat2d", 1_000_000), {"method": "cross"}),
     "heat2d-1m-hankel": Case(_gallery("heat2d", 1_000_000), {"method": "hankel"}),
     "heat2d-1m-checkpoint": Case(_gallery("heat2d", 1_000_000), {"checkpoint": "checkpoint"}),
+}
+LARGE = {
     "stokes-1m": Case(_gallery("stokes", 1_000_000)),
     "heat3d-1m": Case(_gallery("heat3d", 1_000_000)),
     "chain-2m": Case(_gallery("mass-spring", 2_000_001)),
@@ -72,7 +69,9 @@ ON_RANKS = {
     f"heat3d-27k-mumps-{ranks}": Case(_gallery("heat3d", 27_000), {"solver": "mumps"}, ranks=ranks)
     for ranks in (1, 2)
 }
-CASES = BESIDE_PYMOR | LARGE | ON_RANKS
+CASES = BESIDE_PYMOR | VARIANTS | LARGE | ON_RANKS
+# Short runs, and runs that differ by a few per cent, are at the mercy of the machine.
+REPEATS = dict.fromkeys(BESIDE_PYMOR | VARIANTS, 3)
 
 
 def reduce(case: Case, system: Any) -> Any:

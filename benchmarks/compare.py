@@ -1,6 +1,7 @@
 """Run the benchmarks, each in a process of its own, and print one Markdown table."""
 
 import argparse
+import itertools
 import json
 import os
 import subprocess
@@ -15,7 +16,12 @@ import sparsemor as sm
 from benchmarks import cases
 from sparsemor.solvers.resources import peak_memory
 
-GROUPS = {"pymor": cases.BESIDE_PYMOR, "large": cases.LARGE, "ranks": cases.ON_RANKS}
+GROUPS = {
+    "pymor": cases.BESIDE_PYMOR,
+    "variants": cases.VARIANTS,
+    "large": cases.LARGE,
+    "ranks": cases.ON_RANKS,
+}
 COLUMNS = (
     "Case", "Solver", "Order", "Seconds", "Yardsticks", "pyMOR (s)", "Times faster", "Peak GB",
     "In solver", "Factorisations", "Solves", "Error / bound",
@@ -59,12 +65,34 @@ def run(job: str, ranks: int = 1) -> dict[str, Any]:
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def run_in_turns(names: list[str]) -> tuple[dict[str, Any], dict[str, Any], dict[str, str]]:
+    """Each case's best run, the peer's runs, and the failures.
+
+    Repeats take turns, so that a slow spell of the machine does not fall on one case alone.
+    """
+    best, peers, failures = {}, {}, {}
+    for turn, name in itertools.product(range(max(cases.REPEATS.values())), names):
+        if name in failures or turn >= cases.REPEATS.get(name, 1):
+            continue
+        case = cases.CASES[name]
+        try:
+            ours = run(name, case.ranks)
+            print(f"{name}: {ours['seconds']:.2f} s", file=sys.stderr, flush=True)
+            if case.peer and case.peer not in peers:
+                peers[case.peer] = run(f"pymor:{case.peer}")
+            values = peers[case.peer]["hsv"] if case.peer else ours["hsv"]
+            if np.abs(np.subtract(ours["hsv"], values)).max() > 1e-6 * values[0]:
+                raise RuntimeError("the Hankel values differ from pyMOR's")
+            best[name] = min(best.get(name, ours), ours, key=lambda figures: figures["seconds"])
+        except (RuntimeError, OSError) as error:
+            failures[name] = f"failed: {error}"
+    return best, peers, failures
+
+
 def row(
     name: str, ours: dict[str, Any], yardstick: float, peer: dict[str, Any] | None
 ) -> list[str]:
     report, seconds = ours["report"], ours["seconds"]
-    if peer and np.abs(np.subtract(ours["hsv"], peer["hsv"])).max() > 1e-6 * peer["hsv"][0]:
-        raise RuntimeError("the Hankel values differ from pyMOR's")
     solver = report["solver"]
     if shares := report["factor_memory_per_rank"]:
         solver += f" ({' + '.join(f'{share / 1e6:.0f}' for share in shares)} MB)"
@@ -90,21 +118,17 @@ def main() -> int:
     names = [name for given in arguments.names or GROUPS for name in GROUPS.get(given, [given])]
     if unknown := set(names) - cases.CASES.keys():
         parser.error(f"no case {unknown.pop()}; choose from {', '.join(cases.CASES)}")
-    yardstick, peers, failures = run("yardstick")["seconds"], {}, 0
-    print(f"One yardstick is {yardstick:.1f} s.\n")
+    yardstick = run("yardstick")["seconds"]
+    print(f"One yardstick is {yardstick:.1f} s.\n", flush=True)
+    best, peers, failures = run_in_turns(names)
     print(f"| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|")
     for name in names:
-        case = cases.CASES[name]
-        try:
-            runs = [run(name, case.ranks) for _ in range(case.repeats)]
-            ours = min(runs, key=lambda figures: figures["seconds"])
-            if case.peer and case.peer not in peers:
-                peers[case.peer] = run(f"pymor:{case.peer}")
-            cells = row(name, ours, yardstick, peers.get(case.peer))
-        except (RuntimeError, OSError) as error:
-            cells, failures = [name, f"failed: {error}"], failures + 1
-        print(f"| {' | '.join(cells)} |", flush=True)
-    return int(failures > 0)
+        peer = peers.get(cases.CASES[name].peer)
+        cells = (
+            [name, failures[name]] if name in failures else row(name, best[name], yardstick, peer)
+        )
+        print(f"| {' | '.join(cells)} |")
+    return int(bool(failures))
 
 
 if __name__ == "__main__":

@@ -47,14 +47,20 @@ class Multigrid(Solver):
         stiffness = self.family.terms[0] * np.sign(self.family.diagonal(0.0)[0])
         if not self.family.symmetric:
             stiffness = sp.csr_array((stiffness + stiffness.T) / 2)
-        # Direct interpolation along the negative couplings also suits finite elements on graded
-        # meshes, where PyAMG's default divides by zero.
-        hierarchy = pyamg.ruge_stuben_solver(
-            stiffness,
-            strength=("classical", {"theta": 0.25, "norm": "min"}),
-            interpolation="direct",
-            max_coarse=_COARSEST,
-        )
+        # Classical coarsening is at its best on M-matrices, aggregation on the others.
+        coupling = stiffness.data[stiffness.data > 0].sum() / stiffness.diagonal().sum() - 1
+        if coupling < 0.1:
+            # On graded meshes, PyAMG's default interpolation divides by zero.
+            hierarchy = pyamg.ruge_stuben_solver(
+                stiffness,
+                strength=("classical", {"theta": 0.25, "norm": "min"}),
+                interpolation="direct",
+                max_coarse=_COARSEST,
+            )
+        else:
+            hierarchy = pyamg.smoothed_aggregation_solver(
+                stiffness, max_coarse=_COARSEST, smooth=("jacobi", {"weighting": "local"})
+            )
         families, transfers = [self.family], []
         for level in hierarchy.levels[:-1]:
             up = sp.csr_array(level.P)
