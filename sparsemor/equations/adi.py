@@ -114,7 +114,9 @@ class AdiIteration:
             for block, transposed in self.rhs:
                 view = working.T if transposed else working
                 # With every pole set aside, all that a projection leaves is rounding.
-                projected.append(view.project_left(block) * (working.finite_size != 0))
+                projected.append(
+                    np.zeros(block.shape) if working.finite_size == 0 else view.project_left(block)
+                )
                 solution = static_factor.solve(
                     with_floor(projected[-1]), transposed=transposed, tolerance=1e-11
                 )

@@ -58,9 +58,7 @@ class Table:
             indices = self.values[:, :2]
         size = int(indices.max())
         matrix = from_triplets(indices[:, 0], indices[:, 1], self.values[:, -1], (size, size), 1)
-        coupled = np.union1d(matrix.row, matrix.col)
-        bare = np.setdiff1d(coupled, matrix.row[matrix.row == matrix.col])
-        if name in _SYMMETRIC and bare.size:
+        if name in _SYMMETRIC and (bare := _rows_without_diagonal(matrix)).size:
             warn(
                 f"{self.label} couples row {bare[0] + 1} of {name}, but gives it no diagonal "
                 "entry. The file may be truncated."
@@ -116,6 +114,12 @@ def read(text: str, label: str) -> Table:
             "is a header, or put a header of words above it."
         )
     return Table(values, label)
+
+
+def _rows_without_diagonal(matrix: Matrix) -> Array:
+    """Those that are coupled to others, in a COO matrix."""
+    coupled = np.union1d(matrix.row, matrix.col)
+    return np.setdiff1d(coupled, matrix.row[matrix.row == matrix.col])
 
 
 def _refuse_cut_number(text: str, rows: list[Row]) -> None:
