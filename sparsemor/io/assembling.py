@@ -127,7 +127,8 @@ def _mass_matrix(variables: Variables, n: int) -> Matrix | None:
     """The M of M x' = A x + B u. Anything else of that name is unrelated."""
     try:
         M = variables.matrix("M", square=True)
-    except InputError:
+    except InputError as error:
+        warn(f"M in {variables.label} is ignored, though it could stand for E. {error}")
         return None
     if (
         M is None

@@ -53,7 +53,8 @@ def load(
     label = "the model" if path is None else os.fspath(path)
     system = assemble(Variables(contents, label), _checked_rayleigh(rayleigh))
     for name, value in given_values.items():
-        if not value.cache_info().misses:
+        if not value.cache_info().currsize:
+            value()  # an unreadable file has its own message
             raise InputError(
                 f"The matrix {name} was given, but has no place in this model. A model is made of "
                 "E, A, B, C and D, or of M, D, K, G, B, C and Cv."

@@ -166,3 +166,12 @@ def test_a_mass_matrix_beside_A_is_never_dropped_silently(tmp_path):
     np.savez(tmp_path / "e.npz", E=np.eye(3), **first_order)
     with pytest.raises(sm.InputError, match="M was given, but has no place"):
         sm.load(tmp_path / "e.npz", matrix={"M": f"{tmp_path}/m.npz:M"})
+
+
+def test_an_unreadable_mass_matrix_is_not_dropped_silently(tmp_path):
+    np.savez(tmp_path / "m.npz", A=-np.eye(3), B=np.ones(3), C=np.ones(3))
+    with (
+        pytest.warns(sm.SparsemorWarning, match="M in .* is ignored"),
+        pytest.raises(sm.InputError, match="typo"),
+    ):
+        sm.load(tmp_path / "m.npz", matrix={"M": tmp_path / "typo.npy"})
