@@ -35,6 +35,18 @@ def spectral_norm(X: Array) -> float:
     return float(np.linalg.norm(X, 2)) if X.size else 0.0
 
 
+def largest_singular_values(stack: Array) -> Array:
+    """The spectral norm of each matrix of a stack; infinite for a non-finite one."""
+    finite, norms = np.isfinite(stack).all(axis=(1, 2)), np.full(len(stack), np.inf)
+    if min(stack.shape[1:]) <= 1:
+        norms[finite] = np.hypot.reduce(
+            np.abs(stack[finite]), axis=(1 + (stack.shape[1] <= 1)), initial=0
+        ).sum(axis=1)
+    else:
+        norms[finite] = np.linalg.svd(stack[finite], compute_uv=False)[:, 0]
+    return norms
+
+
 def qr_triangle(X: Array) -> Array:
     """R of X = QR."""
     return np.asarray(np.linalg.qr(X, mode="r"))

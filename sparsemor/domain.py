@@ -1,6 +1,7 @@
 """What differs between continuous and discrete time: where the stable poles lie."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,10 @@ class Domain:
             return poles
         return np.log(np.where(poles == 0, 1e-300, poles).astype(complex)) / self.dt
 
-    def from_half_plane(self, s: complex) -> complex:
-        """The point that the Cayley transform maps to s; s itself in continuous time."""
+    def from_half_plane(self, s: Any) -> Any:
+        """The points that the Cayley transform maps to s; s itself in continuous time."""
         return (1 + s) / (1 - s) if self.discrete else s
+
+    def to_half_plane(self, points: Array) -> Array:
+        """The Cayley transform in discrete time, and the identity in continuous time."""
+        return (points - 1) / (points + 1) if self.discrete else points

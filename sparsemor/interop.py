@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from sparsemor.analysis.small import standard_form
 from sparsemor.arrays import dense
 from sparsemor.errors import InputError
+from sparsemor.rational import from_fractions
 from sparsemor.system import System, require_system
 
 __all__ = ["from_control", "from_pymor", "from_scipy", "to_control", "to_pymor", "to_scipy"]
@@ -20,11 +21,18 @@ def to_control(system: System) -> Any:
 
 
 def from_control(model: Any) -> System:
-    """From any linear model of python-control. An unspecified sampling time becomes 1."""
+    """From a state-space model or any transfer function. An unspecified dt becomes 1."""
     control = _library("control")
     _require(model, control.LTI)
-    model = control.ss(model)
-    return System(model.A, model.B, model.C, model.D, dt=float(model.dt or 0))
+    dt = float(model.dt or 0)
+    if isinstance(model, control.FrequencyResponseData):
+        raise InputError(
+            "Frequency-response data holds values at some frequencies, and no model to reduce. "
+            "Fit a transfer function or a state-space model to it first."
+        )
+    if isinstance(model, control.TransferFunction):
+        return from_fractions(model.num, model.den, dt)
+    return System(model.A, model.B, model.C, model.D, dt=dt)
 
 
 def to_scipy(system: System) -> Any:
@@ -38,11 +46,17 @@ def from_scipy(model: Any) -> System:
     """From any `scipy.signal.lti` or `dlti`. An unspecified sampling time becomes 1."""
     signal = _library("scipy.signal")
     _require(model, signal.lti, signal.dlti)
-    try:
-        model = model.to_ss()
-    except ValueError as error:
-        raise InputError(f"SciPy has no state-space form of this model: {error}") from None
-    return System(model.A, model.B, model.C, model.D, dt=float(model.dt or 0))
+    dt = float(model.dt or 0)
+    if isinstance(model, signal.StateSpace):
+        return System(model.A, model.B, model.C, model.D, dt=dt)
+    if isinstance(model, signal.ZerosPolesGain):  # `to_tf` would drop small leading coefficients
+        zeros = np.atleast_2d(model.zeros)
+        gains = np.broadcast_to(model.gain, len(zeros))
+        numerators = [gain * np.poly(row) for gain, row in zip(gains, zeros, strict=True)]
+        denominator = np.poly(model.poles)
+    else:
+        numerators, denominator = list(np.atleast_2d(model.num)), model.den
+    return from_fractions([[row] for row in numerators], [[denominator]] * len(numerators), dt)
 
 
 def to_pymor(system: System) -> Any:

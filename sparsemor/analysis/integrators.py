@@ -39,8 +39,9 @@ def exact_steps(problem: Problem, times: Array, u: Array, keep: bool) -> Traject
         if problem.domain.discrete:
             return np.hstack([parts.A, parts.B, np.zeros((size, m))])
         generator = np.eye(size + 2 * m, k=m)
-        generator[:size] = step * np.hstack([parts.A, parts.B, np.zeros((size, m))])
-        return np.asarray(la.expm(generator)[:size])
+        units = np.abs(step * parts.B).max(axis=0, initial=0) + 1e-300  # of the inputs
+        generator[:size] = step * np.hstack([parts.A, parts.B / units, np.zeros((size, m))])
+        return np.asarray(la.expm(generator)[:size] * np.concatenate([np.ones(size), units, units]))
 
     x = np.zeros((len(times), size))
     for k, step in enumerate(np.diff(times)):

@@ -42,6 +42,8 @@ def all_pass(system: System, *, rtol: float = 1e-8) -> AllPass:
     if parts.polynomial.degree > 0:
         return AllPass(False, np.nan, np.inf)
     if system.dt is None:
+        rate = spectral_norm(A) or 1.0
+        A, B, C = A / rate, B / np.sqrt(rate), C / np.sqrt(rate)
         P = la.solve_continuous_lyapunov(A, -B @ B.T) if A.size else A
         square, cross = D @ D.T, C @ P
     else:  # here the conditions read C P Cᵀ + D Dᵀ = σ²I and C P Aᵀ + D Bᵀ = 0

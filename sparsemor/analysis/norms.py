@@ -5,18 +5,23 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.analysis.small import decompose
-from sparsemor.arrays import EPS, Array, dense, frobenius
+from sparsemor.analysis.small import Decomposition, decompose
+from sparsemor.arrays import EPS, Array, dense, frobenius, largest_singular_values, spectral_norm
 from sparsemor.equations.dense import DENSE_CHOICE
+from sparsemor.equations.expansion import accurate_poles, is_tiny
 from sparsemor.equations.improper import polynomial_part
 from sparsemor.equations.lyapunov import gramian_factor
-from sparsemor.errors import InputError, NumericalError
-from sparsemor.pencils.problem import prepare
+from sparsemor.equations.resolvent import responses
+from sparsemor.equations.supremum import supremum
+from sparsemor.errors import InputError
+from sparsemor.pencils.base import dense_matrices
+from sparsemor.pencils.problem import prepare, working_matrices
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.system import System, real_matrix, require_system
 
 # A state is reachable if no more than this share of it lies outside the Gramian's range.
 _REACHABLE = 1e-6
+_HINF_RTOL = 1e-10
 
 
 def _factor(system: System, kind: str) -> Array:
@@ -43,7 +48,7 @@ def polynomial_coefficients(system: System) -> list[Array]:
 def hankel_singular_values(system: System) -> Array:
     """The proper Hankel singular values of a stable system, as far as they can be resolved."""
     product = _factor(system, "observability").T @ (system.E @ _factor(system, "controllability"))
-    return np.asarray(la.svdvals(product)) if product.size else np.zeros(0)
+    return np.asarray(la.svdvals(product))[: system.n] if product.size else np.zeros(0)
 
 
 def hankel_norm(system: System) -> float:
@@ -69,22 +74,46 @@ def h2_norm(system: System) -> float:
 
 def hinf_norm(system: System) -> float:
     """The H∞ norm of a small system; infinite if it is unstable or improper."""
-    import ctrlsys
-
     parts = decompose(system, "The H∞ norm")
     if parts.polynomial.degree > 0 or parts.form.stable_part() is not parts.form:
         return np.inf
-    size = len(parts.A)
-    if not (size and parts.B.any() and parts.C.any()):
+    if not (len(parts.A) and parts.B.any() and parts.C.any()):
         return float(np.linalg.norm(parts.constant, 2))
-    matrices = (parts.A, np.eye(size), parts.B, parts.C, parts.constant)
+    if not is_tiny(system.n, system.m, system.p) and np.isfinite(norm := _by_slicot(parts)):
+        return norm
+    problem, size = parts.problem, len(parts.A)
+    matrices, D = (np.eye(size), parts.A, parts.B, parts.C), parts.constant
+    if not problem.pencil.accuracy:  # without rank decisions, the data itself is more accurate
+        matrices, D = (
+            (*dense_matrices(problem.pencil), dense(problem.B), dense(problem.C)),
+            problem.D,
+        )
+    poles = problem.domain.from_half_plane(
+        accurate_poles(problem.pencil, problem.domain, parts.form.poles)
+    )
+
+    def norms(points: Array) -> Array:
+        return largest_singular_values(responses(*matrices, points, True).values + D)
+
+    return max(
+        supremum(norms, poles, problem.domain, 0.0, _HINF_RTOL).found, spectral_norm(parts.constant)
+    )
+
+
+def _by_slicot(parts: Decomposition) -> float:
+    """AB13DD's thresholds are absolute, so time and the terminals get units that suit them."""
+    import ctrlsys
+
+    discrete, sizes = parts.problem.domain.discrete, np.abs(parts.form.poles)
+    rate = 1.0 if discrete else np.sqrt(sizes.min()) * np.sqrt(sizes.max())
+    inputs, outputs = np.abs(parts.B).max() / rate, np.abs(parts.C).max()
+    A, B, C = parts.A / rate, parts.B / rate / inputs, parts.C / outputs
+    matrices = (A, np.eye(len(A)), B, C, parts.constant / inputs / outputs)
     peak, _, status = ctrlsys.ab13dd(
-        "C" if system.dt is None else "D", "I", "S", "D", size, system.m, system.p,
-        np.array([0.0, 1.0]), *(np.array(M, order="F") for M in matrices), 1e-10,
+        "D" if discrete else "C", "I", "S", "D", len(A), B.shape[1], len(C),
+        np.array([0.0, 1.0]), *(np.array(M, order="F") for M in matrices), _HINF_RTOL,
     )  # fmt: skip
-    if status:
-        raise NumericalError(f"The H∞ norm did not converge (SLICOT status {status}).")
-    return float(peak[0] / peak[1]) if peak[1] else np.inf
+    return float(inputs * outputs * peak[0] / peak[1]) if peak[1] and not status else np.inf
 
 
 def output_energy(system: System, state: Any) -> float:
@@ -95,6 +124,13 @@ def output_energy(system: System, state: Any) -> float:
 def input_energy(system: System, state: Any) -> float:
     """The least energy of a past input that reaches this state; infinite if none does."""
     x, Z = _state(system, state), _factor(system, "controllability")
+    # Each state is measured by how far the input moves it, unless that is only rounding.
+    working = working_matrices(system)[2].lift_right(np.ones((system.n, 1)))[:, 0]
+    units = np.abs(Z).max(axis=1, initial=0)
+    units = np.maximum(units, 1e-6 * working * (units / working).max())
+    if x[units == 0].any():
+        return np.inf
+    x, Z = x[units > 0] / units[units > 0], Z[units > 0] / units[units > 0, None]
     weights = la.lstsq(Z, x, cond=1e3 * EPS)[0] if Z.size else np.zeros(0)
     return (
         frobenius(weights) ** 2

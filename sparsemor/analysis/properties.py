@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
 from sparsemor.analysis.small import decompose
 from sparsemor.arrays import EPS, Array, dense, spectral_norm
 from sparsemor.domain import Domain
 from sparsemor.equations.hammarling import hammarling
-from sparsemor.pencils.base import Pencil
-from sparsemor.system import System
+from sparsemor.pencils.base import Pencil, dense_matrices
+from sparsemor.pencils.conditioning import SMALL, unit_free
+from sparsemor.system import System, require_system
 
 _RANK = 1e-10  # relative singular values below this count as zero
 _CLUSTER = 1e-5  # poles this close, relative to the largest, may be copies of one
@@ -33,18 +35,30 @@ def controllability(system: System) -> Properties:
     >>> controllability(System([[2, 0], [0, 1]], [1, 0], [1, 0], E=[[1, 0], [0, 0]]))
     Properties(R=True, I=True, C=False)
     """
-    parts = decompose(system, "A test of controllability")
+    parts = decompose(_without_units(system), "A test of controllability")
     return _test(parts.problem.pencil, dense(parts.problem.B), parts.A, parts.B)
 
 
 def observability(system: System) -> Properties:
     """R-, I- and C-observability: the controllability of the dual system."""
+    require_system(system)
     return controllability(System(system.A.T, system.C.T, system.B.T, E=system.E.T, dt=system.dt))
 
 
+def _without_units(system: System) -> System:
+    """The same pencil and inputs, in units that depend on neither the given ones nor C."""
+    require_system(system)
+    E, A, B = sp.csr_array(system.E), sp.csr_array(system.A), dense(system.B)
+    nothing = np.zeros((1, system.n))
+    if 0 < system.n <= SMALL:
+        units = unit_free(E, A, B, nothing, False)
+        E, A, B = units.matrix(E), units.matrix(A), units.inputs(B)
+    sizes = np.abs(B).max(axis=0, initial=0)
+    return System(A, B / np.where(sizes > 0, sizes, 1.0), nothing, E=E)
+
+
 def _test(pencil: Pencil, B: Array, finite_A: Array, finite_B: Array) -> Properties:
-    identity = np.eye(pencil.size)
-    E, A = pencil.apply_E(identity), pencil.apply_A(identity)
+    E, A = dense_matrices(pencil)
     # What E cannot reach must come from the input, or from A acting on the null space of E.
     missing = la.null_space(E.T, _RANK).T
     inputs = missing @ B / (spectral_norm(B) or 1.0)

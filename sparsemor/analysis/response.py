@@ -7,6 +7,8 @@ import numpy as np
 
 from sparsemor.arrays import Array, dense, with_floor
 from sparsemor.domain import Domain
+from sparsemor.equations.expansion import is_tiny
+from sparsemor.equations.resolvent import responses
 from sparsemor.equations.sensitivity import response_rounding
 from sparsemor.errors import InputError, SingularMatrixError
 from sparsemor.pencils.problem import regular_matrices
@@ -35,6 +37,10 @@ class TransferFunction:
         """The value at this point; infinite at a pole."""
         if not self._size:
             return self._D.astype(complex)
+        if self._dense is not None and is_tiny(self._size, *self._D.shape):
+            terminals = dense(self._B), dense(self._C)
+            value = responses(*self._dense, *terminals, np.array([point]), True).values[0]
+            return np.asarray(self._D + np.where(np.isfinite(value).all(), value, np.inf))
         try:
             if self._B.shape[1] <= self._C.shape[0]:
                 return np.asarray(self._D - self._C @ self._solve(point, dense(self._B), False))

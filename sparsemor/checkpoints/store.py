@@ -1,7 +1,9 @@
-"""A checkpoint folder, format version 1.
+"""A checkpoint folder, format version 2.
 
 Save number N writes its new arrays to data-N.bin, and then state-N.json, whose first line is the
 SHA-256 of the rest. A state may point into older data files. The last few states are kept.
+
+Version 1 differs in its working coordinates. A folder of that version goes on in them.
 """
 
 import hashlib
@@ -24,7 +26,7 @@ from sparsemor.checkpoints.locking import locked
 from sparsemor.errors import InputError, warn
 from sparsemor.system import System
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEPT_STATES = 3
 _OWN_FILE = re.compile(r"(?:state|data)-(\d{6,})\.(?:json|bin)")
 
@@ -80,7 +82,9 @@ class Checkpoint:
         self._records = {
             path: _read_record(path) for path in sorted(folder.glob("state-*.json"), reverse=True)
         }
+        self.version = FORMAT_VERSION
         for record in filter(None, self._records.values()):
+            self.version = record["format_version"]
             if record["format_version"] > FORMAT_VERSION:
                 raise InputError(
                     f"The checkpoint {folder} was written by a newer sparsemor. Upgrade."
@@ -134,7 +138,7 @@ class Checkpoint:
         self.flush()
         self._number += 1
         encoder = Encoder(f"data-{self._number:06}.bin", self._lasting)
-        record = {"format_version": FORMAT_VERSION, "model": self._model, "options": self._options}
+        record = {"format_version": self.version, "model": self._model, "options": self._options}
         record["state"] = encoder.encode(state)
         self._lasting = encoder.lasting
         self._writing = self._writer.submit(self._write, self._number, encoder, record)

@@ -35,6 +35,21 @@ def step_matrices(shift: complex) -> tuple[float, Array]:
     return 2 * np.sqrt(-shift.real), np.array([[-2 * shift.real, -turn], [turn, 0]])
 
 
+def realisation(shifts: list[complex], inputs: int, discrete: bool) -> tuple[Array, Array]:
+    """The Ã and B̃ with x = Z x̃ once the residual is gone. Their Gramian is the identity."""
+    steps = [step_matrices(shift) for shift in shifts]
+    L = np.concatenate([np.zeros(0), *(gain * np.eye(1, len(S))[0] for gain, S in steps)])
+    blocks = la.block_diag(np.zeros((0, 0)), *(S for _, S in steps))
+    A, B = -(blocks + np.triu(np.outer(L, L), 1)).T, -L[:, None]
+    if discrete:  # undo the Cayley transform of the pencil
+        identity = np.eye(len(A))
+        A, B = (
+            identity + 2 * np.linalg.solve(identity - A, A),
+            np.sqrt(2) * np.linalg.solve(identity - A, B),
+        )
+    return np.kron(A, np.eye(inputs)), np.kron(B, np.eye(inputs))
+
+
 class Iterate:
     """X ≈ Z Zᵀ with residual W Wᵀ. With `transposed` it is the dual equation's.
 

@@ -12,6 +12,7 @@ from sparsemor.checkpoints.store import Checkpoint, open_checkpoint
 from sparsemor.checks import one_of, positive_number
 from sparsemor.equations.adi import AdiIteration, AdiSettings
 from sparsemor.equations.dense import FiniteSchurForm
+from sparsemor.equations.expansion import accurate_poles, expand, is_stiff, is_tiny
 from sparsemor.equations.improper import smith_factor
 from sparsemor.equations.residual import true_residual
 from sparsemor.equations.resumable import ResumableIteration
@@ -79,12 +80,17 @@ def gramian_factor(
         managed_solvers(solver, threads, max_memory) as manager,
         open_checkpoint(checkpoint, system) as store,
     ):
-        problem = prepare(system, manager, pencil=pencil, projectors=projectors)
+        problem = prepare(
+            system,
+            manager,
+            pencil=pencil,
+            projectors=projectors,
+            checkpoint_version=store.version if store else None,
+        )
         problem = problem.T if kind == "observability" else problem
         B = narrow(problem.B)
         if gramians == "dense":
-            form = FiniteSchurForm(problem.pencil, problem.domain).require_stable()
-            Z, history, used = TallFactor.of(form.right @ form.controllability(B)), [], []
+            Z, history, used = TallFactor.of(_dense_factor(problem, B)), [], []
         else:
             adi = iterate(problem, [(B, False)], settings, tol, store)
             # Singular values δ of Z change the residual by δ²‖A‖‖E‖, which stiffness magnifies.
@@ -99,6 +105,14 @@ def gramian_factor(
             history=np.array(history),
             shifts=np.array(used, dtype=complex),
         )
+
+
+def _dense_factor(problem: Problem, B: Array) -> Array:
+    pencil, domain = problem.pencil, problem.domain
+    form = FiniteSchurForm(pencil, domain).require_stable()
+    if not (is_tiny(pencil.size, *problem.D.shape) and is_stiff(domain.to_half_plane(form.poles))):
+        return form.right @ form.controllability(B)
+    return expand(pencil, domain, B, dense(problem.C), accurate_poles(pencil, domain, form.poles)).Z
 
 
 def checked_tolerance(tol: float) -> float:

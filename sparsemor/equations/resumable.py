@@ -42,7 +42,7 @@ class ResumableIteration(AdiIteration):
         checkpoint: Checkpoint | None,
     ) -> None:
         super().__init__(problem.pencil, problem.domain, rhs, problem.manager, settings)
-        self._checkpoint = checkpoint
+        self._checkpoint, self._coordinates = checkpoint, problem.coordinates
         self.companions: dict[str, Callable[[], Any]] = {}
         self.restored: dict[str, Any] = {}
         self.resumed_steps = 0
@@ -61,6 +61,8 @@ class ResumableIteration(AdiIteration):
             "structure": self.pencil.structure,
             "dual": self.pencil.untransposed is not self.pencil,
         }
+        if self._checkpoint is not None and self._checkpoint.version > 1:
+            options["scaling"] = self._coordinates.digest()
         state = None if self._checkpoint is None else self._checkpoint.resume(options)
         if state is None:
             self.start()

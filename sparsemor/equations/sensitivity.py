@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsemor.arrays import EPS, Array, Matrix, random_block
+from sparsemor.arrays import EPS, Array, Matrix, frobenius, random_block
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 
@@ -24,7 +24,7 @@ def typical_product(pencil: Pencil, X: Array) -> tuple[Array, Array]:
 def response_rounding(
     pencil: Pencil, B: Matrix, C: Matrix, point: complex, factor: Factor
 ) -> float:
-    """What changing the last digits of E and A can do to G(point); `factor` is of A − point·E.
+    """What changing the last digits of the data can do to G(point); `factor` is of A − point·E.
 
     It matters at a resonance with next to no damping, whose height double precision cannot fix.
     """
@@ -32,6 +32,8 @@ def response_rounding(
     outputs = (C @ x).conj()
     y = factor.solve(C.T @ (outputs / (np.linalg.norm(outputs) or 1.0)), transposed=True)
     inputs = (B.T @ y).conj()
-    x = factor.solve(B @ (inputs / (np.linalg.norm(inputs) or 1.0)))
+    direction = inputs / (np.linalg.norm(inputs) or 1.0)
+    x = factor.solve(B @ direction)
     size_A, size_E = typical_product(pencil, x)
-    return _ROUNDINGS * EPS * float((np.abs(y) * (size_A + abs(point) * size_E)).sum())
+    terms = np.abs(y) * (size_A + abs(point) * size_E + abs(B) @ np.abs(direction))
+    return _ROUNDINGS * EPS * float(terms.sum() + frobenius(abs(C) @ np.abs(x)))

@@ -65,7 +65,13 @@ def cross_gramian(
         managed_solvers(solver, threads, max_memory) as manager,
         open_checkpoint(checkpoint, system) as store,
     ):
-        problem = prepare(system, manager, pencil=pencil, projectors=projectors)
+        problem = prepare(
+            system,
+            manager,
+            pencil=pencil,
+            projectors=projectors,
+            checkpoint_version=store.version if store else None,
+        )
         require_square(problem)
         B, Ct = narrow(problem.B), narrow(problem.C.T)
         adi = iterate(problem, [(B, False), (Ct, True)], settings, tol, store)

@@ -89,6 +89,12 @@ class Pencil(ABC):
         return self.T if isinstance(self, _TransposedPencil) else self
 
 
+def dense_matrices(pencil: Pencil) -> tuple[Array, Array]:
+    """E and A of a small pencil."""
+    identity = np.eye(pencil.size)
+    return pencil.apply_E(identity), pencil.apply_A(identity)
+
+
 class _TransposedPencil(Pencil):
     def __init__(self, pencil: Pencil) -> None:
         self._pencil = pencil

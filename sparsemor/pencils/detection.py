@@ -2,7 +2,11 @@
 
 from contextlib import suppress
 
+import numpy as np
+import scipy.linalg as la
+
 from sparsemor.arrays import Sparse
+from sparsemor.domain import Domain
 from sparsemor.errors import StructureError
 from sparsemor.pencils.blocks import Blocks
 from sparsemor.pencils.contour import ContourPencil
@@ -30,19 +34,35 @@ def closed_form(E: Sparse, A: Sparse, manager: SolverManager) -> MatrixPencil | 
 
 
 def general_form(
-    E: Sparse, A: Sparse, manager: SolverManager, dense_limit: int
+    E: Sparse, A: Sparse, domain: Domain, manager: SolverManager, dense_limit: int
 ) -> tuple[MatrixPencil, Coordinates]:
     """A pencil for any regular E and A, and the further scaling that it works in."""
     if A.shape[0] > dense_limit:
         return ContourPencil(E, A, manager), Coordinates()
-    pencil = StaircasePencil(E, A, manager)
+    pencil = _staircase(E, A, domain, manager)
     if pencil.accuracy > _WELL_SPLIT:
         # A unit diagonal of E makes its rank clear, but with very fast poles it spreads the rows
         # of A over many decades. Scaling both alike then gives the better subspaces.
         scaling = equilibrate_evenly(E, A)
         with suppress(StructureError):
-            other = StaircasePencil(scaling.matrix(E), scaling.matrix(A), manager)
+            other = _staircase(scaling.matrix(E), scaling.matrix(A), domain, manager)
             if other.accuracy < pencil.accuracy and other.finite_size == pencil.finite_size:
                 other.index = min(other.index, pencil.index)
                 return other, scaling
     return pencil, Coordinates()
+
+
+def _staircase(E: Sparse, A: Sparse, domain: Domain, manager: SolverManager) -> StaircasePencil:
+    """A tiny singular value of E is a parasitic element if its pole is stable, and else noise.
+
+    Noise comes from the digits that an export has lost, and puts poles on both sides.
+    """
+    pencil = StaircasePencil(E, A, manager)
+    if pencil.doubtful:
+        with suppress(StructureError), np.errstate(all="ignore"):
+            strict = StaircasePencil(E, A, manager, strict=True)
+            poles = la.eigvals(A.toarray(), E.toarray())
+            further = poles[np.argsort(np.abs(poles))][pencil.finite_size : strict.finite_size]
+            if (np.isfinite(further) & (domain.margin(further) > 0)).all():
+                return strict
+    return pencil

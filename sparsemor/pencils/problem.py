@@ -11,6 +11,7 @@ from sparsemor.arrays import Array, Matrix
 from sparsemor.domain import Domain
 from sparsemor.errors import InputError, SingularPencilError
 from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.conditioning import SMALL, best_coordinates
 from sparsemor.pencils.detection import closed_form, general_form
 from sparsemor.pencils.projected import ProjectedPencil
 from sparsemor.pencils.regular import RegularPencil
@@ -55,8 +56,12 @@ def prepare(
     pencil: Pencil | None = None,
     projectors: Any = None,
     dense_limit: int = STAIRCASE_LIMIT,
+    checkpoint_version: int | None = None,
 ) -> Problem:
-    """Find the structure of a system, unless a pencil or projectors are given."""
+    """Find the structure of a system, unless a pencil or projectors are given.
+
+    A checkpoint is in working coordinates, so one of version 1 gets the scaling that made it.
+    """
     require_system(system)
     E, A, coordinates = sp.csr_array(system.E), sp.csr_array(system.A), Coordinates()
     if pencil is not None and projectors is not None:
@@ -64,29 +69,33 @@ def prepare(
     if projectors is not None:
         pencil = ProjectedPencil(E, A, manager, projectors)
     elif pencil is None:
-        pencil, coordinates = _detect(system, manager, dense_limit)
+        pencil, coordinates = _detect(system, manager, dense_limit, checkpoint_version == 1)
     elif not isinstance(pencil, Pencil) or pencil.size != system.n:
         raise InputError(f"pencil must be a sparsemor.Pencil of size {system.n}, as the system is.")
     logger.info("structure: %s, index %d", pencil.structure, pencil.index)
     B, C = coordinates.inputs(system.B), coordinates.outputs(system.C)
-    _check_range(B, C)
+    _check_range(system, B, C)
     return Problem(pencil, B, C, system.D, Domain(system.dt), coordinates, manager)
 
 
-def _check_range(B: Matrix, C: Matrix) -> None:
-    for name, matrix in (("B", B), ("C", C)):
-        size = max(matrix.max(), -matrix.min()) if matrix.size else 0.0
-        if size and not 1 / _EXTREME < size < _EXTREME:
+def _check_range(system: System, B: Matrix, C: Matrix) -> None:
+    for name, matrices in (("B", (B, system.B)), ("C", (C, system.C))):
+        size, given = (max(M.max(), -M.min()) if M.size else 0.0 for M in matrices)
+        limit = _EXTREME if given and not 1 / _EXTREME < given < _EXTREME else 1e10 * _EXTREME
+        if size and not 1 / limit < size < limit:
             raise InputError(
                 f"The entries of {name} are about {size:.0e} beside those of E, so the Gramians "
                 "would leave the range of double precision. Choose other units for it."
             )
 
 
-def working_matrices(system: System) -> tuple[Matrix, Matrix, Coordinates]:
-    """The equilibrated sparse E and A."""
+def working_matrices(system: System, plain: bool = False) -> tuple[Matrix, Matrix, Coordinates]:
+    """The equilibrated sparse E and A. Unless `plain`, a small model's scaling sees B and C."""
     E, A = sp.csr_array(system.E), sp.csr_array(system.A)
-    coordinates = equilibrate(E, A)
+    if plain or system.n > SMALL:
+        coordinates = equilibrate(E, A)
+    else:
+        coordinates = best_coordinates(E, A, system.B, system.C, system.dt is not None)
     return coordinates.matrix(E), coordinates.matrix(A), coordinates
 
 
@@ -115,15 +124,17 @@ def _without_null_space(
     return E, A, coordinates.then(pinned)
 
 
-def _detect(system: System, manager: SolverManager, dense_limit: int) -> tuple[Pencil, Coordinates]:
+def _detect(
+    system: System, manager: SolverManager, dense_limit: int, plain: bool
+) -> tuple[Pencil, Coordinates]:
     if not system.n:
         return RegularPencil(sp.csr_array((0, 0)), sp.csr_array((0, 0)), manager), Coordinates()
-    E, A, coordinates = working_matrices(system)
+    E, A, coordinates = working_matrices(system, plain)
     pencil = closed_form(E, A, manager)
     if pencil is None and is_singular(E, A, manager):
         E, A, coordinates = _without_null_space(system, E, A, coordinates, manager)
         pencil = closed_form(E, A, manager)
     if pencil is None:
-        pencil, scaling = general_form(E, A, manager, dense_limit)
+        pencil, scaling = general_form(E, A, Domain(system.dt), manager, dense_limit)
         coordinates = coordinates.then(scaling)
     return pencil, coordinates

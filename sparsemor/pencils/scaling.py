@@ -37,6 +37,15 @@ class Coordinates:
     def lift_right(self, V: Array) -> Array:
         return V if self.right is None else np.asarray(self.right @ V)
 
+    def digest(self) -> str:
+        """A short checksum, by which a checkpoint knows that it is in these coordinates."""
+        parts = [sp.coo_array(M) for M in (self.left, self.right) if M is not None]
+        sums = [
+            np.sum((M.row + 1.0) * (M.col % 89 + 1) * (np.frexp(M.data)[1] + 2000) % 9973)
+            for M in parts
+        ]
+        return "-".join(f"{int(total):x}" for total in sums) or "none"
+
     def then(self, inner: "Coordinates") -> "Coordinates":
         def chain(outer: Sparse | None, other: Sparse | None) -> Sparse | None:
             return other if outer is None else outer if other is None else outer @ other
@@ -69,16 +78,17 @@ def equilibrate(E: Sparse, A: Sparse) -> Coordinates:
     pairing = Coordinates(selection(len(order), order) if reordered else None)
     if reordered:
         E, A = E[order], A[order]
-    return pairing.then(_rounded(_balance(E, A, paired)))
+    return pairing.then(power_scaling(*_balance(E, A, paired) or ()))
 
 
 def equilibrate_evenly(E: Sparse, A: Sparse) -> Coordinates:
     """Power-of-two scalings that give sE − A rows and columns of one size at a typical s."""
-    return _rounded(_balance(E, A, np.zeros(A.shape[0], dtype=bool)))
+    return power_scaling(*_balance(E, A, np.zeros(A.shape[0], dtype=bool)) or ())
 
 
-def _rounded(scales: tuple[Array, Array] | None) -> Coordinates:
-    powers = (np.exp2(np.round(np.log2(scale))) for scale in scales or ())
+def power_scaling(*scales: Array) -> Coordinates:
+    """Row and column scales, rounded to powers of two so that they round no entry."""
+    powers = (np.exp2(np.round(np.log2(scale))) for scale in scales)
     return Coordinates(*(sp.diags_array(power, format="csr") for power in powers))
 
 

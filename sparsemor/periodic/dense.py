@@ -21,10 +21,10 @@ class DenseSplitting(Splitting):
         K = self.period
         E, A, rows, columns = _equilibrated(system)
         try:
-            right, widths = infinite_subspaces(E, A)
+            right, widths, _ = infinite_subspaces(E, A)
             # The dual runs backwards in time: its step j is step −j, with E from the step before.
             dual = [E[-j - 1].T for j in range(K)], [A[-j].T for j in range(K)]
-            left, _ = infinite_subspaces(*dual)
+            left = infinite_subspaces(*dual)[0]
             self.depth = len(widths)
             self._forward, self._backward = [], []
             left = [left[-k] for k in range(K)]

@@ -60,7 +60,7 @@ def noncausal_part(splitting: Splitting, balanced: bool = False) -> Noncausal:
     elif (
         not balanced
     ):  # order the states by how far they look ahead, so that N is exactly nilpotent
-        bases, widths = infinite_subspaces(N, [np.eye(len(M)) for M in N])
+        bases, widths, _ = infinite_subspaces(N, [np.eye(len(M)) for M in N])
         if all(Q.shape[0] == Q.shape[1] for Q in bases):
             left, right = (
                 [M @ Q for M, Q in zip(side, bases, strict=True)] for side in (left, right)

@@ -9,7 +9,7 @@ from sparsemor.arrays import Array, spectral_norm
 from sparsemor.equations.tall import TallFactor, orthonormalise
 from sparsemor.errors import NumericalError
 from sparsemor.reduction.balanced import BalancedTruncation
-from sparsemor.reduction.factors import Factors, stored_order
+from sparsemor.reduction.factors import Approximations, Factors, stored_order
 from sparsemor.reduction.options import Options, Target
 from sparsemor.reduction.parts import Piece, project
 from sparsemor.reduction.standard import StandardModel
@@ -17,7 +17,7 @@ from sparsemor.reduction.standard import StandardModel
 _SYMMETRY = 1e-9  # a transfer function that is symmetric to this share of its size is symmetric
 
 
-class CrossGramianReduction:
+class CrossGramianReduction(Approximations):
     """With X = Z Yᵀ, the nonzero eigenvalues of X E are those of Yᵀ E Z.
 
     `magnitudes` are theirs. They are the Hankel values, and give a bound, only if G = Gᵀ.

@@ -1,32 +1,41 @@
 """Exact Gramian factors, for models with a few thousand finite poles at most."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import EPS, Array, frobenius, spectral_norm
+from sparsemor.arrays import EPS, Array, dense, frobenius, spectral_norm
 from sparsemor.equations.dense import FiniteSchurForm
+from sparsemor.equations.expansion import accurate_poles, expand, is_tiny
 from sparsemor.equations.improper import Polynomial
+from sparsemor.equations.iterate import realisation
 from sparsemor.equations.poles import check_count
+from sparsemor.equations.residual import true_residual
 from sparsemor.equations.sensitivity import response_rounding
 from sparsemor.equations.tall import TallFactor
-from sparsemor.errors import SingularMatrixError
+from sparsemor.errors import NumericalError, SingularMatrixError, StructureError
+from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.cayley import CayleyPencil
 from sparsemor.pencils.deflated import DeflatedPencil
 from sparsemor.pencils.problem import Problem
+from sparsemor.reduction.exact_response import ExactResponse
 from sparsemor.reduction.factors import Factors, Wanted, cancellation
-from sparsemor.reduction.parts import unstable_piece
-from sparsemor.reduction.spot_checks import take_sample
+from sparsemor.reduction.parts import Piece, project, unstable_piece
+from sparsemor.reduction.spot_checks import Sample, is_lost, take_sample
 
 _SHARP = 1e-6  # damping ratio below which rounding shows in the height of a peak
 _SPREAD_SAMPLES, _PEAK_SAMPLES = 6, 3
+_BEYOND = 100.0 ** np.arange(1, 8)  # times the fastest pole
+_ACCURATE = 1e-12  # of the largest Hankel value; no other route would do better
 
 
 class DenseSource:
-    """The bound is proved up to rounding, which is measured against the sparse model."""
+    """A Schur form comes first. If rounding spoils it, a small model is expanded by solves."""
 
     def __init__(self, problem: Problem, polynomial: Polynomial) -> None:
-        self._problem, self._polynomial = problem, polynomial
+        self._problem, self._polynomial, self._tried = problem, polynomial, False
 
     def factors(self, wanted: Wanted) -> Factors:
         problem, size = self._problem, self._problem.pencil.size
@@ -35,42 +44,117 @@ class DenseSource:
         form = FiniteSchurForm(problem.pencil, problem.domain).stable_part()
         if not form.poles.size and isinstance(form.pencil, DeflatedPencil):
             check_count(len(form.pencil.poles))  # else the whole model would come back unreduced
-        B, C = problem.B, problem.C
+        unstable = unstable_piece(form.pencil, problem.B, problem.C)
+        if not (form.poles.size and is_tiny(size, *problem.D.shape)):
+            return self._by_schur(form, unstable, self._samples(form, unstable), None, wanted)
+        poles = accurate_poles(form.pencil, problem.domain, form.poles)
+        exact = ExactResponse.of(problem, self._polynomial, unstable, poles)
+        samples, tried, self._tried = exact.samples(), self._tried, True
+        with suppress(NumericalError):
+            first = self._by_schur(form, unstable, samples, exact, wanted)
+            values = la.svdvals(first.hankel)
+            enough = max(wanted(values, unstable.order), _ACCURATE * values[0])
+            if first.lost or (not tried and first.allowance <= enough):
+                return replace(first, improvable=not first.lost)
+        expansion = expand(form.pencil, problem.domain, dense(problem.B), dense(problem.C), poles)
+        A, B = realisation(expansion.shifts, problem.B.shape[1], problem.domain.discrete)
+        model = Piece(np.eye(len(A)), A, B, dense(problem.C @ expansion.Z))
+        residuals = {
+            name: true_residual(view, TallFactor.of(Z), view.project_left(dense(rhs)))
+            for working in [CayleyPencil(form.pencil) if problem.domain.discrete else form.pencil]
+            for name, view, Z, rhs in (
+                ("controllability", working, expansion.Z, problem.B),
+                ("observability", working.T, expansion.Y, problem.C.T),
+            )
+        }
+        bases = (expansion.Y, expansion.Z, expansion.hankel)
+        factors = self._bundle(form.pencil, bases, 0.0, unstable, samples, exact, residuals)
+        return replace(factors, input_normal=model)
+
+    def _by_schur(
+        self,
+        form: FiniteSchurForm,
+        unstable: Piece,
+        samples: list[Sample],
+        exact: ExactResponse | None,
+        wanted: Wanted,
+    ) -> Factors:
+        B, C = self._problem.B, self._problem.C
         R, L = form.controllability(B), form.observability(C)
-        hankel = L.T @ form.T @ R
-        unstable = unstable_piece(form.pencil, B, C)
-        samples, rounding = [], 0.0
-        for point in self._points(form.poles, unstable.poles()):
-            try:
-                factor = problem.pencil.factor(-point)
-                sample = take_sample(problem, self._polynomial, unstable, point, factor)
-            except SingularMatrixError:
-                continue
-            if self._is_resonance(point, form.poles):
-                own = response_rounding(problem.pencil, B, C, point, factor)
-                sample = replace(sample, slack=sample.slack + own)
-            samples.append(sample)
-            gap = spectral_norm(form.response(B, C, point) - sample.value)
-            rounding = max(rounding, gap - sample.slack)
-        largest = float(la.svdvals(hankel).max(initial=0))
+        gaps = [spectral_norm(form.response(B, C, s.point) - s.value) - s.slack for s in samples]
+        bases = (form.left @ L, form.right @ R, L.T @ form.T @ R)
+        values = la.svdvals(bases[2]) if form.poles.size else np.zeros(1)
+        limit = max(50 * wanted(values, unstable.order), 1e-6 * values[0])
+        for sample, gap in zip(samples, gaps, strict=True):
+            far = abs(sample.point) > 100 * np.abs(form.poles).max() + self._problem.domain.discrete
+            if far and form.pencil.accuracy and gap > limit:
+                raise StructureError(
+                    f"The rank of E is in doubt: a part of it that was taken as zero changes the "
+                    f"response by {gap:.1e} at ω = {abs(sample.point):.1e}, beyond the fastest "
+                    "pole. It may be a tiny parasitic element, or digits that an export has lost. "
+                    "Remove the element, or export the matrices with all their digits."
+                )
+        residuals = _residuals(form, self._problem, R, L)
+        factors = self._bundle(
+            form.pencil, bases, 4 * max([0.0, *gaps]), unstable, samples, exact, residuals
+        )
+        scale = frobenius(L) * frobenius(form.T @ R)
+        scale *= cancellation(B, B.T @ form.left) * cancellation(C, C @ form.right)
+        tiny = spectral_norm(factors.hankel) <= 100 * EPS * scale
+        return replace(factors, scale=scale, lost=tiny and is_lost(self._problem, samples))
+
+    def _bundle(
+        self,
+        pencil: Pencil,
+        bases: tuple[Array, Array, Array],
+        gap: float,
+        unstable: Piece,
+        samples: list[Sample],
+        exact: ExactResponse | None,
+        residuals: dict[str, float],
+    ) -> Factors:
+        problem, (left, right, hankel), whole = self._problem, bases, None
+        if exact is not None and pencil.finite_size == pencil.size:
+            identity = np.eye(pencil.size)
+            whole = replace(
+                project(pencil, problem.B, problem.C, identity, identity), projection="none"
+            )
         return Factors(
-            pencil=form.pencil,
-            B=B,
-            C=C,
-            left=TallFactor.of(form.left @ L),
-            right=TallFactor.of(form.right @ R),
+            pencil=pencil,
+            B=problem.B,
+            C=problem.C,
+            left=TallFactor.of(left),
+            right=TallFactor.of(right),
             hankel=hankel,
-            allowance=4 * rounding + 10 * (len(hankel) + 10) * EPS * largest,
-            scale=frobenius(L)
-            * frobenius(form.T @ R)
-            * cancellation(B, B.T @ form.left)
-            * cancellation(C, C @ form.right),
+            allowance=gap + 10 * (min(len(hankel), pencil.size) + 10) * EPS * spectral_norm(hankel),
+            scale=0.0,
             proved=True,
             discrete=problem.domain.discrete,
             unstable=unstable,
             samples=samples,
-            details={"gramians": "dense", "residuals": _residuals(form, problem, R, L)},
+            details={"gramians": "dense", "residuals": residuals},
+            exact=exact,
+            whole=whole,
         )
+
+    def _samples(self, form: FiniteSchurForm, unstable: Piece) -> list[Sample]:
+        problem, samples = self._problem, []
+        fastest = np.abs(form.poles).max(initial=0)
+        for point in self._points(form.poles, unstable.poles()):
+            with suppress(SingularMatrixError):
+                factor = problem.pencil.factor(-point)
+                sample = take_sample(problem, self._polynomial, unstable, point, factor)
+                if abs(point) > 2 * fastest + 1 * problem.domain.discrete or self._is_resonance(
+                    point, form.poles
+                ):
+                    own = response_rounding(problem.pencil, problem.B, problem.C, point, factor)
+                    sample = replace(sample, slack=sample.slack + own)
+                    if abs(point) > 2 * fastest + problem.domain.discrete and own > spectral_norm(
+                        sample.value + self._polynomial(point)
+                    ):
+                        break
+                samples.append(sample)
+        return samples
 
     def _is_resonance(self, point: complex, poles: Array) -> bool:
         return bool(np.abs(poles - point).min() < _SHARP * abs(point))
@@ -83,9 +167,11 @@ class DenseSource:
             return []
         sizes = np.abs(rates)
         spread = np.geomspace(sizes.min() / 10, sizes.max(), _SPREAD_SAMPLES)
+        if self._problem.pencil.accuracy and not domain.discrete:  # a rank decision may show there
+            spread = np.append(spread, sizes.max() * _BEYOND)
         resonant = rates[rates.imag > 0]
         peaks = resonant[np.argsort(-resonant.real / resonant.imag)[:_PEAK_SAMPLES]].imag
-        points = domain.points(np.concatenate([spread, peaks]))
+        points = domain.points(np.concatenate([peaks, spread]))
         # Beside a pole that is kept, the stable part drowns in that pole's rounding errors.
         clear = np.abs(points[:, None] - kept).min(axis=1, initial=np.inf) > 1e-3 * np.abs(points)
         return [complex(point) for point in points[clear]]

@@ -43,7 +43,14 @@ def reduce_invariant(
 ) -> Result:
     monitor.enter("structure")
     limit = _STAIRCASE_LIMITS.get(options.gramians, _STAIRCASE_LIMITS["adi"])
-    problem = prepare(system, manager, pencil=pencil, projectors=projectors, dense_limit=limit)
+    problem = prepare(
+        system,
+        manager,
+        pencil=pencil,
+        projectors=projectors,
+        dense_limit=limit,
+        checkpoint_version=monitor.checkpoint.version if monitor.checkpoint else None,
+    )
     route = routes.plan(problem, options)
     polynomial = polynomial_part(route.problem.pencil, route.problem.B, route.problem.C)
     try:
@@ -64,13 +71,18 @@ def reduce_invariant(
         describe_model(system, problem) | assembly.report | describe_work(manager, monitor.times)
     )
     result = replace(assembly, report=report).result(choice)
-    if len(result.unstable_poles):
-        count = counted(len(result.unstable_poles), "pole")
-        warn(
-            f"The model is unstable: {count} on or beyond the stability boundary "
-            f"({list_poles(result.unstable_poles)}) went into the reduced model unchanged."
-        )
+    warn_if_unstable(result.unstable_poles)
+    if options.projection == "sr" and result.report["projection"] != "sr":
+        warn("Double precision cannot hold this model in balanced form, so it is not balanced.")
     return result
+
+
+def warn_if_unstable(poles: Array) -> None:
+    if len(poles):
+        warn(
+            f"The model is unstable: {counted(len(poles), 'pole')} on or beyond the stability "
+            f"boundary ({list_poles(poles)}) went into the reduced model unchanged."
+        )
 
 
 def _solve(
@@ -101,8 +113,10 @@ def _solve_and_check(
             route.problem.domain,
             factors.samples,
             factors.allowance,
-            factors.scale,
+            factors.lost,
             factors.unstable.order,
+            factors.exact,
+            factors.whole,
         ).with_measured_error()
         surprise = selector.allowance - factors.allowance
         # A measured error that better Gramians did not lower comes from rounding.

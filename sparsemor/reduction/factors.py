@@ -1,7 +1,7 @@
 """What a Gramian solver hands to a reduction method, and what the method hands back."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -10,6 +10,7 @@ import numpy as np
 from sparsemor.arrays import EPS, Array, Matrix
 from sparsemor.equations.tall import TallFactor
 from sparsemor.pencils.base import Pencil
+from sparsemor.reduction.exact_response import ExactResponse
 from sparsemor.reduction.parts import Piece
 from sparsemor.reduction.spot_checks import Sample
 
@@ -42,6 +43,14 @@ class Factors:
     #: Whether more work could make the allowance smaller.
     improvable: bool = False
     details: dict[str, Any] = field(default_factory=dict)
+    #: Whether the response is below what the rounding of the data leaves open.
+    lost: bool = False
+    #: For a small model, its exact response, against which every model's error is bounded.
+    exact: ExactResponse | None = None
+    #: The stable part in the coordinates of `right`, where its controllability Gramian is I.
+    input_normal: Piece | None = None
+    #: The system itself, if it is small, stable and has a regular E.
+    whole: Piece | None = None
 
 
 #: The allowance that is wanted, given the Hankel values so far and the number of unstable states.
@@ -66,6 +75,10 @@ class Approximations(Protocol):
 
     def piece(self, order: int) -> Piece | None:
         """The model of this order, or None if the method has none."""
+
+    def others(self, order: int) -> Iterator[Piece]:
+        """Other realisations of that model, for when rounding has spoilt it."""
+        return iter(())
 
 
 def cancellation(given: Matrix, projected: Matrix) -> float:

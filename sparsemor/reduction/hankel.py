@@ -8,7 +8,7 @@ import scipy.linalg as la
 from sparsemor.arrays import EPS, Array, spectral_norm
 from sparsemor.domain import Domain
 from sparsemor.reduction.balanced import BalancedTruncation
-from sparsemor.reduction.factors import Factors
+from sparsemor.reduction.factors import Approximations, Factors
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.parts import Piece
 from sparsemor.reduction.standard import StandardModel
@@ -18,7 +18,7 @@ from sparsemor.reduction.standard import StandardModel
 _CLUSTER = 1e-7
 
 
-class HankelApproximation:
+class HankelApproximation(Approximations):
     """Works on a balanced truncation: the minimal one, or a shorter one if that is asked for."""
 
     bounded = True

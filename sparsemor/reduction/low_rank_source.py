@@ -16,6 +16,7 @@ from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.factors import Factors, Wanted, cancellation, numerical_rank
 from sparsemor.reduction.options import Target
 from sparsemor.reduction.run import Monitor, SampledRun
+from sparsemor.reduction.spot_checks import is_lost
 
 logger = logging.getLogger(__name__)
 
@@ -142,6 +143,10 @@ class LowRankSource:
         adi.save()
         adi.release_factors()
         residuals, drift = run.residuals()
+        scale = self._scale * math.prod(
+            cancellation(given, block)
+            for (given, _), block in zip(adi.rhs, run.projected, strict=True)
+        )
         return Factors(
             pencil=adi.pencil,
             B=run.projected[0],
@@ -150,11 +155,9 @@ class LowRankSource:
             right=adi.sides[0].Z,
             hankel=self._hankel,
             allowance=allowance + (1000 * EPS + drift) * largest,
-            scale=self._scale
-            * math.prod(
-                cancellation(given, block)
-                for (given, _), block in zip(adi.rhs, run.projected, strict=True)
-            ),
+            scale=scale,
+            lost=largest <= 100 * EPS * scale
+            and is_lost(self._problem, run.samples, 1e-90 * scale),
             proved=False,
             discrete=adi.domain.discrete,
             unstable=run.unstable,

@@ -12,7 +12,7 @@ import scipy.linalg as la
 from sparsemor.arrays import Array, dense
 from sparsemor.equations.tall import orthonormalise
 from sparsemor.reduction.balanced import singular_triples
-from sparsemor.reduction.factors import Factors, stored_order
+from sparsemor.reduction.factors import Approximations, Factors, stored_order
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.parts import Piece
 
@@ -26,7 +26,7 @@ class OneSidedFactors(Factors):
     inputs: Array
 
 
-class ManyTerminalTruncation:
+class ManyTerminalTruncation(Approximations):
     """There is a right basis, but no left one: that would take solves of its own."""
 
     bounded = True

@@ -62,6 +62,7 @@ class OneSidedSource:
             hankel=hankel,
             allowance=allowance + (1000 * EPS + drift) * largest,
             scale=largest,
+            lost=not largest,
             proved=False,
             discrete=self.problem.domain.discrete,
             unstable=run.unstable,

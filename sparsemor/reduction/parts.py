@@ -25,6 +25,8 @@ class Piece:
     right: Array | None = None
     D: Array | float = 0.0
     hankel_error: float = np.nan
+    #: How it was projected, if not as the options said.
+    projection: str | None = None
 
     @property
     def order(self) -> int:

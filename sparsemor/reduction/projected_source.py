@@ -11,7 +11,7 @@ import scipy.linalg as la
 
 from sparsemor.arrays import Array, dense, spectral_norm
 from sparsemor.equations.hammarling import standard_factor
-from sparsemor.equations.iterate import step_matrices
+from sparsemor.equations.iterate import realisation
 from sparsemor.equations.tall import TallFactor
 from sparsemor.reduction.factors import Factors, Wanted
 from sparsemor.reduction.one_sided import OneSidedSource
@@ -68,17 +68,6 @@ class ProjectedSource(OneSidedSource):
             outputs.append(dense(self.problem.C @ block))
         C = outputs.triangle()
         del outputs
-        A, B = (np.kron(M, np.eye(m)) for M in _realisation(adi.history.shifts))
-        if self.problem.domain.discrete:  # undo the Cayley transform of the pencil
-            E, A = (np.eye(len(A)) - A) / np.sqrt(2), (np.eye(len(A)) + A) / np.sqrt(2)
-            A, B = np.linalg.solve(E, A), np.linalg.solve(E, B)
+        A, B = realisation(adi.history.shifts, m, self.problem.domain.discrete)
         L = standard_factor(A, C, self.problem.domain)
         return np.eye(len(A)), L.T, L.T @ A, L.T @ B  # its controllability Gramian is I
-
-
-def _realisation(shifts: list[complex]) -> tuple[Array, Array]:
-    """Ã and −L for one input."""
-    steps = [step_matrices(shift) for shift in shifts]
-    L = np.concatenate([np.zeros(0), *(gain * np.eye(1, len(S))[0] for gain, S in steps)])
-    blocks = la.block_diag(np.zeros((0, 0)), *(S for _, S in steps))
-    return -(blocks + np.triu(np.outer(L, L), 1)).T, -L[:, None]

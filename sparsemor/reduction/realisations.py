@@ -2,29 +2,99 @@
 
 import warnings
 
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor.arrays import Array, dense
 from sparsemor.errors import SparsemorWarning
-from sparsemor.reduction.driver import reduce_invariant
+from sparsemor.pencils.problem import working_matrices
+from sparsemor.reduction.balanced import singular_triples
+from sparsemor.reduction.driver import reduce_invariant, warn_if_unstable
 from sparsemor.reduction.options import Options, Target
+from sparsemor.reduction.parts import Piece
+from sparsemor.reduction.result import Result
 from sparsemor.reduction.run import Monitor
+from sparsemor.reduction.standard import StandardModel
 from sparsemor.solvers.manager import managed_solvers
-from sparsemor.system import System
+from sparsemor.system import WIDE, System, require_system
+
+# An unstable state is redundant if its Hankel value, once mirrored, is below this share of σ1.
+_REDUNDANT = 1e-13
+# Terminals that differ in size by more than this would lose each other's states in rounding.
+_UNEVEN = 1e4
 
 
 def minimal_realisation(system: System) -> System:
     """The system without the states whose Hankel singular values are lost in rounding.
 
-    Unstable poles are all kept, and a constant polynomial part goes into D.
+    Redundant unstable states go too, and a constant polynomial part goes into D.
     """
-    return _at_full_rank(system, "bfsr")
+    require_system(system)
+    if not system.n or max(system.m, system.p) > WIDE:
+        return _at_full_rank(system, "bfsr")
+    coordinates = working_matrices(system)[2]
+    inputs, outputs = _units(coordinates.inputs(system.B)), _units(coordinates.outputs(system.C).T)
+    units = np.outer(outputs, inputs)
+    B, C = system.B / inputs, system.C / outputs[:, None]
+    model = _at_full_rank(System(system.A, B, C, system.D / units, system.E, system.dt), "bfsr")
+    B, C = model.B * inputs, outputs[:, None] * model.C
+    return System(
+        model.A, B, C, model.D * units, model.E, model.dt, output_names=system.output_names
+    )
 
 
 def balanced_realisation(system: System) -> System:
     """The minimal realisation whose stable part has E = I and equal, diagonal Gramians."""
+    require_system(system)
     return _at_full_rank(system, "sr")
+
+
+def _units(terminals: Array) -> Array:
+    sizes = np.abs(terminals).max(axis=0)
+    small = (sizes > 0) & (sizes < sizes.max() / _UNEVEN)
+    return np.where(small, np.ldexp(1.0, np.frexp(sizes / (sizes.max() or 1.0))[1]), 1.0)
 
 
 def _at_full_rank(system: System, projection: str) -> System:
     options = Options(Target(order=system.n), projection=projection)
     with warnings.catch_warnings(), managed_solvers() as manager:
-        warnings.filterwarnings("ignore", "Order .* is above", SparsemorWarning)
-        return reduce_invariant(system, options, manager, Monitor()).model
+        for known in ("Order .* is above the numerical rank", "The model is unstable"):
+            warnings.filterwarnings("ignore", known, SparsemorWarning)
+        result = reduce_invariant(system, options, manager, Monitor())
+    model, count = result.model, len(result.unstable_poles)
+    if not count:
+        return model
+    kept, rest = _without_redundant_states(result), slice(count, None)
+    warn_if_unstable(kept.poles())
+    return System(
+        la.block_diag(kept.A, model.A[rest, rest]),
+        np.vstack([kept.B, model.B[rest]]),
+        np.hstack([kept.C, model.C[:, rest]]),
+        model.D,
+        la.block_diag(kept.E, model.E[rest, rest]),
+        model.dt,
+        output_names=model.output_names,
+    )
+
+
+def _without_redundant_states(result: Result) -> Piece:
+    """Mirror and shift the unstable part until it is stable, which changes no subspace."""
+    model, first = result.model, slice(len(result.unstable_poles))
+    part = Piece(
+        model.E[first, first], model.A[first, first], model.B[first], dense(model.C[:, first])
+    )
+    standard, identity = StandardModel.of(part), np.eye(part.order)
+    origin, dynamic = float(model.dt is not None), slice(result.order)
+    A, poles = standard.A - origin * identity, result.unstable_poles - origin
+    rates = np.abs(la.eigvals(model.A[dynamic, dynamic], model.E[dynamic, dynamic]) - origin)
+    rates = rates[rates > 1e-6 * np.abs(A).max()]
+    shift = max(rates.min() if rates.size else np.abs(A).max() or 1.0, -2 * poles.real.min())
+    mirrored = StandardModel(-A - shift * identity, standard.B, standard.C, standard.D)
+    R, L = mirrored.gramian_factors()
+    U, values, Vt = singular_triples(L.T @ R)
+    rank = int((values > _REDUNDANT * max(values[0], result.hsv.max(initial=0))).sum())
+    if rank == part.order:
+        return part
+    left, right = (X[:, :rank] / np.sqrt(values[:rank]) for X in (L @ U, R @ Vt.T))
+    A = left.T @ A @ right + origin * np.eye(rank)
+    return Piece(np.eye(rank), A, left.T @ standard.B, standard.C @ right)

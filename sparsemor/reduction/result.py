@@ -54,9 +54,10 @@ class Assembly:
             "reduced_states": len(A),
             "error_bound": None if kind == "none" else choice.bound,
             "bound_kind": kind,
-            "allowance": self.selector.allowance,
+            "allowance": choice.allowance,
             "spot_checks": len(self.selector.samples),
             "spot_check_error": choice.spot_error,
+            "projection": choice.piece.projection or self.report["projection"],
         }
         return Result(
             model=System(A, B, C, D, E, dt=self.selector.domain.dt, output_names=self.output_names),

@@ -7,6 +7,7 @@ import numpy as np
 from sparsemor.arrays import Array, dense, spectral_norm, with_floor
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.sensitivity import response_rounding
+from sparsemor.errors import SingularMatrixError
 from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.parts import Piece
 from sparsemor.solvers.base import Factor
@@ -60,3 +61,16 @@ def take_sample(
 def largest_error(samples: list[Sample], piece: Piece) -> float:
     usable = (sample for sample in samples if np.isfinite(sample.slack))
     return max((sample.error(piece) for sample in usable), default=0.0)
+
+
+def is_lost(problem: Problem, samples: list[Sample], floor: float = 0.0) -> bool:
+    """Whether no sample is above what rounding the entries of E, A, B and C can do to it."""
+    clear = [(spectral_norm(s.value) - s.slack, s.point) for s in samples if np.isfinite(s.slack)]
+    size, point = max(clear, key=lambda pair: pair[0], default=(0.0, 0j))
+    if size <= floor:
+        return True
+    pencil = problem.pencil
+    try:
+        return size <= response_rounding(pencil, problem.B, problem.C, point, pencil.factor(-point))
+    except SingularMatrixError:
+        return False

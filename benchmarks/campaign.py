@@ -1,0 +1,42 @@
+"""Long runs of the property tests, which count each kind of outcome."""
+
+import argparse
+import collections
+import importlib
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+from threadpoolctl import threadpool_limits
+
+CAMPAIGNS = {"small": "tests.small.models"}
+
+
+def outcome(module: str, seed: int) -> tuple[str, str]:
+    with warnings.catch_warnings(), threadpool_limits(1):
+        warnings.simplefilter("ignore")
+        try:
+            return importlib.import_module(module).judge(seed)
+        except Exception as error:
+            return "crashed", repr(error)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("name", choices=CAMPAIGNS)
+    parser.add_argument("count", type=int)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--workers", type=int)
+    arguments = parser.parse_args()
+    seeds, counts = range(arguments.first, arguments.first + arguments.count), collections.Counter()
+    with ProcessPoolExecutor(arguments.workers) as pool:
+        outcomes = pool.map(partial(outcome, CAMPAIGNS[arguments.name]), seeds)
+        for seed, (verdict, seen) in zip(seeds, outcomes, strict=True):
+            counts[verdict] += 1
+            if not verdict.startswith("right"):
+                print(f"seed {seed} {verdict}: {seen}", flush=True)
+    print(dict(counts))
+
+
+if __name__ == "__main__":
+    main()

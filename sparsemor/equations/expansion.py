@@ -1,0 +1,116 @@
+"""Gramian factors of a small model from solves alone, for poles that span many decades.
+
+ADI with the poles as shifts ends after one sweep, and a further sweep takes up the error in the
+poles. Each solve is refined to full accuracy in every entry, so neither the units of the states
+nor the fastest pole limit the accuracy, as they do on a Schur form.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor.arrays import EPS, Array, frobenius
+from sparsemor.domain import Domain
+from sparsemor.equations.iterate import step_matrices
+from sparsemor.equations.resolvent import inverses, refined
+from sparsemor.errors import NumericalError, SingularMatrixError
+from sparsemor.pencils.base import Pencil, dense_matrices
+from sparsemor.pencils.cayley import CayleyPencil
+
+_SWEEPS, _COLUMNS = 12, 2000
+# Beyond this ratio, the slow poles of a Schur form have lost half their digits.
+_STIFF = 1e6
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Z and Y are the two Gramian factors, `hankel` is YᵀE Z, and each step took one shift."""
+
+    Z: Array
+    Y: Array
+    hankel: Array
+    shifts: list[complex]
+
+
+def is_tiny(states: int, *terminals: int) -> bool:
+    """Whether a dense solve at each pole, and at some hundred frequencies, is soon done."""
+    return states <= 100 and max(terminals) * states <= 600
+
+
+def is_stiff(poles: Array) -> bool:
+    """Whether these poles of the half-plane are too far apart for a Schur form."""
+    return len(poles) > 1 and bool(np.abs(poles).max() > _STIFF * np.abs(poles).min())
+
+
+def accurate_poles(pencil: Pencil, domain: Domain, rough: Array) -> Array:
+    """The poles in the half-plane, with the slow ones taken from A⁻¹E, where they are large."""
+    rough = domain.to_half_plane(rough)
+    rough = rough[np.argsort(np.abs(rough))]
+    if not is_stiff(rough):
+        return rough
+    working = CayleyPencil(pencil) if domain.discrete else pencil
+    try:
+        load = working.apply_E(working.project_right(np.eye(pencil.size)))
+        inverse = la.eigvals(working.project_right(working.factor(0.0).solve(load)))
+    except SingularMatrixError:
+        return rough
+    slow = 1 / (inverse[np.argsort(-np.abs(inverse))][: len(rough)] + 1e-300)
+    # Both lists are accurate near the middle, so they are joined at the widest gap there.
+    middle = np.sqrt(abs(slow[0]) * abs(rough[-1]))
+    below, above = np.abs(slow[:-1]), np.abs(rough[1:])
+    gaps = np.minimum(above, 30 * middle) / np.maximum(below, middle / 30)
+    count = 1 + int(np.argmax(gaps))
+    return np.concatenate([slow[:count], rough[count:]])
+
+
+def expand(pencil: Pencil, domain: Domain, B: Array, C: Array, poles: Array) -> Expansion:
+    """Sweep over these poles of the half-plane until a sweep adds only rounding."""
+    working = CayleyPencil(pencil) if domain.discrete else pencil
+    E, A = dense_matrices(pencil)
+    if domain.discrete:  # without the factor √½, which would round every entry
+        E, A, B, C = A + E, A - E, np.sqrt(2) * B, np.sqrt(2) * C
+    sweep = [_shift(pole, working) for pole in poles[::-1] if pole.imag >= 0]
+    solvers = inverses(-np.array(sweep)[:, None, None] * E - A)
+    Z, Y, W, V = B[:, :0], C.T[:, :0], B, C.T
+    hankel, previous = np.zeros((0, 0)), np.inf
+    shifts: list[complex] = []
+    for _ in range(_SWEEPS):
+        new_Z, W = _sweep(working, E, A, W, sweep, solvers)
+        new_Y, V = _sweep(working.T, E.T, A.T, V, sweep, solvers.swapaxes(1, 2))
+        wider = np.hstack([Y, new_Y]).T @ pencil.apply_E(np.hstack([Z, new_Z]))
+        added = frobenius(wider[Y.shape[1] :]) + frobenius(wider[:, Z.shape[1] :])
+        if not np.isfinite(added):
+            raise NumericalError("The Gramians leave the range of double precision.")
+        settled = previous / 2 < added < 1e-10 * frobenius(hankel)
+        if shifts and (added <= EPS * frobenius(hankel) or settled or max(wider.shape) > _COLUMNS):
+            break
+        Z, Y, hankel = np.hstack([Z, new_Z]), np.hstack([Y, new_Y]), wider
+        shifts, previous = shifts + sweep, added
+    return Expansion(Z, Y, hankel, shifts)
+
+
+def _shift(pole: complex, pencil: Pencil) -> complex:
+    shift = complex(-max(abs(pole.real), EPS * abs(pole), 1e-300), pole.imag)
+    if abs(shift.imag) < 1e-4 * abs(shift.real):  # a double pole that rounding has split
+        shift = complex(shift.real, 1e-4 * abs(shift.real) if shift.imag else 0.0)
+    while (np.abs(pencil.singular_shifts - shift) < 0.02 * abs(shift.real)).any():
+        shift += 0.03 * shift.real
+    return shift
+
+
+def _sweep(
+    pencil: Pencil, E: Array, A: Array, W: Array, shifts: list[complex], solvers: Array
+) -> tuple[Array, Array]:
+    columns = [W[:, :0]]
+    for shift, inverse in zip(shifts, solvers, strict=True):
+        W = pencil.project_left(W)
+        with np.errstate(all="ignore"):
+            V = -refined(E, A, W, np.array([-shift]), inverse[None], np.eye(len(A)), 0.0)[0][0]
+        parts = [V.real]
+        if shift.imag:
+            parts = [V.real + shift.real / shift.imag * V.imag, abs(shift / shift.imag) * V.imag]
+        gain = step_matrices(shift)[0]
+        columns += [gain * pencil.project_right(part) for part in parts]
+        W = W + gain * E @ columns[-len(parts)]
+    return np.hstack(columns), W
