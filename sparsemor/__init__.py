@@ -24,9 +24,9 @@ from sparsemor.io import load, load_result, save
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.lifted import detect
 from sparsemor.periodic import PeriodicResult, PeriodicSystem
+from sparsemor.reduction.progress import Progress
 from sparsemor.reduction.realisations import balanced_realisation, minimal_realisation
 from sparsemor.reduction.result import Result
-from sparsemor.reduction.run import Progress
 from sparsemor.solvers.base import Factor
 from sparsemor.stopping import Interrupted, stop_on_signals
 from sparsemor.system import System

@@ -11,6 +11,7 @@ from sparsemor.analysis.response import checked_frequencies
 from sparsemor.analysis.verification import Verification, verify_invariant
 from sparsemor.checkpoints.store import open_checkpoint
 from sparsemor.checks import one_of
+from sparsemor.equations.adi.shifts.choice import normalise
 from sparsemor.errors import InputError
 from sparsemor.pencils.base import Pencil
 from sparsemor.periodic.reduction import reduce_periodic
@@ -18,8 +19,9 @@ from sparsemor.periodic.result import periodic_target
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.periodic.verification import verify_periodic
 from sparsemor.reduction.driver import reduce_invariant
+from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.options import PROJECTIONS, Options, Target
-from sparsemor.reduction.run import Monitor, Progress
+from sparsemor.reduction.progress import Monitor, Progress
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.solvers.ranks import teamwork
 from sparsemor.system import System
@@ -105,7 +107,10 @@ def reduce(
         raise InputError(f"checkpoint must be the path of a folder, but it is {checkpoint!r}.")
     if not isinstance(system, PeriodicSystem):
         target = Target.of(tol, rtol, order)
-        options = Options.of(target, method, projection, gramians, shifts, pretruncation, executor)
+        method = None if method is None else one_of("method", method, tuple(METHODS))
+        options = Options(
+            target, method, projection, gramians, normalise(shifts), pretruncation, executor
+        )
         with teamwork(solver == "mumps") as leader:
             if not leader:
                 return None

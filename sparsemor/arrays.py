@@ -3,6 +3,7 @@
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
@@ -11,6 +12,7 @@ Sparse: TypeAlias = Any  # a SciPy sparse array, CSR unless said otherwise
 Matrix: TypeAlias = Any  # an Array or a Sparse
 
 EPS = float(np.finfo(float).eps)
+RANK_TOLERANCE = 20 * EPS
 
 
 def dense(matrix: Matrix) -> Array:
@@ -105,3 +107,17 @@ def with_floor(block: Array) -> Array:
     processors are many times slower.
     """
     return np.asfortranarray(block + 1e-100 * np.abs(block).max(initial=0))
+
+
+def singular_triples(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin singular value decomposition, by the slower driver if the fast one fails."""
+    try:
+        U, values, Vt = la.svd(matrix, full_matrices=False)
+    except la.LinAlgError:
+        U, values, Vt = la.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    return U, values, Vt
+
+
+def numerical_rank(values: Array) -> int:
+    """How many singular values stand above the rounding errors of the largest."""
+    return int(np.count_nonzero(values > RANK_TOLERANCE * values.max(initial=0)))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.analysis.small import standard_form
+from sparsemor.analysis.decomposition import standard_form
 from sparsemor.arrays import dense
 from sparsemor.errors import InputError
 from sparsemor.rational import from_fractions

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.analysis.small import decompose_problem
+from sparsemor.analysis.decomposition import decompose_problem
 from sparsemor.arrays import Array, dense
 from sparsemor.errors import warn
 from sparsemor.pencils.problem import Problem

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.analysis.small import decompose
+from sparsemor.analysis.decomposition import decompose
 from sparsemor.arrays import spectral_norm
 from sparsemor.checks import positive_number
 from sparsemor.system import System

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.analysis.small import Decomposition, decompose
+from sparsemor.analysis.decomposition import Decomposition, decompose
 from sparsemor.arrays import EPS, Array, dense, frobenius, largest_singular_values, spectral_norm
 from sparsemor.equations.dense import DENSE_CHOICE
 from sparsemor.equations.expansion import accurate_poles, is_tiny

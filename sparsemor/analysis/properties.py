@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from sparsemor.analysis.small import decompose
+from sparsemor.analysis.decomposition import decompose
 from sparsemor.arrays import EPS, Array, dense, spectral_norm
 from sparsemor.domain import Domain
 from sparsemor.equations.hammarling import hammarling

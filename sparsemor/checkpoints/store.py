@@ -106,7 +106,7 @@ class Checkpoint:
         for record in filter(None, self._records.values()):
             stored = record["options"] or self._options
             if differences := [
-                "another method" if k == "paired columns" else f"{k} {stored.get(k)}, not {v}"
+                f"{k} {stored.get(k)}, not {v}"
                 for k, v in self._options.items()
                 if stored.get(k) != v
             ]:

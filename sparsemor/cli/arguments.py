@@ -4,8 +4,9 @@ import argparse
 from typing import Any
 
 from sparsemor import gallery
-from sparsemor.equations.shifts.choice import NAMES as SHIFT_NAMES
-from sparsemor.reduction.options import GRAMIANS, METHODS, PROJECTIONS
+from sparsemor.equations.adi.shifts.choice import NAMES as SHIFT_NAMES
+from sparsemor.reduction.methods import METHODS
+from sparsemor.reduction.options import GRAMIANS, PROJECTIONS
 from sparsemor.solvers.choice import BACKENDS
 from sparsemor.version import __version__
 
@@ -107,7 +108,9 @@ def _reduce(sub: argparse.ArgumentParser) -> None:
     )
     method = sub.add_argument_group("method")
     method.add_argument(
-        "--method", choices=METHODS, help="default bt, or many-terminal for a very wide B or C"
+        "--method",
+        choices=list(METHODS),
+        help="default bt, or many-terminal for a very wide B or C",
     )
     method.add_argument(
         "--projection",

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from sparsemor.reduction.run import Progress
+from sparsemor.reduction.progress import Progress
 
 Callback = Callable[[Progress], None]
 _STAGES = {

@@ -12,11 +12,12 @@ import scipy.linalg as la
 
 from sparsemor.arrays import EPS, Array, frobenius
 from sparsemor.domain import Domain
-from sparsemor.equations.iterate import step_matrices
+from sparsemor.equations.adi.step import adi_step, step_matrices
 from sparsemor.equations.resolvent import inverses, refined
 from sparsemor.errors import NumericalError, SingularMatrixError
 from sparsemor.pencils.base import Pencil, dense_matrices
-from sparsemor.pencils.cayley import CayleyPencil
+from sparsemor.pencils.cayley import continuous
+from sparsemor.solvers.base import Factor
 
 _SWEEPS, _COLUMNS = 12, 2000
 # Beyond this ratio, the slow poles of a Schur form have lost half their digits.
@@ -49,7 +50,7 @@ def accurate_poles(pencil: Pencil, domain: Domain, rough: Array) -> Array:
     rough = rough[np.argsort(np.abs(rough))]
     if not is_stiff(rough):
         return rough
-    working = CayleyPencil(pencil) if domain.discrete else pencil
+    working = continuous(pencil, domain)
     try:
         load = working.apply_E(working.project_right(np.eye(pencil.size)))
         inverse = la.eigvals(working.project_right(working.factor(0.0).solve(load)))
@@ -66,18 +67,15 @@ def accurate_poles(pencil: Pencil, domain: Domain, rough: Array) -> Array:
 
 def expand(pencil: Pencil, domain: Domain, B: Array, C: Array, poles: Array) -> Expansion:
     """Sweep over these poles of the half-plane until a sweep adds only rounding."""
-    working = CayleyPencil(pencil) if domain.discrete else pencil
-    E, A = dense_matrices(pencil)
-    if domain.discrete:  # without the factor √½, which would round every entry
-        E, A, B, C = A + E, A - E, np.sqrt(2) * B, np.sqrt(2) * C
+    working = continuous(pencil, domain)
+    E, A = dense_matrices(working)
     sweep = [_shift(pole, working) for pole in poles[::-1] if pole.imag >= 0]
-    solvers = inverses(-np.array(sweep)[:, None, None] * E - A)
     Z, Y, W, V = B[:, :0], C.T[:, :0], B, C.T
     hankel, previous = np.zeros((0, 0)), np.inf
     shifts: list[complex] = []
     for _ in range(_SWEEPS):
-        new_Z, W = _sweep(working, E, A, W, sweep, solvers)
-        new_Y, V = _sweep(working.T, E.T, A.T, V, sweep, solvers.swapaxes(1, 2))
+        new_Z, W = _sweep(working, E, A, W, sweep)
+        new_Y, V = _sweep(working.T, E.T, A.T, V, sweep)
         wider = np.hstack([Y, new_Y]).T @ pencil.apply_E(np.hstack([Z, new_Z]))
         added = frobenius(wider[Y.shape[1] :]) + frobenius(wider[:, Z.shape[1] :])
         if not np.isfinite(added):
@@ -99,18 +97,22 @@ def _shift(pole: complex, pencil: Pencil) -> complex:
     return shift
 
 
+class _RefinedSolve(Factor):
+    def __init__(self, E: Array, A: Array, shift: complex) -> None:
+        self._E, self._A, self._point = E, A, np.array([-shift])
+        self._inverse = inverses(-shift * E[None] - A)
+
+    def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
+        with np.errstate(all="ignore"):
+            every = np.eye(len(rhs))
+            return -refined(self._E, self._A, rhs, self._point, self._inverse, every, 0.0)[0][0]
+
+
 def _sweep(
-    pencil: Pencil, E: Array, A: Array, W: Array, shifts: list[complex], solvers: Array
+    pencil: Pencil, E: Array, A: Array, W: Array, shifts: list[complex]
 ) -> tuple[Array, Array]:
     columns = [W[:, :0]]
-    for shift, inverse in zip(shifts, solvers, strict=True):
-        W = pencil.project_left(W)
-        with np.errstate(all="ignore"):
-            V = -refined(E, A, W, np.array([-shift]), inverse[None], np.eye(len(A)), 0.0)[0][0]
-        parts = [V.real]
-        if shift.imag:
-            parts = [V.real + shift.real / shift.imag * V.imag, abs(shift / shift.imag) * V.imag]
-        gain = step_matrices(shift)[0]
-        columns += [gain * pencil.project_right(part) for part in parts]
-        W = W + gain * E @ columns[-len(parts)]
+    for p in shifts:
+        blocks, _, W = adi_step(pencil, _RefinedSolve(E, A, p), pencil.project_left(W), p)
+        columns += [step_matrices(p)[0] * pencil.project_right(block) for block in blocks]
     return np.hstack(columns), W

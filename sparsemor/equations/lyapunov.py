@@ -10,17 +10,17 @@ import numpy as np
 from sparsemor.arrays import Array, dense
 from sparsemor.checkpoints.store import Checkpoint, open_checkpoint
 from sparsemor.checks import one_of, positive_number
-from sparsemor.equations.adi import AdiIteration, AdiSettings
+from sparsemor.equations.adi.iteration import AdiIteration, AdiSettings
+from sparsemor.equations.adi.shifts.choice import normalise
+from sparsemor.equations.adi.solver import AdiSolver
 from sparsemor.equations.dense import FiniteSchurForm
 from sparsemor.equations.expansion import accurate_poles, expand, is_stiff, is_tiny
 from sparsemor.equations.improper import smith_factor
 from sparsemor.equations.residual import true_residual
-from sparsemor.equations.resumable import ResumableIteration
-from sparsemor.equations.shifts.choice import normalise
-from sparsemor.equations.tall import TallFactor
+from sparsemor.equations.tall import TallMatrix
 from sparsemor.errors import ConvergenceError, InputError
 from sparsemor.pencils.base import Pencil
-from sparsemor.pencils.cayley import CayleyPencil
+from sparsemor.pencils.cayley import continuous
 from sparsemor.pencils.problem import Problem, prepare
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.system import System
@@ -80,28 +80,22 @@ def gramian_factor(
         managed_solvers(solver, threads, max_memory) as manager,
         open_checkpoint(checkpoint, system) as store,
     ):
-        problem = prepare(
-            system,
-            manager,
-            pencil=pencil,
-            projectors=projectors,
-            checkpoint_version=store.version if store else None,
-        )
+        problem = prepare(system, manager, pencil, projectors, store.version if store else None)
         problem = problem.T if kind == "observability" else problem
         B = narrow(problem.B)
         if gramians == "dense":
-            Z, history, used = TallFactor.of(_dense_factor(problem, B)), [], []
+            Z, history, used = TallMatrix.of(_dense_factor(problem, B)), [], []
         else:
-            adi = iterate(problem, [(B, False)], settings, tol, store)
+            adi = iterate(problem, [B], settings, tol, store)
             # Singular values δ of Z change the residual by δ²‖A‖‖E‖, which stiffness magnifies.
             Z = adi.sides[0].Z.compressed(1e-4 * np.sqrt(tol))
-            history, used = adi.history.residuals, adi.history.shifts
-        working = CayleyPencil(problem.pencil) if problem.domain.discrete else problem.pencil
+            history, used = adi.residuals, adi.shifts
+        working = continuous(problem.pencil, problem.domain)
         lift = problem.coordinates.lift_right
         return GramianFactor(
             Z=lift(Z.array()),
             improper=lift(smith_factor(problem.pencil, B)),
-            residual=true_residual(working, Z, problem.pencil.project_left(B)),
+            residual=true_residual(working, Z, B),
             history=np.array(history),
             shifts=np.array(used, dtype=complex),
         )
@@ -133,19 +127,19 @@ def narrow(B: Any) -> Array:
 
 def iterate(
     problem: Problem,
-    rhs: list[tuple[Array, bool]],
+    given: list[Array],
     settings: AdiSettings,
     tol: float,
     store: Checkpoint | None,
 ) -> AdiIteration:
     """Run ADI until the residuals and the estimated errors are all below `tol`."""
-    adi = ResumableIteration(problem, rhs, settings, store)
-    adi.begin()
-    adi.finish_round()
-    compress_at = _COMPRESS_FROM
-    while (worst := max(adi.error, *(side.spectral_residual for side in adi.sides))) > tol / 2:
+    solver, compress_at = AdiSolver(problem, given, settings, store), _COMPRESS_FROM
+    adi = solver.iteration
+    while (
+        worst := max(adi.error, *(s.spectral_residual for s in adi.sides))
+    ) > tol / 2 or adi.round:
         try:
-            adi.advance(tol / 4 * adi.error / worst)
+            solver.advance(tol / 4 * adi.error / worst, {})
         except ConvergenceError as error:
             lifts = (problem.coordinates.lift_right, problem.coordinates.lift_left)
             error.partial = [lifts[side.transposed](side.Z.array()) for side in adi.sides]
@@ -153,5 +147,5 @@ def iterate(
         if adi.columns > compress_at:
             adi.compress()
             compress_at = _COMPRESS_FROM + 2 * adi.columns
-    adi.save()
+    solver.save({})
     return adi

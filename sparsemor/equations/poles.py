@@ -77,9 +77,9 @@ def split_schur(form: tuple[Array, Array, Array, Array], chosen: Array) -> tuple
 
 def set_aside(pencil: Pencil, left: Array, right: Array, clearance: float) -> DeflatedPencil:
     """Deflate these subspaces, beside any that the pencil leaves out already."""
-    if isinstance(pencil, DeflatedPencil):
-        left, right = np.hstack([pencil.left, left]), np.hstack([pencil.right, right])
-        return DeflatedPencil(pencil.inner, left, right, min(clearance, pencil.clearance))
+    if (before := pencil.deflation) is not None:
+        left, right = np.hstack([before.left, left]), np.hstack([before.right, right])
+        pencil, clearance = before.pencil, min(clearance, before.clearance)
     return DeflatedPencil(pencil, left, right, clearance)
 
 

@@ -7,7 +7,7 @@ squares would lose.
 """
 
 import secrets
-from collections.abc import Callable
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from itertools import pairwise
@@ -19,7 +19,6 @@ import scipy.linalg as la
 from sparsemor.arrays import EPS, Array, Matrix, Sparse, qr_triangle, random_block, with_floor
 from sparsemor.checkpoints.encoding import Lasting
 from sparsemor.errors import ConvergenceError, InputError
-from sparsemor.pencils.matrices import MatrixPencil
 from sparsemor.pencils.problem import Problem
 from sparsemor.pencils.shifted import ShiftedSolver
 from sparsemor.solvers.base import Factor
@@ -66,8 +65,9 @@ class GramianQuadrature:
         low: float,
         high: float,
         executor: Executor | None,
+        saved: dict[str, Any] | None,
     ) -> None:
-        if executor is not None and not isinstance(problem.pencil.untransposed, MatrixPencil):
+        if executor is not None and problem.pencil.matrices() is None:
             raise InputError("An executor needs matrices to send to its workers, not a pencil.")
         self._problem, self._executor, self._width = problem, executor, Z.shape[1]
         self._blocks = (
@@ -79,9 +79,11 @@ class GramianQuadrature:
         self.nodes, self.error = 0, np.inf
         # The triangle of each node so far. After a restart the same passes find them here.
         self._known: dict[complex, Array] = {}
-        self._after_node: Callable[[], None] = lambda: None
         self._name = secrets.token_hex(6)
         self._signature = random_block(len(Z), 1)[:, 0] @ Z
+        if saved is not None and np.array_equal(saved["signature"], self._signature):
+            self._name = saved["name"]
+            self._known = dict(zip(saved["points"].tolist(), saved["triangles"], strict=True))
 
     def state(self) -> dict[str, Any]:
         triangles = [Lasting(f"{self._name}:{k}", T) for k, T in enumerate(self._known.values())]
@@ -92,24 +94,20 @@ class GramianQuadrature:
             "triangles": triangles,
         }
 
-    def resume(self, state: dict[str, Any] | None, after_node: Callable[[], None]) -> None:
-        """Take over saved nodes, if they belong to this Z."""
-        self._after_node = after_node
-        if state is not None and np.array_equal(state["signature"], self._signature):
-            self._name = state["name"]
-            self._known = dict(zip(state["points"].tolist(), state["triangles"], strict=True))
+    def values(self) -> Array:
+        """The Hankel values so far."""
+        return self._errors()[1] if self.intervals else np.zeros(0)
 
-    def refine(self, wanted: Callable[[Array], float]) -> bool:
-        """Take one more pass, unless the error in the sum of the Hankel values is as wanted."""
+    def refine(self, wanted: float) -> Iterator[None]:
+        """One more pass, which pauses after each batch of nodes; none if the error is as wanted."""
         if not self.intervals:
             edges = np.linspace(0, self._corner, int(self._corner / _FIRST_LENGTH) + 2)
-            edges = np.append(edges, self._corner + 1)
-            self.intervals = self._integrate(list(pairwise(edges)))
-            return True
+            yield from self._integrate(list(pairwise([*edges, self._corner + 1])))
+            return
         errors, values = self._errors()
         self.error = float(errors.sum())
-        if self.error <= max(wanted(values), 1e4 * EPS * values.max(initial=0)):
-            return False
+        if self.error <= max(wanted, 1e4 * EPS * values.max(initial=0)):
+            return
         if self.nodes > _MAX_NODES:
             raise ConvergenceError(
                 f"After {self.nodes} nodes the quadrature still has an error of {self.error:.1e}. "
@@ -123,9 +121,8 @@ class GramianQuadrature:
             if split
             for half in ((i.start, (i.start + i.end) / 2), ((i.start + i.end) / 2, i.end))
         ]
-        kept = [i for i, split in zip(self.intervals, worst, strict=True) if not split]
-        self.intervals = kept + self._integrate(halves)
-        return True
+        self.intervals = [i for i, split in zip(self.intervals, worst, strict=True) if not split]
+        yield from self._integrate(halves)
 
     def products(self) -> tuple[Array, Array, Array]:
         """YᵀE Z, YᵀA Z and YᵀB."""
@@ -148,7 +145,7 @@ class GramianQuadrature:
             errors.append((change / (values + np.sqrt(values**2 + change) + 1e-300)).sum())
         return np.array(errors), values
 
-    def _integrate(self, spans: list[tuple[float, float]]) -> list[Interval]:
+    def _integrate(self, spans: list[tuple[float, float]]) -> Iterator[None]:
         t = np.array([(a + b) / 2 + (b - a) / 2 * NODES for a, b in spans])
         beyond, inner = np.clip(t - self._corner, 0, None), np.minimum(t, self._corner)
         frequencies = self._low * np.sinh(inner) / (1 - beyond)
@@ -156,40 +153,29 @@ class GramianQuadrature:
         domain = self._problem.domain
         if domain.discrete:  # the angle is 2·atan(ω)
             slopes *= 2 / (1 + frequencies**2)
-        triangles = iter(
-            self._triangles([domain.from_half_plane(1j * w) for w in frequencies.ravel()])
+        points = [complex(domain.from_half_plane(1j * w)) for w in frequencies.ravel()]
+        new, batch = (
+            [z for z in points if z not in self._known],
+            _PARALLEL_BATCH if self._executor else 1,
         )
-        self.nodes += t.size
-        intervals = []
+        for some in (new[start : start + batch] for start in range(0, len(new), batch)):
+            self._known.update(zip(some, self._solve(some), strict=True))
+            yield
+        self.nodes, triangles = self.nodes + t.size, map(self._known.__getitem__, points)
         for (a, b), slope in zip(spans, slopes, strict=True):
             rows = [next(triangles) * np.sqrt(s * (b - a) / (2 * np.pi)) for s in slope]
             kronrod, gauss = (
                 qr_triangle(np.vstack([np.sqrt(w) * T for w, T in zip(rule, rows, strict=True)]))
                 for rule in (KRONROD, GAUSS)
             )
-            intervals.append(Interval(a, b, kronrod, gauss))
-        return intervals
-
-    def _triangles(self, points: list[complex]) -> list[Array]:
-        new = [complex(z) for z in points if z not in self._known]
-        batch = 1 if self._executor is None else _PARALLEL_BATCH
-        for start in range(0, len(new), batch):
-            some = new[start : start + batch]
-            self._known.update(zip(some, self._solve(some), strict=True))
-            self._after_node()
-        return [self._known[z] for z in points]
+            self.intervals.append(Interval(a, b, kronrod, gauss))
 
     def _solve(self, points: list[complex]) -> list[Array]:
         pencil, C = self._problem.pencil, self._problem.C
         if self._executor is None:
             return [_triangle(pencil.factor(-z), z, C, *self._blocks) for z in points]
-        whole = pencil.untransposed
-        assert isinstance(whole, MatrixPencil)
-        E, A = (M if whole is pencil else M.T.tocsr() for M in (whole.E, whole.A))
-        solver = self._problem.manager.name
-        return in_chunks(
-            self._executor, _triangles_in_worker, points, E, A, C, *self._blocks, solver
-        )
+        shared = (*(pencil.matrices() or ()), C, *self._blocks, self._problem.manager.name)
+        return in_chunks(self._executor, _triangles_in_worker, points, *shared)
 
 
 def _triangles_in_worker(

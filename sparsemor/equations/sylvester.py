@@ -10,10 +10,10 @@ import numpy as np
 from sparsemor.arrays import Array, qr_triangle, spectral_norm
 from sparsemor.checkpoints.store import open_checkpoint
 from sparsemor.checks import one_of
-from sparsemor.equations.adi import AdiSettings
+from sparsemor.equations.adi.iteration import AdiSettings
+from sparsemor.equations.adi.shifts.choice import normalise
 from sparsemor.equations.improper import smith_factor
 from sparsemor.equations.lyapunov import checked_tolerance, iterate, narrow
-from sparsemor.equations.shifts.choice import normalise
 from sparsemor.errors import InputError
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.problem import Problem, prepare
@@ -65,18 +65,12 @@ def cross_gramian(
         managed_solvers(solver, threads, max_memory) as manager,
         open_checkpoint(checkpoint, system) as store,
     ):
-        problem = prepare(
-            system,
-            manager,
-            pencil=pencil,
-            projectors=projectors,
-            checkpoint_version=store.version if store else None,
-        )
+        problem = prepare(system, manager, pencil, projectors, store.version if store else None)
         require_square(problem)
         B, Ct = narrow(problem.B), narrow(problem.C.T)
-        adi = iterate(problem, [(B, False), (Ct, True)], settings, tol, store)
+        adi = iterate(problem, [B, Ct], settings, tol, store)
         adi.compress()
-        start = _product_norm(problem.pencil.project_left(B), problem.pencil.T.project_left(Ct))
+        start = _product_norm(*adi.rhs)
         improper = smith_factor(problem.pencil, B), smith_factor(problem.pencil.T, Ct)
         width = min(factor.shape[1] for factor in improper)  # later blocks meet only zeros
         coordinates = problem.coordinates
@@ -86,7 +80,7 @@ def cross_gramian(
             improper_right=coordinates.lift_right(improper[0][:, :width]),
             improper_left=coordinates.lift_left(improper[1][:, :width]),
             residual=_product_norm(adi.sides[0].W, adi.sides[1].W) / (start or 1.0),
-            shifts=np.array(adi.history.shifts, dtype=complex),
+            shifts=np.array(adi.shifts, dtype=complex),
         )
 
 

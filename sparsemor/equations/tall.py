@@ -6,15 +6,16 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg import blas
 
-from sparsemor.arrays import Array, frobenius, qr_triangle
+from sparsemor.arrays import Array, qr_triangle
 from sparsemor.pencils.base import Pencil
 
 # Wide enough for matrix products to run at full speed. Unused columns are never touched, and so
 # take no memory.
 _PANEL = 64
+_INDEPENDENT = 1e-8  # the least eigenvalue of a Gram matrix that leaves half the digits
 
 
-class TallFactor:
+class TallMatrix:
     """An n×k matrix in column-major panels, so that growing it copies nothing."""
 
     def __init__(self, rows: int) -> None:
@@ -22,7 +23,7 @@ class TallFactor:
         self._panels: list[Array] = []
 
     @classmethod
-    def of(cls, matrix: Array) -> "TallFactor":
+    def of(cls, matrix: Array) -> "TallMatrix":
         factor = cls(len(matrix))
         factor.append(matrix)
         return factor
@@ -73,37 +74,32 @@ class TallFactor:
             R = qr_triangle(np.vstack([R, rows]))
         return R
 
-    def compressed(self, rtol: float) -> "TallFactor":
+    def compressed(self, rtol: float) -> "TallMatrix":
         """A factor of the same Z Zᵀ, less the singular values of Z below rtol times the largest."""
         if not self.columns:
             return self
         _, values, Vt = la.svd(self.triangle(), full_matrices=False)
-        kept, result = Vt[values > rtol * values[0]].T, TallFactor(self.rows)
+        kept, result = Vt[values > rtol * values[0]].T, TallMatrix(self.rows)
         for start in range(0, kept.shape[1], _PANEL):
             result.append(self.times(kept[:, start : start + _PANEL]))
         return result
 
 
+def triangular_factor(X: Array) -> Array:
+    """R of X = QR. Cholesky's method is the fastest, and serves while the columns are far apart."""
+    gram = X.T @ X
+    norms = np.sqrt(gram.diagonal()) + 1e-300
+    if X.size and la.eigvalsh(gram / norms / norms[:, None])[0] > _INDEPENDENT:
+        return np.asarray(la.cholesky(gram))
+    return TallMatrix.of(X).triangle()
+
+
 def orthonormalise(X: Array) -> Array:
     """Q of X = QR, so that leading columns span what they did. X is overwritten."""
-    if not X.size:
-        return X
-    # Cholesky QR runs at the speed of a matrix product, and repeating it restores orthogonality.
-    for _ in range(3):
-        gram = blas.dsyrk(1.0, X, trans=True)
-        try:
-            triangle = la.cholesky(gram)
-        except la.LinAlgError:
-            break
-        if frobenius(gram - np.eye(len(gram))) < 0.1:
-            # So well conditioned a triangle can be inverted, and leaves only rounding errors.
-            inverse = la.solve_triangular(triangle, np.eye(len(gram)))
-            return np.asarray(blas.dtrmm(1.0, inverse, X, side=1, overwrite_b=True))
-        X = blas.dtrsm(1.0, triangle, X, side=1, overwrite_b=True)
-    return np.asarray(la.qr(X, mode="economic", overwrite_a=True)[0])
+    return np.asarray(la.qr(X, mode="economic", overwrite_a=True)[0]) if X.size else X
 
 
-def extend_product(known: Array, pencil: Pencil, left: TallFactor, right: TallFactor) -> Array:
+def extend_product(known: Array, pencil: Pencil, left: TallMatrix, right: TallMatrix) -> Array:
     """leftᵀ E right, of which the leading block is known."""
     product = np.empty((left.columns, right.columns))
     rows, columns = known.shape
@@ -116,7 +112,7 @@ def extend_product(known: Array, pencil: Pencil, left: TallFactor, right: TallFa
     return product
 
 
-def compress_pair(Z: TallFactor, Y: TallFactor, rtol: float) -> tuple[TallFactor, TallFactor]:
+def compress_pair(Z: TallMatrix, Y: TallMatrix, rtol: float) -> tuple[TallMatrix, TallMatrix]:
     """Fewer columns with the same Z Yᵀ, Z Zᵀ and Y Yᵀ, to a relative `rtol` in each factor."""
     if not Z.columns:
         return Z, Y
@@ -124,4 +120,4 @@ def compress_pair(Z: TallFactor, Y: TallFactor, rtol: float) -> tuple[TallFactor
     stacked = np.vstack([R / (np.abs(R).max() or 1.0) for R in triangles])
     _, values, Vt = la.svd(stacked, full_matrices=False)
     kept = Vt[values > rtol * values[0]].T
-    return TallFactor.of(Z.times(kept)), TallFactor.of(Y.times(kept))
+    return TallMatrix.of(Z.times(kept)), TallMatrix.of(Y.times(kept))

@@ -1,12 +1,23 @@
 """The protocol that every pencil follows."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor.arrays import Array, Sparse
 from sparsemor.solvers.base import Factor
+
+
+@dataclass(frozen=True)
+class Deflation:
+    """Bases for some poles of `pencil`, and the distance from those to the nearest other pole."""
+
+    pencil: "Pencil"
+    left: Array
+    right: Array
+    clearance: float
 
 
 class Pencil(ABC):
@@ -26,6 +37,12 @@ class Pencil(ABC):
     finite_size: int | None = None
     #: The relative error of the projectors; 0 for closed forms, in which exact zeros stay exact.
     accuracy: float = 1e-14
+    #: The poles that the projectors leave out beside the infinite ones, if any.
+    deflation: "Deflation | None" = None
+    #: Whether the pencil was split by dense matrices, so that dense Gramians cost no more.
+    is_dense: bool = False
+    #: Whether this is the `T` of another pencil.
+    is_dual: bool = False
 
     @abstractmethod
     def apply_E(self, X: Array, transposed: bool = False) -> Array:
@@ -71,6 +88,10 @@ class Pencil(ABC):
         """True if E and A are known to be symmetric, so that the poles are probably real."""
         return False
 
+    def matrices(self) -> tuple[Sparse, Sparse] | None:
+        """E and A as sparse matrices, unless the pencil is known only by its action."""
+        return None
+
     def state_weights(self, rate: float) -> Array | None:
         """Weights under which the modes near this rate are closer to orthogonal, if any help."""
         return None
@@ -86,7 +107,7 @@ class Pencil(ABC):
 
     @property
     def untransposed(self) -> "Pencil":
-        return self.T if isinstance(self, _TransposedPencil) else self
+        return self.T if self.is_dual else self
 
 
 def dense_matrices(pencil: Pencil) -> tuple[Array, Array]:
@@ -96,6 +117,8 @@ def dense_matrices(pencil: Pencil) -> tuple[Array, Array]:
 
 
 class _TransposedPencil(Pencil):
+    is_dual = True
+
     def __init__(self, pencil: Pencil) -> None:
         self._pencil = pencil
         self.size, self.index, self.structure = pencil.size, pencil.index, pencil.structure
@@ -120,7 +143,11 @@ class _TransposedPencil(Pencil):
         return self._pencil.purge(X, not transposed)
 
     def factor(self, shift: complex) -> Factor:
-        return _TransposedFactor(self._pencil.factor(shift))
+        return TransposedFactor(self._pencil.factor(shift))
+
+    def matrices(self) -> tuple[Sparse, Sparse] | None:
+        given = self._pencil.matrices()
+        return given and (given[0].T.tocsr(), given[1].T.tocsr())
 
     def state_weights(self, rate: float) -> Array | None:
         weights = self._pencil.state_weights(rate)
@@ -142,7 +169,7 @@ class _TransposedPencil(Pencil):
         return self._pencil
 
 
-class _TransposedFactor(Factor):
+class TransposedFactor(Factor):
     def __init__(self, factor: Factor) -> None:
         self._factor, self.direct = factor, factor.direct
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsemor.arrays import Array
+from sparsemor.domain import Domain
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 
@@ -63,3 +64,8 @@ class _ScaledFactor(Factor):
 
     def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
         return self._scale * self._factor.solve(rhs, transposed=transposed, tolerance=tolerance)
+
+
+def continuous(pencil: Pencil, domain: Domain) -> Pencil:
+    """The continuous-time pencil with the same Gramians."""
+    return CayleyPencil(pencil) if domain.discrete else pencil

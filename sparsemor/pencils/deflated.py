@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor.arrays import Array, frobenius
-from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.base import Deflation, Pencil
 from sparsemor.solvers.base import Factor
 
 _REFINEMENTS = 20
@@ -20,6 +20,7 @@ class DeflatedPencil(Pencil):
         self.inner, self.right, self.clearance = pencil, right, clearance
         self._E_right = pencil.apply_E(right)
         self.left = la.solve(self._E_right.T @ left, left.T, transposed=True).T  # leftᵀE right = I
+        self.deflation = Deflation(pencil, self.left, right, clearance)
         self._E_left = pencil.apply_E(self.left, True)
         #: The state matrix of the part set aside.
         self.dynamics = self.left.T @ pencil.apply_A(right)

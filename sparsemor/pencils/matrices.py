@@ -56,6 +56,9 @@ class MatrixPencil(Pencil):
     def factor(self, shift: complex) -> Factor:
         return self.shifted.factor(shift)
 
+    def matrices(self) -> tuple[Sparse, Sparse]:
+        return self.E, self.A
+
     def state_weights(self, rate: float) -> Array | None:
         kinematics = self.shifted.kinematics
         return None if kinematics is None else kinematics.weights(rate)

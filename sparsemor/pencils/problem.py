@@ -52,11 +52,10 @@ class Problem:
 def prepare(
     system: System,
     manager: SolverManager,
-    *,
     pencil: Pencil | None = None,
     projectors: Any = None,
-    dense_limit: int = STAIRCASE_LIMIT,
     checkpoint_version: int | None = None,
+    dense_limit: int = STAIRCASE_LIMIT,
 ) -> Problem:
     """Find the structure of a system, unless a pencil or projectors are given.
 

@@ -25,6 +25,7 @@ class StaircasePencil(SplitPencil):
     """
 
     structure = "general (dense staircase)"
+    is_dense = True
 
     def __init__(self, E: Sparse, A: Sparse, manager: SolverManager, strict: bool = False) -> None:
         super().__init__(E, A, manager)

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsemor.arrays import EPS, Array, frobenius, random_block
+from sparsemor.arrays import EPS, Array, frobenius, random_block, singular_triples
 from sparsemor.pencils.staircase import infinite_subspaces
 from sparsemor.periodic.factors import noncausal_factors
 from sparsemor.periodic.splitting import Splitting
-from sparsemor.reduction.balanced import singular_triples
 
 # A noncausal value below this share of what general terminals of the same size give is rounding.
 _ROUNDING = 2e3 * EPS

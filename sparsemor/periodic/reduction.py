@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor.arrays import EPS, Array, frobenius, random_block
+from sparsemor.arrays import EPS, RANK_TOLERANCE, Array, frobenius, random_block, singular_triples
 from sparsemor.equations.tall import orthonormalise
 from sparsemor.periodic.data import PeriodicData
 from sparsemor.periodic.detection import split
@@ -15,11 +15,9 @@ from sparsemor.periodic.response import simulate
 from sparsemor.periodic.result import PeriodicResult, Truncations
 from sparsemor.periodic.splitting import Splitting
 from sparsemor.periodic.system import PeriodicSystem
-from sparsemor.reduction.balanced import singular_triples
-from sparsemor.reduction.factors import RANK_TOLERANCE
-from sparsemor.reduction.options import Target
+from sparsemor.reduction.options import Demand, Target
+from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.report import describe_work
-from sparsemor.reduction.run import Monitor
 from sparsemor.solvers.manager import SolverManager, managed_solvers
 from sparsemor.solvers.resources import serial_blas
 
@@ -48,7 +46,7 @@ def reduce_periodic(
         while True:
             source = _truncations(splitting, accuracy, radius, projection, noncausal, experiments)
             values = np.sort(np.concatenate(source.hsv))[::-1]
-            wanted = target.allowance(values, 0)
+            wanted = Demand(target).error(values)
             if splitting.small or source.allowance <= wanted or accuracy <= _BEST_ACCURACY:
                 break
             accuracy = max(accuracy * wanted / source.allowance / 2, _BEST_ACCURACY)
@@ -63,10 +61,9 @@ def reduce_periodic(
         "projection": projection,
         "gramians": "dense" if splitting.small else "smith",
         "largest_multiplier": radius,
-        "allowance": source.allowance,
         **describe_work(manager, monitor.times),
     }
-    return source.result(source.orders_for(target, orders), report)
+    return source.result(target, orders, report)
 
 
 def balanced_realisation(system: PeriodicData) -> PeriodicSystem:

@@ -10,14 +10,15 @@ import scipy.linalg as la
 
 from sparsemor.arrays import Array, frobenius
 from sparsemor.checks import whole_number
-from sparsemor.errors import InputError, ToleranceError, warn
+from sparsemor.errors import InputError, warn
 from sparsemor.periodic.dense import DenseSplitting
 from sparsemor.periodic.monodromy import is_inside, largest_multiplier
 from sparsemor.periodic.noncausal import Noncausal
 from sparsemor.periodic.response import simulate
 from sparsemor.periodic.system import PeriodicSystem
+from sparsemor.reduction.checks import Choice, lowest_order
 from sparsemor.reduction.options import Target
-from sparsemor.reduction.selection import FailedCheck
+from sparsemor.reduction.result import Reduced
 
 
 def periodic_target(
@@ -56,33 +57,29 @@ class Truncations:
     proved: bool
     experiments: list[tuple[list[Array], list[Array]]]
 
-    def bound(self, orders: list[int]) -> float:
+    def choose(self, target: Target, orders: list[int] | None) -> Choice:
+        ranks = [basis.shape[1] for basis in self.right]
+        if orders is not None:
+            if (fitted := list(map(min, orders, ranks))) != orders:
+                warn(f"The orders {orders} are above the numerical rank; the model has {fitted}.")
+            return self._checked(fitted)
+        # The values of all steps go in one list. Equal ones stay or go together.
+        values = np.sort(np.concatenate(self.hsv))[::-1]
+        cuts = np.append(np.inf, values[: sum(ranks)] * (1 - 1e-10))
+        options = [
+            [min(int((v >= cut).sum()), r) for v, r in zip(self.hsv, ranks, strict=True)]
+            for cut in cuts
+        ]
+        bounds = np.array([self._bound(orders) for orders in options])
+        tolerance = (target.tolerance(values) or 0.0) if any(ranks) else np.inf
+        return lowest_order(
+            bounds, tolerance, values.max(initial=0), lambda k: self._checked(options[k])
+        )
+
+    def _bound(self, orders: list[int]) -> float:
         return self.allowance + 2 * sum(
             float(v[r:].sum()) for v, r in zip(self.hsv, orders, strict=True)
         )
-
-    def orders_for(self, target: Target, orders: list[int] | None) -> list[int]:
-        ranks = [basis.shape[1] for basis in self.right]
-        if orders is not None:
-            fitted = list(map(min, orders, ranks))
-            if fitted != orders:
-                warn(f"The orders {orders} are above the numerical rank; the model has {fitted}.")
-            return fitted
-        values = np.sort(np.concatenate(self.hsv))
-        tolerance = target.tolerance(values) or 0.0
-        dropped = np.count_nonzero(2 * np.cumsum(values) + self.allowance <= tolerance)
-        # Equal values stay or go together.
-        threshold = values[dropped] * (1 - 1e-10) if dropped < len(values) else np.inf
-        chosen = [
-            min(int(np.count_nonzero(v >= threshold)), r)
-            for v, r in zip(self.hsv, ranks, strict=True)
-        ]
-        if any(ranks) and self.bound(chosen) > tolerance:
-            raise ToleranceError(
-                f"The tolerance {tolerance:.2e} is out of reach: the smallest bound that these "
-                f"Gramians support is {self.bound(ranks):.2e}."
-            )
-        return chosen
 
     def model(self, orders: list[int]) -> PeriodicSystem:
         back, matrices = self.noncausal, []
@@ -96,39 +93,30 @@ class Truncations:
             ))  # fmt: skip
         return PeriodicSystem(*zip(*matrices, strict=True))
 
-    def result(self, orders: list[int], report: dict[str, Any]) -> "PeriodicResult":
-        model, bound = self.model(orders), self.bound(orders)
-        splitting = DenseSplitting(model)
-        if not is_inside(largest_multiplier(splitting)):
-            raise FailedCheck(
-                f"The reduced model of orders {orders} is unstable. Try other orders."
-            )
-        gain = 0.0
-        for inputs, outputs in self.experiments:
+    def _checked(self, orders: list[int]) -> Choice:
+        model, gain = self.model(orders), 0.0
+        stable = is_inside(largest_multiplier(splitting := DenseSplitting(model)))
+        for inputs, outputs in self.experiments if stable else ():
             exact = np.concatenate(outputs)
             error = frobenius(exact - np.concatenate(simulate(splitting, inputs)))
             gain = max(
                 gain, (error - 1e-11 * frobenius(exact)) / (frobenius(np.vstack(inputs)) or 1)
             )
-        if gain > bound:
-            raise FailedCheck(
-                f"The reduced model of orders {orders} has an error gain of {gain:.2e} in a "
-                f"simulation, above its bound of {bound:.2e}, so it is not returned."
-            )
-        kind = "proved" if self.proved else "estimated"
-        figures = {
-            "order": orders,
-            "error_bound": bound,
-            "bound_kind": kind,
-            "spot_check_error": gain,
-        }
-        return PeriodicResult(
-            model, orders, self.hsv, self.noncausal.hsv, bound, kind, report | figures, _source=self
+        return Choice((model, orders), self._bound(orders), self.allowance, gain).checked(
+            orders, stable
         )
+
+    def result(
+        self, target: Target, orders: list[int] | None, report: dict[str, Any]
+    ) -> "PeriodicResult":
+        choice = self.choose(target, orders)
+        (model, orders), report = choice.model, report | choice.report(self.proved)
+        parts = model, orders, self.hsv, self.noncausal.hsv, choice.bound, report["bound_kind"]
+        return PeriodicResult(*parts, report | {"order": orders}, _source=self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PeriodicResult:
+class PeriodicResult(Reduced):
     """As `Result`, with a list over the steps for `order`, `hsv`, `improper_hsv` and the bases.
 
     `order` counts causal states, `hsv` holds the causal values and `improper_hsv` the nonzero
@@ -136,11 +124,6 @@ class PeriodicResult:
     """
 
     model: PeriodicSystem
-    order: list[int]
-    hsv: list[Array]
-    improper_hsv: list[Array]
-    error_bound: float
-    bound_kind: str
     report: dict[str, Any]
     _source: Truncations = field(kw_only=True)
 
@@ -160,16 +143,14 @@ class PeriodicResult:
         self, order: Any = None, *, tol: float | None = None, rtol: float | None = None
     ) -> "PeriodicResult":
         """The result for other orders or another tolerance, with no sparse solve."""
-        target, orders = periodic_target(tol, rtol, order, self.model.period)
-        return self._source.result(self._source.orders_for(target, orders), self.report)
+        return self._source.result(
+            *periodic_target(tol, rtol, order, self.model.period), self.report
+        )
 
     def __repr__(self) -> str:
-        return (
-            f"structure:    {self.report['structure']}, period {self.model.period}, "
-            f"{sum(self.report['states']):,} states in all\n"
-            f"order:        {self.order}\n"
-            f"error bound:  {self.error_bound:.3e} ({self.bound_kind})\n"
-            f"largest HSV:  {np.concatenate(self.hsv).max(initial=0):.6e}"
+        sizes = f"period {self.model.period}, {sum(self.report['states']):,} states in all"
+        return self._summary(
+            {"structure": f"{self.report['structure']}, {sizes}", "order": str(self.order)}, {}
         )
 
 

@@ -1,1 +1,1 @@
-"""Reduction methods: Gramian factors in, a checked result out."""
+"""A reduction in two stages: a surrogate of the large model, then a method on that."""

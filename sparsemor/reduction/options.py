@@ -8,11 +8,9 @@ import numpy as np
 
 from sparsemor.arrays import Array
 from sparsemor.checks import one_of, positive_number, whole_number
-from sparsemor.equations.shifts.choice import normalise
 from sparsemor.errors import InputError, ToleranceError
 
 DEFAULT_RTOL, _LEAST_RTOL = 1e-4, 1e-14
-METHODS = ("bt", "cross", "hankel", "many-terminal")
 PROJECTIONS = ("bfsr", "sr")
 GRAMIANS = ("auto", "adi", "smith", "dense", "quadrature")
 # The Gramians' error may take this share of the bound, and this share of the largest Hankel value.
@@ -53,50 +51,42 @@ class Target:
             return self.order
         return int(np.count_nonzero(2 * np.cumsum(hsv[::-1]) > self.tolerance(hsv)))
 
-    def allowance(self, hsv: Array, kept: int) -> float:
-        """How much the Gramians' error may add to the bound, beside `kept` unstable states."""
-        bound = self.tolerance(hsv)
+
+@dataclass(frozen=True)
+class Demand:
+    """How close a surrogate must be. After a failed check, `strictness` falls below one."""
+
+    target: Target
+    strictness: float = 1.0
+
+    def error(self, hsv: Array, kept: int = 0) -> float:
+        """The error that it may have, given its Hankel values and its unstable states."""
+        bound = self.target.tolerance(hsv)
         if bound is None:
-            bound = 2 * float(hsv[max((self.order or 0) - kept, 0) :].sum())
-        return min(_BOUND_SHARE * bound, _VALUE_SHARE * float(hsv.max(initial=0)))
+            bound = 2 * float(hsv[max((self.target.order or 0) - kept, 0) :].sum())
+        return self.strictness * min(_BOUND_SHARE * bound, _VALUE_SHARE * float(hsv.max(initial=0)))
 
 
 @dataclass(frozen=True)
 class Options:
     target: Target
-    method: str = "auto"
+    method: str | None = None
     projection: str = "bfsr"
     gramians: str = "auto"
     shifts: str | tuple[complex, ...] = "adaptive"
     pretruncation: float | None = None
     executor: Executor | None = None
 
-    @classmethod
-    def of(
-        cls,
-        target: Target,
-        method: Any,
-        projection: Any,
-        gramians: Any,
-        shifts: Any,
-        pretruncation: Any,
-        executor: Executor | None,
-    ) -> "Options":
-        options = cls(
-            target,
-            "auto" if method is None else one_of("method", method, METHODS),
-            one_of("projection", projection, PROJECTIONS),
-            one_of("gramians", gramians, GRAMIANS),
-            normalise(shifts),
-            None if pretruncation is None else positive_number("pretruncation", pretruncation),
-            executor,
-        )
-        if gramians == "dense" and options.shifts != "adaptive":
+    def __post_init__(self) -> None:
+        one_of("projection", self.projection, PROJECTIONS)
+        one_of("gramians", self.gramians, GRAMIANS)
+        if self.gramians == "dense" and self.shifts != "adaptive":
             raise InputError("The dense Gramian solver uses no shifts. Leave out one of the two.")
-        if gramians == "quadrature" and method not in (None, "many-terminal"):
+        if self.gramians == "quadrature" and self.method not in (None, "many-terminal"):
             raise InputError("Quadrature serves method 'many-terminal' only. Use gramians='auto'.")
-        if method == "cross" and projection == "sr":
+        if self.method == "cross" and self.projection == "sr":
             raise InputError("Method 'cross' has no square-root form. Use projection 'bfsr'.")
-        if pretruncation is not None and method != "hankel":
+        if self.pretruncation is not None and self.method != "hankel":
             raise InputError("pretruncation belongs to method 'hankel'. Leave it out, or use that.")
-        return options
+        if self.pretruncation is not None:
+            positive_number("pretruncation", self.pretruncation)

@@ -5,15 +5,14 @@ import warnings
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, dense
+from sparsemor.arrays import Array, dense, singular_triples
 from sparsemor.errors import SparsemorWarning
 from sparsemor.pencils.problem import working_matrices
-from sparsemor.reduction.balanced import singular_triples
 from sparsemor.reduction.driver import reduce_invariant, warn_if_unstable
+from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Options, Target
-from sparsemor.reduction.parts import Piece
+from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.result import Result
-from sparsemor.reduction.run import Monitor
 from sparsemor.reduction.standard import StandardModel
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.system import WIDE, System, require_system
@@ -77,10 +76,10 @@ def _at_full_rank(system: System, projection: str) -> System:
     )
 
 
-def _without_redundant_states(result: Result) -> Piece:
+def _without_redundant_states(result: Result) -> Model:
     """Mirror and shift the unstable part until it is stable, which changes no subspace."""
     model, first = result.model, slice(len(result.unstable_poles))
-    part = Piece(
+    part = Model(
         model.E[first, first], model.A[first, first], model.B[first], dense(model.C[:, first])
     )
     standard, identity = StandardModel.of(part), np.eye(part.order)
@@ -97,4 +96,4 @@ def _without_redundant_states(result: Result) -> Piece:
         return part
     left, right = (X[:, :rank] / np.sqrt(values[:rank]) for X in (L @ U, R @ Vt.T))
     A = left.T @ A @ right + origin * np.eye(rank)
-    return Piece(np.eye(rank), A, left.T @ standard.B, standard.C @ right)
+    return Model(np.eye(rank), A, left.T @ standard.B, standard.C @ right)

@@ -1,230 +1,145 @@
-"""Chooses the order, and lets no model through that fails its checks."""
+"""Picks a method's model for a target, and gives it its bound, with no sparse solve."""
 
-import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from sparsemor.domain import Domain
-from sparsemor.errors import InputError, NumericalError, ToleranceError, warn
-from sparsemor.reduction.exact_response import ExactResponse
-from sparsemor.reduction.factors import Approximations, numerical_rank
+from sparsemor.arrays import numerical_rank
+from sparsemor.errors import InputError, ToleranceError, warn
+from sparsemor.reduction.bounds.rounding import model_rounding
+from sparsemor.reduction.bounds.samples import largest_error
+from sparsemor.reduction.checks import (
+    UNRELIABLE,
+    Choice,
+    FailedCheck,
+    NoSuchOrder,
+    lowest_order,
+    misses,
+)
+from sparsemor.reduction.methods.base import Approximations
+from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Target
-from sparsemor.reduction.parts import Piece
-from sparsemor.reduction.rounding import model_rounding
-from sparsemor.reduction.spot_checks import Sample, largest_error
+from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.system import counted
 
-# Equal Hankel values, or rounding, can spoil one order; its neighbours are then tried.
-_NEIGHBOURS = 12
-# An allowance above this share of the largest value means that more than rounding has gone wrong,
-# and that a few check points say little about the others.
-_UNRELIABLE = 1e-2
 # Without a tolerance, a realisation is good if it adds no more than these shares of the bound and
 # of the largest value. Hankel values closer than the third share count as equal.
 _BOUND_SHARE, _VALUE_SHARE, _EQUAL = 0.02, 1e-10, 1e-6
 
 
-class FailedCheck(NumericalError):
-    """A model failed a check that more accurate Gramians might let it pass."""
-
-
-@dataclass(frozen=True)
-class Choice:
-    piece: Piece
-    bound: float
-    allowance: float
-    spot_error: float
-
-
 @dataclass(frozen=True)
 class Selector:
-    """All that is needed to pick and check a model of the stable part, with no sparse solve."""
+    """Orders count the stable states here, and all dynamic ones in messages."""
 
-    models: Approximations
-    domain: Domain
-    samples: list[Sample]
-    allowance: float
-    lost: bool
-    kept: int
-    exact: ExactResponse | None = None
-    whole: Piece | None = None
-
-    def bound(self, order: int) -> float:
-        return self.models.tail(order) + self.allowance
-
-    def with_measured_error(self) -> "Selector":
-        """Add to the allowance what a model that truncates next to nothing gets wrong."""
-        models = self.models
-        if self.exact is not None:
-            return self
-        orders = range(models.max_order + 1)
-        start = next((k for k in orders if models.tail(k) <= self.allowance / 4), models.max_order)
-        excess = [
-            largest_error(self.samples, piece) - models.tail(order)
-            for order in range(max(start - 1, 0), min(start + 2, models.max_order) + 1)
-            if (piece := models.piece(order)) is not None
-        ]
-        if not excess or not models.bounded:
-            return self
-        return replace(self, allowance=self.allowance + 2 * max(min(excess), 0.0))
+    surrogate: Surrogate
+    method: Approximations
 
     def choose(self, target: Target, *, final: bool = True) -> Choice:
         """The model for a target. Unless `final`, a flaw raises rather than changes the order."""
-        hsv = self.models.hsv
-        largest = float(hsv.max(initial=0))
-        if self.lost:
+        surrogate, kept = self.surrogate, self.surrogate.unstable.order
+        largest, tolerance = surrogate.hsv.max(initial=0), target.tolerance(surrogate.hsv)
+        if target.order is not None and target.order < kept:
+            raise InputError(
+                f"Order {target.order} is too low: the model has {counted(kept, 'unstable pole')}, "
+                "and those are always kept."
+            )
+        if surrogate.lost:
             if largest > 0:
                 warn("The stable part of the response is lost in rounding, and was left out.")
-            self._require_room(self.kept if target.order is None else target.order)
-            return self._sound(0, math.inf)
-        tolerance = target.tolerance(hsv)
-        if self.allowance > _UNRELIABLE * max(largest, target.tol or 0.0):
-            raise FailedCheck(self._misses(self.allowance / 2))
+            return self._best(0, math.inf)
+        if surrogate.error > UNRELIABLE * max(largest, target.tol or 0.0):
+            raise misses(surrogate.error / 2, largest)
         try:
             if tolerance is None:
-                return self._of_order(target.order or 0, final)
-            return self._within(tolerance)
+                return self._of_order((target.order or 0) - kept, final)
+            bounds = self.method.bounds + surrogate.error
+            return lowest_order(bounds, tolerance, largest, partial(self._best, good=tolerance))
         except (FailedCheck, ToleranceError):
             if not final or (choice := self._untruncated(target)) is None:
                 raise
             return choice
 
-    def _misses(self, error: float) -> str:
-        return (
-            f"Even without truncation the model misses the exact response by about {error:.1e}, "
-            f"beside a largest Hankel value of {self.models.hsv.max(initial=0):.1e}. The system "
-            "may be too ill-conditioned for double precision. Try other options for gramians and "
-            "solver, and check any projectors that you gave."
-        )
-
     def _untruncated(self, target: Target) -> Choice | None:
         """All states of a small model, where rounding has spoilt every model with fewer."""
-        if self.exact is None:
+        surrogate, size = self.surrogate, len(self.surrogate.hsv)
+        needed = target.order_for(surrogate.hsv) - (surrogate.unstable.order if target.order else 0)
+        tolerance = target.tolerance(surrogate.hsv) or math.inf
+        unreachable = needed < size and (target.order is not None or surrogate.error > tolerance)
+        if surrogate.exact is None or unreachable or surrogate.model.order < min(size, needed):
             return None
-        size, hsv = len(self.exact.poles), self.models.hsv
-        needed = target.order_for(hsv) - (self.kept if target.order is not None else 0)
-        tolerance = target.tolerance(hsv) or math.inf
-        if needed < size and (target.order is not None or self.allowance > tolerance):
-            return None
-        if self.whole is not None:
-            if self.models.max_order < min(size, needed):
-                return None
+        if surrogate.whole is not None:
             if needed < size:
                 warn(
                     f"Double precision holds no model of order {needed} to this tolerance, so all "
                     f"{size} states were kept."
                 )
-            bound = min(self.allowance, tolerance)
-            return Choice(self.whole, bound, bound, 0.0)
-        if needed < size or self.models.max_order < size:
+            bound = min(surrogate.error, tolerance)
+            return Choice(surrogate.whole, bound, bound, 0.0)
+        if needed < size or len(self.method.bounds) <= size:
             return None
-        choice = self._sound(size, 0.0)
-        if choice.bound > _UNRELIABLE * hsv[0]:
+        if (choice := self._best(size, 0.0)).bound > UNRELIABLE * surrogate.hsv[0]:
             return None
         warn(f"Nothing was truncated, but rounding leaves a bound of {choice.bound:.2e}.")
         return choice
 
-    def _within(self, tolerance: float) -> Choice:
-        orders = [k for k in range(self.models.max_order + 1) if self.bound(k) <= tolerance]
-        best, flaws = math.inf if orders else self.bound(self.models.max_order), []
-        for order in orders[:_NEIGHBOURS]:
+    def _of_order(self, asked: int, final: bool) -> Choice:
+        surrogate, bounds, hsv = self.surrogate, self.method.bounds, self.surrogate.hsv
+        rank, largest = len(bounds) - 1, hsv.max(initial=0)
+        for order in range(min(asked, rank), -1, -1):
+            good = (1 + _BOUND_SHARE) * (bounds[order] + surrogate.error) + _VALUE_SHARE * largest
             try:
-                choice = self._sound(order, tolerance)
-            except FailedCheck as flaw:
-                flaws.append(flaw)
+                choice = self._best(order, good)
+                break
+            except NoSuchOrder:
                 continue
-            if not choice.bound > tolerance:
-                return choice
-            best = min(best, choice.bound)
-            if choice.allowance > 10 * tolerance:
-                break
-        if math.isinf(best):
-            raise flaws[0]
-        if best > _UNRELIABLE * self.models.hsv[0] and orders:
-            raise FailedCheck(self._misses(best))
-        raise ToleranceError(
-            f"The tolerance {tolerance:.2e} is out of reach: the smallest bound that "
-            f"{'double precision supports' if orders else 'these Gramians support'} is "
-            f"{best:.2e} (rtol {best / self.models.hsv[0]:.1e}). Give a larger tolerance. If the "
-            "call was to truncate, reduce may reach further."
-        )
-
-    def _require_room(self, total: int) -> None:
-        if total < self.kept:
-            raise InputError(
-                f"Order {total} is too low: the model has {counted(self.kept, 'unstable pole')}, "
-                "and those are always kept."
-            )
-
-    def _of_order(self, total: int, final: bool) -> Choice:
-        self._require_room(total)
-        hsv, asked, rank = self.models.hsv, total - self.kept, self.models.max_order
-        order, largest = min(asked, rank), float(hsv.max(initial=0))
-        while True:
-            good = (1 + _BOUND_SHARE) * self.bound(order) + _VALUE_SHARE * largest
-            try:
-                choice = self._sound(order, good)
-                break
             except FailedCheck:
-                noise = order and hsv[order - 1] <= max(1e-8 * largest, self.allowance)
+                noise = order and hsv[order - 1] <= max(1e-8 * largest, surrogate.error)
                 equal = 0 < order < len(hsv) and hsv[order] >= (1 - _EQUAL) * hsv[order - 1]
-                absent = self.models.piece(order) is None
-                if not (
-                    absent or (self.models.bounded and (noise or equal) and (final or asked > rank))
-                ):
+                if not (self.method.bounded and (noise or equal) and (final or asked > rank)):
                     raise
-                order -= 1
-        if self.exact is not None and choice.bound > good:
-            if not final or choice.allowance > _UNRELIABLE * largest:
-                raise FailedCheck(self._misses(choice.allowance))
-            if self.whole is not None and order == self.whole.order:
-                choice = Choice(self.whole, self.allowance, self.allowance, 0.0)
-        reached = order + self.kept
-        if asked > rank and self.models.tail(order) <= self.models.tail(rank) + self.allowance:
-            limit = (
-                "stored bases"
-                if rank < numerical_rank(hsv) and not self.exact
-                else "numerical rank"
-            )
-            warn(f"Order {total} is above the {limit}; the model has order {reached}.")
-        elif reached != total:
-            warn(
-                f"Order {total} gives no sound model, as it cuts between Hankel singular values "
-                f"that are equal, paired or lost in rounding; the model has order {reached}."
-            )
+        if surrogate.exact is not None and choice.bound > good:
+            if not final or choice.allowance > UNRELIABLE * largest:
+                raise misses(choice.allowance, largest)
+            if surrogate.whole is not None and order == surrogate.whole.order:
+                choice = Choice(surrogate.whole, surrogate.error, surrogate.error, 0.0)
+        cause = (
+            "gives no sound model, as it cuts between Hankel singular values that are equal, "
+            "paired or lost in rounding"
+        )
+        if asked > rank and bounds[order] <= bounds[rank] + surrogate.error:
+            stored = rank < numerical_rank(hsv) and not surrogate.exact
+            cause = f"is above the {'stored bases' if stored else 'numerical rank'}"
+        if order != asked:
+            kept = surrogate.unstable.order
+            warn(f"Order {asked + kept} {cause}; the model has order {order + kept}.")
         return choice
 
-    def _sound(self, order: int, good: float) -> Choice:
+    def _best(self, order: int, good: float) -> Choice:
         """The first realisation whose bound is `good`, or else the best that passes its checks."""
-        first, name = self.models.piece(order), f"The reduced model of order {order + self.kept}"
-        flaws = [f"Order {order} would split Hankel singular values that belong together"] * (
-            first is None
-        )
-        choices = []
-        for piece in itertools.chain([first] if first else [], self.models.others(order)):
-            poles = piece.poles()
-            if not (np.isfinite(poles) & (self.domain.margin(poles) > 0)).all():
-                flaws.append(f"{name} is unstable")
-                continue
-            error = largest_error(self.samples, piece)
-            if not self.models.bounded:
-                return Choice(piece, np.nan, self.allowance, error)
-            bound, rounding = self.bound(order), model_rounding(piece, poles, self.domain)
-            if self.exact is not None:
-                bound = max(bound, error, self.exact.error(piece, bound).bound)
-            bound += rounding
-            if error > bound:
-                flaws.append(
-                    f"{name} has an error of {error:.2e} at a check point, above its bound of "
-                    f"{bound:.2e}"
-                )
-                continue
-            choices.append(Choice(piece, bound, bound - self.models.tail(order), error))
-            if bound <= good:
+        choices, flaws = [], []
+        for model in self.method.models(order):
+            try:
+                choices.append(self._bounded(model))
+            except FailedCheck as flaw:
+                flaws.append(flaw)
+            if choices and not choices[-1].bound > good:
                 break
-        if choices:
-            return min(choices, key=lambda choice: choice.bound)
-        advice = "other Gramians or another solver" if self.models.bounded else "method 'bt'"
-        raise FailedCheck(f"{flaws[0]}, so it is not returned. Try another order, or {advice}.")
+        if not choices:
+            raise flaws[0] if flaws else NoSuchOrder(order)
+        return min(choices, key=lambda choice: choice.bound)
+
+    def _bounded(self, model: Model) -> Choice:
+        """The bound: the method's, plus the surrogate's error, plus the model's rounding."""
+        surrogate, poles, theory = self.surrogate, model.poles(), self.method.bounds[model.order]
+        stable = bool((np.isfinite(poles) & (surrogate.domain.margin(poles) > 0)).all())
+        bound = theory + surrogate.error if self.method.bounded else np.nan
+        error = largest_error(surrogate.samples, model)
+        if stable and self.method.bounded:
+            if surrogate.exact is not None:
+                bound = max(bound, error, surrogate.exact.error(model, bound).bound)
+            bound += model_rounding(model, poles, surrogate.domain)
+        allowance = bound - theory if self.method.bounded else surrogate.error
+        choice = Choice(model, float(bound), allowance, error)
+        return choice.checked(model.order + surrogate.unstable.order, stable)

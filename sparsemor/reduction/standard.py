@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array
+from sparsemor.arrays import Array, numerical_rank, singular_triples
 from sparsemor.domain import Domain
 from sparsemor.equations.hammarling import standard_factor
-from sparsemor.reduction.balanced import singular_triples
-from sparsemor.reduction.factors import numerical_rank
-from sparsemor.reduction.parts import Piece
+from sparsemor.errors import NumericalError
+from sparsemor.reduction.model import Model
 
 
 @dataclass(frozen=True)
@@ -21,9 +20,9 @@ class StandardModel:
     D: Array
 
     @classmethod
-    def of(cls, piece: Piece) -> "StandardModel":
-        D = np.zeros((len(piece.C), piece.B.shape[1])) + piece.D
-        return cls(np.linalg.solve(piece.E, piece.A), np.linalg.solve(piece.E, piece.B), piece.C, D)
+    def of(cls, model: Model) -> "StandardModel":
+        D = np.zeros((len(model.C), model.B.shape[1])) + model.D
+        return cls(np.linalg.solve(model.E, model.A), np.linalg.solve(model.E, model.B), model.C, D)
 
     def in_continuous_time(self, discrete: bool) -> "StandardModel":
         """The bilinear transform s = (z − 1)/(z + 1), which keeps the Gramians."""
@@ -60,16 +59,17 @@ class StandardModel:
 
     def stable_part(self) -> "StandardModel":
         """Without the poles in the right half-plane; D stays."""
+        import ctrlsys
+
         if not self.A.size:
             return self
-        S, U, count = la.schur(self.A, sort="lhp")
-        B, C = U.T @ self.B, self.C @ U
-        if 0 < count < len(S):
-            B[:count] -= (
-                la.solve_sylvester(S[:count, :count], -S[count:, count:], -S[:count, count:])
-                @ B[count:]
+        matrices = (np.array(M, order="F") for M in (self.A, self.B, self.C))
+        A, B, C, count, *_, status = ctrlsys.tb01kd("C", "S", "G", 0.0, *matrices)
+        if status:
+            raise NumericalError(
+                f"Stable and unstable poles cannot be set apart (SLICOT status {status})."
             )
-        return StandardModel(S[:count, :count], B[:count], C[:, :count], self.D)
+        return StandardModel(A[:count, :count], B[:count], C[:, :count], self.D)
 
     def minus(self, other: "StandardModel") -> "StandardModel":
         B, C = np.vstack([self.B, other.B]), np.hstack([self.C, -other.C])

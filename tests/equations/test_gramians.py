@@ -6,10 +6,11 @@ from hypothesis import strategies as st
 
 import sparsemor as sm
 from sparsemor import gallery
-from sparsemor.equations import adi, quadrature
-from sparsemor.equations.shifts.base import damping
-from sparsemor.equations.shifts.wachspress import wachspress_shifts
-from sparsemor.equations.tall import TallFactor, orthonormalise
+from sparsemor.equations import quadrature
+from sparsemor.equations.adi import solver as adi
+from sparsemor.equations.adi.shifts.base import damping
+from sparsemor.equations.adi.shifts.wachspress import wachspress_shifts
+from sparsemor.equations.tall import TallMatrix, orthonormalise
 from tests import oracles
 
 
@@ -113,7 +114,7 @@ def test_quadrature_rules_have_their_degrees():
 def test_compression_keeps_the_product(seed, rank, columns):
     rng = np.random.default_rng(seed)
     Z = rng.normal(size=(90, rank)) @ rng.normal(size=(rank, columns))
-    small = TallFactor.of(Z).compressed(1e-12).array()
+    small = TallMatrix.of(Z).compressed(1e-12).array()
     assert small.shape[1] == rank and np.allclose(small @ small.T, Z @ Z.T)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsemor.arrays import Array
-from sparsemor.equations.shifts.base import Situation, damping
+from sparsemor.equations.adi.shifts.base import ResidualSpectrum, damping
 
 _MAX_STEPS = 12  # the modal model is renewed after this many at the latest
 # Work of a complex factorisation and of a complex step, against the real ones.
@@ -20,21 +20,21 @@ class AdaptiveShifts:
     of the spectrum, so that no later factorisation has to come back to it.
     """
 
-    cyclic = False
+    cycle: tuple[complex, ...] | None = None
 
-    def next(self, situation: Situation) -> tuple[complex, int]:
-        poles = np.concatenate([modes.stable_values for modes in situation.modes])
-        weights = np.concatenate([modes.weights for modes in situation.modes])
-        if situation.real_spectrum:
+    def next(self, spectrum: ResidualSpectrum) -> tuple[complex, int]:
+        poles = np.concatenate([modes.stable_values for modes in spectrum.modes])
+        weights = np.concatenate([modes.weights for modes in spectrum.modes])
+        if spectrum.real_spectrum:
             poles = -np.abs(poles) + 0j
-        excess = weights / min(situation.target, weights.sum() / 4) * 4
-        shifts = _candidates(poles[excess >= 1e-3 * min(1, excess.max())], situation.current)
+        excess = weights / min(spectrum.target, weights.sum() / 4) * 4
+        shifts = _candidates(poles[excess >= 1e-3 * min(1, excess.max())], spectrum.current)
         steps = np.arange(1, _MAX_STEPS + 1)
         left = excess * damping(shifts, poles)[:, None, :] ** (2 * steps[:, None])
         gain = np.log1p(excess).sum() - np.log1p(left).sum(axis=2)
         is_complex = shifts.imag != 0
-        setup = situation.factor_cost * np.where(is_complex, _COMPLEX_FACTOR, 1)
-        setup[shifts == situation.current] = 0
+        setup = spectrum.factor_cost * np.where(is_complex, _COMPLEX_FACTOR, 1)
+        setup[shifts == spectrum.current] = 0
         work = setup[:, None] + np.where(is_complex, _COMPLEX_STEP, 1)[:, None] * steps
         rate = gain / work
         best, count = divmod(int(np.argmax(rate)), _MAX_STEPS)
@@ -45,7 +45,7 @@ class AdaptiveShifts:
             count += 1
         if setup[best] == 0 and left[best, count].sum() > 40:
             # Far from the target, renewing the model after every step costs more than it saves.
-            count = max(count, min(2, int(situation.factor_cost / 2)))
+            count = max(count, min(2, int(spectrum.factor_cost / 2)))
         return complex(shifts[best]), count + 1
 
 

@@ -1,4 +1,4 @@
-"""One low-rank ADI iterate for A X Eᵀ + E X Aᵀ + P_l B Bᵀ P_lᵀ = 0, in real arithmetic."""
+"""One equation's ADI iterate, and the estimate of what its Gramian factor still lacks."""
 
 import itertools
 from dataclasses import asdict
@@ -9,9 +9,10 @@ import scipy.linalg as la
 from scipy.linalg import blas
 
 from sparsemor.arrays import Array, frobenius, random_block, spectral_norm, with_floor
-from sparsemor.equations.ritz import Modes, RitzWindow
-from sparsemor.equations.tall import TallFactor
-from sparsemor.pencils.base import Pencil
+from sparsemor.equations.adi.ritz import Modes, RitzWindow
+from sparsemor.equations.adi.step import adi_step, step_matrices
+from sparsemor.equations.tall import TallMatrix
+from sparsemor.pencils.base import Pencil, TransposedFactor
 from sparsemor.solvers.base import Factor
 
 # Rounding leaves a residual outside the finite subspace, which no step reduces. It is projected
@@ -25,29 +26,6 @@ _STATE = (
     "W", "static", "initial_norm", "projected_norm", "_initial_spectral", "energy", "dual_energy",
     "active", "mixture", "missing", "_shape",
 )  # fmt: skip
-
-
-def step_matrices(shift: complex) -> tuple[float, Array]:
-    """γ and S such that a step's new columns satisfy A Z = E Z S + γ W e₁ᵀ, with W before it."""
-    if shift.imag == 0:
-        return np.sqrt(-2 * shift.real), np.array([[-shift.real]])
-    turn = np.copysign(abs(shift), shift.imag)
-    return 2 * np.sqrt(-shift.real), np.array([[-2 * shift.real, -turn], [turn, 0]])
-
-
-def realisation(shifts: list[complex], inputs: int, discrete: bool) -> tuple[Array, Array]:
-    """The Ã and B̃ with x = Z x̃ once the residual is gone. Their Gramian is the identity."""
-    steps = [step_matrices(shift) for shift in shifts]
-    L = np.concatenate([np.zeros(0), *(gain * np.eye(1, len(S))[0] for gain, S in steps)])
-    blocks = la.block_diag(np.zeros((0, 0)), *(S for _, S in steps))
-    A, B = -(blocks + np.triu(np.outer(L, L), 1)).T, -L[:, None]
-    if discrete:  # undo the Cayley transform of the pencil
-        identity = np.eye(len(A))
-        A, B = (
-            identity + 2 * np.linalg.solve(identity - A, A),
-            np.sqrt(2) * np.linalg.solve(identity - A, B),
-        )
-    return np.kron(A, np.eye(inputs)), np.kron(B, np.eye(inputs))
 
 
 class Iterate:
@@ -64,7 +42,7 @@ class Iterate:
         self.pencil, self.transposed = pencil.T if transposed else pencil, transposed
         self._weights = weights
         self.W, self.static = with_floor(rhs), np.array(static, order="F")
-        self.Z = TallFactor(pencil.size)
+        self.Z = TallMatrix(pencil.size)
         self.initial_norm = self.projected_norm = frobenius(rhs)
         self._initial_spectral = spectral_norm(rhs.T @ rhs)
         self.energy = self.dual_energy = 0.0  # ‖E Z‖² and ‖Z‖²
@@ -90,33 +68,25 @@ class Iterate:
 
     def step(self, factor: Factor, shift: complex, tolerance: float) -> None:
         """One real step, or the two steps of a complex shift and its conjugate."""
-        W, static = self.W[:, : self.active], self.static[:, : self.active]
-        V = factor.solve(W, transposed=self.transposed, tolerance=tolerance)
-        a, b = shift.real, shift.imag
+        static, start = self.static[:, : self.active], self.Z.columns
+        view = TransposedFactor(factor) if self.transposed else factor
+        blocks, images, self.W[:, : self.active] = adi_step(
+            self.pencil, view, self.W[:, : self.active], shift, tolerance
+        )
         gain, dynamics = step_matrices(shift)
-        start = self.Z.columns
-        if b == 0:
-            parts = [V]
-        else:  # the two parts are formed in place, as V is needed no more
-            stretch = abs(shift) / abs(b)
-            parts = [np.multiply(V.imag, a / b, order="F"), np.multiply(V.imag, stretch, order="F")]
-            parts[0] += V.real
-        del V
-        images, weighed = [], []
-        for part in map(self.pencil.purge, parts):
-            images.append(self.pencil.apply_E(part))
-            weighed.append(self._weigh(images[-1]))
-            self.Z.append(part, gain)
-            size = (gain * frobenius(weighed[-1])) ** 2
+        weighed = [self._weigh(image) for image in images]
+        for block, image, scaled in zip(blocks, images, weighed, strict=True):
+            self.Z.append(block, gain)
+            size = (gain * frobenius(scaled)) ** 2
             self.energy += size
-            same = images[-1] is part
-            self.dual_energy += size if same else (gain * frobenius(self._weigh(part))) ** 2
-        _add(W, gain**2, images[0])
-        if b == 0:
+            self.dual_energy += (
+                size if image is block else (gain * frobenius(self._weigh(block))) ** 2
+            )
+        if shift.imag == 0:
             blas.dscal(-1.0, static.ravel(order="F"))
             _add(static, 2.0, images[0])
         else:
-            _add(static, -(gain**2) / (b * stretch), images[1])
+            _add(static, -(gain**2) / np.copysign(abs(shift), shift.imag), images[1])
         self._window.record(weighed, self.mixture[: self.active], gain, dynamics, start)
 
     def state(self) -> dict[str, Any]:
@@ -128,7 +98,7 @@ class Iterate:
 
     @classmethod
     def restored(
-        cls, pencil: Pencil, transposed: bool, Z: TallFactor, state: dict[str, Any]
+        cls, pencil: Pencil, transposed: bool, Z: TallMatrix, state: dict[str, Any]
     ) -> "Iterate":
         side = cls(pencil, state["W"], state["static"], transposed, state.get("weights"))
         for name in _STATE:

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from sparsemor.equations.shifts.adaptive import AdaptiveShifts
-from sparsemor.equations.shifts.base import Strategy
-from sparsemor.equations.shifts.cyclic import CyclicShifts, checked_shifts
-from sparsemor.equations.shifts.penzl import penzl_shifts
-from sparsemor.equations.shifts.spectrum import ritz_values
-from sparsemor.equations.shifts.wachspress import wachspress_shifts
+from sparsemor.equations.adi.shifts.adaptive import AdaptiveShifts
+from sparsemor.equations.adi.shifts.base import Strategy
+from sparsemor.equations.adi.shifts.cyclic import CyclicShifts, checked_shifts
+from sparsemor.equations.adi.shifts.penzl import penzl_shifts
+from sparsemor.equations.adi.shifts.spectrum import ritz_values
+from sparsemor.equations.adi.shifts.wachspress import wachspress_shifts
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 

@@ -1,45 +1,34 @@
 """Which method and which Gramian solver a reduction takes."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from sparsemor.arrays import Array, dense
-from sparsemor.equations.adi import AdiSettings
+from sparsemor.equations.adi.iteration import AdiSettings
 from sparsemor.equations.dense import DENSE_CHOICE, DENSE_LIMIT
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.sylvester import require_square
 from sparsemor.errors import InputError, warn
 from sparsemor.pencils.problem import Problem
-from sparsemor.pencils.staircase import StaircasePencil
-from sparsemor.reduction.balanced import BalancedTruncation
-from sparsemor.reduction.cross import CrossGramianReduction
-from sparsemor.reduction.dense_source import DenseSource
-from sparsemor.reduction.factors import Approximations, Factors, Source
-from sparsemor.reduction.hankel import HankelApproximation
-from sparsemor.reduction.low_rank_source import LowRankSource
-from sparsemor.reduction.many_terminal import ManyTerminalTruncation
+from sparsemor.reduction.methods import METHODS
+from sparsemor.reduction.methods.base import Method
 from sparsemor.reduction.options import Options
-from sparsemor.reduction.projected_source import ProjectedSource
-from sparsemor.reduction.quadrature_source import QuadratureSource
-from sparsemor.reduction.run import Monitor
-from sparsemor.reduction.terminals import input_directions
+from sparsemor.reduction.progress import Monitor
+from sparsemor.reduction.surrogates.adi import MAX_COLUMNS, AdiSource
+from sparsemor.reduction.surrogates.base import Source
+from sparsemor.reduction.surrogates.dense import DenseSource
+from sparsemor.reduction.surrogates.one_sided import OneSidedSource
+from sparsemor.reduction.surrogates.quadrature import QuadratureSource
+from sparsemor.reduction.surrogates.terminals import input_directions
 from sparsemor.system import WIDE
 
 _DENSE_FALLBACK = 3000  # finite poles, up to which the dense path is tried after ADI has failed
 _DENSE_ENTRIES = 3e7  # in the bases of the finite part
 _WIDEST_ADI = 200  # terminals; each step adds as many columns
 
-_METHODS: dict[str, Callable[[Factors, Options], Approximations]] = {
-    "bt": BalancedTruncation,
-    "cross": CrossGramianReduction,
-    "hankel": HankelApproximation,
-    "many-terminal": ManyTerminalTruncation,
-}
-
 
 @dataclass(frozen=True)
-class Route:
-    """`options` has no "auto" left. If `transposed`, `problem` is the dual of the user's.
+class Plan:
+    """`options` leaves no choice open. If `transposed`, `problem` is the dual of the user's.
 
     If there are `directions`, the problem's inputs are those combinations of the given ones.
     """
@@ -54,31 +43,29 @@ class Route:
     def is_slow(self) -> bool:
         return self.options.gramians == "dense" and _finite_size(self.problem) > 2 * DENSE_CHOICE
 
+    @property
+    def method(self) -> Method:
+        return METHODS[self.options.method or "bt"]
+
     def source(self, polynomial: Polynomial, monitor: Monitor) -> Source:
-        problem, options = self.problem, self.options
+        problem, options, method = self.problem, self.options, self.method
         if options.gramians == "dense":
             return DenseSource(problem, polynomial)
         # These two methods rely on each step adding one column for each terminal.
-        paired = options.method in ("cross", "many-terminal") and options.gramians != "quadrature"
+        paired = (method.paired or method.one_sided) and options.gramians != "quadrature"
         settings = AdiSettings(options.shifts, options.gramians == "smith", paired)
-        if options.gramians == "quadrature":
-            return QuadratureSource(problem, polynomial, settings, monitor, options.executor)
-        if options.method == "many-terminal":
-            return ProjectedSource(problem, polynomial, settings, monitor)
+        if method.one_sided:
+            narrow = OneSidedSource(problem, polynomial, settings, monitor)
+            return narrow if paired else QuadratureSource(narrow, options.executor)
         # Factors that are half as wide as the dense ones will not pay.
-        limit = max(_finite_size(problem) // 2, 600) if dense_fallback(self) else None
-        return LowRankSource(problem, polynomial, settings, options.target, monitor, limit)
-
-    def approximations(self, factors: Factors) -> Approximations:
-        # With both Gramians at hand, the number of terminals needs no method of its own.
-        plain = factors.proved and self.options.method == "many-terminal"
-        return _METHODS["bt" if plain else self.options.method](factors, self.options)
+        limit = max(_finite_size(problem) // 2, 600) if dense_fallback(self) else MAX_COLUMNS
+        return AdiSource(problem, polynomial, settings, monitor, limit)
 
 
-def plan(problem: Problem, options: Options) -> Route:
+def make_plan(problem: Problem, options: Options) -> Plan:
     method, gramians = options.method, options.gramians
     free_choice = gramians == "auto" and options.shifts == "adaptive"
-    if method == "cross":
+    if method and METHODS[method].paired:
         require_square(problem)
     if gramians == "dense" and _finite_size(problem) > DENSE_LIMIT:
         raise InputError(
@@ -86,38 +73,38 @@ def plan(problem: Problem, options: Options) -> Route:
             f"{_finite_size(problem):,}. Use gramians='auto'."
         )
     if gramians == "auto":
-        small = isinstance(problem.pencil, StaircasePencil) or _fits_dense(problem, DENSE_CHOICE)
+        small = problem.pencil.is_dense or _fits_dense(problem, DENSE_CHOICE)
         exact = _finite_size(problem) == 0 or (free_choice and small and method != "many-terminal")
         gramians = "dense" if exact else "adi"
     p, m = problem.D.shape
-    if method == "auto":
+    if method is None:
         lopsided = max(p, m) > WIDE and (min(p, m) <= WIDE or max(p, m) > _WIDEST_ADI)
         method = (
             "many-terminal"
             if gramians == "quadrature" or (lopsided and gramians != "dense")
             else "bt"
         )
-    route = Route(problem, replace(options, method=method, gramians=gramians), free_choice)
+    plan = Plan(problem, replace(options, method=method, gramians=gramians), free_choice)
     if gramians == "dense":
-        return route
-    if method == "many-terminal":
-        route = _narrow_side_first(route)
-        if options.method == "auto" and route.options.gramians not in ("quadrature", "dense"):
+        return plan
+    if plan.method.one_sided:
+        plan = _narrow_side_first(plan)
+        if options.method is None and plan.options.gramians not in ("quadrature", "dense"):
             warn(
                 f"Using method 'many-terminal': {m:,} inputs and {p:,} outputs are too many for "
                 "ADI."
             )
     elif max(p, m) > _WIDEST_ADI:
-        return dense_fallback(route) or _refuse(
+        return dense_fallback(plan) or _refuse(
             f"Method '{method}' needs low-rank factors of both Gramians, which {m:,} inputs and "
             f"{p:,} outputs do not allow. Use method 'many-terminal'."
         )
-    return route
+    return plan
 
 
-def _narrow_side_first(route: Route) -> Route:
-    p, m = route.problem.D.shape
-    sides = [route, replace(route, problem=route.problem.T, transposed=True)][:: -1 if m > p else 1]
+def _narrow_side_first(plan: Plan) -> Plan:
+    p, m = plan.problem.D.shape
+    sides = [plan, replace(plan, problem=plan.problem.T, transposed=True)][:: -1 if m > p else 1]
     if min(p, m) <= WIDE:
         return sides[0]
     for side in sides:
@@ -126,23 +113,23 @@ def _narrow_side_first(route: Route) -> Route:
             return replace(side, problem=problem, directions=directions)
     if min(p, m) <= _WIDEST_ADI:
         return sides[0]
-    return dense_fallback(route) or _refuse(
+    return dense_fallback(plan) or _refuse(
         f"Both sides are wide ({m:,} inputs, {p:,} outputs), and neither B nor C has low rank "
         f"({WIDE} or less), so neither Gramian has a low-rank factor. Select or combine the "
         "terminals of one side."
     )
 
 
-def _refuse(message: str) -> Route:
+def _refuse(message: str) -> Plan:
     raise InputError(message)
 
 
-def dense_fallback(route: Route) -> Route | None:
-    """The same route with dense Gramians, if the user left that choice open and it is feasible."""
-    is_open = route.may_fall_back and route.options.gramians != "dense"
-    if not (is_open and _fits_dense(route.problem, _DENSE_FALLBACK)):
+def dense_fallback(plan: Plan) -> Plan | None:
+    """The same plan with dense Gramians, if the user left that choice open and it is feasible."""
+    is_open = plan.may_fall_back and plan.options.gramians != "dense"
+    if not (is_open and _fits_dense(plan.problem, _DENSE_FALLBACK)):
         return None
-    return replace(route, options=replace(route.options, gramians="dense"))
+    return replace(plan, options=replace(plan.options, gramians="dense"))
 
 
 def _finite_size(problem: Problem) -> int:

@@ -9,9 +9,10 @@ from sparsemor.domain import Domain
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.resolvent import responses
 from sparsemor.equations.supremum import Phase, Supremum, supremum
+from sparsemor.pencils.base import dense_matrices
 from sparsemor.pencils.problem import Problem
-from sparsemor.reduction.parts import Piece
-from sparsemor.reduction.spot_checks import Sample
+from sparsemor.reduction.bounds.samples import Sample
+from sparsemor.reduction.model import Basis, Model
 
 # A rank decision, or the split of unstable poles, rounds each entry this many times over.
 _ROUNDINGS = 100
@@ -25,9 +26,9 @@ class ExactResponse:
     `decided` is the index if the infinite part was found by rank decisions, and else 0.
     """
 
-    whole: Piece
+    whole: Model
     polynomial: Polynomial
-    unstable: Piece
+    unstable: Model
     poles: Array
     domain: Domain
     decided: int
@@ -38,11 +39,16 @@ class ExactResponse:
 
     @classmethod
     def of(
-        cls, problem: Problem, polynomial: Polynomial, unstable: Piece, poles: Array
+        cls, problem: Problem, polynomial: Polynomial, unstable: Model, poles: Array
     ) -> "ExactResponse":
-        pencil, identity = problem.pencil, np.eye(problem.pencil.size)
-        E, A = pencil.apply_E(identity), pencil.apply_A(identity)
-        whole = Piece(E, A, dense(problem.B), dense(problem.C))
+        pencil, (E, A), basis = (
+            problem.pencil,
+            dense_matrices(problem.pencil),
+            Basis(np.eye(problem.pencil.size)),
+        )
+        whole = Model(
+            E, A, dense(problem.B), dense(problem.C), basis, basis, report={"projection": "none"}
+        )
         decided = pencil.index * bool(pencil.accuracy)
         far, horizon = np.zeros(0, complex), np.inf
         if decided and not problem.domain.discrete:
@@ -85,7 +91,7 @@ class ExactResponse:
             if np.isfinite(error + slack)
         ]
 
-    def error(self, model: Piece, level: float) -> Supremum:
+    def error(self, model: Model, level: float) -> Supremum:
         """A bound on the H∞ error of a model, which is sharp unless it is below `level`."""
 
         def norms(points: Array) -> Array:

@@ -6,11 +6,11 @@ from typing import Protocol
 import numpy as np
 
 from sparsemor.arrays import Array
-from sparsemor.equations.ritz import Modes
+from sparsemor.equations.adi.ritz import Modes
 
 
 @dataclass(frozen=True)
-class Situation:
+class ResidualSpectrum:
     """The state of an iteration. Weights and `target` are shares of a Gramian's trace."""
 
     modes: list[Modes]
@@ -24,10 +24,10 @@ class Situation:
 
 
 class Strategy(Protocol):
-    #: Whether shifts return later, so that their factors are worth keeping.
-    cyclic: bool
+    #: The shifts, if they return in turn, so that their factorisations are worth keeping.
+    cycle: tuple[complex, ...] | None
 
-    def next(self, situation: Situation) -> tuple[complex, int]:
+    def next(self, spectrum: ResidualSpectrum) -> tuple[complex, int]:
         """A shift in the left half-plane, and how many steps to take with it."""
 
 

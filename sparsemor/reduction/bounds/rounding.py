@@ -6,14 +6,14 @@ import scipy.linalg as la
 from sparsemor.arrays import Array
 from sparsemor.domain import Domain
 from sparsemor.equations.resolvent import responses
-from sparsemor.reduction.parts import Piece
+from sparsemor.reduction.model import Model
 
 # Once for storing an entry, once for solving with it, and twice that for a peak between points.
 _ROUNDINGS = 4
 _WORK = 2e8  # cubed states times points
 
 
-def model_rounding(model: Piece, poles: Array, domain: Domain) -> float:
+def model_rounding(model: Model, poles: Array, domain: Domain) -> float:
     """The largest first-order effect, at s = 0 and beside the poles; the sharpest come first."""
     if not model.order:
         return 0.0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsemor.arrays import Array
-from sparsemor.equations.shifts.base import damping
+from sparsemor.equations.adi.shifts.base import damping
 
 
 def penzl_shifts(ritz_values: Array, count: int) -> Array:

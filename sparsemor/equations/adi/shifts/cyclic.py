@@ -4,22 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor.equations.shifts.base import Situation
+from sparsemor.equations.adi.shifts.base import ResidualSpectrum
 from sparsemor.errors import InputError
 
 
 class CyclicShifts:
     """A complex shift and its conjugate count as one, whether or not both are listed."""
 
-    cyclic = True
-
     def __init__(self, shifts: Any) -> None:
-        self.shifts = checked_shifts(shifts)
+        self.cycle: Any = checked_shifts(shifts)
 
-    def next(self, situation: Situation) -> tuple[complex, int]:
+    def next(self, spectrum: ResidualSpectrum) -> tuple[complex, int]:
         # A lone shift takes several steps between two looks at the residual.
-        steps = 1 if len(self.shifts) > 1 else 4
-        return self.shifts[situation.rounds % len(self.shifts)], steps
+        return self.cycle[spectrum.rounds % len(self.cycle)], 1 if len(self.cycle) > 1 else 4
 
 
 def checked_shifts(shifts: Any) -> tuple[complex, ...]:

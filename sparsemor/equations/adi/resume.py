@@ -1,0 +1,96 @@
+"""An ADI iteration as the data of a checkpoint, and back.
+
+The state is held in working coordinates. A change to the equilibration or to what is stored here
+therefore needs a new checkpoint format version, and a migration.
+"""
+
+import itertools
+import logging
+import secrets
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from sparsemor.arrays import Array
+from sparsemor.checkpoints.encoding import Lasting
+from sparsemor.checkpoints.store import Checkpoint
+from sparsemor.equations.adi.iterate import Iterate
+from sparsemor.equations.adi.iteration import AdiIteration, AdiSettings, Round, projected
+from sparsemor.equations.adi.shifts.cyclic import CyclicShifts
+from sparsemor.equations.tall import TallMatrix
+from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.cayley import continuous
+from sparsemor.pencils.deflated import DeflatedPencil
+from sparsemor.pencils.problem import Problem
+from sparsemor.solvers.resources import serial_blas
+
+logger = logging.getLogger(__name__)
+
+
+class SavedIteration:
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        self._checkpoint = checkpoint
+        # For each side: the matrix that was saved, its name in the checkpoint, and the cuts.
+        self._written: dict[int, tuple[TallMatrix, str, list[int]]] = {}
+
+    def save(
+        self, pencil: Pencil, adi: AdiIteration, cleared: list[complex], notes: dict[str, Any]
+    ) -> None:
+        kept = pencil.deflation
+        self._checkpoint.save({
+            "deflation": kept and [kept.left, kept.right, kept.clearance],
+            "cleared": cleared,
+            "history": [np.array(adi.shifts, complex), np.array(adi.residuals), adi.rounds],
+            "cycle": adi.strategy.cycle,
+            "round": adi.round and asdict(adi.round),
+            "sides": [side.state() | self._columns(k, side.Z) for k, side in enumerate(adi.sides)],
+            "companions": notes,
+        })  # fmt: skip
+
+    def _columns(self, side: int, Z: TallMatrix) -> dict[str, Any]:
+        """Columns never change, so each save adds only the new ones; compression makes a new Z."""
+        if side not in self._written or self._written[side][0] is not Z:
+            self._written[side] = (Z, secrets.token_hex(6), [0])
+        _, name, cuts = self._written[side]
+        cuts += [where.stop for where, _ in Z.blocks(cuts[-1])]
+        blocks = [
+            Lasting(f"{name}:{a}", next(Z.blocks(a, b - a))[1]) for a, b in itertools.pairwise(cuts)
+        ]
+        return {"name": name, "Z": blocks}
+
+    def restore(
+        self, problem: Problem, given: list[Array], settings: AdiSettings
+    ) -> tuple[Pencil, AdiIteration, list[complex], dict[str, Any]] | None:
+        """What `save` was last given, if it was under these settings."""
+        pencil = problem.pencil
+        options = {
+            "shifts": str(settings.shifts),
+            "gramians": "smith" if settings.smith else "adi",
+            "equations": ["controllability", "observability"][: len(given)],
+            "paired columns": settings.paired,
+            "unstable poles kept": settings.keep_unstable,
+            "structure": pencil.structure,
+            "dual": pencil.is_dual,
+        }
+        if self._checkpoint.version > 1:
+            options["scaling"] = problem.coordinates.digest()
+        if (state := self._checkpoint.resume(options)) is None:
+            return None
+        pencil = DeflatedPencil(pencil, *state["deflation"]) if state["deflation"] else pencil
+        working, (shifts, residuals, rounds) = continuous(pencil, problem.domain), state["history"]
+        adi = AdiIteration(working, settings.paired, projected(working, given), [], None)
+        adi.shifts = [p if p.imag else p.real for p in shifts.tolist()]
+        adi.residuals, adi.rounds = residuals.tolist(), rounds
+        adi.round = state["round"] and Round(**state["round"])
+        adi.strategy = CyclicShifts(state["cycle"]) if state["cycle"] else adi.strategy
+        for k, saved in enumerate(state["sides"]):
+            Z, cuts = TallMatrix(pencil.size), [0]
+            while saved["Z"]:  # each block is freed as soon as it is copied
+                Z.append(saved["Z"].pop(0))
+                cuts.append(Z.columns)
+            self._written[k] = (Z, saved["name"], cuts)
+            with serial_blas():
+                adi.sides.append(Iterate.restored(working, bool(k), Z, saved))
+        logger.info("resuming after step %d", len(shifts))
+        return pencil, adi, state["cleared"], state["companions"]

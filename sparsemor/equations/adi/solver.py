@@ -1,0 +1,129 @@
+"""Runs an ADI iteration round by round, within its memory, and with pauses at which it saves."""
+
+import logging
+from typing import Any
+
+from sparsemor import stopping
+from sparsemor.arrays import Array
+from sparsemor.checkpoints.store import Checkpoint
+from sparsemor.equations.adi import unstable
+from sparsemor.equations.adi.iteration import AdiIteration, AdiSettings
+from sparsemor.equations.adi.resume import SavedIteration
+from sparsemor.errors import ConvergenceError, SingularMatrixError, UnstableError
+from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.cayley import continuous
+from sparsemor.pencils.problem import Problem
+from sparsemor.solvers.base import Factor
+from sparsemor.solvers.resources import serial_blas
+
+logger = logging.getLogger(__name__)
+
+MAX_STEPS = 3000
+_RUNAWAY = 1e40  # shifts that grow this much are chasing an infinite pole
+
+
+class AdiSolver:
+    """Solves for the right-hand side B, or for B and Cᵀ, in either time domain.
+
+    `pencil` is what is left once the unstable poles met so far are set aside, and each such find
+    starts a new `iteration`. `notes` is what the caller had saved with a resumed one.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        given: list[Array],
+        settings: AdiSettings,
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        self.problem, self.given, self.settings = problem, given, settings
+        self._factors: dict[complex, Factor] = {}
+        self._cleared: list[complex] = []  # Ritz values that looked unstable, and were not
+        self._saved = None if checkpoint is None else SavedIteration(checkpoint)
+        self.notes: dict[str, Any] = {}
+        if self._saved and (restored := self._saved.restore(problem, given, settings)):
+            self.pencil, self.iteration, self._cleared, self.notes = restored
+        else:
+            self._start(problem.pencil)
+        self.resumed_steps = len(self.iteration.shifts)
+
+    def _start(self, pencil: Pencil) -> None:
+        self._factors.clear()
+        domain = self.problem.domain
+        with serial_blas():
+            self.pencil, factor, slowest = unstable.clear_the_origin(pencil, domain)
+            if self.pencil.deflation is not None and not self.settings.keep_unstable:
+                raise UnstableError(
+                    "The model is not stable: it has a pole on or beyond the stability boundary, "
+                    "so it has no Gramians."
+                )
+            working = continuous(self.pencil, domain)
+            self.iteration = AdiIteration.start(working, self.given, self.settings, factor, slowest)
+
+    def advance(self, target: float, notes: dict[str, Any]) -> Factor | None:
+        """Finish a round, or take a new one. Returns the factorisation if it is a new one."""
+        adi, shifts = self.iteration, self.iteration.shifts
+        if len(shifts) >= MAX_STEPS or (shifts and abs(shifts[-1]) > _RUNAWAY * abs(shifts[0])):
+            raise ConvergenceError(
+                f"After {len(shifts)} ADI steps the Gramians still lack about {adi.error:.1e} of "
+                "their trace. The model may be too lightly damped for low-rank factors; if you "
+                "chose the shifts, try the adaptive ones.",
+                partial=[side.Z for side in adi.sides],
+            )
+        with stopping.deferred(self._saved is not None), serial_blas():
+            planned = adi.round = adi.round or adi.plan(
+                target, shifts[-1] if self._factors else None
+            )
+            if is_new := planned.shift not in self._factors:
+                self.save(notes)
+            try:
+                self._take_round()
+                suspects = [] if adi.round else unstable.suspects(adi, self._cleared)
+                self._set_aside(suspects)
+            except SingularMatrixError:  # the mirror image of the shift is a pole
+                if not self._set_aside([-planned.shift]):
+                    raise
+            if stopping.requested():
+                self.save(notes if self.iteration is adi else {})
+        return self._factors.get(planned.shift) if is_new else None
+
+    def _take_round(self) -> None:
+        adi, manager, planned = self.iteration, self.problem.manager, self.iteration.round
+        assert planned is not None
+        if planned.shift not in self._factors:
+            if not (adi.strategy.cycle and manager.free_memory() > manager.memory_limit / 2):
+                self._factors.clear()
+            self._factors[planned.shift] = adi.pencil.factor(planned.shift)
+        added = (
+            planned.steps * sum(side.active for side in adi.sides) * (1 + bool(planned.shift.imag))
+        )
+        manager.require(8 * added * adi.pencil.size, "more columns of the Gramian factors")
+        first = adi.residuals[-1] if adi.residuals else 1.0
+        while planned.steps and not (self._saved and stopping.requested()):
+            adi.step(planned, self._factors[planned.shift], first)
+        logger.debug("step %d, shift %s: error %.1e", len(adi.shifts), planned.shift, adi.error)
+
+    def _set_aside(self, suspects: list[complex]) -> bool:
+        for value in suspects:
+            self._cleared.append(value)
+            if deflated := unstable.without_poles_near(self.pencil, self.problem.domain, value):
+                self._start(deflated)
+                return True
+        if not max(self.iteration.residuals[-1:], default=0) < 1e60:
+            raise UnstableError(
+                "The model is unstable: the ADI iteration diverges, and its unstable poles could "
+                "not be set apart. Check the sign of A (the form is E x' = A x + B u). In a very "
+                "stiff structure, rounding errors can also outweigh the damping."
+            )
+        return False
+
+    def save(self, notes: dict[str, Any]) -> None:
+        if self._saved:
+            self._saved.save(self.pencil, self.iteration, self._cleared, notes)
+
+    def release(self) -> None:
+        """Free what only further steps would need."""
+        self._factors.clear()
+        self.problem.manager.release()
+        for side in self.iteration.sides:
+            side.forget_history()

@@ -1,0 +1,1 @@
+"""What goes into an error bound, and the samples against which it is checked."""

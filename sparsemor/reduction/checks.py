@@ -1,0 +1,94 @@
+"""What every reduced model must pass, periodic or not, and the search for the lowest order."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsemor.arrays import Array
+from sparsemor.errors import NumericalError, ToleranceError
+
+# Equal Hankel values, or rounding, can spoil one order; its neighbours are then tried.
+_NEIGHBOURS = 12
+# An allowance above this share of the largest value means that more than rounding has gone wrong,
+# and that a few check points say little about the others.
+UNRELIABLE = 1e-2
+
+
+class FailedCheck(NumericalError):
+    """A model failed a check that more accurate Gramians might let it pass."""
+
+
+class NoSuchOrder(FailedCheck):
+    def __init__(self, order: int) -> None:
+        super().__init__(f"Order {order} would split Hankel singular values that belong together.")
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A model, its bound, the part of that beyond the theory's, and its error at the checks."""
+
+    model: Any
+    bound: float
+    allowance: float
+    spot_error: float
+
+    def checked(self, order: Any, stable: bool) -> "Choice":
+        if stable and not self.spot_error > self.bound:
+            return self
+        flaw = f"has an error of {self.spot_error:.2e} at a check point"
+        flaw += f", above its bound of {self.bound:.2e}"
+        advice = "method 'bt'" if np.isnan(self.bound) else "other Gramians or another solver"
+        raise FailedCheck(
+            f"The reduced model of order {order} {flaw if stable else 'is unstable'}, so it is not "
+            f"returned. Try another order, or {advice}."
+        )
+
+    def report(self, proved: bool) -> dict[str, Any]:
+        kind = "none" if np.isnan(self.bound) else "proved" if proved else "estimated"
+        return {
+            "error_bound": None if kind == "none" else float(self.bound),
+            "bound_kind": kind,
+            "allowance": float(self.allowance),
+            "spot_check_error": float(self.spot_error),
+        }
+
+
+def lowest_order(
+    bounds: Array, tolerance: float, largest: float, check: Callable[[int], Choice]
+) -> Choice:
+    """The first model within the tolerance. `bounds` are the least that `check` can give."""
+    orders = np.flatnonzero(bounds <= tolerance)
+    best, flaws = math.inf if orders.size else bounds[-1], []
+    for order in orders[:_NEIGHBOURS].tolist():
+        try:
+            choice = check(order)
+        except FailedCheck as flaw:
+            flaws.append(flaw)
+            continue
+        if not choice.bound > tolerance:
+            return choice
+        best = min(best, choice.bound)
+        if choice.allowance > 10 * tolerance:
+            break
+    if math.isinf(best):
+        raise flaws[0]
+    if best > UNRELIABLE * largest and orders.size:
+        raise misses(best, largest)
+    raise ToleranceError(
+        f"The tolerance {tolerance:.2e} is out of reach: the smallest bound that "
+        f"{'double precision supports' if orders.size else 'these Gramians support'} is "
+        f"{best:.2e} (rtol {best / largest:.1e}). Give a larger tolerance. If the call was to "
+        "truncate, reduce may reach further."
+    )
+
+
+def misses(error: float, largest: float) -> FailedCheck:
+    return FailedCheck(
+        f"Even without truncation the model misses the exact response by about {error:.1e}, "
+        f"beside a largest Hankel value of {largest:.1e}. The system may be too ill-conditioned "
+        "for double precision. Try other options for gramians and solver, and check any "
+        "projectors that you gave."
+    )

@@ -1,0 +1,50 @@
+"""Balanced truncation (Stykel, "Gramian based model reduction for descriptor systems")."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor.reduction.methods.base import Approximations
+from sparsemor.reduction.model import Model
+from sparsemor.reduction.options import Options
+from sparsemor.reduction.surrogates.base import Surrogate
+
+
+def balanced_truncation(surrogate: Surrogate, options: Options) -> Approximations:
+    """The error is at most twice the sum of the discarded Hankel values."""
+    return Approximations(surrogate.tails, partial(_realisations, surrogate, options.projection))
+
+
+def _realisations(surrogate: Surrogate, projection: str, order: int) -> Iterator[Model]:
+    if projection == "bfsr":
+        yield balancing_free(surrogate.model, order)
+    yield surrogate.model.leading(order, projection="sr")
+    if surrogate.input_normal is not None:
+        yield _graded(surrogate, order)
+
+
+def balancing_free(model: Model, order: int) -> Model:
+    """Steps 8 and 9 of Stykel's Algorithm 3.2: project on orthonormal bases of the first states.
+
+    With left = Q_L L and right = Q_R R, those are the first columns of left L⁻¹ and right R⁻¹.
+    """
+    first = np.eye(model.order, order)
+    W, V = (
+        la.solve_triangular(basis.triangle, first) if basis and order else first
+        for basis in (model.left, model.right)
+    )
+    return model.projected(W, V, projection="bfsr")
+
+
+def _graded(surrogate: Surrogate, order: int) -> Model:
+    """Project on an orthonormal basis in which each vector is slower than the one before it."""
+    assert surrogate.input_normal is not None
+    (model, directions), origin = surrogate.input_normal, float(surrogate.domain.discrete)
+    V, A = directions[:, :order], model.A - origin * model.E
+    rates = np.sqrt(np.abs(A * A.T).sum(axis=1))
+    V = V @ la.qr(V.T * np.sqrt(rates), pivoting=True)[0] if order else V
+    graded = replace(model, A=A).projected(V, V, projection="graded")
+    return replace(graded, E=np.eye(order), A=graded.A + origin * np.eye(order))

@@ -1,0 +1,52 @@
+"""What a reduction tells while it runs."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from sparsemor.checkpoints.store import Checkpoint
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a progress callback is told.
+
+    `stage` is "structure", "gramians", "quadrature" or "projection". During the iteration, `error`
+    is the estimated relative error of the Gramians, and `target` the value at which it stops.
+    """
+
+    stage: str
+    seconds: float
+    steps: int = 0
+    factorisations: int = 0
+    error: float = 1.0
+    target: float = 0.0
+
+
+@dataclass
+class Monitor:
+    """Tells the user's callback what happens, times the stages, and holds the checkpoint."""
+
+    callback: Callable[[Progress], object] | None = None
+    checkpoint: Checkpoint | None = None
+    times: dict[str, float] = field(default_factory=dict)
+    _start: float = field(default_factory=time.perf_counter)
+    _stage: tuple[str, float] | None = None
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._start
+
+    def enter(self, stage: str | None) -> None:
+        """End the current stage, and begin this one."""
+        if self._stage is not None:
+            name, since = self._stage
+            self.times[name] = self.times.get(name, 0.0) + self.seconds - since
+        self._stage = None if stage is None else (stage, self.seconds)
+        if stage is not None:
+            self.tell(stage)
+
+    def tell(self, stage: str, **figures: Any) -> None:
+        if self.callback is not None:
+            self.callback(Progress(stage, self.seconds, **figures))

@@ -1,0 +1,1 @@
+"""The sparse stage: each module is one way from a large model to a `Surrogate`."""

@@ -1,0 +1,140 @@
+"""A surrogate from low-rank factors of both Gramians, by ADI or Smith."""
+
+import logging
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor.arrays import EPS, Array, dense, numerical_rank
+from sparsemor.equations.adi.iteration import AdiSettings
+from sparsemor.equations.improper import Polynomial
+from sparsemor.equations.tall import extend_product
+from sparsemor.errors import ConvergenceError, ToleranceError
+from sparsemor.pencils.problem import Problem
+from sparsemor.reduction.bounds.estimate import SAFETY, Mark, estimated_error, factor_sizes
+from sparsemor.reduction.bounds.samples import cancellation, is_lost
+from sparsemor.reduction.options import Demand, Target
+from sparsemor.reduction.progress import Monitor
+from sparsemor.reduction.surrogates.base import GramianFactors, Surrogate
+from sparsemor.reduction.surrogates.sampling import SampledAdi
+
+logger = logging.getLogger(__name__)
+
+_LEAST_ERROR = 1e-19
+# A model that needs more states than this is not worth calling reduced.
+MAX_ORDER = 600
+_FIRST_LOOK, MAX_COLUMNS = 600, 4000  # columns
+
+
+class AdiSource:
+    """Iterates until the error of the factors is small beside the bound that is asked for."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        polynomial: Polynomial,
+        settings: AdiSettings,
+        monitor: Monitor,
+        column_limit: int,
+    ) -> None:
+        self._problem, self._column_limit = problem, column_limit
+        given = [dense(problem.B), dense(problem.C).T]
+        self._run = SampledAdi(problem, polynomial, given, settings, monitor)
+        self._hankel = np.zeros((0, 0))
+        saved = self._run.solver.notes.get("source", {})
+        self._marks: list[Mark] = saved.get("marks", [])
+        self._next_look, self._goal = saved.get("next_look", _FIRST_LOOK), saved.get("goal", 0.0)
+        self._target = saved.get("target")
+
+    def _notes(self) -> dict[str, Any]:
+        state = {"marks": self._marks, "next_look": self._next_look}
+        return {"source": state | {"goal": self._goal, "target": self._target}}
+
+    def surrogate(self, demand: Demand) -> Surrogate:
+        run = self._run
+        if self._target != asdict(demand.target):
+            # Until the Hankel values are known, take them to fall tenfold each from ‖Z‖‖Y‖/3.
+            guess = 10.0 ** -np.arange(20) * (1e5 * (demand.target.tol or 1e-5))
+            share = demand.error(guess) / guess[0] / (3 * SAFETY[run.adi.pencil.self_adjoint])
+            self._goal, self._target = max(share, 1e-12), asdict(demand.target)
+        while True:
+            adi = run.adi
+            if adi.round is None:
+                if (surrogate := self._look(demand)) is not None:
+                    return surrogate
+                self._marks.append((adi.error, adi.sides[0].Z.columns, adi.sides[1].Z.columns))
+            run.advance(self._goal, self._notes())
+            if run.adi is not adi:  # unstable poles were set aside
+                self._marks, self._hankel, self._next_look = [], np.zeros((0, 0)), _FIRST_LOOK
+
+    def _look(self, demand: Demand) -> Surrogate | None:
+        """The surrogate, if the factors are good enough; else set the next goal."""
+        adi, columns = self._run.adi, self._run.adi.columns
+        if columns > self._column_limit and adi.error > 100 * self._goal:
+            raise ConvergenceError(
+                f"No small model was found: the Gramian factors have {columns} columns and "
+                f"still lack {adi.error:.1e} of their trace. The Hankel singular values decay "
+                "too slowly, or the model is too lightly damped for low-rank factors.",
+                partial=self._hankel_values(),
+            )
+        if adi.error > self._goal and columns < self._next_look:
+            return None
+        hsv = self._hankel_values()
+        error = estimated_error(adi, self._hankel, hsv, self._marks)
+        need = demand.error(hsv, self._run.unstable.order)
+        logger.debug("%d columns: error %.1e, wanted %.1e", columns, error, need)
+        if error <= need:
+            return self._finish(demand, error)
+        if adi.error <= _LEAST_ERROR:  # so small an estimate is itself lost in rounding
+            return self._finish(demand, error + 10 * EPS * factor_sizes(adi))
+        if adi.error < 1e-3:
+            self._goal = max(0.7 * adi.error * need / error, _LEAST_ERROR, 1e-5 * adi.error)
+        if columns >= self._next_look:
+            _check_reducible(hsv, demand.target)
+            if numerical_rank(hsv) < columns / 2 and adi.compress():
+                self._marks, self._hankel = [], np.zeros((0, 0))
+            self._next_look = 400 + int(1.3 * adi.columns)
+        return None
+
+    def _hankel_values(self) -> Array:
+        pencil, sides = self._run.solver.pencil, self._run.adi.sides
+        self._hankel = extend_product(self._hankel, pencil, sides[1].Z, sides[0].Z)
+        return la.svdvals(self._hankel) if self._hankel.size else np.zeros(0)
+
+    def _finish(self, demand: Demand, error: float) -> Surrogate:
+        run, adi = self._run, self._run.adi
+        report, drift = run.finish(self._notes())
+        Z, Y = (side.Z for side in adi.sides)
+        factors = GramianFactors(run.solver.pencil, adi.rhs[0], adi.rhs[1].T, Y, Z, self._hankel)
+        model, hsv = factors.balanced(demand)
+        largest = float(hsv.max(initial=0))
+        scale = factor_sizes(adi) * math.prod(map(cancellation, run.solver.given, adi.rhs))
+        return Surrogate(
+            model,
+            hsv,
+            error + (1000 * EPS + drift) * largest,
+            False,
+            self._problem.domain,
+            run.unstable,
+            list(run.samples),
+            report,
+            improvable=adi.error > _LEAST_ERROR,
+            lost=largest <= 100 * EPS * scale
+            and is_lost(self._problem, run.samples, 1e-90 * scale),
+            paired=factors if adi.paired else None,
+        ).calibrated()
+
+
+def _check_reducible(values: Array, target: Target) -> None:
+    """Low-rank values never exceed the true ones, so they give a lower bound on the order."""
+    tolerance = target.tolerance(values)
+    if tolerance is not None and 2 * values[MAX_ORDER:].sum() > 2 * tolerance:
+        raise ToleranceError(
+            f"No small model exists at this tolerance: the Hankel singular values hardly decay "
+            f"(σ1 is about {values[0]:.3g}, σ300 at least {values[299]:.3g}), so more than "
+            f"{MAX_ORDER} states would be needed. Use fewer inputs and outputs, or a much "
+            "larger tolerance."
+        )

@@ -1,0 +1,110 @@
+"""What the sparse stage hands to the small one."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from sparsemor.arrays import Array, Matrix, numerical_rank, singular_triples
+from sparsemor.domain import Domain
+from sparsemor.equations.tall import TallMatrix
+from sparsemor.pencils.base import Pencil
+from sparsemor.reduction.bounds.exact_response import ExactResponse
+from sparsemor.reduction.bounds.samples import Sample, largest_error
+from sparsemor.reduction.model import Model, project
+from sparsemor.reduction.options import Demand
+
+# An n×k basis goes unnoticed while n·k (its memory) and n·k² (its time) stay below these.
+_CHEAP_ENTRIES, _CHEAP_WORK = 2**23, 2**29
+
+
+@dataclass(frozen=True)
+class GramianFactors:
+    """Z Zᵀ and Y Yᵀ are the Gramians of (pencil, B, C), and `hankel` is YᵀE Z."""
+
+    pencil: Pencil
+    B: Matrix
+    C: Matrix
+    Y: TallMatrix
+    Z: TallMatrix
+    hankel: Array
+
+    def project(self, U: Array, V: Array) -> Model:
+        return project(self.pencil, self.B, self.C, self.Y.times(U), self.Z.times(V))
+
+    def balanced(self, demand: Demand | None) -> tuple[Model, Array]:
+        """Steps 6, 8 and 9 of Stykel's Algorithm 3.1. Without a demand, no state is left out."""
+        U, hsv, Vt = singular_triples(self.hankel)
+        order = stored_order(hsv, self.pencil, demand)
+        weights = 1 / np.sqrt(hsv[:order])
+        return self.project(U[:, :order] * weights, Vt[:order].T * weights), hsv
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """A balanced model of modest order for the stable strictly proper part of the system.
+
+    `hsv` may go on beyond its order. A truncation of it that is left with the error `tails[order]`
+    by the theory misses the system by `error` more, at most if `proved`, and else by estimate.
+    """
+
+    model: Model
+    hsv: Array
+    error: float
+    proved: bool
+    domain: Domain
+    unstable: Model
+    samples: list[Sample]
+    report: dict[str, Any] = field(default_factory=dict)
+    #: Whether more work could make it closer.
+    improvable: bool = False
+    #: Whether the response is below what the rounding of the data leaves open.
+    lost: bool = False
+    #: The part of `error` that was measured at the samples.
+    miss: float = 0.0
+    #: For the cross Gramian, factors whose columns are in step.
+    paired: GramianFactors | None = None
+    #: For a small system: its exact response; the system itself, if it is stable with a regular
+    #: E; and a triangular model whose controllability Gramian is I, with its principal directions.
+    exact: ExactResponse | None = None
+    whole: Model | None = None
+    input_normal: tuple[Model, Array] | None = None
+
+    @cached_property
+    def tails(self) -> Array:
+        """For each order, twice the sum of the Hankel values beyond it."""
+        return discarded_sums(self.hsv)[: self.model.order + 1]
+
+    def calibrated(self) -> "Surrogate":
+        """With the error added that a model which truncates next to nothing has at the samples."""
+        start = min(int(np.count_nonzero(self.tails > self.error / 4)), self.model.order)
+        excess = min(
+            largest_error(self.samples, self.model.leading(order)) - self.tails[order]
+            for order in range(max(start - 1, 0), min(start + 2, self.model.order) + 1)
+        )
+        return replace(self, error=self.error + 2 * max(excess, 0), miss=2 * max(excess, 0))
+
+
+class Source(Protocol):
+    def surrogate(self, demand: Demand) -> Surrogate:
+        """One that is as close as demanded, or as close as it can be. A later call goes on."""
+
+
+def discarded_sums(values: Array) -> Array:
+    """Twice the sum of values[k:], for each k up to their number."""
+    return np.append(2 * np.cumsum(values[::-1])[::-1], 0.0)
+
+
+def stored_order(values: Array, pencil: Pencil, demand: Demand | None) -> int:
+    """How many basis vectors to keep for later truncations: all, unless they are costly."""
+    order, size = (
+        min(numerical_rank(values), pencil.finite_size or pencil.size),
+        max(pencil.size, 1),
+    )
+    if demand is None:
+        return order
+    needed = demand.target.order_for(values)
+    cheap = min(_CHEAP_ENTRIES // size, math.isqrt(_CHEAP_WORK // size))
+    return min(order, max(2 * needed, needed + 10, cheap))

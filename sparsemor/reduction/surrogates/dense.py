@@ -1,0 +1,119 @@
+"""A surrogate from exact Gramian factors, for a few thousand finite poles at most."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from sparsemor.arrays import EPS, Array, dense, frobenius, singular_triples, spectral_norm
+from sparsemor.equations.adi.step import realisation
+from sparsemor.equations.dense import FiniteSchurForm
+from sparsemor.equations.expansion import accurate_poles, expand, is_tiny
+from sparsemor.equations.improper import Polynomial
+from sparsemor.equations.poles import check_count
+from sparsemor.equations.residual import true_residual
+from sparsemor.equations.tall import TallMatrix
+from sparsemor.errors import NumericalError, StructureError
+from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.cayley import continuous
+from sparsemor.pencils.problem import Problem
+from sparsemor.reduction.bounds.exact_response import ExactResponse
+from sparsemor.reduction.bounds.samples import Sample, boundary_samples, cancellation, is_lost
+from sparsemor.reduction.exact_parts import unstable_part
+from sparsemor.reduction.model import Basis, Model
+from sparsemor.reduction.options import Demand
+from sparsemor.reduction.surrogates.base import GramianFactors, Surrogate
+
+_ACCURATE = 1e-12  # of the largest Hankel value; no other route would do better
+
+
+class DenseSource:
+    """A Schur form comes first. If rounding spoils it, a small model is expanded by solves."""
+
+    def __init__(self, problem: Problem, polynomial: Polynomial) -> None:
+        self._problem, pencil = problem, problem.pencil
+        finite = pencil.size if pencil.finite_size is None else pencil.finite_size
+        problem.manager.require(160 * pencil.size * finite, "the dense path")
+        self._form = form = FiniteSchurForm(pencil, problem.domain).stable_part()
+        self._unstable, self._exact = unstable_part(form.pencil, problem.B, problem.C), None
+        if not form.poles.size:
+            check_count(self._unstable.order)  # else the whole model would come back unreduced
+        if form.poles.size and is_tiny(pencil.size, *problem.D.shape):
+            poles = accurate_poles(form.pencil, problem.domain, form.poles)
+            self._exact = ExactResponse.of(problem, polynomial, self._unstable, poles)
+            self._samples = self._exact.samples()
+        else:
+            self._samples = boundary_samples(problem, polynomial, self._unstable, form.poles)
+
+    def surrogate(self, demand: Demand) -> Surrogate:
+        if self._exact is None:
+            return self._by_schur(demand).calibrated()
+        with suppress(NumericalError):
+            first = self._by_schur(demand)
+            enough = max(demand.error(first.hsv, self._unstable.order), _ACCURATE * first.hsv[0])
+            if first.lost or (demand.strictness == 1 and first.error <= enough):
+                return replace(first, improvable=not first.lost)
+        return self._by_expansion(self._exact.poles)
+
+    def _by_schur(self, demand: Demand) -> Surrogate:
+        """Steps 1 to 4 of Stykel's Algorithm 3.1, with projectors in place of its step 3."""
+        form, B, C = self._form, self._problem.B, self._problem.C
+        R, L = form.controllability(B), form.observability(C)
+        surrogate = self._balanced(form.pencil, form.left @ L, form.right @ R, L.T @ form.T @ R)
+        largest = surrogate.hsv.max(initial=0)
+        gaps = [
+            spectral_norm(form.response(B, C, s.point) - s.value) - s.slack for s in self._samples
+        ]
+        limit = max(50 * demand.error(surrogate.hsv, self._unstable.order), 1e-6 * largest)
+        for sample in (s for s, gap in zip(self._samples, gaps, strict=True) if gap > limit):
+            _require_clear_rank(form, sample)
+        scale = frobenius(L) * frobenius(form.T @ R)
+        scale *= cancellation(B, B.T @ form.left) * cancellation(C, C @ form.right)
+        lost = largest <= 100 * EPS * scale and is_lost(self._problem, self._samples)
+        return replace(surrogate, error=surrogate.error + 4 * max([0.0, *gaps]), lost=lost)
+
+    def _by_expansion(self, poles: Array) -> Surrogate:
+        problem, pencil = self._problem, self._form.pencil
+        found = expand(pencil, problem.domain, dense(problem.B), dense(problem.C), poles)
+        surrogate = self._balanced(pencil, found.Y, found.Z, found.hankel)
+        A, B = realisation(found.shifts, problem.B.shape[1], problem.domain.discrete)
+        (U, values, Vt), rank = singular_triples(found.hankel), surrogate.model.order
+        bases = Basis(found.Y, U[:, :rank] / values[:rank] @ Vt[:rank]), Basis(found.Z)
+        model = Model(np.eye(len(A)), A, B, dense(problem.C @ found.Z), *bases)
+        return replace(surrogate, input_normal=(model, Vt.T))
+
+    def _balanced(self, pencil: Pencil, Y: Array, Z: Array, hankel: Array) -> Surrogate:
+        problem, working = self._problem, continuous(pencil, self._problem.domain)
+        factors = GramianFactors(
+            pencil, problem.B, problem.C, TallMatrix.of(Y), TallMatrix.of(Z), hankel
+        )
+        model, hsv = factors.balanced(None)
+        residuals = {
+            "controllability": true_residual(working, factors.Z, problem.B),
+            "observability": true_residual(working.T, factors.Y, problem.C.T),
+        }
+        hsv = hsv[: len(self._form.poles)]
+        is_whole = self._exact is not None and pencil.finite_size == pencil.size
+        return Surrogate(
+            model,
+            hsv,
+            10 * (len(hsv) + 10) * EPS * hsv.max(initial=0),
+            True,
+            problem.domain,
+            self._unstable,
+            self._samples,
+            {"gramians": "dense", "residuals": residuals},
+            exact=self._exact,
+            whole=self._exact.whole if self._exact and is_whole else None,
+        )
+
+
+def _require_clear_rank(form: FiniteSchurForm, missed: Sample) -> None:
+    far = abs(missed.point) > 50 * np.abs(form.poles).max() + form.domain.discrete
+    if far and form.pencil.accuracy:
+        raise StructureError(
+            "The rank of E is in doubt: a part that was taken as zero changes the response by "
+            f"{spectral_norm(missed.value):.1e} at ω = {abs(missed.point):.1e}, beyond the fastest "
+            "pole. It may be a tiny parasitic element, or digits that an export has lost. Remove "
+            "the element, or export the matrices with all their digits."
+        )

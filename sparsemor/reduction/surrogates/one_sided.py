@@ -1,0 +1,118 @@
+"""A surrogate for very many outputs, from the controllability Gramian's factor alone.
+
+The observability Gramian Y Yᵀ has no low-rank factor, but only Yᵀ E Z, Yᵀ A Z and Yᵀ B are needed
+(Benner and Schneider, Algorithm 3.2). Here they come from the small system that Z realises: the
+steps leave A Z = E Z Ã + W Lᵀ and B = W − E Z L, where Ã and L depend on the shifts alone. So
+(Ã, −L, C Z) is a stable system, and G differs from it by C (sE − A)⁻¹ W times an all-pass. Once W
+is negligible, the Sylvester equation for YᵀE Z is the small Lyapunov equation of that system.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor.arrays import EPS, Array, dense, singular_triples, spectral_norm
+from sparsemor.equations.adi.iteration import AdiSettings
+from sparsemor.equations.adi.step import realisation
+from sparsemor.equations.hammarling import standard_factor
+from sparsemor.equations.improper import Polynomial
+from sparsemor.equations.tall import TallMatrix
+from sparsemor.errors import ConvergenceError
+from sparsemor.pencils.problem import Problem
+from sparsemor.reduction.model import Basis, Model
+from sparsemor.reduction.options import Demand
+from sparsemor.reduction.progress import Monitor
+from sparsemor.reduction.surrogates.base import Surrogate, stored_order
+from sparsemor.reduction.surrogates.sampling import SampledAdi
+
+_MAX_COLUMNS = 5000
+_SAFETY = 4.0
+_FIRST_GOAL, _LEAST_ERROR = 1e-14, 1e-28
+
+
+class OneSidedSource:
+    def __init__(
+        self, problem: Problem, polynomial: Polynomial, settings: AdiSettings, monitor: Monitor
+    ) -> None:
+        self.problem = problem
+        self.run = SampledAdi(problem, polynomial, [dense(problem.B)], settings, monitor)
+
+    def surrogate(self, demand: Demand) -> Surrogate:
+        run, goal = self.run, _FIRST_GOAL
+        while True:
+            report, drift = self.converge(goal, {})
+            error, exhausted = self._neglected(), run.adi.error <= _LEAST_ERROR
+            # The first estimate of σ1 is free; the small system is built only when it may do.
+            rough = max(spectral_norm(sample.value) for sample in run.samples) / 2
+            need = demand.error(rough * 10.0 ** -np.arange(8))
+            if error <= need or exhausted or goal < _FIRST_GOAL:
+                products = self._products()
+                values = la.svdvals(products[0]) if products[0].size else np.zeros(0)
+                need = demand.error(values, run.unstable.order)
+                if error <= need or exhausted:
+                    break
+            goal = max(0.3 * run.adi.error * (need / error) ** 2, _LEAST_ERROR)
+        poles, heights = self._peaks()
+        if len(
+            poles
+        ):  # the small system is exact at the shifts, so it is checked where it is worst
+            pole = poles[np.argmax(heights)]
+            frequency = abs(pole.imag) if abs(pole.imag) > -pole.real else abs(pole)
+            run.sample_at(self.problem.domain.from_half_plane(1j * frequency))
+        error += drift * values.max(initial=0)
+        return self.balanced(run.adi.sides[0].Z, products, demand, error, report, not exhausted)
+
+    def converge(self, goal: float, notes: dict[str, Any]) -> tuple[dict[str, Any], float]:
+        while (adi := self.run.adi).error > goal or adi.round:
+            if adi.columns > _MAX_COLUMNS:
+                raise ConvergenceError(
+                    f"No small model was found: the Gramian factor has {adi.columns} columns and "
+                    f"still lacks {adi.error:.1e} of its trace. Use fewer terminals on the narrow "
+                    "side.",
+                    partial=adi.sides[0].Z.array(),
+                )
+            self.run.advance(goal, notes)
+        return self.run.finish(notes)
+
+    def balanced(
+        self, Z: TallMatrix, products: tuple[Array, Array, Array], demand: Demand, error: float,
+        report: dict[str, Any], improvable: bool,
+    ) -> Surrogate:  # fmt: skip
+        """From YᵀE Z, YᵀA Z and YᵀB. There is no left basis: that would take solves of its own."""
+        run, (U, hsv, Vt) = self.run, singular_triples(products[0])
+        error += 1000 * EPS * hsv.max(initial=0)
+        # Values far below the error belong to that of Z, not to the system.
+        order = min(stored_order(hsv, run.solver.pencil, demand), int((hsv > 1e-5 * error).sum()))
+        U, V = (X[:, :order] / np.sqrt(hsv[:order]) for X in (U, Vt.T))
+        right, C = Z.times(V), np.empty((self.problem.C.shape[0], order), order="F")
+        for j in range(order):
+            C[:, j] = dense(self.problem.C @ right[:, j])
+        model = Model(
+            np.eye(order), U.T @ products[1] @ V, U.T @ products[2], C, None, Basis(right)
+        )
+        parts = self.problem.domain, run.unstable, list(run.samples), report, improvable
+        return Surrogate(model, hsv, error, False, *parts, lost=not hsv.any()).calibrated()
+
+    def _peaks(self) -> tuple[Array, Array]:
+        """The modes left in W, and the height of each one's resonance relative to ‖Z‖."""
+        modes = self.run.adi.sides[0].modes
+        poles = modes.stable_values
+        heights = np.sqrt(2 * modes.weights / -poles.real)
+        return poles, heights * np.hypot(1, self.problem.domain.discrete * np.abs(poles))
+
+    def _neglected(self) -> float:
+        """An estimate of the H∞ norm of C (sE − A)⁻¹ W."""
+        magnitudes = abs(self.problem.C)
+        gain = np.sqrt(magnitudes.sum(axis=0).max() * magnitudes.sum(axis=1).max())  # at least ‖C‖₂
+        size = np.sqrt(self.run.adi.sides[0].dual_energy)
+        return float(_SAFETY * gain * size * self._peaks()[1].sum())
+
+    def _products(self) -> tuple[Array, Array, Array]:
+        adi, problem = self.run.adi, self.problem
+        outputs = TallMatrix(problem.C.shape[0])
+        for _, block in adi.sides[0].Z.blocks(width=1 if adi.pencil.size > 100_000 else 64):
+            outputs.append(dense(problem.C @ block))
+        A, B = realisation(adi.shifts, problem.B.shape[1], problem.domain.discrete)
+        L = standard_factor(A, outputs.triangle(), problem.domain)
+        return L.T, L.T @ A, L.T @ B  # its controllability Gramian is I

@@ -1,0 +1,65 @@
+"""The many-terminal route of Benner and Schneider: quadrature for the observability Gramian."""
+
+from concurrent.futures import Executor
+
+import numpy as np
+
+from sparsemor.equations.quadrature import GramianQuadrature
+from sparsemor.equations.tall import TallMatrix
+from sparsemor.reduction.options import Demand
+from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.reduction.surrogates.one_sided import OneSidedSource
+
+# The factor lacks a share η of the Gramian's trace, so a Hankel value can lack up to √η of σ1.
+_FIRST_GOAL, _LEAST_ERROR = 1e-16, 1e-26
+_SAFETY = 4.0
+
+
+class QuadratureSource:
+    def __init__(self, narrow: OneSidedSource, executor: Executor | None) -> None:
+        self._narrow, self._executor, self._goal = narrow, executor, _FIRST_GOAL
+        self._saved = narrow.run.solver.notes.get("quadrature")
+
+    def surrogate(self, demand: Demand) -> Surrogate:
+        run = self._narrow.run
+        while True:
+            report, drift = self._narrow.converge(self._goal, {"quadrature": self._saved})
+            # Every column costs a solve at every node, so the factor is compressed first.
+            Z = run.adi.sides[0].Z.compressed(np.sqrt(self._goal)).array()
+            Z, sizes = run.solver.pencil.project_right(Z), np.abs(run.adi.shifts or [1.0])
+            quadrature = GramianQuadrature(
+                run.problem,
+                Z,
+                run.adi.rhs[0],
+                sizes.min(),
+                sizes.max(),
+                self._executor,
+                self._saved,
+            )
+            nodes, usage = -1, run.problem.manager.usage
+            while quadrature.nodes > nodes:
+                nodes, values = quadrature.nodes, quadrature.values()
+                need = demand.error(values, run.unstable.order) / 2
+                for _ in quadrature.refine(need / _SAFETY):
+                    run.solver.save(run.notes() | {"quadrature": quadrature.state()})
+                run.monitor.tell(
+                    "quadrature", steps=quadrature.nodes, factorisations=usage.factorisations
+                )
+            neglected = _SAFETY * np.sqrt(self._goal) * values.max(initial=0)
+            if neglected <= need or self._goal <= _LEAST_ERROR:
+                break
+            self._goal = max(self._goal * (need / neglected) ** 2 / 4, _LEAST_ERROR)
+        error = neglected + _SAFETY * quadrature.error + drift * values.max(initial=0)
+        report |= {
+            "gramians": "quadrature",
+            "quadrature_nodes": nodes,
+            "quadrature_error": quadrature.error,
+        }
+        return self._narrow.balanced(
+            TallMatrix.of(Z),
+            quadrature.products(),
+            demand,
+            error,
+            report,
+            self._goal > _LEAST_ERROR,
+        )
