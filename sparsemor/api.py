@@ -51,6 +51,8 @@ def reduce(
 
     Parameters
     ----------
+    system
+        A `System` or a `PeriodicSystem`.
     tol, rtol, order
         Give one at most. `tol` limits the H∞ error bound, and `rtol` limits it relative to the
         largest Hankel singular value (1e-4 if none is given). `order` counts dynamic states;
@@ -85,7 +87,8 @@ def reduce(
 
     Returns
     -------
-    Result, or PeriodicResult for a periodic system.
+    Result or PeriodicResult
+        The model G_r, with ‖G − G_r‖∞ ≤ `error_bound`.
 
     Raises
     ------
@@ -93,6 +96,15 @@ def reduce(
         If the model or an option cannot be used.
     NumericalError
         If no model passes its checks.
+
+    References
+    ----------
+    Stykel, "Gramian based model reduction for descriptor systems".
+    Lin, "Cross-Gramian-Based Model Reduction for Descriptor Systems".
+    Benner and Werner, "Hankel-Norm Approximation of Large-Scale Descriptor Systems".
+    Benner and Schneider, "Balanced Truncation for Descriptor Systems with Many Terminals".
+    Benner, Hossain and Stykel, "Model Reduction of Periodic Descriptor Systems Using Balanced
+    Truncation".
 
     Examples
     --------
@@ -157,11 +169,31 @@ def verify(
     max_memory: int | str | None = None,
     executor: Executor | None = None,
 ) -> Verification:
-    """Measure the error of a reduced model against the full one, by solves with the full one.
+    """Measure ‖G − G_r‖₂ on the stability boundary, by solves with the full model.
 
-    `model` is a system, or a result, whose bound is then checked too. Without `frequencies`, the
-    sweep covers the poles and the resonances, and is refined around the highest peaks. Each
-    frequency costs a factorisation; an `executor` shares them among its workers.
+    Parameters
+    ----------
+    system
+        The full model.
+    model
+        The reduced system, or a result, whose bound is then checked too.
+    frequencies
+        In rad per unit time; each costs a factorisation. By default the sweep covers the poles and
+        the resonances, and is refined around the highest peaks.
+    solver, threads, max_memory
+        As in `reduce`.
+    executor
+        Shares the frequencies among its workers.
+
+    Returns
+    -------
+    Verification
+        The curves, the largest error and the verdict.
+
+    Raises
+    ------
+    InputError
+        If the two models differ in kind, terminals or sampling time.
 
     Examples
     --------

@@ -43,7 +43,15 @@ class ToleranceError(NumericalError):
 
 
 class ConvergenceError(NumericalError):
-    """An iteration ran out of steps. `partial` holds what it had computed."""
+    """An iteration ran out of steps.
+
+    Parameters
+    ----------
+    message
+        The cause.
+    partial
+        What had been computed.
+    """
 
     def __init__(self, message: str, partial: Any = None) -> None:
         super().__init__(message)

@@ -16,12 +16,44 @@ __all__ = ["from_control", "from_pymor", "from_scipy", "to_control", "to_pymor",
 
 
 def to_control(system: System) -> Any:
-    """A `control.StateSpace`. It has no E, so the system must be small and proper."""
+    """A `control.StateSpace`. It has no E, so the system must be small and proper.
+
+    Parameters
+    ----------
+    system
+        The model.
+
+    Returns
+    -------
+    control.StateSpace
+        With the same transfer function.
+
+    Raises
+    ------
+    InputError
+        If the library is not installed, or the model does not suit it.
+    """
     return _library("control").ss(*standard_form(system), system.dt or 0)
 
 
 def from_control(model: Any) -> System:
-    """From a state-space model or any transfer function. An unspecified dt becomes 1."""
+    """From a state-space model or any transfer function. An unspecified dt becomes 1.
+
+    Parameters
+    ----------
+    model
+        A `control.StateSpace` or `TransferFunction`.
+
+    Returns
+    -------
+    System
+        With the same transfer function.
+
+    Raises
+    ------
+    InputError
+        If the library is not installed, or the model does not suit it.
+    """
     control = _library("control")
     _require(model, control.LTI)
     dt = float(model.dt or 0)
@@ -36,14 +68,46 @@ def from_control(model: Any) -> System:
 
 
 def to_scipy(system: System) -> Any:
-    """A `scipy.signal.StateSpace`. It has no E, so the system must be small and proper."""
+    """A `scipy.signal.StateSpace`. It has no E, so the system must be small and proper.
+
+    Parameters
+    ----------
+    system
+        The model.
+
+    Returns
+    -------
+    scipy.signal.StateSpace
+        With the same transfer function.
+
+    Raises
+    ------
+    InputError
+        If the library is not installed, or the model does not suit it.
+    """
     matrices = standard_form(system)
     time = {} if system.dt is None else {"dt": system.dt}
     return _library("scipy.signal").StateSpace(*matrices, **time)
 
 
 def from_scipy(model: Any) -> System:
-    """From any `scipy.signal.lti` or `dlti`. An unspecified sampling time becomes 1."""
+    """From any `scipy.signal.lti` or `dlti`. An unspecified sampling time becomes 1.
+
+    Parameters
+    ----------
+    model
+        An `lti` or `dlti` in any form.
+
+    Returns
+    -------
+    System
+        With the same transfer function.
+
+    Raises
+    ------
+    InputError
+        If the library is not installed, or the model does not suit it.
+    """
     signal = _library("scipy.signal")
     _require(model, signal.lti, signal.dlti)
     dt = float(model.dt or 0)
@@ -60,7 +124,23 @@ def from_scipy(model: Any) -> System:
 
 
 def to_pymor(system: System) -> Any:
-    """An `LTIModel` with the same matrices. Most of pyMOR's methods need a regular E."""
+    """An `LTIModel` with the same matrices. Most of pyMOR's methods need a regular E.
+
+    Parameters
+    ----------
+    system
+        The model.
+
+    Returns
+    -------
+    LTIModel
+        With the same transfer function.
+
+    Raises
+    ------
+    InputError
+        If the library is not installed, or the model does not suit it.
+    """
     require_system(system)
     E, A = (sp.csc_matrix(M) if sp.issparse(M) else M.copy() for M in (system.E, system.A))
     B, C, D = (np.array(dense(M)) for M in (system.B, system.C, system.D))
@@ -70,7 +150,23 @@ def to_pymor(system: System) -> Any:
 
 
 def from_pymor(model: Any) -> System:
-    """From an `LTIModel` or a `SecondOrderModel` without parameters."""
+    """From an `LTIModel` or a `SecondOrderModel` without parameters.
+
+    Parameters
+    ----------
+    model
+        pyMOR's model.
+
+    Returns
+    -------
+    System
+        With the same transfer function.
+
+    Raises
+    ------
+    InputError
+        If the library is not installed, or the model does not suit it.
+    """
     models = _library("pymor.models.iosys")
     _require(model, models.LTIModel, models.SecondOrderModel)
     if model.parametric:

@@ -18,7 +18,20 @@ _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
 def hankel_values(result: Any, axes: Any = None) -> Any:
-    """The Hankel singular values, with the cut. For a periodic result, those of every step."""
+    """The Hankel singular values, with the cut. For a periodic result, those of every step.
+
+    Parameters
+    ----------
+    result
+        From `reduce`.
+    axes
+        Matplotlib axes; new ones if left out.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+    """
     axes = _prepared(axes, "Hankel singular values", "number", "value")
     periodic = isinstance(result.hsv, list)
     orders = result.order if periodic else [result.order - len(result.unstable_poles)]
@@ -41,7 +54,20 @@ def hankel_values(result: Any, axes: Any = None) -> Any:
 
 
 def response(verification: Verification, axes: Any = None) -> Any:
-    """The largest singular value of the full and the reduced response."""
+    """The largest singular value of the full and the reduced response.
+
+    Parameters
+    ----------
+    verification
+        From `verify`.
+    axes
+        Matplotlib axes; new ones if left out.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+    """
     axes = _prepared(axes, "Frequency response", "ω", "‖G‖₂")
     _against_frequency(
         axes, verification, verification.full, color=_FULL, linewidth=2.5, label="full"
@@ -53,7 +79,20 @@ def response(verification: Verification, axes: Any = None) -> Any:
 
 
 def error(verification: Verification, axes: Any = None) -> Any:
-    """The measured error, and the bound if there is one."""
+    """The measured error, and the bound if there is one.
+
+    Parameters
+    ----------
+    verification
+        From `verify`.
+    axes
+        Matplotlib axes; new ones if left out.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+    """
     axes = _prepared(axes, "Error", "ω", "‖G − G_r‖₂")
     _against_frequency(axes, verification, verification.errors, color=_FULL, label="measured")
     if verification.bound > 0:
@@ -62,7 +101,20 @@ def error(verification: Verification, axes: Any = None) -> Any:
 
 
 def convergence(result: Any, axes: Any = None) -> Any:
-    """The relative residual after each ADI step, with a mark at each new shift."""
+    """The relative residual after each ADI step, with a mark at each new shift.
+
+    Parameters
+    ----------
+    result
+        From `reduce`.
+    axes
+        Matplotlib axes; new ones if left out.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+    """
     axes = _prepared(axes, "Convergence", "step", "relative residual")
     residuals = np.array(result.report.get("residual_history", []))
     if not residuals.size:
@@ -79,7 +131,27 @@ def convergence(result: Any, axes: Any = None) -> Any:
 def overview(
     result: Any, verification: Verification, path: str | os.PathLike[str] | None = None
 ) -> Any:
-    """The plots that apply, in one figure, saved if there is a `path`. `result` may be None."""
+    """The plots that apply, in one figure.
+
+    Parameters
+    ----------
+    result
+        From `reduce`, or None.
+    verification
+        From `verify`.
+    path
+        Where to save it; the ending picks the format.
+
+    Returns
+    -------
+    Figure
+        Matplotlib's.
+
+    Raises
+    ------
+    InputError
+        If the path cannot be written.
+    """
     from matplotlib.figure import Figure
 
     panels: list[tuple[Any, Any]] = [(response, verification), (error, verification)]

@@ -11,7 +11,13 @@ SIGNALS = [
 
 
 class Interrupted(KeyboardInterrupt):
-    """A signal stopped the job. If it had a checkpoint, the same call resumes it."""
+    """A signal stopped the job. If it had a checkpoint, the same call resumes it.
+
+    Parameters
+    ----------
+    number
+        The signal's.
+    """
 
     def __init__(self, number: int) -> None:
         super().__init__(f"Stopped by {signal.Signals(number).name}.")
@@ -32,6 +38,11 @@ def stop_on_signals() -> Iterator[None]:
     """Within this block SIGTERM, SIGUSR1 and Ctrl-C save the checkpoint and raise `Interrupted`.
 
     It must be entered in the main thread. The earlier handlers are put back at its end.
+
+    Raises
+    ------
+    Interrupted
+        When one of those signals arrives.
     """
     earlier = {
         number: signal.signal(number, lambda number, _: request(number)) for number in SIGNALS

@@ -16,6 +16,29 @@ from sparsemor.errors import InputError
 WIDE = 64
 
 
+@dataclass(frozen=True, eq=False)
+class SecondOrder:
+    """The matrices of ``M q'' + D q' + K q + Gᵀλ = B u, G q = 0, y = Cp q + Cv q'``.
+
+    Attributes
+    ----------
+    M, D, K
+        Mass, damping and stiffness.
+    B, Cp, Cv
+        The forces, and the outputs that read positions and velocities.
+    G
+        The constraints, or None.
+    """
+
+    M: Matrix
+    D: Matrix
+    K: Matrix
+    B: Matrix
+    Cp: Matrix
+    Cv: Matrix
+    G: Matrix | None = None
+
+
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class System:
     """The system ``E x' = A x + B u, y = C x + D u``.
@@ -35,6 +58,11 @@ class System:
     output_names
         One name per output, which results and files keep.
 
+    Raises
+    ------
+    InputError
+        If a matrix is complex or not finite, or the shapes do not fit.
+
     Examples
     --------
     >>> System([[-1, 0], [0, -2]], [1, 1], [1, 0])
@@ -48,6 +76,8 @@ class System:
     E: Matrix
     dt: float | None
     output_names: tuple[str, ...] | None
+    #: The matrices that `second_order` was given; None for any other system.
+    mechanical: SecondOrder | None = None
 
     def __init__(
         self,
@@ -89,8 +119,31 @@ class System:
     ) -> "System":
         """The system ``M q'' + D q' + K q + Gᵀλ = B u, G q = 0, y = C q + Cv q' + F u``.
 
-        `D` is the damping (None for none), `velocity_output` is Cv, `constraints` is G and
-        `feedthrough` is F. The states of the result are (q, q', λ).
+        Parameters
+        ----------
+        M, D, K
+            Mass, damping (None for none) and stiffness.
+        B, C
+            The forces, and the outputs that read positions.
+        velocity_output, constraints, feedthrough
+            Cv, G and F.
+        output_names
+            One name per output.
+
+        Returns
+        -------
+        System
+            In the states (q, q', λ). Its `mechanical` keeps the matrices that were given.
+
+        Raises
+        ------
+        InputError
+            If a matrix is complex or not finite, or the shapes do not fit.
+
+        Examples
+        --------
+        >>> System.second_order([[1]], [[0.1]], [[4]], [1], [1]).mechanical.K.toarray().item()
+        4.0
         """
         M = sp.csr_array(square_matrix("M", M))
         n = M.shape[0]
@@ -109,14 +162,17 @@ class System:
             )
         p, m, k = counts.pop(), B.shape[1], G.shape[0]
         identity, zero = sp.eye_array(n), sp.csr_array
-        return cls(
+        Cp, Cv = (sp.csr_array(outputs.get(key, (p, n))) for key in given)
+        system = cls(
             A=sp.block_array([[None, identity, None], [-K, -D, -G.T], [G, None, zero((k, k))]]),
             B=sp.vstack([zero((n, m)), B, zero((k, m))]),
-            C=sp.hstack([*(sp.csr_array(outputs.get(key, (p, n))) for key in given), zero((p, k))]),
+            C=sp.hstack([Cp, Cv, zero((p, k))]),
             D=feedthrough,
             E=sp.block_diag([identity, M, zero((k, k))]),
             output_names=output_names,
         )
+        object.__setattr__(system, "mechanical", SecondOrder(M, D, K, B, Cp, Cv, G if k else None))
+        return system
 
     @property
     def n(self) -> int:

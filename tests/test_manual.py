@@ -1,7 +1,9 @@
 """Every example, docstring and code block of the manual runs."""
 
 import doctest
+import functools
 import importlib
+import inspect
 import os
 import pkgutil
 import re
@@ -13,6 +15,7 @@ from pathlib import Path
 import pytest
 
 import sparsemor
+from tests.release import surface
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -74,3 +77,17 @@ def test_the_slurm_script_requeues_and_resumes(tmp_path):
             tmp_path,
         )
     assert (tmp_path / "calls").read_text() == "requeue 7\n"
+
+
+def test_every_public_docstring_names_every_argument():
+    lacking = []
+    for path, arguments in surface.names().items():
+        *owner, name = path.split(".")
+        item = getattr(functools.reduce(getattr, owner, sparsemor), name, None)
+        if not callable(item) or owner == ["Pencil"]:  # that class says it once for all methods
+            continue
+        entries = re.findall(r"^(\w+(?:, \w+)*)\n    ", inspect.getdoc(item) or "", re.M)
+        named = {"self", *", ".join(entries).split(", ")}
+        if not inspect.getdoc(item) or {argument[0] for argument in arguments} - named:
+            lacking.append(path)
+    assert not lacking

@@ -13,7 +13,17 @@ from sparsemor.system import System
 
 @dataclass(frozen=True)
 class AllPass:
-    """True as a condition if the system is all-pass. `defect` is the largest relative violation."""
+    """What `all_pass` returns. It is true as a condition if the system is all-pass.
+
+    Attributes
+    ----------
+    holds
+        That answer.
+    gain
+        σ.
+    defect
+        The largest relative violation of the conditions.
+    """
 
     holds: bool
     gain: float
@@ -29,6 +39,27 @@ def all_pass(system: System, *, rtol: float = 1e-8) -> AllPass:
     The conditions are that the polynomial part is a constant D with D Dᵀ = σ²I, and that
     C P + D Bᵀ = 0 where A P + P Aᵀ + B Bᵀ = 0. The system need not be stable, but no two of its
     poles may mirror each other. One with more outputs than inputs is tested by its dual.
+
+    Parameters
+    ----------
+    system
+        A model of up to 10,000 states.
+    rtol
+        The largest relative violation that still counts as all-pass.
+
+    Returns
+    -------
+    AllPass
+        True as a condition if the model is all-pass.
+
+    Raises
+    ------
+    InputError
+        If the model is too large for dense matrices.
+
+    References
+    ----------
+    Benner and Werner, "Hankel-Norm Approximation of Large-Scale Descriptor Systems".
 
     Examples
     --------

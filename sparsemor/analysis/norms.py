@@ -33,6 +33,20 @@ def _factor(system: System, kind: str) -> Array:
 def polynomial_coefficients(system: System) -> list[Array]:
     """[M₀, M₁, …] with G(s) − Σ M_k s^k strictly proper. M₀ includes D.
 
+    Parameters
+    ----------
+    system
+        The model.
+
+    Returns
+    -------
+    list of ndarray
+        The p×m coefficients.
+
+    References
+    ----------
+    Stykel, "Gramian based model reduction for descriptor systems".
+
     Examples
     --------
     >>> E = [[0, 1], [0, 0]]
@@ -46,20 +60,75 @@ def polynomial_coefficients(system: System) -> list[Array]:
 
 
 def hankel_singular_values(system: System) -> Array:
-    """The proper Hankel singular values of a stable system, as far as they can be resolved."""
+    """The proper Hankel singular values: those of YᵀE Z, for Gramians Z Zᵀ and Y Yᵀ.
+
+    Parameters
+    ----------
+    system
+        A stable model of any size.
+
+    Returns
+    -------
+    ndarray
+        In descending order, as far as they can be resolved.
+
+    Raises
+    ------
+    UnstableError
+        If the model is not stable.
+
+    References
+    ----------
+    Stykel, "Gramian based model reduction for descriptor systems".
+    """
     product = _factor(system, "observability").T @ (system.E @ _factor(system, "controllability"))
     return np.asarray(la.svdvals(product))[: system.n] if product.size else np.zeros(0)
 
 
 def hankel_norm(system: System) -> float:
-    """The largest proper Hankel singular value."""
+    """The largest proper Hankel singular value.
+
+    Parameters
+    ----------
+    system
+        A stable model of any size.
+
+    Returns
+    -------
+    float
+        σ1.
+
+    Raises
+    ------
+    UnstableError
+        If the model is not stable.
+
+    References
+    ----------
+    Stykel, "Gramian based model reduction for descriptor systems".
+    """
     return float(hankel_singular_values(system).max(initial=0))
 
 
 def h2_norm(system: System) -> float:
-    """The H2 norm of a stable system. In continuous time a polynomial part makes it infinite.
+    """The H2 norm √trace(C X Cᵀ), with X the controllability Gramian.
 
     In discrete time it is the energy of the whole impulse response, noncausal terms included.
+
+    Parameters
+    ----------
+    system
+        A stable model of any size.
+
+    Returns
+    -------
+    float
+        Infinite in continuous time if there is a polynomial part or a D.
+
+    Raises
+    ------
+    UnstableError
+        If the model is not stable.
     """
     coefficients = polynomial_coefficients(system)
     if system.m <= system.p:
@@ -73,7 +142,28 @@ def h2_norm(system: System) -> float:
 
 
 def hinf_norm(system: System) -> float:
-    """The H∞ norm of a small system; infinite if it is unstable or improper."""
+    """The H∞ norm: the largest ‖G‖₂ on the stability boundary.
+
+    Parameters
+    ----------
+    system
+        A model of up to 10,000 states.
+
+    Returns
+    -------
+    float
+        Infinite if the model is unstable or improper.
+
+    Raises
+    ------
+    InputError
+        If the model is too large for dense matrices.
+
+    Examples
+    --------
+    >>> round(hinf_norm(System([[-1e-13]], [1e-13], [1])), 9)
+    1.0
+    """
     parts = decompose(system, "The H∞ norm")
     if parts.polynomial.degree > 0 or parts.form.stable_part() is not parts.form:
         return np.inf
@@ -117,12 +207,56 @@ def _by_slicot(parts: Decomposition) -> float:
 
 
 def output_energy(system: System, state: Any) -> float:
-    """The energy of the output from this consistent state, with no input: xᵀEᵀ G_o E x."""
+    """The energy of the output from this consistent state, with no input: xᵀEᵀ G_o E x.
+
+    Parameters
+    ----------
+    system
+        A stable model of any size.
+    state
+        x.
+
+    Returns
+    -------
+    float
+        The integral of ‖y‖² over all later time.
+
+    Raises
+    ------
+    UnstableError
+        If the model is not stable.
+
+    References
+    ----------
+    Stykel, "Gramian based model reduction for descriptor systems".
+    """
     return frobenius(_factor(system, "observability").T @ (system.E @ _state(system, state))) ** 2
 
 
 def input_energy(system: System, state: Any) -> float:
-    """The least energy of a past input that reaches this state; infinite if none does."""
+    """The least energy of a past input that reaches this state: xᵀ G_c⁺ x.
+
+    Parameters
+    ----------
+    system
+        A stable model of any size.
+    state
+        x.
+
+    Returns
+    -------
+    float
+        Infinite if no input reaches it.
+
+    Raises
+    ------
+    UnstableError
+        If the model is not stable.
+
+    References
+    ----------
+    Stykel, "Gramian based model reduction for descriptor systems".
+    """
     x, Z = _state(system, state), _factor(system, "controllability")
     # Each state is measured by how far the input moves it, unless that is only rounding.
     working = working_matrices(system)[2].lift_right(np.ones((system.n, 1)))[:, 0]

@@ -20,7 +20,17 @@ _CLUSTER = 1e-5  # poles this close, relative to the largest, may be copies of o
 
 @dataclass(frozen=True)
 class Properties:
-    """R: the finite part. I: impulses. C: complete. Each is decided in floating point."""
+    """The kinds of controllability or observability, each decided in floating point.
+
+    Attributes
+    ----------
+    R
+        Of the finite part.
+    I
+        Of impulses.
+    C
+        Complete.
+    """
 
     R: bool
     I: bool  # noqa: E741
@@ -29,6 +39,25 @@ class Properties:
 
 def controllability(system: System) -> Properties:
     """R-, I- and C-controllability. The system need not be stable.
+
+    Parameters
+    ----------
+    system
+        A model of up to 10,000 states.
+
+    Returns
+    -------
+    Properties
+        One answer for each kind.
+
+    Raises
+    ------
+    InputError
+        If the model is too large for dense matrices.
+
+    References
+    ----------
+    Stykel, "Gramian based model reduction for descriptor systems".
 
     Examples
     --------
@@ -40,7 +69,27 @@ def controllability(system: System) -> Properties:
 
 
 def observability(system: System) -> Properties:
-    """R-, I- and C-observability: the controllability of the dual system."""
+    """R-, I- and C-observability: the controllability of the dual system.
+
+    Parameters
+    ----------
+    system
+        A model of up to 10,000 states.
+
+    Returns
+    -------
+    Properties
+        One answer for each kind.
+
+    Raises
+    ------
+    InputError
+        If the model is too large for dense matrices.
+
+    References
+    ----------
+    Stykel, "Gramian based model reduction for descriptor systems".
+    """
     require_system(system)
     return controllability(System(system.A.T, system.C.T, system.B.T, E=system.E.T, dt=system.dt))
 

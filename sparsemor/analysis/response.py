@@ -69,9 +69,28 @@ def frequency_response(
     threads: int | None = None,
     executor: Executor | None = None,
 ) -> Array:
-    """G(iω), or G(exp(iω·dt)) in discrete time, with shape (frequencies, outputs, inputs).
+    """G(iω) = C (iωE − A)⁻¹ B + D, or G(exp(iω·dt)) in discrete time.
 
-    With an `executor`, the frequencies are shared among its workers.
+    Parameters
+    ----------
+    system
+        The model.
+    frequencies
+        ω, in rad per unit time.
+    solver, threads
+        As in `reduce`.
+    executor
+        Shares the frequencies among its workers.
+
+    Returns
+    -------
+    ndarray
+        Of shape (frequencies, outputs, inputs); infinite at a pole.
+
+    Raises
+    ------
+    SingularPencilError
+        If the model has no transfer function.
 
     Examples
     --------

@@ -19,7 +19,15 @@ from sparsemor.system import System, real_matrix, require_system
 
 @dataclass(frozen=True)
 class Simulation:
-    """One row per time. `states` is None unless it was asked for."""
+    """A time response.
+
+    Attributes
+    ----------
+    times, inputs, outputs
+        One row per time.
+    states
+        The same, or None unless they were asked for.
+    """
 
     times: Array
     inputs: Array
@@ -37,9 +45,31 @@ def simulate(
 ) -> Simulation:
     """The response from rest, to an input that is linear between the given times.
 
-    `inputs` has one row per time, or is a function of time. The polynomial part acts on the
-    input's derivatives, taken by differences; an impulse at the first time is left out. In
-    discrete time, `times` must advance by dt, and the last input is held for a noncausal part.
+    The polynomial part acts on the input's derivatives, taken by differences; an impulse at the
+    first time is left out. In discrete time the last input is held for a noncausal part.
+
+    Parameters
+    ----------
+    system
+        The model.
+    times
+        Increasing; in discrete time they advance by dt.
+    inputs
+        One row per time, or a function of time.
+    states
+        Whether to keep the states too.
+    solver
+        As in `reduce`.
+
+    Returns
+    -------
+    Simulation
+        One row per time.
+
+    Raises
+    ------
+    InputError
+        If the times or the inputs do not fit.
 
     Examples
     --------
@@ -70,7 +100,31 @@ def simulate(
 def step_response(
     system: System, times: Any, *, input: int = 0, states: bool = False, solver: str = "auto"
 ) -> Simulation:
-    """The response to a unit step on one input, counted from 0."""
+    """The response from rest to a unit step.
+
+    Parameters
+    ----------
+    system
+        The model.
+    times
+        Increasing; in discrete time they advance by dt.
+    input
+        The one that steps, counted from 0.
+    states
+        Whether to keep the states too.
+    solver
+        As in `reduce`.
+
+    Returns
+    -------
+    Simulation
+        One row per time.
+
+    Raises
+    ------
+    InputError
+        If the times or the inputs do not fit.
+    """
     require_system(system)
     if whole_number("input", input, least=0) >= system.m:
         raise InputError(f"There is no input {input}: the system has {system.m}, counted from 0.")

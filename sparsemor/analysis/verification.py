@@ -28,15 +28,25 @@ Measure = Callable[[Array], Array]
 
 @dataclass(frozen=True, repr=False)
 class Verification:
-    """Spectral norms over a sweep, in rad per unit time. `float()` of it is the largest error."""
+    """Spectral norms over a sweep. `float()` of it is the largest error.
+
+    Attributes
+    ----------
+    frequencies
+        In rad per unit time.
+    errors, full, reduced
+        The norms of G − G_r, G and G_r at each.
+    bound
+        The bound that the model came with; NaN if there is none.
+    rounding
+        How much of each error the rounding of the full model can account for.
+    """
 
     frequencies: Array
     errors: Array
     full: Array
     reduced: Array
-    #: The bound that the model came with; NaN if there is none.
     bound: float
-    #: How much of each error the rounding of the full model can account for.
     rounding: Array
 
     @property

@@ -33,10 +33,16 @@ _COMPRESS_FROM = 300  # columns
 
 @dataclass(frozen=True)
 class GramianFactor:
-    """The proper Gramian is Z Zᵀ, and the improper one improper·improperᵀ.
+    """What `gramian_factor` returns.
 
-    `residual` is the true relative residual in the 2-norm, of the equilibrated equation.
-    `history` and `shifts` have one entry per step; a complex shift stands for a conjugate pair.
+    Attributes
+    ----------
+    Z, improper
+        The proper Gramian is Z Zᵀ, and the improper one improper·improperᵀ.
+    residual
+        The true relative residual in the 2-norm, of the equilibrated equation.
+    history, shifts
+        The residual and the shift of each step; a complex shift stands for a conjugate pair.
     """
 
     Z: Array
@@ -62,9 +68,36 @@ def gramian_factor(
 ) -> GramianFactor:
     """Solve ``A X Eᵀ + E X Aᵀ = −P_l B Bᵀ P_lᵀ`` with ``X = P_r X P_rᵀ`` for a factor of X.
 
-    With `kind` "observability" it is the dual equation, and in discrete time the left-hand side
-    is ``A X Aᵀ − E X Eᵀ``. `tol` limits the relative residual and the estimated relative error.
-    `gramians` is "adi", "smith" or "dense". The other options are those of `reduce`.
+    In discrete time the left-hand side is ``A X Aᵀ − E X Eᵀ``.
+
+    Parameters
+    ----------
+    system
+        A stable model of any size.
+    kind
+        "controllability", or "observability" for the dual equation.
+    tol
+        Limits the relative residual and the estimated relative error.
+    gramians
+        "adi", "smith" or "dense".
+    shifts, solver, threads, max_memory, pencil, projectors, checkpoint
+        As in `reduce`.
+
+    Returns
+    -------
+    GramianFactor
+        Factors of the proper and the improper Gramian.
+
+    Raises
+    ------
+    UnstableError
+        If the model is not stable.
+    ConvergenceError
+        If the iteration runs out of steps.
+
+    References
+    ----------
+    Lin, "Cross-Gramian-Based Model Reduction for Descriptor Systems".
 
     Examples
     --------

@@ -23,9 +23,18 @@ from sparsemor.system import System, counted
 
 @dataclass(frozen=True)
 class CrossGramian:
-    """The proper cross Gramian is right·leftᵀ, the improper one improper_right·improper_leftᵀ.
+    """What `cross_gramian` returns.
 
-    `residual` is the relative residual in the 2-norm, of the equilibrated equation.
+    Attributes
+    ----------
+    right, left
+        The proper cross Gramian is right·leftᵀ.
+    improper_right, improper_left
+        The same for the improper one.
+    residual
+        The relative residual in the 2-norm, of the equilibrated equation.
+    shifts
+        The shift of each step.
     """
 
     right: Array
@@ -52,11 +61,46 @@ def cross_gramian(
     """Solve ``A X E + E X A = −P_l B C P_r`` with ``X = P_r X P_l`` for two factors of X.
 
     In discrete time the left-hand side is ``A X A − E X E``. The improper cross Gramian solves
-    ``A Y A − E Y E = (I − P_l) B C (I − P_r)``. The options are those of `gramian_factor`.
+    ``A Y A − E Y E = (I − P_l) B C (I − P_r)``.
 
     With shared shifts, the ADI factors of the two Lyapunov equations hold the coefficients of
     the two impulse responses in one orthonormal basis. Their product is therefore the ADI
     iterate of this equation, and its residual is the product of their residual factors.
+
+    Parameters
+    ----------
+    system
+        A stable model with as many inputs as outputs.
+    tol
+        Limits the relative residuals and the estimated relative errors.
+    gramians
+        "adi" or "smith".
+    shifts, solver, threads, max_memory, pencil, projectors, checkpoint
+        As in `reduce`.
+
+    Returns
+    -------
+    CrossGramian
+        Both factors of the proper and the improper cross Gramian.
+
+    Raises
+    ------
+    InputError
+        If the model is not square.
+    UnstableError
+        If the model is not stable.
+    ConvergenceError
+        If the iteration runs out of steps.
+
+    References
+    ----------
+    Lin, "Cross-Gramian-Based Model Reduction for Descriptor Systems".
+
+    Examples
+    --------
+    >>> X = cross_gramian(System([[-2.0]], [2.0], [3.0]))
+    >>> round(float((X.right @ X.left.T)[0, 0]), 8)
+    1.5
     """
     one_of("gramians", gramians, ("adi", "smith"))
     settings = AdiSettings(normalise(shifts), gramians == "smith", paired=True, keep_unstable=False)

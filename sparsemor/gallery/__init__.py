@@ -47,6 +47,23 @@ NAMES = tuple(_MODELS)
 def generate(name: str, size: int) -> Any:
     """The model of this name, with as close to `size` states as its grid allows.
 
+    Parameters
+    ----------
+    name
+        One of `NAMES`.
+    size
+        The number of states to aim at.
+
+    Returns
+    -------
+    System or PeriodicSystem
+        The model.
+
+    Raises
+    ------
+    InputError
+        If the gallery has no such model.
+
     Examples
     --------
     >>> generate("heat2d", 10_000)

@@ -15,6 +15,16 @@ def rlc_network(nodes: int) -> System:
     the other, and each node leaks to the ground. Of every four nodes, one has a capacitor to the
     ground, two share a floating capacitor, and one has none. The outputs are the sources'
     currents. Each source closes a loop with a capacitor, so the admittance grows like ω.
+
+    Parameters
+    ----------
+    nodes
+        On each side of the grid.
+
+    Returns
+    -------
+    System
+        The sparse model.
     """
     whole_number("nodes", nodes, least=3)
     count = nodes**2

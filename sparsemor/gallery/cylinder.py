@@ -17,6 +17,16 @@ def hollow_cylinder(layers: int) -> System:
     It has layers + 1 nodes across the wall, 4·layers around and 2·layers − 2 along; 21 layers give
     73,920 states. The input is a heat flux into one side of the bore, and the outer wall is
     cooled. On this tensor mesh each matrix is a Kronecker product of one-dimensional ones.
+
+    Parameters
+    ----------
+    layers
+        Elements across the wall.
+
+    Returns
+    -------
+    System
+        The sparse model.
     """
     whole_number("layers", layers, least=3)
     radii = np.linspace(_INNER, _OUTER, layers + 1)

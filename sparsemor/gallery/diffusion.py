@@ -10,20 +10,53 @@ from sparsemor.system import System
 
 
 def heat_2d(points: int) -> System:
-    """Heat on the unit square, with `points`² states. See `convection_diffusion`."""
+    """Heat on the unit square, with `points`² states. See `convection_diffusion`.
+
+    Parameters
+    ----------
+    points
+        Inner grid points on each axis.
+
+    Returns
+    -------
+    System
+        The sparse model.
+    """
     return convection_diffusion(points, velocity=(0.0, 0.0))
 
 
 def heat_3d(points: int) -> System:
-    """Heat in the unit cube, with `points`³ states. See `convection_diffusion`."""
+    """Heat in the unit cube, with `points`³ states. See `convection_diffusion`.
+
+    Parameters
+    ----------
+    points
+        Inner grid points on each axis.
+
+    Returns
+    -------
+    System
+        The sparse model.
+    """
     return convection_diffusion(points, velocity=(0.0, 0.0, 0.0))
 
 
 def convection_diffusion(points: int, *, velocity: Sequence[float] = (20.0, 10.0)) -> System:
     """``T' = ΔT − velocity·∇T + b u`` on the unit box, with T = 0 on its boundary.
 
-    The box has one axis per entry of `velocity`, and `points` inner points on each. The input
-    heats [0.1, 0.4] on every axis, and the output is the mean over [0.35, 0.8].
+    The input heats [0.1, 0.4] on every axis, and the output is the mean over [0.35, 0.8].
+
+    Parameters
+    ----------
+    points
+        Inner grid points on each axis.
+    velocity
+        One entry for each axis of the box.
+
+    Returns
+    -------
+    System
+        The sparse model.
     """
     whole_number("points", points, least=3)
     h = 1 / (points + 1)

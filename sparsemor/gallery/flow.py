@@ -18,6 +18,18 @@ def stokes(cells: int, *, terminals: int = 1) -> System:
     It has 3·cells² − 2·cells − 1 states: the velocities, then the pressures but the last. The
     first input is a horizontal force and the first output a mean horizontal velocity, each in a
     box. With `terminals` = 2 the second of each is vertical.
+
+    Parameters
+    ----------
+    cells
+        On each side of the staggered grid.
+    terminals
+        The number of inputs, and of outputs.
+
+    Returns
+    -------
+    System
+        The sparse model.
     """
     whole_number("cells", cells, least=3)
     whole_number("terminals", terminals, least=1)

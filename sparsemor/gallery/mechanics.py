@@ -16,6 +16,18 @@ def mass_spring_chain(masses: int, *, observe_all: bool = False) -> System:
     and velocity. Each mass is 100, and has a spring of 2 and a damper of 5 to each neighbour and
     to the ground, as in Benner and Werner, "Hankel-Norm Approximation of Large-Scale Descriptor
     Systems".
+
+    Parameters
+    ----------
+    masses
+        The length of the chain.
+    observe_all
+        Whether every position and velocity is an output.
+
+    Returns
+    -------
+    System
+        The sparse model.
     """
     whole_number("masses", masses, least=3)
     coupling = tridiagonal(masses, -1, 3, -1)

@@ -16,6 +16,18 @@ def periodic_heat(points: int, *, period: int = 10) -> PeriodicSystem:
     It has `points`² + `points` states per step. The extra ones are the heat fluxes through one
     wall, which algebraic equations tie to the temperatures. They partly flow back, and they are
     the second output.
+
+    Parameters
+    ----------
+    points
+        Inner grid points on each axis.
+    period
+        The number of steps in a period.
+
+    Returns
+    -------
+    PeriodicSystem
+        The sparse model.
     """
     whole_number("period", period, least=1)
     heat, step = heat_2d(points), _PERIOD_LENGTH / period

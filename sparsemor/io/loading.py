@@ -36,6 +36,16 @@ def load(
         `path`, or replace them.
     rayleigh
         (α, β) for the damping αM + βK of a model that has only M and K.
+
+    Returns
+    -------
+    System or PeriodicSystem
+        The model.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read, or could be read in two ways.
     """
     if path is None and not matrix:
         raise InputError("Name a model file, or give its matrices one by one.")
@@ -66,6 +76,21 @@ def read_matrix(location: Location) -> Matrix:
     """One matrix from FILE or FILE:VARIABLE, in any format that `load` reads.
 
     A table of "row, column, value" gives a square sparse matrix.
+
+    Parameters
+    ----------
+    location
+        FILE or FILE:VARIABLE.
+
+    Returns
+    -------
+    ndarray or sparse array
+        As the file stores it.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read, or could be read in two ways.
     """
     value = _value(location, None)
     if not isinstance(value, Table):

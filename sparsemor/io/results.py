@@ -18,9 +18,14 @@ from sparsemor.system import System
 
 @dataclass(frozen=True, eq=False)
 class StoredResult:
-    """A result read back from a file. The fields are those of `Result` or `PeriodicResult`.
+    """A result read back from a file.
 
-    `left` and `right` are None unless the bases were saved.
+    Attributes
+    ----------
+    model, order, hsv, improper_hsv, error_bound, bound_kind, unstable_poles, hankel_error
+        As in `Result` or `PeriodicResult`.
+    left, right
+        None unless the bases were saved.
     """
 
     model: Any
@@ -36,7 +41,23 @@ class StoredResult:
 
 
 def load_result(path: str | os.PathLike[str]) -> StoredResult:
-    """Read all that `save` stored of a result. `load` reads only its model."""
+    """Read all that `save` stored of a result. `load` reads only its model.
+
+    Parameters
+    ----------
+    path
+        As it was given to `save`.
+
+    Returns
+    -------
+    StoredResult
+        The model, its bound and its Hankel values.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or holds no result.
+    """
     variables = Variables(locate(path), os.fspath(path))
     model, bound = assemble(variables, None), variables.scalar("error_bound")
     if bound is None:

@@ -27,9 +27,20 @@ _OPTIONAL = (
 def save(path: str | os.PathLike[str], item: Any, *, bases: bool = False) -> None:
     """Write a system or a result. An existing file is replaced only by a complete new one.
 
-    The name picks the format: .mat, .npz, .h5 or .hdf5; or a Matrix Market set, where "rom.mtx"
-    gives rom_A.mtx, rom_B.mtx, … and a bare "rom" gives rom.A, rom.B, …. With `bases`, a result's
-    `left` and `right` are stored too.
+    Parameters
+    ----------
+    path
+        The name picks the format: .mat, .npz, .h5 or .hdf5; or a Matrix Market set, where "rom.mtx"
+        gives rom_A.mtx, rom_B.mtx, … and a bare "rom" gives rom.A, rom.B, ….
+    item
+        The system or result.
+    bases
+        Whether to store a result's `left` and `right` too.
+
+    Raises
+    ------
+    InputError
+        If the name gives no format, or cannot be written.
     """
     variables = variables_of(item, bases)
     path = check_destination(path, periodic=isinstance(variables["A"], list))

@@ -12,7 +12,26 @@ from sparsemor.system import System
 
 
 def detect(system: System, *, solver: str = "auto") -> Pencil:
-    """The pencil of a system, with its `structure`, its `index` and its projectors.
+    """The pencil sE − A of a system, with its `structure`, its `index` and its projectors.
+
+    Parameters
+    ----------
+    system
+        The model.
+    solver
+        As in `reduce`.
+
+    Returns
+    -------
+    Pencil
+        In the coordinates of the system.
+
+    Raises
+    ------
+    SingularPencilError
+        If det(sE − A) vanishes for every s.
+    StructureError
+        If finite and infinite poles cannot be told apart.
 
     Examples
     --------

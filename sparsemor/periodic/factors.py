@@ -18,8 +18,14 @@ from sparsemor.solvers.manager import managed_solvers
 class PeriodicGramians:
     """Lists of factors Z, with the Gramian of step k being Z[k] Z[k]ᵀ.
 
-    A reachability factor has a row per state of step k, and an observability factor a row per
-    equation of step k − 1. `hsv` and `noncausal_hsv` are the Hankel singular values of each step.
+    Attributes
+    ----------
+    causal_reachability, noncausal_reachability
+        With a row per state of step k.
+    causal_observability, noncausal_observability
+        With a row per equation of step k − 1.
+    hsv, noncausal_hsv
+        The Hankel singular values of each step.
     """
 
     causal_reachability: list[Array]
@@ -33,7 +39,34 @@ class PeriodicGramians:
 def gramians(
     system: PeriodicData, *, tol: float = 1e-10, gramians: str = "auto", solver: str = "auto"
 ) -> PeriodicGramians:
-    """All four Gramians. `tol` is their relative accuracy on the sparse path ("smith")."""
+    """All four Gramians: the solutions of the projected periodic Stein equations.
+
+    Parameters
+    ----------
+    system
+        A periodically stable model.
+    tol
+        Their relative accuracy on the sparse path.
+    gramians
+        "auto", "dense", or "smith" for the sparse path.
+    solver
+        As in `reduce`.
+
+    Returns
+    -------
+    PeriodicGramians
+        Their factors, for each step.
+
+    Raises
+    ------
+    UnstableError
+        If the model is not periodically stable.
+
+    References
+    ----------
+    Benner, Hossain and Stykel, "Model Reduction of Periodic Descriptor Systems Using Balanced
+    Truncation".
+    """
     tol = positive_number("tol", tol)
     with managed_solvers(solver) as manager:
         splitting = split(system, manager, gramians)
@@ -52,7 +85,28 @@ def _values(matrix: Array) -> Array:
 
 
 def projectors(system: PeriodicData) -> tuple[list[Array], list[Array]]:
-    """The dense projectors P_l(k) and P_r(k) onto the causal part of a small system."""
+    """The dense projectors P_l(k) and P_r(k) onto the causal part of a small system.
+
+    Parameters
+    ----------
+    system
+        A periodic model of up to 3,000 states per step.
+
+    Returns
+    -------
+    tuple of lists
+        All P_l(k), then all P_r(k).
+
+    Raises
+    ------
+    SingularPencilError
+        If the equations of a period do not determine its states.
+
+    References
+    ----------
+    Benner, Hossain and Stykel, "Model Reduction of Periodic Descriptor Systems Using Balanced
+    Truncation".
+    """
     with managed_solvers() as manager:
         splitting = split(system, manager, "dense")
     A = [dense(M) for M in system.A]

@@ -67,7 +67,28 @@ def reduce_periodic(
 
 
 def balanced_realisation(system: PeriodicData) -> PeriodicSystem:
-    """The minimal balanced realisation of a small system, causal states first."""
+    """The minimal balanced realisation of a small system, causal states first.
+
+    Parameters
+    ----------
+    system
+        A periodically stable model.
+
+    Returns
+    -------
+    PeriodicSystem
+        With the same response.
+
+    Raises
+    ------
+    UnstableError
+        If the model is not periodically stable.
+
+    References
+    ----------
+    Benner, Hossain and Stykel, "Model Reduction of Periodic Descriptor Systems Using Balanced
+    Truncation".
+    """
     with managed_solvers() as manager:
         splitting = split(system, manager, "dense")
         noncausal = noncausal_part(splitting, balanced=True)

@@ -117,10 +117,20 @@ class Truncations:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PeriodicResult(Reduced):
-    """As `Result`, with a list over the steps for `order`, `hsv`, `improper_hsv` and the bases.
+    """A reduced periodic model, and what is known about its error.
 
-    `order` counts causal states, `hsv` holds the causal values and `improper_hsv` the nonzero
-    noncausal ones. `error_bound` bounds the H∞ norm of the error of the lifted system.
+    Attributes
+    ----------
+    model
+        The small `PeriodicSystem`.
+    order
+        The number of causal states at each step.
+    hsv, improper_hsv
+        For each step, the causal Hankel values and the nonzero noncausal ones.
+    error_bound
+        A bound on the H∞ norm of the error of the lifted system.
+    bound_kind, report
+        As in `Result`.
     """
 
     model: PeriodicSystem
@@ -142,7 +152,23 @@ class PeriodicResult(Reduced):
     def truncate(
         self, order: Any = None, *, tol: float | None = None, rtol: float | None = None
     ) -> "PeriodicResult":
-        """The result for other orders or another tolerance, with no sparse solve."""
+        """The result for other orders or another tolerance, with no sparse solve.
+
+        Parameters
+        ----------
+        order, tol, rtol
+            As in `reduce`.
+
+        Returns
+        -------
+        PeriodicResult
+            The new result; this one stays as it is.
+
+        Raises
+        ------
+        ToleranceError
+            If the target needs more than the stored surrogate holds.
+        """
         return self._source.result(
             *periodic_target(tol, rtol, order, self.model.period), self.report
         )

@@ -13,8 +13,23 @@ from sparsemor.solvers.manager import managed_solvers
 class PeriodicSystem(PeriodicData):
     """``E[k] x[k+1] = A[k] x[k] + B[k] u[k], y[k] = C[k] x[k] + D[k] u[k]`` with period K.
 
-    Each argument is a list of K matrices, sparse or dense. All dimensions may vary with k, so
-    E[k] and A[k] may be rectangular. E defaults to identities and D to zeros.
+    Parameters
+    ----------
+    A, B, C
+        Lists of K matrices, sparse or dense. All dimensions may vary with k, so E[k] and A[k] may
+        be rectangular.
+    D, E
+        The same; zeros and identities if left out.
+
+    Raises
+    ------
+    InputError
+        If the dimensions do not chain.
+
+    References
+    ----------
+    Benner, Hossain and Stykel, "Model Reduction of Periodic Descriptor Systems Using Balanced
+    Truncation".
 
     Examples
     --------
@@ -23,7 +38,18 @@ class PeriodicSystem(PeriodicData):
     """
 
     def frequency_response(self, frequencies: Any) -> Array:
-        """The lifted response at z = exp(iω), with shape (frequencies, Σp, Σm)."""
+        """The lifted response at z = exp(iω).
+
+        Parameters
+        ----------
+        frequencies
+            ω, in rad per step.
+
+        Returns
+        -------
+        ndarray
+            Of shape (frequencies, Σp, Σm).
+        """
         with managed_solvers() as manager:
             return response.lifted_response(self, manager)(
                 response.checked_frequencies(frequencies)
@@ -39,9 +65,17 @@ class PeriodicSystem(PeriodicData):
         return is_inside(self.largest_multiplier())
 
     def simulate(self, inputs: Any) -> list[Array]:
-        """The outputs y[0], y[1], … from rest, for inputs u[0], u[1], … that are zero afterwards.
+        """The outputs from rest. The noncausal part of an output depends on later inputs.
 
-        The noncausal part of an output depends on later inputs.
+        Parameters
+        ----------
+        inputs
+            u[0], u[1], …, which are zero afterwards.
+
+        Returns
+        -------
+        list of ndarray
+            y[0], y[1], ….
         """
         with managed_solvers() as manager:
             return response.simulate(split(self, manager), response.checked_inputs(self, inputs))

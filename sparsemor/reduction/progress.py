@@ -12,8 +12,16 @@ from sparsemor.checkpoints.store import Checkpoint
 class Progress:
     """What a progress callback is told.
 
-    `stage` is "structure", "gramians", "quadrature" or "projection". During the iteration, `error`
-    is the estimated relative error of the Gramians, and `target` the value at which it stops.
+    Attributes
+    ----------
+    stage
+        "structure", "gramians", "quadrature" or "projection".
+    seconds
+        Since the start of the reduction.
+    steps, factorisations
+        The counts so far.
+    error, target
+        The estimated relative error of the Gramians, and the value at which the iteration stops.
     """
 
     stage: str

@@ -27,6 +27,30 @@ def minimal_realisation(system: System) -> System:
     """The system without the states whose Hankel singular values are lost in rounding.
 
     Redundant unstable states go too, and a constant polynomial part goes into D.
+
+    Parameters
+    ----------
+    system
+        The model.
+
+    Returns
+    -------
+    System
+        A dense model with the same transfer function.
+
+    Raises
+    ------
+    NumericalError
+        If no realisation passes its checks.
+
+    References
+    ----------
+    Stykel, "Gramian based model reduction for descriptor systems".
+
+    Examples
+    --------
+    >>> minimal_realisation(System(-np.eye(2), [1, 1], [1, 1])).n
+    1
     """
     require_system(system)
     if not system.n or max(system.m, system.p) > WIDE:
@@ -43,7 +67,27 @@ def minimal_realisation(system: System) -> System:
 
 
 def balanced_realisation(system: System) -> System:
-    """The minimal realisation whose stable part has E = I and equal, diagonal Gramians."""
+    """The minimal realisation whose stable part has E = I and equal, diagonal Gramians.
+
+    Parameters
+    ----------
+    system
+        The model.
+
+    Returns
+    -------
+    System
+        A dense model with the same transfer function.
+
+    Raises
+    ------
+    NumericalError
+        If no realisation passes its checks.
+
+    References
+    ----------
+    Stykel, "Gramian based model reduction for descriptor systems".
+    """
     require_system(system)
     return _at_full_rank(system, "sr")
 

@@ -97,10 +97,25 @@ class Result(Reduced):
         return self._assembly.basis(self._stable, left=True)
 
     def lift(self, states: Any, inputs: Any = None) -> Array:
-        """Full states from reduced ones, one row per time, as `simulate` returns them.
+        """Full states from reduced ones: x = right @ x_reduced.
 
-        Give the `inputs` too if they act on algebraic equations: that part of the state follows
-        the input directly, and has no reduced state.
+        Parameters
+        ----------
+        states
+            One row per time, as `simulate` returns them.
+        inputs
+            One row per time. Give them if they act on algebraic equations: that part of the state
+            follows the input directly, and has no reduced state.
+
+        Returns
+        -------
+        ndarray
+            One full state per row.
+
+        Raises
+        ------
+        InputError
+            If the method has no right basis, or the shapes do not fit.
         """
         reduced, assembly = np.asarray(states) * 1.0, self._assembly
         if self.right is None:
@@ -118,7 +133,23 @@ class Result(Reduced):
     def truncate(
         self, order: int | None = None, *, tol: float | None = None, rtol: float | None = None
     ) -> "Result":
-        """The result for another order or tolerance, checked as this one, with no sparse solve."""
+        """The result for another order or tolerance, checked as this one, with no sparse solve.
+
+        Parameters
+        ----------
+        order, tol, rtol
+            As in `reduce`.
+
+        Returns
+        -------
+        Result
+            The new result; this one stays as it is.
+
+        Raises
+        ------
+        ToleranceError
+            If the target needs more than the stored surrogate holds.
+        """
         return self._of(self._assembly, self._assembly.selector.choose(Target.of(tol, rtol, order)))
 
     def __repr__(self) -> str:

@@ -22,9 +22,21 @@ class Factor(ABC):
 
     @abstractmethod
     def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
-        """Solve M X = rhs, or Mᵀ X = rhs (not conjugated), for a 2-D block.
+        """Solve M X = rhs.
 
-        `tolerance` is a relative residual that the caller would accept. `rhs` is not changed.
+        Parameters
+        ----------
+        rhs
+            A 2-D block, which is not changed.
+        transposed
+            Solve with Mᵀ, not conjugated.
+        tolerance
+            A relative residual that the caller would accept.
+
+        Returns
+        -------
+        ndarray
+            X.
         """
 
 
