@@ -9,14 +9,19 @@ from functools import partial
 
 from threadpoolctl import threadpool_limits
 
-CAMPAIGNS = {"small": "tests.small.models"}
+CAMPAIGNS = {
+    "small": "tests.small.models:judge",
+    "dissipative": "tests.bounds.models:judge",
+    "not-dissipative": "tests.bounds.models:judge_without_dissipation",
+}
 
 
-def outcome(module: str, seed: int) -> tuple[str, str]:
+def outcome(judge: str, seed: int) -> tuple[str, str]:
+    module, name = judge.split(":")
     with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore")
         try:
-            return importlib.import_module(module).judge(seed)
+            return getattr(importlib.import_module(module), name)(seed)
         except Exception as error:
             return "crashed", repr(error)
 

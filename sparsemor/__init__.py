@@ -4,7 +4,7 @@ import logging
 
 from sparsemor import analysis, gallery, interop, io, periodic, plot
 from sparsemor.analysis import frequency_response, simulate, step_response
-from sparsemor.analysis.verification import Verification
+from sparsemor.analysis.verdict import Verification
 from sparsemor.api import reduce, verify
 from sparsemor.equations.lyapunov import GramianFactor, gramian_factor
 from sparsemor.equations.sylvester import CrossGramian, cross_gramian

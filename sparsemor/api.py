@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from sparsemor.analysis.response import checked_frequencies
-from sparsemor.analysis.verification import Verification, verify_invariant
+from sparsemor.analysis.verdict import Verification
+from sparsemor.analysis.verification import verify_invariant
 from sparsemor.checkpoints.store import open_checkpoint
 from sparsemor.checks import one_of
 from sparsemor.equations.adi.shifts.choice import normalise
@@ -178,8 +179,8 @@ def verify(
     model
         The reduced system, or a result, whose bound is then checked too.
     frequencies
-        In rad per unit time; each costs a factorisation. By default the sweep covers the poles and
-        the resonances, and is refined around the highest peaks.
+        In rad per unit time; each costs a factorisation. By default the sweep covers the poles,
+        searches for the full model's resonances, and is refined around the highest peaks.
     solver, threads, max_memory
         As in `reduce`.
     executor
@@ -188,7 +189,7 @@ def verify(
     Returns
     -------
     Verification
-        The curves, the largest error and the verdict.
+        The curves, the largest error, and the `outcome`: "holds", "broken" or "cannot tell".
 
     Raises
     ------

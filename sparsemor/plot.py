@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor.analysis.verification import Verification
+from sparsemor.analysis.verdict import Verification
 from sparsemor.arrays import EPS, Array
 from sparsemor.atomic import check_writable, write_files
 from sparsemor.errors import InputError

@@ -86,7 +86,7 @@ def is_stable(result):
 def assert_leading(values, expected, rtol=1e-6):
     count = max(len(values), len(expected))
     values, expected = (np.pad(v, (0, count - len(v))) for v in (values, expected))
-    assert np.abs(values - expected)[:10].max() <= rtol * expected[0]
+    assert np.abs(values - expected).max() <= rtol * expected[0]
 
 
 def polynomial_of(model, order):

@@ -1,6 +1,7 @@
 """The transfer function, from solves with the system's own matrices."""
 
 from concurrent.futures import Executor
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ import numpy as np
 from sparsemor.arrays import Array, dense, with_floor
 from sparsemor.domain import Domain
 from sparsemor.equations.expansion import is_tiny
+from sparsemor.equations.refinement import refined_response
 from sparsemor.equations.resolvent import responses
+from sparsemor.equations.resonances import Resonances, mixture, nearby_resonances
 from sparsemor.equations.sensitivity import response_rounding
 from sparsemor.errors import InputError, SingularMatrixError
 from sparsemor.pencils.problem import regular_matrices
@@ -17,6 +20,7 @@ from sparsemor.solvers.manager import SolverManager, managed_solvers
 from sparsemor.solvers.parallel import in_chunks
 from sparsemor.system import System, real_matrix, require_system
 
+_ROUNDINGS = 4  # of each entry, as in the bound
 _SMALL = 200  # states, below which dense solves are faster
 
 
@@ -54,11 +58,55 @@ class TransferFunction:
         matrix = self._dense[1] - point * self._dense[0]
         return np.linalg.solve(matrix.T if transposed else matrix, rhs)
 
+    def examine(self, point: complex, near: Array | None, steps: int) -> "Examination":
+        """The value, refined until its distance from `near` is known to three digits.
+
+        With `steps`, the poles nearby too.
+        """
+        if not self._size:
+            return Examination(self._D.astype(complex), 0.0)
+        if self._dense is not None and is_tiny(self._size, *self._D.shape):
+            found = responses(*self._dense, dense(self._B), dense(self._C), np.array([point]), True)
+            value = self._D + np.where(np.isfinite(found.values[0]).all(), found.values[0], np.inf)
+            return Examination(value, float(found.uncertainty[0]))
+        dual = self._B.shape[1] > self._C.shape[0]
+        pencil, B, C = (
+            (self._pencil.T, self._C.T, self._B.T) if dual else (self._pencil, self._B, self._C)
+        )
+        target = None if near is None else (near - self._D).T if dual else near - self._D
+        try:
+            factor = pencil.factor(-point)
+            value, error = refined_response(pencil, factor, point, dense(B), C, target)
+            poles = (
+                nearby_resonances(pencil, factor, point, mixture(B), C, steps) if steps else None
+            )
+        except SingularMatrixError:
+            return Examination(np.full(self._D.shape, np.inf, dtype=complex), np.inf)
+        return Examination(self._D + (value.T if dual else value), error, poles)
+
     def rounding(self, point: complex) -> float:
-        """How uncertain the value at this point is, from the rounding of E and A."""
+        """What the last digits of E, A, B and C are worth at this point."""
         if not self._size:
             return 0.0
-        return response_rounding(self._pencil, self._B, self._C, point, self._pencil.factor(-point))
+        try:
+            factor = self._pencil.factor(-point)
+            return response_rounding(self._pencil, self._B, self._C, point, factor, _ROUNDINGS)
+        except SingularMatrixError:
+            return np.inf
+
+    def fastest_rate(self) -> float:
+        """About the largest |pole|, from the rows that E has a diagonal entry in."""
+        if not self._size:
+            return 0.0
+        mass, rows = np.abs(self._pencil.E.diagonal()), abs(self._pencil.A).sum(axis=1)
+        return float((rows[mass > 0] / mass[mass > 0]).max(initial=0))
+
+
+@dataclass(frozen=True)
+class Examination:
+    value: Array
+    uncertainty: float
+    resonances: Resonances | None = None
 
 
 def frequency_response(

@@ -2,81 +2,38 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
-from functools import cache, partial
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-import scipy.linalg as la
-import scipy.sparse as sp
 
+from sparsemor.analysis.frequencies import at_resonances, beside_peaks, finite_rates, first_grid
 from sparsemor.analysis.response import TransferFunction
-from sparsemor.arrays import Array, dense, spectral_norm
+from sparsemor.analysis.verdict import Verification
+from sparsemor.arrays import Array, spectral_norm
 from sparsemor.domain import Domain
+from sparsemor.equations.resonances import Resonances
 from sparsemor.errors import InputError
-from sparsemor.pencils.scaling import typical_rate
 from sparsemor.solvers.manager import SolverManager, managed_solvers
 from sparsemor.solvers.parallel import in_chunks
 from sparsemor.system import System
 
-# The difference of two responses is uncertain by this share of their size.
-RESPONSE_ROUNDING = 1e-9
-_ALL_POLES = 500  # a full model of up to this size has its own resonances searched as well
-_PEAKS = 4
-#: For each frequency, the norms of the error, the full and the reduced response.
-Measure = Callable[[Array], Array]
+_LARGE = 100_000  # states, from which the sweep is coarser
+_SEARCH_FROM, _SEARCH_STEPS, _SEARCH_ROUNDS = 500, 10, 3  # states, Arnoldi steps, further rounds
 
 
-@dataclass(frozen=True, repr=False)
-class Verification:
-    """Spectral norms over a sweep. `float()` of it is the largest error.
+@dataclass(frozen=True)
+class Reading:
+    """The norms at one frequency, their uncertainty, and the full model's poles nearby."""
 
-    Attributes
-    ----------
-    frequencies
-        In rad per unit time.
-    errors, full, reduced
-        The norms of G − G_r, G and G_r at each.
-    bound
-        The bound that the model came with; NaN if there is none.
-    rounding
-        How much of each error the rounding of the full model can account for.
-    """
+    error: float
+    full: float
+    reduced: float
+    uncertainty: float
+    resonances: Resonances | None = None
 
-    frequencies: Array
-    errors: Array
-    full: Array
-    reduced: Array
-    bound: float
-    rounding: Array
 
-    @property
-    def error(self) -> float:
-        """The largest error that was found."""
-        return float(self.errors.max())
-
-    @property
-    def frequency(self) -> float:
-        """Where it was found."""
-        return float(self.frequencies[np.argmax(self.errors)])
-
-    @property
-    def within_bound(self) -> bool:
-        """False if an error exceeds the bound by more than the rounding of the response."""
-        return not (self.errors - self.rounding > self.bound).any()
-
-    def __float__(self) -> float:
-        return self.error
-
-    def __repr__(self) -> str:
-        verdict = "none"
-        if not np.isnan(self.bound):
-            verdict = f"{self.bound:.3e}, {'holds' if self.within_bound else 'BROKEN'}"
-        if self.within_bound and self.error > self.bound:
-            verdict += " but for rounding, which leaves the full model's response that uncertain"
-        return (
-            f"largest error: {self.error:.3e} at ω = {self.frequency:.4g}, "
-            f"over {len(self.frequencies)} frequencies\nerror bound:   {verdict}"
-        )
+Measure = Callable[[Array], list[Reading]]
 
 
 def verify_invariant(
@@ -94,101 +51,105 @@ def verify_invariant(
         )
     if system.dt != model.dt:
         raise InputError(f"The full model has dt = {system.dt}, but the reduced one {model.dt}.")
-    full = cache(partial(TransferFunction, system, manager))
-    if executor is None:
-        task = partial(_norms, full(), TransferFunction(model, manager))
-    else:
-        task = partial(_norms_on, executor, system, model, manager.name)
-    domain = Domain(system.dt)
+    full, reduced = TransferFunction(system, manager), TransferFunction(model, manager)
+    domain, large = Domain(system.dt), system.n > _LARGE
+    steps = _SEARCH_STEPS if frequencies is None and system.n > _SEARCH_FROM else 0
 
-    def measure(grid: Array) -> Array:
-        return np.array(task(list(domain.points(grid))))
+    def measure(grid: Array) -> list[Reading]:
+        points = list(domain.points(grid))
+        if executor is None:
+            return _read(points, full, reduced, steps)
+        return in_chunks(executor, _read_in_worker, points, system, model, manager.name, steps)
 
-    large = system.n > 100_000
     if frequencies is None:
-        found = sweep(measure, _grid(system, model, 2 if large else 8), 2 if large else 6, bound)
+        grid = first_grid(system, model, 2 if large else 8, full.fastest_rate())
+        found = sweep(measure, grid, 2 if large else 6, bound, domain)
     else:
-        found = sweep(measure, frequencies, 0, bound)
-    # Before a bound is called broken, ask how well the full model itself is defined there.
+        found = sweep(measure, frequencies, 0, bound, domain)
+    # Before a bound is called broken, ask what the last digits of the data are worth there.
     for k in np.argsort(found.rounding - found.errors):
         if found.errors[k] - found.rounding[k] > bound:
-            found.rounding[k] += full().rounding(complex(domain.points(found.frequencies[k])))
-            if found.errors[k] - found.rounding[k] > bound:
+            point = complex(domain.points(found.frequencies[k]))
+            found.rounding[k] += full.rounding(point) + reduced.rounding(point) * np.isfinite(
+                found.reduced[k]
+            )
+            if not found.errors[k] - found.rounding[k] <= bound:
                 break
-    return found
+    return replace(
+        found,
+        unstable_poles=tuple(
+            filter(partial(_is_invented, full, reduced, domain), _unstable(model, domain))
+        ),
+    )
 
 
-def _norms(
-    full: TransferFunction, reduced: TransferFunction, points: list[complex]
-) -> list[tuple[float, ...]]:
-    with np.errstate(invalid="ignore"):
-        pairs = ((full(point), reduced(point)) for point in points)
-        return [tuple(map(spectral_norm, (G - H, G, H))) for G, H in pairs]
+def _read(
+    points: list[complex], full: TransferFunction, reduced: TransferFunction, steps: int
+) -> list[Reading]:
+    readings = []
+    for point in points:
+        with np.errstate(invalid="ignore"):
+            H = reduced.examine(point, None, 0)
+            G = full.examine(point, H.value, steps)
+            norms = [spectral_norm(M) for M in (G.value - H.value, G.value, H.value)]
+        uncertainty = G.uncertainty + (H.uncertainty if np.isfinite(norms[2]) else 0.0)
+        readings.append(Reading(norms[0], norms[1], norms[2], uncertainty, G.resonances))
+    return readings
 
 
-def _norms_on(
-    executor: Executor, system: System, model: System, solver: str, points: list[complex]
-) -> list[tuple[float, ...]]:
-    return in_chunks(executor, _norms_in_worker, points, system, model, solver)
-
-
-def _norms_in_worker(
-    points: list[complex], system: System, model: System, solver: str
-) -> list[tuple[float, ...]]:
+def _read_in_worker(
+    points: list[complex], system: System, model: System, solver: str, steps: int
+) -> list[Reading]:
     with managed_solvers(solver) as manager:
-        return _norms(TransferFunction(system, manager), TransferFunction(model, manager), points)
+        full, reduced = TransferFunction(system, manager), TransferFunction(model, manager)
+        return _read(points, full, reduced, steps)
 
 
-def sweep(measure: Measure, grid: Array, refinements: int, bound: float) -> Verification:
-    """Measure on a grid, then halve the intervals beside the highest peaks of the error."""
-    table = np.zeros((0, 4))
-    for _ in range(refinements + 1):
-        table = np.vstack([table, np.column_stack([grid, measure(grid)])])
-        table = table[np.isfinite(table[:, 2])]  # at a pole of the full model there is no error
-        table = table[np.argsort(table[:, 0], kind="stable")]
-        if not len(table):
+def sweep(
+    measure: Measure, grid: Array, refinements: int, bound: float, domain: Domain
+) -> Verification:
+    """Measure on a grid; then beside the highest peaks, and at the full model's own resonances."""
+    readings: dict[float, Reading] = {}
+    asked = np.zeros(0)
+    for round_ in range(refinements + _SEARCH_ROUNDS + 1):
+        new, asked = dict(zip(grid.tolist(), measure(grid), strict=True)), np.append(asked, grid)
+        readings |= {w: r for w, r in new.items() if np.isfinite(r.full)}  # a pole has no error
+        if not readings:
             raise InputError("Every frequency of the sweep is a pole of the full model.")
-        known, errors = table[:, 0], table[:, 1] - RESPONSE_ROUNDING * table[:, 2]
-        padded = np.pad(errors, 1, constant_values=-np.inf)
-        peaks = np.flatnonzero((errors >= padded[:-2]) & (errors >= padded[2:]))
-        peaks = peaks[np.argsort(-errors[peaks])[:_PEAKS]]
-        peaks = peaks[errors[peaks] >= errors.max() / 3]
-        sides = np.clip(np.concatenate([peaks - 1, peaks + 1]), 0, len(known) - 1)
-        grid = np.setdiff1d((np.tile(known[peaks], 2) + known[sides]) / 2, known)
+        known = np.array(sorted(readings))
+        errors = np.array([readings[w].error - readings[w].uncertainty for w in known])
+        found = [r.resonances for r in readings.values() if r.resonances is not None]
+        grid = at_resonances(found, domain, asked, np.fmin(bound, errors.max()) / 3)
+        if round_ < refinements:
+            grid = np.union1d(grid, np.setdiff1d(beside_peaks(known, errors), asked))
         if not grid.size:
             break
-    frequencies, errors, full, reduced = table.T
-    return Verification(frequencies, errors, full, reduced, bound, RESPONSE_ROUNDING * full)
+    columns = ([vars(readings[w])[name] for w in known] for name in vars(readings[known[0]]))
+    errors, full, reduced, rounding = (np.array(next(columns), dtype=float) for _ in range(4))
+    return Verification(known, errors, full, reduced, bound, rounding)
 
 
-def _grid(system: System, model: System, per_decade: int) -> Array:
-    """Zero, a logarithmic range around the poles, and the resonances."""
-    domain = Domain(system.dt)
-    own = _rates(model, domain)
-    rates = np.concatenate([own, _rates(system, domain)]) if system.n <= _ALL_POLES else own
-    sizes = np.sort(np.abs(own))
-    if len(sizes) > 1:  # poles that stand six decades below all others are at the origin
-        sizes = sizes[np.max(np.flatnonzero(sizes[:-1] <= 1e-6 * sizes[1:]), initial=-1) + 1 :]
-    if not sizes.any():
-        sizes = np.array([1e-5, 1]) * typical_rate(sp.csr_array(system.E), sp.csr_array(system.A))
-    low, high = sizes.min() / 30, sizes.max() * 100
-    if system.dt is not None:
-        high = np.pi / system.dt
-        low = min(low, high / 100)
-    resonant = rates[(rates.imag > 2 * np.abs(rates.real)) & (rates.imag < high)]
-    resonant = resonant[np.argsort(np.abs(resonant.real) / resonant.imag)][: 40 * per_decade]
-    spread = np.geomspace(low, high, int(per_decade * np.log10(high / low)) + 2)
-    grid = np.unique(np.concatenate([[0.0], spread, resonant.imag]))
-    # Beside a pole on the boundary both responses are all rounding error.
-    boundary = own[np.abs(own.real) <= 1e-6 * np.maximum(np.abs(own), sizes.min())]
-    distance = np.abs(1j * grid[:, None] - boundary).min(axis=1, initial=np.inf)
-    return np.asarray(grid[distance > 1e-3 * np.maximum(grid, low)])
+def _unstable(model: System, domain: Domain) -> list[complex]:
+    """The poles that are further outside than the rounding of a small model can put them."""
+    rates = finite_rates(model, domain)
+    sizes = np.sort(np.abs(rates))
+    # Rounding can turn an infinite pole into a huge one, far from all the others.
+    limit = (
+        sizes[1:][sizes[1:] > 1e12 * np.maximum(sizes[:-1], np.median(sizes))].min(initial=np.inf)
+        if sizes.size
+        else 0.0
+    )
+    rates = rates[np.abs(rates) < limit]
+    rates = rates[(rates.real > 1e-9 * np.abs(rates).max(initial=0)) & (rates.imag >= 0)]
+    return [complex(np.exp(rate * domain.dt) if domain.dt else rate) for rate in rates[:30]]
 
 
-def _rates(system: System, domain: Domain) -> Array:
-    """The finite poles, as continuous-time rates."""
-    if not 0 < system.n <= 4 * _ALL_POLES:
-        return np.zeros(0, dtype=complex)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        poles = la.eigvals(dense(system.A), dense(system.E))
-    return domain.rates(poles[np.isfinite(poles)])
+def _is_invented(
+    full: TransferFunction, reduced: TransferFunction, domain: Domain, pole: complex
+) -> bool:
+    """Whether only the reduced response grows on the way to this pole."""
+    margin = -float(domain.margin(np.array(pole)))
+    far, near = (pole + share * margin for share in (1e-3, 1e-6))
+    with np.errstate(invalid="ignore"):
+        change, own = (spectral_norm(G(near) - G(far)) for G in (full, reduced))
+    return bool(own > 100 * change and full.rounding(near) < 1e-2 * spectral_norm(full(near)))

@@ -37,7 +37,7 @@ def reduce(arguments: Namespace) -> int:
     print(result)
     if verification is not None:
         plot.overview(result, verification, arguments.plot)
-        print(f"measured:     {verification.error:.3e}")
+        print(f"measured:     {verification.error:.3e} ({verification.outcome})")
     print(
         f"time:         {result.report['times']['total']:.2f} s\nwritten:      {arguments.output}"
     )
@@ -62,9 +62,10 @@ def verify(arguments: Namespace) -> int:
     if arguments.plot:
         plot.overview(reduced if is_result else None, verification, arguments.plot)
     if not verification.within_bound:
+        cause = f"the error reaches {verification.error:.3e}, above {verification.bound:.3e}"
+        cause = "the reduced model is unstable" if verification.unstable_poles else cause
         raise NumericalError(
-            f"The bound is broken: the error reaches {verification.error:.3e}, above "
-            f"{verification.bound:.3e}. Was {arguments.rom} reduced from this model?"
+            f"The bound is broken: {cause}. Was {arguments.rom} reduced from this model?"
         )
     return 0
 

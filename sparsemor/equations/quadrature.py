@@ -67,7 +67,7 @@ class GramianQuadrature:
         executor: Executor | None,
         saved: dict[str, Any] | None,
     ) -> None:
-        if executor is not None and problem.pencil.matrices() is None:
+        if executor is not None and problem.pencil.sparse_pair() is None:
             raise InputError("An executor needs matrices to send to its workers, not a pencil.")
         self._problem, self._executor, self._width = problem, executor, Z.shape[1]
         self._blocks = (
@@ -174,7 +174,7 @@ class GramianQuadrature:
         pencil, C = self._problem.pencil, self._problem.C
         if self._executor is None:
             return [_triangle(pencil.factor(-z), z, C, *self._blocks) for z in points]
-        shared = (*(pencil.matrices() or ()), C, *self._blocks, self._problem.manager.name)
+        shared = (*(pencil.sparse_pair() or ()), C, *self._blocks, self._problem.manager.name)
         return in_chunks(self._executor, _triangles_in_worker, points, *shared)
 
 

@@ -22,7 +22,12 @@ def typical_product(pencil: Pencil, X: Array) -> tuple[Array, Array]:
 
 
 def response_rounding(
-    pencil: Pencil, B: Matrix, C: Matrix, point: complex, factor: Factor
+    pencil: Pencil,
+    B: Matrix,
+    C: Matrix,
+    point: complex,
+    factor: Factor,
+    roundings: float = _ROUNDINGS,
 ) -> float:
     """What changing the last digits of the data can do to G(point); `factor` is of A − point·E.
 
@@ -36,4 +41,4 @@ def response_rounding(
     x = factor.solve(B @ direction)
     size_A, size_E = typical_product(pencil, x)
     terms = np.abs(y) * (size_A + abs(point) * size_E + abs(B) @ np.abs(direction))
-    return _ROUNDINGS * EPS * float(terms.sum() + frobenius(abs(C) @ np.abs(x)))
+    return roundings * EPS * float(terms.sum() + frobenius(abs(C) @ np.abs(x)))

@@ -88,7 +88,7 @@ class Pencil(ABC):
         """True if E and A are known to be symmetric, so that the poles are probably real."""
         return False
 
-    def matrices(self) -> tuple[Sparse, Sparse] | None:
+    def sparse_pair(self) -> tuple[Sparse, Sparse] | None:
         """E and A as sparse matrices, unless the pencil is known only by its action."""
         return None
 
@@ -145,8 +145,8 @@ class _TransposedPencil(Pencil):
     def factor(self, shift: complex) -> Factor:
         return TransposedFactor(self._pencil.factor(shift))
 
-    def matrices(self) -> tuple[Sparse, Sparse] | None:
-        given = self._pencil.matrices()
+    def sparse_pair(self) -> tuple[Sparse, Sparse] | None:
+        given = self._pencil.sparse_pair()
         return given and (given[0].T.tocsr(), given[1].T.tocsr())
 
     def state_weights(self, rate: float) -> Array | None:
@@ -171,7 +171,7 @@ class _TransposedPencil(Pencil):
 
 class TransposedFactor(Factor):
     def __init__(self, factor: Factor) -> None:
-        self._factor, self.direct = factor, factor.direct
+        self._factor, self.direct, self.definite = factor, factor.direct, factor.definite
 
     def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
         return self._factor.solve(rhs, transposed=not transposed, tolerance=tolerance)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor.arrays import Array, Sparse
 from sparsemor.domain import Domain
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
@@ -44,6 +44,12 @@ class CayleyPencil(Pencil):
         inner = self.inner.factor((shift - 1) / (shift + 1))
         return _ScaledFactor(inner, np.sqrt(2) / (shift + 1))
 
+    def sparse_pair(self) -> tuple[Sparse, Sparse] | None:
+        if (given := self.inner.sparse_pair()) is None:
+            return None
+        E, A = given
+        return (A + E) * np.sqrt(0.5), (A - E) * np.sqrt(0.5)
+
     def factor_cost(self) -> float:
         return self.inner.factor_cost()
 
@@ -61,6 +67,7 @@ class CayleyPencil(Pencil):
 class _ScaledFactor(Factor):
     def __init__(self, factor: Factor, scale: complex) -> None:
         self._factor, self._scale, self.direct = factor, scale, factor.direct
+        self.definite = factor.definite
 
     def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
         return self._scale * self._factor.solve(rhs, transposed=transposed, tolerance=tolerance)

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, frobenius
+from sparsemor.arrays import Array, Sparse, frobenius
 from sparsemor.pencils.base import Deflation, Pencil
 from sparsemor.solvers.base import Factor
 
@@ -61,6 +61,9 @@ class DeflatedPencil(Pencil):
         if np.abs(self.poles + shift).min() > step / 10:
             return self.inner.factor(shift)
         return _NearbyFactor(self, shift, self.inner.factor(shift - step))
+
+    def sparse_pair(self) -> tuple[Sparse, Sparse] | None:
+        return self.inner.sparse_pair()
 
     def state_weights(self, rate: float) -> Array | None:
         return self.inner.state_weights(rate)

@@ -56,7 +56,7 @@ class MatrixPencil(Pencil):
     def factor(self, shift: complex) -> Factor:
         return self.shifted.factor(shift)
 
-    def matrices(self) -> tuple[Sparse, Sparse]:
+    def sparse_pair(self) -> tuple[Sparse, Sparse]:
         return self.E, self.A
 
     def state_weights(self, rate: float) -> Array | None:

@@ -92,7 +92,7 @@ def working_matrices(system: System, plain: bool = False) -> tuple[Matrix, Matri
     """The equilibrated sparse E and A. Unless `plain`, a small model's scaling sees B and C."""
     E, A = sp.csr_array(system.E), sp.csr_array(system.A)
     if plain or system.n > SMALL:
-        coordinates = equilibrate(E, A)
+        coordinates = equilibrate(E, A, plain)
     else:
         coordinates = best_coordinates(E, A, system.B, system.C, system.dt is not None)
     return coordinates.matrix(E), coordinates.matrix(A), coordinates

@@ -37,6 +37,14 @@ class Coordinates:
     def lift_right(self, V: Array) -> Array:
         return V if self.right is None else np.asarray(self.right @ V)
 
+    def congruence(self, size: int) -> Array:
+        """The row scales under which what was symmetric for the user is so again."""
+        left, right = (
+            np.ones(size) if M is None else row_maxima(sp.csr_array(M.T))
+            for M in (self.left, self.right)
+        )
+        return np.asarray(right / left)
+
     def digest(self) -> str:
         """A short checksum, by which a checkpoint knows that it is in these coordinates."""
         parts = [sp.coo_array(M) for M in (self.left, self.right) if M is not None]
@@ -71,9 +79,12 @@ def _rate(rows_E: Array, rows_A: Array) -> float:
     return float(rows_A.max(initial=0) / rows_E.max()) or 1.0 if rows_E.any() else 1.0
 
 
-def equilibrate(E: Sparse, A: Sparse) -> Coordinates:
-    """A row order and power-of-two scalings that give E a unit diagonal and balance A."""
-    order, paired = _pair_rows(E, A)
+def equilibrate(E: Sparse, A: Sparse, first_release: bool = False) -> Coordinates:
+    """A row order and power-of-two scalings that give E a unit diagonal and balance A.
+
+    Checkpoints of format 1 are in the coordinates of the `first_release`.
+    """
+    order, paired = _pair_rows(E, A, first_release)
     reordered = not np.array_equal(order, np.arange(len(order)))
     pairing = Coordinates(selection(len(order), order) if reordered else None)
     if reordered:
@@ -92,7 +103,7 @@ def power_scaling(*scales: Array) -> Coordinates:
     return Coordinates(*(sp.diags_array(power, format="csr") for power in powers))
 
 
-def _pair_rows(E: Sparse, A: Sparse) -> tuple[Array, Array]:
+def _pair_rows(E: Sparse, A: Sparse, first_release: bool) -> tuple[Array, Array]:
     """For each unknown the row to put beside it, and whether E has a strong entry there."""
     size = A.shape[0]
     order = _strong_entries(E)
@@ -100,9 +111,23 @@ def _pair_rows(E: Sparse, A: Sparse) -> tuple[Array, Array]:
     if not paired.all():
         rows, columns = others(size, order[paired]), np.flatnonzero(~paired)
         inner = _strong_entries(A[rows][:, columns])
-        inner[inner < 0] = others(len(rows), inner[inner >= 0])
+        loose = inner < 0
+        inner[loose] = others(len(rows), inner[inner >= 0])
         order[columns] = rows[inner]
+        if loose.any() and not first_release:
+            _pair_mirrored(A, order, columns[loose])
     return order, paired
+
+
+def _pair_mirrored(A: Sparse, order: Array, loose: Array) -> None:
+    """Put each constraint beside the multiplier whose column has the pattern of its row."""
+    marks = np.random.default_rng(0).integers(1, 2**40, len(order))
+    marks[loose] = 0
+    pattern = sp.csr_array((np.ones(A.nnz, np.int64), A.indices, A.indptr), shape=A.shape)[order]
+    of_rows, of_columns = (pattern @ marks)[loose], (pattern.T @ marks)[loose]
+    by_row, by_column = np.argsort(of_rows, kind="stable"), np.argsort(of_columns, kind="stable")
+    if np.array_equal(of_rows[by_row], of_columns[by_column]):
+        order[loose[by_column]] = order[loose[by_row]]
 
 
 def _strong_entries(matrix: Sparse) -> Array:

@@ -42,6 +42,7 @@ class _RowScaledFactor(Factor):
 
     def __init__(self, factor: Factor, rows: Array) -> None:
         self._factor, self._rows, self.direct = factor, rows, factor.direct
+        self.definite = factor.definite
 
     def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
         if transposed:

@@ -111,6 +111,7 @@ class Truncations:
     ) -> "PeriodicResult":
         choice = self.choose(target, orders)
         (model, orders), report = choice.model, report | choice.report(self.proved)
+        report["missing_property"] = None if self.proved else "periodic factors are only estimated"
         parts = model, orders, self.hsv, self.noncausal.hsv, choice.bound, report["bound_kind"]
         return PeriodicResult(*parts, report | {"order": orders}, _source=self)
 

@@ -2,12 +2,16 @@
 
 import numpy as np
 
-from sparsemor.analysis.verification import Verification, sweep
-from sparsemor.arrays import Array, spectral_norm
+from sparsemor.analysis.verdict import Verification
+from sparsemor.analysis.verification import Reading, sweep
+from sparsemor.arrays import EPS, Array, spectral_norm
+from sparsemor.domain import Domain
 from sparsemor.errors import InputError
 from sparsemor.periodic.data import PeriodicData
 from sparsemor.periodic.response import lifted_response
 from sparsemor.solvers.manager import SolverManager
+
+_ROUNDINGS = 1000  # that a lifted response takes, which is not refined
 
 
 def verify_periodic(
@@ -21,12 +25,13 @@ def verify_periodic(
         raise InputError(f"The periods, inputs or outputs differ: {system} against {model}.")
     full, reduced = lifted_response(system, manager), lifted_response(model, manager)
 
-    def measure(grid: Array) -> Array:
+    def measure(grid: Array) -> list[Reading]:
         pairs = zip(full(grid), reduced(grid), strict=True)
-        return np.array([[spectral_norm(M) for M in (G - H, G, H)] for G, H in pairs])
+        norms = ([spectral_norm(M) for M in (G - H, G, H)] for G, H in pairs)
+        return [Reading(error, G, H, _ROUNDINGS * EPS * G) for error, G, H in norms]
 
     if frequencies is not None:
-        return sweep(measure, frequencies, 0, bound)
+        return sweep(measure, frequencies, 0, bound, Domain(1.0))
     # The norms repeat every 2π/K and are even, so half such an interval shows them all.
     shares = np.union1d(np.linspace(0, 1, 41), np.geomspace(1e-4, 0.02, 8))
-    return sweep(measure, shares * np.pi / system.period, 6, bound)
+    return sweep(measure, shares * np.pi / system.period, 6, bound, Domain(1.0))

@@ -42,7 +42,9 @@ class Assembly:
         report: dict[str, Any],
     ) -> "Assembly":
         problem, poles = plan.problem, selector.surrogate.unstable.poles().tolist()
-        report = report | selector.surrogate.report | selector.method.report
+        report = (
+            report | {"missing_property": None} | selector.surrogate.report | selector.method.report
+        )
         report |= {"method": plan.options.method, "projection": plan.options.projection}
         report |= {
             "polynomial_degree": polynomial.degree,

@@ -1,12 +1,13 @@
 """A small dense model, and the bases that lead from it to the large one."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
+from sparsemor import compensated
 from sparsemor.arrays import Array, Matrix, dense
 from sparsemor.equations.tall import triangular_factor
 from sparsemor.pencils.base import Pencil
@@ -70,6 +71,14 @@ class Model:
         except np.linalg.LinAlgError:
             return np.full((len(self.C), self.B.shape[1]), np.inf)
 
+    def responses(self, points: Array) -> Array:
+        """One matrix for each point."""
+        try:
+            states = np.linalg.solve(points[:, None, None] * self.E - self.A, self.B[None])
+        except np.linalg.LinAlgError:
+            return np.array([self.response(point) for point in points])
+        return np.asarray(self.C @ states + self.D)
+
     def poles(self) -> Array:
         """Sorted, with each complex pair exactly conjugate, so that rounding cannot reorder it."""
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -78,12 +87,20 @@ class Model:
         return np.sort_complex(np.concatenate([poles[~(poles.imag < 0)], upper.conj()]))
 
 
-def project(pencil: Pencil, B: Matrix, C: Matrix, left: Array, right: Array) -> Model:
-    """The Petrov–Galerkin projection of a large model, a few columns at a time to spare memory."""
+def project(
+    pencil: Pencil, B: Matrix, C: Matrix, left: Array, right: Array, sharp: bool = False
+) -> Model:
+    """The Petrov–Galerkin projection of a large model, a few columns at a time to spare memory.
+
+    `sharp` peaks need products with E and A in which nothing cancels.
+    """
+    times_E, times_A = pencil.apply_E, pencil.apply_A
+    if sharp and (pair := pencil.sparse_pair()):
+        times_E, times_A = (partial(compensated.product, matrix) for matrix in pair)
     E, A = np.empty((2, left.shape[1], right.shape[1]))
     width = max(4, 2**23 // max(pencil.size, 1))
     for start in range(0, right.shape[1], width):
         columns = slice(start, start + width)
-        E[:, columns] = left.T @ pencil.apply_E(right[:, columns])
-        A[:, columns] = left.T @ pencil.apply_A(right[:, columns])
+        E[:, columns] = left.T @ times_E(right[:, columns])
+        A[:, columns] = left.T @ times_A(right[:, columns])
     return Model(E, A, dense(B.T @ left).T, dense(C @ right), Basis(left), Basis(right))

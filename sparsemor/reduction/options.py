@@ -15,6 +15,9 @@ PROJECTIONS = ("bfsr", "sr")
 GRAMIANS = ("auto", "adi", "smith", "dense", "quadrature")
 # The Gramians' error may take this share of the bound, and this share of the largest Hankel value.
 _BOUND_SHARE, _VALUE_SHARE = 0.02, 1e-6
+# Of twice the discarded sum, a proved remainder may add this share. With its rounding terms it may
+# take this share of the tolerance, or else the bound is estimated.
+_SUM_SHARE, _PROOF_SHARE = 0.15, 0.25
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,18 @@ class Demand:
         if bound is None:
             bound = 2 * float(hsv[max((self.target.order or 0) - kept, 0) :].sum())
         return self.strictness * min(_BOUND_SHARE * bound, _VALUE_SHARE * float(hsv.max(initial=0)))
+
+    def proved_error(self, hsv: Array) -> float:
+        """The same for a proved remainder, which also stays small beside the discarded values."""
+        need, tail = self.error(hsv), 2 * float(hsv[self.target.order_for(hsv) :].sum())
+        return max(min(need, _SUM_SHARE * tail), 1e-3 * need)
+
+    def room(self, hsv: Array) -> float:
+        """The most that a proof may add to the bound."""
+        bound = self.target.tolerance(hsv)
+        if bound is None:
+            bound = max(2 * float(hsv[self.target.order :].sum()), 1e-11 * hsv.max(initial=0))
+        return _PROOF_SHARE * bound
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,8 @@ class Plan:
         paired = (method.paired or method.one_sided) and options.gramians != "quadrature"
         settings = AdiSettings(options.shifts, options.gramians == "smith", paired)
         if method.one_sided:
-            narrow = OneSidedSource(problem, polynomial, settings, monitor)
+            missing = None if paired else "the error of a quadrature is only estimated"
+            narrow = OneSidedSource(problem, polynomial, settings, monitor, missing)
             return narrow if paired else QuadratureSource(narrow, options.executor)
         # Factors that are half as wide as the dense ones will not pay.
         limit = max(_finite_size(problem) // 2, 600) if dense_fallback(self) else MAX_COLUMNS

@@ -51,7 +51,7 @@ class Result(Reduced):
     error_bound
         A bound on the H∞ norm of the error; NaN where the theory gives none.
     bound_kind
-        "proved" (exact Gramians), "estimated" (low-rank Gramians) or "none".
+        "proved", "estimated" or "none". The report's "missing_property" says why it is estimated.
     unstable_poles
         The poles on or beyond the stability boundary, which the model keeps exactly.
     hankel_error
@@ -164,6 +164,10 @@ class Result(Reduced):
         more = (
             {"Hankel error": f"{self.hankel_error:.6e}"} if np.isfinite(self.hankel_error) else {}
         )
+        if "measured_error" in report:
+            more["measured"] = f"{report['measured_error']:.3e}"
+        if self.bound_kind == "estimated" and report["missing_property"]:
+            more["not proved"] = report["missing_property"]
         if len(self.unstable_poles):
             more["poles kept"] = list_poles(self.unstable_poles)
         return self._summary(lines, more)

@@ -1,13 +1,14 @@
 """Picks a method's model for a target, and gives it its bound, with no sparse solve."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from sparsemor.arrays import numerical_rank
 from sparsemor.errors import InputError, ToleranceError, warn
+from sparsemor.reduction.bounds.reference import Reference
 from sparsemor.reduction.bounds.rounding import model_rounding
 from sparsemor.reduction.bounds.samples import largest_error
 from sparsemor.reduction.checks import (
@@ -27,6 +28,7 @@ from sparsemor.system import counted
 # Without a tolerance, a realisation is good if it adds no more than these shares of the bound and
 # of the largest value. Hankel values closer than the third share count as equal.
 _BOUND_SHARE, _VALUE_SHARE, _EQUAL = 0.02, 1e-10, 1e-6
+_BESIDE_PEAK = 1.1  # the error may be this much higher beside a pole's frequency than at it
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,9 @@ class Selector:
             if tolerance is None:
                 return self._of_order((target.order or 0) - kept, final)
             bounds = self.method.bounds + surrogate.error
-            return lowest_order(bounds, tolerance, largest, partial(self._best, good=tolerance))
+            return lowest_order(
+                bounds, tolerance, largest, partial(self._within, tolerance=tolerance)
+            )
         except (FailedCheck, ToleranceError):
             if not final or (choice := self._untruncated(target)) is None:
                 raise
@@ -69,7 +73,7 @@ class Selector:
         unreachable = needed < size and (target.order is not None or surrogate.error > tolerance)
         if surrogate.exact is None or unreachable or surrogate.model.order < min(size, needed):
             return None
-        if surrogate.whole is not None:
+        if surrogate.whole is not None and self.method.bounded:
             if needed < size:
                 warn(
                     f"Double precision holds no model of order {needed} to this tolerance, so all "
@@ -77,7 +81,7 @@ class Selector:
                 )
             bound = min(surrogate.error, tolerance)
             return Choice(surrogate.whole, bound, bound, 0.0)
-        if needed < size or len(self.method.bounds) <= size:
+        if needed < size or len(self.method.bounds) <= size or not self.method.bounded:
             return None
         if (choice := self._best(size, 0.0)).bound > UNRELIABLE * surrogate.hsv[0]:
             return None
@@ -134,12 +138,43 @@ class Selector:
         """The bound: the method's, plus the surrogate's error, plus the model's rounding."""
         surrogate, poles, theory = self.surrogate, model.poles(), self.method.bounds[model.order]
         stable = bool((np.isfinite(poles) & (surrogate.domain.margin(poles) > 0)).all())
-        bound = theory + surrogate.error if self.method.bounded else np.nan
+        bound = self._distance(model, theory) + surrogate.error if stable else np.inf
         error = largest_error(surrogate.samples, model)
-        if stable and self.method.bounded:
+        if stable and not self.method.bounded:
+            model = replace(model, report=model.report | {"measured_error": float(bound)})
+        elif stable:
             if surrogate.exact is not None:
                 bound = max(bound, error, surrogate.exact.error(model, bound).bound)
+            bound = max(bound, _BESIDE_PEAK * largest_error(surrogate.peaks, model))
             bound += model_rounding(model, poles, surrogate.domain)
-        allowance = bound - theory if self.method.bounded else surrogate.error
-        choice = Choice(model, float(bound), allowance, error)
+        choice = Choice(model, float(bound), bound - theory, error)
+        if not self.method.bounded:
+            choice = Choice(model, np.nan, surrogate.error, error)
         return choice.checked(model.order + surrogate.unstable.order, stable)
+
+    def _distance(self, model: Model, theory: float) -> float:
+        """The theory's bound, or more if the model is shown to be further from the surrogate."""
+        surrogate, least = self.surrogate, theory * self.method.bounded
+        if surrogate.reference is not None:
+            return max(least, surrogate.reference.distance(model, least))
+        if self.method.guaranteed or (surrogate.exact is not None and self.method.bounded):
+            return theory
+        # The last states may be rounding errors, which no model needs and which can be unstable.
+        order = int(np.count_nonzero(surrogate.tails > max(surrogate.error, 1e-3 * theory)))
+        order = min(max(order, model.order), surrogate.model.order)
+        own, rest = (
+            Reference.of(surrogate.model.leading(order), surrogate.domain),
+            surrogate.tails[order],
+        )
+        return max(least, own.distance(model, least - rest) + rest)
+
+    def _within(self, order: int, tolerance: float) -> Choice:
+        """A model without a bound is held to the tolerance by its measured error."""
+        choice = self._best(order, tolerance)
+        if (measured := choice.model.report.get("measured_error", 0.0)) > tolerance:
+            raise FailedCheck(
+                f"This method has no bound for this system, and its model of order {order} has a "
+                f"measured error of {measured:.2e}, above the tolerance {tolerance:.2e}. Use "
+                "method 'bt'."
+            )
+        return choice

@@ -32,6 +32,7 @@ class Multigrid(Solver):
     """CG for definite members and BiCGStab for the others, with one V-cycle per iteration."""
 
     name = "amg"
+    direct = False
 
     @classmethod
     def unsuited(cls, family: MatrixFamily) -> str | None:

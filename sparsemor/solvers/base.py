@@ -19,6 +19,8 @@ class Factor(ABC):
     direct: bool = True
     #: True if the method itself guarantees a small residual, so that none need be checked.
     trusted: bool = False
+    #: True if the pivots have shown that M, perhaps with scaled rows, is symmetric and definite.
+    definite: bool = False
 
     @abstractmethod
     def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
@@ -63,6 +65,7 @@ class Solver(ABC):
     """Analyses the pattern of a matrix family once, and factors its members."""
 
     name: ClassVar[str]
+    direct: ClassVar[bool] = True
     #: For a distributed solver, the bytes that each rank holds of the latest factor.
     rank_memory: list[int] | None = None
 

@@ -53,7 +53,7 @@ class Cholmod(Solver):
 
 class _CholmodFactor(RealOrComplexFactor):
     dtype = np.dtype(float)
-    trusted = True
+    trusted = definite = True
 
     def __init__(self, cholesky: Any, sign: int) -> None:
         self._cholesky, self._sign = cholesky, sign

@@ -203,7 +203,7 @@ class _ManagedFactor(Factor):
         self._attempts = solver.attempts(shift)
         with self._manager.timed():
             self._factor = next(self._attempts)
-        self.direct = self._factor.direct
+        self.direct, self.definite = self._factor.direct, self._factor.definite
 
     def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
         self._manager.usage.solves += rhs.shape[1]

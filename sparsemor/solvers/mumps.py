@@ -146,7 +146,13 @@ class Mumps(Solver):
         instance = self._instance(matrix)
         self.rank_memory = instance.factor(matrix.data)
         self._entries = sum(self.rank_memory) / matrix.dtype.itemsize / (2 - self.family.symmetric)
-        return _MumpsFactor(self._idle, instance)
+        factor = _MumpsFactor(self._idle, instance)
+        negative = instance.context.get_infog(12)  # pivots, of a real symmetric matrix
+        factor.definite = bool(self.family.definite_sign(shift)) and negative in (
+            0,
+            self.family.size,
+        )
+        return factor
 
     def memory(self, shift: complex) -> int:
         instance = self._instance(self._pattern.at(shift))

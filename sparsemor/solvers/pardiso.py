@@ -108,7 +108,7 @@ class _PardisoFactor(RealOrComplexFactor):
     ) -> None:
         self._idle, self._kind, self._handle, self._sign = idle, kind, handle, sign
         self.dtype = dtype
-        self.trusted = kind[0] == DEFINITE
+        self.trusted = self.definite = kind[0] == DEFINITE
 
     def _solve(self, rhs: Array, transposed: bool, tolerance: float) -> Array:
         transposed = transposed and self._kind[0] in (GENERAL, COMPLEX_GENERAL)

@@ -18,7 +18,7 @@ class RefinedFactor(Factor):
     trusted = True
 
     def __init__(self, inner: Factor, matrix: Sparse) -> None:
-        self._inner, self._matrix = inner, matrix
+        self._inner, self._matrix, self.definite = inner, matrix, inner.definite
         self._sound: set[bool] = set()
         self._magnitudes = sp.csr_array(
             (np.abs(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape

@@ -29,13 +29,16 @@ def symmetrising_rows(terms: Sequence[Sparse]) -> Array | None:
         ratios = np.ldexp(np.round(2 * fractions) / 2, exponents)
         edges = sp.csr_array((ratios, term.indices, term.indptr), shape=term.shape)
         graph = graph + edges - edges.multiply(graph != 0)
-    rows = _along_tree(graph)
-    if rows is None or not all(is_symmetric(sp.diags_array(rows) @ term) for term in terms):
+    rows = along_tree(graph)
+    limit = 2.0**_MAX_EXPONENT
+    if not ((np.abs(rows) <= limit) & (np.abs(rows) >= 1 / limit)).all():
+        return None
+    if not all(is_symmetric(sp.diags_array(rows) @ term) for term in terms):
         return None
     return rows
 
 
-def _along_tree(graph: Sparse) -> Array | None:
+def along_tree(graph: Sparse) -> Array:
     """Multiply the edge ratios from a root of each component down to every node."""
     size = graph.shape[0]
     roots = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]
@@ -48,6 +51,4 @@ def _along_tree(graph: Sparse) -> Array | None:
     with np.errstate(over="ignore", invalid="ignore"):
         while not np.array_equal(grandparents := parents[parents], parents):
             rows, parents = rows * rows[parents], grandparents
-    magnitudes = np.abs(rows)
-    limit = 2.0**_MAX_EXPONENT
-    return rows if ((magnitudes <= limit) & (magnitudes >= 1 / limit)).all() else None
+    return rows

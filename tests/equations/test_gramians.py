@@ -69,7 +69,8 @@ def test_the_cheap_sylvester_residual_is_the_true_one():
 
 def test_one_factorisation_serves_both_gramians_and_many_steps():
     report = sm.reduce(gallery.convection_diffusion(60), rtol=1e-6).report
-    assert report["factorisations"] == len({tuple(shift) for shift in report["shifts"]}) + 1
+    shifts = len({tuple(shift) for shift in report["shifts"]})
+    assert report["factorisations"] == shifts + 2  # with those of A, and of K for the proof
     assert report["steps"] >= 3 * report["factorisations"]
 
 

@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+import scipy.linalg as la
 import scipy.sparse as sp
 
 import sparsemor as sm
+from sparsemor.pencils.cayley import CayleyPencil
 from sparsemor.pencils.contour import ContourPencil
+from sparsemor.pencils.deflated import DeflatedPencil
 from sparsemor.pencils.projected import ProjectedPencil
 from sparsemor.pencils.staircase import StaircasePencil
 from sparsemor.solvers.manager import SolverManager
@@ -38,13 +41,18 @@ def case(request):
     return pencil, oracles.full(system.E), oracles.full(system.A), *projectors
 
 
-@pytest.mark.parametrize("dual", [False, True])
-def test_operators_projectors_and_solves(case, dual):
-    pencil, E, A, left, right = case
-    if dual:
-        pencil, E, A, left, right = pencil.T, E.T, A.T, right.T, left.T
+def test_operators_projectors_and_solves(case):
+    _, _, A, left, _ = case
+    check(*case, np.linalg.solve(A, np.eye(len(A)) - left))
+
+
+def check(pencil, E, A, left, right, infinite):
+    check_one_side(pencil, E, A, left, right, infinite)
+    check_one_side(pencil.T, E.T, A.T, right.T, left.T, infinite.T)
+
+
+def check_one_side(pencil, E, A, left, right, infinite):
     identity = np.eye(len(A))
-    infinite = np.linalg.solve(A, identity - left)
     for transposed in (False, True):
         for operator, expected in (
             (pencil.apply_E, E),
@@ -63,6 +71,38 @@ def test_operators_projectors_and_solves(case, dual):
                 matrix @ pencil.factor(shift).solve(identity, transposed=transposed), identity
             )
     assert np.array_equal(identity, np.eye(len(A)))
+
+
+@pytest.mark.parametrize("index", [0, 2])
+def test_a_deflated_pencil(index):
+    known = oracles.structured(np.random.default_rng(index), index)
+    E, A, (left, right) = (
+        oracles.full(known.system.E),
+        oracles.full(known.system.A),
+        known.projectors,
+    )
+    poles, Y, X = la.eig(A, E, left=True)
+    k = np.argmin(np.abs(poles))
+    Y, X = (la.orth(np.column_stack([V[:, k].real, V[:, k].imag])) for V in (Y, X))
+    core = X @ la.solve(Y.T @ E @ X, Y.T)
+    pencil = DeflatedPencil(sm.detect(known.system), Y, X, 0.1)
+    check(pencil, E, A, left - E @ core, right - core @ E, la.solve(A, np.eye(len(A)) - left))
+    # At the pole itself, solves stay right on what is left.
+    load = pencil.project_left(np.eye(len(A)))
+    assert np.allclose((A - poles[k] * E) @ pencil.factor(-poles[k]).solve(load), load)
+
+
+@pytest.mark.parametrize("index", [0, 2])
+def test_a_cayley_pencil(index):
+    known = oracles.structured(np.random.default_rng(index), index, discrete=True)
+    E, A, (left, right) = (
+        oracles.full(known.system.E),
+        oracles.full(known.system.A),
+        known.projectors,
+    )
+    E, A = (A + E) / np.sqrt(2), (A - E) / np.sqrt(2)
+    pencil = CayleyPencil(sm.detect(known.system))
+    check(pencil, E, A, left, right, la.solve(A, np.eye(len(A)) - left))
 
 
 def test_the_contour_says_when_it_is_not_accurate_enough():

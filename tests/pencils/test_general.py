@@ -19,7 +19,7 @@ def assert_within_bound_and_response(system, result, frequencies):
     sizes = [np.linalg.norm(oracles.response(system, 1j * w), 2) for w in frequencies]
     assert (
         oracles.errors(system, result.model, frequencies)
-        <= result.error_bound + 1e-6 * np.array(sizes)
+        <= result.error_bound + 1e-12 * np.array(sizes)
     ).all()
 
 

@@ -1,3 +1,4 @@
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 
 import sparsemor as sm
 from sparsemor import gallery, periodic
+from sparsemor.reduction.options import Target
 from tests import oracles
 
 
@@ -206,3 +208,34 @@ def test_a_singular_periodic_pencil():
     zero = [np.diag([1.0, 0])] * 2
     with pytest.raises(sm.SingularPencilError):
         sm.reduce(sm.PeriodicSystem(zero, [np.ones(2)] * 2, [np.ones(2)] * 2, E=zero))
+
+
+def lifted_by_hand(system, z):
+    """The response of the cyclic lifting, from one dense solve that splits nothing."""
+    K, rows, columns = system.period, np.cumsum([0, *map(len, system.B)]), np.cumsum([0, *system.n])
+    matrix = np.zeros((rows[-1], columns[-1]), complex)
+    for k in range(K):
+        equations, then = slice(rows[k], rows[k + 1]), (k + 1) % K
+        matrix[equations, columns[then] : columns[then + 1]] += z * oracles.full(system.E[k])
+        matrix[equations, columns[k] : columns[k + 1]] -= oracles.full(system.A[k])
+    B, C, D = (la.block_diag(*map(oracles.full, M)) for M in (system.B, system.C, system.D))
+    return C @ la.solve(matrix, B) + D
+
+
+@pytest.mark.parametrize("gramians", ["dense", "smith"])
+def test_the_bound_and_verify_against_a_lifting_by_hand(gramians):
+    system, angles = gallery.periodic_heat(6, period=3), np.linspace(0, 1, 6)
+    result = sm.reduce(system, gramians=gramians)
+    errors = [
+        la.norm(lifted_by_hand(system, z) - lifted_by_hand(result.model, z), 2)
+        for z in np.exp(1j * angles)
+    ]
+    assert result.error_bound / 100 < max(errors) <= result.error_bound
+    assert np.allclose(sm.verify(system, result, angles).errors, errors, rtol=1e-6, atol=0)
+
+
+def test_a_spoiled_periodic_model_fails_its_check():
+    source = sm.reduce(gallery.periodic_heat(6, period=3))._source
+    spoiled = dataclasses.replace(source, C=[1.01 * C for C in source.C])
+    with pytest.raises(sm.NumericalError, match="at a check point"):
+        spoiled.choose(Target(rtol=1e-4), None)

@@ -35,7 +35,17 @@ def test_two_terminals_have_no_bound(order):
         np.isnan(result.error_bound) and result.bound_kind == "none" and "no bound" in repr(result)
     )
     assert oracles.is_stable(result) and min(order - 1, 20) <= result.order <= order
-    assert oracles.errors(system, result.model, [0.1, 100]).max() < 1e-3 * result.hsv[0]
+    error = oracles.errors(system, result.model, [0, *np.geomspace(1, 1e3, 10)]).max()
+    noise = 1e-12 * np.linalg.norm(oracles.response(system, 1e3j))  # of the oracle's solves
+    assert error - noise <= result.report["measured_error"] <= 3 * error + noise
+    assert error < 1e-5 * result.hsv[0] and "measured" in repr(result)
+
+
+def test_a_model_that_misses_the_tolerance_is_an_error():
+    one_way = sm.System([[-1]], [[1, 0]], [[0], [1]])  # its cross Gramian is zero
+    with pytest.raises(sm.NumericalError, match=r"measured error of 1\.0.*'bt'"):
+        sm.reduce(one_way, method="cross")
+    assert sm.reduce(one_way, order=0, method="cross").report["measured_error"] >= 1
 
 
 @pytest.mark.parametrize("gramians", ["adi", "dense"])

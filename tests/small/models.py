@@ -141,6 +141,8 @@ def judge(seed, count=3):
         return "invented a pole", seen
     if not error <= result.error_bound:
         return "above its bound", seen
+    if error > 1e-2 * size:  # the points may have missed the highest peak
+        error, size = error_and_size(drawn.system, result.model, frequencies(drawn, 30))
     # The tolerance is 1e-4·σ1, and σ1 is at most the largest response, which the points may miss.
     sound = result.error_bound <= 1e-4 * result.hsv.max(initial=0) and error <= 1e-2 * size
-    return "right" if sound else "lost a state", seen
+    return "right" if sound and error <= result.error_bound else "lost a state", seen

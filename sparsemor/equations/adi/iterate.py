@@ -9,6 +9,7 @@ import scipy.linalg as la
 from scipy.linalg import blas
 
 from sparsemor.arrays import Array, frobenius, random_block, spectral_norm, with_floor
+from sparsemor.equations.adi.history import Event
 from sparsemor.equations.adi.ritz import Modes, RitzWindow
 from sparsemor.equations.adi.step import adi_step, step_matrices
 from sparsemor.equations.tall import TallMatrix
@@ -48,6 +49,8 @@ class Iterate:
         self.energy = self.dual_energy = 0.0  # ‖E Z‖² and ‖Z‖²
         self.active = rhs.shape[1]  # the other columns of W are small enough to sit out
         self.mixture = np.sign(random_block(self.active, 1)[:, 0])
+        #: What a `History` needs; None once the columns of Z no longer belong to single steps.
+        self.events: list[Event] | None = []
         self._window = RitzWindow(pencil.size, _window_length(pencil))
         self.assess()
 
@@ -88,13 +91,22 @@ class Iterate:
         else:
             _add(static, -(gain**2) / np.copysign(abs(shift), shift.imag), images[1])
         self._window.record(weighed, self.mixture[: self.active], gain, dynamics, start)
+        self._note(self.active)
+
+    def _note(self, event: Event) -> None:
+        if self.events is not None:
+            self.events.append(event)
 
     def state(self) -> dict[str, Any]:
         """All but Z, as plain data."""
         fields = {name.lstrip("_"): getattr(self, name) for name in _STATE}
         if self._weights is not None:
             fields["weights"] = self._weights
-        return fields | {"modes": asdict(self.modes), "window": self._window.state()}
+        return fields | {
+            "events": self.events,
+            "modes": asdict(self.modes),
+            "window": self._window.state(),
+        }
 
     @classmethod
     def restored(
@@ -103,7 +115,7 @@ class Iterate:
         side = cls(pencil, state["W"], state["static"], transposed, state.get("weights"))
         for name in _STATE:
             setattr(side, name, state[name.lstrip("_")])
-        side.Z, side.modes = Z, Modes(**state["modes"])
+        side.Z, side.modes, side.events = Z, Modes(**state["modes"]), state.get("events")
         side._window.restore(
             state["window"], lambda a, b: side._weigh(side.pencil.apply_E(Z.array(a, b)))
         )
@@ -145,6 +157,7 @@ class Iterate:
         rotation = la.eigh(sum(gram / (gram.trace() or 1) for gram in grams))[1][:, ::-1]
         self.W, self.static = (blas.dgemm(1.0, X, rotation) for X in (self.W, self.static))
         self.mixture = rotation.T @ self.mixture
+        self._note(rotation)
         parked = np.cumsum(self._column_sizes()[::-1])[::-1] * max(self._shape, 1)
         allowed = _PARKED_SHARE * target * (self.energy + self.missing)
         # Columns come back only when they must, since that restarts the Ritz window.

@@ -128,7 +128,7 @@ class AdiIteration:
         if sum(Z.columns for Z in factors) >= 0.8 * sum(side.Z.columns for side in self.sides):
             return False
         for side, Z in zip(self.sides, factors, strict=True):
-            side.Z = Z
+            side.Z, side.events = Z, None
             side.forget_history()
         return True
 

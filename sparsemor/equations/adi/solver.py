@@ -41,6 +41,8 @@ class AdiSolver:
         self._cleared: list[complex] = []  # Ritz values that looked unstable, and were not
         self._saved = None if checkpoint is None else SavedIteration(checkpoint)
         self.notes: dict[str, Any] = {}
+        #: The factor of A, from the start of an iteration until its first round.
+        self.at_zero: list[Factor] = []
         if self._saved and (restored := self._saved.restore(problem, given, settings)):
             self.pencil, self.iteration, self._cleared, self.notes = restored
         else:
@@ -59,10 +61,12 @@ class AdiSolver:
                 )
             working = continuous(self.pencil, domain)
             self.iteration = AdiIteration.start(working, self.given, self.settings, factor, slowest)
+            self.at_zero[:] = [factor]
 
     def advance(self, target: float, notes: dict[str, Any]) -> Factor | None:
         """Finish a round, or take a new one. Returns the factorisation if it is a new one."""
         adi, shifts = self.iteration, self.iteration.shifts
+        self.at_zero.clear()
         if len(shifts) >= MAX_STEPS or (shifts and abs(shifts[-1]) > _RUNAWAY * abs(shifts[0])):
             raise ConvergenceError(
                 f"After {len(shifts)} ADI steps the Gramians still lack about {adi.error:.1e} of "
@@ -121,9 +125,13 @@ class AdiSolver:
         if self._saved:
             self._saved.save(self.pencil, self.iteration, self._cleared, notes)
 
+    def release_factors(self) -> None:
+        self._factors.clear()
+
     def release(self) -> None:
         """Free what only further steps would need."""
         self._factors.clear()
+        self.at_zero.clear()
         self.problem.manager.release()
         for side in self.iteration.sides:
             side.forget_history()

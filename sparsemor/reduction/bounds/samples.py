@@ -7,11 +7,13 @@ import numpy as np
 
 from sparsemor.arrays import Array, Matrix, dense, spectral_norm, with_floor
 from sparsemor.equations.improper import Polynomial
+from sparsemor.equations.refinement import refined_response
 from sparsemor.equations.sensitivity import response_rounding
 from sparsemor.errors import SingularMatrixError
 from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.model import Model
 from sparsemor.solvers.base import Factor
+from sparsemor.system import WIDE
 
 # The exact parts are subtracted from a sample, which costs this share of their size in accuracy.
 _CANCELLATION = 1e-8
@@ -19,7 +21,7 @@ _ITERATIVE_TOLERANCE = 1e-10
 # Where the kept poles outweigh the rest by this much, rounding in their position can show.
 _DROWNED = 10.0
 _SHARP = 1e-6  # damping ratio below which rounding shows in the height of a peak
-_SPREAD_SAMPLES, _PEAK_SAMPLES = 6, 3
+_SPREAD_SAMPLES, _PEAK_SAMPLES, _SHARP_SAMPLES = 6, 3, 40
 _BEYOND = 100.0 ** np.arange(1, 8)  # times the fastest pole, where a rank decision can show
 
 
@@ -66,15 +68,51 @@ def boundary_samples(
     problem: Problem, polynomial: Polynomial, unstable: Model, poles: Array
 ) -> list[Sample]:
     """At the sharpest resonances, across the poles, and on until the data's last digits decide."""
-    domain, samples = problem.domain, []
+    domain = problem.domain
     if not len(rates := domain.rates(poles)):
         return []
-    sizes, resonant = np.abs(rates), rates[rates.imag > 0]
-    peaks = resonant[np.argsort(-resonant.real / resonant.imag)[:_PEAK_SAMPLES]].imag
-    far = sizes.max() * _BEYOND if problem.pencil.accuracy and not domain.discrete else []
-    frequencies = np.concatenate(
-        [peaks, np.geomspace(sizes.min() / 10, sizes.max(), _SPREAD_SAMPLES), far]
-    )
+    sizes = np.abs(rates)
+    far = sizes.max() * _BEYOND if problem.pencil.accuracy and not domain.discrete else np.zeros(0)
+    spread = np.geomspace(sizes.min() / 10, sizes.max(), _SPREAD_SAMPLES)
+    near = np.append(_sharpest(rates)[:_PEAK_SAMPLES], spread)
+    return _samples_at(problem, polynomial, unstable, poles, near, far)
+
+
+def further_samples(
+    problem: Problem, polynomial: Polynomial, unstable: Model, poles: Array
+) -> list[Sample]:
+    """At the next resonances, and between the points of `boundary_samples`."""
+    if not len(rates := problem.domain.rates(poles)):
+        return []
+    spread = np.geomspace(np.abs(rates).min() / 10, np.abs(rates).max(), 2 * _SPREAD_SAMPLES - 1)
+    near = np.append(_sharpest(rates)[_PEAK_SAMPLES : _PEAK_SAMPLES + 2], spread[1::2])
+    return _samples_at(problem, polynomial, unstable, poles, near, np.zeros(0))
+
+
+def sharp_samples(problem: Problem, polynomial: Polynomial, poles: Array) -> list[Sample]:
+    """Refined values at the peaks whose height the rounding of a reduction can change."""
+    pencil, rates, samples = problem.pencil, problem.domain.rates(poles), []
+    if pencil.sparse_pair() is None or problem.B.shape[1] > WIDE:
+        return []
+    peaks = _sharpest(rates[-rates.real < _SHARP * rates.imag])[:_SHARP_SAMPLES]
+    for point in problem.domain.points(peaks).tolist():
+        with suppress(SingularMatrixError):
+            factor, B = pencil.factor(-point), dense(problem.B)
+            value, error = refined_response(pencil, factor, point, B, problem.C, None)
+            slack = error + polynomial.uncertainty(point)
+            samples.append(Sample(point, value - polynomial(point), slack))
+    return samples
+
+
+def _sharpest(rates: Array) -> Array:
+    resonant = rates[rates.imag > 0]
+    return resonant[np.argsort(-resonant.real / resonant.imag)].imag
+
+
+def _samples_at(
+    problem: Problem, polynomial: Polynomial, unstable: Model, poles: Array, near: Array, far: Array
+) -> list[Sample]:
+    domain, frequencies, samples = problem.domain, np.append(near, far), []
     for frequency, point in zip(frequencies, domain.points(frequencies).tolist(), strict=True):
         # Beside a pole that is kept, the stable part drowns in that pole's rounding errors.
         if np.abs(unstable.poles() - point).min(initial=np.inf) <= 1e-3 * abs(point):

@@ -16,12 +16,14 @@ class Approximations:
 
     `models(order)` gives realisations of one model, the preferred one first, or none if the method
     has no model of that order. Unless `bounded`, the `bounds` only guide the choice of an order.
+    Unless `guaranteed` by a theorem, each model's distance from the surrogate is bounded directly.
     """
 
     bounds: Array
     models: Callable[[int], Iterable[Model]]
     bounded: bool = True
     report: dict[str, Any] = field(default_factory=dict)
+    guaranteed: bool = True
 
 
 @dataclass(frozen=True)

@@ -28,12 +28,13 @@ def cross_gramian_reduction(surrogate: Surrogate, options: Options) -> Approxima
     cuts = _common_cuts(S, T, most)
     U, V = U[:, : max(cuts)], V[:, : max(cuts)]
     largest = balanced.projected(U, V) if factors is None else factors.project(U, V)
-    bounded = _is_symmetric(surrogate.samples)
+    bounded = _is_symmetric(surrogate.samples + surrogate.calibration)
     return Approximations(
         discarded_sums(surrogate.hsv if bounded else magnitudes)[: max(cuts) + 1],
         lambda order: [balancing_free(largest, order)] if order in cuts else [],
         bounded,
         {"cross_gramian_magnitudes": magnitudes.tolist()},
+        guaranteed=bounded and balanced.B.shape[1] == 1,  # else symmetry was only sampled
     )
 
 

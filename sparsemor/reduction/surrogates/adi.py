@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,14 @@ import scipy.linalg as la
 
 from sparsemor.arrays import EPS, Array, dense, numerical_rank
 from sparsemor.equations.adi.iteration import AdiSettings
+from sparsemor.equations.dissipation.energy import NoProof
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.tall import extend_product
 from sparsemor.errors import ConvergenceError, ToleranceError
 from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.bounds.estimate import SAFETY, Mark, estimated_error, factor_sizes
-from sparsemor.reduction.bounds.samples import cancellation, is_lost
+from sparsemor.reduction.bounds.proof import Proof
+from sparsemor.reduction.bounds.samples import Sample, cancellation, is_lost
 from sparsemor.reduction.options import Demand, Target
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.base import GramianFactors, Surrogate
@@ -24,6 +26,8 @@ from sparsemor.reduction.surrogates.sampling import SampledAdi
 logger = logging.getLogger(__name__)
 
 _LEAST_ERROR = 1e-19
+_PROVED_SAFETY = 3.0  # about what the proved remainder is above the loss in the Hankel values
+_DETOURS = 8  # resonances that get a shift of their own, once the estimate was content
 # A model that needs more states than this is not worth calling reduced.
 MAX_ORDER = 600
 _FIRST_LOOK, MAX_COLUMNS = 600, 4000  # columns
@@ -47,7 +51,7 @@ class AdiSource:
         saved = self._run.solver.notes.get("source", {})
         self._marks: list[Mark] = saved.get("marks", [])
         self._next_look, self._goal = saved.get("next_look", _FIRST_LOOK), saved.get("goal", 0.0)
-        self._target = saved.get("target")
+        self._target, self._detours = saved.get("target"), 0
 
     def _notes(self) -> dict[str, Any]:
         state = {"marks": self._marks, "next_look": self._next_look}
@@ -58,7 +62,8 @@ class AdiSource:
         if self._target != asdict(demand.target):
             # Until the Hankel values are known, take them to fall tenfold each from ‖Z‖‖Y‖/3.
             guess = 10.0 ** -np.arange(20) * (1e5 * (demand.target.tol or 1e-5))
-            share = demand.error(guess) / guess[0] / (3 * SAFETY[run.adi.pencil.self_adjoint])
+            safety = _PROVED_SAFETY if run.proof else SAFETY[run.adi.pencil.self_adjoint]
+            share = demand.error(guess) / guess[0] / (3 * safety)
             self._goal, self._target = max(share, 1e-12), asdict(demand.target)
         while True:
             adi = run.adi
@@ -66,13 +71,14 @@ class AdiSource:
                 if (surrogate := self._look(demand)) is not None:
                     return surrogate
                 self._marks.append((adi.error, adi.sides[0].Z.columns, adi.sides[1].Z.columns))
-            run.advance(self._goal, self._notes())
+            if run.adi is adi:
+                run.advance(self._goal, self._notes())
             if run.adi is not adi:  # unstable poles were set aside
                 self._marks, self._hankel, self._next_look = [], np.zeros((0, 0)), _FIRST_LOOK
 
     def _look(self, demand: Demand) -> Surrogate | None:
         """The surrogate, if the factors are good enough; else set the next goal."""
-        adi, columns = self._run.adi, self._run.adi.columns
+        run, adi, columns = self._run, self._run.adi, self._run.adi.columns
         if columns > self._column_limit and adi.error > 100 * self._goal:
             raise ConvergenceError(
                 f"No small model was found: the Gramian factors have {columns} columns and "
@@ -83,28 +89,56 @@ class AdiSource:
         if adi.error > self._goal and columns < self._next_look:
             return None
         hsv = self._hankel_values()
+        need = demand.error(hsv, run.unstable.order)
         error = estimated_error(adi, self._hankel, hsv, self._marks)
-        need = demand.error(hsv, self._run.unstable.order)
+        if run.proof is not None:
+            try:
+                error, surrogate = self._prove(run.proof, demand, hsv)
+                if surrogate is not None:
+                    return surrogate
+                need = demand.proved_error(hsv)
+            except NoProof as failure:
+                run.give_up_proof(str(failure))
         logger.debug("%d columns: error %.1e, wanted %.1e", columns, error, need)
-        if error <= need:
-            return self._finish(demand, error)
-        if adi.error <= _LEAST_ERROR:  # so small an estimate is itself lost in rounding
-            return self._finish(demand, error + 10 * EPS * factor_sizes(adi))
+        if run.proof is None and (error <= need or adi.error <= _LEAST_ERROR):
+            tests, lead = run.search_boundary(10 * max(need, error))
+            self._detours += 1
+            if lead and self._detours <= _DETOURS and run.damp(lead, self._goal, self._notes()):
+                return None
+            # So small an estimate is itself lost in rounding.
+            error += 10 * EPS * factor_sizes(adi) * (error > need)
+            return self._finish(demand, error, tests).calibrated(run.samples)
         if adi.error < 1e-3:
             self._goal = max(0.7 * adi.error * need / error, _LEAST_ERROR, 1e-5 * adi.error)
         if columns >= self._next_look:
             _check_reducible(hsv, demand.target)
-            if numerical_rank(hsv) < columns / 2 and adi.compress():
+            if run.proof is None and numerical_rank(hsv) < columns / 2 and adi.compress():
                 self._marks, self._hankel = [], np.zeros((0, 0))
             self._next_look = 400 + int(1.3 * adi.columns)
         return None
+
+    def _prove(self, proof: Proof, demand: Demand, hsv: Array) -> tuple[float, Surrogate | None]:
+        """The remainder, and the surrogate if that is small enough."""
+        run, largest, need = self._run, float(hsv.max(initial=0)), demand.proved_error(hsv)
+        error, exhausted = proof.remainder(), run.adi.error <= _LEAST_ERROR
+        if error > need and not exhausted:
+            if run.adi.columns > self._column_limit:
+                raise NoProof("it dissipates too little for the proof to converge")
+            return error, None
+        error = proof.remainder(inexact=True) if run.inexact else error
+        total = error + proof.rounding(largest)
+        if total > demand.room(hsv):
+            raise NoProof("the rounding terms of the proof are above the tolerance")
+        reference = proof.reference(run.inexact)
+        surrogate = self._finish(demand, 0.0, list(run.samples))
+        return error, replace(surrogate, error=total, proved=True, reference=reference)
 
     def _hankel_values(self) -> Array:
         pencil, sides = self._run.solver.pencil, self._run.adi.sides
         self._hankel = extend_product(self._hankel, pencil, sides[1].Z, sides[0].Z)
         return la.svdvals(self._hankel) if self._hankel.size else np.zeros(0)
 
-    def _finish(self, demand: Demand, error: float) -> Surrogate:
+    def _finish(self, demand: Demand, error: float, tests: list[Sample]) -> Surrogate:
         run, adi = self._run, self._run.adi
         report, drift = run.finish(self._notes())
         Z, Y = (side.Z for side in adi.sides)
@@ -119,13 +153,13 @@ class AdiSource:
             False,
             self._problem.domain,
             run.unstable,
-            list(run.samples),
+            tests,
             report,
             improvable=adi.error > _LEAST_ERROR,
             lost=largest <= 100 * EPS * scale
             and is_lost(self._problem, run.samples, 1e-90 * scale),
             paired=factors if adi.paired else None,
-        ).calibrated()
+        )
 
 
 def _check_reducible(values: Array, target: Target) -> None:

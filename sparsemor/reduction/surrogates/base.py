@@ -12,6 +12,7 @@ from sparsemor.domain import Domain
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.pencils.base import Pencil
 from sparsemor.reduction.bounds.exact_response import ExactResponse
+from sparsemor.reduction.bounds.reference import Reference
 from sparsemor.reduction.bounds.samples import Sample, largest_error
 from sparsemor.reduction.model import Model, project
 from sparsemor.reduction.options import Demand
@@ -30,9 +31,10 @@ class GramianFactors:
     Y: TallMatrix
     Z: TallMatrix
     hankel: Array
+    sharp: bool = False
 
     def project(self, U: Array, V: Array) -> Model:
-        return project(self.pencil, self.B, self.C, self.Y.times(U), self.Z.times(V))
+        return project(self.pencil, self.B, self.C, self.Y.times(U), self.Z.times(V), self.sharp)
 
     def balanced(self, demand: Demand | None) -> tuple[Model, Array]:
         """Steps 6, 8 and 9 of Stykel's Algorithm 3.1. Without a demand, no state is left out."""
@@ -48,6 +50,8 @@ class Surrogate:
 
     `hsv` may go on beyond its order. A truncation of it that is left with the error `tails[order]`
     by the theory misses the system by `error` more, at most if `proved`, and else by estimate.
+    If there is a `reference`, `error` is the system's distance from that. Each model is tested at
+    the `samples`, which have no part in `error`.
     """
 
     model: Model
@@ -62,8 +66,12 @@ class Surrogate:
     improvable: bool = False
     #: Whether the response is below what the rounding of the data leaves open.
     lost: bool = False
-    #: The part of `error` that was measured at the samples.
+    #: The part of `error` that was measured, and where.
     miss: float = 0.0
+    calibration: list[Sample] = field(default_factory=list)
+    reference: Reference | None = None
+    #: Exact values at peaks so sharp that each model's own rounding shows there.
+    peaks: list[Sample] = field(default_factory=list)
     #: For the cross Gramian, factors whose columns are in step.
     paired: GramianFactors | None = None
     #: For a small system: its exact response; the system itself, if it is stable with a regular
@@ -77,14 +85,15 @@ class Surrogate:
         """For each order, twice the sum of the Hankel values beyond it."""
         return discarded_sums(self.hsv)[: self.model.order + 1]
 
-    def calibrated(self) -> "Surrogate":
-        """With the error added that a model which truncates next to nothing has at the samples."""
+    def calibrated(self, samples: list[Sample]) -> "Surrogate":
+        """Plus the error that a model which truncates next to nothing has at these samples."""
         start = min(int(np.count_nonzero(self.tails > self.error / 4)), self.model.order)
         excess = min(
-            largest_error(self.samples, self.model.leading(order)) - self.tails[order]
+            largest_error(samples, self.model.leading(order)) - self.tails[order]
             for order in range(max(start - 1, 0), min(start + 2, self.model.order) + 1)
         )
-        return replace(self, error=self.error + 2 * max(excess, 0), miss=2 * max(excess, 0))
+        miss = 2 * max(excess, 0)
+        return replace(self, error=self.error + miss, miss=miss, calibration=list(samples))
 
 
 class Source(Protocol):

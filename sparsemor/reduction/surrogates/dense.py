@@ -18,7 +18,14 @@ from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.cayley import continuous
 from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.bounds.exact_response import ExactResponse
-from sparsemor.reduction.bounds.samples import Sample, boundary_samples, cancellation, is_lost
+from sparsemor.reduction.bounds.samples import (
+    Sample,
+    boundary_samples,
+    cancellation,
+    further_samples,
+    is_lost,
+    sharp_samples,
+)
 from sparsemor.reduction.exact_parts import unstable_part
 from sparsemor.reduction.model import Basis, Model
 from sparsemor.reduction.options import Demand
@@ -36,18 +43,24 @@ class DenseSource:
         problem.manager.require(160 * pencil.size * finite, "the dense path")
         self._form = form = FiniteSchurForm(pencil, problem.domain).stable_part()
         self._unstable, self._exact = unstable_part(form.pencil, problem.B, problem.C), None
+        self._peaks: list[Sample] = []
         if not form.poles.size:
             check_count(self._unstable.order)  # else the whole model would come back unreduced
         if form.poles.size and is_tiny(pencil.size, *problem.D.shape):
             poles = accurate_poles(form.pencil, problem.domain, form.poles)
             self._exact = ExactResponse.of(problem, polynomial, self._unstable, poles)
-            self._samples = self._exact.samples()
+            self._samples = self._tests = self._exact.samples()  # each model is bounded directly
         else:
-            self._samples = boundary_samples(problem, polynomial, self._unstable, form.poles)
+            parts = problem, polynomial, self._unstable, form.poles
+            self._samples, self._tests = boundary_samples(*parts), further_samples(*parts)
+            self._peaks = (
+                [] if self._unstable.order else sharp_samples(problem, polynomial, form.poles)
+            )
 
     def surrogate(self, demand: Demand) -> Surrogate:
         if self._exact is None:
-            return self._by_schur(demand).calibrated()
+            surrogate = self._by_schur(demand).calibrated(self._samples)
+            return replace(surrogate, peaks=self._peaks)
         with suppress(NumericalError):
             first = self._by_schur(demand)
             enough = max(demand.error(first.hsv, self._unstable.order), _ACCURATE * first.hsv[0])
@@ -85,7 +98,13 @@ class DenseSource:
     def _balanced(self, pencil: Pencil, Y: Array, Z: Array, hankel: Array) -> Surrogate:
         problem, working = self._problem, continuous(pencil, self._problem.domain)
         factors = GramianFactors(
-            pencil, problem.B, problem.C, TallMatrix.of(Y), TallMatrix.of(Z), hankel
+            pencil,
+            problem.B,
+            problem.C,
+            TallMatrix.of(Y),
+            TallMatrix.of(Z),
+            hankel,
+            bool(self._peaks),
         )
         model, hsv = factors.balanced(None)
         residuals = {
@@ -101,7 +120,7 @@ class DenseSource:
             True,
             problem.domain,
             self._unstable,
-            self._samples,
+            self._tests,
             {"gramians": "dense", "residuals": residuals},
             exact=self._exact,
             whole=self._exact.whole if self._exact and is_whole else None,

@@ -7,6 +7,7 @@ steps leave A Z = E Z Ã + W Lᵀ and B = W − E Z L, where Ã and L depend on 
 is negligible, the Sylvester equation for YᵀE Z is the small Lyapunov equation of that system.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,35 +34,52 @@ _FIRST_GOAL, _LEAST_ERROR = 1e-14, 1e-28
 
 class OneSidedSource:
     def __init__(
-        self, problem: Problem, polynomial: Polynomial, settings: AdiSettings, monitor: Monitor
+        self,
+        problem: Problem,
+        polynomial: Polynomial,
+        settings: AdiSettings,
+        monitor: Monitor,
+        missing: str | None = None,
     ) -> None:
         self.problem = problem
-        self.run = SampledAdi(problem, polynomial, [dense(problem.B)], settings, monitor)
+        self.run = SampledAdi(problem, polynomial, [dense(problem.B)], settings, monitor, missing)
 
     def surrogate(self, demand: Demand) -> Surrogate:
         run, goal = self.run, _FIRST_GOAL
         while True:
             report, drift = self.converge(goal, {})
-            error, exhausted = self._neglected(), run.adi.error <= _LEAST_ERROR
+            error = run.proof.remainder() if run.proof else self._neglected()
+            exhausted = run.adi.error <= _LEAST_ERROR
             # The first estimate of σ1 is free; the small system is built only when it may do.
             rough = max(spectral_norm(sample.value) for sample in run.samples) / 2
             need = demand.error(rough * 10.0 ** -np.arange(8))
             if error <= need or exhausted or goal < _FIRST_GOAL:
-                products = self._products()
+                outputs = self._outputs()
+                products = self._products(outputs)
                 values = la.svdvals(products[0]) if products[0].size else np.zeros(0)
                 need = demand.error(values, run.unstable.order)
+                need = demand.proved_error(values) if run.proof else need
                 if error <= need or exhausted:
                     break
             goal = max(0.3 * run.adi.error * (need / error) ** 2, _LEAST_ERROR)
-        poles, heights = self._peaks()
-        if len(
-            poles
-        ):  # the small system is exact at the shifts, so it is checked where it is worst
-            pole = poles[np.argmax(heights)]
-            frequency = abs(pole.imag) if abs(pole.imag) > -pole.real else abs(pole)
-            run.sample_at(self.problem.domain.from_half_plane(1j * frequency))
-        error += drift * values.max(initial=0)
-        return self.balanced(run.adi.sides[0].Z, products, demand, error, report, not exhausted)
+        Z, largest = run.adi.sides[0].Z, values.max(initial=0)
+        if proof := run.proof:
+            error = proof.remainder(run.inexact) + proof.rounding(largest)
+            if error <= demand.room(values):
+                surrogate, basis = self.balanced(Z, products, demand, error, report, not exhausted)
+                reference = proof.one_sided_reference(outputs, basis)
+                return replace(
+                    surrogate, samples=list(run.samples), proved=True, reference=reference
+                )
+            run.give_up_proof("the rounding terms of the proof are above the tolerance")
+            (report, drift), error = run.finish({}), self._neglected()
+        error += drift * largest
+        return self.tested(self.balanced(Z, products, demand, error, report, not exhausted)[0])
+
+    def tested(self, surrogate: Surrogate) -> Surrogate:
+        """The small system is exact at the shifts, so it is tested where it is worst."""
+        tests = self.run.search_boundary(10 * surrogate.error)[0]
+        return replace(surrogate, samples=tests).calibrated(self.run.samples)
 
     def converge(self, goal: float, notes: dict[str, Any]) -> tuple[dict[str, Any], float]:
         while (adi := self.run.adi).error > goal or adi.round:
@@ -78,8 +96,11 @@ class OneSidedSource:
     def balanced(
         self, Z: TallMatrix, products: tuple[Array, Array, Array], demand: Demand, error: float,
         report: dict[str, Any], improvable: bool,
-    ) -> Surrogate:  # fmt: skip
-        """From YᵀE Z, YᵀA Z and YᵀB. There is no left basis: that would take solves of its own."""
+    ) -> tuple[Surrogate, Array]:  # fmt: skip
+        """From YᵀE Z, YᵀA Z and YᵀB; and the V for which Z V is its right basis.
+
+        There is no left basis: that would take solves of its own.
+        """
         run, (U, hsv, Vt) = self.run, singular_triples(products[0])
         error += 1000 * EPS * hsv.max(initial=0)
         # Values far below the error belong to that of Z, not to the system.
@@ -91,8 +112,8 @@ class OneSidedSource:
         model = Model(
             np.eye(order), U.T @ products[1] @ V, U.T @ products[2], C, None, Basis(right)
         )
-        parts = self.problem.domain, run.unstable, list(run.samples), report, improvable
-        return Surrogate(model, hsv, error, False, *parts, lost=not hsv.any()).calibrated()
+        parts = model, hsv, error, False, self.problem.domain, run.unstable
+        return Surrogate(*parts, [], report, improvable, lost=not hsv.any()), V
 
     def _peaks(self) -> tuple[Array, Array]:
         """The modes left in W, and the height of each one's resonance relative to ‖Z‖."""
@@ -108,11 +129,16 @@ class OneSidedSource:
         size = np.sqrt(self.run.adi.sides[0].dual_energy)
         return float(_SAFETY * gain * size * self._peaks()[1].sum())
 
-    def _products(self) -> tuple[Array, Array, Array]:
+    def _outputs(self) -> Array:
+        """The triangle of C Z."""
         adi, problem = self.run.adi, self.problem
         outputs = TallMatrix(problem.C.shape[0])
         for _, block in adi.sides[0].Z.blocks(width=1 if adi.pencil.size > 100_000 else 64):
             outputs.append(dense(problem.C @ block))
+        return outputs.triangle()
+
+    def _products(self, outputs: Array) -> tuple[Array, Array, Array]:
+        adi, problem = self.run.adi, self.problem
         A, B = realisation(adi.shifts, problem.B.shape[1], problem.domain.discrete)
-        L = standard_factor(A, outputs.triangle(), problem.domain)
+        L = standard_factor(A, outputs, problem.domain)
         return L.T, L.T @ A, L.T @ B  # its controllability Gramian is I

@@ -55,7 +55,7 @@ class QuadratureSource:
             "quadrature_nodes": nodes,
             "quadrature_error": quadrature.error,
         }
-        return self._narrow.balanced(
+        surrogate, _ = self._narrow.balanced(
             TallMatrix.of(Z),
             quadrature.products(),
             demand,
@@ -63,3 +63,4 @@ class QuadratureSource:
             report,
             self._goal > _LEAST_ERROR,
         )
+        return self._narrow.tested(surrogate)

@@ -1,33 +1,47 @@
 """An ADI iteration inside a reduction: it samples the response and reports its progress."""
 
+import logging
 import secrets
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sparsemor.arrays import Array, spectral_norm
 from sparsemor.checkpoints.encoding import Lasting
-from sparsemor.equations.adi.iteration import AdiIteration, AdiSettings
+from sparsemor.equations.adi.iteration import AdiIteration, AdiSettings, Round
 from sparsemor.equations.adi.solver import AdiSolver
+from sparsemor.equations.dissipation.energy import NoProof, find_energy
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.residual import true_residual
-from sparsemor.errors import SingularMatrixError
+from sparsemor.equations.sensitivity import response_rounding
+from sparsemor.errors import NumericalError, SingularMatrixError
 from sparsemor.pencils.problem import Problem
+from sparsemor.reduction.bounds.evidence import Lead, first_leads, further_leads, next_lead
+from sparsemor.reduction.bounds.proof import Proof
 from sparsemor.reduction.bounds.samples import Sample, take_sample
 from sparsemor.reduction.exact_parts import unstable_part
+from sparsemor.reduction.model import Model
 from sparsemor.reduction.progress import Monitor
 
 # Columns per terminal that a typical run holds at its peak: factor, Ritz window and basis.
 _TYPICAL_COLUMNS = 70
 # A sample costs a full iterative solve, so only every so many shifts give one.
 _ITERATIVE_STRIDE = 5
+_ROUNDINGS = 4  # of each entry, in forming and solving with A − sE
+
+logger = logging.getLogger(__name__)
 
 
 class SampledAdi:
-    """Each factorisation gives one exact value of the stable part, which `samples` collects."""
+    """Each factorisation gives one exact value of the stable part, which `samples` collects.
+
+    `proof` follows the iteration of a dissipative model. Else `missing` says what the model lacks.
+    """
 
     samples: list[Sample]
+    proof: Proof | None
     _names: list[str]
 
     def __init__(
@@ -37,7 +51,9 @@ class SampledAdi:
         given: list[Array],
         settings: AdiSettings,
         monitor: Monitor,
+        missing: str | None = None,
     ) -> None:
+        self.missing = missing
         self.problem, self._polynomial, self.monitor = problem, polynomial, monitor
         manager, size = problem.manager, problem.pencil.size
         manager.columns = sum(block.shape[1] for block in given)
@@ -64,6 +80,20 @@ class SampledAdi:
             slack = 1e-9 * spectral_norm(gain) if self.unstable.order else 0.0
             self.samples.append(Sample(problem.domain.from_half_plane(0.0), gain, slack))
 
+        self.proof, C = None, problem.C if len(adi.sides) == 1 else None
+        try:
+            if self.missing is None:
+                energy = find_energy(
+                    problem, self.solver.pencil, self.solver.at_zero, C is not None
+                )
+                self.proof = Proof(adi, energy, problem.domain, C)
+        except (NoProof, NumericalError) as failure:
+            self.give_up_proof(str(failure))
+
+    def give_up_proof(self, missing: str) -> None:
+        logger.info("the bound will be estimated: %s", missing)
+        self.proof, self.missing = None, missing
+
     def notes(self) -> dict[str, Any]:
         """What is saved beside the iteration."""
         self._names += [secrets.token_hex(6) for _ in self.samples[len(self._names) :]]
@@ -87,8 +117,7 @@ class SampledAdi:
             if factor.direct or self._shifts_seen % _ITERATIVE_STRIDE == 0:
                 point = domain.from_half_plane(-adi.shifts[-1])
                 scale = np.sqrt(2) / (1 + adi.shifts[-1]) if domain.discrete else 1.0
-                parts = self.problem, self._polynomial, self.unstable
-                self.samples.append(take_sample(*parts, point, factor, scale))
+                self.samples.append(take_sample(*self._parts, point, factor, scale))
         self.monitor.tell(
             "gramians",
             steps=len(self.adi.shifts),
@@ -97,12 +126,43 @@ class SampledAdi:
             target=goal,
         )
 
-    def sample_at(self, point: complex) -> None:
-        """One more sample, at the price of a factorisation."""
-        if all(sample.point != point for sample in self.samples):
+    def search_boundary(self, level: float) -> tuple[list[Sample], Lead | None]:
+        """Values where the remainder is largest, and a resonance at which it exceeds the level."""
+        adi, domain, parts = self.adi, self.problem.domain, self._parts
+        outputs = adi.sides[1].W.T if len(adi.sides) > 1 else self.problem.C
+        self.solver.release_factors()
+        leads, samples, worst = first_leads(adi, outputs, level), [], Lead(0j, level)
+        visited: list[float] = []
+        while (lead := next_lead(leads, visited)) is not None:
+            visited.append(lead.frequency)
+            s = 1j * lead.frequency
             with suppress(SingularMatrixError):
-                parts = self.problem, self._polynomial, self.unstable
-                self.samples.append(take_sample(*parts, point, self.problem.pencil.factor(-point)))
+                factor, point = adi.pencil.factor(-s), complex(domain.from_half_plane(s))
+                scale = np.sqrt(2) / (1 - s) if domain.discrete else 1.0
+                sample = take_sample(*parts, point, factor, scale)
+                own = response_rounding(
+                    self.problem.pencil, self.problem.B, self.problem.C, point, factor, _ROUNDINGS
+                )
+                samples.append(replace(sample, slack=sample.slack + own / abs(scale) ** 2))
+                if not adi.pencil.self_adjoint:
+                    found = further_leads(adi, outputs, factor, s, level)
+                    confirmed = [new for new in found if next_lead([new], visited[-1:]) is None]
+                    leads += found
+                    worst = max([worst, *confirmed], key=lambda lead: lead.height)
+                del factor
+        return samples, worst if worst.pole else None
+
+    @property
+    def _parts(self) -> tuple[Problem, Polynomial, Model]:
+        return self.problem, self._polynomial, self.unstable
+
+    def damp(self, lead: Lead, goal: float, notes: dict[str, Any]) -> bool:
+        """Take a shift at this resonance, unless the shifts are the user's."""
+        if self.adi.strategy.cycle:
+            return False
+        self.adi.round = Round(lead.pole, 2, goal, self.adi.error)
+        self.advance(goal, notes)
+        return True
 
     def finish(self, notes: dict[str, Any]) -> tuple[dict[str, Any], float]:
         """Save, and free memory. Gives the report, and what inexact solves add to the residual."""
@@ -110,11 +170,12 @@ class SampledAdi:
         self.solver.save(notes | self.notes())
         self.solver.release()
         residuals = recursive = [side.spectral_residual for side in adi.sides]
-        if self.inexact:
+        if self.inexact and self.proof is None:
             pairs = zip(adi.sides, adi.rhs, strict=True)
             residuals = [true_residual(side.pencil, side.Z, rhs) for side, rhs in pairs]
         report = {
             "gramians": "smith" if self.solver.settings.smith else "adi",
+            "missing_property": self.missing,
             "steps": len(adi.shifts),
             "resumed_steps": self.solver.resumed_steps,
             "columns": [side.Z.columns for side in adi.sides],

@@ -1,0 +1,1 @@
+"""Finds the energy that a pencil dissipates, in whose norm a residual bounds an error."""

@@ -1,0 +1,78 @@
+"""Proofs that a symmetric sparse matrix is definite: by its diagonal, or by Cholesky's method."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from sparsemor.arrays import EPS, Array, Sparse, frobenius, random_block
+from sparsemor.errors import NumericalError
+from sparsemor.solvers import choice
+from sparsemor.solvers.base import Factor
+from sparsemor.solvers.family import MatrixFamily
+from sparsemor.solvers.manager import SolverManager
+
+# An assembled row that sums to zero does so only to this share of its diagonal.
+ASSEMBLY = 64 * EPS
+_STRICT = 1e-9
+# Where multigrid serves, a factorisation is made only if it takes fewer operations than this.
+_AFFORDABLE = 2e11
+
+
+def margins(matrix: Sparse, weights: Array | None = None) -> Array:
+    """Λ with matrix ⪰ diag(Λ), for any positive weights: Gershgorin's discs after scaling."""
+    weights = np.ones(matrix.shape[0]) if weights is None else weights
+    diagonal = matrix.diagonal()
+    return np.asarray(diagonal + np.abs(diagonal) - abs(matrix) @ weights / weights)
+
+
+def is_dominant(matrix: Sparse, strictly: bool, weights: Array | None = None) -> bool:
+    """Semidefinite by its diagonal; `strictly` also needs a strict row in each connected part."""
+    excess, diagonal = margins(matrix, weights), matrix.diagonal()
+    if (excess < -ASSEMBLY * diagonal).any():
+        return False
+    strict = excess > _STRICT * diagonal
+    if not strictly or strict.all():
+        return True
+    count, parts = connected_components(matrix, connection="strong")
+    return len(np.unique(parts[strict])) == count
+
+
+def cholesky(manager: SolverManager, matrix: Sparse) -> Factor | None:
+    """A factor whose pivots are all positive, or None."""
+    family = MatrixFamily([matrix])
+    if family.definite_sign(0.0) <= 0:
+        return None
+    solver = manager.prepare(family, "probe")
+    if not solver.backend.direct:
+        if family.predicted_fill()[1] > _AFFORDABLE:
+            return None
+        solver.backend = choice.best_direct(family)(family)
+    try:
+        factor = solver.factor()
+    except NumericalError:
+        return None
+    return factor if factor.definite else None
+
+
+def is_semidefinite(manager: SolverManager, matrix: Sparse) -> bool:
+    """Whether raising its diagonal by rounding makes it definite, its empty rows aside."""
+    if is_dominant(matrix, strictly=False):
+        return True
+    filled = np.flatnonzero(np.diff(matrix.indptr))
+    core = matrix[filled][:, filled]
+    return cholesky(manager, core + sp.diags_array(ASSEMBLY * core.diagonal())) is not None
+
+
+def diagonal_floor(manager: SolverManager, matrix: Sparse, factor: Factor) -> Array | None:
+    """Positive Λ with matrix ⪰ diag(Λ). `factor` solves with the matrix, perhaps roughly."""
+    diagonal = matrix.diagonal()
+    if ((floor := margins(matrix)) > 0.1 * diagonal).all():
+        return floor
+    weights = np.abs(factor.solve(np.sqrt(diagonal)[:, None], tolerance=1e-5)[:, 0]) + 1e-300
+    if ((floor := margins(matrix, weights)) > 0).all():
+        return floor
+    x = weights[:, None] * (1 + random_block(len(weights), 1))
+    for _ in range(4):
+        x = factor.solve(diagonal[:, None] * x / frobenius(x), tolerance=1e-3)
+    floor = 0.5 * float((x.T @ (matrix @ x)).item() / (diagonal @ x**2).item()) * diagonal
+    return floor if cholesky(manager, matrix - sp.diags_array(floor)) else None

@@ -1,0 +1,78 @@
+"""`verify` catches what is wrong, and says when it cannot tell."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+
+import sparsemor as sm
+from sparsemor import gallery
+from tests import structures
+from tests.bounds.models import heat, hidden_resonance
+
+
+def claimed(model, bound):
+    return SimpleNamespace(model=model, error_bound=bound)
+
+
+def scaled(model, factor):
+    return sm.System(model.A, model.B, factor * model.C, model.D, model.E)
+
+
+@pytest.mark.parametrize(("omega", "zeta"), [(1e7, 1e-5), (3.3, 1e-6), (4321.0, 1e-7)])
+def test_it_finds_a_resonance_that_the_model_lacks(omega, zeta):
+    share = 0.01 * np.sqrt(omega * zeta / 100)
+    system, plain = hidden_resonance(omega, zeta, share), sm.reduce(sm.System(*heat(30)))
+    found = sm.verify(system, plain)
+    assert found.outcome == "broken" and not found.within_bound
+    assert found.frequency == pytest.approx(omega, rel=10 * zeta)
+
+
+def test_no_flat_allowance_hides_a_small_error():
+    system = gallery.heat_2d(12)
+    result = sm.reduce(system, rtol=1e-12)
+    assert sm.verify(system, result).outcome == "holds"
+    spoiled = claimed(scaled(result.model, 1 + 1e-10), result.error_bound)
+    assert sm.verify(system, spoiled).outcome == "broken"
+
+
+def test_half_the_response_of_a_fine_beam_is_not_rounding():
+    def beam(elements):
+        M, K, B, C = structures.beam(elements)
+        return sm.System.second_order(M, M + 1e-5 * K, K, B, C)
+
+    coarse = sm.reduce(beam(10))
+    spoiled = claimed(scaled(coarse.model, 1.5), coarse.error_bound)
+    assert sm.verify(beam(1000), spoiled, [0, 52.5]).outcome == "broken"
+
+
+def test_an_unstable_model_is_remarked_on():
+    system = gallery.heat_2d(25)
+    result = sm.reduce(system)
+    E, A = (la.block_diag(M, x) for M, x in ((result.model.E, 1), (result.model.A, 5)))
+    junk = sm.System(A, np.append(result.model.B, 1e-4), np.append(result.model.C, 1e-4), E=E)
+    without, with_bound = sm.verify(system, junk), sm.verify(system, claimed(junk, 1.0))
+    assert without.outcome == "cannot tell" and without.within_bound is True
+    assert "unstable" in repr(without) and without.unstable_poles == pytest.approx([5])
+    assert with_bound.outcome == "broken"
+
+
+def test_a_pole_that_both_models_have_is_no_fault():
+    base = gallery.heat_2d(25)
+    system = sm.System(base.A + 30 * sp.eye_array(base.n), base.B, base.C)
+    with pytest.warns(sm.SparsemorWarning, match="unstable"):
+        assert sm.verify(system, sm.reduce(system)).outcome == "holds"
+
+
+def test_it_cannot_tell_below_rounding():
+    system = gallery.heat_2d(15)
+    found = sm.verify(system, claimed(system, 1e-25), [0, 10])
+    assert found.outcome == "cannot tell" and "cannot tell" in repr(found) and found.within_bound
+
+
+def test_sharp_peaks_are_measured_in_higher_precision(models):
+    system = sm.load(models / "slicot/peec.mat")
+    found = sm.verify(system, sm.reduce(system))
+    assert found.error < 2e-5 and found.outcome == "holds"
