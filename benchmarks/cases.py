@@ -5,12 +5,13 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import eigsh, splu
 
 import sparsemor as sm
 
@@ -65,11 +66,16 @@ LARGE = {
     "periodic-10x100k": Case(lambda: sm.gallery.periodic_heat(316, period=10)),
     "periodic-40x100k": Case(lambda: sm.gallery.periodic_heat(316, period=40)),
 }
+_AUDIBLE = {"band": (0, 2 * np.pi * 20e3), "rtol": 1e-4}
+STRUCTURES = {
+    f"cantilever-{name}": Case(partial(sm.gallery.cantilever, k, rayleigh=(1, 1e-7)), _AUDIBLE)
+    for name, k in (("47k", 14), ("520k", 32))
+}
 ON_RANKS = {
     f"heat3d-27k-mumps-{ranks}": Case(_gallery("heat3d", 27_000), {"solver": "mumps"}, ranks=ranks)
     for ranks in (1, 2)
 }
-CASES = BESIDE_PYMOR | VARIANTS | LARGE | ON_RANKS
+CASES = BESIDE_PYMOR | VARIANTS | LARGE | STRUCTURES | ON_RANKS
 # Short runs, and runs that differ by a few per cent, are at the mercy of the machine.
 REPEATS = dict.fromkeys(BESIDE_PYMOR | VARIANTS, 3)
 
@@ -93,7 +99,10 @@ def error_over_bound(system: Any, result: Any) -> float:
                 )
             )
         )
-        verification = sm.verify(system, result, [0, np.median(poles), poles.max()])
+        frequencies = np.clip([0, np.median(poles), poles.max()], *(result.band or (0, np.inf)))
+        verification = sm.verify(
+            system, result, frequencies[:: 1 + 2 * (system.n > 10**6 and bool(result.band))]
+        )
     if not verification.within_bound:
         raise AssertionError(verification)
     return verification.error / result.error_bound
@@ -119,4 +128,12 @@ def yardstick() -> float:
     matrix = sp.csc_array(100 * heat.E - heat.A)
     start = time.perf_counter()
     splu(matrix)
+    return time.perf_counter() - start
+
+
+def sixty_modes() -> float:
+    """Seconds for SciPy's `eigsh`, by shift and invert, on the model of cantilever-47k."""
+    parts = CASES["cantilever-47k"].build().mechanical
+    start = time.perf_counter()
+    eigsh(sp.csc_array(parts.K), 60, sp.csc_array(parts.M), sigma=0)
     return time.perf_counter() - start

@@ -20,6 +20,7 @@ GROUPS = {
     "pymor": cases.BESIDE_PYMOR,
     "variants": cases.VARIANTS,
     "large": cases.LARGE,
+    "structures": cases.STRUCTURES,
     "ranks": cases.ON_RANKS,
 }
 COLUMNS = (
@@ -32,6 +33,8 @@ def measure(job: str) -> dict[str, Any] | None:
     """In the child process. Libraries are loaded and the model is built before the clock starts."""
     if job == "yardstick":
         return {"seconds": cases.yardstick()}
+    if job == "eigsh":
+        return {"seconds": cases.sixty_modes()}
     case = cases.CASES[job.removeprefix("pymor:")]
     system = case.build()
     if job.startswith("pymor:"):
@@ -120,6 +123,8 @@ def main() -> int:
         parser.error(f"no case {unknown.pop()}; choose from {', '.join(cases.CASES)}")
     yardstick = run("yardstick")["seconds"]
     print(f"One yardstick is {yardstick:.1f} s.\n", flush=True)
+    if "cantilever-47k" in names:
+        print(f"eigsh finds 60 modes of cantilever-47k in {run('eigsh')['seconds']:.1f} s.\n")
     best, peers, failures = run_in_turns(names)
     print(f"| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|")
     for name in names:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from sparsemor.analysis.response import checked_frequencies
-from sparsemor.analysis.verdict import Verification
+from sparsemor.analysis.verdict import Promise, Verification
 from sparsemor.analysis.verification import verify_invariant
 from sparsemor.checkpoints.store import open_checkpoint
-from sparsemor.checks import one_of
+from sparsemor.checks import checked_band, one_of
 from sparsemor.equations.adi.shifts.choice import normalise
 from sparsemor.errors import InputError
 from sparsemor.pencils.base import Pencil
@@ -23,6 +23,7 @@ from sparsemor.reduction.driver import reduce_invariant
 from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.options import PROJECTIONS, Options, Target
 from sparsemor.reduction.progress import Monitor, Progress
+from sparsemor.reduction.routes.base import Job
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.solvers.ranks import teamwork
 from sparsemor.system import System
@@ -34,6 +35,7 @@ def reduce(
     tol: float | None = None,
     rtol: float | None = None,
     order: int | Sequence[int] | None = None,
+    band: tuple[float, float] | None = None,
     method: str | None = None,
     projection: str = "bfsr",
     pretruncation: float | None = None,
@@ -58,15 +60,19 @@ def reduce(
         Give one at most. `tol` limits the H∞ error bound, and `rtol` limits it relative to the
         largest Hankel singular value (1e-4 if none is given). `order` counts dynamic states;
         for a periodic system it is one number for all steps, or one for each.
+    band
+        (low, high) in rad per unit time. The bound then holds on that band, and the order is what
+        the band needs. `rtol` refers to the largest response there, if that is below σ1.
     method
-        "bt", "cross", "hankel" or "many-terminal". If left out it is balanced truncation, by the
-        many-terminal route when one side has too many terminals for ADI.
+        "bt", "cross", "hankel", "many-terminal", "second-order" or "modal". If left out it is
+        balanced truncation, by the many-terminal route when one side has too many terminals.
     projection
         "bfsr" (balancing-free square root) or "sr" (square root, for a balanced model).
     pretruncation
         For method "hankel": first drop the Hankel values below this share of the largest.
     gramians
-        "auto", "adi", "smith", "dense", or "quadrature" for the many-terminal method.
+        "auto", "adi", "smith", "dense", "lanczos" for a symmetric second-order model, or
+        "quadrature" for the many-terminal method.
     shifts
         "adaptive", "penzl", "wachspress", or the shifts p of A + pE themselves.
     solver
@@ -122,7 +128,14 @@ def reduce(
         target = Target.of(tol, rtol, order)
         method = None if method is None else one_of("method", method, tuple(METHODS))
         options = Options(
-            target, method, projection, gramians, normalise(shifts), pretruncation, executor
+            target,
+            method,
+            projection,
+            gramians,
+            normalise(shifts),
+            pretruncation,
+            executor,
+            checked_band(band, getattr(system, "dt", None)),
         )
         with teamwork(solver == "mumps") as leader:
             if not leader:
@@ -131,12 +144,12 @@ def reduce(
                 managed_solvers(solver, threads, max_memory) as manager,
                 open_checkpoint(checkpoint, system) as store,
             ):
-                return reduce_invariant(
-                    system, options, manager, Monitor(progress, store), pencil, projectors
-                )
+                monitor = Monitor(progress, store)
+                return reduce_invariant(Job(system, options, manager, monitor, pencil, projectors))
     inapplicable = {
         "method": None if method == "bt" else method,
         "shifts": None if isinstance(shifts, str) and shifts == "adaptive" else shifts,
+        "band": band,
         "pretruncation": pretruncation,
         "pencil": pencil,
         "checkpoint": checkpoint,
@@ -177,7 +190,7 @@ def verify(
     system
         The full model.
     model
-        The reduced system, or a result, whose bound is then checked too.
+        The reduced system, or a result, whose bound is then checked too, on its band.
     frequencies
         In rad per unit time; each costs a factorisation. By default the sweep covers the poles,
         searches for the full model's resonances, and is refined around the highest peaks.
@@ -203,13 +216,14 @@ def verify(
     >>> verify(system, reduce(system)).within_bound
     True
     """
-    bound, model = float(getattr(model, "error_bound", np.nan)), getattr(model, "model", model)
+    promise = Promise(float(getattr(model, "error_bound", np.nan)), getattr(model, "band", None))
+    model = getattr(model, "model", model)
     grid = None if frequencies is None else checked_frequencies(frequencies)
     with managed_solvers(solver, threads, max_memory) as manager:
         if isinstance(system, System) and isinstance(model, System):
-            return verify_invariant(system, model, bound, grid, manager, executor)
+            return verify_invariant(system, model, promise, grid, manager, executor)
         if isinstance(system, PeriodicSystem) and isinstance(model, PeriodicSystem):
-            return verify_periodic(system, model, bound, grid, manager)
+            return verify_periodic(system, model, promise.bound, grid, manager)
     raise InputError(
         f"Cannot compare a {type(system).__name__} with a {type(model).__name__}: give the full "
         "system first, then a reduced system or result of the same kind."

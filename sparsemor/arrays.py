@@ -121,3 +121,12 @@ def singular_triples(matrix: Array) -> tuple[Array, Array, Array]:
 def numerical_rank(values: Array) -> int:
     """How many singular values stand above the rounding errors of the largest."""
     return int(np.count_nonzero(values > RANK_TOLERANCE * values.max(initial=0)))
+
+
+def real_times(matrix: Array, X: Array) -> Array:
+    """A real matrix times a complex block, or each of a stack, in real arithmetic."""
+    columns = np.ascontiguousarray(np.moveaxis(X, -2, 0), dtype=complex)
+    product = matrix @ columns.reshape(len(columns), np.prod(columns.shape[1:], dtype=int)).view(
+        float
+    )
+    return np.moveaxis(product.view(complex).reshape(len(matrix), *columns.shape[1:]), 0, -2)

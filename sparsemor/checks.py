@@ -27,3 +27,19 @@ def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, but it is {value!r}.")
     return value
+
+
+def checked_band(band: Any, dt: float | None) -> tuple[float, float] | None:
+    if band is None:
+        return None
+    try:
+        low, high = (math.nan if isinstance(end, str | bool) else float(end) for end in band)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not 0 <= low < high:
+        raise InputError(
+            f"band must be two frequencies 0 ≤ low < high in rad/s, but it is {band!r}."
+        )
+    if dt is not None and low * dt >= math.pi:
+        raise InputError(f"The band starts above the Nyquist frequency, {math.pi / dt:g} rad/s.")
+    return low, high

@@ -10,9 +10,13 @@ from sparsemor.arrays import Array
 
 @dataclass(frozen=True)
 class Domain:
-    """The complex plane of a transfer function, with sampling time `dt` or none."""
+    """The complex plane of a transfer function, with sampling time `dt` or none.
+
+    With a `band` of angular frequencies, errors count on that part of the boundary alone.
+    """
 
     dt: float | None = None
+    band: tuple[float, float] | None = None
 
     @property
     def discrete(self) -> bool:
@@ -39,3 +43,18 @@ class Domain:
     def to_half_plane(self, points: Array) -> Array:
         """The Cayley transform in discrete time, and the identity in continuous time."""
         return (points - 1) / (points + 1) if self.discrete else points
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The band on the axis of the half-plane."""
+        low, high = self.band or (0.0, np.inf)
+        if self.dt is None:
+            return low, high
+        top = np.tan(high * self.dt / 2) if high * self.dt < np.pi else np.inf
+        return float(np.tan(low * self.dt / 2)), float(top)
+
+    def covers(self, points: Any) -> Any:
+        """Whether errors count at these points. Without a band, the whole unstable side does."""
+        s, (low, high) = self.to_half_plane(np.asarray(points)), self.limits
+        inside = (np.abs(s.real) <= 1e-9 * np.abs(s)) & (np.abs(s) >= low) & (np.abs(s) <= high)
+        return inside | (self.band is None)

@@ -142,6 +142,8 @@ def to_pymor(system: System) -> Any:
         If the library is not installed, or the model does not suit it.
     """
     require_system(system)
+    if system.mechanical is not None and system.mechanical.is_implicit:
+        raise InputError("This model's damping ratio has no sparse matrix. Reduce it first.")
     E, A = (sp.csc_matrix(M) if sp.issparse(M) else M.copy() for M in (system.E, system.A))
     B, C, D = (np.array(dense(M)) for M in (system.B, system.C, system.D))
     return _library("pymor.models.iosys").LTIModel.from_matrices(

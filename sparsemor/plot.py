@@ -96,7 +96,8 @@ def error(verification: Verification, axes: Any = None) -> Any:
     axes = _prepared(axes, "Error", "ω", "‖G − G_r‖₂")
     _against_frequency(axes, verification, verification.errors, color=_FULL, label="measured")
     if verification.bound > 0:
-        axes.axhline(verification.bound, color=_LIMIT, linestyle="--", label="bound")
+        label = "bound" if verification.band is None else "bound on the band"
+        axes.axhline(verification.bound, color=_LIMIT, linestyle="--", label=label)
     return _finished(axes)
 
 
@@ -192,6 +193,9 @@ def _against_frequency(axes: Any, verification: Verification, values: Array, **s
     shown = verification.frequencies > 0
     axes.plot(verification.frequencies[shown], values[shown], **style)
     axes.set_xscale("log")
+    if verification.band is not None and shown.any() and not axes.patches:
+        ends = np.clip(verification.band, *verification.frequencies[shown][[0, -1]])
+        axes.axvspan(*ends, color=_LIMIT, alpha=0.08, label="band")
 
 
 def _finished(axes: Any) -> Any:

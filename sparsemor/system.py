@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor.arrays import Array, Matrix, dense
+from sparsemor.damping import checked_ratio, modal_damping
 from sparsemor.errors import InputError
 
 # A sparse B or C with more terminals than this stays sparse; a narrower one is stored dense.
@@ -28,6 +29,10 @@ class SecondOrder:
         The forces, and the outputs that read positions and velocities.
     G
         The constraints, or None.
+    feedthrough
+        What y takes from u directly, or None.
+    damping_ratio
+        That of every mode, in place of D; or None.
     """
 
     M: Matrix
@@ -37,6 +42,27 @@ class SecondOrder:
     Cp: Matrix
     Cv: Matrix
     G: Matrix | None = None
+    feedthrough: Array | None = None
+    damping_ratio: float | None = None
+
+    def system(self, output_names: Sequence[str] | None = None) -> "System":
+        """The same model as a `System`.
+
+        Parameters
+        ----------
+        output_names
+            One name per output.
+        """
+        return System.second_order(
+            self.M, None if self.damping_ratio else self.D, self.K, self.B, self.Cp,
+            velocity_output=self.Cv, constraints=self.G, feedthrough=self.feedthrough,
+            damping_ratio=self.damping_ratio, output_names=output_names,
+        )  # fmt: skip
+
+    @property
+    def is_implicit(self) -> bool:
+        """Whether the damping is a ratio whose dense matrix was too large to form."""
+        return bool(self.damping_ratio) and not self.D.nnz
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -115,6 +141,7 @@ class System:
         velocity_output: Any = None,
         constraints: Any = None,
         feedthrough: Any = None,
+        damping_ratio: float | None = None,
         output_names: Sequence[str] | None = None,
     ) -> "System":
         """The system ``M q'' + D q' + K q + Gᵀλ = B u, G q = 0, y = C q + Cv q' + F u``.
@@ -127,6 +154,9 @@ class System:
             The forces, and the outputs that read positions.
         velocity_output, constraints, feedthrough
             Cv, G and F.
+        damping_ratio
+            In place of D, the same for every mode, such as 0.02. Its matrix is dense, so above
+            1,000 degrees of freedom it stays implicit: reduce such a model before you simulate it.
         output_names
             One name per output.
 
@@ -153,6 +183,9 @@ class System:
         G = sp.csr_array(
             (0, n) if constraints is None else _rows_of_length("constraints", constraints, "M", n)
         )
+        if damping_ratio is not None:
+            damping_ratio = checked_ratio(damping_ratio, D)
+            D = sp.csr_array(modal_damping(M, K, G, damping_ratio))
         given = {"C": C, "velocity_output": velocity_output}
         outputs = {k: output_matrix(k, v, "M", n) for k, v in given.items() if v is not None}
         counts = {matrix.shape[0] for matrix in outputs.values()}
@@ -171,7 +204,9 @@ class System:
             E=sp.block_diag([identity, M, zero((k, k))]),
             output_names=output_names,
         )
-        object.__setattr__(system, "mechanical", SecondOrder(M, D, K, B, Cp, Cv, G if k else None))
+        direct = system.D if system.D.any() else None
+        mechanical = SecondOrder(M, D, K, B, Cp, Cv, G if k else None, direct, damping_ratio)
+        object.__setattr__(system, "mechanical", mechanical)
         return system
 
     @property

@@ -3,6 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
+import sparsemor as sm
+from sparsemor import gallery
+
 
 def supported(M, K, B, C, fixed, support):
     """The support is "clamped", "free", or fixed by "penalty" as Abaqus exports it."""
@@ -26,3 +29,15 @@ def beam(elements, support="clamped"):
     )
     tip = np.eye(size, 1, 2 - size)
     return supported(M, K, tip, tip.T, 2, support)
+
+
+def bar(cells, support="clamped"):
+    parts = gallery.cantilever(cells, free=True).mechanical
+    return supported(
+        parts.M, parts.K, parts.B.toarray(), parts.Cp.toarray(), 3 * (cells + 1) ** 2, support
+    )
+
+
+def damped(M, K, B, C, alpha=1.0, beta=1e-6, dashpot=0.0, **options):
+    extra = sp.diags_array(1.0 * dashpot * (np.arange(len(B)) == len(B) - 2))
+    return sm.System.second_order(M, alpha * M + beta * K + extra, K, B, C, **options)

@@ -50,7 +50,8 @@ def decompose_problem(problem: Problem) -> Decomposition:
 def standard_form(system: System) -> tuple[Array, Array, Array, Array]:
     """Dense (A, B, C, D) with E = I and the same transfer function, which must be proper."""
     require_system(system)
-    if system.n <= DENSE_LIMIT and np.array_equal(dense(system.E), np.eye(system.n)):
+    plain = system.mechanical is None or not system.mechanical.is_implicit
+    if plain and system.n <= DENSE_LIMIT and np.array_equal(dense(system.E), np.eye(system.n)):
         return (
             dense(system.A).copy(),
             dense(system.B).copy(),

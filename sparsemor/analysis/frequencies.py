@@ -15,9 +15,10 @@ _PEAKS = 4
 _RESONANT = 0.2  # a pole with less damping than this has a peak that a sweep can miss
 
 
-def first_grid(system: System, model: System, per_decade: int, fastest: float) -> Array:
+def first_grid(
+    system: System, model: System, per_decade: int, fastest: float, domain: Domain
+) -> Array:
     """Zero, a logarithmic range around the poles, and the resonances."""
-    domain = Domain(system.dt)
     own = finite_rates(model, domain)
     rates = np.concatenate([own, finite_rates(system, domain)]) if system.n <= _ALL_POLES else own
     sizes = np.sort(np.abs(own))
@@ -36,6 +37,10 @@ def first_grid(system: System, model: System, per_decade: int, fastest: float) -
         decades = min(np.log10(fastest / high), 12)
         spread = np.append(spread, high * np.logspace(0, decades, int(2 * decades) + 2))
     grid = np.unique(np.concatenate([[0.0], spread, resonant.imag]))
+    if domain.band is not None:
+        start, end = domain.band[0], min(domain.band[1], high if system.dt else np.inf)
+        inside = np.linspace(start, end, 3 * per_decade) if np.isfinite(end) else [start]
+        grid = np.union1d(grid[(grid >= start) & (grid <= end)], inside)
     # Beside a pole on the boundary both responses are all rounding error.
     boundary = own[np.abs(own.real) <= 1e-6 * np.maximum(np.abs(own), sizes.min())]
     distance = np.abs(1j * grid[:, None] - boundary).min(axis=1, initial=np.inf)

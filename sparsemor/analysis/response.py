@@ -18,6 +18,7 @@ from sparsemor.pencils.problem import regular_matrices
 from sparsemor.pencils.regular import RegularPencil
 from sparsemor.solvers.manager import SolverManager, managed_solvers
 from sparsemor.solvers.parallel import in_chunks
+from sparsemor.structures.response import ModalResponse
 from sparsemor.system import System, real_matrix, require_system
 
 _ROUNDINGS = 4  # of each entry, as in the bound
@@ -29,7 +30,10 @@ class TransferFunction:
 
     def __init__(self, system: System, manager: SolverManager) -> None:
         self._D, self._size = system.D, system.n
-        if not system.n:
+        self._modal = None
+        if system.mechanical is not None and system.mechanical.is_implicit:
+            self._modal, self._size = ModalResponse(system, manager), 0
+        if not self._size:
             return
         E, A, coordinates = regular_matrices(system, manager)
         self._B, self._C = coordinates.inputs(system.B), coordinates.outputs(system.C)
@@ -40,7 +44,7 @@ class TransferFunction:
     def __call__(self, point: complex) -> Array:
         """The value at this point; infinite at a pole."""
         if not self._size:
-            return self._D.astype(complex)
+            return self.examine(point, None, 0).value
         if self._dense is not None and is_tiny(self._size, *self._D.shape):
             terminals = dense(self._B), dense(self._C)
             value = responses(*self._dense, *terminals, np.array([point]), True).values[0]
@@ -63,6 +67,8 @@ class TransferFunction:
 
         With `steps`, the poles nearby too.
         """
+        if self._modal is not None:
+            return Examination(*self._modal(point))
         if not self._size:
             return Examination(self._D.astype(complex), 0.0)
         if self._dense is not None and is_tiny(self._size, *self._D.shape):

@@ -7,6 +7,14 @@ import numpy as np
 from sparsemor.arrays import Array
 
 
+@dataclass(frozen=True)
+class Promise:
+    """What a result says of its error."""
+
+    bound: float
+    band: tuple[float, float] | None = None
+
+
 @dataclass(frozen=True, repr=False)
 class Verification:
     """Spectral norms over a sweep. `float()` of it is the largest error.
@@ -23,6 +31,8 @@ class Verification:
         How much of each error rounding can account for.
     unstable_poles
         The reduced model's unstable poles that the full model does not have.
+    band
+        Where the bound is meant to hold; None is everywhere. Errors beyond it are not judged.
     """
 
     frequencies: Array
@@ -32,6 +42,12 @@ class Verification:
     bound: float
     rounding: Array
     unstable_poles: tuple[complex, ...] = ()
+    band: tuple[float, float] | None = None
+
+    @property
+    def _judged(self) -> Array:
+        low, high = self.band or (0.0, np.inf)
+        return np.asarray((np.abs(self.frequencies) >= low) & (np.abs(self.frequencies) <= high))
 
     @property
     def error(self) -> float:
@@ -46,12 +62,12 @@ class Verification:
     @property
     def outcome(self) -> str:
         """One of "holds", "broken" and "cannot tell": no bound, or rounding above it."""
-        if np.isnan(self.bound):
+        if np.isnan(self.bound) or not self._judged.any():
             return "cannot tell"
-        if self.unstable_poles or (self.errors - self.rounding > self.bound).any():
+        if self.unstable_poles or (self.errors - self.rounding > self.bound)[self._judged].any():
             return "broken"
         unclear = (self.errors > self.bound) | (self.rounding > self.bound)
-        return "cannot tell" if unclear.any() else "holds"
+        return "cannot tell" if unclear[self._judged].any() else "holds"
 
     @property
     def within_bound(self) -> bool:
@@ -65,7 +81,9 @@ class Verification:
         verdict = {
             "holds": "holds",
             "broken": "BROKEN",
-            "cannot tell": "cannot tell: rounding leaves the response more uncertain than that",
+            "cannot tell": "cannot tell: rounding leaves the response more uncertain than that"
+            if self._judged.any()
+            else "cannot tell: no frequency lies in the band",
         }[self.outcome]
         verdict = "none, so cannot tell" if np.isnan(self.bound) else f"{self.bound:.3e}, {verdict}"
         lines = [
@@ -73,6 +91,8 @@ class Verification:
             f"over {len(self.frequencies)} frequencies",
             f"error bound:   {verdict}",
         ]
+        if self.band is not None:
+            lines.append(f"band:          {self.band[0]:.4g} to {self.band[1]:.4g} rad/s")
         if self.unstable_poles:
             lines.append(
                 f"remark:        the reduced model is unstable, with a pole at "

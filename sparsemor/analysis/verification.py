@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsemor.analysis.frequencies import at_resonances, beside_peaks, finite_rates, first_grid
 from sparsemor.analysis.response import TransferFunction
-from sparsemor.analysis.verdict import Verification
+from sparsemor.analysis.verdict import Promise, Verification
 from sparsemor.arrays import Array, spectral_norm
 from sparsemor.domain import Domain
 from sparsemor.equations.resonances import Resonances
@@ -39,7 +39,7 @@ Measure = Callable[[Array], list[Reading]]
 def verify_invariant(
     system: System,
     model: System,
-    bound: float,
+    promise: Promise,
     frequencies: Array | None,
     manager: SolverManager,
     executor: Executor | None,
@@ -52,7 +52,7 @@ def verify_invariant(
     if system.dt != model.dt:
         raise InputError(f"The full model has dt = {system.dt}, but the reduced one {model.dt}.")
     full, reduced = TransferFunction(system, manager), TransferFunction(model, manager)
-    domain, large = Domain(system.dt), system.n > _LARGE
+    domain, large, bound = Domain(system.dt, promise.band), system.n > _LARGE, promise.bound
     steps = _SEARCH_STEPS if frequencies is None and system.n > _SEARCH_FROM else 0
 
     def measure(grid: Array) -> list[Reading]:
@@ -62,13 +62,13 @@ def verify_invariant(
         return in_chunks(executor, _read_in_worker, points, system, model, manager.name, steps)
 
     if frequencies is None:
-        grid = first_grid(system, model, 2 if large else 8, full.fastest_rate())
+        grid = first_grid(system, model, 2 if large else 8, full.fastest_rate(), domain)
         found = sweep(measure, grid, 2 if large else 6, bound, domain)
     else:
         found = sweep(measure, frequencies, 0, bound, domain)
     # Before a bound is called broken, ask what the last digits of the data are worth there.
     for k in np.argsort(found.rounding - found.errors):
-        if found.errors[k] - found.rounding[k] > bound:
+        if found.errors[k] - found.rounding[k] > bound and found._judged[k]:
             point = complex(domain.points(found.frequencies[k]))
             found.rounding[k] += full.rounding(point) + reduced.rounding(point) * np.isfinite(
                 found.reduced[k]
@@ -122,11 +122,12 @@ def sweep(
         grid = at_resonances(found, domain, asked, np.fmin(bound, errors.max()) / 3)
         if round_ < refinements:
             grid = np.union1d(grid, np.setdiff1d(beside_peaks(known, errors), asked))
-        if not grid.size:
+        low, high = domain.band or (0.0, np.inf)
+        if not (grid := grid[(grid >= low) & (grid <= high)]).size:
             break
     columns = ([vars(readings[w])[name] for w in known] for name in vars(readings[known[0]]))
     errors, full, reduced, rounding = (np.array(next(columns), dtype=float) for _ in range(4))
-    return Verification(known, errors, full, reduced, bound, rounding)
+    return Verification(known, errors, full, reduced, bound, rounding, band=domain.band)
 
 
 def _unstable(model: System, domain: Domain) -> list[complex]:

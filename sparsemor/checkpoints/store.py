@@ -95,6 +95,10 @@ class Checkpoint:
                     "another folder."
                 )
 
+    @property
+    def has_iteration(self) -> bool:
+        return any(record and record["options"] for record in self._records.values())
+
     def claim(self) -> None:
         """Mark the folder as this model's, for a job that has no iteration to save."""
         if not any(self._records.values()) and self._writing is None:

@@ -1,6 +1,8 @@
 """The arguments of each command."""
 
 import argparse
+import math
+import re
 from typing import Any
 
 from sparsemor import gallery
@@ -69,6 +71,10 @@ def _model(sub: argparse.ArgumentParser) -> None:
         "--rayleigh", nargs=2, type=float, metavar=("ALPHA", "BETA"),
         help="damping ALPHA*M + BETA*K, for a model with only M and K",
     )  # fmt: skip
+    sub.add_argument(
+        "--damping-ratio", type=float, metavar="ZETA",
+        help="in its place, the same ratio for every mode, such as 0.02",
+    )  # fmt: skip
 
 
 def _resources(sub: argparse.ArgumentParser) -> None:
@@ -106,6 +112,11 @@ def _reduce(sub: argparse.ArgumentParser) -> None:
         metavar="K",
         help="dynamic states; K0,K1,... per step of a periodic model",
     )
+    needs = sub.add_argument_group("what the model must keep")
+    needs.add_argument(
+        "--band", nargs=2, type=_frequency, metavar=("LOW", "HIGH"),
+        help="where the bound is to hold: in rad/s, or with a unit from Hz to GHz, as 0 20kHz",
+    )  # fmt: skip
     method = sub.add_argument_group("method")
     method.add_argument(
         "--method",
@@ -132,6 +143,18 @@ def _reduce(sub: argparse.ArgumentParser) -> None:
         help=f"{', '.join(SHIFT_NAMES)}, or your own as --shifts=-1,-20+5j (default adaptive)",
     )  # fmt: skip
     _resources(sub)
+
+
+def _frequency(text: str) -> float:
+    number, prefix, hertz = re.fullmatch(r"(.*?)\s*(?:([kKMG]?)([hH][zZ])|rad/s)?", text).groups()  # type: ignore[union-attr]
+    try:
+        return float(number) * (
+            2 * math.pi * 1000.0 ** " KMG".index(prefix.upper() or " ") if hertz else 1
+        )
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number of rad/s, or one with Hz, kHz, MHz or GHz"
+        ) from None
 
 
 def _order(text: str) -> int | list[int]:

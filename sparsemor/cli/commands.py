@@ -21,7 +21,17 @@ def reduce(arguments: Namespace) -> int:
     _check_outputs(arguments)
     system = _load(arguments)
     check_destination(arguments.output, periodic=isinstance(system, PeriodicSystem))
-    names = ("tol", "rtol", "order", "method", "projection", "pretruncation", "gramians", "shifts")
+    names: tuple[str, ...] = (
+        "tol",
+        "rtol",
+        "order",
+        "method",
+        "projection",
+        "pretruncation",
+        "gramians",
+        "shifts",
+    )
+    names += ("band",)
     options = {name: getattr(arguments, name) for name in names} | _resources(arguments)
     with progress_display(arguments.quiet) as progress:
         result = api.reduce(system, **options, checkpoint=arguments.checkpoint, progress=progress)
@@ -79,7 +89,12 @@ def generate(arguments: Namespace) -> int:
 
 
 def _load(arguments: Namespace) -> Any:
-    return io.load(arguments.model, matrix=_matrices(arguments), rayleigh=arguments.rayleigh)
+    return io.load(
+        arguments.model,
+        matrix=_matrices(arguments),
+        rayleigh=arguments.rayleigh,
+        damping_ratio=arguments.damping_ratio,
+    )
 
 
 def _matrices(arguments: Namespace) -> dict[str, str]:

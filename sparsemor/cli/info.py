@@ -12,6 +12,8 @@ from sparsemor.periodic.detection import split
 from sparsemor.periodic.monodromy import is_inside, largest_multiplier
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.solvers.manager import SolverManager
+from sparsemor.structures.lanczos import damping_of
+from sparsemor.structures.recognition import recognise
 from sparsemor.system import WIDE, System
 
 
@@ -27,6 +29,12 @@ def describe(system: System | PeriodicSystem, manager: SolverManager) -> Iterato
         yield "output names", ", ".join(map(repr, system.output_names[:20]))
     yield "time", "continuous" if system.dt is None else f"discrete, dt = {system.dt:g}"
     yield "nonzeros", ", ".join(f"{name} {_nonzeros(getattr(system, name))}" for name in "EABC")
+    if (structure := recognise(system) if max(system.m, system.p) <= WIDE else None) is not None:
+        fit = damping_of(structure)
+        damping = f"{fit.alpha:.6g} M + {fit.beta:.6g} K, with more on {len(fit.dashpots)} rows"
+        yield "damping", f"ratio {structure.ratio:g}" if structure.ratio else damping
+        if structure.ratio:
+            return
     problem = prepare(system, manager)
     yield "structure", problem.pencil.structure
     yield "index", str(problem.pencil.index)

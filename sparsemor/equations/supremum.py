@@ -4,6 +4,8 @@ Let θ(ω) = Σ 2·atan((ω − Im λ)/|Re λ|) over the poles λ. By the Bernst
 rational functions (Borwein and Erdélyi, "Polynomials and Polynomial Inequalities", chapter 7), the
 norm at a phase distance d from the highest peak is at least cos(d/2) times that peak. No peak can
 therefore hide between two points that are close in θ.
+
+On a band [a, b], ω = (a + t²)/(1 + t²/b) makes the function a rational one of t, on the whole line.
 """
 
 from collections.abc import Callable
@@ -55,6 +57,24 @@ class Phase:
         return grid
 
 
+class Boundary:
+    """The stability boundary or its band, as the positive axis of a parameter."""
+
+    def __init__(self, poles: Array, domain: Domain) -> None:
+        self._domain, poles = domain, domain.to_half_plane(poles)
+        if domain.band is not None:
+            (low, high), zeros = domain.limits, -1j * poles
+            roots = np.sqrt((zeros - low) / (1 - zeros / high))
+            poles = np.append(roots.real, -roots.real) * 1j - np.tile(np.abs(roots.imag), 2)
+        self.phase = Phase(poles)
+
+    def points(self, t: Array) -> Array:
+        if self._domain.band is not None:
+            low, high = self._domain.limits
+            t = (low + t**2) / (1 + t**2 / high)
+        return np.asarray(self._domain.from_half_plane(1j * t))
+
+
 def middles(grid: Array) -> Array:
     low, high = grid[:-1], grid[1:]
     return np.where((low > 0) & (high > 4 * low), np.sqrt(low) * np.sqrt(high), (low + high) / 2)
@@ -67,9 +87,10 @@ def supremum(
 
     `norms` gives the norm of a proper function at points of the stability boundary.
     """
-    phase = Phase(domain.to_half_plane(poles))
+    boundary = Boundary(poles, domain)
+    phase = boundary.phase
     grid = phase.grid()
-    phases, values = phase(grid), norms(domain.from_half_plane(1j * grid))
+    phases, values = phase(grid), norms(boundary.points(grid))
     most = max(_FEW, len(grid))
     for rounds_left in range(_ROUNDS, -1, -1):
         # Beyond the last point lies its mirror image, as infinity is a point like any other.
@@ -83,7 +104,7 @@ def supremum(
             break
         places = np.searchsorted(grid, new)
         grid, phases = np.insert(grid, places, new), np.insert(phases, places, phase(new))
-        values = np.insert(values, places, norms(domain.from_half_plane(1j * new)))
+        values = np.insert(values, places, norms(boundary.points(new)))
     best = int(np.argmax(values))
-    point = complex(domain.from_half_plane(1j * grid[best]))
+    point = complex(boundary.points(grid[best]))
     return Supremum(float(values[best]), point, float(bounds.max()))

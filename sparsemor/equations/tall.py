@@ -66,6 +66,9 @@ class TallMatrix:
             target[:] = block[:, : target.shape[1]]
         return whole
 
+    def rows_at(self, rows: Array) -> Array:
+        return np.hstack([np.zeros((len(rows), 0)), *(block[rows] for _, block in self.blocks())])
+
     def triangle(self) -> Array:
         """R of Z = QR, from slices of rows, so that Z is not copied."""
         R, height = np.zeros((0, self.columns)), max(20_000, 8 * self.columns)

@@ -14,10 +14,12 @@ from sparsemor.gallery.cylinder import hollow_cylinder
 from sparsemor.gallery.diffusion import convection_diffusion, heat_2d, heat_3d
 from sparsemor.gallery.flow import stokes
 from sparsemor.gallery.mechanics import mass_spring_chain
+from sparsemor.gallery.solids import cantilever
 from sparsemor.gallery.stepped import periodic_heat
 
 __all__ = [
     "NAMES",
+    "cantilever",
     "convection_diffusion",
     "generate",
     "heat_2d",
@@ -40,6 +42,7 @@ _MODELS: dict[str, tuple[Callable[[int], Any], Callable[[int], float]]] = {
     "cylinder": (hollow_cylinder, lambda n: (n / 8) ** (1 / 3)),
     "periodic-heat": (periodic_heat, lambda n: (n + 0.25) ** (1 / 2) - 0.5),
     "rlc": (rlc_network, lambda n: (n / 2) ** (1 / 2)),
+    "cantilever": (cantilever, lambda n: (n / 30) ** (1 / 3) - 2 / 3),
 }
 NAMES = tuple(_MODELS)
 

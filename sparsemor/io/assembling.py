@@ -11,11 +11,12 @@ from sparsemor.errors import InputError, warn
 from sparsemor.io.blobs import reading
 from sparsemor.io.contents import Contents, as_text
 from sparsemor.io.formats.tables import Table
-from sparsemor.io.locating import listed
+from sparsemor.io.locating import STRUCTURE_NAMES, listed
 from sparsemor.periodic.system import PeriodicSystem
-from sparsemor.system import System, real_matrix, square_matrix
+from sparsemor.system import SecondOrder, System, real_matrix, square_matrix
 
-FORMAT_VERSION = 1
+# Version 2 is that of results whose bound holds on a band, or is a weighted one.
+FORMAT_VERSION = 2
 
 
 class Variables:
@@ -71,7 +72,9 @@ class Variables:
         )
 
 
-def assemble(variables: Variables, rayleigh: tuple[float, float] | None) -> System | PeriodicSystem:
+def assemble(
+    variables: Variables, rayleigh: tuple[float, float] | None, ratio: float | None = None
+) -> System | PeriodicSystem:
     version = variables.scalar("sparsemor_format")
     if version is not None and version > FORMAT_VERSION:
         raise InputError(
@@ -83,10 +86,11 @@ def assemble(variables: Variables, rayleigh: tuple[float, float] | None) -> Syst
     if has_masses and (
         variables.key("A") is None or ("M" in variables.contents and "A" not in variables.contents)
     ):
-        return _second_order(variables, rayleigh)
-    if rayleigh is not None:
+        return second_order(variables, rayleigh, ratio)
+    if rayleigh is not None or ratio is not None:
         raise InputError(
-            f"Rayleigh damping needs M and K, but {variables.label} is of first order."
+            f"{'Rayleigh damping' if rayleigh else 'A damping ratio'} needs M and K, but "
+            f"{variables.label} is of first order."
         )
     if isinstance(variables.raw("A"), list):
         return _periodic(variables)
@@ -117,7 +121,8 @@ def _first_order(variables: Variables) -> System:
         warn(f"{variables.label} has no C. Taking C = Bᵀ, as is usual for a circuit.")
         C = B.T
     D = variables.optional("D", "A", (C.shape[0], B.shape[1]))
-    if D is not None and variables.key("M") and variables.key("K") and min(D.shape, default=0) > 1:
+    beside_structure = variables.key("M") and variables.key("K") and not variables.key("Dq")
+    if D is not None and beside_structure and min(D.shape, default=0) > 1:
         M = variables.matrix("M", square=True)
         D = None if M is not None and M.shape == D.shape else D  # then it is damping
     return System(A, B, C, D, E, **options, output_names=names)
@@ -140,7 +145,9 @@ def _mass_matrix(variables: Variables, n: int) -> Matrix | None:
     return M
 
 
-def _second_order(variables: Variables, rayleigh: tuple[float, float] | None) -> System:
+def second_order(
+    variables: Variables, rayleigh: tuple[float, float] | None, ratio: float | None
+) -> System:
     if _sampling_time(variables):
         raise InputError(f"{variables.label} holds M and K with a sampling time. Remove dt or Ts.")
     M = sp.csr_array(square_matrix("M", variables.matrix("M", square=True)))
@@ -150,7 +157,7 @@ def _second_order(variables: Variables, rayleigh: tuple[float, float] | None) ->
     C = _terminals(variables, "C" if variables.key("C") else "Cp", n)
     if B is None or (C is None and velocity is None):
         raise variables.missing("B" if B is None else "C")
-    damping, feedthrough = variables.optional("D", "M", (n, n)), None
+    damping, feedthrough = variables.optional("D", "M", (n, n)), variables.matrix("feedthrough")
     outputs = (C if velocity is None else velocity).shape[0]  # type: ignore[union-attr]
     if (
         damping is not None
@@ -167,18 +174,22 @@ def _second_order(variables: Variables, rayleigh: tuple[float, float] | None) ->
             )
         warn(f"{variables.label} holds E beside M and K, and it is taken as the damping.")
         damping = other
+    ratio = variables.scalar("damping_ratio") if ratio is None and rayleigh is None else ratio
     if rayleigh is not None:
         if damping is not None and abs(damping).sum():
             raise InputError(f"{variables.label} has a damping matrix already. Leave out rayleigh.")
         damping = rayleigh[0] * M + rayleigh[1] * K
-    elif damping is None:
-        warn(f"{variables.label} has no damping, so no pole is stable. Use --rayleigh ALPHA BETA.")
+    elif damping is None and ratio is None:
+        warn(
+            f"{variables.label} has no damping, so no pole is stable. Use --rayleigh ALPHA BETA "
+            "or --damping-ratio."
+        )
     # Beside an upper-case M, a lower-case g is more likely gravity or a count.
     name = "G" if variables.key("M") == "M" else "g"
     constraints = _terminals(variables, "G", n) if name in variables.contents else None
     return System.second_order(
         M, damping, K, B, C, velocity_output=velocity, constraints=constraints,
-        feedthrough=feedthrough, output_names=_output_names(variables),
+        feedthrough=feedthrough, damping_ratio=ratio, output_names=_output_names(variables),
     )  # fmt: skip
 
 
@@ -231,3 +242,11 @@ def _sampling_time(variables: Variables) -> float | None:
 def _output_names(variables: Variables) -> list[str] | None:
     names = variables.raw("output_names")
     return None if names is None else as_text(names)
+
+
+def stored_structure(variables: Variables, feedthrough: Matrix) -> SecondOrder | None:
+    """The M, Dq, K, Bq, Cp and Cv that a result holds beside its first-order model."""
+    if not (variables.key("Dq") and variables.key("sparsemor_format")):
+        return None
+    M, D, K, B, Cp, Cv = (dense(variables.raw(name)) for name in STRUCTURE_NAMES)
+    return SecondOrder(M, D, K, B, Cp, Cv, feedthrough=feedthrough if feedthrough.any() else None)

@@ -8,12 +8,13 @@ from typing import Any
 
 from sparsemor.arrays import Matrix
 from sparsemor.errors import InputError
-from sparsemor.io.assembling import Variables, assemble
+from sparsemor.io.assembling import Variables, assemble, stored_structure
 from sparsemor.io.blobs import Blob, reading
 from sparsemor.io.contents import Contents, Entry
 from sparsemor.io.formats.tables import Table
 from sparsemor.io.locating import MODEL_NAMES, locate, named_value, single_matrix, split_variable
 from sparsemor.io.sniffing import contents_of
+from sparsemor.system import System
 
 Location = str | os.PathLike[str]
 
@@ -23,6 +24,7 @@ def load(
     *,
     matrix: Mapping[str, Location] | None = None,
     rayleigh: Sequence[float] | None = None,
+    damping_ratio: float | None = None,
 ) -> Any:
     """Read a `System`, or a `PeriodicSystem` if the file holds cell arrays.
 
@@ -36,6 +38,8 @@ def load(
         `path`, or replace them.
     rayleigh
         (α, β) for the damping αM + βK of a model that has only M and K.
+    damping_ratio
+        In its place, the same ratio for every mode.
 
     Returns
     -------
@@ -61,7 +65,11 @@ def load(
         contents[name.lower() if lower_case else name] = Entry(value)
         given_values[name] = value
     label = "the model" if path is None else os.fspath(path)
-    system = assemble(Variables(contents, label), _checked_rayleigh(rayleigh))
+    variables = Variables(contents, label)
+    system = assemble(variables, _checked_rayleigh(rayleigh), damping_ratio)
+    if not matrix and isinstance(system, System):
+        structure = stored_structure(variables, system.D)
+        return structure.system(system.output_names) if structure and structure.M.size else system
     for name, value in given_values.items():
         if not value.cache_info().currsize:
             value()  # an unreadable file has its own message

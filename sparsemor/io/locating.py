@@ -15,8 +15,10 @@ from sparsemor.io.sniffing import archive_members, contents_of
 MODEL_NAMES = ("A", "B", "C", "D", "E", "M", "K", "G", "Cp", "Cv", "dt", "Ts")
 RESULT_NAMES = (
     "sparsemor_format", "improper_hsv", "hsv", "error_bound", "bound_proved", "order",
-    "unstable_poles", "hankel_error", "left", "right",
+    "unstable_poles", "hankel_error", "left", "right", "band", "input_weights", "output_weights",
+    "channel_bounds", "h2_error", "displacements", "damping_ratio", "feedthrough", "Dq", "Bq",
 )  # fmt: skip
+STRUCTURE_NAMES = ("M", "Dq", "K", "Bq", "Cp", "Cv")
 _SET_MEMBER = re.compile(
     rf"(?P<folder>.*/)?(?!\._)(?:(?P<stem>[^/]+?)[._-])??"
     rf"(?P<name>{'|'.join(RESULT_NAMES + MODEL_NAMES)}|C\.names)"

@@ -1,4 +1,4 @@
-"""Results as they are stored: the variables of format version 1."""
+"""Results as they are stored: their variables, in format versions 1 and 2."""
 
 import os
 from dataclasses import dataclass
@@ -8,12 +8,12 @@ import numpy as np
 
 from sparsemor.arrays import Array, dense
 from sparsemor.errors import InputError
-from sparsemor.io.assembling import FORMAT_VERSION, Variables, assemble
-from sparsemor.io.locating import locate
+from sparsemor.io.assembling import FORMAT_VERSION, Variables, assemble, stored_structure
+from sparsemor.io.locating import STRUCTURE_NAMES, locate
 from sparsemor.periodic.result import PeriodicResult
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.reduction.result import Result
-from sparsemor.system import System
+from sparsemor.system import SecondOrder, System
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,8 @@ class StoredResult:
         As in `Result` or `PeriodicResult`.
     left, right
         None unless the bases were saved.
+    band, second_order, displacements
+        As in `Result`; the last only with the bases.
     """
 
     model: Any
@@ -38,6 +40,9 @@ class StoredResult:
     hankel_error: float
     left: Any
     right: Any
+    band: tuple[float, float] | None = None
+    second_order: SecondOrder | None = None
+    displacements: Array | None = None
 
 
 def load_result(path: str | os.PathLike[str]) -> StoredResult:
@@ -84,22 +89,28 @@ def load_result(path: str | os.PathLike[str]) -> StoredResult:
         hankel_error=np.nan if hankel_error is None else hankel_error,
         left=variables.raw("left"),
         right=variables.raw("right"),
+        band=tuple(vector("band").tolist()) or None,
+        second_order=None if periodic else stored_structure(variables, model.D),
+        displacements=variables.raw("displacements"),
     )
 
 
 def variables_of(item: Any, bases: bool) -> dict[str, Any]:
     """What is stored of a system or a result."""
+    if isinstance(item, System) and item.mechanical and item.mechanical.damping_ratio:
+        return _structure_variables(item.mechanical) | _names(item)
+    if isinstance(item, SecondOrder) and not bases:
+        return _structure_variables(item)
     is_result = isinstance(item, Result | PeriodicResult | StoredResult)
     model = item.model if is_result else item
     if not isinstance(model, System | PeriodicSystem):
         raise InputError(f"Only a system or a result can be saved, not {type(item).__name__}.")
     variables: dict[str, Any] = {name: getattr(model, name) for name in "EABCD"}
-    variables["sparsemor_format"] = FORMAT_VERSION
+    variables["sparsemor_format"] = 1
     if isinstance(model, System):
         if not model.D.flags.writeable:  # the zero of a model that is wide on both sides
             del variables["D"]
-        optional = {"dt": model.dt, "output_names": model.output_names}
-        variables |= {name: value for name, value in optional.items() if value is not None}
+        variables |= _names(model) | ({} if model.dt is None else {"dt": model.dt})
     if is_result:
         poles = getattr(item, "unstable_poles", np.zeros(0))
         variables |= {
@@ -111,10 +122,34 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
             "unstable_poles": np.column_stack([poles.real, poles.imag]),
             "hankel_error": getattr(item, "hankel_error", np.nan),
         }
+    if (band := getattr(item, "band", None)) is not None:
+        variables |= {"band": np.array(band), "sparsemor_format": FORMAT_VERSION}
+    if is_result and (parts := getattr(item, "second_order", None)) is not None:
+        matrices = parts.M, parts.D, parts.K, parts.B, parts.Cp, parts.Cv
+        variables |= dict(zip(STRUCTURE_NAMES, matrices, strict=True))
     if bases and not is_result:
         raise InputError("A system has no bases; only a result has.")
     if bases:
         variables |= {
-            name: basis for name in ("left", "right") if (basis := getattr(item, name)) is not None
+            name: basis
+            for name in ("left", "right", "displacements")
+            if (basis := getattr(item, name, None)) is not None
         }
     return variables
+
+
+def _names(model: System) -> dict[str, Any]:
+    return {} if model.output_names is None else {"output_names": model.output_names}
+
+
+def _structure_variables(parts: SecondOrder) -> dict[str, Any]:
+    """Release 0.1 would pass over a ratio or a feedthrough, so those take format version 2."""
+    new = {"damping_ratio": parts.damping_ratio, "feedthrough": parts.feedthrough}
+    new = {name: value for name, value in new.items() if value is not None}
+    names = (
+        ["M", "K", "B", "Cp", "Cv"]
+        + ["D"] * (not parts.damping_ratio)
+        + ["G"] * (parts.G is not None)
+    )
+    matrices = {name: getattr(parts, name) for name in names}
+    return matrices | new | {"sparsemor_format": FORMAT_VERSION if new else 1}

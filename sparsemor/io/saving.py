@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 from sparsemor.atomic import Writer, check_writable, write_files
 from sparsemor.errors import InputError
 from sparsemor.io.formats import hdf5, matlab, matrix_market, numpy_files
+from sparsemor.io.locating import RESULT_NAMES, STRUCTURE_NAMES
 from sparsemor.io.results import variables_of
 
 _WRITERS: dict[str, Callable[[BinaryIO, Mapping[str, Any]], None]] = {
@@ -18,10 +19,7 @@ _WRITERS: dict[str, Callable[[BinaryIO, Mapping[str, Any]], None]] = {
     ".hdf5": hdf5.write,
 }
 # What an earlier set under the same stem may have left, and the new one may lack.
-_OPTIONAL = (
-    "dt", "output_names", "D", "left", "right", "hsv", "improper_hsv", "error_bound",
-    "bound_proved", "order", "unstable_poles", "hankel_error",
-)  # fmt: skip
+_OPTIONAL = tuple(dict.fromkeys((*RESULT_NAMES, *STRUCTURE_NAMES, *"EACDG", "dt", "output_names")))
 
 
 def save(path: str | os.PathLike[str], item: Any, *, bases: bool = False) -> None:
@@ -33,7 +31,7 @@ def save(path: str | os.PathLike[str], item: Any, *, bases: bool = False) -> Non
         The name picks the format: .mat, .npz, .h5 or .hdf5; or a Matrix Market set, where "rom.mtx"
         gives rom_A.mtx, rom_B.mtx, … and a bare "rom" gives rom.A, rom.B, ….
     item
-        The system or result.
+        The system or result, or a result's `second_order` alone.
     bases
         Whether to store a result's `left` and `right` too.
 
@@ -43,7 +41,7 @@ def save(path: str | os.PathLike[str], item: Any, *, bases: bool = False) -> Non
         If the name gives no format, or cannot be written.
     """
     variables = variables_of(item, bases)
-    path = check_destination(path, periodic=isinstance(variables["A"], list))
+    path = check_destination(path, periodic=isinstance(variables.get("A"), list))
     if writer := _WRITERS.get(path.suffix.lower()):
         write_files({path: lambda file: writer(file, variables)})
         return

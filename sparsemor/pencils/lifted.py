@@ -40,6 +40,9 @@ def detect(system: System, *, solver: str = "auto") -> Pencil:
     ('Stokes-like', 2, 0)
     """
     problem = prepare(system, SolverManager(solver))
+    if problem.pencil.size != system.n:  # redundant unknowns, or supports, were taken out
+        plain = System(system.A, system.B, system.C, system.D, system.E, system.dt)
+        problem = prepare(plain, SolverManager(solver), checkpoint_version=1)
     if problem.pencil.size != system.n:
         raise SingularPencilError(
             "The pencil sE − A is singular, so it has no spectral projectors."

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array, Matrix
+from sparsemor.arrays import Array, Matrix, others
 from sparsemor.domain import Domain
 from sparsemor.errors import InputError, SingularPencilError
 from sparsemor.pencils.base import Pencil
@@ -15,8 +15,9 @@ from sparsemor.pencils.conditioning import SMALL, best_coordinates
 from sparsemor.pencils.detection import closed_form, general_form
 from sparsemor.pencils.projected import ProjectedPencil
 from sparsemor.pencils.regular import RegularPencil
-from sparsemor.pencils.scaling import Coordinates, equilibrate
+from sparsemor.pencils.scaling import Coordinates, equilibrate, selection
 from sparsemor.pencils.singular import is_singular, pin_null_space
+from sparsemor.pencils.supports import supports
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.system import System, require_system
 
@@ -91,11 +92,30 @@ def _check_range(system: System, B: Matrix, C: Matrix) -> None:
 def working_matrices(system: System, plain: bool = False) -> tuple[Matrix, Matrix, Coordinates]:
     """The equilibrated sparse E and A. Unless `plain`, a small model's scaling sees B and C."""
     E, A = sp.csr_array(system.E), sp.csr_array(system.A)
+    outer = Coordinates() if plain else _without_supports(system)
+    if outer.right is not None:
+        E, A = outer.matrix(E), outer.matrix(A)
     if plain or system.n > SMALL:
         coordinates = equilibrate(E, A, plain)
     else:
-        coordinates = best_coordinates(E, A, system.B, system.C, system.dt is not None)
-    return coordinates.matrix(E), coordinates.matrix(A), coordinates
+        terminals = outer.inputs(system.B), outer.outputs(system.C)
+        coordinates = best_coordinates(E, A, *terminals, system.dt is not None)
+    return coordinates.matrix(E), coordinates.matrix(A), outer.then(coordinates)
+
+
+def _without_supports(system: System) -> Coordinates:
+    if (parts := system.mechanical) is None:
+        return Coordinates()
+    if parts.is_implicit:
+        raise InputError(
+            "This model has a damping ratio, and is too large for the dense matrix of that "
+            "damping. It can be reduced on the default route, verified, and swept in frequency."
+        )
+    held = np.flatnonzero(supports(parts.M, parts.K, parts.B, abs(parts.Cp) + abs(parts.Cv)))
+    if not held.size:
+        return Coordinates()
+    kept = selection(system.n, others(system.n, np.append(held, held + parts.M.shape[0])))
+    return Coordinates(kept, kept)
 
 
 def regular_matrices(system: System, manager: SolverManager) -> tuple[Matrix, Matrix, Coordinates]:

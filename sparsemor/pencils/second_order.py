@@ -16,6 +16,19 @@ _ABOVE_SLOWEST = 10.0
 _BALANCED = 0.2  # weights above this change too little to be worth applying
 
 
+def kinematic_rows(E: Sparse, A: Sparse) -> tuple[Array, Array]:
+    """The positions, whose rows read q′ = v, and their velocities."""
+    positions = np.flatnonzero((np.diff(E.indptr) == 1) & (np.diff(A.indptr) == 1))
+    positions = positions[E.indices[E.indptr[positions]] == positions]
+    velocities = A.indices[A.indptr[positions]]
+    # In an undamped oscillator both rows look kinematic; the earlier one is taken.
+    chosen = ~(np.isin(velocities, positions, kind="table") & (velocities <= positions))
+    chosen &= ~np.isin(velocities, positions[chosen], kind="table")
+    positions, velocities = positions[chosen], velocities[chosen]
+    first = np.sort(np.unique(velocities, return_index=True)[1])
+    return positions[first], velocities[first]
+
+
 class Kinematics:
     """The rows q' = v of a pencil, and the matrix polynomial that is left without them."""
 
@@ -45,18 +58,8 @@ class Kinematics:
     @classmethod
     def find(cls, E: Sparse, A: Sparse) -> "Kinematics | None":
         """The kinematic rows, if there are enough to be worth eliminating."""
-        size = A.shape[0]
-        positions = np.flatnonzero((np.diff(E.indptr) == 1) & (np.diff(A.indptr) == 1))
-        positions = positions[E.indices[E.indptr[positions]] == positions]
-        velocities = A.indices[A.indptr[positions]]
-        # In an undamped oscillator both rows look kinematic; the earlier one is taken.
-        chosen = ~(np.isin(velocities, positions, kind="table") & (velocities <= positions))
-        chosen &= ~np.isin(velocities, positions[chosen], kind="table")
-        positions, velocities = positions[chosen], velocities[chosen]
-        first = np.sort(np.unique(velocities, return_index=True)[1])
-        if 4 * len(first) < size:
-            return None
-        return cls(E, A, positions[first], velocities[first])
+        positions, velocities = kinematic_rows(E, A)
+        return None if 4 * len(positions) < A.shape[0] else cls(E, A, positions, velocities)
 
     def weights(self, rate: float) -> Array | None:
         """Weights of the states that make positions as large as velocities in the slow modes.

@@ -11,14 +11,33 @@ from sparsemor.equations.improper import Polynomial
 from sparsemor.pencils.scaling import Coordinates
 from sparsemor.reduction.exact_parts import polynomial_model
 from sparsemor.reduction.model import Model
-from sparsemor.reduction.plan import Plan
+from sparsemor.reduction.options import Options
 from sparsemor.reduction.selection import Selector
 from sparsemor.system import System
 
 
 @dataclass(frozen=True)
+class Frame:
+    """What a route holds beside the surrogate. Bases have `size` rows, before `coordinates`.
+
+    If `transposed`, it has reduced the dual system; with `directions`, those mixtures of inputs.
+    """
+
+    options: Options
+    report: dict[str, Any]
+    polynomial: Polynomial
+    D: Array
+    coordinates: Coordinates
+    size: int
+    transposed: bool = False
+    directions: Array | None = None
+    #: For a structure, the states that are its displacements.
+    displacements: Array | None = None
+
+
+@dataclass(frozen=True)
 class Assembly:
-    """All that a result of any order needs. `transposed` and `directions` are the plan's."""
+    """All that a result of any order needs."""
 
     selector: Selector
     polynomial: Model
@@ -31,38 +50,38 @@ class Assembly:
     static: Array | None
     transposed: bool
     directions: Array | None
+    displacements: Array | None
 
     @classmethod
     def of(
-        cls,
-        system: System,
-        plan: Plan,
-        polynomial: Polynomial,
-        selector: Selector,
-        report: dict[str, Any],
+        cls, system: System, frame: Frame, selector: Selector, report: dict[str, Any]
     ) -> "Assembly":
-        problem, poles = plan.problem, selector.surrogate.unstable.poles().tolist()
-        report = (
-            report | {"missing_property": None} | selector.surrogate.report | selector.method.report
-        )
-        report |= {"method": plan.options.method, "projection": plan.options.projection}
+        surrogate, polynomial, options = selector.surrogate, frame.polynomial, frame.options
+        report = frame.report | report | {"missing_property": None}
+        report |= surrogate.report | selector.method.report
         report |= {
+            "method": options.method,
+            "projection": options.projection,
+            "band": options.band and [end if np.isfinite(end) else None for end in options.band],
             "polynomial_degree": polynomial.degree,
-            "spot_checks": len(selector.surrogate.samples),
+            "spot_checks": len(surrogate.samples),
+            "unstable_poles": [
+                [pole.real, pole.imag] for pole in surrogate.unstable_poles.tolist()
+            ],
         }
-        report["unstable_poles"] = [[pole.real, pole.imag] for pole in poles]
-        plain = not plan.transposed and plan.directions is None
+        plain = not frame.transposed and frame.directions is None
         return cls(
             selector,
-            polynomial_model(polynomial, problem.pencil.size, len(problem.D), problem.B.shape[1]),
+            polynomial_model(polynomial, frame.size, len(frame.D), surrogate.model.B.shape[1]),
             polynomial.hankel_values(),
-            problem.D,
-            problem.coordinates,
+            frame.D,
+            frame.coordinates,
             report,
             system.output_names,
             polynomial.states[0] if polynomial.states and plain else None,
-            plan.transposed,
-            plan.directions,
+            frame.transposed,
+            frame.directions,
+            frame.displacements,
         )
 
     def system(self, stable: Model) -> System:

@@ -1,8 +1,9 @@
 """What every reduced model must pass, periodic or not, and the search for the lowest order."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -57,12 +58,16 @@ class Choice:
 
 
 def lowest_order(
-    bounds: Array, tolerance: float, largest: float, check: Callable[[int], Choice]
+    bounds: Array,
+    tolerance: float,
+    largest: float,
+    check: Callable[[int], Choice],
+    searched: Iterable[int] | None = None,
 ) -> Choice:
     """The first model within the tolerance. `bounds` are the least that `check` can give."""
     orders = np.flatnonzero(bounds <= tolerance)
     best, flaws = math.inf if orders.size else bounds[-1], []
-    for order in orders[:_NEIGHBOURS].tolist():
+    for order in islice(searched if searched and orders.size else orders.tolist(), _NEIGHBOURS):
         try:
             choice = check(order)
         except FailedCheck as flaw:

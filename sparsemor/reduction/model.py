@@ -1,6 +1,7 @@
 """A small dense model, and the bases that lead from it to the large one."""
 
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -8,9 +9,14 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor import compensated
-from sparsemor.arrays import Array, Matrix, dense
+from sparsemor.arrays import Array, Matrix, dense, real_times
 from sparsemor.equations.tall import triangular_factor
 from sparsemor.pencils.base import Pencil
+from sparsemor.structures.projected import Projected
+
+_BATCH = 2**21  # entries that are held at a time
+_FEW_STATES = 40  # up to which a solve at each point is the quickest
+_SETTLED = 1e-6  # a correction of this share leaves about its square
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,8 @@ class Model:
     right: Basis | None = None
     D: Array | float = 0.0
     report: dict[str, Any] = field(default_factory=dict)
+    #: For a model that is a small structure: that structure, and which modes are the system's own.
+    structure: tuple[Projected, Array] | None = None
 
     @property
     def order(self) -> int:
@@ -73,14 +81,67 @@ class Model:
 
     def responses(self, points: Array) -> Array:
         """One matrix for each point."""
-        try:
-            states = np.linalg.solve(points[:, None, None] * self.E - self.A, self.B[None])
-        except np.linalg.LinAlgError:
-            return np.array([self.response(point) for point in points])
-        return np.asarray(self.C @ states + self.D)
+        blocks = []
+        for part in np.array_split(points, 1 + len(points) * self.A.size // _BATCH):
+            try:
+                states = np.linalg.solve(part[:, None, None] * self.E - self.A, self.B[None])
+                blocks.append(self.C @ states + self.D)
+            except np.linalg.LinAlgError:
+                blocks.append(np.array([self.response(point) for point in part]))
+        return np.concatenate(blocks)
+
+    @cached_property
+    def _eigenbasis(self) -> tuple[Array, Array, Array, Array] | None:
+        """V, (A V)⁻¹ and the values of A⁻¹E, unless the vectors are close to dependent."""
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            values, V = np.linalg.eig(np.linalg.solve(self.A, self.E))
+            inverse = np.linalg.inv(self.A @ V)
+            return V, inverse, values, inverse @ self.B
+        return None
+
+    def quick_states(self, points: Array) -> Array:
+        """(sE − A)⁻¹B by eigenvectors and refinement, and by a solve where that does not settle."""
+        count, m = len(points), self.B.shape[1]
+        X, open_ = np.zeros((self.order, count * m), complex), np.ones(count, dtype=bool)
+        if self.order > _FEW_STATES + 2 * m and self._eigenbasis is not None:
+            (V, inverse, values, start), s = self._eigenbasis, np.repeat(points, m)
+            with np.errstate(all="ignore"):
+                gains = 1 / (values[:, None] * s - 1)
+                X = V @ (gains * np.tile(start, count))
+                residual = (
+                    np.tile(self.B, count) - real_times(self.E, X) * s + real_times(self.A, X)
+                )
+                step = V @ (gains * (inverse @ residual))
+                X += step
+                sizes = [np.abs(Y).max(axis=0).reshape(count, m).max(axis=1) for Y in (step, X)]
+            open_ = ~(sizes[0] <= _SETTLED * sizes[1])
+        states = X.reshape(self.order, count, m).swapaxes(0, 1)
+        if open_.any():
+            states[open_] = replace(self, C=np.eye(self.order), D=0.0).responses(points[open_])
+        return states
+
+    def rough_responses(self, points: Array) -> Array:
+        """By eigenvectors alone, which is enough to compare models."""
+        if self.order <= _FEW_STATES or self._eigenbasis is None:
+            return self.responses(points)
+        V, _, values, start = self._eigenbasis
+        residues = ((self.C @ V).T[:, :, None] * start[:, None]).reshape(self.order, -1)
+        with np.errstate(all="ignore"):
+            sums = (1 / (points[:, None] * values - 1)) @ residues
+        return np.asarray(sums.reshape(len(points), len(self.C), -1) + self.D)
+
+    def quick_responses(self, points: Array) -> Array:
+        if self.order <= _FEW_STATES + 2 * self.B.shape[1]:
+            return self.responses(points)
+        parts = np.array_split(points, 1 + len(points) * self.B.size // _BATCH)
+        return np.concatenate([self.C @ self.quick_states(part) + self.D for part in parts])
 
     def poles(self) -> Array:
         """Sorted, with each complex pair exactly conjugate, so that rounding cannot reorder it."""
+        return self._poles.copy()
+
+    @cached_property
+    def _poles(self) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
             poles = la.eigvals(self.A, self.E) if self.order else np.zeros(0, complex)
         upper = poles[poles.imag > 0]

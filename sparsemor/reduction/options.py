@@ -12,7 +12,7 @@ from sparsemor.errors import InputError, ToleranceError
 
 DEFAULT_RTOL, _LEAST_RTOL = 1e-4, 1e-14
 PROJECTIONS = ("bfsr", "sr")
-GRAMIANS = ("auto", "adi", "smith", "dense", "quadrature")
+GRAMIANS = ("auto", "adi", "smith", "dense", "quadrature", "lanczos")
 # The Gramians' error may take this share of the bound, and this share of the largest Hankel value.
 _BOUND_SHARE, _VALUE_SHARE = 0.02, 1e-6
 # Of twice the discarded sum, a proved remainder may add this share. With its rounding terms it may
@@ -91,12 +91,17 @@ class Options:
     shifts: str | tuple[complex, ...] = "adaptive"
     pretruncation: float | None = None
     executor: Executor | None = None
+    band: tuple[float, float] | None = None
+    #: Every state that is above rounding is wanted, which only the Gramians' route gives.
+    exhaustive: bool = False
 
     def __post_init__(self) -> None:
         one_of("projection", self.projection, PROJECTIONS)
         one_of("gramians", self.gramians, GRAMIANS)
-        if self.gramians == "dense" and self.shifts != "adaptive":
-            raise InputError("The dense Gramian solver uses no shifts. Leave out one of the two.")
+        if self.gramians in ("dense", "lanczos") and self.shifts != "adaptive":
+            raise InputError(
+                f"The {self.gramians} Gramian solver uses no shifts. Leave out one of the two."
+            )
         if self.gramians == "quadrature" and self.method not in (None, "many-terminal"):
             raise InputError("Quadrature serves method 'many-terminal' only. Use gramians='auto'.")
         if self.method == "cross" and self.projection == "sr":

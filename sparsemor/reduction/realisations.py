@@ -13,6 +13,7 @@ from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Options, Target
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.result import Result
+from sparsemor.reduction.routes.base import Job
 from sparsemor.reduction.standard import StandardModel
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.system import WIDE, System, require_system
@@ -99,11 +100,11 @@ def _units(terminals: Array) -> Array:
 
 
 def _at_full_rank(system: System, projection: str) -> System:
-    options = Options(Target(order=system.n), projection=projection)
+    options = Options(Target(order=system.n), projection=projection, exhaustive=True)
     with warnings.catch_warnings(), managed_solvers() as manager:
         for known in ("Order .* is above the numerical rank", "The model is unstable"):
             warnings.filterwarnings("ignore", known, SparsemorWarning)
-        result = reduce_invariant(system, options, manager, Monitor())
+        result = reduce_invariant(Job(system, options, manager, Monitor()))
     model, count = result.model, len(result.unstable_poles)
     if not count:
         return model

@@ -5,7 +5,6 @@ import platform
 from importlib import metadata
 from typing import Any
 
-from sparsemor.pencils.problem import Problem
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.solvers.resources import peak_memory
 from sparsemor.system import System
@@ -14,14 +13,14 @@ from sparsemor.version import __version__
 REPORT_VERSION = 1
 
 
-def describe_model(system: System, problem: Problem) -> dict[str, Any]:
+def describe_model(system: System, structure: str, index: int) -> dict[str, Any]:
     return {
         "states": system.n,
         "inputs": system.m,
         "outputs": system.p,
         "dt": system.dt,
-        "structure": problem.pencil.structure,
-        "index": problem.pencil.index,
+        "structure": structure,
+        "index": index,
     }
 
 

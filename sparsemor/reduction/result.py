@@ -11,8 +11,9 @@ from sparsemor.errors import InputError
 from sparsemor.reduction.assembly import Assembly
 from sparsemor.reduction.checks import Choice
 from sparsemor.reduction.model import Model
+from sparsemor.reduction.modes import Modes, shapes_of, small_structure
 from sparsemor.reduction.options import Target
-from sparsemor.system import System, counted
+from sparsemor.system import SecondOrder, System, counted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,12 +80,35 @@ class Result(Reduced):
             assembly.improper_hsv.copy(),
             choice.bound,
             report["bound_kind"],
-            surrogate.unstable.poles(),
+            surrogate.unstable_poles,
             report.get("hankel_error", np.nan),
             report | {"order": order, "reduced_states": model.n},
             _assembly=assembly,
             _stable=choice.model,
         )
+
+    @property
+    def band(self) -> tuple[float, float] | None:
+        """Where `error_bound` holds, in rad per unit time; None is everywhere."""
+        return self._assembly.selector.surrogate.domain.band
+
+    @cached_property
+    def second_order(self) -> SecondOrder | None:
+        """M, D, K, B, Cp and Cv from the methods "second-order" and "modal"; else None."""
+        return self._stable.structure and small_structure(self._stable.structure[0], self.model.D)
+
+    @cached_property
+    def displacements(self) -> Array | None:
+        """The basis with q ≈ displacements @ q_reduced, for the coordinates of `second_order`."""
+        structure = self._stable.structure
+        return None if structure is None else shapes_of(structure[0], self._assembly)
+
+    @cached_property
+    def modes(self) -> Modes | None:
+        """The `frequencies`, `damping_ratios` and `shapes` that method "modal" has kept."""
+        if self.report["method"] != "modal" or self._stable.structure is None:
+            return None
+        return Modes.of(self._stable.structure[1], self._assembly)
 
     @cached_property
     def right(self) -> Array | None:
@@ -164,6 +188,8 @@ class Result(Reduced):
         more = (
             {"Hankel error": f"{self.hankel_error:.6e}"} if np.isfinite(self.hankel_error) else {}
         )
+        if self.band is not None:
+            more["band"] = f"{self.band[0]:.4g} to {self.band[1]:.4g} rad/s"
         if "measured_error" in report:
             more["measured"] = f"{report['measured_error']:.3e}"
         if self.bound_kind == "estimated" and report["missing_property"]:

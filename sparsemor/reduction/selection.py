@@ -1,16 +1,18 @@
 """Picks a method's model for a target, and gives it its bound, with no sparse solve."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from sparsemor.arrays import numerical_rank
 from sparsemor.errors import InputError, ToleranceError, warn
-from sparsemor.reduction.bounds.reference import Reference
 from sparsemor.reduction.bounds.rounding import model_rounding
 from sparsemor.reduction.bounds.samples import largest_error
+from sparsemor.reduction.bounds.search import promising_orders
 from sparsemor.reduction.checks import (
     UNRELIABLE,
     Choice,
@@ -28,6 +30,7 @@ from sparsemor.system import counted
 # Without a tolerance, a realisation is good if it adds no more than these shares of the bound and
 # of the largest value. Hankel values closer than the third share count as equal.
 _BOUND_SHARE, _VALUE_SHARE, _EQUAL = 0.02, 1e-10, 1e-6
+_SAMPLED = 0.97  # of the tolerance, which a sampled error may reach
 _BESIDE_PEAK = 1.1  # the error may be this much higher beside a pole's frequency than at it
 
 
@@ -41,7 +44,8 @@ class Selector:
     def choose(self, target: Target, *, final: bool = True) -> Choice:
         """The model for a target. Unless `final`, a flaw raises rather than changes the order."""
         surrogate, kept = self.surrogate, self.surrogate.unstable.order
-        largest, tolerance = surrogate.hsv.max(initial=0), target.tolerance(surrogate.hsv)
+        largest = surrogate.largest
+        tolerance = target.tolerance(np.array([largest]))
         if target.order is not None and target.order < kept:
             raise InputError(
                 f"Order {target.order} is too low: the model has {counted(kept, 'unstable pole')}, "
@@ -57,13 +61,23 @@ class Selector:
             if tolerance is None:
                 return self._of_order((target.order or 0) - kept, final)
             bounds = self.method.bounds + surrogate.error
+            orders = self._searched(tolerance) if self._has_no_theory else None
             return lowest_order(
-                bounds, tolerance, largest, partial(self._within, tolerance=tolerance)
+                bounds, tolerance, largest, partial(self._within, tolerance=tolerance), orders
             )
         except (FailedCheck, ToleranceError):
             if not final or (choice := self._untruncated(target)) is None:
                 raise
             return choice
+
+    @property
+    def _has_no_theory(self) -> bool:
+        return not (self.method.guaranteed or self.method.bounds.any())
+
+    def _searched(self, tolerance: float) -> Iterator[int]:
+        (reference, rest), most = self.surrogate.own_reference, len(self.method.bounds) - 1
+        level = _SAMPLED * (tolerance - self.surrogate.error - rest)
+        return chain(promising_orders(self.method.models, most, reference, level), [most])
 
     def _untruncated(self, target: Target) -> Choice | None:
         """All states of a small model, where rounding has spoilt every model with fewer."""
@@ -90,7 +104,7 @@ class Selector:
 
     def _of_order(self, asked: int, final: bool) -> Choice:
         surrogate, bounds, hsv = self.surrogate, self.method.bounds, self.surrogate.hsv
-        rank, largest = len(bounds) - 1, hsv.max(initial=0)
+        rank, largest = len(bounds) - 1, surrogate.largest
         for order in range(min(asked, rank), -1, -1):
             good = (1 + _BOUND_SHARE) * (bounds[order] + surrogate.error) + _VALUE_SHARE * largest
             try:
@@ -99,11 +113,13 @@ class Selector:
             except NoSuchOrder:
                 continue
             except FailedCheck:
-                noise = order and hsv[order - 1] <= max(1e-8 * largest, surrogate.error)
+                noise = self._has_no_theory or (
+                    order and hsv[order - 1] <= max(1e-8 * largest, surrogate.error)
+                )
                 equal = 0 < order < len(hsv) and hsv[order] >= (1 - _EQUAL) * hsv[order - 1]
                 if not (self.method.bounded and (noise or equal) and (final or asked > rank)):
                     raise
-        if surrogate.exact is not None and choice.bound > good:
+        if surrogate.exact is not None and choice.bound > good and not self._has_no_theory:
             if not final or choice.allowance > UNRELIABLE * largest:
                 raise misses(choice.allowance, largest)
             if surrogate.whole is not None and order == surrogate.whole.order:
@@ -112,6 +128,8 @@ class Selector:
             "gives no sound model, as it cuts between Hankel singular values that are equal, "
             "paired or lost in rounding"
         )
+        if order != asked and surrogate.vibration is not None and choice.model.structure:
+            cause = "does not give each degree of freedom two states"
         if asked > rank and bounds[order] <= bounds[rank] + surrogate.error:
             stored = rank < numerical_rank(hsv) and not surrogate.exact
             cause = f"is above the {'stored bases' if stored else 'numerical rank'}"
@@ -138,13 +156,16 @@ class Selector:
         """The bound: the method's, plus the surrogate's error, plus the model's rounding."""
         surrogate, poles, theory = self.surrogate, model.poles(), self.method.bounds[model.order]
         stable = bool((np.isfinite(poles) & (surrogate.domain.margin(poles) > 0)).all())
+        stable = stable or surrogate.lossless
         bound = self._distance(model, theory) + surrogate.error if stable else np.inf
         error = largest_error(surrogate.samples, model)
         if stable and not self.method.bounded:
             model = replace(model, report=model.report | {"measured_error": float(bound)})
         elif stable:
             if surrogate.exact is not None:
-                bound = max(bound, error, surrogate.exact.error(model, bound).bound)
+                bound = max(
+                    bound, error, surrogate.exact.error(model, bound, surrogate.domain).bound
+                )
             bound = max(bound, _BESIDE_PEAK * largest_error(surrogate.peaks, model))
             bound += model_rounding(model, poles, surrogate.domain)
         choice = Choice(model, float(bound), bound - theory, error)
@@ -155,18 +176,11 @@ class Selector:
     def _distance(self, model: Model, theory: float) -> float:
         """The theory's bound, or more if the model is shown to be further from the surrogate."""
         surrogate, least = self.surrogate, theory * self.method.bounded
-        if surrogate.reference is not None:
-            return max(least, surrogate.reference.distance(model, least))
-        if self.method.guaranteed or (surrogate.exact is not None and self.method.bounded):
-            return theory
-        # The last states may be rounding errors, which no model needs and which can be unstable.
-        order = int(np.count_nonzero(surrogate.tails > max(surrogate.error, 1e-3 * theory)))
-        order = min(max(order, model.order), surrogate.model.order)
-        own, rest = (
-            Reference.of(surrogate.model.leading(order), surrogate.domain),
-            surrogate.tails[order],
-        )
-        return max(least, own.distance(model, least - rest) + rest)
+        direct = surrogate.exact is not None and self.method.bounded
+        if surrogate.reference is None and (self.method.guaranteed or direct):
+            return float(theory)
+        reference, rest = surrogate.own_reference
+        return float(max(least, reference.distance(model, least - rest) + rest))
 
     def _within(self, order: int, tolerance: float) -> Choice:
         """A model without a bound is held to the tolerance by its measured error."""

@@ -46,7 +46,7 @@ def cholesky(manager: SolverManager, matrix: Sparse) -> Factor | None:
     if not solver.backend.direct:
         if family.predicted_fill()[1] > _AFFORDABLE:
             return None
-        solver.backend = choice.best_direct(family)(family)
+        solver.use(choice.best_direct(family), "only pivots show definiteness")
     try:
         factor = solver.factor()
     except NumericalError:

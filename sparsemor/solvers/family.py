@@ -13,7 +13,9 @@ from sparsemor.arrays import Array, Sparse, entry_rows, is_symmetric, row_maxima
 class MatrixFamily:
     """A matrix polynomial in the shift. Only the values change from member to member."""
 
-    def __init__(self, terms: Sequence[Sparse]) -> None:
+    def __init__(self, terms: Sequence[Sparse], symmetric: bool = False) -> None:
+        if symmetric:  # the caller has tested that
+            self.symmetric = True
         self.terms = [sp.csr_array(term) for term in terms]
         for term in self.terms:
             term.sum_duplicates()

@@ -129,6 +129,9 @@ class ManagedSolver:
     def factor(self, shift: complex = 0.0) -> Factor:
         return _ManagedFactor(self, complex(shift) if shift.imag else float(shift.real))
 
+    def use(self, backend: type[Solver], reason: str) -> None:
+        self.backend = self._adopt(backend, reason)
+
     def _adopt(self, backend: type[Solver], reason: str) -> Solver:
         if self._role == "main":
             self.manager.usage.solver, self.manager.usage.reason = backend.name, reason

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import sparsemor as sm
-from sparsemor.reduction import driver
 from tests import oracles
 
 STRUCTURES = ["regular", "index 1", "index 2", "index 3", "staircase", "contour", "discrete"]
@@ -29,7 +28,7 @@ def model(structure):
 @pytest.mark.parametrize("method", ["bt", "cross", "hankel", "many-terminal"])
 def test_pairing(method, gramians, shifts, structure, monkeypatch):
     if structure == "contour":
-        monkeypatch.setattr(driver, "_STAIRCASE_LIMITS", {"adi": 0})
+        monkeypatch.setattr("sparsemor.reduction.routes.gramians._STAIRCASE_LIMITS", {"adi": 0})
     known = model(structure)
     reason = None
     if gramians == "dense" and shifts != "adaptive":

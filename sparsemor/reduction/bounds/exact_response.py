@@ -91,7 +91,7 @@ class ExactResponse:
             if np.isfinite(error + slack)
         ]
 
-    def error(self, model: Model, level: float) -> Supremum:
+    def error(self, model: Model, level: float, domain: Domain) -> Supremum:
         """A bound on the H∞ error of a model, which is sharp unless it is below `level`."""
 
         def norms(points: Array) -> Array:
@@ -103,7 +103,11 @@ class ExactResponse:
             return np.where(np.isfinite(slack), np.maximum(excess, 0), 0)
 
         poles = np.append(self.domain.from_half_plane(self.poles), model.poles())
-        peak = supremum(norms, poles, self.domain, level, 1e-3)
-        if self.far.size and 2 * (errors := norms(self.far)).max() > max(level, 2.01 * peak.bound):
+        peak = supremum(norms, poles, domain, level, 1e-3)
+        if (
+            self.far.size
+            and not domain.band
+            and 2 * (errors := norms(self.far)).max() > max(level, 2.01 * peak.bound)
+        ):
             return Supremum(errors.max(), self.far[np.argmax(errors)], 2 * errors.max())
         return peak

@@ -1,14 +1,16 @@
 """A small rational function that stands for the large one, and a model's distance from it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from sparsemor.arrays import Array, largest_singular_values
+from sparsemor.arrays import Array, largest_singular_values, qr_triangle
 from sparsemor.domain import Domain
-from sparsemor.equations.supremum import supremum
+from sparsemor.equations.supremum import Boundary, supremum
 from sparsemor.reduction.model import Model
+from sparsemor.system import WIDE
 
 _SHARP = 5e-3  # a distance above the level is bounded to within this share
 _BATCH = 2**21  # entries that are held at a time
@@ -29,23 +31,56 @@ class Reference:
     outputs: Array | None = None
 
     @classmethod
-    def of(cls, model: Model, domain: Domain) -> "Reference":
-        return cls(model.responses, model.poles(), domain, model.order**2)
+    def of(cls, model: Model, domain: Domain, order: int | None = None) -> "Reference":
+        """From a model, or from its leading states."""
+        outputs = None
+        if (
+            len(model.C) > max(model.order, WIDE)
+            and model.right
+            and model.right.coefficients is None
+        ):
+            outputs = qr_triangle(model.C)
+            model = replace(model, C=outputs)
+        model = model if order is None else model.leading(order)
+        return cls(model.quick_responses, model.poles(), domain, model.B.size, outputs)
+
+    def at(self, points: Array) -> Array:
+        parts = np.array_split(points, 1 + len(points) * self.width // _BATCH)
+        return np.concatenate([self.values(part) for part in parts if part.size])
+
+    @cached_property
+    def table(self) -> tuple[Array, Array]:
+        """Points between which no peak of this function hides, and its values."""
+        boundary = Boundary(self.poles, self.domain)
+        points = boundary.points(
+            boundary.phase.grid(
+                min(3.0 * (1 + bool(self.domain.band)), boundary.phase.total / 60 + 1e-3)
+            )
+        )
+        return points, self.at(points)
+
+    def _comparable(self, model: Model) -> Model:
+        if self.outputs is None:
+            return model
+        assert model.right is not None
+        mixture = model.right.coefficients
+        return Model(
+            model.E, model.A, model.B, self.outputs if mixture is None else self.outputs @ mixture
+        )
+
+    def sampled_distance(self, model: Model) -> float:
+        """A quick lower estimate of `distance`."""
+        points, values = self.table
+        return float(
+            largest_singular_values(values - self._comparable(model).rough_responses(points)).max()
+        )
 
     def distance(self, model: Model, level: float) -> float:
-        """A bound on the H∞ norm of the difference, which is sharp unless it is below `level`."""
-        if self.outputs is not None:
-            assert model.right is not None
-            mixture = model.right.coefficients
-            C = self.outputs if mixture is None else self.outputs @ mixture
-            model = Model(model.E, model.A, model.B, C)
+        """A bound on the largest norm of the difference, which is sharp unless below `level`."""
+        model = self._comparable(model)
 
         def norms(points: Array) -> Array:
-            parts = np.array_split(
-                points, 1 + len(points) * (self.width + model.order**2) // _BATCH
-            )
-            gaps = (self.values(part) - model.responses(part) for part in parts if part.size)
-            return np.concatenate(list(map(largest_singular_values, gaps)))
+            return largest_singular_values(self.at(points) - model.quick_responses(points))
 
         poles = np.append(self.poles, model.poles())
         return supremum(norms, poles, self.domain, level, _SHARP).bound

@@ -21,7 +21,7 @@ def model_rounding(model: Model, poles: Array, domain: Domain) -> float:
     poles = poles[poles.imag >= 0]
     peaks = np.where(poles.imag > -poles.real, poles.imag, np.abs(poles))
     peaks = peaks[np.argsort(-poles.real)][: max(4, int(_WORK / model.order**3))]
-    points = domain.from_half_plane(1j * np.append(peaks, 0.0))
+    points = domain.from_half_plane(1j * np.unique(np.append(peaks, 0.0).clip(*domain.limits)))
     B, C = _square(model.B.T).T, _square(model.C)
     return _ROUNDINGS * float(responses(model.E, model.A, B, C, points, False).rounding.max())
 

@@ -1,13 +1,18 @@
 """The small stage: each method turns a surrogate into models of every order."""
 
 from sparsemor.reduction.methods.balanced import balanced_truncation
+from sparsemor.reduction.methods.band_limited import band_limited_truncation
 from sparsemor.reduction.methods.base import Method
 from sparsemor.reduction.methods.cross import cross_gramian_reduction
 from sparsemor.reduction.methods.hankel import hankel_approximation
+from sparsemor.reduction.methods.modal import modal_truncation
+from sparsemor.reduction.methods.second_order import second_order_reduction
 
 METHODS = {
-    "bt": Method(balanced_truncation),
+    "bt": Method(balanced_truncation, on_band=band_limited_truncation),
     "cross": Method(cross_gramian_reduction, paired=True),
     "hankel": Method(hankel_approximation),
-    "many-terminal": Method(balanced_truncation, one_sided=True),
+    "many-terminal": Method(balanced_truncation, one_sided=True, on_band=band_limited_truncation),
+    "second-order": Method(second_order_reduction, structural=True),
+    "modal": Method(modal_truncation, structural=True, takes_undamped=True),
 }

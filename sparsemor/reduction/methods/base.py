@@ -1,7 +1,7 @@
 """What a method is, and what it hands back."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sparsemor.arrays import Array
@@ -16,7 +16,8 @@ class Approximations:
 
     `models(order)` gives realisations of one model, the preferred one first, or none if the method
     has no model of that order. Unless `bounded`, the `bounds` only guide the choice of an order.
-    Unless `guaranteed` by a theorem, each model's distance from the surrogate is bounded directly.
+    Unless `guaranteed` by a theorem, each model's distance from the surrogate is bounded directly;
+    a method with no theory at all gives zeros, and its order is then found by search.
     """
 
     bounds: Array
@@ -35,3 +36,14 @@ class Method:
     paired: bool = False
     #: The Gramian of the side with fewer terminals alone.
     one_sided: bool = False
+    #: The Lanczos projection of a symmetric second-order model, even of one with no damping.
+    structural: bool = False
+    takes_undamped: bool = False
+    #: What takes its place on a band. Without that, its models are measured on the band.
+    on_band: Callable[[Surrogate, Options], Approximations] | None = None
+
+    def __call__(self, surrogate: Surrogate, options: Options) -> Approximations:
+        if options.band is None:
+            return self.approximate(surrogate, options)
+        found = (self.on_band or self.approximate)(surrogate, options)
+        return replace(found, bounds=0 * found.bounds, guaranteed=False)

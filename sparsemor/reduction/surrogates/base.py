@@ -7,15 +7,23 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from sparsemor.arrays import Array, Matrix, numerical_rank, singular_triples
+from sparsemor.arrays import (
+    Array,
+    Matrix,
+    largest_singular_values,
+    numerical_rank,
+    singular_triples,
+)
 from sparsemor.domain import Domain
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.pencils.base import Pencil
 from sparsemor.reduction.bounds.exact_response import ExactResponse
 from sparsemor.reduction.bounds.reference import Reference
 from sparsemor.reduction.bounds.samples import Sample, largest_error
+from sparsemor.reduction.checks import FailedCheck
 from sparsemor.reduction.model import Model, project
 from sparsemor.reduction.options import Demand
+from sparsemor.reduction.surrogates.vibration import Vibration
 
 # An n×k basis goes unnoticed while n·k (its memory) and n·k² (its time) stay below these.
 _CHEAP_ENTRIES, _CHEAP_WORK = 2**23, 2**29
@@ -79,6 +87,53 @@ class Surrogate:
     exact: ExactResponse | None = None
     whole: Model | None = None
     input_normal: tuple[Model, Array] | None = None
+
+    #: For a structure: its projection, and whether that has no damping at all.
+    vibration: Vibration | None = None
+    lossless: bool = False
+    #: What a relative tolerance refers to on a band, where that is less than σ1.
+    scale: float | None = None
+
+    @property
+    def unstable_poles(self) -> Array:
+        """A rigid motion is kept whole, so with damping one of its two poles is stable."""
+        poles = self.unstable.poles()
+        if self.vibration is None:
+            return poles
+        poles = poles[poles.real >= -1e-9 * np.abs(poles)]
+        return np.asarray(1j * poles.imag + 0.0)
+
+    @property
+    def largest(self) -> float:
+        return float(self.hsv.max(initial=0) if self.scale is None else self.scale)
+
+    @cached_property
+    def own_reference(self) -> tuple[Reference, float]:
+        """The function against which models are measured, and how much further the surrogate is.
+
+        The last states may be rounding errors, which no model needs and which can be unstable.
+        """
+        if self.reference is not None:
+            return replace(self.reference, domain=self.domain), 0.0
+        floor = max(self.error / 10, 1e-13 * self.largest)
+        order = min(int(np.count_nonzero(self.tails > floor)), self.model.order)
+        return Reference.of(self.model, self.domain, order), float(self.tails[order])
+
+    def on_band(self, band: tuple[float, float]) -> "Surrogate":
+        """Samples beyond the band still test the surrogate, and no longer the models."""
+        domain = replace(self.domain, band=band)
+        if largest_error(self.samples, self.model) > 2 * (self.error + self.tails[-1]) and not (
+            self.proved or self.lost
+        ):
+            raise FailedCheck("The surrogate misses the exact response at a check point.")
+        samples, peaks = (
+            [s for s in S if domain.covers(s.point)] for S in (self.samples, self.peaks)
+        )
+        banded = replace(self, domain=domain, samples=samples, peaks=peaks)
+        if self.scale is not None or not self.model.order:
+            return banded
+        peak = largest_singular_values(banded.own_reference[0].table[1]).max()
+        return replace(banded, scale=min(float(peak), self.largest))
 
     @cached_property
     def tails(self) -> Array:

@@ -1,0 +1,69 @@
+"""Truncation for a band of frequencies, by Gramians that are integrals over that band.
+
+See Gawronski and Juang, "Model reduction in limited time and frequency intervals". With one of
+the two Gramians taken over all frequencies, the truncation is stable (Enns).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sparsemor.arrays import Array, numerical_rank, qr_triangle, singular_triples
+from sparsemor.domain import Domain
+from sparsemor.equations.supremum import Boundary
+from sparsemor.reduction.methods.balanced import balancing_free
+from sparsemor.reduction.methods.base import Approximations
+from sparsemor.reduction.model import Model
+from sparsemor.reduction.options import Options
+from sparsemor.reduction.surrogates.base import Surrogate
+
+# A little of the whole Gramians keeps a truncation stable more often, at the price of some states.
+_BLENDS = (0.0, 1e-4, 1e-2)
+
+
+def band_limited_truncation(surrogate: Surrogate, options: Options) -> Approximations:
+    model, domain = surrogate.model, surrogate.domain
+    if not model.order:
+        return Approximations(np.zeros(1), lambda order: [model])
+    C = qr_triangle(model.C) if len(model.C) > model.order else model.C
+    points, weights = band_quadrature(model.poles(), domain)
+    dual = Model(model.E.T, model.A.T, C.T, model.B.T)
+    R, L = (gramian_factor(side.quick_states(points), weights) for side in (model, dual))
+    whole = np.diag(np.sqrt(surrogate.hsv[: model.order]))
+    pairs = [(np.hstack([R, b * whole]), np.hstack([L, b * whole])) for b in _BLENDS] + [(R, whole)]
+    balanced: dict[int, Model] = {}
+
+    def models(order: int) -> Iterator[Model]:
+        for k, pair in enumerate(pairs):
+            balanced[k] = balanced.get(k) or _balanced(model, *pair)
+            if order <= balanced[k].order:
+                candidate = balanced[k].leading(order, projection="sr")
+                if (domain.margin(candidate.poles()) > 0).all():
+                    yield from [balancing_free(balanced[k], order)] * (options.projection == "bfsr")
+                    yield candidate
+                    break
+        yield model.leading(order, projection="sr")
+
+    return Approximations(np.zeros(model.order + 1), models, guaranteed=False)
+
+
+def band_quadrature(poles: Array, domain: Domain) -> tuple[Array, Array]:
+    """Points that resolve every peak in the band, and their weights in a Gramian."""
+    boundary = Boundary(poles, domain)
+    points = boundary.points(
+        boundary.phase.grid(min(3.0 * (1 + bool(domain.band)), boundary.phase.total / 80 + 1e-3))
+    )
+    places = np.abs(np.angle(points)) if domain.discrete else points.imag
+    return points, np.abs(np.gradient(places)) / np.pi
+
+
+def gramian_factor(states: Array, weights: Array) -> Array:
+    """A real square factor of Σ weight·x xᴴ, for the blocks x of a stack."""
+    rows = (states * np.sqrt(weights)[:, None, None]).swapaxes(1, 2).reshape(-1, states.shape[1])
+    return qr_triangle(np.vstack([rows.real, rows.imag])).T
+
+
+def _balanced(model: Model, R: Array, L: Array) -> Model:
+    U, values, Vt = singular_triples(L.T @ model.E @ R)
+    weights = 1 / np.sqrt(values[: numerical_rank(values)])
+    return model.projected(L @ U[:, : len(weights)] * weights, R @ Vt[: len(weights)].T * weights)

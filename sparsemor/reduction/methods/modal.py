@@ -1,0 +1,57 @@
+"""The modes that matter, and the static response of all the others."""
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor.arrays import Array
+from sparsemor.reduction.methods.base import Approximations
+from sparsemor.reduction.methods.second_order import largest_order, motions, projection
+from sparsemor.reduction.model import Model
+from sparsemor.reduction.options import Options
+from sparsemor.reduction.surrogates.base import Surrogate
+
+_CONVERGED = 1e-2  # a Ritz vector with a larger relative residual is not reported as a mode
+
+
+def modal_truncation(surrogate: Surrogate, options: Options) -> Approximations:
+    """The static correction takes up to one degree of freedom for each input."""
+    vibration = surrogate.vibration
+    assert vibration is not None
+    structure, elastic = vibration.structure, slice(vibration.structure.rigid, None)
+    own, (low, high) = structure.frequencies, surrogate.domain.limits
+    # A mode matters by how far its peak in the band is from its static response.
+    s = 1j * own.clip(low, high)
+    dynamic = s * structure.damping.diagonal()[elastic] + (s / own) ** 2
+    seen = la.norm(structure.Cp[:, elastic] + s * structure.Cv[:, elastic], axis=0)
+    weights = (
+        la.norm(structure.B[elastic], axis=1)
+        * seen
+        * np.abs(dynamic)
+        / (np.abs(1 + dynamic) + 1e-100)
+    )
+    weights[: vibration.undamped] = np.inf
+    ranking = np.argsort(-weights, kind="stable")
+    loads = structure.B[elastic] / (la.norm(structure.B[elastic], axis=0) + 1e-300)
+
+    def models(order: int) -> list[Model]:
+        if (count := motions(surrogate, order)) is None:
+            return []
+        for taken in range(count, max(count - loads.shape[1], vibration.undamped) - 1, -1):
+            correction = _static_rest(loads, ranking[:taken])
+            if taken + correction.shape[1] <= count:
+                break
+        V = np.hstack([np.eye(len(own))[:, ranking[:taken]], correction])[:, :count]
+        if V.shape[1] < count:
+            return []
+        modes = np.sort(ranking[:taken])
+        return [projection(surrogate, V, modes[vibration.errors[modes] <= _CONVERGED])]
+
+    return Approximations(np.zeros(largest_order(surrogate) + 1), models, guaranteed=False)
+
+
+def _static_rest(loads: Array, modes: Array) -> Array:
+    rest = loads.copy()
+    rest[modes] = 0
+    U, values, _ = la.svd(rest, full_matrices=False)
+    U[modes] = 0
+    return np.asarray(U[:, values > 1e-10])

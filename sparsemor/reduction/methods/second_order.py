@@ -1,0 +1,64 @@
+"""A small symmetric definite M, D, K: a Galerkin projection on the motions that matter most."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor.arrays import Array, frobenius
+from sparsemor.reduction.methods.band_limited import band_quadrature, gramian_factor
+from sparsemor.reduction.methods.base import Approximations
+from sparsemor.reduction.model import Model
+from sparsemor.reduction.options import Options
+from sparsemor.reduction.surrogates.base import Surrogate
+
+
+def second_order_reduction(surrogate: Surrogate, options: Options) -> Approximations:
+    """The dominant directions of both position Gramians.
+
+    The weights make each mode's entry its Hankel value, where input and output are collocated.
+    """
+    assert surrogate.vibration is not None
+    structure = surrogate.vibration.structure
+    elastic, own = slice(structure.rigid, None), structure.frequencies
+    points, weights = band_quadrature(structure.poles, surrogate.domain)
+    points = np.where(points == 0, 1e-6j * own.min(initial=1.0), points)
+    x = structure.states(points, np.hstack([structure.B, structure.Cp.T, structure.Cv.T]))[
+        :, elastic
+    ]
+    m, p = structure.B.shape[1], len(structure.Cp)
+    sides = x[..., :m], x[..., m : m + p] + points[:, None, None] * x[..., m + p :]
+    sizes = np.sqrt(1 / own + np.abs(structure.damping.diagonal()[elastic]))[:, None]
+    factors = [sizes * gramian_factor(side, weights) for side in sides] if own.size else [sizes]
+    U = (
+        la.svd(np.hstack([R / (frobenius(R) or 1.0) for R in factors]))[0]
+        if own.size
+        else sizes.T[:0]
+    )
+    V = la.qr(U / sizes)[0] if own.size else U
+
+    def models(order: int) -> list[Model]:
+        count = motions(surrogate, order)
+        return [] if count is None else [projection(surrogate, V[:, :count], np.zeros(0))]
+
+    return Approximations(np.zeros(largest_order(surrogate) + 1), models, guaranteed=False)
+
+
+def largest_order(surrogate: Surrogate) -> int:
+    assert surrogate.vibration is not None
+    return 2 * len(surrogate.vibration.structure.mass) - surrogate.unstable.order
+
+
+def motions(surrogate: Surrogate, order: int) -> int | None:
+    """How many elastic degrees of freedom give so many stable states, if any number does."""
+    assert surrogate.vibration is not None
+    count, odd = divmod(order + surrogate.unstable.order, 2)
+    count -= surrogate.vibration.structure.rigid
+    return None if odd or count < 0 else count
+
+
+def projection(surrogate: Surrogate, V: Array, modes: Array) -> Model:
+    """`modes` are the numbers of the surrogate's modes that lie in the span of V."""
+    assert surrogate.vibration is not None
+    structure = surrogate.vibration.structure.on(V)
+    return replace(surrogate.vibration.models(structure)[1], structure=(structure, modes))

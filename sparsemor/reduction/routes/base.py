@@ -1,0 +1,31 @@
+"""What a route is given, and what it hands back."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+from sparsemor.pencils.base import Pencil
+from sparsemor.reduction.assembly import Frame
+from sparsemor.reduction.checks import Choice
+from sparsemor.reduction.options import Options
+from sparsemor.reduction.progress import Monitor
+from sparsemor.reduction.selection import Selector
+from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.resources import serial_blas
+from sparsemor.system import System
+
+Outcome = tuple[Frame, Selector, Choice]
+
+
+@dataclass(frozen=True)
+class Job:
+    system: System
+    options: Options
+    manager: SolverManager
+    monitor: Monitor
+    pencil: Pencil | None = None
+    projectors: Any = None
+
+    def beside_solver(self, sparse: bool = True) -> AbstractContextManager[None]:
+        """On a few cores, BLAS threads lose more to the solver's idle ones than they gain."""
+        return serial_blas() if sparse and self.manager.threads <= 4 else nullcontext()

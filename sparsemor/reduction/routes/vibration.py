@@ -1,0 +1,91 @@
+"""The route of symmetric second-order models: one factorisation, and a Lanczos basis."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsemor.domain import Domain
+from sparsemor.equations.improper import Polynomial
+from sparsemor.equations.poles import MAX_KEPT
+from sparsemor.errors import InputError, UnstableError
+from sparsemor.reduction.assembly import Frame
+from sparsemor.reduction.methods import METHODS
+from sparsemor.reduction.report import describe_model
+from sparsemor.reduction.routes.base import Job, Outcome
+from sparsemor.reduction.stages import two_stages
+from sparsemor.reduction.surrogates.lanczos import LanczosSource
+from sparsemor.structures.damping import Damping
+from sparsemor.structures.lanczos import Lanczos, damping_of
+from sparsemor.structures.lifting import lifting
+from sparsemor.structures.recognition import Structure, recognise
+from sparsemor.system import WIDE
+
+_TINY = 50  # degrees of freedom, up to which the dense path bounds the error directly
+_FEW_DASHPOTS = 64  # rows
+
+
+@dataclass(frozen=True)
+class ByLanczos:
+    structure: Structure
+    damping: Damping
+    #: Whether this route comes first, and whether no other can serve.
+    preferred: bool
+    required: bool
+
+    @classmethod
+    def find(cls, job: Job) -> "ByLanczos | None":
+        options, system, method = job.options, job.system, METHODS[job.options.method or "bt"]
+        implicit = system.mechanical is not None and system.mechanical.is_implicit
+        required = method.structural or options.gramians == "lanczos" or implicit
+        is_open = options.gramians in ("auto", "lanczos") and options.shifts == "adaptive"
+        is_open &= not options.exhaustive and not (method.paired and system.m != system.p)
+        is_open &= job.pencil is None and job.projectors is None and not method.one_sided
+        narrow = max(system.m, system.p) <= (4 * WIDE if required else WIDE)
+        structure = recognise(system) if is_open and narrow else None
+        if structure is None:
+            if required:
+                raise InputError(
+                    "This method or damping needs the Lanczos route: a second-order model with "
+                    f"symmetric M, D and K and at most {4 * WIDE} inputs or outputs, and the "
+                    "options gramians, shifts, pencil and projectors left as they are."
+                )
+            return None
+        damping, undamped = damping_of(structure), not (structure.D.nnz or structure.ratio)
+        if undamped and not (
+            method.takes_undamped and options.band and np.isfinite(options.band[1])
+        ):
+            if 2 * structure.size <= MAX_KEPT and not required:
+                return None
+            raise UnstableError(
+                "The model has no damping, so no pole is stable. Give a damping_ratio "
+                "(--damping-ratio 0.02), or Rayleigh damping (--rayleigh ALPHA BETA). Method "
+                "'modal' with a band takes the model as it is."
+            )
+        suited = len(damping.dashpots) <= min(_FEW_DASHPOTS, structure.size // 2)
+        suited &= bool(damping.alpha or damping.beta or structure.ratio)
+        resuming = job.monitor.checkpoint is not None and job.monitor.checkpoint.has_iteration
+        large = structure.size > _TINY or structure.supports > 0 or bool(structure.ratio)
+        banded = (
+            options.band is not None and np.isfinite(options.band[1]) and structure.size > 6 * _TINY
+        )
+        return cls(structure, damping, (suited or banded) and large and not resuming, required)
+
+    def __call__(self, job: Job) -> Outcome:
+        job.monitor.enter("gramians")
+        options = replace(job.options, method=job.options.method or "bt", gramians="lanczos")
+        with job.beside_solver():
+            lanczos = Lanczos(self.structure, self.damping, Domain(None, options.band), job.manager)
+            source = LanczosSource(lanczos, job.manager, job.monitor)
+            selector, choice = two_stages(source, options, job.monitor)
+            basis, m = lanczos.basis, job.system.m
+            coordinates, size = lifting(basis, job.manager), 2 * basis.Z.columns + m
+        constant = [basis.feedthrough] * bool(basis.feedthrough.any())
+        polynomial = Polynomial(constant, [0.0], [np.eye(size, m, m - size)])
+        report = describe_model(job.system, *self.structure.kind)
+        positions = np.unique(self.structure.embedding.positions.tocoo().row)
+        if (given := job.system.mechanical) is not None:
+            positions = np.arange(given.M.shape[0])
+        frame = Frame(
+            options, report, polynomial, job.system.D, coordinates, size, displacements=positions
+        )
+        return frame, selector, choice

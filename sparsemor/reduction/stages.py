@@ -1,0 +1,50 @@
+"""The two stages, and the retries that join them."""
+
+import logging
+import math
+from dataclasses import replace
+
+from sparsemor.errors import ToleranceError
+from sparsemor.reduction.checks import Choice, FailedCheck
+from sparsemor.reduction.methods import METHODS
+from sparsemor.reduction.options import Demand, Options
+from sparsemor.reduction.progress import Monitor
+from sparsemor.reduction.selection import Selector
+from sparsemor.reduction.surrogates.base import Source
+
+logger = logging.getLogger(__name__)
+
+# After a failed check the surrogate is made this much closer, so many times.
+_TIGHTENING, _RETRIES = 1e-3, 2
+
+
+def two_stages(source: Source, options: Options, monitor: Monitor) -> tuple[Selector, Choice]:
+    """Surrogate, method, check; and after a failed check the same with a closer surrogate."""
+    demand, earlier = Demand(options.target), math.inf
+    for retries_left in range(_RETRIES, -1, -1):
+        monitor.enter("gramians")
+        surrogate = source.surrogate(demand)
+        monitor.enter("projection")
+        miss, foreseen = surrogate.miss, surrogate.error - surrogate.miss
+        # A measured error that better Gramians did not lower comes from rounding.
+        final = not (retries_left and surrogate.improvable) or miss > earlier / 2 > 0
+        try:
+            # A measured error far above the estimate says that the values are off as well.
+            if final or miss <= max(10 * foreseen, 1e-9 * surrogate.hsv.sum()):
+                surrogate = surrogate if options.band is None else surrogate.on_band(options.band)
+                method = METHODS[options.method or "bt"](surrogate, options)
+                selector = Selector(replace(surrogate, paired=None), method)
+                return selector, selector.choose(demand.target, final=final)
+        except (FailedCheck, ToleranceError) as error:
+            if final:
+                raise
+            logger.info("iterating further: %s", error)
+        reached = min(
+            1.0, foreseen / (demand.error(surrogate.hsv, surrogate.unstable.order) or 1.0)
+        )
+        demand, earlier = (
+            replace(demand, strictness=demand.strictness * _TIGHTENING * reached),
+            miss,
+        )
+        surrogate = method = selector = None  # type: ignore[assignment]
+    raise AssertionError("the last attempt returns or raises")

@@ -1,0 +1,168 @@
+"""A surrogate of a vibrating structure, from one factorisation of its stiffness matrix."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor.arrays import EPS, Array, numerical_rank, singular_triples
+from sparsemor.domain import Domain
+from sparsemor.equations.hammarling import standard_factor
+from sparsemor.errors import ConvergenceError, ToleranceError
+from sparsemor.reduction.bounds.samples import Sample
+from sparsemor.reduction.model import Model
+from sparsemor.reduction.options import Demand
+from sparsemor.reduction.progress import Monitor
+from sparsemor.reduction.surrogates.adi import MAX_ORDER
+from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.reduction.surrogates.vibration import Vibration
+from sparsemor.solvers.manager import SolverManager
+from sparsemor.structures.lanczos import Lanczos
+from sparsemor.structures.projected import Projected
+
+_MOST_VECTORS = 640
+_BAND_SHARE = 0.05  # of the tolerance, that the remainder may take on a band
+_KEPT_BEYOND = 1.05  # undamped modes are kept up to this times the top of the band
+
+
+class TooManyModes(ToleranceError):
+    """No other route would do better."""
+
+
+class LanczosSource:
+    def __init__(self, lanczos: Lanczos, manager: SolverManager, monitor: Monitor) -> None:
+        self._lanczos, self._manager, self._monitor = lanczos, manager, monitor
+
+    def surrogate(self, demand: Demand) -> Surrogate:
+        target, band = demand.target, self._lanczos.domain.band
+        # σ1 is about half the peak. For a given order, the first surrogate tells what is needed.
+        level = demand.error(np.array([0.5])) if target.rtol else 5e-7 * demand.strictness
+        if band and target.rtol:
+            level = _BAND_SHARE * target.rtol / 2 * demand.strictness
+        relative = target.tol is None
+        level = (
+            level
+            if relative
+            else (_BAND_SHARE if band else 0.02) * demand.strictness * (target.tol or 0)
+        )
+        while True:
+            remainder = self._converged(level, relative, demand)
+            surrogate = self._balanced(remainder)
+            need = (
+                0.1 * demand.strictness * surrogate.largest
+                if band
+                else demand.proved_error(surrogate.hsv)
+            )
+            if remainder <= max(2 * need, 1e-13 * surrogate.largest):
+                return surrogate
+            level, relative = max(need, 1e-13 * surrogate.largest), False
+
+    def _converged(self, level: float, relative: bool, demand: Demand) -> float:
+        lanczos, usage, bound = self._lanczos, self._manager.usage, None
+        for bound in lanczos.converge(level, relative):
+            size, peak = len(lanczos.model.mass), lanczos.peak() or 1.0
+            self._monitor.tell(
+                "gramians", steps=size, factorisations=usage.factorisations,
+                error=min(lanczos.history[-1] / peak, 1.0) if lanczos.history else 1.0,
+                target=level if relative else level / peak,
+            )  # fmt: skip
+            if bound is None and size > MAX_ORDER // 2:
+                self._check_size(level * (peak if relative else 1.0), demand)
+        return bound or 0.0
+
+    def _check_size(self, level: float, demand: Demand) -> None:
+        lanczos = self._lanczos
+        model, (low, high) = lanczos.model, lanczos.domain.limits
+        own, elastic = model.frequencies, slice(model.rigid, None)
+        seen = la.norm(model.Cp[:, elastic] + 1j * own * model.Cv[:, elastic], axis=0)
+        damping = model.damping.diagonal()[elastic] * own + 1e-300
+        values = (la.norm(model.B[elastic], axis=1) * seen / (2 * damping))[
+            (damping < 1) & (own >= low) & (own <= high)
+        ]
+        values = np.repeat(np.sort(values)[::-1], 2)  # two for each resonance
+        too_many = (
+            values.size
+            and demand.target.order is None
+            and demand.target.order_for(values) > MAX_ORDER
+        )
+        if not too_many and len(model.mass) < _MOST_VECTORS:
+            return
+        inside = own[own > low]
+        unsettled = inside[lanczos.remainder.bounds(1j * inside) > level]
+        reach = min(unsettled.min(initial=high), inside[: MAX_ORDER // 3].max(initial=low))
+        top = float(f"{reach:.2g}")
+        hertz = " ".join(f"{end / 2 / np.pi:.3g}Hz" for end in (low, top))
+        advice = f"band=({low:g}, {top:g}), or --band {hertz}, would do"
+        if too_many or len(values) > MAX_ORDER:
+            raise TooManyModes(
+                f"No small model exists at this tolerance: the structure has too many lightly "
+                f"damped modes for {MAX_ORDER} states. Give a band: {advice}."
+            )
+        raise ConvergenceError(
+            f"{len(model.mass)} Lanczos vectors do not reach the tolerance; {advice}."
+        )
+
+    def _balanced(self, remainder: float) -> Surrogate:
+        lanczos, basis, domain = self._lanczos, self._lanczos.basis, self._lanczos.domain
+        structure = lanczos.model
+        undamped = lanczos.undamped * int(
+            (structure.frequencies <= _KEPT_BEYOND * domain.limits[1]).sum()
+        )
+        vibration = Vibration(structure, undamped, lanczos.remainder.mode_errors())
+        kept, rest = vibration.models(structure)
+        model, hsv = (rest, np.zeros(0)) if lanczos.undamped else _balance(rest)
+        peak = lanczos.peak()
+        scale = None if domain.band is None else min(peak, hsv.max(initial=0) or peak)
+        rounding = (2 * basis.rounding + 1000 * EPS) * (scale or hsv.max(initial=0))
+        rounding += 0.0 if lanczos.undamped else _rounding_at_peaks(structure, domain)
+        report: dict[str, Any] = {
+            "gramians": "lanczos",
+            "missing_property": lanczos.missing,
+            "steps": len(lanczos.history),
+            "resumed_steps": 0,
+            "columns": [basis.Z.columns],
+            "residuals": {},
+            "rayleigh": [basis.damping.alpha, basis.damping.beta],
+            "dashpots": len(basis.damping.dashpots),
+            "supports": basis.structure.supports,
+            "rigid_motions": basis.rigid,
+        }
+        reference = vibration.reference(rest, domain)
+        point = np.array(
+            [1j * min(max(structure.frequencies[:1].sum(), domain.limits[0]), domain.limits[1])]
+        )
+        samples = (
+            []
+            if lanczos.undamped or not rest.order
+            else [Sample(complex(point[0]), rest.responses(point)[0])]
+        )
+        return Surrogate(
+            model, hsv, remainder + rounding, lanczos.missing is None, domain, kept, samples,
+            report, improvable=basis.spare > 0 and remainder > rounding, lost=not peak,
+            reference=reference, scale=scale, vibration=vibration, lossless=lanczos.undamped,
+        )  # fmt: skip
+
+
+def _rounding_at_peaks(structure: Projected, domain: Domain) -> float:
+    """What the last digits of a mode's mass and stiffness do to its resonance."""
+    elastic, own = slice(structure.rigid, None), structure.frequencies
+    s = 1j * own.clip(*domain.limits)
+    gains = 1 / (np.abs(1 + s * structure.damping.diagonal()[elastic] + (s / own) ** 2) + 1e-100)
+    seen = la.norm(structure.Cp[:, elastic] + s * structure.Cv[:, elastic], axis=0)
+    change = 8 * EPS + np.abs(s) ** 2 * structure.mass_errors
+    return float((change * gains**2 * seen * la.norm(structure.B[elastic], axis=1)).max(initial=0))
+
+
+def _balance(model: Model) -> tuple[Model, Array]:
+    """With A = −I, the Gramians are those of the system −E, whose slow poles are large."""
+    if not model.order:
+        return model, np.zeros(0)
+    # Rounding must not push the fastest poles over the axis. The bound does not rest on this.
+    F = -model.E - 4 * EPS * la.norm(model.E, 1) * np.eye(model.order)
+    R, L = standard_factor(F.T, model.B.T, Domain()), standard_factor(F, model.C, Domain())
+    U, hsv, Vt = singular_triples(L.T @ model.E @ R)
+    weights = 1 / np.sqrt(hsv[: numerical_rank(hsv)])
+    balanced = model.projected(
+        L @ U[:, : len(weights)] * weights, R @ Vt[: len(weights)].T * weights
+    )
+    return balanced, hsv

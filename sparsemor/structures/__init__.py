@@ -1,0 +1,1 @@
+"""Symmetric second-order models, projected on a Lanczos basis from one factorisation."""

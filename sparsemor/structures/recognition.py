@@ -1,0 +1,187 @@
+"""Finds a symmetric M q'' + D q' + K q = B u in a system, and scales K to a unit diagonal."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsemor.arrays import Array, Sparse, dense, entry_rows, others, row_maxima
+from sparsemor.pencils.scaling import equilibrate, selection
+from sparsemor.pencils.second_order import kinematic_rows
+from sparsemor.pencils.supports import supports
+from sparsemor.solvers.symmetry import along_tree
+from sparsemor.system import SecondOrder, System
+
+MAX_CONSTRAINTS = 200  # each takes a solve, and a dense column
+_SYMMETRY = 1e-13
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """The system's state is positions·q + velocities·q′ + multipliers·λ.
+
+    Its equations, tested with `kinematics` and `forces`, read q′ = v and M v′ = −K q − D v + B u.
+    """
+
+    positions: Sparse
+    velocities: Sparse
+    multipliers: Sparse
+    kinematics: Sparse
+    forces: Sparse
+
+    def changed(self, T: Sparse, inverse: Sparse) -> "Embedding":
+        """For q = T q̃, where inverseᵀT = I."""
+        right = self.positions @ T, self.velocities @ T, self.multipliers
+        return Embedding(*right, self.kinematics @ inverse, self.forces @ T)
+
+
+@dataclass(frozen=True)
+class Structure:
+    """`inert` marks the unknowns with neither mass nor damping, such as a piezo's potentials."""
+
+    M: Sparse
+    D: Sparse
+    K: Sparse
+    G: Sparse
+    B: Array
+    Cp: Array
+    Cv: Array
+    ratio: float | None
+    inert: Array
+    embedding: Embedding
+    supports: int
+
+    @property
+    def size(self) -> int:
+        return len(self.B)
+
+    @property
+    def kind(self) -> tuple[str, int]:
+        """The structure and the index of its first-order form."""
+        if self.G.shape[0]:
+            return "constrained mechanical", 3
+        if self.M.diagonal().all():
+            return "regular", 0
+        return "mechanical with massless unknowns", 1 + bool(self.inert.any())
+
+
+def recognise(system: System) -> Structure | None:
+    if system.dt is not None or not system.n:
+        return None
+    if (parts := system.mechanical) is None:
+        if (found := _from_first_order(system)) is None:
+            return None
+        parts, embedding = found
+    else:
+        n = parts.M.shape[0]
+        q, v, rest = (
+            selection(system.n, np.arange(*ends)) for ends in ((n,), (n, 2 * n), (2 * n, system.n))
+        )
+        embedding = Embedding(q, v, rest, q, v)
+    return _scaled(parts, embedding)
+
+
+def _scaled(parts: SecondOrder, embedding: Embedding) -> Structure | None:
+    M, D, K, n = parts.M, parts.D, parts.K, parts.M.shape[0]
+    G = sp.csr_array((0, n)) if parts.G is None else parts.G
+    free = np.flatnonzero(~supports(M, K, parts.B, abs(parts.Cp) + abs(parts.Cv)))
+    if (
+        not K.diagonal().all()
+        or (M.diagonal() < 0).any()
+        or not M.nnz
+        or G.shape[0] > MAX_CONSTRAINTS
+    ):
+        return None
+    units = np.exp2(np.round(-0.5 * np.log2(np.abs(K.diagonal()[free]))))
+    T, inverse = (selection(n, free) @ sp.diags_array(u) for u in (units, 1 / units))
+    D = sp.csr_array((n, n)) if parts.damping_ratio else D
+    matrices = [X if len(free) == n else X[free][:, free] for X in (M, D, K)]
+    M, D, K = (_congruent(X, units) for X in matrices)
+    if not all(map(_is_symmetric, (M, D, K))):
+        return None
+    B, Cp, Cv, G = dense(T.T @ parts.B), dense(parts.Cp @ T), dense(parts.Cv @ T), G @ T
+    massless = M.diagonal() == 0
+    inert = massless & (D.diagonal() == 0)
+    if Cv[:, massless].any() or (G.shape[0] and massless.any()) or (K.diagonal()[~inert] < 0).any():
+        return None
+    embedding = embedding.changed(T, inverse)
+    return Structure(M, D, K, G, B, Cp, Cv, parts.damping_ratio, inert, embedding, n - len(free))
+
+
+def _congruent(matrix: Sparse, units: Array) -> Sparse:
+    data = matrix.data * units[matrix.indices] * np.repeat(units, np.diff(matrix.indptr))
+    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _is_symmetric(matrix: Sparse) -> bool:
+    """By two random vectors, which costs far less than a transpose."""
+    x = np.random.default_rng(0).uniform(1, 2, (matrix.shape[0], 2)) - [0, 1.5]
+    sizes = np.sqrt(np.abs(matrix.diagonal()))
+    x = x / np.where(sizes > 0, sizes, 1.0)[:, None]
+    gap = np.abs(matrix @ x - matrix.T @ x).max(axis=1)
+    return bool((gap <= _SYMMETRY * np.sqrt(np.diff(matrix.indptr)) * sizes).all())
+
+
+def _from_first_order(system: System) -> tuple[SecondOrder, Embedding] | None:
+    """The form whose rows read q′ = v, in any order and scaling."""
+    E, A, size = sp.csr_array(system.E), sp.csr_array(system.A), system.n
+    plain = (np.diff(E.indptr) == 1) & (np.diff(A.indptr) == 1)
+    if 2 * plain.sum() + MAX_CONSTRAINTS < size or 3 * plain.sum() < size:
+        return None
+    order = equilibrate(E, A).left
+    rows = np.arange(size) if order is None else sp.csr_array(order.T).indices
+    E, A = E[rows], A[rows]
+    q, v = kinematic_rows(E, A)
+    rest = others(size, np.append(q, v))
+    B, C = sp.csr_array(system.B)[rows], sp.csr_array(system.C)
+    stray = (
+        E[v][:, q],
+        E[:, rest],
+        E[rest],
+        A[rest][:, v],
+        A[rest][:, rest],
+        B[q],
+        B[rest],
+        C[:, rest],
+    )
+    if not len(q) or len(rest) > MAX_CONSTRAINTS or any(part.nnz for part in stray):
+        return None
+    e, a = E.data[E.indptr[q]], A.data[A.indptr[q]]
+    speed = sp.diags_array(e / a)
+    M, D, K, pushes = E[v][:, v] @ speed, -A[v][:, v] @ speed, -A[v][:, q], -A[v][:, rest]
+    scales = _symmetrising(sp.csr_array(K), sp.csr_array(M))
+    if scales is None:
+        return None
+    G, pushes = A[rest][:, q], sp.diags_array(scales) @ pushes
+    lengths = np.asarray(G.multiply(pushes.T).sum(axis=1)).ravel() / (
+        G.multiply(G).sum(axis=1) + 1e-300
+    )
+    G = sp.csr_array(sp.diags_array(lengths) @ G)
+    if len(rest) and (row_maxima(sp.csr_array(G - pushes.T)) >= 1e-13 * row_maxima(G)).any():
+        return None
+    M, D, K, B = (sp.csr_array(sp.diags_array(scales) @ X) for X in (M, D, K, B[v]))
+    parts = SecondOrder(M, D, K, B, C[:, q], C[:, v] @ speed)
+    states = selection(size, q), selection(size, v) @ speed, selection(size, rest)
+    tests = (selection(size, rows[i]) @ sp.diags_array(w) for i, w in ((q, 1 / e), (v, scales)))
+    return replace(parts, G=G if len(rest) else None), Embedding(*states, *tests)
+
+
+def _symmetrising(K: Sparse, M: Sparse) -> Array | None:
+    """Row scales that may make K symmetric, and the masses positive."""
+    signs = np.sign(np.where(M.diagonal() != 0, M.diagonal(), 1.0))
+    if _is_symmetric(sp.diags_array(signs) @ K):
+        return np.asarray(signs)
+    # Entries that cancellation has left say nothing about the scales.
+    sizes = np.abs(K.diagonal()) + 1e-300
+    strength = sp.csr_array(abs(K.multiply(K.T)))
+    strength.data /= sizes[entry_rows(strength)] * sizes[strength.indices]
+    ratios = sp.csr_array(K.T.multiply(_stored(K.multiply(strength > 1e-8)).power(-1.0)))
+    scales = along_tree(ratios)
+    scales = np.where(M.diagonal() != 0, np.abs(scales) * signs, scales)
+    return scales if np.isfinite(scales).all() and scales.all() else None
+
+
+def _stored(matrix: Sparse) -> Sparse:
+    matrix = sp.csr_array(matrix)
+    matrix.eliminate_zeros()
+    return matrix
