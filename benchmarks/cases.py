@@ -71,11 +71,19 @@ STRUCTURES = {
     f"cantilever-{name}": Case(partial(sm.gallery.cantilever, k, rayleigh=(1, 1e-7)), _AUDIBLE)
     for name, k in (("47k", 14), ("520k", 32))
 }
+COUPLED = {
+    f"{name}-{size // 1000}k": Case(_gallery(name, size), {"rtol": 1e-4})
+    for name, size in (
+        ("poroelasticity", 100_000),
+        ("eddy-currents", 50_000),
+        ("power-grid", 100_000),
+    )
+}
 ON_RANKS = {
     f"heat3d-27k-mumps-{ranks}": Case(_gallery("heat3d", 27_000), {"solver": "mumps"}, ranks=ranks)
     for ranks in (1, 2)
 }
-CASES = BESIDE_PYMOR | VARIANTS | LARGE | STRUCTURES | ON_RANKS
+CASES = BESIDE_PYMOR | VARIANTS | LARGE | STRUCTURES | COUPLED | ON_RANKS
 # Short runs, and runs that differ by a few per cent, are at the mercy of the machine.
 REPEATS = dict.fromkeys(BESIDE_PYMOR | VARIANTS, 3)
 

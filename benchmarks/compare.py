@@ -21,6 +21,7 @@ GROUPS = {
     "variants": cases.VARIANTS,
     "large": cases.LARGE,
     "structures": cases.STRUCTURES,
+    "coupled": cases.COUPLED,
     "ranks": cases.ON_RANKS,
 }
 COLUMNS = (

@@ -18,9 +18,11 @@ def response(system, point):
     if system.n == 0:
         return system.D
     if system.n > 300:
-        states = splu(sp.csc_array(point * system.E - system.A + 0j * system.E)).solve(
-            full(system.B) + 0j
-        )
+        matrix = sp.csc_array(point * system.E - system.A + 0j * system.E)
+        solve = splu(matrix).solve
+        states = solve(full(system.B) + 0j)
+        for _ in range(2):  # SI units mislead the pivoting
+            states += solve(full(system.B) - matrix @ states)
     else:
         states = np.linalg.solve(point * full(system.E) - full(system.A), full(system.B))
     return system.C @ states + system.D

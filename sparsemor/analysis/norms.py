@@ -15,7 +15,8 @@ from sparsemor.equations.resolvent import responses
 from sparsemor.equations.supremum import supremum
 from sparsemor.errors import InputError
 from sparsemor.pencils.base import dense_matrices
-from sparsemor.pencils.problem import prepare, working_matrices
+from sparsemor.pencils.problem import prepare
+from sparsemor.pencils.working import working_matrices
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.system import System, real_matrix, require_system
 

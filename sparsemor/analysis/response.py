@@ -14,8 +14,8 @@ from sparsemor.equations.resolvent import responses
 from sparsemor.equations.resonances import Resonances, mixture, nearby_resonances
 from sparsemor.equations.sensitivity import response_rounding
 from sparsemor.errors import InputError, SingularMatrixError
-from sparsemor.pencils.problem import regular_matrices
 from sparsemor.pencils.regular import RegularPencil
+from sparsemor.pencils.working import regular_matrices
 from sparsemor.solvers.manager import SolverManager, managed_solvers
 from sparsemor.solvers.parallel import in_chunks
 from sparsemor.structures.response import ModalResponse
@@ -35,10 +35,10 @@ class TransferFunction:
             self._modal, self._size = ModalResponse(system, manager), 0
         if not self._size:
             return
-        E, A, coordinates = regular_matrices(system, manager)
+        (E, A, coordinates), redundant = regular_matrices(system, manager)
         self._B, self._C = coordinates.inputs(system.B), coordinates.outputs(system.C)
-        self._pencil = RegularPencil(E, A, manager)  # for its products and solves alone
-        small = system.n <= _SMALL or 10 * A.nnz > system.n**2
+        self._pencil = RegularPencil(E, A, manager, redundant)  # for its products and solves alone
+        small = not redundant and (system.n <= _SMALL or 10 * A.nnz > system.n**2)
         self._dense = (E.toarray(), A.toarray()) if small else None
 
     def __call__(self, point: complex) -> Array:

@@ -2,6 +2,8 @@
 
 import math
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -15,6 +17,7 @@ _STAGES = {
     "projection": "projecting and checking",
 }
 _LOG_INTERVAL = 2.0  # seconds between the lines of one stage
+_LONGEST_SILENCE = 6.0
 
 
 def _describe(progress: Progress) -> str:
@@ -34,20 +37,40 @@ def progress_display(quiet: bool) -> Iterator[Callback | None]:
         with _bar() as callback:
             yield callback
     else:
-        yield _lines()
+        with _lines() as callback:
+            yield callback
 
 
-def _lines() -> Callback:
-    last: tuple[object, float] = (None, 0.0)
+@contextmanager
+def _lines() -> Iterator[Callback]:
+    """A thread repeats the last line while a long factorisation gives no news."""
+    start, done = time.perf_counter(), threading.Event()
+    text, printed = "reading", start
+    phase: tuple[str, bool] | None = None
+
+    def write() -> None:
+        nonlocal printed
+        printed = time.perf_counter()
+        print(f"[{printed - start:7.1f} s] {text}", file=sys.stderr, flush=True)
 
     def show(progress: Progress) -> None:
-        nonlocal last
-        phase = (progress.stage, progress.steps > 0)
-        if phase != last[0] or progress.seconds >= last[1] + _LOG_INTERVAL:
-            print(f"[{progress.seconds:7.1f} s] {_describe(progress)}", file=sys.stderr, flush=True)
-            last = (phase, progress.seconds)
+        nonlocal text, phase
+        text, before, phase = _describe(progress), phase, (progress.stage, progress.steps > 0)
+        if phase != before or time.perf_counter() >= printed + _LOG_INTERVAL:
+            write()
 
-    return show
+    def repeat() -> None:
+        while not done.wait(_LONGEST_SILENCE / 10):
+            if time.perf_counter() >= printed + _LONGEST_SILENCE:
+                write()
+
+    thread = threading.Thread(target=repeat, daemon=True)
+    thread.start()
+    try:
+        yield show
+    finally:
+        done.set()
+        thread.join()
 
 
 @contextmanager

@@ -22,6 +22,7 @@ _ENTRY_ERROR = 8 * EPS
 _SCATTER = 30
 MAX_KEPT = 30
 _PATIENCE, _MAX_SWEEPS = 6, 60
+_CONFIRMED = 1e-3  # the relative residual of an eigenvector
 
 
 def not_stable(pencil: Pencil, domain: Domain, poles: Array, left: Array, right: Array) -> Array:
@@ -151,11 +152,14 @@ def _iterate(
             np.linalg.norm(images, axis=0) * np.maximum(distance, np.median(distance)) + 1e-300
         )
         suspect = finite & not_stable(pencil, domain, poles, left @ Y, right @ X)
-        if sweep == _PATIENCE and suspect.sum() >= width - 1 and width < room:
+        if sweep == _PATIENCE and suspect.sum() >= width - 1 and width < min(room, MAX_KEPT):
             return left, right, 0.0  # a block that is narrower than a multiple pole never settles
         chosen = suspect & (residuals < 1e-2)
+        # Once some pole is confirmed, rough ones may fill up the count.
+        is_certain = pencil.deflation is not None or (suspect & (residuals < _CONFIRMED)).any()
+        check_count(int(suspect.sum()) * (is_certain and sweep >= _PATIENCE))
         if not chosen.any():
-            if residuals[np.argmin(distance)] < 1e-6:
+            if residuals[np.argmin(distance)] < 1e-6 or (sweep > _PATIENCE and not suspect.any()):
                 return None
             continue
         worst = residuals[chosen].max()

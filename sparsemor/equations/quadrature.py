@@ -175,13 +175,20 @@ class GramianQuadrature:
         if self._executor is None:
             return [_triangle(pencil.factor(-z), z, C, *self._blocks) for z in points]
         shared = (*(pencil.sparse_pair() or ()), C, *self._blocks, self._problem.manager.name)
-        return in_chunks(self._executor, _triangles_in_worker, points, *shared)
+        return in_chunks(self._executor, _triangles_in_worker, points, *shared, pencil.redundant)
 
 
 def _triangles_in_worker(
-    points: list[complex], E: Sparse, A: Sparse, C: Matrix, rhs: Array, CZ: Array, solver: str
+    points: list[complex],
+    E: Sparse,
+    A: Sparse,
+    C: Matrix,
+    rhs: Array,
+    CZ: Array,
+    solver: str,
+    redundant: bool,
 ) -> list[Array]:
-    shifted = ShiftedSolver(E, A, SolverManager(solver))
+    shifted = ShiftedSolver(E, A, SolverManager(solver), redundant)
     return [_triangle(shifted.factor(-z), z, C, rhs, CZ) for z in points]
 
 

@@ -9,7 +9,8 @@ from typing import Any
 
 from sparsemor.checks import whole_number
 from sparsemor.errors import InputError
-from sparsemor.gallery.circuits import rlc_network
+from sparsemor.gallery.circuits import power_grid, rlc_network
+from sparsemor.gallery.coupled import eddy_currents, poroelasticity
 from sparsemor.gallery.cylinder import hollow_cylinder
 from sparsemor.gallery.diffusion import convection_diffusion, heat_2d, heat_3d
 from sparsemor.gallery.flow import stokes
@@ -21,12 +22,15 @@ __all__ = [
     "NAMES",
     "cantilever",
     "convection_diffusion",
+    "eddy_currents",
     "generate",
     "heat_2d",
     "heat_3d",
     "hollow_cylinder",
     "mass_spring_chain",
     "periodic_heat",
+    "poroelasticity",
+    "power_grid",
     "rlc_network",
     "stokes",
 ]
@@ -43,6 +47,9 @@ _MODELS: dict[str, tuple[Callable[[int], Any], Callable[[int], float]]] = {
     "periodic-heat": (periodic_heat, lambda n: (n + 0.25) ** (1 / 2) - 0.5),
     "rlc": (rlc_network, lambda n: (n / 2) ** (1 / 2)),
     "cantilever": (cantilever, lambda n: (n / 30) ** (1 / 3) - 2 / 3),
+    "poroelasticity": (poroelasticity, lambda n: (n / 3) ** (1 / 2) + 1 / 3),
+    "eddy-currents": (eddy_currents, lambda n: (n / 3) ** (1 / 3) + 2 / 3),
+    "power-grid": (power_grid, lambda n: (n / 2) ** (1 / 2)),
 }
 NAMES = tuple(_MODELS)
 

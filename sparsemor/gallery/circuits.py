@@ -1,4 +1,4 @@
-"""An RLC network in modified nodal analysis."""
+"""RLC networks in modified nodal analysis."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -57,4 +57,42 @@ def rlc_network(nodes: int) -> System:
     )
     E = sp.block_diag([capacitance, values(1e-11, coils), sp.csr_array((2, 2))])
     B = np.eye(2, count + coils + 2, k=count + coils).T
+    return System(A, B, B.T, E=E)
+
+
+def power_grid(nodes: int) -> System:
+    """A chip's supply and ground meshes of `nodes`² nodes each, in modified nodal analysis.
+
+    Capacitors join the two meshes and none goes to the reference, and the package's inductors are
+    the only way out, so the index is 2. The inputs are two load currents (A), and the outputs the
+    droops that they cause (V).
+
+    Parameters
+    ----------
+    nodes
+        On each side of a mesh.
+
+    Returns
+    -------
+    System
+        The sparse model.
+    """
+    k, variation = whole_number("nodes", nodes, least=3), np.random.default_rng(0)
+    meshes = np.arange(2 * k * k).reshape(2, k, k)
+    identity = sp.eye_array(meshes.size, format="csc")
+
+    def stamp(start: Array, end: Array, typical: float) -> Sparse:
+        branches = identity[:, start.ravel()] - identity[:, end.ravel()]
+        values = sp.diags_array(typical * variation.uniform(0.3, 3, start.size))
+        return branches @ values @ branches.T
+
+    wires = stamp(meshes[:, 1:], meshes[:, :-1], 5) + stamp(meshes[..., 1:], meshes[..., :-1], 5)
+    places = [k // 6, k // 2, 5 * k // 6]
+    pads = identity[:, meshes[:, places][..., places].ravel()]
+    package = sp.eye_array(pads.shape[1])
+    A = sp.block_array([[-wires, -pads], [pads.T, -0.01 * package]])
+    E = sp.block_diag([stamp(meshes[0], meshes[1], 2e-9 / k**2), 1e-9 * package])
+    B = np.zeros((A.shape[0], 2))
+    for j, (row, column) in enumerate([(k // 4, k // 3), (2 * k // 3, 3 * k // 4)]):
+        B[meshes[:, row, column], j] = 1, -1
     return System(A, B, B.T, E=E)

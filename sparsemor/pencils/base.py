@@ -43,6 +43,10 @@ class Pencil(ABC):
     is_dense: bool = False
     #: Whether this is the `T` of another pencil.
     is_dual: bool = False
+    #: Whether E and A share a null space, so that only consistent equations can be solved.
+    redundant: bool = False
+    #: If the projectors leave out all poles at the origin: the shift that tells them from others.
+    origin_shift: float | None = None
 
     @abstractmethod
     def apply_E(self, X: Array, transposed: bool = False) -> Array:
@@ -123,6 +127,7 @@ class _TransposedPencil(Pencil):
         self._pencil = pencil
         self.size, self.index, self.structure = pencil.size, pencil.index, pencil.structure
         self.finite_size, self.accuracy = pencil.finite_size, pencil.accuracy
+        self.redundant = pencil.redundant
 
     def apply_E(self, X: Array, transposed: bool = False) -> Array:
         return self._pencil.apply_E(X, not transposed)

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from sparsemor.arrays import Array, Sparse, as_index
+from sparsemor.pencils.pairing import filled
 from sparsemor.solvers.conditioning import is_regular
 from sparsemor.solvers.manager import SolverManager
 
@@ -27,8 +28,7 @@ class Blocks:
     @classmethod
     def find(cls, E: Sparse, A: Sparse, manager: SolverManager) -> "Blocks | None":
         """The partition, or None if E is singular beyond its zero rows and columns."""
-        rows, columns = np.diff(E.indptr) > 0, np.zeros(E.shape[0], dtype=bool)
-        columns[E.indices] = True
+        rows, columns = filled(E)
         if rows.sum() != columns.sum():
             return None
         blocks = cls(E, A, manager, rows, columns)

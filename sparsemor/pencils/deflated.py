@@ -26,7 +26,8 @@ class DeflatedPencil(Pencil):
         self.dynamics = self.left.T @ pencil.apply_A(right)
         self.poles = la.eigvals(self.dynamics)
         self.size, self.index, self.structure = pencil.size, pencil.index, pencil.structure
-        self.accuracy = pencil.accuracy
+        self.accuracy, self.redundant = pencil.accuracy, pencil.redundant
+        self.origin_shift = pencil.origin_shift
         if pencil.finite_size is not None:
             self.finite_size = pencil.finite_size - right.shape[1]
 

@@ -4,16 +4,21 @@ from contextlib import suppress
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
 from sparsemor.arrays import Sparse
 from sparsemor.domain import Domain
 from sparsemor.errors import StructureError
 from sparsemor.pencils.blocks import Blocks
 from sparsemor.pencils.contour import ContourPencil
+from sparsemor.pencils.filtered import WORST_ACCURACY, FilteredPencil
 from sparsemor.pencils.hessenberg import HessenbergPencil
 from sparsemor.pencils.matrices import MatrixPencil
+from sparsemor.pencils.mixed_index import MixedIndexPencil
+from sparsemor.pencils.null_spaces import expose
+from sparsemor.pencils.pairing import filled
 from sparsemor.pencils.regular import RegularPencil
-from sparsemor.pencils.scaling import Coordinates, equilibrate_evenly
+from sparsemor.pencils.scaling import Coordinates, equilibrate, equilibrate_evenly
 from sparsemor.pencils.semi_explicit import SemiExplicitPencil
 from sparsemor.pencils.staircase import StaircasePencil
 from sparsemor.solvers.manager import SolverManager
@@ -23,22 +28,74 @@ _WELL_SPLIT = 1e-12
 CLOSED_FORMS = (RegularPencil.recognise, SemiExplicitPencil.recognise, HessenbergPencil.recognise)
 
 
-def closed_form(E: Sparse, A: Sparse, manager: SolverManager) -> MatrixPencil | None:
+def closed_form(blocks: Blocks | None) -> MatrixPencil | None:
     """A pencil whose projectors have a closed form. Such a pencil is regular."""
-    blocks = Blocks.find(E, A, manager)
-    if blocks is not None:
-        for recognise in CLOSED_FORMS:
-            if (pencil := recognise(blocks)) is not None:
-                return pencil
-    return None
+    found = (recognise(blocks) for recognise in CLOSED_FORMS) if blocks else ()
+    return next(filter(None, found), None)
 
 
-def general_form(
-    E: Sparse, A: Sparse, domain: Domain, manager: SolverManager, dense_limit: int
+def exposed_form(
+    E: Sparse, A: Sparse, blocks: Blocks | None, manager: SolverManager
+) -> tuple[MatrixPencil, Coordinates] | None:
+    """A closed form, once a sparse change of basis has turned null vectors into unit vectors.
+
+    Those of E come first, and then those of the algebraic block, which are the constraints.
+    """
+    coordinates = Coordinates()
+    if blocks is None:
+        if (exposure := expose(E, manager)) is None:
+            return None
+        E, A, coordinates = _rescaled(exposure.without(E), A, exposure.coordinates)
+        if (blocks := Blocks.find(E, A, manager)) is None:
+            return None
+        if pencil := closed_form(blocks):
+            return pencil, coordinates
+    if pencil := MixedIndexPencil.recognise(blocks):
+        return pencil, coordinates
+    rows, columns = (sp.diags_array(1.0 * ~mask) for mask in filled(E))
+    if (exposure := expose(sp.csr_array(rows @ A @ columns), manager)) is None:
+        return None
+    E, A, change = _rescaled(E, A, exposure.coordinates)
+    blocks = Blocks(E, A, manager, *filled(E))
+    found = HessenbergPencil.recognise(blocks) or MixedIndexPencil.recognise(blocks)
+    return (found, coordinates.then(change)) if found else None
+
+
+def _rescaled(E: Sparse, A: Sparse, change: Coordinates) -> tuple[Sparse, Sparse, Coordinates]:
+    A = change.matrix(A)
+    scaling = equilibrate(E, A)
+    return scaling.matrix(E), scaling.matrix(A), change.then(scaling)
+
+
+def redundant_form(
+    E: Sparse, A: Sparse, blocks: Blocks | None, manager: SolverManager
+) -> MatrixPencil:
+    """For E and A that share a large null space."""
+    if pencil := blocks and SemiExplicitPencil.recognise_redundant(blocks):
+        return pencil
+    filtered = FilteredPencil(E, A, manager, True)
+    if not filtered.accuracy <= WORST_ACCURACY:
+        raise StructureError(
+            "E and A share a large null space, and the finite poles of the rest cannot be told "
+            "from the infinite ones. Remove the null space; a vector potential needs a gauge."
+        )
+    return filtered
+
+
+def large_form(E: Sparse, A: Sparse, manager: SolverManager) -> MatrixPencil:
+    """For any regular E and A. The contour integral is the last resort."""
+    filtered = FilteredPencil(E, A, manager)
+    if filtered.accuracy <= WORST_ACCURACY:
+        return filtered
+    reach = filtered.reach
+    del filtered
+    return ContourPencil(E, A, manager, reach)
+
+
+def small_form(
+    E: Sparse, A: Sparse, domain: Domain, manager: SolverManager
 ) -> tuple[MatrixPencil, Coordinates]:
-    """A pencil for any regular E and A, and the further scaling that it works in."""
-    if A.shape[0] > dense_limit:
-        return ContourPencil(E, A, manager), Coordinates()
+    """The same by rank decisions, and the further scaling that the pencil works in."""
     pencil = _staircase(E, A, domain, manager)
     if pencil.accuracy > _WELL_SPLIT:
         # A unit diagonal of E makes its rank clear, but with very fast poles it spreads the rows

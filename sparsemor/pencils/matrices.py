@@ -38,14 +38,16 @@ class Multiplier:
 class MatrixPencil(Pencil):
     """Products and shifted solves with sparse E and A."""
 
-    def __init__(self, E: Sparse, A: Sparse, manager: SolverManager) -> None:
-        self.E, self.A, self.manager = E, A, manager
+    def __init__(
+        self, E: Sparse, A: Sparse, manager: SolverManager, redundant: bool = False
+    ) -> None:
+        self.E, self.A, self.manager, self.redundant = E, A, manager, redundant
         self.size = A.shape[0]
         self._times_E, self._times_A = Multiplier(E), Multiplier(A)
 
     @cached_property
     def shifted(self) -> ShiftedSolver:
-        return ShiftedSolver(self.E, self.A, self.manager)
+        return ShiftedSolver(self.E, self.A, self.manager, self.redundant)
 
     def apply_E(self, X: Array, transposed: bool = False) -> Array:
         return self._times_E(X, transposed)

@@ -1,23 +1,30 @@
 """A system made ready for computation: equilibrated, and with its structure found."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array, Matrix, others
+from sparsemor.arrays import Array, Matrix
 from sparsemor.domain import Domain
-from sparsemor.errors import InputError, SingularPencilError
+from sparsemor.errors import InputError, StructureError
 from sparsemor.pencils.base import Pencil
-from sparsemor.pencils.conditioning import SMALL, best_coordinates
-from sparsemor.pencils.detection import closed_form, general_form
+from sparsemor.pencils.blocks import Blocks
+from sparsemor.pencils.conditioning import SMALL
+from sparsemor.pencils.contour import ContourPencil
+from sparsemor.pencils.detection import (
+    closed_form,
+    exposed_form,
+    large_form,
+    redundant_form,
+    small_form,
+)
+from sparsemor.pencils.one_sided import OneSidedPencil
 from sparsemor.pencils.projected import ProjectedPencil
 from sparsemor.pencils.regular import RegularPencil
-from sparsemor.pencils.scaling import Coordinates, equilibrate, selection
-from sparsemor.pencils.singular import is_singular, pin_null_space
-from sparsemor.pencils.supports import supports
+from sparsemor.pencils.scaling import Coordinates
+from sparsemor.pencils.working import without_null_space, working_matrices
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.system import System, require_system
 
@@ -40,14 +47,14 @@ class Problem:
     domain: Domain
     coordinates: Coordinates
     manager: SolverManager
+    #: Whether its poles at the origin are a structure's rigid motions, which are all kept.
+    is_mechanical: bool = False
 
     @property
     def T(self) -> "Problem":
         """The dual problem, whose transfer function is the transpose."""
-        swapped = Coordinates(self.coordinates.right, self.coordinates.left)
-        return Problem(
-            self.pencil.T, self.C.T, self.B.T, self.D.T, self.domain, swapped, self.manager
-        )
+        sides = {"B": self.C.T, "C": self.B.T, "D": self.D.T, "coordinates": self.coordinates.T}
+        return replace(self, pencil=self.pencil.T, **sides)
 
 
 def prepare(
@@ -75,7 +82,16 @@ def prepare(
     logger.info("structure: %s, index %d", pencil.structure, pencil.index)
     B, C = coordinates.inputs(system.B), coordinates.outputs(system.C)
     _check_range(system, B, C)
-    return Problem(pencil, B, C, system.D, Domain(system.dt), coordinates, manager)
+    return Problem(
+        pencil,
+        B,
+        C,
+        system.D,
+        Domain(system.dt),
+        coordinates,
+        manager,
+        system.mechanical is not None,
+    )
 
 
 def _check_range(system: System, B: Matrix, C: Matrix) -> None:
@@ -89,71 +105,41 @@ def _check_range(system: System, B: Matrix, C: Matrix) -> None:
             )
 
 
-def working_matrices(system: System, plain: bool = False) -> tuple[Matrix, Matrix, Coordinates]:
-    """The equilibrated sparse E and A. Unless `plain`, a small model's scaling sees B and C."""
-    E, A = sp.csr_array(system.E), sp.csr_array(system.A)
-    outer = Coordinates() if plain else _without_supports(system)
-    if outer.right is not None:
-        E, A = outer.matrix(E), outer.matrix(A)
-    if plain or system.n > SMALL:
-        coordinates = equilibrate(E, A, plain)
-    else:
-        terminals = outer.inputs(system.B), outer.outputs(system.C)
-        coordinates = best_coordinates(E, A, *terminals, system.dt is not None)
-    return coordinates.matrix(E), coordinates.matrix(A), outer.then(coordinates)
-
-
-def _without_supports(system: System) -> Coordinates:
-    if (parts := system.mechanical) is None:
-        return Coordinates()
-    if parts.is_implicit:
-        raise InputError(
-            "This model has a damping ratio, and is too large for the dense matrix of that "
-            "damping. It can be reduced on the default route, verified, and swept in frequency."
-        )
-    held = np.flatnonzero(supports(parts.M, parts.K, parts.B, abs(parts.Cp) + abs(parts.Cv)))
-    if not held.size:
-        return Coordinates()
-    kept = selection(system.n, others(system.n, np.append(held, held + parts.M.shape[0])))
-    return Coordinates(kept, kept)
-
-
-def regular_matrices(system: System, manager: SolverManager) -> tuple[Matrix, Matrix, Coordinates]:
-    """Equilibrated E and A that can be factored, for work that needs no projector."""
-    E, A, coordinates = working_matrices(system)
-    if is_singular(E, A, manager):
-        return _without_null_space(system, E, A, coordinates, manager)
-    return E, A, coordinates
-
-
-def _without_null_space(
-    system: System, E: Matrix, A: Matrix, coordinates: Coordinates, manager: SolverManager
-) -> tuple[Matrix, Matrix, Coordinates]:
-    """A regular pencil with the transfer function of this singular one."""
-    B, C = coordinates.inputs(system.B), coordinates.outputs(system.C)
-    pinned = pin_null_space(E, A, B, C, manager)
-    if pinned.right is None:
-        return E, A, coordinates
-    E, A = pinned.matrix(E), pinned.matrix(A)
-    if not np.size(A.diagonal()) or is_singular(E, A, manager):
-        raise SingularPencilError(
-            "The pencil sE − A is singular: its determinant vanishes for every s, also after its "
-            "redundant unknowns were removed. Look for missing or repeated equations."
-        )
-    return E, A, coordinates.then(pinned)
-
-
 def _detect(
     system: System, manager: SolverManager, dense_limit: int, plain: bool
 ) -> tuple[Pencil, Coordinates]:
+    """If `plain`, only the forms of release 0.1 are tried, as its checkpoints are in those."""
     if not system.n:
         return RegularPencil(sp.csr_array((0, 0)), sp.csr_array((0, 0)), manager), Coordinates()
-    E, A, coordinates = working_matrices(system, plain)
-    pencil = closed_form(E, A, manager)
-    if pencil is None and is_singular(E, A, manager):
-        E, A, coordinates = _without_null_space(system, E, A, coordinates, manager)
-        pencil = closed_form(E, A, manager)
-    if pencil is None:
-        pencil, scaling = general_form(E, A, Domain(system.dt), manager, dense_limit)
-        coordinates = coordinates.then(scaling)
-    return pencil, coordinates
+    E, A, coordinates = working = working_matrices(system, plain)
+    blocks, large = Blocks.find(E, A, manager), system.n > SMALL and not plain
+    if pencil := closed_form(blocks) or (large and OneSidedPencil.find(E, A, manager)):
+        return pencil, coordinates
+    is_sparse, large = A.shape[0] > dense_limit, large and 4 * A.nnz < system.n**2
+    if large and is_sparse and not blocks and (found := exposed_form(E, A, None, manager)):
+        return found[0], coordinates.then(found[1])
+    regular, redundant = without_null_space(system, working, manager, large)
+    if redundant:
+        return redundant_form(E, A, blocks, manager), coordinates
+    if regular is not working:
+        E, A, coordinates = regular
+        blocks = Blocks.find(E, A, manager)
+        if pencil := closed_form(blocks) or (large and OneSidedPencil.find(E, A, manager)):
+            return pencil, coordinates
+    if is_sparse:
+        if (
+            large
+            and (blocks or regular is not working)
+            and (found := exposed_form(E, A, blocks, manager))
+        ):
+            return found[0], coordinates.then(found[1])
+        return (large_form if large else ContourPencil)(E, A, manager), coordinates
+    try:
+        pencil, change = small_form(E, A, Domain(system.dt), manager)
+    except StructureError:
+        if pencil := OneSidedPencil.find(E, A, manager):
+            return pencil, coordinates
+        if (found := exposed_form(E, A, blocks, manager)) is None:
+            raise
+        pencil, change = found
+    return pencil, coordinates.then(change)

@@ -15,8 +15,10 @@ class RegularPencil(MatrixPencil):
     index = 0
     accuracy = 0.0
 
-    def __init__(self, E: Sparse, A: Sparse, manager: SolverManager) -> None:
-        super().__init__(E, A, manager)
+    def __init__(
+        self, E: Sparse, A: Sparse, manager: SolverManager, redundant: bool = False
+    ) -> None:
+        super().__init__(E, A, manager, redundant)
         self.finite_size = self.size
 
     @classmethod

@@ -1,16 +1,30 @@
-"""Puts equations next to their unknowns, and removes the units from both."""
+"""Removes the units from equations and unknowns, and keeps the way back."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from sparsemor.arrays import Array, Matrix, Sparse, entry_rows, is_diagonal, others, row_maxima
+from sparsemor.arrays import EPS, Array, Matrix, Sparse, entry_rows, row_maxima
+from sparsemor.pencils.pairing import pair_rows, positive
 
 # A model whose scale factors would span less than this is left as it is.
 _WELL_SCALED = 64.0
 _SWEEPS = 30
+# A sum that cancels to this share of its terms is taken as zero.
+CANCELLED = 256 * EPS
+
+
+class Mixing(IntEnum):
+    """Where rows or columns are summed, what is taken as the zero that it stands for."""
+
+    NONE = 0
+    #: An entry that is rounding beside its own terms.
+    EXACT = 1
+    #: An entry that is rounding beside the largest, as the tails of the vectors were cut.
+    CUT = 2
 
 
 @dataclass(frozen=True)
@@ -19,6 +33,11 @@ class Coordinates:
 
     left: Sparse | None = None
     right: Sparse | None = None
+    mixing: Mixing = Mixing.NONE
+
+    @property
+    def T(self) -> "Coordinates":
+        return Coordinates(self.right, self.left, self.mixing)
 
     def matrix(self, matrix: Sparse) -> Sparse:
         result = sp.csr_array(self.outputs(self.inputs(matrix)))
@@ -26,10 +45,22 @@ class Coordinates:
         return result
 
     def inputs(self, B: Matrix) -> Matrix:
-        return B if self.left is None else sp.csr_array(self.left.T) @ B
+        return B if self.left is None else self._product(sp.csr_array(self.left.T), B)
 
     def outputs(self, C: Matrix) -> Matrix:
-        return C if self.right is None else C @ self.right
+        return C if self.right is None else self._product(C, self.right)
+
+    def _product(self, X: Matrix, Y: Matrix) -> Matrix:
+        product = X @ Y
+        if not self.mixing:
+            return product
+        terms = abs(X) @ abs(Y)
+        if self.mixing is Mixing.CUT and not sp.issparse(terms):
+            terms = terms.max(axis=int(sp.issparse(Y)), keepdims=True)
+        elif self.mixing is Mixing.CUT:
+            terms = terms.sign() * terms.max()
+        kept = abs(product) - CANCELLED * terms > 0
+        return product.multiply(kept).tocsr() if sp.issparse(product) else product * kept
 
     def lift_left(self, W: Array) -> Array:
         return W if self.left is None else np.asarray(self.left @ W)
@@ -58,7 +89,8 @@ class Coordinates:
         def chain(outer: Sparse | None, other: Sparse | None) -> Sparse | None:
             return other if outer is None else outer if other is None else outer @ other
 
-        return Coordinates(chain(self.left, inner.left), chain(self.right, inner.right))
+        left, right = chain(self.left, inner.left), chain(self.right, inner.right)
+        return Coordinates(left, right, max(self.mixing, inner.mixing))
 
 
 def selection(size: int, positions: Array) -> Sparse:
@@ -84,7 +116,7 @@ def equilibrate(E: Sparse, A: Sparse, first_release: bool = False) -> Coordinate
 
     Checkpoints of format 1 are in the coordinates of the `first_release`.
     """
-    order, paired = _pair_rows(E, A, first_release)
+    order, paired = pair_rows(E, A, first_release)
     reordered = not np.array_equal(order, np.arange(len(order)))
     pairing = Coordinates(selection(len(order), order) if reordered else None)
     if reordered:
@@ -103,64 +135,6 @@ def power_scaling(*scales: Array) -> Coordinates:
     return Coordinates(*(sp.diags_array(power, format="csr") for power in powers))
 
 
-def _pair_rows(E: Sparse, A: Sparse, first_release: bool) -> tuple[Array, Array]:
-    """For each unknown the row to put beside it, and whether E has a strong entry there."""
-    size = A.shape[0]
-    order = _strong_entries(E)
-    paired = order >= 0
-    if not paired.all():
-        rows, columns = others(size, order[paired]), np.flatnonzero(~paired)
-        inner = _strong_entries(A[rows][:, columns])
-        loose = inner < 0
-        inner[loose] = others(len(rows), inner[inner >= 0])
-        order[columns] = rows[inner]
-        if loose.any() and not first_release:
-            _pair_mirrored(A, order, columns[loose])
-    return order, paired
-
-
-def _pair_mirrored(A: Sparse, order: Array, loose: Array) -> None:
-    """Put each constraint beside the multiplier whose column has the pattern of its row."""
-    marks = np.random.default_rng(0).integers(1, 2**40, len(order))
-    marks[loose] = 0
-    pattern = sp.csr_array((np.ones(A.nnz, np.int64), A.indices, A.indptr), shape=A.shape)[order]
-    of_rows, of_columns = (pattern @ marks)[loose], (pattern.T @ marks)[loose]
-    by_row, by_column = np.argsort(of_rows, kind="stable"), np.argsort(of_columns, kind="stable")
-    if np.array_equal(of_rows[by_row], of_columns[by_column]):
-        order[loose[by_column]] = order[loose[by_row]]
-
-
-def _strong_entries(matrix: Sparse) -> Array:
-    """For each column, the row whose scaled entry is the largest of both; −1 if there is none."""
-    size, diagonal = matrix.shape[0], np.abs(matrix.diagonal())
-    if is_diagonal(matrix) or (diagonal >= row_maxima(matrix)).all():
-        return np.where(diagonal > 0, np.arange(size), -1)
-    magnitudes = abs(matrix)
-    rows, columns = np.ones(size), np.ones(size)
-    for _ in range(_SWEEPS):
-        rows = 1 / _positive(magnitudes @ columns)
-        columns = 1 / _positive(magnitudes.T @ rows)
-    # Doubling the diagonal settles ties in favour of the order that the user chose.
-    weighted = sp.csr_array(
-        sp.diags_array(rows) @ (magnitudes + sp.diags_array(diagonal)) @ sp.diags_array(columns)
-    )
-    best_row, best_column = _largest_in_rows(sp.csr_array(weighted.T)), _largest_in_rows(weighted)
-    mutual = (best_row >= 0) & (best_column[best_row] == np.arange(size))
-    return np.where(mutual, best_row, -1)
-
-
-def _largest_in_rows(matrix: Sparse) -> Array:
-    listed = matrix.tocoo()
-    largest = (listed.data == row_maxima(matrix)[listed.row]) & (listed.data > 0)
-    columns = np.full(matrix.shape[0], -1)
-    columns[listed.row[largest]] = listed.col[largest]
-    return columns
-
-
-def _positive(values: Array) -> Array:
-    return np.where(values > 0, values, 1.0)
-
-
 def _balance(E: Sparse, A: Sparse, paired: Array) -> tuple[Array, Array] | None:
     """Row and column scales, or None if the pencil needs none.
 
@@ -174,8 +148,8 @@ def _balance(E: Sparse, A: Sparse, paired: Array) -> tuple[Array, Array] | None:
     for sweep in range(_SWEEPS):
         row_E, row_A = rows * (E @ columns), rows * (A @ columns)
         rate = _rate(row_E, row_A)
-        row_sums = _positive(row_E + row_A / rate)
-        column_sums = _positive(columns * (E.T @ rows + A.T @ rows / rate))
+        row_sums = positive(row_E + row_A / rate)
+        column_sums = positive(columns * (E.T @ rows + A.T @ rows / rate))
         # Most of the diagonal is taken out; what stays keeps one-way couplings from vanishing.
         own = 0.99 * rows * columns * (diagonal_E + diagonal_A / rate)
         with np.errstate(invalid="ignore", divide="ignore"):

@@ -2,11 +2,15 @@
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor.arrays import Array, frobenius, random_block
 from sparsemor.pencils.blocks import Blocks
 from sparsemor.pencils.matrices import SplitPencil
+from sparsemor.pencils.redundant import ConsistentFactor, raised
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.conditioning import regular_factor
+from sparsemor.solvers.family import MatrixFamily
+
+_CONSISTENT = 1e-10
 
 
 class SemiExplicitPencil(SplitPencil):
@@ -15,8 +19,8 @@ class SemiExplicitPencil(SplitPencil):
     structure = "semi-explicit"
     index = 1
 
-    def __init__(self, blocks: Blocks, algebraic_factor: Factor) -> None:
-        super().__init__(blocks.E, blocks.A, blocks.manager)
+    def __init__(self, blocks: Blocks, algebraic_factor: Factor, redundant: bool = False) -> None:
+        super().__init__(blocks.E, blocks.A, blocks.manager, redundant)
         self._algebraic, self._factor = blocks.algebraic, algebraic_factor
         self.finite_size = self.size - blocks.algebraic_size
 
@@ -24,6 +28,21 @@ class SemiExplicitPencil(SplitPencil):
     def recognise(cls, blocks: Blocks) -> "SemiExplicitPencil | None":
         factor = regular_factor(blocks.manager, blocks.A22)
         return None if factor is None else cls(blocks, factor)
+
+    @classmethod
+    def recognise_redundant(cls, blocks: Blocks) -> "SemiExplicitPencil | None":
+        """The null space of A22 must be the one that the whole pencil has."""
+        matrix = blocks.A22
+        if not (blocks.algebraic_size and matrix.diagonal().all()):
+            return None
+        solver = blocks.manager.prepare(MatrixFamily([raised(matrix)]), "probe")
+        factor = ConsistentFactor(solver.factor(), matrix)
+        for dual, coupling in ((False, blocks.A21), (True, blocks.A12.T)):
+            load = coupling @ random_block(coupling.shape[1], 1)
+            rest = load - (matrix.T if dual else matrix) @ factor.solve(load, transposed=dual)
+            if frobenius(rest) > _CONSISTENT * frobenius(load):
+                return None
+        return cls(blocks, factor, True)
 
     def solve_infinite(self, X: Array, transposed: bool = False) -> Array:
         equations, unknowns = self._algebraic[:: -1 if transposed else 1]

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor.arrays import Array, Sparse
+from sparsemor.pencils.redundant import ConsistentFactor, raised
 from sparsemor.pencils.second_order import Kinematics
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
@@ -12,9 +13,16 @@ from sparsemor.solvers.symmetry import symmetrising_rows
 
 
 class ShiftedSolver:
-    """Eliminates the velocities of a second-order model, and uncovers hidden symmetry."""
+    """Eliminates the velocities of a second-order model, and uncovers hidden symmetry.
 
-    def __init__(self, E: Sparse, A: Sparse, manager: SolverManager) -> None:
+    If the pencil is `redundant`, E and A share a null space that no right-hand side touches.
+    """
+
+    def __init__(
+        self, E: Sparse, A: Sparse, manager: SolverManager, redundant: bool = False
+    ) -> None:
+        self._exact = (E, A) if redundant else None
+        E, A = (raised(E), raised(A)) if redundant else (E, A)
         self.kinematics = Kinematics.find(E, A)
         family = MatrixFamily([A, E] if self.kinematics is None else self.kinematics.take_terms())
         self._rows = None if family.symmetric else symmetrising_rows(family.terms)
@@ -31,7 +39,11 @@ class ShiftedSolver:
         factor = self._solver.factor(shift)
         if self._rows is not None:
             factor = _RowScaledFactor(factor, self._rows[:, None])
-        return factor if self.kinematics is None else self.kinematics.expand(factor, shift)
+        if self.kinematics is not None:
+            factor = self.kinematics.expand(factor, shift)
+        if self._exact is None:
+            return factor
+        return ConsistentFactor(factor, self._exact[1] + shift * self._exact[0])
 
     def factor_cost(self) -> float:
         return self._solver.backend.factor_cost()

@@ -3,18 +3,23 @@
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, Matrix, spectral_norm
+from sparsemor.arrays import Array, spectral_norm
 from sparsemor.equations.improper import Polynomial
+from sparsemor.equations.origin import without_untouched
 from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.model import Basis, Model, project
 
 _RANK_TOLERANCE = 1e-13
 
 
-def unstable_part(pencil: Pencil, B: Matrix, C: Matrix) -> Model:
-    """The poles that the pencil sets aside, exactly."""
+def unstable_part(pencil: Pencil, problem: Problem) -> Model:
+    """The poles that the pencil sets aside, exactly, less the idle ones at the origin."""
+    B, C = problem.B, problem.C
     if (kept := pencil.deflation) is not None:
-        return project(kept.pencil, B, C, kept.left, kept.right)
+        if problem.is_mechanical:
+            return project(kept.pencil, B, C, kept.left, kept.right)
+        return project(kept.pencil, B, C, *without_untouched(kept, problem.domain, B, C))
     nothing = np.zeros((pencil.size, 0))
     return project(pencil, B, C, nothing, nothing)
 

@@ -8,6 +8,7 @@ from sparsemor.equations.dense import DENSE_CHOICE, DENSE_LIMIT
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.sylvester import require_square
 from sparsemor.errors import InputError, warn
+from sparsemor.pencils.pairing import filled
 from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.methods.base import Method
@@ -74,7 +75,9 @@ def make_plan(problem: Problem, options: Options) -> Plan:
             f"{_finite_size(problem):,}. Use gramians='auto'."
         )
     if gramians == "auto":
-        small = problem.pencil.is_dense or _fits_dense(problem, DENSE_CHOICE)
+        small = problem.pencil.is_dense or (
+            _fits_dense(problem, DENSE_CHOICE) and _is_compact(problem)
+        )
         exact = _finite_size(problem) == 0 or (free_choice and small and method != "many-terminal")
         gramians = "dense" if exact else "adi"
     p, m = problem.D.shape
@@ -138,7 +141,19 @@ def _finite_size(problem: Problem) -> int:
     return pencil.size if pencil.finite_size is None else pencil.finite_size
 
 
+def _coupled_size(problem: Problem) -> int:
+    """How many equations or unknowns E involves; the dense path projects each of them."""
+    pair = problem.pencil.sparse_pair()
+    return max(int(mask.sum()) for mask in filled(pair[0])) if pair else problem.pencil.size
+
+
+def _is_compact(problem: Problem) -> bool:
+    pencil = problem.pencil
+    fits = pencil.index != 1 or _coupled_size(problem) == pencil.finite_size
+    return (fits or pencil.size <= 2 * DENSE_CHOICE) and not pencil.redundant
+
+
 def _fits_dense(problem: Problem, limit: int) -> bool:
-    finite = _finite_size(problem)
-    dynamic = problem.pencil.size if problem.pencil.index > 1 else finite
-    return finite <= limit and dynamic * problem.pencil.size <= _DENSE_ENTRIES
+    pencil = problem.pencil
+    dynamic = pencil.size if pencil.index > 1 else _coupled_size(problem)
+    return _finite_size(problem) <= limit and dynamic * pencil.size <= _DENSE_ENTRIES

@@ -7,7 +7,7 @@ import scipy.linalg as la
 
 from sparsemor.arrays import Array, dense, singular_triples
 from sparsemor.errors import SparsemorWarning
-from sparsemor.pencils.problem import working_matrices
+from sparsemor.pencils.working import working_matrices
 from sparsemor.reduction.driver import reduce_invariant, warn_if_unstable
 from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Options, Target

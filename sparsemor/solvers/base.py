@@ -68,6 +68,10 @@ class Solver(ABC):
     direct: ClassVar[bool] = True
     #: For a distributed solver, the bytes that each rank holds of the latest factor.
     rank_memory: list[int] | None = None
+    #: How many attempts at this back end have failed before; it may then pivot in another way.
+    failures: int = 0
+    #: How many ways of pivoting it has beside the first.
+    alternatives: ClassVar[int] = 1
 
     def __init__(self, family: MatrixFamily) -> None:
         self.family = family

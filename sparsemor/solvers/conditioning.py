@@ -8,12 +8,15 @@ from sparsemor.errors import SingularMatrixError
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import Role, SolverManager
+from sparsemor.solvers.superlu import SuperLU
 
 # A solve that gets fewer digits than this right, in its worst direction, is of a singular matrix.
 _WORST_ERROR = 1e-4
 
 
-def regular_factor(manager: SolverManager, matrix: Sparse, role: Role = "probe") -> Factor | None:
+def regular_factor(
+    manager: SolverManager, matrix: Sparse, role: Role = "probe", surely: bool = False
+) -> Factor | None:
     """A factor of the matrix, or None if it is singular to working precision."""
     if (
         not np.diff(matrix.indptr).all()
@@ -21,7 +24,10 @@ def regular_factor(manager: SolverManager, matrix: Sparse, role: Role = "probe")
     ):
         return None
     try:
-        factor = manager.prepare(MatrixFamily([matrix]), role).factor()
+        solver = manager.prepare(MatrixFamily([matrix]), role)
+        if surely:
+            solver.use(SuperLU, "its pivots are never perturbed")
+        factor = solver.factor()
         # Two solves bring out the direction that the matrix shrinks most.
         worst = random_block(matrix.shape[0], 1)
         for transposed in (True, False):

@@ -55,6 +55,8 @@ class SolverManager:
         #: Right-hand sides that the caller expects to solve for in each step.
         self.columns = 2
         self.usage = Usage()
+        #: False while a failure is an answer, and no cause for a slow retry.
+        self.retries = True
         self._solvers: WeakSet[ManagedSolver] = WeakSet()
 
     def prepare(self, family: MatrixFamily, role: Role = "helper") -> "ManagedSolver":
@@ -81,6 +83,14 @@ class SolverManager:
                 f"{resources.format_size(self.memory_limit)}. Raise max_memory or use a larger "
                 "node."
             )
+
+    @contextmanager
+    def first_attempts(self) -> Iterator[None]:
+        self.retries = False
+        try:
+            yield
+        finally:
+            self.retries = True
 
     @contextmanager
     def timed(self) -> Iterator[None]:
@@ -164,19 +174,20 @@ class ManagedSolver:
         self._check_memory(shift)
         first, failure = self.backend, ""
         # A fresh analysis comes second: the pivots that suited one shift may not suit this one.
-        spread = isinstance(first, Mumps)
-        others: list[type[Solver]] = [
-            *[type(first)] * spread,
-            choice.best_direct(self.family),
-            SuperLU,
-        ]
+        best = choice.best_direct(self.family)
+        others: list[tuple[type[Solver], int]] = [(Mumps, 1)] * isinstance(first, Mumps)
+        others += [(best, k + 1) for k in range(best.alternatives * (best is not SuperLU))]
+        others += [(SuperLU, 1)]
         if isinstance(first, SuperLU):
             others = []
         elif self._role == "probe" and self.family.size > _CHEAP_RETRY:
-            others = [other for other in others[:1] if other is not type(first)]
-        for backend in [None, *dict.fromkeys(others)]:
+            others = [other for other in others[:1] if other[0] is not type(first)]
+        for backend, failures in [(None, 0), *others]:
+            if backend is not None and not self.manager.retries:
+                break
             solver = first if backend is None else backend(self.family)
             if backend is not None:
+                solver.failures = failures
                 self.manager.require(solver.memory(shift), f"a retry with {solver.name}")
             try:
                 factor = solver.factor(shift)

@@ -21,7 +21,7 @@ _WEAK_PIVOT = 0.01
 class Pardiso(Solver):
     """Keeps analysed handles, and lends one to each factor for as long as that lives."""
 
-    name = "pardiso"
+    name, alternatives = "pardiso", 2
 
     def __init__(self, family: MatrixFamily) -> None:
         super().__init__(family)
@@ -74,20 +74,21 @@ class Pardiso(Solver):
         else:
             matrix = family.whole.at(shift)
             matrix_type = COMPLEX_GENERAL if is_complex else GENERAL
-        return (matrix_type, family.has_weak_pivot(shift, _WEAK_PIVOT)), matrix, 1
+        matching = self.failures > 1 if self.failures else family.has_weak_pivot(shift, _WEAK_PIVOT)
+        return (matrix_type, matching), matrix, 1
 
     def _analyse(self, kind: tuple[int, bool], matrix: Sparse) -> mkl.Handle:
         matrix_type, matching = kind
         general = matrix_type in (GENERAL, COMPLEX_GENERAL)
         settings = {
             0: 1,  # no defaults
-            1: 3,  # parallel METIS; with minimum degree, variant 10 below returns nonsense
-            9: 8 if matching else 13,  # perturb pivots below 10^-this; refinement repairs 1e-8
+            1: 3,  # parallel METIS, which the two-level variant needs
+            9: 8 if matching or self.failures else 13,  # perturb pivots below 10^-this
             10: matching,  # scaling
             12: matching,
             17: -1,  # count the factor's entries
             20: 1,  # Bunch-Kaufman pivots
-            23: 0 if matching else 10 if general else 1,  # two-level variants, which are faster
+            23: not matching,  # the two-level variant, which is faster; 10 is slow on solid meshes
             34: 1,  # indices start at 0
         }
         if matching:

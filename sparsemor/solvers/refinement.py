@@ -9,7 +9,7 @@ from sparsemor.solvers.base import Factor
 
 # Backward errors: what a stable factorisation gives, and the most that is let through.
 _GOOD, _ACCEPTABLE = 5e-14, 1e-11
-_MAX_REFINEMENTS = 6
+_MAX_REFINEMENTS, _PATIENCE = 20, 3
 
 
 class RefinedFactor(Factor):
@@ -32,16 +32,32 @@ class RefinedFactor(Factor):
         weights = 1 / np.maximum(magnitudes @ np.ones((len(rhs), 1)), 1e-300)
         with np.errstate(all="ignore"):
             scale = (weights * (magnitudes @ np.abs(solution) + np.abs(rhs))).max(axis=0)
-            previous = np.inf
+            errors: list[float] = []
+            steps: list[tuple[Array, Array]] = []
             for count in range(_MAX_REFINEMENTS + 1):
-                residual = rhs - matrix @ solution
-                error = ((weights * np.abs(residual)).max(axis=0) / (scale + 1e-300)).max()
-                if not _GOOD < error < previous / 2 or count == _MAX_REFINEMENTS:
+                residual = weights * (rhs - matrix @ solution)
+                error = (np.abs(residual).max(axis=0) / (scale + 1e-300)).max()
+                limit = errors[-1] / 2 if errors and error < _ACCEPTABLE else np.inf
+                limit = min(limit, min(errors[: 1 - _PATIENCE], default=np.inf) / 2)
+                if not _GOOD < error < limit or count == _MAX_REFINEMENTS:
                     break
-                solution = solution + self._inner.solve(residual, transposed=transposed)
-                previous = error
+                errors.append(error)
+                step = self._inner.solve(residual / weights, transposed=transposed)
+                steps.append(_orthonormal(step, weights * (matrix @ step), steps))
+                solution = solution + steps[-1][0] * np.vecdot(steps[-1][1].T, residual.T)
         if not error <= _ACCEPTABLE:
             raise NumericalError(f"a solve has a backward error of {error:.1e}")
         if count == 0:
             self._sound.add(transposed)
         return solution
+
+
+def _orthonormal(
+    step: Array, image: Array, before: list[tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    """Each step then minimises the residual, which repairs one perturbed pivot at the least."""
+    for earlier, other in before:
+        overlap = np.vecdot(other.T, image.T)
+        step, image = step - earlier * overlap, image - other * overlap
+    norms = np.linalg.norm(image, axis=0) + 1e-300
+    return step / norms, image / norms

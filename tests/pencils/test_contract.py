@@ -9,17 +9,19 @@ import sparsemor as sm
 from sparsemor.pencils.cayley import CayleyPencil
 from sparsemor.pencils.contour import ContourPencil
 from sparsemor.pencils.deflated import DeflatedPencil
+from sparsemor.pencils.filtered import FilteredPencil
 from sparsemor.pencils.projected import ProjectedPencil
 from sparsemor.pencils.staircase import StaircasePencil
 from sparsemor.solvers.manager import SolverManager
 from tests import oracles
 
 NAMES = {0: "regular", 1: "semi-explicit", 2: "Stokes-like", 3: "constrained mechanical"}
+GENERAL = {"staircase": StaircasePencil, "contour": ContourPencil, "filtered": FilteredPencil}
 CASES = [("detected", k) for k in range(4)] + [
     (kind, k)
-    for kind in ("staircase", "contour", "given")
+    for kind in ("staircase", "contour", "filtered", "given")
     for k in (1, 2, 3, 4)
-    if (kind, k) != ("contour", 4)
+    if (kind, k) not in (("contour", 4), ("filtered", 3), ("filtered", 4))
 ]
 
 
@@ -36,7 +38,7 @@ def case(request):
     elif kind == "given":
         pencil = ProjectedPencil(*arguments, projectors)
     else:
-        pencil = {"staircase": StaircasePencil, "contour": ContourPencil}[kind](*arguments)
+        pencil = GENERAL[kind](*arguments)
     assert pencil.index == index and pencil.finite_size in (None, len(known.A))
     return pencil, oracles.full(system.E), oracles.full(system.A), *projectors
 

@@ -133,9 +133,10 @@ def test_wrong_projectors_are_refused():
         sm.reduce(system, projectors=oracles.spectral_projectors(system, 12)[::-1])
 
 
-def test_very_many_undetermined_unknowns_are_refused_by_name():
+def test_very_many_undetermined_unknowns_are_pinned():
     heat, nothing = gallery.heat_2d(20), sp.csr_array((200, 200))
     A, E = (sp.block_diag([M, nothing]) for M in (heat.A, heat.E))
     B = np.append(heat.B, np.zeros(200))
-    with pytest.raises(sm.InputError, match="singular: 128 or more directions"):
-        sm.reduce(sm.System(A, B, B, E=E))
+    with pytest.warns(sm.SparsemorWarning, match="singular: 200 directions"):
+        result = sm.reduce(sm.System(A, B, B, E=E))
+    oracles.assert_leading(result.hsv, sm.reduce(sm.System(heat.A, heat.B, heat.B.T)).hsv)

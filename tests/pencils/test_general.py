@@ -53,7 +53,7 @@ def test_a_generated_network_takes_the_sparse_path():
     system = gallery.rlc_network(45)
     result = sm.reduce(system)
     assert (result.report["index"], result.report["gramians"]) == (2, "adi")
-    assert "contour" in result.report["structure"] and oracles.is_stable(result)
+    assert result.bound_kind == "proved" and oracles.is_stable(result)
     assert result.model.n == result.order + 4
     assert_within_bound_and_response(system, result, np.geomspace(1e6, 1e16, 21))
 
@@ -67,7 +67,7 @@ def test_dense_and_sparse_paths_agree_on_a_circuit():
 
 @pytest.mark.filterwarnings("ignore:Solver .pardiso. failed")
 def test_mixed_stokes_needs_no_dense_matrix():
-    system = gallery.stokes(82)
+    system = gallery.stokes(50)
     hidden = oracles.mixed(system, np.random.default_rng(0))
     assert np.diff(hidden.E.indptr).all()
     tracemalloc.start()
@@ -76,4 +76,5 @@ def test_mixed_stokes_needs_no_dense_matrix():
     tracemalloc.stop()
     assert peak < system.n**2  # an eighth of one dense matrix
     assert (result.report["index"], result.model.n) == (2, result.order)
+    assert "far shift" in result.report["structure"] and result.report["factorisations"] <= 25
     oracles.assert_leading(result.hsv, sm.reduce(system).hsv)

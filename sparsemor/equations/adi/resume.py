@@ -22,6 +22,7 @@ from sparsemor.equations.tall import TallMatrix
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.cayley import continuous
 from sparsemor.pencils.deflated import DeflatedPencil
+from sparsemor.pencils.idle import IdleOriginPencil
 from sparsemor.pencils.problem import Problem
 from sparsemor.solvers.resources import serial_blas
 
@@ -40,6 +41,7 @@ class SavedIteration:
         kept = pencil.deflation
         self._checkpoint.save({
             "deflation": kept and [kept.left, kept.right, kept.clearance],
+            "origin": pencil.origin_shift,
             "cleared": cleared,
             "history": [np.array(adi.shifts, complex), np.array(adi.residuals), adi.rounds],
             "cycle": adi.strategy.cycle,
@@ -77,6 +79,8 @@ class SavedIteration:
             options["scaling"] = problem.coordinates.digest()
         if (state := self._checkpoint.resume(options)) is None:
             return None
+        if shift := state.get("origin"):
+            pencil = IdleOriginPencil(pencil, problem.domain, shift)
         pencil = DeflatedPencil(pencil, *state["deflation"]) if state["deflation"] else pencil
         working, (shifts, residuals, rounds) = continuous(pencil, problem.domain), state["history"]
         adi = AdiIteration(working, settings.paired, projected(working, given), [], None)

@@ -1,6 +1,7 @@
 """Runs an ADI iteration round by round, within its memory, and with pauses at which it saves."""
 
 import logging
+import math
 from typing import Any
 
 from sparsemor import stopping
@@ -18,7 +19,7 @@ from sparsemor.solvers.resources import serial_blas
 
 logger = logging.getLogger(__name__)
 
-MAX_STEPS = 3000
+MAX_STEPS, _PATIENCE = 3000, 150
 _RUNAWAY = 1e40  # shifts that grow this much are chasing an infinite pole
 
 
@@ -40,7 +41,10 @@ class AdiSolver:
         self._factors: dict[complex, Factor] = {}
         self._cleared: list[complex] = []  # Ritz values that looked unstable, and were not
         self._saved = None if checkpoint is None else SavedIteration(checkpoint)
+        self._best = math.inf, 0  # the least error so far, and its round
         self.notes: dict[str, Any] = {}
+        #: Set by a caller who has proved it, so that no unstable pole is sought.
+        self.is_stable = False
         #: The factor of A, from the start of an iteration until its first round.
         self.at_zero: list[Factor] = []
         if self._saved and (restored := self._saved.restore(problem, given, settings)):
@@ -51,10 +55,13 @@ class AdiSolver:
 
     def _start(self, pencil: Pencil) -> None:
         self._factors.clear()
+        self._best = math.inf, 0
         domain = self.problem.domain
         with serial_blas():
-            self.pencil, factor, slowest = unstable.clear_the_origin(pencil, domain)
-            if self.pencil.deflation is not None and not self.settings.keep_unstable:
+            self.pencil, factor, slowest = unstable.clear_the_origin(
+                pencil, self.problem, self.given[0]
+            )
+            if self.pencil is not self.problem.pencil and not self.settings.keep_unstable:
                 raise UnstableError(
                     "The model is not stable: it has a pole on or beyond the stability boundary, "
                     "so it has no Gramians."
@@ -74,6 +81,7 @@ class AdiSolver:
                 "chose the shifts, try the adaptive ones.",
                 partial=[side.Z for side in adi.sides],
             )
+        self._check_progress()
         with stopping.deferred(self._saved is not None), serial_blas():
             planned = adi.round = adi.round or adi.plan(
                 target, shifts[-1] if self._factors else None
@@ -82,7 +90,9 @@ class AdiSolver:
                 self.save(notes)
             try:
                 self._take_round()
-                suspects = [] if adi.round else unstable.suspects(adi, self._cleared)
+                suspects = (
+                    [] if adi.round or self.is_stable else unstable.suspects(adi, self._cleared)
+                )
                 self._set_aside(suspects)
             except SingularMatrixError:  # the mirror image of the shift is a pole
                 if not self._set_aside([-planned.shift]):
@@ -90,6 +100,18 @@ class AdiSolver:
             if stopping.requested():
                 self.save(notes if self.iteration is adi else {})
         return self._factors.get(planned.shift) if is_new else None
+
+    def _check_progress(self) -> None:
+        adi, (error, since) = self.iteration, self._best
+        if adi.error < 0.9 * error or adi.rounds < since:
+            self._best = adi.error, adi.rounds
+        elif adi.rounds > since + _PATIENCE and not adi.strategy.cycle:
+            raise ConvergenceError(
+                f"The iteration makes no progress: after {_PATIENCE} further shifts, the Gramians "
+                f"still lack {error:.1e} of their trace, now near the pole {adi.shifts[-1]:.3g}. "
+                "The model has poles there with next to no damping, or that rounding decides.",
+                partial=[side.Z for side in adi.sides],
+            )
 
     def _take_round(self) -> None:
         adi, manager, planned = self.iteration, self.problem.manager, self.iteration.round
@@ -114,10 +136,10 @@ class AdiSolver:
                 self._start(deflated)
                 return True
         if not max(self.iteration.residuals[-1:], default=0) < 1e60:
-            raise UnstableError(
-                "The model is unstable: the ADI iteration diverges, and its unstable poles could "
-                "not be set apart. Check the sign of A (the form is E x' = A x + B u). In a very "
-                "stiff structure, rounding errors can also outweigh the damping."
+            raise ConvergenceError(
+                "The ADI iteration diverges, but no pole could be confirmed as its cause. Check "
+                "the sign of A (the form is E x' = A x + B u). In a very stiff structure, rounding "
+                "errors can also outweigh the damping."
             )
         return False
 

@@ -2,45 +2,62 @@
 
 import numpy as np
 
+from sparsemor.arrays import Array
 from sparsemor.domain import Domain
 from sparsemor.equations import poles
 from sparsemor.equations.adi.iteration import AdiIteration
-from sparsemor.errors import SingularMatrixError, UnstableError
+from sparsemor.equations.origin import without_idle_poles
+from sparsemor.errors import NumericalError, SingularMatrixError
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.cayley import continuous
+from sparsemor.pencils.problem import Problem
 from sparsemor.solvers.base import Factor
 
 # A slowest pole below this share of A's size may be a pole at the origin, and is looked into.
 _NEAR_ORIGIN = 1e-7
 # A Ritz value is looked into if it is about this accurate and has less damping than this.
 _SETTLED, _UNDAMPED = 1e-3, 1e-6
+# Strong convection gives such values without end. After so many, the residual must stall too.
+_FALSE_ALARMS = 1
 
 
-def clear_the_origin(pencil: Pencil, domain: Domain) -> tuple[Pencil, Factor, float]:
+def clear_the_origin(pencil: Pencil, problem: Problem, B: Array) -> tuple[Pencil, Factor, float]:
     """The pencil without poles at s = 0, its factor there, and about its smallest |pole|."""
-    origin = domain.from_half_plane(0.0)
-    while True:
-        working, found = continuous(pencil, domain), None
-        try:
-            factor = working.factor(0.0)
-            if pencil.finite_size == 0:
-                return pencil, factor, 0.0
-            rates, scale = poles.slowest_rates(working, factor)
-            found = pencil, factor, float(np.sqrt(rates).prod())
-            if min(rates) > _NEAR_ORIGIN * scale:
-                return found
-        except SingularMatrixError:
-            scale = poles.slowest_rates(working, None)[1]
+    domain, origin = problem.domain, problem.domain.from_half_plane(0.0)
+    with problem.manager.first_attempts():
+        found, scale, is_clear = _at_origin(pencil, domain)
+    if not is_clear and pencil.deflation is None and not problem.is_mechanical:
+        pencil = without_idle_poles(pencil, domain, B, problem.C) or pencil
+    if found is None or found[0] is not pencil:
+        found, scale, is_clear = _at_origin(pencil, domain)
+    while not is_clear:
         # Far enough from the origin to be regular, near enough to tell its poles from others.
         tries = (poles.deflate_near(pencil, domain, origin, step * scale) for step in (1e-6, 1e-9))
         if (deflated := next(filter(None, tries), None)) is None:
-            if found is None:
-                raise UnstableError(
-                    f"The model has a pole at {origin:g} that could not be set apart from the "
-                    "others. Use gramians='dense' if it has a few thousand states at most."
-                )
-            return found
-        pencil = deflated
+            break
+        found, scale, is_clear = _at_origin(pencil := deflated, domain)
+    if found is None:
+        raise NumericalError(
+            f"The matrix at {origin:g} is singular, but no pole could be set apart there. Use "
+            "gramians='dense' if the model has a few thousand states at most."
+        )
+    return found
+
+
+def _at_origin(
+    pencil: Pencil, domain: Domain
+) -> tuple[tuple[Pencil, Factor, float] | None, float, bool]:
+    """The answer unless A is singular; the size of A against E; and whether no pole is near."""
+    working = continuous(pencil, domain)
+    try:
+        factor = working.factor(0.0)
+        if pencil.finite_size == 0:
+            return (pencil, factor, 0.0), 0.0, True
+        rates, scale = poles.slowest_rates(working, factor)
+    except SingularMatrixError:
+        return None, poles.slowest_rates(working, None)[1], False
+    is_clear = min(rates) > _NEAR_ORIGIN * scale or pencil.origin_shift is not None
+    return (pencil, factor, float(np.sqrt(rates).prod())), scale, is_clear
 
 
 def without_poles_near(pencil: Pencil, domain: Domain, value: complex) -> Pencil | None:
@@ -52,6 +69,9 @@ def without_poles_near(pencil: Pencil, domain: Domain, value: complex) -> Pencil
 def suspects(adi: AdiIteration, cleared: list[complex]) -> list[complex]:
     """Every step amplifies an unstable mode, so the Ritz values soon point at it."""
     found: list[complex] = []
+    falling = len(adi.residuals) > 1 and adi.residuals[-1] < 0.98 * adi.residuals[-2]
+    if falling and len(cleared) >= _FALSE_ALARMS:
+        return found
     for modes in (side.modes for side in adi.sides):
         values, sizes = modes.values, np.abs(modes.values)
         settled = (not adi.residuals[-1] < 1e12) | (modes.residuals < _SETTLED * sizes)

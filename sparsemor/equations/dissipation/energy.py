@@ -89,6 +89,8 @@ def find_energy(problem: Problem, pencil: Pencil, at_zero: list[Factor], one_sid
     working, manager = continuous(pencil, problem.domain), problem.manager
     if pencil.deflation is not None:
         raise NoProof("it has poles on or beyond the stability boundary")
+    if pencil.redundant or pencil.origin_shift:
+        raise NoProof("A has a null space, so it is only semidefinite")
     if (matrices := working.sparse_pair()) is None:
         raise NoProof("the pencil is known only by its action")
     if pencil.accuracy:

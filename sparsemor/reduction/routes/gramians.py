@@ -4,10 +4,9 @@ import logging
 
 from sparsemor.equations.dense import DENSE_LIMIT
 from sparsemor.equations.improper import Polynomial, polynomial_part
-from sparsemor.errors import ConvergenceError, ToleranceError, UnstableError, warn
+from sparsemor.errors import NumericalError, UnstableError, warn
 from sparsemor.pencils.problem import STAIRCASE_LIMIT, prepare
 from sparsemor.reduction.assembly import Frame
-from sparsemor.reduction.checks import FailedCheck
 from sparsemor.reduction.plan import Plan, dense_fallback, make_plan
 from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.routes.base import Job, Outcome
@@ -28,7 +27,7 @@ def by_gramians(job: Job) -> Outcome:
     polynomial = polynomial_part(plan.problem.pencil, plan.problem.B, plan.problem.C)
     try:
         return _follow(job, plan, polynomial)
-    except (ConvergenceError, UnstableError, FailedCheck, ToleranceError) as error:
+    except (NumericalError, UnstableError) as error:
         if (fallback := dense_fallback(plan)) is None:
             raise
         logger.info("taking the dense path: %s", error)

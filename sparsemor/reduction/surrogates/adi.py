@@ -25,7 +25,7 @@ from sparsemor.reduction.surrogates.sampling import SampledAdi
 
 logger = logging.getLogger(__name__)
 
-_LEAST_ERROR = 1e-19
+_LEAST_ERROR, _NEARLY_THERE = 1e-19, 1e-5
 _PROVED_SAFETY = 3.0  # about what the proved remainder is above the loss in the Hankel values
 _DETOURS = 8  # resonances that get a shift of their own, once the estimate was content
 # A model that needs more states than this is not worth calling reduced.
@@ -79,7 +79,8 @@ class AdiSource:
     def _look(self, demand: Demand) -> Surrogate | None:
         """The surrogate, if the factors are good enough; else set the next goal."""
         run, adi, columns = self._run, self._run.adi, self._run.adi.columns
-        if columns > self._column_limit and adi.error > 100 * self._goal:
+        limit = self._column_limit * (2 if adi.error < _NEARLY_THERE else 1)
+        if columns > limit and adi.error > 100 * self._goal:
             raise ConvergenceError(
                 f"No small model was found: the Gramian factors have {columns} columns and "
                 f"still lack {adi.error:.1e} of their trace. The Hankel singular values decay "

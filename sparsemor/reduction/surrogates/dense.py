@@ -42,11 +42,14 @@ class DenseSource:
         finite = pencil.size if pencil.finite_size is None else pencil.finite_size
         problem.manager.require(160 * pencil.size * finite, "the dense path")
         self._form = form = FiniteSchurForm(pencil, problem.domain).stable_part()
-        self._unstable, self._exact = unstable_part(form.pencil, problem.B, problem.C), None
+        self._unstable = unstable_part(form.pencil, problem)
+        self._exact = None
         self._peaks: list[Sample] = []
         if not form.poles.size:
             check_count(self._unstable.order)  # else the whole model would come back unreduced
-        if form.poles.size and is_tiny(pencil.size, *problem.D.shape):
+        # Beside a pole that was left out, the last digits of the data decide the response.
+        idle = form.pencil.deflation and form.pencil.deflation.right.shape[1] > self._unstable.order
+        if form.poles.size and not idle and is_tiny(pencil.size, *problem.D.shape):
             poles = accurate_poles(form.pencil, problem.domain, form.poles)
             self._exact = ExactResponse.of(problem, polynomial, self._unstable, poles)
             self._samples = self._tests = self._exact.samples()  # each model is bounded directly

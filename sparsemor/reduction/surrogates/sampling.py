@@ -72,7 +72,7 @@ class SampledAdi:
 
     def _begin(self) -> None:
         problem, adi = self.problem, self.adi
-        self.unstable = unstable_part(self.solver.pencil, problem.B, problem.C)
+        self.unstable = unstable_part(self.solver.pencil, problem)
         self.samples, self._names = [], []
         if adi.static is not None:
             outputs = adi.rhs[1].T if len(adi.rhs) > 1 else problem.C
@@ -87,6 +87,7 @@ class SampledAdi:
                     problem, self.solver.pencil, self.solver.at_zero, C is not None
                 )
                 self.proof = Proof(adi, energy, problem.domain, C)
+                self.solver.is_stable = True
         except (NoProof, NumericalError) as failure:
             self.give_up_proof(str(failure))
 
