@@ -25,8 +25,10 @@ from sparsemor.reduction.options import PROJECTIONS, Options, Target
 from sparsemor.reduction.progress import Monitor, Progress
 from sparsemor.reduction.routes.base import Job
 from sparsemor.solvers.manager import managed_solvers
+from sparsemor.solvers.parallel import check_executor
 from sparsemor.solvers.ranks import teamwork
-from sparsemor.system import System
+from sparsemor.system import System, require_system
+from sparsemor.weights import Weights
 
 
 def reduce(
@@ -36,6 +38,11 @@ def reduce(
     rtol: float | None = None,
     order: int | Sequence[int] | None = None,
     band: tuple[float, float] | None = None,
+    match_dc: bool = False,
+    scale_channels: bool = False,
+    input_weights: Sequence[float] | None = None,
+    output_weights: Sequence[float] | None = None,
+    bases: bool = False,
     method: str | None = None,
     projection: str = "bfsr",
     pretruncation: float | None = None,
@@ -63,9 +70,18 @@ def reduce(
     band
         (low, high) in rad per unit time. The bound then holds on that band, and the order is what
         the band needs. `rtol` refers to the largest response there, if that is below σ1.
+    match_dc
+        Keep G(0), the steady state, exactly.
+    scale_channels
+        Weigh the inputs and outputs so that every channel counts alike. The largest weighted peak
+        is about 1. The model comes back in the units of the system.
+    input_weights, output_weights
+        Positive factors of your own. The bound is then that of diag(w_out) (G − G_r) diag(w_in).
+    bases
+        Make the basis of a side with very many terminals too, at a factorisation for each state.
     method
-        "bt", "cross", "hankel", "many-terminal", "second-order" or "modal". If left out it is
-        balanced truncation, by the many-terminal route when one side has too many terminals.
+        "bt", "cross", "hankel", "many-terminal", "second-order", "modal", "passive" or "irka". If
+        left out it is balanced truncation, by the many-terminal route if one side is very wide.
     projection
         "bfsr" (balancing-free square root) or "sr" (square root, for a balanced model).
     pretruncation
@@ -122,9 +138,11 @@ def reduce(
     """
     if not (progress is None or callable(progress)):
         raise InputError(f"progress must be a function, such as print, but it is {progress!r}.")
+    check_executor(executor)
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise InputError(f"checkpoint must be the path of a folder, but it is {checkpoint!r}.")
     if not isinstance(system, PeriodicSystem):
+        require_system(system)
         target = Target.of(tol, rtol, order)
         method = None if method is None else one_of("method", method, tuple(METHODS))
         options = Options(
@@ -135,7 +153,11 @@ def reduce(
             normalise(shifts),
             pretruncation,
             executor,
-            checked_band(band, getattr(system, "dt", None)),
+            checked_band(band, system.dt),
+            match_dc=match_dc,
+            scale_channels=scale_channels,
+            weights=Weights.checked(input_weights, output_weights, system.m, system.p),
+            bases=bases,
         )
         with teamwork(solver == "mumps") as leader:
             if not leader:
@@ -150,6 +172,10 @@ def reduce(
         "method": None if method == "bt" else method,
         "shifts": None if isinstance(shifts, str) and shifts == "adaptive" else shifts,
         "band": band,
+        "match_dc": match_dc or None,
+        "scale_channels": scale_channels or None,
+        "input_weights": input_weights,
+        "output_weights": output_weights,
         "pretruncation": pretruncation,
         "pencil": pencil,
         "checkpoint": checkpoint,
@@ -190,7 +216,8 @@ def verify(
     system
         The full model.
     model
-        The reduced system, or a result, whose bound is then checked too, on its band.
+        The reduced system, or a result, whose bound is then checked too, on its band and under
+        its weights.
     frequencies
         In rad per unit time; each costs a factorisation. By default the sweep covers the poles,
         searches for the full model's resonances, and is refined around the highest peaks.
@@ -216,7 +243,11 @@ def verify(
     >>> verify(system, reduce(system)).within_bound
     True
     """
-    promise = Promise(float(getattr(model, "error_bound", np.nan)), getattr(model, "band", None))
+    check_executor(executor)
+    inputs, outputs = (getattr(model, f"{side}_weights", None) for side in ("input", "output"))
+    weights = None if inputs is None or outputs is None else Weights(inputs, outputs)
+    bound, band = float(getattr(model, "error_bound", np.nan)), getattr(model, "band", None)
+    promise = Promise(bound, band, weights)
     model = getattr(model, "model", model)
     grid = None if frequencies is None else checked_frequencies(frequencies)
     with managed_solvers(solver, threads, max_memory) as manager:

@@ -50,12 +50,13 @@ class ConvergenceError(NumericalError):
     message
         The cause.
     partial
-        What had been computed.
+        A list of arrays Z with Z Zᵀ below a Gramian, in the coordinates of the system: the factor
+        of each equation that ADI was solving, controllability first. Empty for other iterations.
     """
 
     def __init__(self, message: str, partial: Any = None) -> None:
         super().__init__(message)
-        self.partial = partial
+        self.partial = [] if partial is None else partial
 
 
 class SparsemorWarning(UserWarning):

@@ -11,9 +11,10 @@ from sparsemor.arrays import EPS, Array
 from sparsemor.atomic import check_writable, write_files
 from sparsemor.errors import InputError
 
-__all__ = ["convergence", "error", "hankel_values", "overview", "response"]
+__all__ = ["channels", "convergence", "error", "hankel_values", "overview", "response"]
 
 _FULL, _REDUCED, _LIMIT = "#0072B2", "#E69F00", "#555555"  # distinct for colour-blind readers
+_NAMED, _DRAWN = 6, 60  # channels
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
@@ -101,6 +102,42 @@ def error(verification: Verification, axes: Any = None) -> Any:
     return _finished(axes)
 
 
+def channels(verification: Verification, axes: Any = None) -> Any:
+    """The error of each channel over that channel's own peak; the worst six are named.
+
+    Parameters
+    ----------
+    verification
+        From `verify`.
+    axes
+        Matplotlib axes; new ones if left out.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If the model has too many terminals for that.
+    """
+    shares, curves, peaks = (
+        verification._channel_shares,
+        verification.channel_curves,
+        verification.channel_peaks,
+    )
+    if shares is None or curves is None or peaks is None:
+        raise InputError("This verification has no channels: it is periodic, or has too many.")
+    axes = _prepared(axes, "Error by channel", "ω", "|G − G_r| over the channel's peak")
+    ranked = np.argsort(-shares, axis=None)[: np.isfinite(shares).sum()][:_DRAWN]
+    for rank, (i, j) in enumerate(zip(*np.unravel_index(ranked, shares.shape), strict=True)):
+        named = {"label": f"input {j} to output {i}"}
+        style = named if rank < _NAMED else {"color": _LIMIT, "alpha": 0.25, "zorder": 1}
+        _against_frequency(axes, verification, curves[:, i, j] / peaks[i, j], **style)
+    return _finished(axes) if ranked.size else axes
+
+
 def convergence(result: Any, axes: Any = None) -> Any:
     """The relative residual after each ADI step, with a mark at each new shift.
 
@@ -160,9 +197,13 @@ def overview(
         panels.append((hankel_values, result))
     if getattr(result, "report", {}).get("residual_history"):
         panels.append((convergence, result))
-    rows, columns = (2, 2) if len(panels) == 4 else (1, len(panels))
+    if verification.channel_peaks is not None and verification.channel_peaks.size > 1:
+        panels.insert(2, (channels, verification))
+    rows = 1 + (len(panels) > 3)
+    columns = -(-len(panels) // rows)
     figure = Figure(figsize=(5.5 * columns, 4 * rows), layout="constrained")
-    for (draw, item), axes in zip(panels, figure.subplots(rows, columns).ravel(), strict=True):
+    for place, (draw, item) in enumerate(panels, 1):
+        axes = figure.add_subplot(rows, columns, place)
         draw(item, axes)
     if path is not None:
         kind = check_figure_path(path).suffix[1:].lower()

@@ -45,18 +45,20 @@ class SecondOrder:
     feedthrough: Array | None = None
     damping_ratio: float | None = None
 
-    def system(self, output_names: Sequence[str] | None = None) -> "System":
+    def system(
+        self, output_names: Sequence[str] | None = None, input_names: Sequence[str] | None = None
+    ) -> "System":
         """The same model as a `System`.
 
         Parameters
         ----------
-        output_names
-            One name per output.
+        output_names, input_names
+            One name per output, and per input.
         """
         return System.second_order(
             self.M, None if self.damping_ratio else self.D, self.K, self.B, self.Cp,
             velocity_output=self.Cv, constraints=self.G, feedthrough=self.feedthrough,
-            damping_ratio=self.damping_ratio, output_names=output_names,
+            damping_ratio=self.damping_ratio, output_names=output_names, input_names=input_names,
         )  # fmt: skip
 
     @property
@@ -81,8 +83,8 @@ class System:
     dt
         The sampling time of a discrete-time system ``E x[k+1] = A x[k] + B u[k]``.
         None or 0 means continuous time.
-    output_names
-        One name per output, which results and files keep.
+    input_names, output_names
+        One name per input and per output, which results and files keep.
 
     Raises
     ------
@@ -102,6 +104,7 @@ class System:
     E: Matrix
     dt: float | None
     output_names: tuple[str, ...] | None
+    input_names: tuple[str, ...] | None = None
     #: The matrices that `second_order` was given; None for any other system.
     mechanical: SecondOrder | None = None
 
@@ -115,6 +118,7 @@ class System:
         dt: float | None = None,
         *,
         output_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
     ) -> None:
         A = square_matrix("A", A)
         n = A.shape[0]
@@ -125,7 +129,8 @@ class System:
         B, C = input_matrix("B", B, "A", n), output_matrix("C", C, "A", n)
         values = {"A": A, "B": B, "C": C, "E": E, "dt": _sampling_time(dt)}
         values["D"] = feedthrough_matrix("D", D, C.shape[0], B.shape[1])
-        values["output_names"] = _names(output_names, C.shape[0])
+        values["output_names"] = _names("output", output_names, C.shape[0])
+        values["input_names"] = _names("input", input_names, B.shape[1])
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
@@ -143,6 +148,7 @@ class System:
         feedthrough: Any = None,
         damping_ratio: float | None = None,
         output_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
     ) -> "System":
         """The system ``M q'' + D q' + K q + Gᵀλ = B u, G q = 0, y = C q + Cv q' + F u``.
 
@@ -157,8 +163,8 @@ class System:
         damping_ratio
             In place of D, the same for every mode, such as 0.02. Its matrix is dense, so above
             1,000 degrees of freedom it stays implicit: reduce such a model before you simulate it.
-        output_names
-            One name per output.
+        output_names, input_names
+            One name per output, and per input.
 
         Returns
         -------
@@ -203,6 +209,7 @@ class System:
             D=feedthrough,
             E=sp.block_diag([identity, M, zero((k, k))]),
             output_names=output_names,
+            input_names=input_names,
         )
         direct = system.D if system.D.any() else None
         mechanical = SecondOrder(M, D, K, B, Cp, Cv, G if k else None, direct, damping_ratio)
@@ -223,6 +230,11 @@ class System:
     def p(self) -> int:
         """The number of outputs."""
         return int(self.C.shape[0])
+
+    @property
+    def names(self) -> dict[str, Any]:
+        """`input_names` and `output_names`, as keywords for another system."""
+        return {"input_names": self.input_names, "output_names": self.output_names}
 
     def __repr__(self) -> str:
         sizes = [counted(self.n, "state"), counted(self.m, "input"), counted(self.p, "output")]
@@ -362,13 +374,13 @@ def feedthrough_matrix(name: str, value: Any, p: int, m: int) -> Array:
     return dense(matrix)
 
 
-def _names(names: Sequence[str] | None, p: int) -> tuple[str, ...] | None:
+def _names(side: str, names: Sequence[str] | None, p: int) -> tuple[str, ...] | None:
     if names is None:
         return None
     listed = (names,) if isinstance(names, str) else tuple(map(str, names))
     if len(listed) != p:
         raise InputError(
-            f"There are {counted(len(listed), 'output name')} for {counted(p, 'output')}."
+            f"There are {counted(len(listed), side + ' name')} for {counted(p, side)}."
         )
     return listed
 

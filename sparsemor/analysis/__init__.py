@@ -10,12 +10,14 @@ from sparsemor.analysis.norms import (
     output_energy,
     polynomial_coefficients,
 )
+from sparsemor.analysis.passivity import Passivity, is_passive
 from sparsemor.analysis.properties import Properties, controllability, observability
 from sparsemor.analysis.response import frequency_response
 from sparsemor.analysis.simulation import Simulation, simulate, step_response
 
 __all__ = [
     "AllPass",
+    "Passivity",
     "Properties",
     "Simulation",
     "all_pass",
@@ -26,6 +28,7 @@ __all__ = [
     "hankel_singular_values",
     "hinf_norm",
     "input_energy",
+    "is_passive",
     "observability",
     "output_energy",
     "polynomial_coefficients",

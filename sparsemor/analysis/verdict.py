@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsemor.arrays import Array
+from sparsemor.weights import Weights
+
+_TABLE = 48  # channels, up to which all are printed
 
 
 @dataclass(frozen=True)
@@ -13,6 +16,7 @@ class Promise:
 
     bound: float
     band: tuple[float, float] | None = None
+    weights: Weights | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,6 +37,11 @@ class Verification:
         The reduced model's unstable poles that the full model does not have.
     band
         Where the bound is meant to hold; None is everywhere. Errors beyond it are not judged.
+    channel_curves
+        |G − G_r| entry by entry at each frequency, in the units of the system; None for more than
+        64 inputs or outputs. The norms above are weighted ones if the result has weights.
+    channel_peaks
+        The largest |G| of each entry over the sweep, or None.
     """
 
     frequencies: Array
@@ -43,6 +52,22 @@ class Verification:
     rounding: Array
     unstable_poles: tuple[complex, ...] = ()
     band: tuple[float, float] | None = None
+    channel_curves: Array | None = None
+    channel_peaks: Array | None = None
+
+    @property
+    def channel_errors(self) -> Array | None:
+        """p×m: the largest error of each channel where the bound is meant to hold."""
+        curves = self.channel_curves
+        return None if curves is None else curves[self._judged].max(axis=0, initial=0)
+
+    @property
+    def _channel_shares(self) -> Array | None:
+        """Each error over its channel's peak; NaN where that peak is only rounding."""
+        if (errors := self.channel_errors) is None or (peaks := self.channel_peaks) is None:
+            return None
+        floor = 1e-11 * np.minimum(peaks.max(axis=0), peaks.max(axis=1)[:, None])
+        return np.asarray(errors / np.where(peaks > floor, peaks, np.nan))
 
     @property
     def _judged(self) -> Array:
@@ -93,6 +118,14 @@ class Verification:
         ]
         if self.band is not None:
             lines.append(f"band:          {self.band[0]:.4g} to {self.band[1]:.4g} rad/s")
+        if (shares := self._channel_shares) is not None and np.isfinite(shares).sum() > 1:
+            i, j = np.unravel_index(np.nanargmax(shares), shares.shape)
+            lines.append(f"worst channel: input {j} to output {i}, {shares[i, j]:.1e} of its peak")
+            if shares.size <= _TABLE:
+                rows = [
+                    "  ".join(f"{x:7.1e}" if x == x else "      -" for x in row) for row in shares
+                ]
+                lines.append("by channel:    " + f"\n{'':15}".join(rows))
         if self.unstable_poles:
             lines.append(
                 f"remark:        the reduced model is unstable, with a pole at "

@@ -16,7 +16,7 @@ from sparsemor.equations.resonances import Resonances
 from sparsemor.errors import InputError
 from sparsemor.solvers.manager import SolverManager, managed_solvers
 from sparsemor.solvers.parallel import in_chunks
-from sparsemor.system import System
+from sparsemor.system import WIDE, System
 
 _LARGE = 100_000  # states, from which the sweep is coarser
 _SEARCH_FROM, _SEARCH_STEPS, _SEARCH_ROUNDS = 500, 10, 3  # states, Arnoldi steps, further rounds
@@ -31,6 +31,8 @@ class Reading:
     reduced: float
     uncertainty: float
     resonances: Resonances | None = None
+    #: |G − G_r| and |G|, entry by entry.
+    channels: Array | None = None
 
 
 Measure = Callable[[Array], list[Reading]]
@@ -51,6 +53,8 @@ def verify_invariant(
         )
     if system.dt != model.dt:
         raise InputError(f"The full model has dt = {system.dt}, but the reduced one {model.dt}.")
+    if (weights := promise.weights) is not None:
+        system, model = weights.system(system), weights.system(model)
     full, reduced = TransferFunction(system, manager), TransferFunction(model, manager)
     domain, large, bound = Domain(system.dt, promise.band), system.n > _LARGE, promise.bound
     steps = _SEARCH_STEPS if frequencies is None and system.n > _SEARCH_FROM else 0
@@ -75,6 +79,9 @@ def verify_invariant(
             )
             if not found.errors[k] - found.rounding[k] <= bound:
                 break
+    if weights and found.channel_curves is not None and found.channel_peaks is not None:
+        curves, peaks = map(weights.inverse.D, (found.channel_curves, found.channel_peaks))
+        found = replace(found, channel_curves=curves, channel_peaks=peaks)
     return replace(
         found,
         unstable_poles=tuple(
@@ -92,8 +99,9 @@ def _read(
             H = reduced.examine(point, None, 0)
             G = full.examine(point, H.value, steps)
             norms = [spectral_norm(M) for M in (G.value - H.value, G.value, H.value)]
+            channels = np.abs([G.value - H.value, G.value]) if max(G.value.shape) <= WIDE else None
         uncertainty = G.uncertainty + (H.uncertainty if np.isfinite(norms[2]) else 0.0)
-        readings.append(Reading(norms[0], norms[1], norms[2], uncertainty, G.resonances))
+        readings.append(Reading(norms[0], norms[1], norms[2], uncertainty, G.resonances, channels))
     return readings
 
 
@@ -127,7 +135,12 @@ def sweep(
             break
     columns = ([vars(readings[w])[name] for w in known] for name in vars(readings[known[0]]))
     errors, full, reduced, rounding = (np.array(next(columns), dtype=float) for _ in range(4))
-    return Verification(known, errors, full, reduced, bound, rounding, band=domain.band)
+    verification = Verification(known, errors, full, reduced, bound, rounding, band=domain.band)
+    if readings[known[0]].channels is None:
+        return verification
+    curves, sizes = np.array([readings[w].channels for w in known]).swapaxes(0, 1)
+    peaks = sizes[verification._judged].max(axis=0, initial=0)
+    return replace(verification, channel_curves=curves, channel_peaks=peaks)
 
 
 def _unstable(model: System, domain: Domain) -> list[complex]:

@@ -25,6 +25,7 @@ from sparsemor.checkpoints.encoding import Encoder, decode
 from sparsemor.checkpoints.locking import locked
 from sparsemor.errors import InputError, warn
 from sparsemor.system import System
+from sparsemor.weights import Weights
 
 FORMAT_VERSION = 2
 _KEPT_STATES = 3
@@ -74,6 +75,7 @@ class Checkpoint:
     def __init__(self, folder: Path, model: str, writer: ThreadPoolExecutor) -> None:
         self.folder, self._model, self._writer = folder, model, writer
         self._options: dict[str, Any] | None = None
+        self._weights: list[list[float]] | None = None
         self._lasting: dict[str, dict[str, Any]] = {}
         self._writing: Future[None] | None = None
         self._number = max(
@@ -99,6 +101,21 @@ class Checkpoint:
     def has_iteration(self) -> bool:
         return any(record and record["options"] for record in self._records.values())
 
+    @property
+    def weights(self) -> Weights | None:
+        """Those of the saved iteration."""
+        saved = (r["options"].get("weights") for r in self._records.values() if r and r["options"])
+        return next((Weights(*map(np.array, pair)) for pair in saved if pair), None)
+
+    def weigh(self, weights: Weights | None, anew: bool = False) -> None:
+        """Set the weights of the iteration. With `anew`, what was saved under others is dropped."""
+        self._weights = [weights.inputs.tolist(), weights.outputs.tolist()] if weights else None
+        if anew:
+            self.flush()
+            self._records, self._lasting = {}, {}
+            for path in self.folder.glob("state-*.json"):
+                path.unlink()
+
     def claim(self) -> None:
         """Mark the folder as this model's, for a job that has no iteration to save."""
         if not any(self._records.values()) and self._writing is None:
@@ -106,7 +123,7 @@ class Checkpoint:
 
     def resume(self, options: dict[str, Any]) -> Any:
         """The last good state of an iteration with these options, or None."""
-        self._options = json.loads(json.dumps(options))
+        self._options = json.loads(json.dumps(options | {"weights": self._weights}))
         for record in filter(None, self._records.values()):
             stored = record["options"] or self._options
             if differences := [

@@ -114,9 +114,22 @@ def _reduce(sub: argparse.ArgumentParser) -> None:
     )
     needs = sub.add_argument_group("what the model must keep")
     needs.add_argument(
-        "--band", nargs=2, type=_frequency, metavar=("LOW", "HIGH"),
+        "--band",
+        nargs=2,
+        type=_frequency,
+        metavar=("LOW", "HIGH"),
         help="where the bound is to hold: in rad/s, or with a unit from Hz to GHz, as 0 20kHz",
     )  # fmt: skip
+    needs.add_argument("--match-dc", action="store_true", help="keep the steady state exactly")
+    needs.add_argument(
+        "--scale-channels", action="store_true", help="let every input and output count alike"
+    )
+    for side in ("input", "output"):
+        needs.add_argument(
+            f"--{side}-weights", type=_numbers, nargs="+", action=_Joined, metavar="W",
+            help=f"a positive factor for each {side}, as 1,1e3",
+        )  # fmt: skip
+
     method = sub.add_argument_group("method")
     method.add_argument(
         "--method",
@@ -143,6 +156,21 @@ def _reduce(sub: argparse.ArgumentParser) -> None:
         help=f"{', '.join(SHIFT_NAMES)}, or your own as --shifts=-1,-20+5j (default adaptive)",
     )  # fmt: skip
     _resources(sub)
+
+
+class _Joined(argparse.Action):
+    """Takes a list with commas, with spaces, or in several uses of the option."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: str | None = None) -> None:
+        items = [item for value in values for item in value]
+        setattr(namespace, self.dest, (getattr(namespace, self.dest) or []) + items)
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers") from None
 
 
 def _frequency(text: str) -> float:

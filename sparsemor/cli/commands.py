@@ -31,7 +31,7 @@ def reduce(arguments: Namespace) -> int:
         "gramians",
         "shifts",
     )
-    names += ("band",)
+    names += ("band", "match_dc", "scale_channels", "input_weights", "output_weights", "bases")
     options = {name: getattr(arguments, name) for name in names} | _resources(arguments)
     with progress_display(arguments.quiet) as progress:
         result = api.reduce(system, **options, checkpoint=arguments.checkpoint, progress=progress)

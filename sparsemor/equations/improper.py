@@ -47,6 +47,10 @@ class Polynomial:
     def __call__(self, point: complex) -> Array | float:
         return sum((point**k * M for k, M in enumerate(self.coefficients)), 0.0)
 
+    def with_feedthrough(self, D: Array) -> tuple[Array, ...]:
+        """The coefficients, with D in the first."""
+        return (D + self.coefficients[0], *self.coefficients[1:]) if self.coefficients else (D,)
+
     def uncertainty(self, point: complex) -> float:
         return sum(abs(point) ** k * noise for k, noise in enumerate(self.noise))
 

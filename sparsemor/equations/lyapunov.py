@@ -18,7 +18,7 @@ from sparsemor.equations.expansion import accurate_poles, expand, is_stiff, is_t
 from sparsemor.equations.improper import smith_factor
 from sparsemor.equations.residual import true_residual
 from sparsemor.equations.tall import TallMatrix
-from sparsemor.errors import ConvergenceError, InputError
+from sparsemor.errors import InputError
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.cayley import continuous
 from sparsemor.pencils.problem import Problem, prepare
@@ -171,12 +171,7 @@ def iterate(
     while (
         worst := max(adi.error, *(s.spectral_residual for s in adi.sides))
     ) > tol / 2 or adi.round:
-        try:
-            solver.advance(tol / 4 * adi.error / worst, {})
-        except ConvergenceError as error:
-            lifts = (problem.coordinates.lift_right, problem.coordinates.lift_left)
-            error.partial = [lifts[side.transposed](side.Z.array()) for side in adi.sides]
-            raise
+        solver.advance(tol / 4 * adi.error / worst, {})
         if adi.columns > compress_at:
             adi.compress()
             compress_at = _COMPRESS_FROM + 2 * adi.columns

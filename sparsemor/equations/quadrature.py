@@ -112,7 +112,6 @@ class GramianQuadrature:
             raise ConvergenceError(
                 f"After {self.nodes} nodes the quadrature still has an error of {self.error:.1e}. "
                 "The model is too lightly damped for it; leave gramians at 'auto'.",
-                partial=values,
             )
         worst = errors >= errors.max() / 4
         halves = [

@@ -98,16 +98,14 @@ def assemble(
 
 
 def _first_order(variables: Variables) -> System:
-    A, options = variables.matrix("A", square=True), {"dt": _sampling_time(variables)}
-    names = _output_names(variables)
+    A = variables.matrix("A", square=True)
+    options: dict[str, Any] = {"dt": _sampling_time(variables)} | _names(variables)
     if A is None:
         D = variables.matrix("D")
         if variables.key("A") is None or D is None or D.ndim != 2:
             raise variables.missing("A")
         p, m = D.shape  # a model of order 0
-        return System(
-            np.zeros((0, 0)), np.zeros((0, m)), np.zeros((p, 0)), D, **options, output_names=names
-        )
+        return System(np.zeros((0, 0)), np.zeros((0, m)), np.zeros((p, 0)), D, **options)
     n = A.shape[0] if A.ndim else 1
     E = variables.optional("E", "A", (n, n))
     if E is None and variables.key("M") and not variables.key("K"):
@@ -125,7 +123,7 @@ def _first_order(variables: Variables) -> System:
     if D is not None and beside_structure and min(D.shape, default=0) > 1:
         M = variables.matrix("M", square=True)
         D = None if M is not None and M.shape == D.shape else D  # then it is damping
-    return System(A, B, C, D, E, **options, output_names=names)
+    return System(A, B, C, D, E, **options)
 
 
 def _mass_matrix(variables: Variables, n: int) -> Matrix | None:
@@ -189,7 +187,7 @@ def second_order(
     constraints = _terminals(variables, "G", n) if name in variables.contents else None
     return System.second_order(
         M, damping, K, B, C, velocity_output=velocity, constraints=constraints,
-        feedthrough=feedthrough, damping_ratio=ratio, output_names=_output_names(variables),
+        feedthrough=feedthrough, damping_ratio=ratio, **_names(variables),
     )  # fmt: skip
 
 
@@ -239,9 +237,9 @@ def _sampling_time(variables: Variables) -> float | None:
     return dt
 
 
-def _output_names(variables: Variables) -> list[str] | None:
-    names = variables.raw("output_names")
-    return None if names is None else as_text(names)
+def _names(variables: Variables) -> dict[str, Any]:
+    given = {key: variables.raw(key) for key in ("input_names", "output_names")}
+    return {key: as_text(names) for key, names in given.items() if names is not None}
 
 
 def stored_structure(variables: Variables, feedthrough: Matrix) -> SecondOrder | None:

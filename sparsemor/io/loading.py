@@ -69,7 +69,7 @@ def load(
     system = assemble(variables, _checked_rayleigh(rayleigh), damping_ratio)
     if not matrix and isinstance(system, System):
         structure = stored_structure(variables, system.D)
-        return structure.system(system.output_names) if structure and structure.M.size else system
+        return structure.system(**system.names) if structure and structure.M.size else system
     for name, value in given_values.items():
         if not value.cache_info().currsize:
             value()  # an unreadable file has its own message

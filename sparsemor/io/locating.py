@@ -19,9 +19,10 @@ RESULT_NAMES = (
     "channel_bounds", "h2_error", "displacements", "damping_ratio", "feedthrough", "Dq", "Bq",
 )  # fmt: skip
 STRUCTURE_NAMES = ("M", "Dq", "K", "Bq", "Cp", "Cv")
+NAME_FILES = {"input_names": "B.names", "output_names": "C.names"}
 _SET_MEMBER = re.compile(
     rf"(?P<folder>.*/)?(?!\._)(?:(?P<stem>[^/]+?)[._-])??"
-    rf"(?P<name>{'|'.join(RESULT_NAMES + MODEL_NAMES)}|C\.names)"
+    rf"(?P<name>{'|'.join(RESULT_NAMES + MODEL_NAMES)}|[BC]\.names)"
     r"(?:\.(?:mtx|mm|txt|csv|dat|hb|rb|r[sur]a|petsc|bin|np[yz]|mat|h5))?(?:\.(?:gz|bz2|xz))?",
     re.I,
 )
@@ -115,21 +116,20 @@ def _sets(blobs: list[Blob]) -> dict[str, list[tuple[str, Blob]]]:
 
 
 def _set_contents(files: list[tuple[str, Blob]]) -> Contents:
+    keys = {file.lower(): key for key, file in NAME_FILES.items()}
+
     def load(name: str) -> Any:
         first, *others = (blob for key, blob in files if key == name)
         if others:
             raise InputError(
                 f"Both {first.label} and {others[0].label} could be {name}. Move one away."
             )
-        if name.lower() != "c.names":
+        if name.lower() not in keys:
             return single_matrix(first, name)
         with reading(first.label):
             return [line.strip() for line in decode(first.read()).split("\n") if line.strip()]
 
-    return {
-        "output_names" if name.lower() == "c.names" else name: Entry(cache(partial(load, name)))
-        for name, _ in files
-    }
+    return {keys.get(name.lower(), name): Entry(cache(partial(load, name))) for name, _ in files}
 
 
 def _only_model(blobs: list[Blob], label: str) -> Contents:

@@ -13,7 +13,8 @@ from sparsemor.io.locating import STRUCTURE_NAMES, locate
 from sparsemor.periodic.result import PeriodicResult
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.reduction.result import Result
-from sparsemor.system import SecondOrder, System
+from sparsemor.system import WIDE, SecondOrder, System
+from sparsemor.weights import Weights, channel_bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,8 @@ class StoredResult:
         None unless the bases were saved.
     band, second_order, displacements
         As in `Result`; the last only with the bases.
+    input_weights, output_weights, h2_error
+        As in `Result`; the last is NaN in a file that does not hold it.
     """
 
     model: Any
@@ -43,6 +46,17 @@ class StoredResult:
     band: tuple[float, float] | None = None
     second_order: SecondOrder | None = None
     displacements: Array | None = None
+    input_weights: Array | None = None
+    output_weights: Array | None = None
+    h2_error: float = np.nan
+
+    @property
+    def channel_bounds(self) -> Array:
+        """As in `Result`."""
+        weights = Weights.checked(
+            self.input_weights, self.output_weights, self.model.m, self.model.p
+        )
+        return channel_bounds(self.error_bound, weights, self.model.D.shape)
 
 
 def load_result(path: str | os.PathLike[str]) -> StoredResult:
@@ -92,6 +106,9 @@ def load_result(path: str | os.PathLike[str]) -> StoredResult:
         band=tuple(vector("band").tolist()) or None,
         second_order=None if periodic else stored_structure(variables, model.D),
         displacements=variables.raw("displacements"),
+        input_weights=vector("input_weights") if variables.key("input_weights") else None,
+        output_weights=vector("output_weights") if variables.key("output_weights") else None,
+        h2_error=np.nan if (h2 := variables.scalar("h2_error")) is None else h2,
     )
 
 
@@ -124,6 +141,14 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
         }
     if (band := getattr(item, "band", None)) is not None:
         variables |= {"band": np.array(band), "sparsemor_format": FORMAT_VERSION}
+    if getattr(item, "input_weights", None) is not None:
+        names = ["input_weights", "output_weights"] + ["channel_bounds"] * (
+            min(np.shape(model.D)) <= WIDE
+        )
+        variables |= {name: getattr(item, name) for name in names}
+        variables["sparsemor_format"] = FORMAT_VERSION
+    if not np.isnan(h2_error := getattr(item, "h2_error", np.nan)):
+        variables["h2_error"] = h2_error
     if is_result and (parts := getattr(item, "second_order", None)) is not None:
         matrices = parts.M, parts.D, parts.K, parts.B, parts.Cp, parts.Cv
         variables |= dict(zip(STRUCTURE_NAMES, matrices, strict=True))
@@ -139,7 +164,7 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
 
 
 def _names(model: System) -> dict[str, Any]:
-    return {} if model.output_names is None else {"output_names": model.output_names}
+    return {key: names for key, names in model.names.items() if names is not None}
 
 
 def _structure_variables(parts: SecondOrder) -> dict[str, Any]:

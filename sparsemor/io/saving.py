@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 from sparsemor.atomic import Writer, check_writable, write_files
 from sparsemor.errors import InputError
 from sparsemor.io.formats import hdf5, matlab, matrix_market, numpy_files
-from sparsemor.io.locating import RESULT_NAMES, STRUCTURE_NAMES
+from sparsemor.io.locating import NAME_FILES, RESULT_NAMES, STRUCTURE_NAMES
 from sparsemor.io.results import variables_of
 
 _WRITERS: dict[str, Callable[[BinaryIO, Mapping[str, Any]], None]] = {
@@ -19,7 +19,7 @@ _WRITERS: dict[str, Callable[[BinaryIO, Mapping[str, Any]], None]] = {
     ".hdf5": hdf5.write,
 }
 # What an earlier set under the same stem may have left, and the new one may lack.
-_OPTIONAL = tuple(dict.fromkeys((*RESULT_NAMES, *STRUCTURE_NAMES, *"EACDG", "dt", "output_names")))
+_OPTIONAL = tuple(dict.fromkeys((*RESULT_NAMES, *STRUCTURE_NAMES, *"EACDG", "dt", *NAME_FILES)))
 
 
 def save(path: str | os.PathLike[str], item: Any, *, bases: bool = False) -> None:
@@ -76,8 +76,8 @@ def files_written(path: Path) -> list[Path]:
 
 
 def _member(path: Path, name: str) -> Path:
-    if name == "output_names":
-        return path.with_name(f"{path.stem}.C.names")
+    if name in NAME_FILES:
+        return path.with_name(f"{path.stem}.{NAME_FILES[name]}")
     return path.with_name(
         f"{path.stem}_{name}{path.suffix}" if path.suffix else f"{path.name}.{name}"
     )
@@ -87,7 +87,5 @@ def _member_writer(value: Any) -> Writer:
     if not isinstance(value, tuple):
         return partial(matrix_market.write, matrix=value)
     if any(len(name.splitlines()) != 1 or name != name.strip() for name in value):
-        raise InputError(
-            "In a Matrix Market set each output name must be one plain line. Use .mat."
-        )
+        raise InputError("In a Matrix Market set each name must be one plain line. Use .mat.")
     return lambda file: file.write("".join(f"{name}\n" for name in value).encode())

@@ -100,6 +100,9 @@ class Pencil(ABC):
         """Weights under which the modes near this rate are closer to orthogonal, if any help."""
         return None
 
+    def keep(self, shift: complex, factor: Factor) -> None:  # noqa: B027
+        """Offer a factor for the next call of `factor` with this shift."""
+
     def factor_cost(self) -> float:
         """The work of one factorisation, in solves."""
         return 20.0

@@ -58,6 +58,9 @@ class MatrixPencil(Pencil):
     def factor(self, shift: complex) -> Factor:
         return self.shifted.factor(shift)
 
+    def keep(self, shift: complex, factor: Factor) -> None:
+        self.shifted.spare[shift] = factor
+
     def sparse_pair(self) -> tuple[Sparse, Sparse]:
         return self.E, self.A
 

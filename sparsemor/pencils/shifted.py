@@ -29,6 +29,8 @@ class ShiftedSolver:
         if self._rows is not None:
             family = MatrixFamily([sp.diags_array(self._rows) @ term for term in family.terms])
         self._solver = manager.prepare(family, "main")
+        #: Factors that their first user has left for the next one.
+        self.spare: dict[complex, Factor] = {}
         #: The number of rows of the matrices that are factored.
         self.size = family.size
         mass = family.terms[1].diagonal()[np.diff(family.terms[1].indptr) > 0]
@@ -36,6 +38,8 @@ class ShiftedSolver:
         self.self_adjoint = family.symmetric and self.kinematics is None and one_sign
 
     def factor(self, shift: complex) -> Factor:
+        if shift in self.spare:
+            return self.spare.pop(shift)
         factor = self._solver.factor(shift)
         if self._rows is not None:
             factor = _RowScaledFactor(factor, self._rows[:, None])

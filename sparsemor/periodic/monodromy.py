@@ -113,7 +113,6 @@ def solve_stein(cycle: Cycle, source: Array, tolerance: float) -> tuple[Array, A
             raise ConvergenceError(
                 f"The periodic Gramians did not converge in {V.shape[1]} directions: too many "
                 "multipliers lie near the unit circle.",
-                partial=V,
             )
         for _ in range(2):
             new = la.qr(new - V @ (V.T @ new), mode="economic")[0][:, : cycle.size - V.shape[1]]

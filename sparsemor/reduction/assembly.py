@@ -1,24 +1,28 @@
 """Joins a model of the stable part to the parts that are kept exactly, in the user's terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array
+from sparsemor.arrays import Array, dense
 from sparsemor.equations.improper import Polynomial
+from sparsemor.errors import NumericalError
+from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.lifted import detect
 from sparsemor.pencils.scaling import Coordinates
-from sparsemor.reduction.exact_parts import polynomial_model
+from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.selection import Selector
-from sparsemor.system import System
+from sparsemor.reduction.standard import StandardModel
+from sparsemor.system import WIDE, System
 
 
 @dataclass(frozen=True)
 class Frame:
-    """What a route holds beside the surrogate. Bases have `size` rows, before `coordinates`.
+    """What a route holds beside the surrogate, all under the weights in `options`.
 
     If `transposed`, it has reduced the dual system; with `directions`, those mixtures of inputs.
     """
@@ -26,39 +30,34 @@ class Frame:
     options: Options
     report: dict[str, Any]
     polynomial: Polynomial
+    #: The realisation of that part.
+    growing: Model
     D: Array
     coordinates: Coordinates
-    size: int
     transposed: bool = False
     directions: Array | None = None
     #: For a structure, the states that are its displacements.
     displacements: Array | None = None
+    has_algebraic_states: bool = False
 
 
 @dataclass(frozen=True)
 class Assembly:
     """All that a result of any order needs."""
 
+    frame: Frame
     selector: Selector
-    polynomial: Model
-    improper_hsv: Array
-    D: Array
-    coordinates: Coordinates
     report: dict[str, Any]
-    output_names: tuple[str, ...] | None
-    #: The state's static response to the input, which D stands for in the model.
-    static: Array | None
-    transposed: bool
-    directions: Array | None
-    displacements: Array | None
+    names: dict[str, Any]
+    #: The full system, if only its own solves can give the states that follow the input.
+    source: System | None
 
     @classmethod
     def of(
         cls, system: System, frame: Frame, selector: Selector, report: dict[str, Any]
     ) -> "Assembly":
         surrogate, polynomial, options = selector.surrogate, frame.polynomial, frame.options
-        report = frame.report | report | {"missing_property": None}
-        report |= surrogate.report | selector.method.report
+        report = frame.report | report | {"missing_property": None} | surrogate.report
         report |= {
             "method": options.method,
             "projection": options.projection,
@@ -69,41 +68,78 @@ class Assembly:
                 [pole.real, pole.imag] for pole in surrogate.unstable_poles.tolist()
             ],
         }
-        plain = not frame.transposed and frame.directions is None
-        return cls(
-            selector,
-            polynomial_model(polynomial, frame.size, len(frame.D), surrogate.model.B.shape[1]),
-            polynomial.hankel_values(),
-            frame.D,
-            frame.coordinates,
-            report,
-            system.output_names,
-            polynomial.states[0] if polynomial.states and plain else None,
-            frame.transposed,
-            frame.directions,
-            frame.displacements,
-        )
+        if options.weights and max(system.m, system.p) <= WIDE:
+            report["input_weights"] = options.weights.inputs.tolist()
+            report["output_weights"] = options.weights.outputs.tolist()
+        is_wide = polynomial.states is None or frame.transposed or frame.directions is not None
+        source = system if is_wide and frame.has_algebraic_states else None
+        frame = replace(frame, options=replace(options, executor=None))
+        return cls(frame, selector, report, system.names, source)
+
+    def matching(self, match_dc: bool) -> "Assembly":
+        """The same, with or without the exact steady state."""
+        options, surrogate = replace(self.frame.options, match_dc=match_dc), self.selector.surrogate
+        selector = Selector(surrogate, METHODS[options.method or "bt"](surrogate, options))
+        return replace(self, frame=replace(self.frame, options=options), selector=selector)
+
+    def _parts(self, stable: Model) -> list[Model]:
+        return [self.selector.surrogate.unstable, stable, self.frame.growing]
 
     def system(self, stable: Model) -> System:
-        parts = [self.selector.surrogate.unstable, stable, self.polynomial]
+        frame, parts = self.frame, self._parts(stable)
         E, A = (la.block_diag(*(getattr(part, name) for part in parts)) for name in "EA")
         B, C = np.vstack([part.B for part in parts]), np.hstack([part.C for part in parts])
-        D, added = self.D, np.asarray(sum(part.D for part in parts))
+        D, added = frame.D, np.asarray(sum(part.D for part in parts))
         if added.any():
-            D = D + (added if self.directions is None else added @ self.directions.T)
-        if self.directions is not None:
-            B = B @ self.directions.T
-        if self.transposed:
+            D = D + (added if frame.directions is None else added @ frame.directions.T)
+        if frame.directions is not None:
+            B = B @ frame.directions.T
+        if frame.transposed:
             E, A, B, C, D = E.T, A.T, C.T, B.T, D.T
-        return System(
-            A, B, C, D, E, self.selector.surrogate.domain.dt, output_names=self.output_names
-        )
+        if frame.options.weights is not None:
+            back = frame.options.weights.inverse
+            B, C, D = back.B(B), back.C(C), back.D(D)
+        return System(A, B, C, D, E, self.selector.surrogate.domain.dt, **self.names)
 
     def basis(self, stable: Model, left: bool) -> Array | None:
-        left, parts = (
-            left != self.transposed,
-            [self.selector.surrogate.unstable, stable, self.polynomial],
+        left, parts, back = (
+            left != self.frame.transposed,
+            self._parts(stable),
+            self.frame.coordinates,
         )
         blocks = [basis.array() for part in parts if (basis := part.left if left else part.right)]
-        lift = self.coordinates.lift_left if left else self.coordinates.lift_right
+        lift = back.lift_left if left else back.lift_right
         return lift(np.hstack(blocks)) if len(blocks) == len(parts) else None
+
+    def direct_states(self, stable: Model, model: System, right: Array, inputs: Array) -> Array:
+        """What a block of inputs adds to the state, beside the reduced states' own share."""
+        frame, count = self.frame, self.frame.growing.order
+        states = right[:, model.n - count :] @ (model.B[model.n - count :] @ inputs)
+        if self.source is not None:
+            states = states - self._pencil.solve_infinite(dense(self.source.B @ inputs))
+        known = [frame.polynomial.states[0]] if frame.polynomial.states and not self.source else []
+        known += [stable.static.array()] if stable.static and not frame.transposed else []
+        if frame.options.weights is not None:
+            inputs = inputs / frame.options.weights.inputs[:, None]
+        if frame.directions is not None:
+            inputs = frame.directions.T @ inputs
+        return np.asarray(sum((frame.coordinates.lift_right(X @ inputs) for X in known), states))
+
+    @property
+    def _pencil(self) -> Pencil:
+        assert self.source is not None
+        return detect(self.source)
+
+    def h2_error(self, stable: Model) -> float:
+        """Of the stable part, against the surrogate."""
+        surrogate = self.selector.surrogate
+        if surrogate.domain.band is not None:
+            return np.nan
+        if np.any(stable.D) and not surrogate.domain.discrete:
+            return np.inf
+        full = surrogate.model.leading(surrogate.sound_order)
+        try:
+            error = StandardModel.of(full).minus(StandardModel.of(stable))
+            return error.h2_norm(surrogate.domain.discrete)
+        except (NumericalError, np.linalg.LinAlgError):  # poles too far apart for a Schur form
+            return np.nan

@@ -3,9 +3,13 @@
 import logging
 from collections.abc import Callable
 
+from sparsemor.analysis.passivity import require_square
 from sparsemor.arrays import Array
-from sparsemor.errors import MemoryLimitError, SparsemorError, warn
+from sparsemor.errors import InputError, MemoryLimitError, SparsemorError, warn
 from sparsemor.reduction.assembly import Assembly
+from sparsemor.reduction.channels import warn_of_weak_channels
+from sparsemor.reduction.methods import METHODS
+from sparsemor.reduction.methods.passive import NotPassive
 from sparsemor.reduction.report import describe_work
 from sparsemor.reduction.result import Result, list_poles
 from sparsemor.reduction.routes.base import Job, Outcome
@@ -13,15 +17,16 @@ from sparsemor.reduction.routes.gramians import by_gramians
 from sparsemor.reduction.routes.vibration import ByLanczos
 from sparsemor.reduction.surrogates.lanczos import TooManyModes
 from sparsemor.structures.stiffness import TooFine
-from sparsemor.system import counted, require_system
+from sparsemor.system import WIDE, counted, require_system
 
 logger = logging.getLogger(__name__)
 
-_HOPELESS = (MemoryLimitError, TooManyModes, TooFine)
+_HOPELESS = (MemoryLimitError, TooManyModes, TooFine, NotPassive)
 
 
 def reduce_invariant(job: Job) -> Result:
     require_system(job.system)
+    _check_combination(job)
     job.monitor.enter("structure")
     frame, selector, choice = _first_that_succeeds(_routes(job), job)
     if job.monitor.checkpoint is not None:
@@ -30,9 +35,21 @@ def reduce_invariant(job: Job) -> Result:
     report = describe_work(job.manager, job.monitor.times)
     result = Result._of(Assembly.of(job.system, frame, selector, report), choice)
     warn_if_unstable(result.unstable_poles)
-    if job.options.projection == "sr" and result.report["projection"] != "sr":
+    warn_of_weak_channels(job, selector.surrogate, choice.bound)
+    if job.options.projection == "sr" and result.report["projection"] not in ("sr", "oblique"):
         warn("Double precision cannot hold this model in balanced form, so it is not balanced.")
     return result
+
+
+def _check_combination(job: Job) -> None:
+    system, options = job.system, job.options
+    if METHODS[options.method or "bt"].square:
+        require_square(system, f"Method '{options.method}'")
+    if options.scale_channels and max(system.m, system.p) > WIDE:
+        raise InputError(
+            f"scale_channels takes up to {WIDE} inputs and outputs. For more, give input_weights "
+            "and output_weights."
+        )
 
 
 def _routes(job: Job) -> list[Callable[[Job], Outcome]]:

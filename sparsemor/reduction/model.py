@@ -57,6 +57,9 @@ class Model:
     report: dict[str, Any] = field(default_factory=dict)
     #: For a model that is a small structure: that structure, and which modes are the system's own.
     structure: tuple[Projected, Array] | None = None
+    #: The states that follow the input directly, and the norm of what D holds beside their share.
+    static: Basis | None = None
+    correction: float = 0.0
 
     @property
     def order(self) -> int:

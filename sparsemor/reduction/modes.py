@@ -1,6 +1,6 @@
 """A reduced structure in the terms of an engineer: unit masses, frequencies and shapes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from sparsemor.arrays import Array
 from sparsemor.reduction.assembly import Assembly
 from sparsemor.structures.projected import Projected
 from sparsemor.system import SecondOrder
+from sparsemor.weights import Weights
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,13 @@ class Modes:
         return cls(frequencies, ratios, shapes_of(structure, assembly, chosen))
 
 
-def small_structure(structure: Projected, feedthrough: Array) -> SecondOrder:
+def small_structure(
+    structure: Projected, feedthrough: Array, weights: Weights | None
+) -> SecondOrder:
+    if weights is not None:
+        back = weights.inverse
+        B, Cp, Cv = back.B(structure.B), back.C(structure.Cp), back.C(structure.Cv)
+        structure = replace(structure, B=B, Cp=Cp, Cv=Cv)
     units = 1 / np.sqrt(structure.mass)
     return SecondOrder(
         np.eye(len(units)),
@@ -58,4 +65,4 @@ def shapes_of(
 ) -> Array:
     shapes = (structure.shapes / np.sqrt(structure.mass))[:, chosen]
     padded = np.pad(shapes, [(0, len(shapes) + structure.B.shape[1]), (0, 0)])
-    return np.asarray(assembly.coordinates.lift_right(padded)[assembly.displacements])
+    return np.asarray(assembly.frame.coordinates.lift_right(padded)[assembly.frame.displacements])

@@ -9,6 +9,8 @@ import numpy as np
 from sparsemor.arrays import Array
 from sparsemor.checks import one_of, positive_number, whole_number
 from sparsemor.errors import InputError, ToleranceError
+from sparsemor.solvers.parallel import check_executor
+from sparsemor.weights import Weights
 
 DEFAULT_RTOL, _LEAST_RTOL = 1e-4, 1e-14
 PROJECTIONS = ("bfsr", "sr")
@@ -94,10 +96,29 @@ class Options:
     band: tuple[float, float] | None = None
     #: Every state that is above rounding is wanted, which only the Gramians' route gives.
     exhaustive: bool = False
+    match_dc: bool = False
+    scale_channels: bool = False
+    weights: Weights | None = None
+    #: Whether the basis of a side with very many terminals is wanted.
+    bases: bool = False
 
     def __post_init__(self) -> None:
         one_of("projection", self.projection, PROJECTIONS)
         one_of("gramians", self.gramians, GRAMIANS)
+        check_executor(self.executor)
+        for name in ("match_dc", "scale_channels", "bases"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name} must be True or False, but it is {value!r}.")
+        if self.method == "irka" and (self.match_dc or self.band):
+            raise InputError(
+                f"Method 'irka' does not combine with {'match_dc' if self.match_dc else 'band'}: "
+                "it minimises the H2 error over all frequencies, which fixes D. Use method 'bt'."
+            )
+        if self.method == "passive" and self.weights and not self.weights.is_symmetric:
+            raise InputError(
+                "Method 'passive' needs input_weights and output_weights in one proportion: other "
+                "weights change what is passive. Give the same to both."
+            )
         if self.gramians in ("dense", "lanczos") and self.shifts != "adaptive":
             raise InputError(
                 f"The {self.gramians} Gramian solver uses no shifts. Leave out one of the two."

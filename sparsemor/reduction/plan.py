@@ -6,7 +6,6 @@ from sparsemor.arrays import Array, dense
 from sparsemor.equations.adi.iteration import AdiSettings
 from sparsemor.equations.dense import DENSE_CHOICE, DENSE_LIMIT
 from sparsemor.equations.improper import Polynomial
-from sparsemor.equations.sylvester import require_square
 from sparsemor.errors import InputError, warn
 from sparsemor.pencils.pairing import filled
 from sparsemor.pencils.problem import Problem
@@ -57,7 +56,7 @@ class Plan:
         settings = AdiSettings(options.shifts, options.gramians == "smith", paired)
         if method.one_sided:
             missing = None if paired else "the error of a quadrature is only estimated"
-            narrow = OneSidedSource(problem, polynomial, settings, monitor, missing)
+            narrow = OneSidedSource(problem, polynomial, settings, monitor, missing, options.bases)
             return narrow if paired else QuadratureSource(narrow, options.executor)
         # Factors that are half as wide as the dense ones will not pay.
         limit = max(_finite_size(problem) // 2, 600) if dense_fallback(self) else MAX_COLUMNS
@@ -67,8 +66,6 @@ class Plan:
 def make_plan(problem: Problem, options: Options) -> Plan:
     method, gramians = options.method, options.gramians
     free_choice = gramians == "auto" and options.shifts == "adaptive"
-    if method and METHODS[method].paired:
-        require_square(problem)
     if gramians == "dense" and _finite_size(problem) > DENSE_LIMIT:
         raise InputError(
             f"The dense path takes up to {DENSE_LIMIT:,} dynamic states, and this model has "

@@ -62,9 +62,7 @@ def minimal_realisation(system: System) -> System:
     B, C = system.B / inputs, system.C / outputs[:, None]
     model = _at_full_rank(System(system.A, B, C, system.D / units, system.E, system.dt), "bfsr")
     B, C = model.B * inputs, outputs[:, None] * model.C
-    return System(
-        model.A, B, C, model.D * units, model.E, model.dt, output_names=system.output_names
-    )
+    return System(model.A, B, C, model.D * units, model.E, model.dt, **system.names)
 
 
 def balanced_realisation(system: System) -> System:
@@ -117,7 +115,7 @@ def _at_full_rank(system: System, projection: str) -> System:
         model.D,
         la.block_diag(kept.E, model.E[rest, rest]),
         model.dt,
-        output_names=model.output_names,
+        **model.names,
     )
 
 

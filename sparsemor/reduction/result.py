@@ -14,6 +14,7 @@ from sparsemor.reduction.model import Model
 from sparsemor.reduction.modes import Modes, shapes_of, small_structure
 from sparsemor.reduction.options import Target
 from sparsemor.system import SecondOrder, System, counted
+from sparsemor.weights import Weights, channel_bounds
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +51,8 @@ class Result(Reduced):
     hsv, improper_hsv
         The proper Hankel singular values of the stable part, and the nonzero improper ones.
     error_bound
-        A bound on the H∞ norm of the error; NaN where the theory gives none.
+        A bound on the H∞ norm of the error; NaN where the theory gives none. With weights, it and
+        the Hankel values are those of the weighted system.
     bound_kind
         "proved", "estimated" or "none". The report's "missing_property" says why it is estimated.
     unstable_poles
@@ -72,12 +74,13 @@ class Result(Reduced):
     def _of(cls, assembly: Assembly, choice: Choice) -> "Result":
         surrogate, model = assembly.selector.surrogate, assembly.system(choice.model)
         order = surrogate.unstable.order + choice.model.order
-        report = assembly.report | choice.model.report | choice.report(surrogate.proved)
+        report = assembly.report | assembly.selector.method.report | choice.model.report
+        report |= choice.report(surrogate.proved) | {"match_dc": assembly.frame.options.match_dc}
         return cls(
             model,
             order,
             surrogate.hsv.copy(),
-            assembly.improper_hsv.copy(),
+            assembly.frame.polynomial.hankel_values(),
             choice.bound,
             report["bound_kind"],
             surrogate.unstable_poles,
@@ -95,7 +98,35 @@ class Result(Reduced):
     @cached_property
     def second_order(self) -> SecondOrder | None:
         """M, D, K, B, Cp and Cv from the methods "second-order" and "modal"; else None."""
-        return self._stable.structure and small_structure(self._stable.structure[0], self.model.D)
+        structure = self._stable.structure
+        return structure and small_structure(structure[0], self.model.D, self._weights)
+
+    @property
+    def _weights(self) -> Weights | None:
+        return self._assembly.frame.options.weights
+
+    @property
+    def input_weights(self) -> Array | None:
+        """Those that were given, times those of `scale_channels`; None if there are none."""
+        return None if self._weights is None else self._weights.inputs.copy()
+
+    @property
+    def output_weights(self) -> Array | None:
+        """The same for the outputs."""
+        return None if self._weights is None else self._weights.outputs.copy()
+
+    @property
+    def channel_bounds(self) -> Array:
+        """p×m: a bound on the error of each channel, in the units of the system."""
+        return channel_bounds(self.error_bound, self._weights, self.model.D.shape)
+
+    @cached_property
+    def h2_error(self) -> float:
+        """The H2 norm of the (weighted) error, measured against the surrogate.
+
+        It is infinite in continuous time if the method has changed D, and NaN on a band.
+        """
+        return self._assembly.h2_error(self._stable)
 
     @cached_property
     def displacements(self) -> Array | None:
@@ -117,7 +148,7 @@ class Result(Reduced):
 
     @cached_property
     def left(self) -> Array | None:
-        """The test basis: the dynamic states of the model are leftᵀ (E, A, B) right."""
+        """The test basis: the model is (leftᵀE right, leftᵀA right, leftᵀB, C right)."""
         return self._assembly.basis(self._stable, left=True)
 
     def lift(self, states: Any, inputs: Any = None) -> Array:
@@ -143,19 +174,30 @@ class Result(Reduced):
         """
         reduced, assembly = np.asarray(states) * 1.0, self._assembly
         if self.right is None:
-            raise InputError("This result has no right basis, so its states cannot be lifted.")
+            raise InputError(
+                "This result has no right basis, so its states cannot be lifted. With very many "
+                "inputs, reduce with bases=True."
+            )
         if reduced.shape[-1:] != (self.model.n,):
             raise InputError(
                 f"states has shape {reduced.shape}, but the model has {self.model.n} states."
             )
         full = reduced @ self.right.T
-        if inputs is not None and assembly.static is not None:
-            u = np.asarray(inputs).reshape(*reduced.shape[:-1], self.model.m)
-            full = full + u @ assembly.coordinates.lift_right(assembly.static).T
+        if inputs is not None:
+            if np.size(inputs) != reduced[..., :1].size * self.model.m and self.model.n:
+                raise InputError(f"inputs has shape {np.shape(inputs)}, which does not fit states.")
+            u = np.asarray(inputs, dtype=float).reshape(-1, self.model.m).T
+            direct = assembly.direct_states(self._stable, self.model, self.right, u)
+            full = full + direct.T.reshape(full.shape)
         return np.asarray(full)
 
     def truncate(
-        self, order: int | None = None, *, tol: float | None = None, rtol: float | None = None
+        self,
+        order: int | None = None,
+        *,
+        tol: float | None = None,
+        rtol: float | None = None,
+        match_dc: bool | None = None,
     ) -> "Result":
         """The result for another order or tolerance, checked as this one, with no sparse solve.
 
@@ -163,6 +205,8 @@ class Result(Reduced):
         ----------
         order, tol, rtol
             As in `reduce`.
+        match_dc
+            As in `reduce`; if left out, as in this result.
 
         Returns
         -------
@@ -174,7 +218,10 @@ class Result(Reduced):
         ToleranceError
             If the target needs more than the stored surrogate holds.
         """
-        return self._of(self._assembly, self._assembly.selector.choose(Target.of(tol, rtol, order)))
+        assembly, target = self._assembly, Target.of(tol, rtol, order)
+        if match_dc is not None and match_dc != assembly.frame.options.match_dc:
+            assembly = assembly.matching(match_dc)
+        return self._of(assembly, assembly.selector.choose(target))
 
     def __repr__(self) -> str:
         report = self.report
@@ -190,6 +237,10 @@ class Result(Reduced):
         )
         if self.band is not None:
             more["band"] = f"{self.band[0]:.4g} to {self.band[1]:.4g} rad/s"
+        if self._weights is not None:
+            more["weighted"] = "the bound and the Hankel values; see channel_bounds"
+        if report["method"] == "irka":
+            more["H2 error"] = f"{self.h2_error:.6e}"
         if "measured_error" in report:
             more["measured"] = f"{report['measured_error']:.3e}"
         if self.bound_kind == "estimated" and report["missing_property"]:

@@ -4,6 +4,7 @@ import logging
 import math
 from dataclasses import replace
 
+from sparsemor.arrays import Array
 from sparsemor.errors import ToleranceError
 from sparsemor.reduction.checks import Choice, FailedCheck
 from sparsemor.reduction.methods import METHODS
@@ -18,12 +19,14 @@ logger = logging.getLogger(__name__)
 _TIGHTENING, _RETRIES = 1e-3, 2
 
 
-def two_stages(source: Source, options: Options, monitor: Monitor) -> tuple[Selector, Choice]:
+def two_stages(
+    source: Source, options: Options, monitor: Monitor, direct: tuple[Array, ...]
+) -> tuple[Selector, Choice]:
     """Surrogate, method, check; and after a failed check the same with a closer surrogate."""
     demand, earlier = Demand(options.target), math.inf
     for retries_left in range(_RETRIES, -1, -1):
         monitor.enter("gramians")
-        surrogate = source.surrogate(demand)
+        surrogate = replace(source.surrogate(demand), direct=direct)
         monitor.enter("projection")
         miss, foreseen = surrogate.miss, surrogate.error - surrogate.miss
         # A measured error that better Gramians did not lower comes from rounding.

@@ -1,11 +1,11 @@
 """Small dense models with E = I: changes of time domain, and exact balancing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, numerical_rank, singular_triples
+from sparsemor.arrays import Array, frobenius, numerical_rank, singular_triples
 from sparsemor.domain import Domain
 from sparsemor.equations.hammarling import standard_factor
 from sparsemor.errors import NumericalError
@@ -59,18 +59,31 @@ class StandardModel:
 
     def stable_part(self) -> "StandardModel":
         """Without the poles in the right half-plane; D stays."""
+        return self.split(0.0)[0]
+
+    def split(self, boundary: float) -> tuple["StandardModel", "StandardModel"]:
+        """The poles whose real part is below the boundary, with D; and the others."""
         import ctrlsys
 
         if not self.A.size:
-            return self
+            return self, replace(self, D=0 * self.D)
         matrices = (np.array(M, order="F") for M in (self.A, self.B, self.C))
-        A, B, C, count, *_, status = ctrlsys.tb01kd("C", "S", "G", 0.0, *matrices)
+        A, B, C, count, *_, status = ctrlsys.tb01kd("C", "S", "G", boundary, *matrices)
         if status:
             raise NumericalError(
                 f"Stable and unstable poles cannot be set apart (SLICOT status {status})."
             )
-        return StandardModel(A[:count, :count], B[:count], C[:, :count], self.D)
+        first, rest = slice(count), slice(count, None)
+        return (
+            StandardModel(A[first, first], B[first], C[:, first], self.D),
+            StandardModel(A[rest, rest], B[rest], C[:, rest], 0 * self.D),
+        )
 
     def minus(self, other: "StandardModel") -> "StandardModel":
         B, C = np.vstack([self.B, other.B]), np.hstack([self.C, -other.C])
         return StandardModel(la.block_diag(self.A, other.A), B, C, self.D - other.D)
+
+    def h2_norm(self, discrete: bool) -> float:
+        """Of a stable model. In continuous time D does not count."""
+        R = standard_factor(self.A.T, self.B.T, Domain(1.0 if discrete else None))
+        return float(np.hypot(frobenius(self.C @ R), discrete * frobenius(self.D)))

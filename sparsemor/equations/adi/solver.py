@@ -79,7 +79,7 @@ class AdiSolver:
                 f"After {len(shifts)} ADI steps the Gramians still lack about {adi.error:.1e} of "
                 "their trace. The model may be too lightly damped for low-rank factors; if you "
                 "chose the shifts, try the adaptive ones.",
-                partial=[side.Z for side in adi.sides],
+                partial=self.factors(),
             )
         self._check_progress()
         with stopping.deferred(self._saved is not None), serial_blas():
@@ -110,7 +110,7 @@ class AdiSolver:
                 f"The iteration makes no progress: after {_PATIENCE} further shifts, the Gramians "
                 f"still lack {error:.1e} of their trace, now near the pole {adi.shifts[-1]:.3g}. "
                 "The model has poles there with next to no damping, or that rounding decides.",
-                partial=[side.Z for side in adi.sides],
+                partial=self.factors(),
             )
 
     def _take_round(self) -> None:
@@ -139,9 +139,15 @@ class AdiSolver:
             raise ConvergenceError(
                 "The ADI iteration diverges, but no pole could be confirmed as its cause. Check "
                 "the sign of A (the form is E x' = A x + B u). In a very stiff structure, rounding "
-                "errors can also outweigh the damping."
+                "errors can also outweigh the damping.",
+                partial=self.factors(),
             )
         return False
+
+    def factors(self) -> list[Array]:
+        """The Gramian factors so far, in the user's coordinates."""
+        lifts = self.problem.coordinates.lift_right, self.problem.coordinates.lift_left
+        return [lifts[side.transposed](side.Z.array()) for side in self.iteration.sides]
 
     def save(self, notes: dict[str, Any]) -> None:
         if self._saved:

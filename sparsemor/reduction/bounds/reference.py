@@ -64,9 +64,9 @@ class Reference:
             return model
         assert model.right is not None
         mixture = model.right.coefficients
-        return Model(
-            model.E, model.A, model.B, self.outputs if mixture is None else self.outputs @ mixture
-        )
+        C = self.outputs if mixture is None else self.outputs @ mixture
+        D = self.outputs @ model.static.coefficients if model.static else 0.0
+        return Model(model.E, model.A, model.B, C, D=D)
 
     def sampled_distance(self, model: Model) -> float:
         """A quick lower estimate of `distance`."""
@@ -77,10 +77,10 @@ class Reference:
 
     def distance(self, model: Model, level: float) -> float:
         """A bound on the largest norm of the difference, which is sharp unless below `level`."""
-        model = self._comparable(model)
+        unseen, model = model.correction * (self.outputs is not None), self._comparable(model)
 
         def norms(points: Array) -> Array:
             return largest_singular_values(self.at(points) - model.quick_responses(points))
 
         poles = np.append(self.poles, model.poles())
-        return supremum(norms, poles, self.domain, level, _SHARP).bound
+        return supremum(norms, poles, self.domain, level - unseen, _SHARP).bound + unseen

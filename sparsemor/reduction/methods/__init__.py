@@ -5,14 +5,20 @@ from sparsemor.reduction.methods.band_limited import band_limited_truncation
 from sparsemor.reduction.methods.base import Method
 from sparsemor.reduction.methods.cross import cross_gramian_reduction
 from sparsemor.reduction.methods.hankel import hankel_approximation
+from sparsemor.reduction.methods.irka import h2_optimal
 from sparsemor.reduction.methods.modal import modal_truncation
+from sparsemor.reduction.methods.passive import passive_reduction
 from sparsemor.reduction.methods.second_order import second_order_reduction
 
 METHODS = {
-    "bt": Method(balanced_truncation, on_band=band_limited_truncation),
-    "cross": Method(cross_gramian_reduction, paired=True),
+    "bt": Method(balanced_truncation, on_band=band_limited_truncation, matches_dc=True),
+    "cross": Method(cross_gramian_reduction, paired=True, square=True),
     "hankel": Method(hankel_approximation),
-    "many-terminal": Method(balanced_truncation, one_sided=True, on_band=band_limited_truncation),
+    "many-terminal": Method(
+        balanced_truncation, one_sided=True, on_band=band_limited_truncation, matches_dc=True
+    ),
     "second-order": Method(second_order_reduction, structural=True),
     "modal": Method(modal_truncation, structural=True, takes_undamped=True),
+    "passive": Method(passive_reduction, matches_dc=True, square=True),
+    "irka": Method(h2_optimal),
 }

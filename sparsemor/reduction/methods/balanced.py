@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor.reduction.methods.base import Approximations
+from sparsemor.reduction.methods.steady_state import residualised, sound_model, with_gain
 from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
@@ -15,7 +16,15 @@ from sparsemor.reduction.surrogates.base import Surrogate
 
 def balanced_truncation(surrogate: Surrogate, options: Options) -> Approximations:
     """The error is at most twice the sum of the discarded Hankel values."""
+    if options.match_dc:
+        return Approximations(surrogate.tails, partial(_at_rest, surrogate), guaranteed=False)
     return Approximations(surrogate.tails, partial(_realisations, surrogate, options.projection))
+
+
+def _at_rest(surrogate: Surrogate, order: int) -> Iterator[Model]:
+    yield from residualised(sound_model(surrogate, order), order, surrogate)
+    for model in _realisations(surrogate, "bfsr", order):  # where rounding has spoilt that
+        yield with_gain(model, surrogate)
 
 
 def _realisations(surrogate: Surrogate, projection: str, order: int) -> Iterator[Model]:

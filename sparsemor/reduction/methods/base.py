@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from sparsemor.arrays import Array
+from sparsemor.reduction.methods.steady_state import with_gain
 from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
@@ -41,9 +43,23 @@ class Method:
     takes_undamped: bool = False
     #: What takes its place on a band. Without that, its models are measured on the band.
     on_band: Callable[[Surrogate, Options], Approximations] | None = None
+    #: Whether it serves `match_dc` itself. Otherwise its models get a correction of D.
+    matches_dc: bool = False
+    #: Whether it needs as many inputs as outputs, weighted alike.
+    square: bool = False
 
     def __call__(self, surrogate: Surrogate, options: Options) -> Approximations:
-        if options.band is None:
-            return self.approximate(surrogate, options)
-        found = (self.on_band or self.approximate)(surrogate, options)
-        return replace(found, bounds=0 * found.bounds, guaranteed=False)
+        own = (options.band and self.on_band) or self.approximate
+        found = own(surrogate, options)
+        corrected = options.match_dc and not (self.matches_dc and own is self.approximate)
+        if corrected:
+            found = replace(found, models=partial(_with_gains, found.models, surrogate))
+        if corrected or options.band:
+            return replace(found, bounds=0 * found.bounds, guaranteed=False)
+        return found
+
+
+def _with_gains(
+    models: Callable[[int], Iterable[Model]], surrogate: Surrogate, order: int
+) -> Iterable[Model]:
+    return (with_gain(model, surrogate) for model in models(order))

@@ -1,16 +1,27 @@
 """The route of the papers: find the pencil's structure, and solve for Gramian factors."""
 
 import logging
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 
+import numpy as np
+
+from sparsemor.arrays import Array, dense
 from sparsemor.equations.dense import DENSE_LIMIT
 from sparsemor.equations.improper import Polynomial, polynomial_part
 from sparsemor.errors import NumericalError, UnstableError, warn
-from sparsemor.pencils.problem import STAIRCASE_LIMIT, prepare
+from sparsemor.pencils.problem import STAIRCASE_LIMIT, Problem, prepare
 from sparsemor.reduction.assembly import Frame
+from sparsemor.reduction.channels import with_weights
 from sparsemor.reduction.plan import Plan, dense_fallback, make_plan
+from sparsemor.reduction.polynomial import polynomial_model
 from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.routes.base import Job, Outcome
 from sparsemor.reduction.stages import two_stages
+from sparsemor.reduction.surrogates.base import channel_noise
+from sparsemor.system import WIDE
+from sparsemor.weights import Weights
 
 logger = logging.getLogger(__name__)
 
@@ -23,7 +34,28 @@ def by_gramians(job: Job) -> Outcome:
     limit = _STAIRCASE_LIMITS.get(job.options.gramians, _STAIRCASE_LIMITS["adi"])
     version = job.monitor.checkpoint.version if job.monitor.checkpoint else None
     problem = prepare(job.system, job.manager, job.pencil, job.projectors, version, limit)
-    plan = make_plan(problem, job.options)
+    return with_weights(job, partial(_attempt, job, problem), partial(_static_peaks, problem))
+
+
+def _static_peaks(problem: Problem) -> Array | None:
+    """|G(0)|, from the factor that the iteration starts with."""
+    pencil, shift = problem.pencil, -problem.domain.from_half_plane(0.0)
+    if max(problem.D.shape) > WIDE or pencil.size <= STAIRCASE_LIMIT:
+        return None
+    with suppress(NumericalError), problem.manager.first_attempts():
+        factor = pencil.factor(shift)
+        states = factor.solve(dense(problem.B), tolerance=1e-8)
+        pencil.keep(shift, factor)
+        gains = np.abs(problem.C @ states)
+        return np.asarray(gains * (gains > channel_noise(problem.C, states)))
+    return None
+
+
+def _attempt(job: Job, given: Problem, weights: Weights | None) -> Outcome:
+    problem = given
+    if weights is not None:
+        problem = replace(given, B=weights.B(given.B), C=weights.C(given.C), D=weights.D(given.D))
+    plan = make_plan(problem, replace(job.options, weights=weights))
     polynomial = polynomial_part(plan.problem.pencil, plan.problem.B, plan.problem.C)
     try:
         return _follow(job, plan, polynomial)
@@ -40,9 +72,11 @@ def _follow(job: Job, plan: Plan, polynomial: Polynomial) -> Outcome:
     problem, pencil = plan.problem, plan.problem.pencil
     job.monitor.enter("gramians")
     with job.beside_solver(plan.options.gramians != "dense"):
-        selector, choice = two_stages(
-            plan.source(polynomial, job.monitor), plan.options, job.monitor
-        )
+        direct = polynomial.with_feedthrough(problem.D) if plan.directions is None else ()
+        source = plan.source(polynomial, job.monitor)
+        selector, choice = two_stages(source, plan.options, job.monitor, direct)
     report = describe_model(job.system, pencil.structure, pencil.index)
-    parts = polynomial, problem.D, problem.coordinates, pencil.size
-    return Frame(plan.options, report, *parts, plan.transposed, plan.directions), selector, choice
+    growing = polynomial_model(polynomial, problem, plan.method.paired)
+    parts = polynomial, growing, problem.D, problem.coordinates
+    frame = Frame(plan.options, report, *parts, plan.transposed, plan.directions)
+    return replace(frame, has_algebraic_states=pencil.index > 0), selector, choice

@@ -1,6 +1,7 @@
 """The route of symmetric second-order models: one factorisation, and a Lanczos basis."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.poles import MAX_KEPT
 from sparsemor.errors import InputError, UnstableError
 from sparsemor.reduction.assembly import Frame
+from sparsemor.reduction.channels import with_weights
 from sparsemor.reduction.methods import METHODS
+from sparsemor.reduction.polynomial import constant_model
 from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.routes.base import Job, Outcome
 from sparsemor.reduction.stages import two_stages
@@ -19,6 +22,7 @@ from sparsemor.structures.lanczos import Lanczos, damping_of
 from sparsemor.structures.lifting import lifting
 from sparsemor.structures.recognition import Structure, recognise
 from sparsemor.system import WIDE
+from sparsemor.weights import Weights
 
 _TINY = 50  # degrees of freedom, up to which the dense path bounds the error directly
 _FEW_DASHPOTS = 64  # rows
@@ -38,7 +42,7 @@ class ByLanczos:
         implicit = system.mechanical is not None and system.mechanical.is_implicit
         required = method.structural or options.gramians == "lanczos" or implicit
         is_open = options.gramians in ("auto", "lanczos") and options.shifts == "adaptive"
-        is_open &= not options.exhaustive and not (method.paired and system.m != system.p)
+        is_open &= not options.exhaustive
         is_open &= job.pencil is None and job.projectors is None and not method.one_sided
         narrow = max(system.m, system.p) <= (4 * WIDE if required else WIDE)
         structure = recognise(system) if is_open and narrow else None
@@ -71,21 +75,32 @@ class ByLanczos:
         return cls(structure, damping, (suited or banded) and large and not resuming, required)
 
     def __call__(self, job: Job) -> Outcome:
+        return with_weights(job, partial(self._attempt, job))
+
+    def _attempt(self, job: Job, weights: Weights | None) -> Outcome:
         job.monitor.enter("gramians")
-        options = replace(job.options, method=job.options.method or "bt", gramians="lanczos")
+        method, parts, D = job.options.method or "bt", self.structure, job.system.D
+        options = replace(job.options, method=method, gramians="lanczos", weights=weights)
+        if weights is not None:
+            parts = replace(
+                parts, B=weights.B(parts.B), Cp=weights.C(parts.Cp), Cv=weights.C(parts.Cv)
+            )
+            D = weights.D(D)
         with job.beside_solver():
-            lanczos = Lanczos(self.structure, self.damping, Domain(None, options.band), job.manager)
-            source = LanczosSource(lanczos, job.manager, job.monitor)
-            selector, choice = two_stages(source, options, job.monitor)
-            basis, m = lanczos.basis, job.system.m
+            lanczos = Lanczos(parts, self.damping, Domain(None, options.band), job.manager)
+            source, basis, (p, m) = (
+                LanczosSource(lanczos, job.manager, job.monitor),
+                lanczos.basis,
+                D.shape,
+            )
+            selector, choice = two_stages(source, options, job.monitor, (D + basis.feedthrough,))
             coordinates, size = lifting(basis, job.manager), 2 * basis.Z.columns + m
         constant = [basis.feedthrough] * bool(basis.feedthrough.any())
         polynomial = Polynomial(constant, [0.0], [np.eye(size, m, m - size)])
+        direct = constant_model(basis.feedthrough, size, p, m)
         report = describe_model(job.system, *self.structure.kind)
         positions = np.unique(self.structure.embedding.positions.tocoo().row)
         if (given := job.system.mechanical) is not None:
             positions = np.arange(given.M.shape[0])
-        frame = Frame(
-            options, report, polynomial, job.system.D, coordinates, size, displacements=positions
-        )
+        frame = Frame(options, report, polynomial, direct, D, coordinates, displacements=positions)
         return frame, selector, choice

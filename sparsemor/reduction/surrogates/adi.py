@@ -85,7 +85,7 @@ class AdiSource:
                 f"No small model was found: the Gramian factors have {columns} columns and "
                 f"still lack {adi.error:.1e} of their trace. The Hankel singular values decay "
                 "too slowly, or the model is too lightly damped for low-rank factors.",
-                partial=self._hankel_values(),
+                partial=run.solver.factors(),
             )
         if adi.error > self._goal and columns < self._next_look:
             return None
@@ -160,6 +160,8 @@ class AdiSource:
             lost=largest <= 100 * EPS * scale
             and is_lost(self._problem, run.samples, 1e-90 * scale),
             paired=factors if adi.paired else None,
+            gain=run.gain,
+            noise=run.noise,
         )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from sparsemor.arrays import (
     Array,
     Matrix,
+    dense,
     largest_singular_values,
     numerical_rank,
     singular_triples,
@@ -24,9 +25,11 @@ from sparsemor.reduction.checks import FailedCheck
 from sparsemor.reduction.model import Model, project
 from sparsemor.reduction.options import Demand
 from sparsemor.reduction.surrogates.vibration import Vibration
+from sparsemor.system import WIDE
 
 # An n×k basis goes unnoticed while n·k (its memory) and n·k² (its time) stay below these.
 _CHEAP_ENTRIES, _CHEAP_WORK = 2**23, 2**29
+_NOISE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,21 @@ class Surrogate:
     lossless: bool = False
     #: What a relative tolerance refers to on a band, where that is less than σ1.
     scale: float | None = None
+    #: The coefficients of the polynomial part, with D in the first.
+    direct: tuple[Array, ...] = ()
+    #: The exact value at s = 0, if the model's own is not that.
+    gain: Array | None = None
+    #: For each channel, the size below which its response is rounding.
+    noise: Array | None = None
+
+    @cached_property
+    def sound_order(self) -> int:
+        """The number of states, less the last ones that are rounding errors."""
+        floor = max(self.error / 100, 1e-14 * self.largest)
+        order = min(int(np.count_nonzero(self.tails > floor)), self.model.order)
+        while not (self.domain.margin(self.model.leading(order).poles()) > 0).all():
+            order -= 1
+        return order
 
     @property
     def unstable_poles(self) -> Array:
@@ -154,6 +172,13 @@ class Surrogate:
 class Source(Protocol):
     def surrogate(self, demand: Demand) -> Surrogate:
         """One that is as close as demanded, or as close as it can be. A later call goes on."""
+
+
+def channel_noise(C: Matrix, states: Array) -> Array | None:
+    """From the static response of the states to each input; None for very many terminals."""
+    if max(C.shape[0], states.shape[1]) > WIDE:
+        return None
+    return _NOISE * np.outer(np.linalg.norm(dense(C), axis=1), np.linalg.norm(states, axis=0))
 
 
 def discarded_sums(values: Array) -> Array:

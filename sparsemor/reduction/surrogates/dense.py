@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -26,10 +27,11 @@ from sparsemor.reduction.bounds.samples import (
     is_lost,
     sharp_samples,
 )
-from sparsemor.reduction.exact_parts import unstable_part
+from sparsemor.reduction.kept import unstable_part
 from sparsemor.reduction.model import Basis, Model
 from sparsemor.reduction.options import Demand
-from sparsemor.reduction.surrogates.base import GramianFactors, Surrogate
+from sparsemor.reduction.surrogates.base import GramianFactors, Surrogate, channel_noise
+from sparsemor.system import WIDE
 
 _ACCURATE = 1e-12  # of the largest Hankel value; no other route would do better
 
@@ -59,6 +61,20 @@ class DenseSource:
             self._peaks = (
                 [] if self._unstable.order else sharp_samples(problem, polynomial, form.poles)
             )
+
+    @cached_property
+    def _static(self) -> Array | None:
+        """The states at s = 0, from the Schur form and refined against the given matrices."""
+        form, B, origin = self._form, self._problem.B, self._problem.domain.from_half_plane(0.0)
+        if B.shape[1] > WIDE or not form.poles.size:
+            return None
+        pencil, states = form.pencil, np.zeros(B.shape)
+        with suppress(np.linalg.LinAlgError):
+            for _ in range(3):
+                rest = dense(B) + pencil.apply_A(states) - origin * pencil.apply_E(states)
+                states += form.right @ np.linalg.solve(origin * form.T - form.S, form.left.T @ rest)
+            return states
+        return None
 
     def surrogate(self, demand: Demand) -> Surrogate:
         if self._exact is None:
@@ -115,6 +131,7 @@ class DenseSource:
             "observability": true_residual(working.T, factors.Y, problem.C.T),
         }
         hsv = hsv[: len(self._form.poles)]
+        static = self._static
         is_whole = self._exact is not None and pencil.finite_size == pencil.size
         return Surrogate(
             model,
@@ -127,6 +144,8 @@ class DenseSource:
             {"gramians": "dense", "residuals": residuals},
             exact=self._exact,
             whole=self._exact.whole if self._exact and is_whole else None,
+            gain=None if static is None else np.asarray(problem.C @ static),
+            noise=None if static is None else channel_noise(problem.C, static),
         )
 
 

@@ -14,7 +14,7 @@ from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Demand
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.adi import MAX_ORDER
-from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.reduction.surrogates.base import Surrogate, channel_noise
 from sparsemor.reduction.surrogates.vibration import Vibration
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.structures.lanczos import Lanczos
@@ -136,10 +136,12 @@ class LanczosSource:
             if lanczos.undamped or not rest.order
             else [Sample(complex(point[0]), rest.responses(point)[0])]
         )
+        seen = (np.abs(structure.Cp) + abs(point[0]) * np.abs(structure.Cv))[:, structure.rigid :]
         return Surrogate(
             model, hsv, remainder + rounding, lanczos.missing is None, domain, kept, samples,
             report, improvable=basis.spare > 0 and remainder > rounding, lost=not peak,
             reference=reference, scale=scale, vibration=vibration, lossless=lanczos.undamped,
+            gain=rest.response(0.0), noise=channel_noise(seen, structure.B[structure.rigid :]),
         )  # fmt: skip
 
 

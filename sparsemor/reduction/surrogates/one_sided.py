@@ -26,6 +26,7 @@ from sparsemor.reduction.options import Demand
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.base import Surrogate, stored_order
 from sparsemor.reduction.surrogates.sampling import SampledAdi
+from sparsemor.reduction.surrogates.wide_side import with_left_basis
 
 _MAX_COLUMNS = 5000
 _SAFETY = 4.0
@@ -40,8 +41,9 @@ class OneSidedSource:
         settings: AdiSettings,
         monitor: Monitor,
         missing: str | None = None,
+        bases: bool = False,
     ) -> None:
-        self.problem = problem
+        self.problem, self._bases = problem, bases
         self.run = SampledAdi(problem, polynomial, [dense(problem.B)], settings, monitor, missing)
 
     def surrogate(self, demand: Demand) -> Surrogate:
@@ -88,7 +90,7 @@ class OneSidedSource:
                     f"No small model was found: the Gramian factor has {adi.columns} columns and "
                     f"still lacks {adi.error:.1e} of its trace. Use fewer terminals on the narrow "
                     "side.",
-                    partial=adi.sides[0].Z.array(),
+                    partial=self.run.solver.factors(),
                 )
             self.run.advance(goal, notes)
         return self.run.finish(notes)
@@ -99,7 +101,7 @@ class OneSidedSource:
     ) -> tuple[Surrogate, Array]:  # fmt: skip
         """From YᵀE Z, YᵀA Z and YᵀB; and the V for which Z V is its right basis.
 
-        There is no left basis: that would take solves of its own.
+        A left basis takes solves of its own, so it is made only on request.
         """
         run, (U, hsv, Vt) = self.run, singular_triples(products[0])
         error += 1000 * EPS * hsv.max(initial=0)
@@ -113,7 +115,10 @@ class OneSidedSource:
             np.eye(order), U.T @ products[1] @ V, U.T @ products[2], C, None, Basis(right)
         )
         parts = model, hsv, error, False, self.problem.domain, run.unstable
-        return Surrogate(*parts, [], report, improvable, lost=not hsv.any()), V
+        surrogate = Surrogate(*parts, [], report, improvable, lost=not hsv.any(), gain=run.gain)
+        if self._bases:
+            surrogate = with_left_basis(surrogate, self.problem, run.solver.pencil)
+        return surrogate, V
 
     def _peaks(self) -> tuple[Array, Array]:
         """The modes left in W, and the height of each one's resonance relative to ‖Z‖."""

@@ -21,9 +21,10 @@ from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.bounds.evidence import Lead, first_leads, further_leads, next_lead
 from sparsemor.reduction.bounds.proof import Proof
 from sparsemor.reduction.bounds.samples import Sample, take_sample
-from sparsemor.reduction.exact_parts import unstable_part
+from sparsemor.reduction.kept import unstable_part
 from sparsemor.reduction.model import Model
 from sparsemor.reduction.progress import Monitor
+from sparsemor.reduction.surrogates.base import channel_noise
 
 # Columns per terminal that a typical run holds at its peak: factor, Ritz window and basis.
 _TYPICAL_COLUMNS = 70
@@ -42,6 +43,7 @@ class SampledAdi:
 
     samples: list[Sample]
     proof: Proof | None
+    noise: Array | None
     _names: list[str]
 
     def __init__(
@@ -65,6 +67,7 @@ class SampledAdi:
         self.inexact, self._shifts_seen = saved["inexact"], saved["shifts_seen"]
         if "samples" in saved:
             self.samples, self._names = [Sample(**s) for s in saved["samples"]], saved["names"]
+            self.noise = saved.get("noise")
 
     @property
     def adi(self) -> AdiIteration:
@@ -73,8 +76,9 @@ class SampledAdi:
     def _begin(self) -> None:
         problem, adi = self.problem, self.adi
         self.unstable = unstable_part(self.solver.pencil, problem)
-        self.samples, self._names = [], []
+        self.samples, self._names, self.noise = [], [], None
         if adi.static is not None:
+            self.noise = channel_noise(problem.C, adi.static[0])
             outputs = adi.rhs[1].T if len(adi.rhs) > 1 else problem.C
             gain = -np.asarray(outputs @ adi.static[0]) / np.sqrt(1 + problem.domain.discrete)
             slack = 1e-9 * spectral_norm(gain) if self.unstable.order else 0.0
@@ -91,6 +95,11 @@ class SampledAdi:
         except (NoProof, NumericalError) as failure:
             self.give_up_proof(str(failure))
 
+    @property
+    def gain(self) -> Array | None:
+        origin = self.problem.domain.from_half_plane(0.0)
+        return next((s.value.real for s in self.samples if s.point == origin), None)
+
     def give_up_proof(self, missing: str) -> None:
         logger.info("the bound will be estimated: %s", missing)
         self.proof, self.missing = None, missing
@@ -102,7 +111,7 @@ class SampledAdi:
             {"point": complex(s.point), "value": Lasting(name, s.value), "slack": s.slack}
             for name, s in zip(self._names, self.samples, strict=True)
         ]
-        counts = {"inexact": self.inexact, "shifts_seen": self._shifts_seen}
+        counts = {"inexact": self.inexact, "shifts_seen": self._shifts_seen, "noise": self.noise}
         return {"run": counts | {"samples": samples, "names": self._names}}
 
     def advance(self, goal: float, notes: dict[str, Any]) -> None:

@@ -1,0 +1,45 @@
+"""Models that keep G(0), by singular perturbation where the method's model is balanced.
+
+See Liu and Anderson, "Singular perturbation approximation of balanced systems": the bound is that
+of truncation, in both time domains.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from sparsemor.arrays import spectral_norm
+from sparsemor.reduction.model import Model
+from sparsemor.reduction.surrogates.base import Surrogate
+
+
+def residualised(balanced: Model, order: int, surrogate: Surrogate) -> Iterator[Model]:
+    """The other states are at rest: they follow the first ones and the input."""
+    origin, m = float(surrogate.domain.discrete), balanced.B.shape[1]
+    A, first, rest = balanced.A - origin * balanced.E, slice(order), slice(order, None)
+    with suppress(np.linalg.LinAlgError):
+        follow = -np.linalg.solve(A[rest, rest], np.hstack([A[rest, first], balanced.B[rest]]))
+        states = np.vstack([np.eye(order, order + m), follow])
+        V, static, E = states[:, first], states[:, rest], balanced.E[first, first]
+        right = balanced.right
+        model = Model(
+            E, A[first] @ V + origin * E, balanced.B[first] + A[first] @ static, balanced.C @ V,
+            None, right and right.times(V), balanced.C @ static, {"projection": "sr"},
+            static=right and right.times(static),
+        )  # fmt: skip
+        yield with_gain(model, surrogate)
+
+
+def with_gain(model: Model, surrogate: Surrogate) -> Model:
+    """What the model still misses at s = 0 goes into D."""
+    origin = surrogate.domain.from_half_plane(0.0)
+    gain = surrogate.model.response(origin) if surrogate.gain is None else surrogate.gain
+    missing = gain - model.response(origin)
+    return replace(model, D=model.D + missing, correction=model.correction + spectral_norm(missing))
+
+
+def sound_model(surrogate: Surrogate, order: int) -> Model:
+    """The surrogate without the states that are rounding errors, unless the order needs them."""
+    return surrogate.model.leading(max(order, surrogate.sound_order))
