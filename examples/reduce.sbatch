@@ -10,9 +10,19 @@
 # The warning must come early enough for one factorisation to finish.
 #SBATCH --signal=B:USR1@600
 
-# Slurm signals this shell, which passes the signal on.
-trap 'kill -USR1 "$job"' USR1 TERM
-sparsemor reduce "$@" -o rom.mat --report report.json --checkpoint "checkpoint-$SLURM_JOB_ID" &
+defaults=(--report report.json --checkpoint "checkpoint-$SLURM_JOB_ID")
+output=(-o rom.mat)
+for word in "$@"; do
+    case $word in -o* | --output | --output=*) output=() ;; esac
+done
+
+# Slurm signals this shell, which passes the signal on. USR1 says that time is nearly up. TERM is
+# scancel, or a preemption, after which Slurm requeues the job itself.
+cancelled=no
+trap 'kill -USR1 "$job"' USR1
+trap 'cancelled=yes; kill -USR1 "$job"' TERM
+# Of two uses of an option the later one counts, so the user's come last.
+sparsemor reduce "${defaults[@]}" "${output[@]}" "$@" &
 job=$!
 
 # A signal ends the wait early, so wait until the job itself has ended.
@@ -20,7 +30,7 @@ while kill -0 "$job" 2>/dev/null; do wait "$job"; done
 wait "$job"
 status=$?
 
-if [ "$status" -eq 75 ]; then
+if [ "$status" -eq 75 ] && [ "$cancelled" = no ]; then
     exec scontrol requeue "$SLURM_JOB_ID"
 fi
 exit "$status"

@@ -1,7 +1,7 @@
 """`reduce` and `verify`: they check their arguments and hand over by the kind of system."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -159,7 +159,7 @@ def reduce(
             weights=Weights.checked(input_weights, output_weights, system.m, system.p),
             bases=bases,
         )
-        with teamwork(solver == "mumps") as leader:
+        with teamwork(solver == "mumps", _job(system, solver)) as leader:
             if not leader:
                 return None
             with (
@@ -189,7 +189,7 @@ def reduce(
     target, orders = periodic_target(tol, rtol, order, system.period)
     one_of("projection", projection, PROJECTIONS)
     with (
-        teamwork(solver == "mumps") as leader,
+        teamwork(solver == "mumps", _job(system, solver)) as leader,
         managed_solvers(solver, threads, max_memory) as manager,
     ):
         if not leader:
@@ -197,6 +197,15 @@ def reduce(
         return reduce_periodic(
             system, target, orders, projection, gramians, manager, Monitor(progress)
         )
+
+
+def _job(system: Any, solver: str) -> Hashable:
+    """Ranks that were given different models are different jobs."""
+    if solver != "mumps":
+        return None
+    matrices = (getattr(system, name) for name in "EABC")
+    listed = (M for item in matrices for M in (item if isinstance(item, list | tuple) else [item]))
+    return tuple((M.shape, f"{abs(M).sum():.12e}") for M in listed)
 
 
 def verify(

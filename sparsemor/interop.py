@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from sparsemor.analysis.decomposition import standard_form
 from sparsemor.arrays import dense
-from sparsemor.errors import InputError
+from sparsemor.errors import InputError, warn
 from sparsemor.rational import from_fractions
 from sparsemor.system import System, require_system
 
@@ -33,7 +33,17 @@ def to_control(system: System) -> Any:
     InputError
         If the library is not installed, or the model does not suit it.
     """
-    return _library("control").ss(*standard_form(system), system.dt or 0)
+    matrices, names = standard_form(system), dict[str, list[str]]()
+    for key, labels in (("inputs", system.input_names), ("outputs", system.output_names)):
+        if labels and (len(set(labels)) < len(labels) or "." in "".join(labels)):
+            warn(
+                f"python-control takes no name twice, and none with a dot, so the {key} are "
+                "renamed."
+            )
+            plain = [label.replace(".", "_") for label in labels]
+            labels = tuple(x + f"_{k}" * (plain.count(x) > 1) for k, x in enumerate(plain))
+        names |= {key: list(labels)} if labels else {}
+    return _library("control").ss(*matrices, system.dt or 0, **names)
 
 
 def from_control(model: Any) -> System:
@@ -63,8 +73,14 @@ def from_control(model: Any) -> System:
             "Fit a transfer function or a state-space model to it first."
         )
     if isinstance(model, control.TransferFunction):
-        return from_fractions(model.num, model.den, dt)
-    return System(model.A, model.B, model.C, model.D, dt=dt)
+        own = from_fractions(model.num, model.den, dt)
+    else:
+        own = System(model.A, model.B, model.C, model.D, dt=dt)
+    inputs, outputs = (
+        None if labels == [f"{letter}[{k}]" for k in range(len(labels))] else labels
+        for letter, labels in (("u", model.input_labels), ("y", model.output_labels))
+    )
+    return System(own.A, own.B, own.C, own.D, own.E, dt, input_names=inputs, output_names=outputs)
 
 
 def to_scipy(system: System) -> Any:

@@ -107,6 +107,8 @@ class System:
     input_names: tuple[str, ...] | None = None
     #: The matrices that `second_order` was given; None for any other system.
     mechanical: SecondOrder | None = None
+    #: The node and the degree of freedom of each row, if the files that were loaded gave them.
+    dofs: Array | None = None
 
     def __init__(
         self,

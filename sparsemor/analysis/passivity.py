@@ -120,11 +120,11 @@ def judged(
     return Passivity(False, own(found.frequencies[worst]), own(found.bands[worst]), reason)
 
 
-def require_square(system: System, purpose: str) -> None:
+def require_square(system: System, purpose: str, advice: str = "") -> None:
     if system.m != system.p:
         raise InputError(
             f"{purpose} needs a square system, but this one has {counted(system.m, 'input')} and "
-            f"{counted(system.p, 'output')}."
+            f"{counted(system.p, 'output')}.{advice}"
         )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from sparsemor import gallery
 from sparsemor.equations.adi.shifts.choice import NAMES as SHIFT_NAMES
+from sparsemor.io.spice import PORT_KINDS
 from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.options import GRAMIANS, PROJECTIONS
 from sparsemor.solvers.choice import BACKENDS
@@ -16,7 +17,7 @@ _EXIT_STATUS = (
     "Exit status: 0 done, 2 bad input or usage, 3 numerical failure or a broken bound, "
     "75 stopped with a checkpoint."
 )
-_OUTPUT = "ends in .mat, .npz, .h5, or .mtx for a Matrix Market set"
+_OUTPUT = "ends in .mat, .npz, .h5, or .mtx for a Matrix Market set; .cir for SPICE, .fmu for FMI"
 
 
 def parser() -> argparse.ArgumentParser:
@@ -61,11 +62,11 @@ def _model(sub: argparse.ArgumentParser) -> None:
         "model",
         metavar="MODEL",
         nargs="?",
-        help="a file, archive or folder, or the stem of a set of files",
+        help="a file, netlist, archive or folder, or the stem of a set of files",
     )
     sub.add_argument(
         "--matrix", action="append", default=[], metavar="NAME=FILE[:VARIABLE]",
-        help="take one matrix (A, B, C, D, E, M, K, G, Cv) from a file of its own; repeatable",
+        help="take A, B, C, D, E, M, K, G, Cv or mapping from a file of its own; repeatable",
     )  # fmt: skip
     sub.add_argument(
         "--rayleigh", nargs=2, type=float, metavar=("ALPHA", "BETA"),
@@ -75,6 +76,14 @@ def _model(sub: argparse.ArgumentParser) -> None:
         "--damping-ratio", type=float, metavar="ZETA",
         help="in its place, the same ratio for every mode, such as 0.02",
     )  # fmt: skip
+    for name, text in (
+        ("inputs", "the inputs by name: sources of a netlist, as 'i*', or NODE:DEGREE"),
+        ("outputs", "the outputs by name: 'v(n1)' or 'i(vdd)', or NODE:DEGREE"),
+        ("ports", "in place of both: nodes, with currents in and voltages out; or NODE:DEGREE"),
+    ):
+        sub.add_argument(
+            f"--{name}", type=_names, nargs="+", action=_Joined, metavar="NAME", help=text
+        )
 
 
 def _resources(sub: argparse.ArgumentParser) -> None:
@@ -91,6 +100,10 @@ def _reduce(sub: argparse.ArgumentParser) -> None:
     files = sub.add_argument_group("output")
     files.add_argument("-o", "--output", required=True, metavar="ROM", help=_OUTPUT)
     files.add_argument("--bases", action="store_true", help="store the projection bases too")
+    files.add_argument(
+        "--port-kind", choices=PORT_KINDS,
+        help="the pins of a subcircuit (default impedance with --ports, else signals)",
+    )  # fmt: skip
     files.add_argument("--report", metavar="REPORT.json", help="write counts, residuals and times")
     files.add_argument("--plot", metavar="FIGURE.png", help="verify the model, and draw the result")
     files.add_argument(
@@ -164,6 +177,10 @@ class _Joined(argparse.Action):
     def __call__(self, parser: Any, namespace: Any, values: Any, option: str | None = None) -> None:
         items = [item for value in values for item in value]
         setattr(namespace, self.dest, (getattr(namespace, self.dest) or []) + items)
+
+
+def _names(text: str) -> list[str]:
+    return [name for name in re.split(r",(?![^(]*\))", text) if name]
 
 
 def _numbers(text: str) -> list[float]:

@@ -11,6 +11,7 @@ from sparsemor.atomic import check_writable, write_files
 from sparsemor.cli.info import describe
 from sparsemor.cli.progress import progress_display
 from sparsemor.errors import InputError, NumericalError
+from sparsemor.io import spice
 from sparsemor.io.locating import locate, split_variable
 from sparsemor.io.saving import check_destination, files_written
 from sparsemor.periodic.system import PeriodicSystem
@@ -40,7 +41,7 @@ def reduce(arguments: Namespace) -> int:
         raise NumericalError(
             f"The reduced model breaks its bound, and was not written.\n{verification}"
         )
-    io.save(arguments.output, result, bases=arguments.bases)
+    io.save(arguments.output, result, bases=arguments.bases, ports=_port_kind(arguments))
     if arguments.report:
         text = json.dumps(result.report, indent=1) + "\n"
         write_files({Path(arguments.report): lambda file: file.write(text.encode())})
@@ -94,7 +95,15 @@ def _load(arguments: Namespace) -> Any:
         matrix=_matrices(arguments),
         rayleigh=arguments.rayleigh,
         damping_ratio=arguments.damping_ratio,
+        inputs=arguments.inputs,
+        outputs=arguments.outputs,
+        ports=arguments.ports,
     )
+
+
+def _port_kind(arguments: Namespace) -> str | None:
+    is_subcircuit = Path(arguments.output).suffix.lower() in spice.SUFFIXES
+    return arguments.port_kind or ("impedance" if arguments.ports and is_subcircuit else None)
 
 
 def _matrices(arguments: Namespace) -> dict[str, str]:
@@ -115,7 +124,9 @@ def _resources(arguments: Namespace) -> dict[str, Any]:
 
 def _check_outputs(arguments: Namespace) -> None:
     """Before the work: every output can be written, and none replaces an input or another."""
-    outputs = files_written(check_destination(arguments.output))
+    outputs = files_written(
+        check_destination(arguments.output, bases=arguments.bases, ports=arguments.port_kind)
+    )
     if arguments.report:
         check_writable(arguments.report)
         outputs.append(Path(arguments.report))

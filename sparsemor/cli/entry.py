@@ -1,6 +1,7 @@
 """Runs a command, and turns its outcome into messages and an exit status."""
 
 import logging
+import os
 import sys
 import time
 import warnings
@@ -23,7 +24,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):  # batch jobs often run in an ASCII locale
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    arguments = parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    arguments = parser().parse_args(words)
+    asked = getattr(arguments, "solver", None) == "mumps"
     if arguments.verbose:
         logging.basicConfig(format="%(message)s")
         logging.getLogger("sparsemor").setLevel(logging.DEBUG)
@@ -32,7 +35,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", SparsemorWarning)
         warnings.showwarning = _show_warning
         try:
-            with stop_on_signals(), ranks.teamwork() as leader:
+            with (
+                stop_on_signals(),
+                ranks.teamwork(
+                    asked or not ranks.is_alone(words), (os.getcwd(), *words), asked
+                ) as leader,
+            ):
                 return _run(arguments) if leader else 0
         except InputError as error:  # the ranks could not be joined; one of them says why
             if ranks.launch()[1] == 0:

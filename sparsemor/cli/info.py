@@ -25,8 +25,12 @@ def describe(system: System | PeriodicSystem, manager: SolverManager) -> Iterato
     yield "states", str(system.n)
     yield "inputs", str(system.m)
     yield "outputs", str(system.p)
-    if system.output_names:
-        yield "output names", ", ".join(map(repr, system.output_names[:20]))
+    for key, names in system.names.items():
+        if names:
+            yield (
+                key.replace("_", " "),
+                ", ".join(map(repr, names[:20])) + ", …" * (len(names) > 20),
+            )
     yield "time", "continuous" if system.dt is None else f"discrete, dt = {system.dt:g}"
     yield "nonzeros", ", ".join(f"{name} {_nonzeros(getattr(system, name))}" for name in "EABC")
     if (structure := recognise(system) if max(system.m, system.p) <= WIDE else None) is not None:

@@ -12,6 +12,7 @@ from sparsemor.io.blobs import reading
 from sparsemor.io.contents import Contents, as_text
 from sparsemor.io.formats.tables import Table
 from sparsemor.io.locating import STRUCTURE_NAMES, listed
+from sparsemor.io.numbering import Labelled
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.system import SecondOrder, System, real_matrix, square_matrix
 
@@ -41,7 +42,9 @@ class Variables:
         value = self.raw(name)
         if isinstance(value, Table):
             with reading(value.label):
-                value = value.square(name) if square else value.values
+                value = value.square(name) if square else value.full(name)
+        if isinstance(value, Labelled):
+            raise InputError(f"{name} in {self.label} is listed by node, but M and K are not.")
         if isinstance(value, dict | list):
             raise InputError(f"{name} in {self.label} is a struct or a cell array, not a matrix.")
         return None if value is None or math.prod(value.shape) == 0 else value
@@ -68,7 +71,9 @@ class Variables:
     def missing(self, name: str) -> InputError:
         return InputError(
             f"{self.label} has no matrix {name}: it holds {listed(self.contents)}. A model needs "
-            f"A, B and C, or M, K, B and C. A separate file can be given as --matrix {name}=FILE."
+            "A, B and C, or M, K, B and C. A separate file can be given as --matrix "
+            f"{name}=FILE; if the "
+            "rows have nodes and degrees, --inputs and --outputs pick among them."
         )
 
 
@@ -152,7 +157,7 @@ def second_order(
     n = M.shape[0]
     K = sp.csr_array(square_matrix("K", variables.matrix("K", square=True), like=("M", n)))
     B, velocity = _terminals(variables, "B", n), _terminals(variables, "Cv", n)
-    C = _terminals(variables, "C" if variables.key("C") else "Cp", n)
+    C = _terminals(variables, "Cp" if variables.matrix("C") is None else "C", n)
     if B is None or (C is None and velocity is None):
         raise variables.missing("B" if B is None else "C")
     damping, feedthrough = variables.optional("D", "M", (n, n)), variables.matrix("feedthrough")
@@ -214,6 +219,7 @@ def _terminals(variables: Variables, name: str, n: int) -> Matrix | None:
     if (
         isinstance(table, Table)
         and table.is_triplets
+        and not table.has_row_labels
         and (n not in matrix.shape or ((matrix[:, :2] >= 1).all() and matrix[:, :2].max() > 3))
     ):
         raise InputError(

@@ -68,6 +68,13 @@ class Blob:
         with self.open() as file:
             return file.read(size)
 
+    def start(self, size: int) -> bytes:
+        """The same, without expanding all of a compressed file."""
+        with self.raw() as file:
+            magic, _ = file.read(6), file.seek(0)
+            opener = next((d for mark, d in _DECOMPRESSORS.items() if magic.startswith(mark)), None)
+            return bytes((opener(file) if opener else file).read(size))
+
     def read(self) -> bytes:
         with self.open() as file:
             limits.check_bytes(4 * file.seek(0, io.SEEK_END), "parsing it")

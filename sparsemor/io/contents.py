@@ -21,6 +21,8 @@ class Entry:
 
     load: Callable[[], Any]
     is_group: bool = False
+    #: Whether the group is known to be a model before it is read.
+    is_model: bool = False
 
 
 Contents = dict[str, Entry]

@@ -4,15 +4,23 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from sparsemor.arrays import Matrix
 from sparsemor.errors import InputError
+from sparsemor.io import spice
+from sparsemor.io.aligning import aligned
 from sparsemor.io.assembling import Variables, assemble, stored_structure
 from sparsemor.io.blobs import Blob, reading
 from sparsemor.io.contents import Contents, Entry
+from sparsemor.io.dialects import translated
 from sparsemor.io.formats.tables import Table
 from sparsemor.io.locating import MODEL_NAMES, locate, named_value, single_matrix, split_variable
+from sparsemor.io.numbering import Labelled, all_dofs
+from sparsemor.io.ports import Ports, among_named, at_dofs
 from sparsemor.io.sniffing import contents_of
 from sparsemor.system import System
 
@@ -25,6 +33,9 @@ def load(
     matrix: Mapping[str, Location] | None = None,
     rayleigh: Sequence[float] | None = None,
     damping_ratio: float | None = None,
+    inputs: Sequence[Any] | None = None,
+    outputs: Sequence[Any] | None = None,
+    ports: Sequence[Any] | None = None,
 ) -> Any:
     """Read a `System`, or a `PeriodicSystem` if the file holds cell arrays.
 
@@ -32,7 +43,7 @@ def load(
     ----------
     path
         A file, an archive, a folder, the stem of a set of files or one file of it. FILE:STRUCT
-        picks one of several structs.
+        picks one of several structs. A SPICE netlist gives its equations.
     matrix
         Matrices from separate files, as ``{"A": "FILE[:VARIABLE]"}``. They add to those of
         `path`, or replace them.
@@ -40,6 +51,13 @@ def load(
         (α, β) for the damping αM + βK of a model that has only M and K.
     damping_ratio
         In its place, the same ratio for every mode.
+    inputs, outputs
+        Names in place of B and C, with * for any letters: the sources and "v(node)" or
+        "i(element)" of a netlist; "NODE:DEGREE" of a finite-element model, or "v(NODE:DEGREE)"
+        for a velocity; or some of the names that the model has.
+    ports
+        In place of both: a current into each of these nodes and its voltage, or a force and its
+        displacement.
 
     Returns
     -------
@@ -53,6 +71,11 @@ def load(
     """
     if path is None and not matrix:
         raise InputError("Name a model file, or give its matrices one by one.")
+    chosen = Ports.checked(inputs, outputs, ports)
+    if path is not None and spice.is_netlist(path):
+        if matrix or rayleigh is not None or damping_ratio is not None:
+            raise InputError(f"{path} is a netlist, so it takes no further matrix or damping.")
+        return spice.read(Path(path), chosen)
     contents: Contents = {} if path is None else dict(locate(path))
     lower_case = "a" in contents and "A" not in contents
     given_values = {}
@@ -65,11 +88,22 @@ def load(
         contents[name.lower() if lower_case else name] = Entry(value)
         given_values[name] = value
     label = "the model" if path is None else os.fspath(path)
+    contents, dofs = aligned(contents)
+    contents = translated(contents, label)
+    if chosen and dofs is not None:
+        contents, chosen = at_dofs(contents, dofs, chosen), Ports()
     variables = Variables(contents, label)
     system = assemble(variables, _checked_rayleigh(rayleigh), damping_ratio)
-    if not matrix and isinstance(system, System):
-        structure = stored_structure(variables, system.D)
-        return structure.system(**system.names) if structure and structure.M.size else system
+    if not isinstance(system, System):
+        if chosen:
+            raise InputError("A periodic model has no names for its inputs and outputs.")
+    elif not matrix and (structure := stored_structure(variables, system.D)) and structure.M.size:
+        system = structure.system(**system.names)
+    system = among_named(system, chosen) if chosen and isinstance(system, System) else system
+    if dofs is not None and isinstance(system, System):
+        if len(dofs) != (size := system.mechanical.M.shape[0] if system.mechanical else system.n):
+            raise InputError(f"The mapping has {len(dofs):,} rows, but the matrices have {size:,}.")
+        object.__setattr__(system, "dofs", dofs)
     for name, value in given_values.items():
         if not value.cache_info().currsize:
             value()  # an unreadable file has its own message
@@ -83,7 +117,8 @@ def load(
 def read_matrix(location: Location) -> Matrix:
     """One matrix from FILE or FILE:VARIABLE, in any format that `load` reads.
 
-    A table of "row, column, value" gives a square sparse matrix.
+    A table of "row, column, value" gives a square sparse matrix. If it fills one triangle, that is
+    mirrored.
 
     Parameters
     ----------
@@ -101,6 +136,9 @@ def read_matrix(location: Location) -> Matrix:
         If a file cannot be read, or could be read in two ways.
     """
     value = _value(location, None)
+    if isinstance(value, Labelled):
+        dofs = all_dofs([value]) if value.is_square else np.unique(value.rows, axis=0)
+        return value.on(dofs, "the matrix")
     if not isinstance(value, Table):
         return value
     with reading(value.label):

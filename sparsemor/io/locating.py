@@ -6,13 +6,15 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from sparsemor.errors import InputError
+from sparsemor.errors import InputError, warn
 from sparsemor.io.blobs import Blob, reading
 from sparsemor.io.contents import UNNAMED, Contents, Entry
 from sparsemor.io.formats.text import decode
 from sparsemor.io.sniffing import archive_members, contents_of
 
-MODEL_NAMES = ("A", "B", "C", "D", "E", "M", "K", "G", "Cp", "Cv", "dt", "Ts")
+MODEL_NAMES = ("A", "B", "C", "D", "E", "M", "K", "G", "Cp", "Cv", "dt", "Ts", "F", "mapping")
+# How Abaqus ends the name of each file of a step. Structural damping has no place in a model.
+_ABAQUS = {"stif": "K", "mass": "M", "dmpv": "D", "load": "B", "dmps": "structural damping"}
 RESULT_NAMES = (
     "sparsemor_format", "improper_hsv", "hsv", "error_bound", "bound_proved", "order",
     "unstable_poles", "hankel_error", "left", "right", "band", "input_weights", "output_weights",
@@ -22,7 +24,7 @@ STRUCTURE_NAMES = ("M", "Dq", "K", "Bq", "Cp", "Cv")
 NAME_FILES = {"input_names": "B.names", "output_names": "C.names"}
 _SET_MEMBER = re.compile(
     rf"(?P<folder>.*/)?(?!\._)(?:(?P<stem>[^/]+?)[._-])??"
-    rf"(?P<name>{'|'.join(RESULT_NAMES + MODEL_NAMES)}|[BC]\.names)"
+    rf"(?P<name>{'|'.join(RESULT_NAMES + MODEL_NAMES)}|[BC]\.names|(?:{'|'.join(_ABAQUS)})\d+)"
     r"(?:\.(?:mtx|mm|txt|csv|dat|hb|rb|r[sur]a|petsc|bin|np[yz]|mat|h5))?(?:\.(?:gz|bz2|xz))?",
     re.I,
 )
@@ -111,11 +113,23 @@ def _sets(blobs: list[Blob]) -> dict[str, list[tuple[str, Blob]]]:
     for blob in blobs:
         if match := _SET_MEMBER.fullmatch(blob.name):
             stem = (match["folder"] or "") + (match["stem"] or "")
-            sets.setdefault(stem, []).append((match["name"], blob))
+            name = match["name"]
+            name = _ABAQUS[name[:4].lower()] if name[-1].isdigit() else name
+            sets.setdefault(stem, []).append((name, blob))
+    # The B and C that a user has written beside a job's exports have no stem.
+    for stem, files in sets.items():
+        names, plain = {name for name, _ in files}, sets.get(stem[: stem.rfind("/") + 1], [])
+        if "K" in names and any(re.search(r"(?i)STIF\d", blob.name) for _, blob in files):
+            files += [(name, blob) for name, blob in plain if name in {"B", "C", "Cv"} - names]
     return sets
 
 
 def _set_contents(files: list[tuple[str, Blob]]) -> Contents:
+    if structural := [blob for name, blob in files if name == _ABAQUS["dmps"]]:
+        warn(
+            f"{structural[0].label} is structural damping, which has no form in time, and is "
+            "left out."
+        )
     keys = {file.lower(): key for key, file in NAME_FILES.items()}
 
     def load(name: str) -> Any:
@@ -154,7 +168,8 @@ def _only_model(blobs: list[Blob], label: str) -> Contents:
 
 def _has_model(names: Any) -> bool:
     lower = {name.lower() for name in names}
-    return {"a", "b"} <= lower or {"m", "k"} <= lower
+    pairs = ("a b", "m k", "a aux", "ma mb", "kc dc", "kc ec", "k l")  # ours, then other tools'
+    return any(set(pair.split()) <= lower for pair in pairs)
 
 
 def _model_group(contents: Contents, label: str) -> Contents:
@@ -182,5 +197,7 @@ def _group_or_nothing(entry: Entry) -> Contents:
     try:
         value = entry.load()
     except InputError:  # an unrelated struct must not stop the search
+        if entry.is_model:
+            raise
         return {}
     return value if isinstance(value, dict) else {}

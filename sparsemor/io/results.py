@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from sparsemor.arrays import Array, dense
 from sparsemor.errors import InputError
@@ -15,6 +16,8 @@ from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.reduction.result import Result
 from sparsemor.system import WIDE, SecondOrder, System
 from sparsemor.weights import Weights, channel_bounds
+
+_DENSE_ZERO = 10**6  # entries, up to which a zero D is written in full
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +129,9 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
     variables["sparsemor_format"] = 1
     if isinstance(model, System):
         if not model.D.flags.writeable:  # the zero of a model that is wide on both sides
-            del variables["D"]
+            variables["D"] = (np.zeros if model.D.size <= _DENSE_ZERO else sp.csr_array)(
+                model.D.shape
+            )
         variables |= _names(model) | ({} if model.dt is None else {"dt": model.dt})
     if is_result:
         poles = getattr(item, "unstable_poles", np.zeros(0))

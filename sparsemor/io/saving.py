@@ -6,11 +6,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+
 from sparsemor.atomic import Writer, check_writable, write_files
 from sparsemor.errors import InputError
+from sparsemor.io import fmu, spice
 from sparsemor.io.formats import hdf5, matlab, matrix_market, numpy_files
 from sparsemor.io.locating import NAME_FILES, RESULT_NAMES, STRUCTURE_NAMES
 from sparsemor.io.results import variables_of
+from sparsemor.periodic.system import PeriodicSystem
+from sparsemor.system import SecondOrder, require_system
 
 _WRITERS: dict[str, Callable[[BinaryIO, Mapping[str, Any]], None]] = {
     ".mat": matlab.write,
@@ -18,30 +23,49 @@ _WRITERS: dict[str, Callable[[BinaryIO, Mapping[str, Any]], None]] = {
     ".h5": hdf5.write,
     ".hdf5": hdf5.write,
 }
+_SIMULATORS = (*spice.SUFFIXES, ".fmu")
 # What an earlier set under the same stem may have left, and the new one may lack.
 _OPTIONAL = tuple(dict.fromkeys((*RESULT_NAMES, *STRUCTURE_NAMES, *"EACDG", "dt", *NAME_FILES)))
 
 
-def save(path: str | os.PathLike[str], item: Any, *, bases: bool = False) -> None:
+def save(
+    path: str | os.PathLike[str],
+    item: Any,
+    *,
+    bases: bool = False,
+    ports: str | None = None,
+    name: str | None = None,
+) -> None:
     """Write a system or a result. An existing file is replaced only by a complete new one.
 
     Parameters
     ----------
     path
         The name picks the format: .mat, .npz, .h5 or .hdf5; or a Matrix Market set, where "rom.mtx"
-        gives rom_A.mtx, rom_B.mtx, … and a bare "rom" gives rom.A, rom.B, ….
+        gives rom_A.mtx, rom_B.mtx, … and a bare "rom" gives rom.A, rom.B, …. For a simulator,
+        .cir or .sp gives a SPICE subcircuit, and .fmu a unit of FMI 2.0.
     item
         The system or result, or a result's `second_order` alone.
     bases
         Whether to store a result's `left` and `right` too.
+    ports
+        For a subcircuit: "impedance" (currents in, voltages out) or "admittance", with one pin for
+        each port. By default, each input and each output is the voltage of a pin of its own.
+    name
+        Of the subcircuit, "rom" by default; or of the FMU, by default that of its file.
 
     Raises
     ------
     InputError
         If the name gives no format, or cannot be written.
     """
+    is_periodic = isinstance(getattr(item, "model", item), PeriodicSystem)
+    path = check_destination(path, periodic=is_periodic, bases=bases, ports=ports)
+    if path.suffix.lower() in _SIMULATORS:
+        content = _for_simulator(path, item, ports, name)
+        write_files({path: lambda file: file.write(content)})
+        return
     variables = variables_of(item, bases)
-    path = check_destination(path, periodic=isinstance(variables.get("A"), list))
     if writer := _WRITERS.get(path.suffix.lower()):
         write_files({path: lambda file: writer(file, variables)})
         return
@@ -54,25 +78,57 @@ def save(path: str | os.PathLike[str], item: Any, *, bases: bool = False) -> Non
         file.unlink(missing_ok=True)
 
 
-def check_destination(path: str | os.PathLike[str], *, periodic: bool = False) -> Path:
+def _for_simulator(path: Path, item: Any, ports: str | None, name: str | None) -> bytes:
+    model = item.system() if isinstance(item, SecondOrder) else getattr(item, "model", item)
+    require_system(model)
+    remarks = []
+    if getattr(item, "bound_kind", "none") != "none":
+        bound = f"{np.max(item.channel_bounds):.3e} ({item.bound_kind})"
+        band = " from {:g} to {:g} rad/s".format(*item.band) if item.band else ""
+        remarks.append(f"The error of each channel is at most {bound}{band}.")
+    if path.suffix.lower() == ".fmu":
+        return fmu.unit(model, name or path.stem, remarks)
+    return spice.subcircuit(model, ports or "signals", name or "rom", remarks).encode()
+
+
+def check_destination(
+    path: str | os.PathLike[str],
+    *,
+    periodic: bool = False,
+    bases: bool = False,
+    ports: str | None = None,
+) -> Path:
     """Refuse a name of no known format, or one that cannot be written."""
     if not isinstance(path, str | os.PathLike):
         raise InputError("save takes the path first, then the system or result.")
     path = Path(path)
     suffix = path.suffix.lower()
-    if suffix not in (*_WRITERS, ".mtx", ""):
+    if suffix not in (*_WRITERS, *_SIMULATORS, ".mtx", ""):
         raise InputError(
-            f"Cannot tell a format from the name {path}. End it in {', '.join(_WRITERS)} or .mtx."
+            f"Cannot tell a format from the name {path}. End it in {', '.join(_WRITERS)} or .mtx; "
+            "or in .cir or .fmu, for a simulator."
         )
     if periodic and suffix != ".mat":
         raise InputError(f"A periodic model is stored as cell arrays, so {path} must end in .mat.")
+    if ports is not None and suffix not in spice.SUFFIXES:
+        raise InputError(
+            f"Only a SPICE subcircuit has a kind of ports, so {path} must end in .cir."
+        )
+    if bases and suffix in _SIMULATORS:
+        raise InputError(f"{path} cannot hold the bases. Use .mat, .npz or .h5.")
+    if suffix == ".fmu":
+        fmu.check_compiler()
     check_writable(path)
     return path
 
 
 def files_written(path: Path) -> list[Path]:
     """The files that hold the matrices after a save under this name."""
-    return [path] if path.suffix.lower() in _WRITERS else [_member(path, name) for name in "EABCD"]
+    return (
+        [path]
+        if path.suffix.lower() in (*_WRITERS, *_SIMULATORS)
+        else [_member(path, name) for name in "EABCD"]
+    )
 
 
 def _member(path: Path, name: str) -> Path:

@@ -1,5 +1,6 @@
 """Picks the reader by a file's content, never by its name."""
 
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -7,10 +8,12 @@ from sparsemor.errors import InputError
 from sparsemor.io.blobs import Blob, reading
 from sparsemor.io.contents import UNNAMED, Contents, Entry, loaded
 from sparsemor.io.formats import (
+    ansys,
     harwell_boeing,
     hdf5,
     matlab,
     matrix_market,
+    nastran,
     numpy_files,
     petsc,
     tables,
@@ -50,6 +53,10 @@ def _read(blob: Blob) -> Contents:
         return petsc.read(blob.read())
     if head.startswith(numpy_files.MAGIC):
         return {UNNAMED: loaded(numpy_files.read_array(blob))}
+    if nastran.is_op4(head):
+        return nastran.read_op4(blob)
+    if ansys.is_full(head):
+        return ansys.read_full(blob)
     if matlab.is_version_4(head):
         return matlab.read_version_4(blob)
     if (members := blob.members()) is not None:
@@ -63,7 +70,13 @@ def _read(blob: Blob) -> Contents:
         return harwell_boeing.read(text)
     if text.startswith("# Created by Octave"):
         raise InputError("it is in Octave's text format. Save it with save('-v7', ...).")
-    return {UNNAMED: loaded(tables.read(text, blob.label))}
+    if ansys.MAPPING.match(text):
+        return {UNNAMED: loaded(ansys.read_mapping(text))}
+    if nastran.DMIG.search(text):
+        return nastran.read_dmig(text)
+    table = tables.read(text, blob.label)
+    matrix = matrix_market.without_banner(table)
+    return {UNNAMED: loaded(table if matrix is None else matrix)}
 
 
 def _guarded(contents: Contents, label: str) -> Contents:
@@ -73,5 +86,5 @@ def _guarded(contents: Contents, label: str) -> Contents:
         return _guarded(value, label) if isinstance(value, dict) else value
 
     return {
-        name: Entry(cache(partial(load, entry)), entry.is_group) for name, entry in contents.items()
+        name: replace(entry, load=cache(partial(load, entry))) for name, entry in contents.items()
     }

@@ -44,7 +44,7 @@ def reduce_invariant(job: Job) -> Result:
 def _check_combination(job: Job) -> None:
     system, options = job.system, job.options
     if METHODS[options.method or "bt"].square:
-        require_square(system, f"Method '{options.method}'")
+        require_square(system, f"Method '{options.method}'", " Use method 'bt'.")
     if options.scale_channels and max(system.m, system.p) > WIDE:
         raise InputError(
             f"scale_channels takes up to {WIDE} inputs and outputs. For more, give input_weights "

@@ -1,6 +1,7 @@
 """CHOLMOD through scikit-sparse, for real symmetric definite matrices."""
 
-from importlib.util import find_spec
+from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,11 @@ class Cholmod(Solver):
 
     @classmethod
     def missing(cls) -> str | None:
-        if find_spec("sksparse"):
-            return None
-        return "SuiteSparse (libsuitesparse-dev) and sparsemor's extra 'cholmod'"
+        try:
+            import_module("sksparse.cholmod")
+        except ImportError:
+            return "SuiteSparse (libsuitesparse-dev) and sparsemor's extra 'cholmod'"
+        return None
 
     @classmethod
     def unsuited(cls, family: MatrixFamily) -> str | None:
@@ -38,9 +41,15 @@ class Cholmod(Solver):
             raise NumericalError("CHOLMOD takes real definite matrices only")
         lower = self.family.upper.at(shift, sign).T
         try:
+            if hasattr(cholmod, "analyze"):  # up to scikit-sparse 0.4
+                self._analysis = self._analysis or cholmod.analyze(lower, mode="supernodal")
+                return _CholmodFactor(self._analysis.cholesky(lower).solve_A, sign)
             if self._analysis is None:
-                self._analysis = cholmod.analyze(lower, mode="supernodal")
-            return _CholmodFactor(self._analysis.cholesky(lower), sign)
+                self._analysis = cholmod.CholeskyFactor(
+                    lower, lower=True, supernodal_mode="supernodal"
+                )
+            (factor := self._analysis.copy()).factorize(lower)
+            return _CholmodFactor(factor.solve, sign)
         except cholmod.CholmodError as error:
             raise NumericalError(f"CHOLMOD: {error}") from None
 
@@ -55,8 +64,8 @@ class _CholmodFactor(RealOrComplexFactor):
     dtype = np.dtype(float)
     trusted = definite = True
 
-    def __init__(self, cholesky: Any, sign: int) -> None:
-        self._cholesky, self._sign = cholesky, sign
+    def __init__(self, solve: Callable[[Array], Array], sign: int) -> None:
+        self._inverse, self._sign = solve, sign
 
     def _solve(self, rhs: Array, transposed: bool, tolerance: float) -> Array:
-        return np.asarray(self._sign * self._cholesky.solve_A(rhs))
+        return np.asarray(self._sign * self._inverse(rhs).reshape(rhs.shape))

@@ -80,8 +80,8 @@ class SolverManager:
             raise MemoryLimitError(
                 f"The job needs about {resources.format_size(resources.used_memory() + size)} of "
                 f"memory for {purpose}, but may use only "
-                f"{resources.format_size(self.memory_limit)}. Raise max_memory or use a larger "
-                "node."
+                f"{resources.format_size(self.memory_limit)}. Raise max_memory or ulimit -v, or "
+                "use a larger node."
             )
 
     @contextmanager

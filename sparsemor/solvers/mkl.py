@@ -6,12 +6,14 @@ import functools
 import re
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from importlib import metadata
+from pathlib import Path
 
 import numpy as np
 
 from sparsemor.arrays import Array, Sparse
-from sparsemor.errors import MemoryLimitError, NumericalError, SingularMatrixError
+from sparsemor.errors import MemoryLimitError, NumericalError, SingularMatrixError, warn
 
 _ANALYSE, _FACTOR, _SOLVE, _RELEASE = 11, 22, 33, -1
 _OUT_OF_MEMORY, _ZERO_PIVOT, _SINGULAR_DIAGONAL = -2, -4, -7
@@ -20,16 +22,21 @@ _OUT_OF_MEMORY, _ZERO_PIVOT, _SINGULAR_DIAGONAL = -2, -4, -7
 @functools.cache
 def library() -> ctypes.CDLL | None:
     """MKL's runtime library, from the `mkl` wheel or the system; None if there is none."""
-    try:
-        files = metadata.files("mkl") or []
-    except metadata.PackageNotFoundError:
-        files = []
-    paths = [str(file.locate()) for file in files if re.match(r"(lib)?mkl_rt\.", file.name)]
+    paths, installed = [], None
+    with suppress(metadata.PackageNotFoundError):
+        installed = metadata.distribution("mkl")
+        listed = (file for file in installed.files or [] if re.match(r"(lib)?mkl_rt\.", file.name))
+        paths = [str(file.locate()) for file in listed]
+        # pip install --target moves the libraries, and leaves their old places in its record.
+        for folder in ("lib", "Library/bin"):
+            paths += map(str, Path(str(installed.locate_file(folder))).glob("*mkl_rt.*"))
     for path in paths or filter(None, [ctypes.util.find_library("mkl_rt")]):
         try:
             return ctypes.CDLL(path)
         except OSError:
             continue
+    if installed is not None:
+        warn("The package mkl is installed, but its library does not load, so PARDISO is not used.")
     return None
 
 

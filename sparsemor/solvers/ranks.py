@@ -5,7 +5,7 @@ import signal
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from typing import Any
@@ -59,25 +59,45 @@ def order(action: Callable[..., Any] | None, *arguments: Any) -> None:
             team.send((action, arguments), rank, _ORDER)
 
 
+def is_alone(arguments: list[str]) -> bool:
+    """Whether the environment shows that no other rank was started on this same command.
+
+    MPI is then never started, so a rank may run any number of commands, or none.
+    """
+    given = os.environ
+    if "OMPI_COMM_WORLD_SIZE" in given:  # Open MPI says what it launched
+        launched = f" {given.get('OMPI_ARGV', ' '.join(arguments))} "
+        several = given.get("OMPI_NUM_APP_CTX", "1") != "1"
+        return several or " ".join(arguments) not in launched
+    # An interactive step runs its first task alone, and plain srun tasks share no MPI.
+    return "SLURM_PTY_PORT" in given or not any(key.startswith(("PMI", "MV2")) for key in given)
+
+
 @contextmanager
-def teamwork(wanted: bool = True) -> Iterator[bool]:
-    """True on the rank that is to do the work. The others get False once it has finished."""
+def teamwork(wanted: bool = True, job: Hashable = None, required: bool = True) -> Iterator[bool]:
+    """True on the rank that is to do the work. The others get False once it has finished.
+
+    Only ranks with the same `job` work together. Unless `required`, a rank that MPI does not see
+    beside others works alone.
+    """
     count = launch()[0]
     if not wanted or count == 1 or _team:
         yield True
         return
     if not installed():
         raise InputError(
-            f"Running on {count} ranks needs {NEEDS}. Install them, or start one process."
+            f"Running on {count} ranks needs {NEEDS}. Install them, or start one process. For "
+            "independent jobs, start each from a shell script."
         )
     from mpi4py import MPI
 
-    if MPI.COMM_WORLD.size != count:
+    world = MPI.COMM_WORLD
+    if world.size != count and required and "SLURM_PTY_PORT" not in os.environ:
         raise InputError(
-            f"The launcher started {count} ranks, but mpi4py sees {MPI.COMM_WORLD.size}. Use the "
+            f"The launcher started {count} ranks, but mpi4py sees {world.size}. Use the "
             "launcher of the MPI that mpi4py was built with."
         )
-    _team.append(MPI.COMM_WORLD.Dup())
+    _team.append(world.Split(world.allgather(job).index(job), world.rank))
     try:
         if _team[0].rank:
             _serve(_team[0])

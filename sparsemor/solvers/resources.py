@@ -50,7 +50,7 @@ def peak_memory() -> int:
 
 
 def memory_limit(requested: int | None = None) -> int:
-    """The least of the request, the control groups' limits and what the machine has free."""
+    """The least of the request, the control groups' limits, ulimit, and the free memory."""
     limits = [used_memory() + int(psutil.virtual_memory().available)]
     limits += [
         int(text)
@@ -58,11 +58,24 @@ def memory_limit(requested: int | None = None) -> int:
         for text in _cgroup_values("memory", name)
         if text.isdigit()
     ]
+    limits += _process_limits()
     return min(limits if requested is None else [*limits, requested])
 
 
+def _process_limits() -> list[int]:
+    """ulimit -v and -d count address space, much of which libraries reserve and never use."""
+    if sys.platform != "linux":
+        return []
+    import resource
+
+    used = psutil.Process().memory_info()
+    sizes = ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data))
+    pairs = ((resource.getrlimit(kind)[0], size) for kind, size in sizes)
+    return [used.rss + limit - size for limit, size in pairs if limit != resource.RLIM_INFINITY]
+
+
 def available_threads() -> int:
-    """The least of the CPU affinity, the control groups' quotas and OMP_NUM_THREADS."""
+    """The least of the CPU affinity, the control groups' quotas and the usual variables."""
     affinity = getattr(os, "sched_getaffinity", None)
     counts = [len(affinity(0)) if affinity else os.cpu_count() or 1]
     quotas = [text.split() for text in _cgroup_values("cpu", "cpu.max")]
@@ -75,8 +88,10 @@ def available_threads() -> int:
         )
     ]
     counts += [math.ceil(int(q[0]) / int(q[1])) for q in quotas if q and q[0].isdigit()]
-    if (variable := os.environ.get("OMP_NUM_THREADS", "")).isdigit():
-        counts.append(int(variable))
+    for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        # OpenMP takes a list, with one count for each level of nesting.
+        first = os.environ.get(name, "").split(",")[0].strip()
+        counts += [int(first)] if first.isdecimal() and int(first) else []
     return max(1, min(counts))
 
 

@@ -237,7 +237,7 @@ def test_every_public_file_loads(models):
     for path in sorted(models.glob("*/*")):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*has no C")
-            if path.parent.name == "circuits" or path.name.startswith(("inlet", "beam3d")):
+            if path.parent.name == "circuits":  # see test_spice.py
                 continue
             if path.name == "v73_sparse.mat":
                 assert np.array_equal(sm.io.read_matrix(f"{path}:sparse_eye").toarray(), np.eye(20))
@@ -246,7 +246,7 @@ def test_every_public_file_loads(models):
             elif path.parent.name == "formats":
                 matrix = sm.io.read_matrix(path).tocsr()
                 assert (
-                    matrix.shape[0] in (345, 642)
+                    matrix.shape[0] in (345, 642, 4, 14, 16)
                     and (matrix.diagonal() > 0).all()
                     and not (matrix != matrix.T).nnz
                 )

@@ -135,3 +135,24 @@ def test_without_the_extra_no_copies_run(monkeypatch, capsys, tmp_path):
     monkeypatch.setenv("OMPI_COMM_WORLD_RANK", "0")
     assert main(["generate", "heat2d", "--size", "9", "-o", str(tmp_path / "m.mat")]) == 2
     assert "extra 'mpi'" in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("solver", ["auto", "mumps"])
+def test_independent_jobs_under_one_launcher_all_write(solver, launch, tmp_path):
+    script = f"""
+import os, sys
+from sparsemor.cli import main
+name = "rom" + os.environ["OMPI_COMM_WORLD_RANK"] + ".mat"
+sys.exit(main(["reduce", "model.mat", "-o", name, "-q", "--solver", "{solver}"]))
+"""
+    done = launch("-c", script)
+    assert done.returncode == 0, done.stderr
+    assert sorted(path.name for path in tmp_path.glob("rom*")) == ["rom0.mat", "rom1.mat"]
+
+
+@pytest.mark.parametrize("more", [{}, {"SLURM_PTY_PORT": "1", "PMI_SIZE": "4", "PMI_RANK": "0"}])
+def test_a_shell_under_srun_works_alone(more, monkeypatch, tmp_path):
+    for name, value in ({"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"} | more).items():
+        monkeypatch.setenv(name, value)
+    assert main(["generate", "heat2d", "--size", "9", "-o", str(tmp_path / "m.mat")]) == 0
+    assert sm.load(tmp_path / "m.mat").n == 9

@@ -12,6 +12,7 @@ from sparsemor.errors import InputError
 from sparsemor.io import limits
 from sparsemor.io.blobs import Blob
 from sparsemor.io.contents import Contents, Entry, as_text, from_compressed, from_parts
+from sparsemor.io.formats import matlab_objects
 
 _MAGIC = b"\x89HDF\r\n\x1a\n"
 _NUMERIC = {"double", "single", "logical", "canonical empty"}
@@ -35,7 +36,7 @@ def _value(blob: Blob, node: Any, file_size: int, in_cell: bool = False) -> Any:
     if isinstance(node, h5py.Dataset):
         return _dataset(blob, node, file_size, in_cell)
     contents: Contents = {
-        name: Entry(partial(read, blob, node[name].name), _is_group(node[name]))
+        name: _entry(blob, node[name])
         for name in node
         # Links to other files are not followed.
         if not name.startswith("#") and isinstance(node.get(name, getlink=True), h5py.HardLink)
@@ -51,6 +52,13 @@ def _value(blob: Blob, node: Any, file_size: int, in_cell: bool = False) -> Any:
     layout = attribute("format", attribute("encoding-type", attribute("h5sparse_format")))
     matrix = from_parts(contents, attribute("shape", attribute("h5sparse_shape")), layout)
     return contents if matrix is None else matrix
+
+
+def _entry(blob: Blob, node: Any) -> Entry:
+    kind = as_text(node.attrs.get("MATLAB_class", ""))[0]
+    if kind in matlab_objects.CLASSES and node.name.count("/") == 1:
+        return Entry(partial(matlab_objects.read, blob, node.name[1:], kind), True, True)
+    return Entry(partial(read, blob, node.name), _is_group(node))
 
 
 def _is_group(node: Any) -> bool:

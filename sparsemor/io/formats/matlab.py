@@ -16,10 +16,12 @@ from sparsemor.errors import InputError
 from sparsemor.io import limits
 from sparsemor.io.blobs import Blob
 from sparsemor.io.contents import Contents, Entry, from_compressed, loaded
+from sparsemor.io.formats import matlab_objects
 
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
 _CELL, _STRUCT, _OBJECT, _SPARSE, _LAST_NUMERIC = 1, 2, 3, 5, 15
+_OPAQUE = 17
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _MAX_DEPTH = 16
 _MAX_VARIABLE = 2**31  # bytes, which is what MATLAB reads from this version
@@ -72,6 +74,15 @@ def read_version_5(blob: Blob) -> Contents:
                 name = bytes(parts[2][1]).decode("latin-1")
                 load = partial(_variable, blob, header, position, order, name)
                 contents[name] = Entry(load, kind in (_STRUCT, _OBJECT))
+            elif kind == _OPAQUE:
+                name, _, made_of = (
+                    bytes(part).decode("latin-1")
+                    for _, part in _subelements(memoryview(start)[8:], order, 4)[1:]
+                )
+                if made_of in matlab_objects.CLASSES:
+                    contents[name] = Entry(
+                        partial(matlab_objects.read, blob, name, made_of), True, True
+                    )
             position += 8 + size
     contents.pop("", None)  # MATLAB's own store of objects
     return contents
@@ -154,6 +165,8 @@ def _plain(value: Any) -> Any:
         return value
     if not isinstance(value, np.ndarray):
         return value
+    if isinstance(value, scipy.io.matlab.MatlabOpaque):
+        raise InputError("it holds a MATLAB object within a struct or cell. Save that by itself.")
     if value.dtype.names and value.size == 1:
         fields = {name: value[name].item() for name in value.dtype.names}
         return {

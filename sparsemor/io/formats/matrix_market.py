@@ -14,9 +14,16 @@ from sparsemor.arrays import Array, Matrix
 from sparsemor.errors import InputError
 from sparsemor.io import limits
 from sparsemor.io.contents import from_triplets, mirrored
+from sparsemor.io.formats.tables import Table
 from sparsemor.io.formats.text import number_rows
 
-BANNER = re.compile(r"\s*%+[ \t]*MatrixMarket\b(.*)", re.I)
+# Comments or a title may stand above it. Any spelling counts if the kind of file follows.
+BANNER = re.compile(
+    r"(?:[ \t]*(?:[^\s\d][^\n]*)?\n){0,200}?[ \t]*(?:%[ \t%]*)?"
+    r"Matrix[ \t_-]*Market(?=[ \t]+matrix[ \t]+(?:coordinate|array))(.*)"
+    r"|\s*%+[ \t]*MatrixMarket\b(.*)",
+    re.I,
+)
 _SIZE_LINE = re.compile(r"^[ \t]*([^%\s].*)$", re.M)
 _VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
@@ -25,7 +32,7 @@ _SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 def read(text: str) -> Matrix:
     banner = BANNER.match(text)
     assert banner is not None
-    words = banner[1].lower().split()
+    words = (banner[1] or banner[2]).lower().split()
     if (
         len(words) != 4
         or words[0] != "matrix"
@@ -71,6 +78,35 @@ def read(text: str) -> Matrix:
         return values.reshape(shape, order="F")
     across, down = np.triu_indices(shape[0], k=int(sign < 0))
     return mirrored(from_triplets(down, across, values, shape, 0), sign).toarray()
+
+
+def without_banner(table: Table) -> Matrix | None:
+    """The matrix, if the first row of these triplets is the size line of a coordinate file."""
+    values = table.values
+    if not table.is_triplets or values.shape[1] != 3 or len(values) in (1, 3):
+        return None
+    (rows, columns, count), entries = values[0], values[1:]
+    inside = (entries[:, :2] >= 1).all() and (entries[:, :2] <= (rows, columns)).all()
+    if not inside or count < 1 or count % 1:
+        return None
+    if count != len(entries):
+        repeated = (entries[:, :2] == (rows, columns)).all(axis=1).any()
+        if repeated or (count > len(entries) and (entries[:, 2] % 1).all() and len(entries) > 3):
+            raise InputError(
+                f"its first line looks like the size line of Matrix Market, which promises "
+                f"{count:,.0f} entries, but it holds {len(entries):,}. Give it its banner."
+            )
+        return None
+    matrix = from_triplets(
+        entries[:, 0], entries[:, 1], entries[:, 2], (int(rows), int(columns)), 1
+    )
+    if rows == columns and (matrix.row > matrix.col).any() != (matrix.row < matrix.col).any():
+        raise InputError(
+            "it is Matrix Market without its banner, and fills one triangle, so it could be "
+            "triangular or symmetric. Start it with %%MatrixMarket matrix coordinate real "
+            "symmetric, or general."
+        )
+    return matrix
 
 
 def _values(table: Array) -> Array:

@@ -8,15 +8,23 @@ import numpy as np
 
 from sparsemor.arrays import Array, Matrix
 from sparsemor.errors import InputError, warn
+from sparsemor.io.blobs import reading
 from sparsemor.io.contents import from_triplets, mirrored, whole_numbers
 from sparsemor.io.formats.text import not_a_number, number
+from sparsemor.io.numbering import Labelled, all_dofs
 
 # What a spreadsheet or a script writes for a value that it lacks. Such a cell begins a row of data,
 # though it looks like a comment or a header.
 _MISSING = r"(?i:#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)|n/?a|null|none)"
 _COMMENT = re.compile(rf"\s*(?!{_MISSING})(?:[#%*]|//|$)|sep=.\s*$")
 _DECIMAL_COMMA = re.compile(r"[+\-\u2212]?\d+(?:,\d+)?(?:[eEdD][+-]?\d+)?")
-_SYMMETRIC = ("M", "K", "D")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?")
+_ROW_LABEL = re.compile(
+    r"(?i)#|unnamed: 0|(?:node|row|index|idx|id|no|nr|number|dof|eqn?|equation|state|i|n)"
+    r"(?:[ _.]?(?:id|no|nr|number|index|label|#))?\.?"
+)
+_COLUMN_LABEL = re.compile(r"(?i)(?:col(?:umn)?|j|dof|degree)(?:[ _.]?(?:id|no|nr|index))?")
+_SYMMETRIC = ("M", "K", "D", "the matrix")
 _SAMPLE_ROWS = 20
 Row = tuple[int, list[str]]
 
@@ -27,6 +35,9 @@ class Table:
 
     values: Array
     label: str
+    #: The cells of the last header row, and the comments.
+    header: tuple[str, ...] = ()
+    comments: str = ""
 
     @property
     def is_triplets(self) -> bool:
@@ -35,29 +46,92 @@ class Table:
         if columns not in (3, 5) or not rows:
             return False
         indices = self.values[:, :-1]
+        # Abaqus numbers its internal nodes below zero.
+        counts = indices[:, 1::2] if columns == 5 and (indices[:, 1::2] > 0).all() else indices
         return bool(
             np.isfinite(indices).all()
             and (indices == np.floor(indices)).all()
-            and indices.min() >= 0
-            and indices.max() >= 1
+            and counts.min() >= 0
+            and counts.max() >= 1
         )
 
-    def square(self, name: str) -> Matrix:
-        """As the square matrix of this name."""
+    @property
+    def lists_entries(self) -> bool:
+        """The same, where it could not also be a full square matrix."""
         rows, columns = self.values.shape
-        if not self.is_triplets or (rows == columns and not self.values[:, :-1].all()):
-            return self.values
-        if rows == columns:
+        is_full = self.has_row_labels and columns == rows + 1
+        return self.is_triplets and not is_full and (rows != columns or self._is_abaqus)
+
+    @property
+    def _is_abaqus(self) -> bool:
+        return bool(re.search(r"_(STIF|MASS|DMPV)\d+\.mtx", self.label, re.I))
+
+    @property
+    def has_row_labels(self) -> bool:
+        """Whether the header says that the first column alone numbers the rows."""
+        first, second = (*self.header, "", "")[:2]
+        named = _ROW_LABEL.fullmatch(first) and not _COLUMN_LABEL.fullmatch(second)
+        return bool(named) and len(self.header) == self.values.shape[1] > 1
+
+    def full(self, name: str) -> Array:
+        """As a full matrix, without a column that numbers its rows."""
+        first, (rows, columns) = self.values[:, 0], self.values.shape
+        if self.has_row_labels:
+            if (np.diff(first) <= 0).any():
+                raise InputError(
+                    f"its column {self.header[0]!r} does not rise. Sort the rows by it."
+                )
+            return self.values[:, 1:]
+        if columns > 1 and rows > 2 and first[0] in (0, 1) and (np.diff(first) == 1).all():
             raise InputError(
-                f"it could be a dense {rows}×{rows} matrix or {rows} triplets. Use Matrix Market."
+                "its first column counts the rows, so it could be their numbers or a part of "
+                f"{name}. "
+                "Remove it, or give it the header 'row'. If it is data, use Matrix Market."
             )
-        if columns == 5:  # number the (node, dof) pairs that occur, in their natural order
-            pairs = whole_numbers(self.values[:, :4], "indices").reshape(-1, 2)
-            indices = np.unique(pairs, axis=0, return_inverse=True)[1].reshape(-1, 2) + 1
+        return self.values
+
+    def labelled(self) -> Labelled:
+        pairs = whole_numbers(self.values[:, :4], "indices").reshape(-1, 2, 2)
+        return Labelled(pairs[:, 0], pairs[:, 1], self.values[:, 4])
+
+    def loads(self, size: int, by_node: bool) -> Labelled | None:
+        """As Abaqus lists a load: "node, dof, value", or "row, value"; None if it is not one."""
+        rows, columns = self.values.shape
+        marked = bool(
+            re.search(r"(?i)\*\s*CLOAD|nodal loads", self.comments)
+            or re.search(r"(?i)_LOAD\d+\.mtx", self.label)
+            or (by_node and _COLUMN_LABEL.fullmatch("".join(self.header[1:2])))
+        )
+        fits = by_node and columns == 3 and size not in (rows, columns)
+        if columns not in (2, 3) or not (marked or fits):
+            return None
+        if len(re.findall(r"(?i)\*\s*CLOAD", self.comments)) > 1 or "imag" in self.comments.lower():
+            raise InputError(
+                f"{self.label} holds several loads, or a complex one. Export one real load."
+            )
+        with reading(self.label):
+            pairs = whole_numbers(self.values[:, :-1], "indices").reshape(rows, -1)
+        pairs = np.pad(pairs, [(0, 0), (0, 3 - columns)])
+        return Labelled(pairs, np.zeros(rows, int), self.values[:, -1])
+
+    def square(self, name: str, size: int = 0, dofs: Array | None = None) -> Matrix:
+        """As the square matrix of this name; with at least this size, or on these `dofs`."""
+        rows, columns = self.values.shape
+        if not self.lists_entries:
+            if self.is_triplets and rows == columns and self.values[:, :-1].all():
+                raise InputError(
+                    f"it could be a dense {rows}×{rows} matrix or {rows} triplets. Use Matrix "
+                    "Market."
+                )
+            return self.values if rows == columns and not self.has_row_labels else self.full(name)
+        if columns == 5:
+            entries = self.labelled()
+            matrix = entries.on(all_dofs([entries]) if dofs is None else dofs, name)
         else:
-            indices = self.values[:, :2]
-        size = int(indices.max())
-        matrix = from_triplets(indices[:, 0], indices[:, 1], self.values[:, -1], (size, size), 1)
+            size = max(size, int(self.values[:, :2].max()))
+            matrix = from_triplets(
+                self.values[:, 0], self.values[:, 1], self.values[:, 2], (size, size), 1
+            )
         if name in _SYMMETRIC and (bare := _rows_without_diagonal(matrix)).size:
             warn(
                 f"{self.label} couples row {bare[0] + 1} of {name}, but gives it no diagonal "
@@ -65,6 +139,8 @@ class Table:
             )
         if (matrix.row > matrix.col).any() == (matrix.row < matrix.col).any():
             return matrix
+        if columns == 5 or self._is_abaqus:  # it writes one triangle of what is symmetric
+            return mirrored(matrix)
         if name not in _SYMMETRIC:
             raise InputError(
                 f"its triplets fill one triangle, so {name} could be triangular or symmetric. Use "
@@ -77,6 +153,7 @@ class Table:
 def read(text: str, label: str) -> Table:
     lines = [(k, line) for k, line in enumerate(text.split("\n"), 1) if not _COMMENT.match(line)]
     lines = [(k, line) for k, line in lines if line.strip(' \t;,"')]
+    comments = re.findall(r"^[ \t]*[*#%].*", text, re.M)
     if not lines or re.search(r"[\x00-\x08]", text):
         raise InputError(
             "it holds no numbers." if not lines else "its format is not one that is known."
@@ -85,7 +162,7 @@ def read(text: str, label: str) -> Table:
     while all(len(cells) > 1 and not cells[-1] for _, cells in rows):  # a separator ends each line
         rows = [(k, cells[:-1]) for k, cells in rows]
     if decimal_comma:
-        _refuse_mixed_marks(rows)
+        _refuse_mixed_marks(rows, ";" in text)
     parsed = [
         [number(cell.replace(",", ".") if decimal_comma else cell) for cell in cells]
         for _, cells in rows
@@ -101,9 +178,12 @@ def read(text: str, label: str) -> Table:
         if None in row[skip:]:
             raise not_a_number(line_number, cells[row.index(None, skip)])
         if len(row) != len(parsed[start]):
+            whole = map(",".join, (rows[start][1], cells))
+            grouped = any(re.search(r"\d,\d{3}(?!\d)", line) for line in whole) and "," in text
+            hint = " If a comma separates thousands, remove it." * grouped
             raise InputError(
                 f"line {line_number} has {len(row)} numbers, but the first row has "
-                f"{len(parsed[start])}."
+                f"{len(parsed[start])}.{hint}"
             )
     _refuse_cut_number(text, rows[start:])
     values = np.array([row[skip:] for row in parsed[start:]], dtype=float)
@@ -113,7 +193,17 @@ def read(text: str, label: str) -> Table:
             "its first row counts the columns, so it could be a header or data. Remove it if it "
             "is a header, or put a header of words above it."
         )
-    return Table(values, label)
+    header = rows[start - 1][1][skip:] if start else _commented_header(comments, values.shape[1])
+    return Table(values, label, tuple(header), "\n".join(comments))
+
+
+def _commented_header(comments: list[str], columns: int) -> list[str]:
+    """NumPy puts a # before its header, and people head a column of numbers with one."""
+    line = comments[-1].strip() if comments else ""
+    for text in (line, line.lstrip("#% ")):
+        if len(cells := re.split(r"\s*[,;]\s*|\s+", text)) == columns:
+            return cells
+    return []
 
 
 def _rows_without_diagonal(matrix: Matrix) -> Array:
@@ -179,11 +269,17 @@ def _split(lines: list[tuple[int, str]]) -> tuple[list[Row], bool]:
     return cells(None), True
 
 
-def _refuse_mixed_marks(rows: list[Row]) -> None:
+def _refuse_mixed_marks(rows: list[Row], has_semicolons: bool) -> None:
     numeric = [
         (k, cell) for k, cells in rows for cell in cells if re.fullmatch(r"[\d.,eEdD+-]+", cell)
     ]
-    if any("," in cell for _, cell in numeric):
+    commas = [(k, cell) for k, cell in numeric if "," in cell]
+    if commas and not has_semicolons and all(_THOUSANDS.fullmatch(cell) for _, cell in commas):
+        raise InputError(
+            f"line {commas[0][0]} holds {commas[0][1]!r}, whose comma could separate thousands. "
+            "Write the numbers with decimal points and no separators."
+        )
+    if commas:
         for line_number, cell in numeric:
             if "." in cell:
                 raise InputError(

@@ -67,4 +67,10 @@ def number_rows(text: str, first_line: int = 1) -> Array:
 
 
 def not_a_number(line_number: int, token: str) -> InputError:
-    return InputError(f"line {line_number} holds {token[:40]!r} where a number should be.")
+    if not token.strip():
+        return InputError(
+            f"line {line_number} has an empty cell where a number should be. Write 0 for zero."
+        )
+    grouped = re.fullmatch(r"[+-]?\d{1,3}(?:[,.'’_ \xa0\u202f]\d{3})+(?:[.,]\d+)?", token.strip())
+    hint = " Remove the separators of thousands." if grouped else ""
+    return InputError(f"line {line_number} holds {token[:40]!r} where a number should be.{hint}")

@@ -1,0 +1,178 @@
+/* x' = A x + B u, y = C x + D u as a unit of FMI 2.0. model.h gives the sizes and the matrices.
+ *
+ * Value references count the inputs, the outputs, the states and their derivatives, in that order.
+ * Co-simulation holds the input over a step, and is then exact for any step size.
+ */
+#include <math.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "model.h"
+
+#ifdef _WIN32
+#define API __declspec(dllexport)
+#else
+#define API __attribute__((visibility("default")))
+#endif
+
+enum { OK = 0, DISCARD = 2, FAILED = 3, TAYLOR_TERMS = 16 };
+
+typedef struct {
+    double u[NU], x[NX + 1], time;
+} State;
+
+typedef struct {
+    State state;
+    double step; /* for which the next two hold; 0 at first */
+    double psi[NX * NX + 1];   /* exp(A h) - I, which keeps the digits of slow poles */
+    double gamma[NX * NX + 1]; /* the integral of exp(A t) over the step */
+    double term[NX * NX + 1], work[NX * NX + 1];
+} Unit;
+
+typedef struct {
+    int again, terminate, nominals_changed, states_changed, has_next_time;
+    double next_time;
+} Events;
+
+static double dot(const double *a, const double *b, int count) {
+    double sum = 0;
+    for (int k = 0; k < count; k++) sum += a[k] * b[k];
+    return sum;
+}
+
+static double derivative(const State *s, int i) {
+    return dot(A + (size_t)i * NX, s->x, NX) + dot(B + (size_t)i * NU, s->u, NU);
+}
+
+static void multiply(const double *left, const double *right, double *product) {
+    memset(product, 0, sizeof(double) * NX * NX);
+    for (int i = 0; i < NX; i++)
+        for (int k = 0; k < NX; k++)
+            for (int j = 0; j < NX; j++) product[i * NX + j] += left[i * NX + k] * right[k * NX + j];
+}
+
+/* A Taylor series for a short step, which is then doubled. */
+static void discretise(Unit *c, double step) {
+    double norm = 0, h = step;
+    int doublings = 0;
+    for (int k = 0; k < NX * NX; k++) norm += fabs(A[k]);
+    for (; norm * h > 0.5; h /= 2) doublings++;
+    for (int k = 0; k < NX * NX; k++) c->gamma[k] = c->term[k] = k % (NX + 1) ? 0 : h;
+    for (int power = 2; power <= TAYLOR_TERMS; power++) {
+        multiply(A, c->term, c->work);
+        for (int k = 0; k < NX * NX; k++) c->gamma[k] += c->term[k] = c->work[k] * h / power;
+    }
+    multiply(A, c->gamma, c->psi);
+    while (doublings--) {
+        multiply(c->psi, c->gamma, c->work);
+        for (int k = 0; k < NX * NX; k++) c->gamma[k] = 2 * c->gamma[k] + c->work[k];
+        multiply(c->psi, c->psi, c->work);
+        for (int k = 0; k < NX * NX; k++) c->psi[k] = 2 * c->psi[k] + c->work[k];
+    }
+    c->step = step;
+}
+
+API const char *fmi2GetTypesPlatform(void) { return "default"; }
+API const char *fmi2GetVersion(void) { return "2.0"; }
+
+API void *fmi2Instantiate(const char *name, int kind, const char *guid, const char *resources,
+                          const void *callbacks, int visible, int logging) {
+    return guid && !strcmp(guid, GUID) ? calloc(1, sizeof(Unit)) : NULL;
+}
+
+API void fmi2FreeInstance(Unit *c) { free(c); }
+API int fmi2Reset(Unit *c) { return memset(&c->state, 0, sizeof(State)), OK; }
+API int fmi2SetTime(Unit *c, double time) { return c->state.time = time, OK; }
+
+API int fmi2SetupExperiment(Unit *c, int has_tolerance, double tolerance, double start,
+                            int has_stop, double stop) {
+    return fmi2SetTime(c, start);
+}
+
+API int fmi2GetReal(Unit *c, const unsigned *references, size_t count, double *values) {
+    const State *s = &c->state;
+    for (size_t k = 0; k < count; k++) {
+        size_t i = references[k];
+        if (i < NU) values[k] = s->u[i];
+        else if ((i -= NU) < NY) values[k] = dot(C + i * NX, s->x, NX) + dot(D + i * NU, s->u, NU);
+        else if ((i -= NY) < NX) values[k] = s->x[i];
+        else if ((i -= NX) < NX) values[k] = derivative(s, (int)i);
+        else return FAILED;
+    }
+    return OK;
+}
+
+API int fmi2SetReal(Unit *c, const unsigned *references, size_t count, const double *values) {
+    for (size_t k = 0; k < count; k++) {
+        size_t i = references[k];
+        if (i < NU) c->state.u[i] = values[k];
+        else if (i >= NU + NY && i < NU + NY + NX) c->state.x[i - NU - NY] = values[k];
+        else return FAILED;
+    }
+    return OK;
+}
+
+API int fmi2GetFMUstate(Unit *c, State **saved) {
+    if (!*saved && !(*saved = malloc(sizeof(State)))) return FAILED;
+    return **saved = c->state, OK;
+}
+
+API int fmi2SetFMUstate(Unit *c, const State *saved) { return c->state = *saved, OK; }
+API int fmi2FreeFMUstate(Unit *c, State **saved) { return free(*saved), *saved = NULL, OK; }
+
+API int fmi2NewDiscreteStates(Unit *c, Events *events) {
+    return memset(events, 0, sizeof(Events)), OK;
+}
+
+API int fmi2CompletedIntegratorStep(Unit *c, int final, int *event, int *terminate) {
+    return *event = *terminate = 0, OK;
+}
+
+API int fmi2SetContinuousStates(Unit *c, const double *x, size_t count) {
+    return count == NX ? (memcpy(c->state.x, x, sizeof(double) * NX), OK) : FAILED;
+}
+
+API int fmi2GetContinuousStates(Unit *c, double *x, size_t count) {
+    return count == NX ? (memcpy(x, c->state.x, sizeof(double) * NX), OK) : FAILED;
+}
+
+API int fmi2GetDerivatives(Unit *c, double *rates, size_t count) {
+    if (count != NX) return FAILED;
+    for (int i = 0; i < NX; i++) rates[i] = derivative(&c->state, i);
+    return OK;
+}
+
+API int fmi2GetNominalsOfContinuousStates(Unit *c, double *nominals, size_t count) {
+    for (size_t k = 0; k < count; k++) nominals[k] = NOMINAL;
+    return OK;
+}
+
+API int fmi2DoStep(Unit *c, double time, double step, int final) {
+    double load[NX + 1], change[NX + 1], *x = c->state.x;
+    if (!(step >= 0 && step < INFINITY)) return FAILED;
+    /* A master's steps are differences of times, and so vary in their last digits. */
+    if (fabs(step - c->step) > 1e-10 * step) discretise(c, step);
+    for (int i = 0; i < NX; i++) load[i] = dot(B + (size_t)i * NU, c->state.u, NU);
+    for (int i = 0; i < NX; i++)
+        change[i] = dot(c->psi + i * NX, x, NX) + dot(c->gamma + i * NX, load, NX);
+    for (int i = 0; i < NX; i++) x[i] += change[i];
+    return fmi2SetTime(c, time + step);
+}
+
+/* The standard wants every function to exist. These have nothing to do, or nothing to act on. */
+#define IDLE(name) API int name(Unit *c) { return OK; }
+#define NO_VARIABLES(name) \
+    API int name(Unit *c, const unsigned *references, size_t count) { return count ? FAILED : OK; }
+#define ANSWER(name, status) API int name(Unit *c) { return status; }
+
+IDLE(fmi2SetDebugLogging) IDLE(fmi2EnterInitializationMode) IDLE(fmi2ExitInitializationMode)
+IDLE(fmi2Terminate) IDLE(fmi2EnterEventMode) IDLE(fmi2EnterContinuousTimeMode)
+IDLE(fmi2GetEventIndicators)
+NO_VARIABLES(fmi2GetInteger) NO_VARIABLES(fmi2GetBoolean) NO_VARIABLES(fmi2GetString)
+NO_VARIABLES(fmi2SetInteger) NO_VARIABLES(fmi2SetBoolean) NO_VARIABLES(fmi2SetString)
+ANSWER(fmi2SerializedFMUstateSize, FAILED) ANSWER(fmi2SerializeFMUstate, FAILED)
+ANSWER(fmi2DeSerializeFMUstate, FAILED) ANSWER(fmi2GetDirectionalDerivative, FAILED)
+ANSWER(fmi2SetRealInputDerivatives, FAILED) ANSWER(fmi2GetRealOutputDerivatives, FAILED)
+ANSWER(fmi2CancelStep, FAILED) ANSWER(fmi2GetStatus, DISCARD) ANSWER(fmi2GetRealStatus, DISCARD)
+ANSWER(fmi2GetIntegerStatus, DISCARD) ANSWER(fmi2GetBooleanStatus, DISCARD)
+ANSWER(fmi2GetStringStatus, DISCARD)

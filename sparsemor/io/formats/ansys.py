@@ -1,0 +1,71 @@
+"""Ansys: the mapping file of HBMAT, and .full files through ansys-mapdl-reader."""
+
+import re
+import struct
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsemor.arrays import Array
+from sparsemor.errors import InputError, warn
+from sparsemor.io.blobs import Blob
+from sparsemor.io.contents import Contents, loaded, mirrored
+from sparsemor.io.formats.extras import as_file, library
+from sparsemor.io.numbering import DEGREES
+
+MAPPING = re.compile(r"(?:[^\n]*\n){0,5}?[ \t]*Matrix[ \t]+Eqn[ \t]+Node[ \t]+DOF[ \t]*\n", re.I)
+_FULL_FILE = 4
+_NAMES = {19: "pres", 20: "temp", 21: "volt"}  # by Ansys's own numbers, which are ours up to 6
+_OTHER = 100  # is added to the number of any other degree
+
+
+def is_full(head: bytes) -> bool:
+    return len(head) > 12 and struct.unpack("<3i", head[:12])[::2] == (100, _FULL_FILE)
+
+
+def read_mapping(text: str) -> Array:
+    """The node and the degree of each row."""
+    header = MAPPING.match(text)
+    assert header is not None
+    rows = [line.lower().split() for line in text[header.end() :].split("\n") if line.strip()]
+    if not all(len(row) == 3 and row[0].isdigit() and row[1].isdigit() for row in rows):
+        raise InputError("a line of this mapping does not read 'equation node degree'.")
+    others = sorted({row[2] for row in rows} - DEGREES.keys())
+    numbers = DEGREES | {name: _OTHER + k for k, name in enumerate(others)}
+    table = np.array(sorted([int(eqn), int(node), numbers[name]] for eqn, node, name in rows))
+    if not rows or not np.array_equal(table[:, 0], np.arange(len(rows)) + 1):
+        raise InputError("this mapping does not list each equation once. It may be truncated.")
+    return np.asarray(table[:, 1:])
+
+
+def read_full(blob: Blob) -> Contents:
+    """K, M and their mapping, without the supports."""
+    reader = library("ansys.mapdl.reader.full", "an Ansys .full file", "ansys")
+    words = np.frombuffer(data := blob.read(), "<i4", len(data) // 4)
+    with as_file(blob, ".full") as path:
+        try:
+            file = reader.FullFile(path)
+        except NotImplementedError:
+            raise InputError(
+                "its matrices are lumped or unsymmetric. Export them with HBMAT."
+            ) from None
+        header = file._header
+        if not 0 < header["ptrEND"] <= len(words):
+            raise InputError("it is truncated.")
+        if header["ncefull"]:
+            raise InputError("it holds constraint equations, which HBMAT applies and we cannot.")
+        dofs, K, M = file.load_km(sort=True)
+        held = set(map(tuple, file.const.tolist()))
+    if header["ptrDMP"]:
+        warn(f"{blob.label} holds a damping matrix, which is not read. Export it with HBMAT.")
+    free = np.array([pair not in held for pair in map(tuple, dofs.tolist())])
+    start = 106 + words[103]  # the third record lists the degrees that a node has
+    codes = words[start + 2 : start + 2 + words[start]].tolist()
+    degrees = np.array(
+        [code if code <= 6 else DEGREES.get(_NAMES.get(code, ""), _OTHER + code) for code in codes]
+    )
+    contents = {"mapping": loaded(np.column_stack([dofs[free, 0], degrees[dofs[free, 1]]]))}
+    for name, upper in (("K", K), ("M", M)):
+        if upper is not None:
+            contents[name] = loaded(mirrored(sp.coo_array(sp.csr_array(upper)[free][:, free])))
+    return contents

@@ -1,0 +1,67 @@
+"""Matrices whose rows are named by node and degree of freedom, and one numbering for them all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsemor.arrays import Array, Sparse
+from sparsemor.errors import InputError
+
+#: The numbers of Abaqus and Nastran for the names of Ansys.
+DEGREES = {
+    "ux": 1,
+    "uy": 2,
+    "uz": 3,
+    "rotx": 4,
+    "roty": 5,
+    "rotz": 6,
+    "pres": 8,
+    "volt": 9,
+    "temp": 11,
+}
+_BASE = 2**16  # above every degree
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """Entries with a (node, degree) for each row; and for each column, unless it is a load case."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+    @property
+    def is_square(self) -> bool:
+        return self.columns.ndim == 2
+
+    def on(self, dofs: Array, name: str) -> Sparse:
+        """With a row for each of these pairs."""
+        rows = positions(dofs, self.rows, name)
+        columns = positions(dofs, self.columns, name) if self.is_square else self.columns
+        width = len(dofs) if self.is_square else int(columns.max(initial=0)) + 1
+        return sp.coo_array((self.values, (rows, columns)), shape=(len(dofs), width))
+
+
+def all_dofs(matrices: list[Labelled]) -> Array:
+    """Every pair that occurs, by rising node and then degree."""
+    keys = np.unique(np.concatenate([_keys(p) for M in matrices for p in (M.rows, M.columns)]))
+    return np.column_stack(np.divmod(keys, _BASE))
+
+
+def positions(dofs: Array, pairs: Array, name: str) -> Array:
+    known, wanted = _keys(dofs), _keys(pairs)
+    order = np.argsort(known)
+    found = order[np.searchsorted(known, wanted, sorter=order).clip(max=len(known) - 1)]
+    if (missing := pairs[known[found] != wanted]).size:
+        raise InputError(
+            f"{name} names degree {missing[0, 1]} of node {missing[0, 0]}, which the model does "
+            "not have. It may be a support."
+        )
+    return np.asarray(found)
+
+
+def _keys(pairs: Array) -> Array:
+    if ((pairs[:, 1] < 0) | (pairs[:, 1] >= _BASE) | (np.abs(pairs[:, 0]) > 2**40)).any():
+        raise InputError("A node or a degree of freedom has a number that is out of range.")
+    return np.asarray(pairs[:, 0].astype(np.int64) * _BASE + pairs[:, 1])

@@ -1,0 +1,140 @@
+"""Inputs and outputs that are picked by name."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsemor.arrays import Array
+from sparsemor.errors import InputError
+from sparsemor.io.contents import Contents, loaded
+from sparsemor.io.numbering import DEGREES
+from sparsemor.system import System
+
+_DEGREE = re.compile(r"(?:(v|velocity)\()?\s*(-?\d+|\*)\s*[:.,/ ]\s*(\w+|\*)\s*\)?", re.I)
+
+
+@dataclass(frozen=True)
+class Ports:
+    """Each is None where the file's own stand. `ports` are inputs and outputs at once."""
+
+    inputs: list[str] | None = None
+    outputs: list[str] | None = None
+    ports: list[str] | None = None
+
+    @classmethod
+    def checked(cls, inputs: Any, outputs: Any, ports: Any) -> "Ports":
+        if ports is not None and (inputs is not None or outputs is not None):
+            raise InputError("Give ports, or inputs and outputs, but not both.")
+        given = {"inputs": inputs, "outputs": outputs, "ports": ports}
+        return cls(**{key: _names(key, value) for key, value in given.items() if value is not None})
+
+    def __bool__(self) -> bool:
+        return bool(self.inputs or self.outputs or self.ports)
+
+
+def _names(key: str, value: Any) -> list[str]:
+    items = [value] if isinstance(value, str) or not np.iterable(value) else list(value)
+    if not items:
+        raise InputError(f"{key} is empty. Name at least one.")
+    return [",".join(map(str, x)) if np.ndim(x) else str(x).strip() for x in items]
+
+
+def matching(patterns: Sequence[str], names: Sequence[str], kind: str) -> list[int]:
+    """The positions of the names, in the order of the patterns. * and ? stand for any letters."""
+    lower, chosen = [name.lower() for name in names], dict[int, None]()
+    exact = dict(zip(lower, range(len(lower)), strict=True))
+    for pattern in map(str.lower, patterns):
+        wild = re.compile(re.escape(pattern).replace(r"\*", ".*").replace(r"\?", "."))
+        found = (
+            [exact[pattern]]
+            if pattern in exact
+            else [k for k, x in enumerate(lower) if wild.fullmatch(x)]
+        )
+        if not found:
+            some = ", ".join([*names[:8], "…"][: 8 + (len(names) > 8)]) if names else "none"
+            raise InputError(f"The model has no {kind} {pattern!r}. It has {some}.")
+        chosen |= dict.fromkeys(found)
+    return list(chosen)
+
+
+def at_dofs(contents: Contents, dofs: Array, ports: Ports) -> Contents:
+    """With a unit load at each input, and each output reading one degree or its velocity."""
+
+    def without(*names: str) -> Contents:
+        return {key: entry for key, entry in contents.items() if key.lower() not in names}
+
+    if patterns := ports.inputs or ports.ports:
+        rows, names, is_velocity = _degrees(patterns, dofs)
+        if is_velocity.any() and not ports.ports:
+            raise InputError("An input is a load. Only an output can be a velocity.")
+        names = [re.sub(r"v\((.*)\)", r"\1", name) for name in names]
+        contents = without("b") | {"B": loaded(rows.T), "input_names": loaded(names)}
+    if patterns := ports.outputs or ports.ports:
+        rows, names, is_velocity = _degrees(patterns, dofs)
+        C, Cv = (sp.diags_array(1.0 * mask) @ rows for mask in (~is_velocity, is_velocity))
+        contents = without("c", "cp", "cv") | {"C": loaded(C), "output_names": loaded(names)}
+        if is_velocity.any():
+            if "m" not in map(str.lower, contents):
+                raise InputError("Only a second-order model has velocities as outputs.")
+            contents["Cv"] = loaded(Cv)
+    return contents
+
+
+def _degrees(patterns: list[str], dofs: Array) -> tuple[Any, list[str], Array]:
+    rows, velocities = [], []
+    for pattern in patterns:
+        match = _DEGREE.fullmatch(pattern)
+        degree = (DEGREES.get(match[3].lower()) or match[3]) if match else ""
+        if not match or not re.fullmatch(r"\d{1,9}|\*", str(degree)) or len(match[2]) > 15:
+            raise InputError(
+                f"{pattern!r} is not NODE:DEGREE, such as 17:3, 17:UZ or 17:*, or v(17:3) for a "
+                "velocity."
+            )
+        fits = [
+            np.full(len(dofs), True) if x == "*" else column == int(x)
+            for x, column in zip((match[2], str(degree)), dofs.T, strict=True)
+        ]
+        if not (found := np.flatnonzero(fits[0] & fits[1])).size:
+            has = ", ".join(map(str, dofs[fits[0], 1][:12])) or "none; it may be a support"
+            raise InputError(
+                f"The model has no row for {pattern}. The degrees of that node: {has}."
+            )
+        rows += found.tolist()
+        velocities += [bool(match[1])] * len(found)
+    names = [
+        ("v({}:{})" if v else "{}:{}").format(*dofs[row])
+        for row, v in zip(rows, velocities, strict=True)
+    ]
+    return sp.eye_array(len(dofs), format="csr")[rows], names, np.array(velocities)
+
+
+def among_named(system: System, ports: Ports) -> System:
+    """Some of the terminals that the system has names for."""
+    chosen: list[Any] = []
+    for kind, patterns, names in (
+        ("input", ports.inputs or ports.ports, system.input_names),
+        ("output", ports.outputs or ports.ports, system.output_names),
+    ):
+        if patterns and not names:
+            raise InputError(
+                f"This model has no names for its {kind}s, nor the node and degree of its rows. "
+                "Abaqus gives those with FORMAT=MATRIX INPUT, and Ansys in a mapping file "
+                "(--matrix mapping=FILE)."
+            )
+        chosen.append(matching(patterns, names, kind) if patterns and names else slice(None))
+    columns, rows = chosen
+    D = system.D[rows][:, columns]
+    kept = {
+        key: names and np.array(names, dtype=object)[where].tolist()
+        for (key, names), where in zip(system.names.items(), chosen, strict=True)
+    }
+    if (parts := system.mechanical) is None:
+        return System(
+            system.A, system.B[:, columns], system.C[rows], D, system.E, system.dt, **kept
+        )
+    terminals = {"B": parts.B[:, columns], "Cp": parts.Cp[rows], "Cv": parts.Cv[rows]}
+    return replace(parts, feedthrough=D, **terminals).system(**kept)
