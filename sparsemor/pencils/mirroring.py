@@ -61,6 +61,8 @@ def mirroring_rows(E: Sparse, A: Sparse) -> Array:
         rank = 0 if matrix is E else np.where(passive[rows] | passive[columns], 1e3, 2e3)
         doubt = rank + 500 - np.log(strength + 1e-200) + 0 * pairs.data
         ratios, doubts = ratios + pairs, doubts + sp.csr_array((doubt, ends), shape=A.shape)
-    tree = minimum_spanning_tree(sp.triu(doubts, 1))
+    graph = sp.triu(doubts, 1, format="csr")
+    graph.indices, graph.indptr = sp.safely_cast_index_arrays(graph)  # as SciPy 1.15 needs them
+    tree = minimum_spanning_tree(graph)
     with np.errstate(all="ignore"):
         return along_tree(sp.csr_array(ratios.multiply((tree + tree.T) != 0)))

@@ -153,7 +153,8 @@ def _variable(blob: Blob, header: bytes, position: int, order: str, name: str) -
     _check(memoryview(element)[8:], order)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return _plain(scipy.io.loadmat(io.BytesIO(header + element))[name])
+        # With spmatrix, SciPy before 1.17 converts a sparse matrix before we have checked it.
+        return _plain(scipy.io.loadmat(io.BytesIO(header + element), spmatrix=False)[name])
 
 
 def _plain(value: Any) -> Any:
