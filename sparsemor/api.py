@@ -87,8 +87,8 @@ def reduce(
     pretruncation
         For method "hankel": first drop the Hankel values below this share of the largest.
     gramians
-        "auto", "adi", "smith", "dense", "lanczos" for a symmetric second-order model, or
-        "quadrature" for the many-terminal method.
+        "auto", "adi", "smith", "dense", "krylov" for a dissipative model, "lanczos" for a symmetric
+        second-order one, or "quadrature" for the many-terminal method.
     shifts
         "adaptive", "penzl", "wachspress", or the shifts p of A + pE themselves.
     solver

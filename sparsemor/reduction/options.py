@@ -14,12 +14,12 @@ from sparsemor.weights import Weights
 
 DEFAULT_RTOL, _LEAST_RTOL = 1e-4, 1e-14
 PROJECTIONS = ("bfsr", "sr")
-GRAMIANS = ("auto", "adi", "smith", "dense", "quadrature", "lanczos")
+GRAMIANS = ("auto", "adi", "smith", "dense", "quadrature", "lanczos", "krylov")
 # The Gramians' error may take this share of the bound, and this share of the largest Hankel value.
 _BOUND_SHARE, _VALUE_SHARE = 0.02, 1e-6
 # Of twice the discarded sum, a proved remainder may add this share. With its rounding terms it may
 # take this share of the tolerance, or else the bound is estimated.
-_SUM_SHARE, _PROOF_SHARE = 0.15, 0.25
+_SUM_SHARE, _PROOF_SHARE, _SPARE_SHARE = 0.15, 0.25, 0.1
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,11 @@ class Demand:
     def proved_error(self, hsv: Array) -> float:
         """The same for a proved remainder, which also stays small beside the discarded values."""
         need, tail = self.error(hsv), 2 * float(hsv[self.target.order_for(hsv) :].sum())
+        if (tolerance := self.target.tolerance(hsv)) is not None:  # it may take what is left over
+            spare = min(
+                _SPARE_SHARE * tolerance, (tolerance - tail) / 2, _VALUE_SHARE * hsv.max(initial=0)
+            )
+            need = max(need, self.strictness * spare * (tail > _BOUND_SHARE * tolerance))
         return max(min(need, _SUM_SHARE * tail), 1e-3 * need)
 
     def room(self, hsv: Array) -> float:
@@ -119,9 +124,10 @@ class Options:
                 "Method 'passive' needs input_weights and output_weights in one proportion: other "
                 "weights change what is passive. Give the same to both."
             )
-        if self.gramians in ("dense", "lanczos") and self.shifts != "adaptive":
+        if self.gramians in ("dense", "lanczos", "krylov") and self.shifts != "adaptive":
             raise InputError(
-                f"The {self.gramians} Gramian solver uses no shifts. Leave out one of the two."
+                f"The {self.gramians} Gramian solver uses no shifts of yours. Leave out one of "
+                "the two."
             )
         if self.gramians == "quadrature" and self.method not in (None, "many-terminal"):
             raise InputError("Quadrature serves method 'many-terminal' only. Use gramians='auto'.")

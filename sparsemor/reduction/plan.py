@@ -16,6 +16,7 @@ from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.adi import MAX_COLUMNS, AdiSource
 from sparsemor.reduction.surrogates.base import Source
 from sparsemor.reduction.surrogates.dense import DenseSource
+from sparsemor.reduction.surrogates.krylov import LEAST_STATES, MOST_TERMINALS, KrylovSource
 from sparsemor.reduction.surrogates.one_sided import OneSidedSource
 from sparsemor.reduction.surrogates.quadrature import QuadratureSource
 from sparsemor.reduction.surrogates.terminals import input_directions
@@ -53,6 +54,7 @@ class Plan:
             return DenseSource(problem, polynomial)
         # These two methods rely on each step adding one column for each terminal.
         paired = (method.paired or method.one_sided) and options.gramians != "quadrature"
+        paired &= method.one_sided or options.gramians != "krylov"
         settings = AdiSettings(options.shifts, options.gramians == "smith", paired)
         if method.one_sided:
             missing = None if paired else "the error of a quadrature is only estimated"
@@ -60,7 +62,8 @@ class Plan:
             return narrow if paired else QuadratureSource(narrow, options.executor)
         # Factors that are half as wide as the dense ones will not pay.
         limit = max(_finite_size(problem) // 2, 600) if dense_fallback(self) else MAX_COLUMNS
-        return AdiSource(problem, polynomial, settings, monitor, limit)
+        source = KrylovSource if options.gramians == "krylov" else AdiSource
+        return source(problem, polynomial, settings, monitor, limit)
 
 
 def make_plan(problem: Problem, options: Options) -> Plan:
@@ -78,6 +81,9 @@ def make_plan(problem: Problem, options: Options) -> Plan:
         exact = _finite_size(problem) == 0 or (free_choice and small and method != "many-terminal")
         gramians = "dense" if exact else "adi"
     p, m = problem.D.shape
+    worth = p + m <= MOST_TERMINALS and problem.pencil.size >= LEAST_STATES * (p + m)
+    if gramians == "adi" and free_choice and worth and method != "many-terminal":
+        gramians = "krylov"
     if method is None:
         lopsided = max(p, m) > WIDE and (min(p, m) <= WIDE or max(p, m) > _WIDEST_ADI)
         method = (

@@ -146,7 +146,9 @@ class ManagedSolver:
         if self._role == "main":
             self.manager.usage.solver, self.manager.usage.reason = backend.name, reason
             logger.info("solver %s: %s", backend.name, reason)
-        return backend(self.family)
+        solver = backend(self.family)
+        solver.is_brief = self._role == "probe"
+        return solver
 
     def _check_memory(self, shift: complex) -> None:
         if type(shift) in self._fitted:

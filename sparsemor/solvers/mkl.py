@@ -40,6 +40,15 @@ def library() -> ctypes.CDLL | None:
     return None
 
 
+@functools.cache
+def year() -> int:
+    """The major version of the library that is loaded."""
+    text = ctypes.create_string_buffer(200)
+    if runtime := library():
+        runtime.MKL_Get_Version_String(text, len(text))
+    return int(match[1]) if (match := re.search(rb"Version (\d+)", text.value)) else 0
+
+
 def free_buffers() -> None:
     """Hand back the memory that MKL holds on to for later calls."""
     if runtime := library():

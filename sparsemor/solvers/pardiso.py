@@ -80,15 +80,20 @@ class Pardiso(Solver):
     def _analyse(self, kind: tuple[int, bool], matrix: Sparse) -> mkl.Handle:
         matrix_type, matching = kind
         general = matrix_type in (GENERAL, COMPLEX_GENERAL)
+        # The two-level variants are faster. For a general matrix, 1 gives wrong solutions before
+        # MKL 2026, and 10 takes up to six times as long on solid meshes.
+        two_level = 10 if general and mkl.year() < 2026 else 1
+        # On a plane mesh, minimum degree fills no more than dissection, in a third of the time.
+        quick = self.is_brief and matrix_type == DEFINITE and self.family.planar
         settings = {
             0: 1,  # no defaults
-            1: 3,  # parallel METIS, which the two-level variant needs
+            1: 0 if quick else 3,  # parallel METIS, which the two-level variants need
             9: 8 if matching or self.failures else 13,  # perturb pivots below 10^-this
             10: matching,  # scaling
             12: matching,
             17: -1,  # count the factor's entries
             20: 1,  # Bunch-Kaufman pivots
-            23: not matching,  # the two-level variant, which is faster; 10 is slow on solid meshes
+            23: 0 if matching or quick else two_level,
             34: 1,  # indices start at 0
         }
         if matching:

@@ -52,6 +52,11 @@ class Energy:
 
     def norm(self, W: Array, dual: bool, static: Array | None) -> float:
         """‖W‖_{K⁻¹} ≤ ‖y‖_K + ‖W − K y‖_{K⁻¹} for any y. `static` is −A⁻¹W, or −A⁻ᵀW."""
+        gram, rest = self.gram(W, dual, static)
+        return _largest_root(gram) + rest
+
+    def gram(self, W: Array, dual: bool, static: Array | None) -> tuple[Array, float]:
+        """yᵀK y, and the second term, which is zero after a direct solve."""
         load = self.load(W, dual)
         if self.factor is not None:
             y = self.factor.solve(load, tolerance=1e-4)
@@ -62,8 +67,7 @@ class Energy:
         gram = y.T @ image
         if self.storage is not None:
             gram = gram + load.T @ self.storage.solve(load)
-        rest = 0.0 if self.floor is None else self.rough_norm(load - image)
-        return _largest_root(gram) + rest
+        return gram, 0.0 if self.floor is None else self.rough_norm(load - image)
 
     def rough_norm(self, load: Array) -> float:
         """No less than ‖load‖_{K⁻¹}, by the floor alone."""

@@ -7,7 +7,7 @@ With x̃ = Z φ, ỹ = Y ψ and their residuals r_b = W_b a + Δ_b φ and r_c, e
 The first two terms are the reference. The last is at most ‖r_c‖_{K⁻¹} ‖r_b‖_{K⁻¹} on the axis.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,6 +15,7 @@ import numpy as np
 
 from sparsemor.arrays import EPS, Array, Matrix, spectral_norm
 from sparsemor.domain import Domain
+from sparsemor.equations.adi.galerkin import Galerkin
 from sparsemor.equations.adi.history import History
 from sparsemor.equations.adi.iteration import AdiIteration
 from sparsemor.equations.dissipation.energy import Energy, NoProof
@@ -64,7 +65,7 @@ class Proof:
         other = norms[1] if self.C is None else energy.output_norm(self.C)
         return float(norms[0] * other / np.sqrt(1 + self.domain.discrete))
 
-    def rounding(self, largest: float) -> float:
+    def rounding(self, largest: float, growth: float = 1.0) -> float:
         """What rounding each entry of A + pE once can do, to first order."""
         adi, shifts = self.adi, np.unique(np.array(self.adi.shifts, dtype=complex))
         sharp = shifts[shifts.imag > -10 * shifts.real]
@@ -80,7 +81,7 @@ class Proof:
             else:
                 gain = self.energy.output_norm(self.C)
                 effects.append(gain * self.energy.rough_norm(self.energy.load(load, False)))
-        return EPS / 2 * max(effects) + (1000 * EPS + self.energy.defect) * largest
+        return growth * EPS / 2 * max(effects) + (1000 * EPS + self.energy.defect) * largest
 
     def reference(self, inexact: bool) -> Reference:
         (Z, Y), histories = (side.Z for side in self.adi.sides), list(map(self._history, (0, 1)))
@@ -88,7 +89,7 @@ class Proof:
         defects = None
         if inexact:
             defects = np.hstack([crossed[:, :0], *(Y.inner(d) for d, _ in self._defects(0))])
-        values = partial(_values, self.domain, histories, direct, crossed, defects)
+        values = partial(reference_values, self.domain, histories, direct, crossed, defects)
         poles = np.concatenate([history.poles for history in histories])
         width = 2 * (Z.columns + Y.columns) * max(history.inputs for history in histories)
         return Reference(values, self.domain.from_half_plane(poles), self.domain, width)
@@ -96,7 +97,7 @@ class Proof:
     def one_sided_reference(self, outputs: Array, basis: Array) -> Reference:
         """`outputs` is the triangle of C Z, and Z·basis the surrogate's right basis."""
         history = self._history(0)
-        values = partial(_values, self.domain, [history], outputs, None, None)
+        values = partial(reference_values, self.domain, [history], outputs, None, None)
         width = 2 * outputs.shape[1] * history.inputs
         return Reference(values, history.poles, self.domain, width, outputs @ basis)
 
@@ -106,9 +107,9 @@ def _sizes(Z: TallMatrix, weights: Array) -> Array:
     return np.hypot(real, Z.times(weights.imag)) if weights.imag.any() else np.abs(real)
 
 
-def _values(
+def reference_values(
     domain: Domain,
-    histories: list[History],
+    histories: Sequence[History | Galerkin],
     direct: Array,
     crossed: Array | None,
     defects: Array | None,
