@@ -178,7 +178,6 @@ def reduce(
         "output_weights": output_weights,
         "pretruncation": pretruncation,
         "pencil": pencil,
-        "checkpoint": checkpoint,
         "projectors": projectors,
     }
     for name, value in inapplicable.items():
@@ -194,9 +193,9 @@ def reduce(
     ):
         if not leader:
             return None
-        return reduce_periodic(
-            system, target, orders, projection, gramians, manager, Monitor(progress)
-        )
+        with open_checkpoint(checkpoint, system) as store:
+            monitor = Monitor(progress, store)
+            return reduce_periodic(system, target, orders, projection, gramians, manager, monitor)
 
 
 def _job(system: Any, solver: str) -> Hashable:

@@ -14,12 +14,13 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from sparsemor import stopping
+from sparsemor.arrays import Matrix
 from sparsemor.atomic import TEMPORARY_SUFFIX, check_writable, write_files
 from sparsemor.checkpoints.encoding import Encoder, decode
 from sparsemor.checkpoints.locking import locked
@@ -32,10 +33,23 @@ _KEPT_STATES = 3
 _OWN_FILE = re.compile(r"(?:state|data)-(\d{6,})\.(?:json|bin)")
 
 
-def fingerprint(system: System) -> str:
+class Stepped(Protocol):
+    """A periodic system, whose matrices are lists."""
+
+    @property
+    def A(self) -> list[Matrix]: ...
+
+
+def fingerprint(system: System | Stepped) -> str:
     """A digest of all that the Gramians depend on, whatever the format of the matrices."""
-    digest = hashlib.sha256(repr((system.n, system.m, system.p, system.dt)).encode())
-    for matrix in (system.E, system.A, system.B.T, system.C):
+    if isinstance(system, System):
+        sizes: object = system.n, system.m, system.p, system.dt
+        matrices = [system.E, system.A, system.B.T, system.C]
+    else:
+        matrices = [matrix for name in "EABC" for matrix in getattr(system, name)]
+        sizes = [tuple(map(int, matrix.shape)) for matrix in matrices]
+    digest = hashlib.sha256(repr(sizes).encode())
+    for matrix in matrices:
         matrix = sp.csr_array(matrix)
         matrix.sort_indices()
         for part, dtype in ((matrix.indptr, "<i8"), (matrix.indices, "<i8"), (matrix.data, "<f8")):
@@ -45,10 +59,10 @@ def fingerprint(system: System) -> str:
 
 @contextmanager
 def open_checkpoint(
-    path: str | os.PathLike[str] | None, system: System
+    path: str | os.PathLike[str] | None, system: System | Stepped
 ) -> Iterator["Checkpoint | None"]:
     """Lock the folder, and refuse it if it is another model's."""
-    if path is None or not isinstance(system, System):
+    if path is None:
         yield None
         return
     folder = Path(path)

@@ -5,14 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsemor.arrays import Array, Sparse, is_diagonal
+from sparsemor.arrays import Array, Sparse, is_diagonal, times_columns
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.shifted import ShiftedSolver
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.manager import SolverManager
-
-# From this height on, a product column by column beats SciPy's copy to row-major order and back.
-_TALL = 50_000
 
 
 class Multiplier:
@@ -26,13 +23,7 @@ class Multiplier:
     def __call__(self, X: Array, transposed: bool = False) -> Array:
         if self._diagonal is not None:
             return X if self._identity else np.asarray(self._diagonal * X)
-        matrix = self._matrices[transposed]
-        if len(X) < _TALL or X.shape[1] == 1:
-            return np.asfortranarray(matrix @ X)
-        product = np.empty(X.shape, dtype=X.dtype, order="F")
-        for j in range(X.shape[1]):
-            product[:, j] = matrix @ X[:, j]
-        return product
+        return times_columns(self._matrices[transposed], X)
 
 
 class MatrixPencil(Pencil):

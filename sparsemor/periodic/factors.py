@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import EPS, Array, dense, qr_triangle
+from sparsemor.arrays import Array, dense
 from sparsemor.checks import positive_number
 from sparsemor.periodic.data import PeriodicData
 from sparsemor.periodic.detection import split
-from sparsemor.periodic.monodromy import Cycle, require_stable, solve_stein
+from sparsemor.periodic.monodromy import require_stable
 from sparsemor.periodic.splitting import Splitting
+from sparsemor.periodic.sweeps import CausalFactors
 from sparsemor.solvers.manager import managed_solvers
 
 
@@ -70,7 +71,7 @@ def gramians(
     tol = positive_number("tol", tol)
     with managed_solvers(solver) as manager:
         splitting = split(system, manager, gramians)
-        R, L = causal_factors(splitting, tol, require_stable(splitting))
+        R, L = CausalFactors(splitting, tol, require_stable(splitting)).take()
         back_R, back_L = noncausal_factors(splitting)
     K = system.period
     return PeriodicGramians(
@@ -112,36 +113,6 @@ def projectors(system: PeriodicData) -> tuple[list[Array], list[Array]]:
     A = [dense(M) for M in system.A]
     left = [system.E[k] @ splitting.forward(k, np.eye(len(M))) for k, M in enumerate(A)]
     return left, [np.eye(M.shape[1]) - splitting.backward(k, M) for k, M in enumerate(A)]
-
-
-def causal_factors(
-    splitting: Splitting, accuracy: float, radius: float
-) -> tuple[list[Array], list[Array]]:
-    """Two sweeps over the period with one Stein equation between them, for each side."""
-    # A dropped singular value enters the Gramian squared, and at every step until it has decayed.
-    memory = splitting.period / (1 - radius**2)
-    cutoff = EPS if splitting.small else max(np.sqrt(accuracy / memory) / 30, EPS)
-    sides = []
-    for cycle in (Cycle(splitting), Cycle(splitting, dual=True)):
-        source = _sweep(cycle, np.zeros((cycle.size, 0)), cutoff, keep=False)[-1]
-        V, _, L = solve_stein(cycle, source, accuracy * (1 - radius**2) / 10)
-        sides.append(_sweep(cycle, _compressed(V @ L, cutoff), cutoff, keep=True))
-    return sides[0][:-1], sides[1][:0:-1]
-
-
-def _sweep(cycle: Cycle, start: Array, cutoff: float, keep: bool) -> list[Array]:
-    factors = [start]
-    for k in cycle.steps:
-        following = _compressed(cycle.step(k, factors[-1], driven=True), cutoff)
-        factors = [*factors, following] if keep else [following]
-    return factors
-
-
-def _compressed(Z: Array, cutoff: float) -> Array:
-    if not Z.size:
-        return Z[:, :0]
-    _, values, Vt = la.svd(qr_triangle(Z), full_matrices=False)
-    return np.asarray(Z @ Vt[values > cutoff * values[0]].T)
 
 
 def noncausal_factors(splitting: Splitting) -> tuple[list[Array], list[Array]]:

@@ -1,12 +1,21 @@
 """The map over one period, its multipliers, and its Stein equation."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from sparsemor.arrays import EPS, Array, random_block, spectral_norm
+from sparsemor.arrays import (
+    EPS,
+    Array,
+    qr_triangle,
+    random_block,
+    singular_triples,
+    spectral_norm,
+    times_columns,
+)
 from sparsemor.domain import Domain
 from sparsemor.equations.hammarling import standard_factor
 from sparsemor.errors import ConvergenceError, UnstableError
@@ -35,9 +44,9 @@ class Cycle:
     def step(self, k: int, X: Array, driven: bool = False) -> Array:
         """Carry columns across step k. If `driven`, the step's own terminals join them."""
         system = self.splitting.system
-        load = system.A[k].T @ X if self.dual else system.A[k] @ X
+        load = times_columns(system.A[k].T if self.dual else system.A[k], X)
         if driven:
-            load = np.hstack([load, system.C[k].T if self.dual else system.B[k]])
+            load = np.vstack([load.T, system.C[k] if self.dual else system.B[k].T]).T
         return self.splitting.forward((k - self.dual) % system.period, load, self.dual)
 
     def monodromy(self, X: Array) -> Array:
@@ -54,18 +63,22 @@ def largest_multiplier(splitting: Splitting) -> complex:
     elif not (start := cycle.monodromy(random_block(size, 1))[:, 0]).any():
         values = np.zeros(1)
     else:
-        operator = LinearOperator(
-            (size, size), lambda x: cycle.monodromy(x.reshape(-1, 1)), dtype=float
-        )
-        try:
-            values = eigs(
-                operator, 1, v0=start, ncv=16, tol=1e-9, maxiter=300, return_eigenvectors=False
-            )
-        except ArpackError:
-            raise ConvergenceError(
-                "The largest multiplier was not found: too many have nearly the same magnitude."
-            ) from None
+        values = _dominant_values(cycle, start)
     return complex(values[np.argmax(np.abs(values))])
+
+
+def _dominant_values(cycle: Cycle, start: Array) -> Array:
+    """A multiplier that stands out is found in a few periods, so a short basis is tried first."""
+    operator = LinearOperator(
+        (cycle.size, cycle.size), lambda x: cycle.monodromy(x.reshape(-1, 1)), dtype=float
+    )
+    for width, restarts in ((7, 1), (16, 300)):
+        with suppress(ArpackError):
+            options = {"ncv": width, "maxiter": restarts, "return_eigenvectors": False}
+            return np.asarray(eigs(operator, 1, v0=start, tol=1e-9, **options))
+    raise ConvergenceError(
+        "The largest multiplier was not found: too many have nearly the same magnitude."
+    )
 
 
 def is_inside(multiplier: complex) -> bool:
@@ -94,7 +107,7 @@ def solve_stein(cycle: Cycle, source: Array, tolerance: float) -> tuple[Array, A
     V = (
         np.eye(cycle.size)
         if cycle.splitting.small
-        else dominant_range(source, EPS * spectral_norm(source))
+        else dominant_range(source, EPS * spectral_norm(qr_triangle(source)))
     )
     images = cycle.monodromy(V)
     while True:
@@ -127,5 +140,5 @@ def _small_stein(H: Array, source: Array) -> Array | None:
 
 def dominant_range(X: Array, threshold: float) -> Array:
     """An orthonormal basis for the singular directions of X above the threshold."""
-    U, values, _ = la.svd(X, full_matrices=False)
+    U, values, _ = singular_triples(X)
     return np.asarray(U[:, values > threshold])

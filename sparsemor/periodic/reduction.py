@@ -4,16 +4,26 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor.arrays import EPS, RANK_TOLERANCE, Array, frobenius, random_block, singular_triples
+from sparsemor import stopping
+from sparsemor.arrays import (
+    EPS,
+    RANK_TOLERANCE,
+    Array,
+    frobenius,
+    random_block,
+    singular_triples,
+    times_columns,
+)
+from sparsemor.checkpoints.store import Checkpoint
 from sparsemor.equations.tall import orthonormalise
 from sparsemor.periodic.data import PeriodicData
 from sparsemor.periodic.detection import split
-from sparsemor.periodic.factors import causal_factors
 from sparsemor.periodic.monodromy import require_stable
 from sparsemor.periodic.noncausal import Noncausal, noncausal_part
 from sparsemor.periodic.response import simulate
 from sparsemor.periodic.result import PeriodicResult, Truncations
 from sparsemor.periodic.splitting import Splitting
+from sparsemor.periodic.sweeps import CausalFactors
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.reduction.options import Demand, Target
 from sparsemor.reduction.progress import Monitor
@@ -22,6 +32,7 @@ from sparsemor.solvers.manager import SolverManager, managed_solvers
 from sparsemor.solvers.resources import serial_blas
 
 _FIRST_ACCURACY, _BEST_ACCURACY = 1e-8, 1e-14
+_INTERVAL = 5.0  # seconds between two saves
 _EXPERIMENT_STEPS = 60  # at least; and at least three periods
 
 
@@ -37,19 +48,22 @@ def reduce_periodic(
     with serial_blas():
         monitor.enter("structure")
         splitting = split(system, manager, gramians)
-        radius = require_stable(splitting)
-        monitor.enter("gramians")
-        noncausal, experiments = noncausal_part(splitting), _experiments(splitting)
         accuracy = max(
             min(_FIRST_ACCURACY, 1e-3 * (target.rtol or 1)) / system.period, _BEST_ACCURACY
         )
+        factors = _resumed(splitting, accuracy, monitor.checkpoint)
+        radius, resumed_steps = factors.radius, factors.steps
+        monitor.enter("gramians")
+        noncausal, experiments = noncausal_part(splitting), _experiments(splitting)
         while True:
-            source = _truncations(splitting, accuracy, radius, projection, noncausal, experiments)
+            _complete(factors, manager, monitor)
+            source = _truncations(splitting, factors, projection, noncausal, experiments)
             values = np.sort(np.concatenate(source.hsv))[::-1]
-            wanted = Demand(target).error(values)
+            wanted, accuracy = Demand(target).error(values), factors.accuracy
             if splitting.small or source.allowance <= wanted or accuracy <= _BEST_ACCURACY:
                 break
             accuracy = max(accuracy * wanted / source.allowance / 2, _BEST_ACCURACY)
+            factors = CausalFactors(splitting, accuracy, radius)
             del source
     monitor.enter(None)
     report: dict[str, Any] = {
@@ -61,9 +75,31 @@ def reduce_periodic(
         "projection": projection,
         "gramians": "dense" if splitting.small else "smith",
         "largest_multiplier": radius,
+        "resumed_steps": resumed_steps,
         **describe_work(manager, monitor.times),
     }
     return source.result(target, orders, report)
+
+
+def _resumed(splitting: Splitting, accuracy: float, checkpoint: Checkpoint | None) -> CausalFactors:
+    """The saved sweeps, if there are any that are close enough; else new ones."""
+    if not (state := checkpoint and checkpoint.resume({"structure": splitting.structure})):
+        return CausalFactors(splitting, accuracy, require_stable(splitting))
+    if state["accuracy"] <= accuracy:
+        return CausalFactors.restored(splitting, state)
+    return CausalFactors(splitting, accuracy, state["radius"])
+
+
+def _complete(factors: CausalFactors, manager: SolverManager, monitor: Monitor) -> None:
+    saved = monitor.seconds
+    while not factors.is_done:
+        with stopping.deferred(monitor.checkpoint is not None):
+            factors.advance()
+            is_due = factors.is_done or stopping.requested() or monitor.seconds > saved + _INTERVAL
+            if monitor.checkpoint is not None and is_due:
+                monitor.checkpoint.save(factors.state())
+                saved = monitor.seconds
+        monitor.tell("gramians", steps=factors.steps, factorisations=manager.usage.factorisations)
 
 
 def balanced_realisation(system: PeriodicData) -> PeriodicSystem:
@@ -92,49 +128,47 @@ def balanced_realisation(system: PeriodicData) -> PeriodicSystem:
     with managed_solvers() as manager:
         splitting = split(system, manager, "dense")
         noncausal = noncausal_part(splitting, balanced=True)
-        source = _truncations(splitting, EPS, require_stable(splitting), "sr", noncausal, [])
+        factors = CausalFactors(splitting, EPS, require_stable(splitting))
+        source = _truncations(splitting, factors, "sr", noncausal, None)
     return source.model([basis.shape[1] for basis in source.right])
 
 
-def _experiments(splitting: Splitting) -> list[tuple[list[Array], list[Array]]]:
+def _experiments(splitting: Splitting) -> tuple[list[Array], list[Array]]:
     """A steady and a random input. No output error may exceed the bound times their energy."""
     system = splitting.system
     count = max(_EXPERIMENT_STEPS, 3 * system.period)
     widths = [system.B[t % system.period].shape[1] for t in range(count)]
-    signals = [
-        [np.ones((m, 1)) for m in widths],
-        [random_block(m, 1, seed=t) for t, m in enumerate(widths)],
-    ]
-    return [(inputs, simulate(splitting, inputs)) for inputs in signals]
+    inputs = [np.hstack([np.ones((m, 1)), random_block(m, 1, t)]) for t, m in enumerate(widths)]
+    return inputs, simulate(splitting, inputs)
 
 
 def _truncations(
     splitting: Splitting,
-    accuracy: float,
-    radius: float,
+    factors: CausalFactors,
     projection: str,
     noncausal: Noncausal,
-    experiments: list[tuple[list[Array], list[Array]]],
+    experiments: tuple[list[Array], list[Array]] | None,
 ) -> Truncations:
     system, steps, K = splitting.system, range(splitting.period), splitting.period
-    right, left = causal_factors(splitting, accuracy, radius)
+    (right, left), accuracy, radius = factors.take(), factors.accuracy, factors.radius
     triples, scale = [], 0.0
     for k in steps:
-        image = system.E[k - 1] @ right[k]
+        image = times_columns(system.E[k - 1], right[k])
         triples.append(singular_triples(left[k].T @ image))
         scale += frobenius(left[k]) * frobenius(image)
     largest = max(values.max(initial=0) for _, values, _ in triples)
     for k, (U, values, Vt) in enumerate(triples):
         rank = np.count_nonzero(values > max(RANK_TOLERANCE * largest, EPS * scale / K))
         weights = 1 / np.sqrt(values[:rank])
-        left[k], right[k] = left[k] @ (U[:, :rank] * weights), right[k] @ (Vt[:rank].T * weights)
+        left[k] = ((U[:, :rank] * weights).T @ left[k].T).T  # column-major
+        right[k] = ((weights[:, None] * Vt[:rank]) @ right[k].T).T
         if projection == "bfsr":
             left[k], right[k] = orthonormalise(left[k]), orthonormalise(right[k])
     left = left[1:] + left[:1]
     rounding = 100 * EPS * scale / (1 - radius**2)
     return Truncations(
-        E=[left[k].T @ (system.E[k] @ right[(k + 1) % K]) for k in steps],
-        A=[left[k].T @ (system.A[k] @ right[k]) for k in steps],
+        E=[left[k].T @ times_columns(system.E[k], right[(k + 1) % K]) for k in steps],
+        A=[left[k].T @ times_columns(system.A[k], right[k]) for k in steps],
         B=[left[k].T @ system.B[k] for k in steps],
         C=[system.C[k] @ right[k] for k in steps],
         left=left,

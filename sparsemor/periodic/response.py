@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor.analysis.response import TransferFunction, checked_frequencies
-from sparsemor.arrays import Array, dense
+from sparsemor.arrays import Array, dense, times_columns
 from sparsemor.errors import InputError
 from sparsemor.periodic.data import PeriodicData
 from sparsemor.periodic.monodromy import Cycle, is_inside, largest_multiplier, solve_stein
@@ -71,16 +71,20 @@ def checked_inputs(system: PeriodicData, inputs: Any) -> list[Array]:
 
 
 def simulate(splitting: Splitting, inputs: list[Array]) -> list[Array]:
-    """The causal part runs forward from zero, and the noncausal part backward from zero."""
+    """The causal part runs forward from zero, and the noncausal part backward from zero.
+
+    Each column of the inputs is an experiment of its own.
+    """
     system, K = splitting.system, splitting.period
-    outputs, x = [], np.zeros((system.n[0], 1))
+    outputs, x = [], np.zeros((system.n[0], inputs[0].shape[1] if inputs else 0))
     for t, u in enumerate(inputs):
         k = t % K
-        outputs.append((system.C[k] @ x + system.D[k] @ u)[:, 0])
-        x = splitting.forward(k, system.A[k] @ x + system.B[k] @ u)
+        outputs.append(system.C[k] @ x + system.D[k] @ u)
+        x = splitting.forward(k, times_columns(system.A[k], x) + (u.T @ system.B[k].T).T)
     x = np.zeros_like(x)
     for t in reversed(range(len(inputs) if splitting.depth else 0)):
         k = t % K
-        x = splitting.backward(k, system.E[k] @ x - system.B[k] @ inputs[t])
-        outputs[t] += (system.C[k] @ x)[:, 0]
+        ahead = system.E[k] @ x if splitting.depth > 1 else 0.0
+        x = splitting.backward(k, ahead - system.B[k] @ inputs[t])
+        outputs[t] += system.C[k] @ x
     return outputs

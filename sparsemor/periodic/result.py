@@ -55,7 +55,7 @@ class Truncations:
     noncausal: Noncausal
     allowance: float
     proved: bool
-    experiments: list[tuple[list[Array], list[Array]]]
+    experiments: tuple[list[Array], list[Array]] | None
 
     def choose(self, target: Target, orders: list[int] | None) -> Choice:
         ranks = [basis.shape[1] for basis in self.right]
@@ -96,12 +96,11 @@ class Truncations:
     def _checked(self, orders: list[int]) -> Choice:
         model, gain = self.model(orders), 0.0
         stable = is_inside(largest_multiplier(splitting := DenseSplitting(model)))
-        for inputs, outputs in self.experiments if stable else ():
-            exact = np.concatenate(outputs)
-            error = frobenius(exact - np.concatenate(simulate(splitting, inputs)))
-            gain = max(
-                gain, (error - 1e-11 * frobenius(exact)) / (frobenius(np.vstack(inputs)) or 1)
-            )
+        if stable and self.experiments:
+            inputs, exact = self.experiments[0], np.vstack(self.experiments[1])
+            errors = exact - np.vstack(simulate(splitting, inputs))
+            for error, y, u in zip(errors.T, exact.T, np.vstack(inputs).T, strict=True):
+                gain = max(gain, (frobenius(error) - 1e-11 * frobenius(y)) / (frobenius(u) or 1))
         return Choice((model, orders), self._bound(orders), self.allowance, gain).checked(
             orders, stable
         )

@@ -78,4 +78,5 @@ class PeriodicSystem(PeriodicData):
             y[0], y[1], ….
         """
         with managed_solvers() as manager:
-            return response.simulate(split(self, manager), response.checked_inputs(self, inputs))
+            outputs = response.simulate(split(self, manager), response.checked_inputs(self, inputs))
+        return [y[:, 0] for y in outputs]

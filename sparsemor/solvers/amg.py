@@ -66,7 +66,7 @@ class Multigrid(Solver):
         for level in hierarchy.levels[:-1]:
             up = sp.csr_array(level.P)
             down = sp.csr_array(up.T)
-            families.append(MatrixFamily([down @ term @ up for term in families[-1].terms]))
+            families.append(type(self.family)([down @ term @ up for term in families[-1].terms]))
             transfers.append((down, up))
         return families, transfers
 

@@ -1,13 +1,16 @@
 """Tests of whether a sparse matrix can be inverted in floating point."""
 
+import hashlib
+from collections.abc import Hashable
+
 import numpy as np
 from scipy.sparse.linalg import bicgstab
 
-from sparsemor.arrays import Sparse, frobenius, random_block
+from sparsemor.arrays import Array, Sparse, frobenius, random_block
 from sparsemor.errors import SingularMatrixError
 from sparsemor.solvers.base import Factor
-from sparsemor.solvers.family import MatrixFamily
-from sparsemor.solvers.manager import Role, SolverManager
+from sparsemor.solvers.family import MatrixFamily, MatrixSequence
+from sparsemor.solvers.manager import ManagedSolver, Role, SolverManager
 from sparsemor.solvers.superlu import SuperLU
 
 # A solve that gets fewer digits than this right, in its worst direction, is of a singular matrix.
@@ -18,16 +21,48 @@ def regular_factor(
     manager: SolverManager, matrix: Sparse, role: Role = "probe", surely: bool = False
 ) -> Factor | None:
     """A factor of the matrix, or None if it is singular to working precision."""
-    if (
-        not np.diff(matrix.indptr).all()
-        or not np.bincount(matrix.indices, minlength=matrix.shape[0]).all()
-    ):
+    if _has_empty_line(matrix):
         return None
+    solver = manager.prepare(MatrixFamily([matrix]), role)
+    if surely:
+        solver.use(SuperLU, "its pivots are never perturbed")
+    return _tested_factor(solver, 0, matrix)
+
+
+def regular_factors(
+    manager: SolverManager, matrices: list[Sparse], role: Role
+) -> list[Factor] | None:
+    """The same for each matrix. Equal patterns share an analysis, and equal matrices a factor."""
+    groups: dict[Hashable, dict[bytes, list[int]]] = {}
+    for k, matrix in enumerate(matrices):
+        matrix.sum_duplicates()
+        pattern, values = (_digest(matrix.indptr), _digest(matrix.indices)), _digest(matrix.data)
+        groups.setdefault(pattern, {}).setdefault(values, []).append(k)
+    factors: dict[int, Factor] = {}
+    for group in groups.values():
+        distinct = [matrices[places[0]] for places in group.values()]
+        if _has_empty_line(distinct[0]):
+            return None
+        solver = manager.prepare(MatrixSequence(distinct), role)
+        for number, places in enumerate(group.values()):
+            if (factor := _tested_factor(solver, number, distinct[number])) is None:
+                return None
+            factors |= dict.fromkeys(places, factor)
+    return [factors[k] for k in range(len(matrices))]
+
+
+def _digest(array: Array) -> bytes:
+    return hashlib.sha256(np.ascontiguousarray(array).data).digest()
+
+
+def _has_empty_line(matrix: Sparse) -> bool:
+    columns = np.bincount(matrix.indices, minlength=matrix.shape[0])
+    return not (np.diff(matrix.indptr).all() and columns.all())
+
+
+def _tested_factor(solver: ManagedSolver, member: int, matrix: Sparse) -> Factor | None:
     try:
-        solver = manager.prepare(MatrixFamily([matrix]), role)
-        if surely:
-            solver.use(SuperLU, "its pivots are never perturbed")
-        factor = solver.factor()
+        factor = solver.factor(member)
         # Two solves bring out the direction that the matrix shrinks most.
         worst = random_block(matrix.shape[0], 1)
         for transposed in (True, False):

@@ -1,6 +1,6 @@
 """The matrices T₀ + p T₁ + p² T₂ + …, held on one sparsity pattern."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,9 @@ from sparsemor.arrays import Array, Sparse, entry_rows, is_symmetric, row_maxima
 
 class MatrixFamily:
     """A matrix polynomial in the shift. Only the values change from member to member."""
+
+    #: How many members are factored at a time.
+    held = 1
 
     def __init__(self, terms: Sequence[Sparse], symmetric: bool = False) -> None:
         if symmetric:  # the caller has tested that
@@ -33,12 +36,20 @@ class MatrixFamily:
     def _row_maxima(self) -> list[Array]:
         return [row_maxima(term) for term in self.terms]
 
+    @staticmethod
+    def weight(term: int, shift: complex) -> complex:
+        """The factor of this term in the member at this shift."""
+        return shift**term
+
+    def _sum(self, parts: list[Array], shift: complex) -> Array:
+        return np.asarray(sum(w * X for k, X in enumerate(parts) if (w := self.weight(k, shift))))
+
     def diagonal(self, shift: complex) -> Array:
-        return _polynomial(self._diagonals, shift)
+        return self._sum(self._diagonals, shift)
 
     def has_weak_pivot(self, shift: complex, share: float) -> bool:
         """Whether a diagonal entry of this member is below this share of its row's terms."""
-        sizes = _polynomial(self._row_maxima, abs(shift))
+        sizes = self._sum(self._row_maxima, abs(shift))
         return bool((np.abs(self.diagonal(shift)) <= share * sizes).any())
 
     def definite_sign(self, shift: complex) -> int:
@@ -50,12 +61,12 @@ class MatrixFamily:
 
     @cached_property
     def whole(self) -> "SharedPattern":
-        return SharedPattern(self.terms)
+        return SharedPattern(self.terms, self.weight)
 
     @cached_property
     def upper(self) -> "SharedPattern":
         """The upper triangle, which is all that a symmetric factorisation reads."""
-        return SharedPattern([_upper_triangle(term) for term in self.terms])
+        return SharedPattern([_upper_triangle(term) for term in self.terms], self.weight)
 
     @cached_property
     def separator(self) -> int:
@@ -81,16 +92,28 @@ class MatrixFamily:
         """Entries and operations of one triangular factor, fitted to nested dissection on grids."""
         # A wider front than a solid mesh has comes from a tree-like network, which fills little.
         width = min(float(self.separator), 1.5 * self.size ** (2 / 3))
-        stored = sum(term.nnz for term in self.terms)
+        stored = sum(term.nnz for term in self.terms) // self.held
         entries = stored + 2 * self.size * np.log2(width + 1) + 14 * width**2
         return min(entries, self.size**2 / 2), min(20 * width**3, self.size**3 / 3)
+
+
+class MatrixSequence(MatrixFamily):
+    """Matrices of one pattern whose factors are all kept. The "shift" k picks number k."""
+
+    def __init__(self, terms: Sequence[Sparse]) -> None:
+        super().__init__(terms)
+        self.held = len(terms)
+
+    @staticmethod
+    def weight(term: int, shift: complex) -> complex:
+        return float(term == shift)
 
 
 class SharedPattern:
     """The union of the terms' patterns and the diagonal, and where each term lies in it."""
 
-    def __init__(self, terms: Sequence[Sparse]) -> None:
-        size = terms[0].shape[0]
+    def __init__(self, terms: Sequence[Sparse], weight: Callable[[int, complex], complex]) -> None:
+        size, self._weight = terms[0].shape[0], weight
         union = sp.eye_array(size, dtype=bool, format="csr")
         for term in terms:
             marks = np.ones(term.nnz, dtype=bool)
@@ -105,15 +128,10 @@ class SharedPattern:
     def at(self, shift: complex, sign: int = 1) -> Sparse:
         """The member at this shift, times `sign` (±1); complex if the shift is."""
         values = np.zeros(len(self.indices), dtype=type(shift * 1.0))
-        where, data = self._parts[0]
-        values[where] = data if sign > 0 else -data
-        for power, (where, data) in enumerate(self._parts[1:], start=1):
-            values[where] += sign * shift**power * data
+        for k, (where, data) in enumerate(self._parts):
+            if weight := self._weight(k, shift):
+                values[where] += sign * weight * data
         return sp.csr_array((values, self.indices, self.indptr), shape=self.shape)
-
-
-def _polynomial(coefficients: list[Array], point: complex) -> Array:
-    return np.asarray(sum(point**k * coefficient for k, coefficient in enumerate(coefficients)))
 
 
 def _keys(matrix: Sparse) -> Array:

@@ -151,7 +151,7 @@ class ManagedSolver:
         return solver
 
     def _check_memory(self, shift: complex) -> None:
-        if type(shift) in self._fitted:
+        if type(shift) in self._fitted and self.family.held == 1:
             return
         manager = self.manager
         reserved = 0 if self._fitted else manager.reserved

@@ -1,5 +1,6 @@
 """A thin ctypes binding to the PARDISO routine of Intel's MKL."""
 
+import copy
 import ctypes
 import ctypes.util
 import functools
@@ -58,10 +59,15 @@ def free_buffers() -> None:
 class Handle:
     """One PARDISO instance: one pattern, one matrix type, one factorisation at a time.
 
-    `settings` is PARDISO's `iparm`, counted from 0. It also carries the statistics back.
+    `settings` is PARDISO's `iparm`, counted from 0. It also carries the statistics back. With more
+    than one of `slots`, its siblings hold further factorisations on the same analysis.
     """
 
-    def __init__(self, matrix_type: int, settings: dict[int, int], matrix: Sparse) -> None:
+    def __init__(
+        self, matrix_type: int, settings: dict[int, int], matrix: Sparse, slots: int = 1
+    ) -> None:
+        self._slots, self._slot, self._unused = slots, 1, list(range(slots, 1, -1))
+        self._owner: Handle | None = None
         runtime = library()
         assert runtime is not None
         # The 64-bit entry point takes no notice of MKL_INTERFACE_LAYER, and has no size limit.
@@ -75,6 +81,13 @@ class Handle:
         self.settings = np.zeros(64, dtype=np.int64)
         self.settings[list(settings)] = list(settings.values())
         self._call(_ANALYSE)
+
+    def sibling(self) -> "Handle | None":
+        if not self._unused:
+            return None
+        other = copy.copy(self)
+        other._slot, other._owner = self._unused.pop(), self._owner or self
+        return other
 
     def factor(self, values: Array) -> None:
         self._values = values
@@ -95,7 +108,8 @@ class Handle:
 
         status = ctypes.c_int64()
         self._routine(
-            address(self._memory), integer(1), integer(1), integer(self._type), integer(phase),
+            address(self._memory), integer(self._slots), integer(self._slot), integer(self._type),
+            integer(phase),
             integer(len(self._indptr) - 1), address(self._values), address(self._indptr),
             address(self._indices), address(None), integer(1 if rhs is None else rhs.shape[1]),
             address(self.settings), integer(0), address(rhs), address(solution),
@@ -110,5 +124,6 @@ class Handle:
         raise NumericalError(f"PARDISO failed with error {status.value} in phase {phase}")
 
     def __del__(self, exiting: Callable[[], bool] = sys.is_finalizing) -> None:
-        if not exiting():  # at exit NumPy may be gone, and the system takes the memory back
+        # At exit NumPy may be gone, and the system takes the memory back.
+        if self._owner is None and not exiting():
             self._call(_RELEASE)

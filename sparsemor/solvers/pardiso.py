@@ -45,6 +45,8 @@ class Pardiso(Solver):
                 raise
             self._maybe_definite = False
             return self.factor(shift)
+        if sibling := handle.sibling():
+            self._idle[kind] = sibling
         return _PardisoFactor(self._idle, kind, handle, matrix.dtype, sign)
 
     def memory(self, shift: complex) -> int:
@@ -98,7 +100,9 @@ class Pardiso(Solver):
         }
         if matching:
             matrix = favour_tree_pivots(matrix, matrix.diagonal() == 0)
-        handle = mkl.Handle(matrix_type, settings, matrix)
+        # Matching depends on the values, and before MKL 2026 a second slot fails.
+        slots = 1 if matching or self.failures or mkl.year() < 2026 else self.family.held
+        handle = mkl.Handle(matrix_type, settings, matrix, slots)
         self._entries = float(handle.settings[17]) / (2 if general else 1)
         return handle
 

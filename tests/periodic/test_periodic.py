@@ -1,14 +1,18 @@
 import dataclasses
+import signal
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
 import scipy.linalg as la
+import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse.linalg import spsolve
 
 import sparsemor as sm
 from sparsemor import gallery, periodic
+from sparsemor.periodic.sweeps import CausalFactors
 from sparsemor.reduction.options import Target
 from tests import oracles
 
@@ -239,3 +243,46 @@ def test_a_spoiled_periodic_model_fails_its_check():
     spoiled = dataclasses.replace(source, C=[1.01 * C for C in source.C])
     with pytest.raises(sm.NumericalError, match="at a check point"):
         spoiled.choose(Target(rtol=1e-4), None)
+
+
+@pytest.mark.parametrize("step", [2, 7, 9, 17])
+def test_a_stopped_job_resumes(tmp_path, monkeypatch, step):
+    system, advance = gallery.periodic_heat(16, period=4), CausalFactors.advance
+    whole = sm.reduce(system)
+
+    def signalled(factors):
+        if factors.steps == step - 1:
+            signal.raise_signal(signal.SIGTERM)
+        advance(factors)
+
+    with monkeypatch.context() as patch, sm.stop_on_signals(), pytest.raises(sm.Interrupted):
+        patch.setattr(CausalFactors, "advance", signalled)
+        patch.setattr("sparsemor.periodic.reduction._INTERVAL", 0.0 if step % 2 else 1e9)
+        sm.reduce(system, checkpoint=tmp_path)
+    resumed = sm.reduce(system, checkpoint=tmp_path)
+    assert resumed.report["resumed_steps"] == step and resumed.order == whole.order
+    assert np.allclose(np.hstack(resumed.hsv), np.hstack(whole.hsv), rtol=1e-6, atol=1e-14)
+    assert sm.reduce(system, order=2, checkpoint=tmp_path).report["resumed_steps"] == 24
+    assert sm.verify(system, sm.reduce(system, rtol=1e-9, checkpoint=tmp_path)).within_bound
+    for other in (gallery.periodic_heat(16, period=3), gallery.heat_2d(16)):
+        with pytest.raises(sm.InputError, match="another model"):
+            sm.reduce(other, checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("solver", ["auto", "superlu", "amg"])
+@pytest.mark.parametrize("wind", [0, 30])
+def test_steps_of_one_pattern_keep_their_own_factors(solver, wind):
+    A, rng = gallery.heat_2d(36).A, np.random.default_rng(0)
+    A = A + wind * (sp.eye_array(36**2, k=1) - sp.eye_array(36**2, k=-1))
+    E = [sp.csc_array(sp.eye_array(36**2) - step * A) for step in (0.01, 0.03, 0.01, 0.002)]
+    b, c, u = rng.random(36**2), rng.random(36**2), rng.random(9)
+    system = sm.PeriodicSystem([sp.eye_array(36**2)] * 4, [b] * 4, [c] * 4, E=E)
+    x, expected = 0 * b, []
+    for t in range(9):
+        expected.append(c @ x)
+        x = spsolve(E[t % 4], x + b * u[t])
+    result = sm.reduce(system, rtol=1e-6, solver=solver)
+    assert result.report["factorisations"] == 3
+    assert la.norm(np.hstack(result.model.simulate(u)) - expected) <= result.error_bound * la.norm(
+        u
+    )
