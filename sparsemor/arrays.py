@@ -13,7 +13,7 @@ Matrix: TypeAlias = Any  # an Array or a Sparse
 
 EPS = float(np.finfo(float).eps)
 RANK_TOLERANCE = 20 * EPS
-_SLICE, _TALL = 1000, 50_000  # rows
+SLICE, _TALL = 1000, 50_000  # rows
 
 
 def dense(matrix: Matrix) -> Array:
@@ -53,11 +53,11 @@ def largest_singular_values(stack: Array) -> Array:
 def qr_triangle(X: Array) -> Array:
     """R of X = QR. A tall X goes through the cache in slices, which is three times as fast."""
     rows, columns = X.shape
-    if rows < max(2 * _SLICE, 4 * columns) or not columns or X.dtype != float:
+    if rows < max(2 * SLICE, 4 * columns) or not columns or X.dtype != float:
         return np.asarray(np.linalg.qr(X, mode="r"))
     R = np.zeros((columns, columns), order="F")
-    for top in range(0, rows, _SLICE):
-        R = extended_triangle(R, X[top : top + _SLICE])
+    for top in range(0, rows, SLICE):
+        R = extended_triangle(R, X[top : top + SLICE])
     return R
 
 

@@ -16,14 +16,24 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import EPS, Array, Matrix, Sparse, qr_triangle, random_block, with_floor
+from sparsemor.arrays import (
+    EPS,
+    Array,
+    Matrix,
+    Sparse,
+    qr_triangle,
+    random_block,
+    with_floor,
+)
 from sparsemor.checkpoints.encoding import Lasting
+from sparsemor.equations.tall import cholesky_triangle
 from sparsemor.errors import ConvergenceError, InputError
 from sparsemor.pencils.problem import Problem
 from sparsemor.pencils.shifted import ShiftedSolver
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.solvers.parallel import in_chunks
+from sparsemor.solvers.products import product
 
 _ABSCISSAE = [
     0.9914553711208126, 0.9491079123427585, 0.8648644233597691, 0.7415311855993944,
@@ -38,7 +48,7 @@ GAUSS[1::2] = np.polynomial.legendre.leggauss(7)[1]
 _FIRST_LENGTH = 3.0  # of an interval, in ln ω
 _PARALLEL_BATCH = 240  # nodes between two checkpoints
 _MAX_NODES = 30_000
-_BLOCK, _ROWS = 16, 50_000
+_BLOCK = 40
 
 
 @dataclass(frozen=True)
@@ -72,7 +82,7 @@ class GramianQuadrature:
         self._problem, self._executor, self._width = problem, executor, Z.shape[1]
         self._blocks = (
             with_floor(np.hstack([problem.pencil.apply_E(Z), B])),
-            np.asarray(problem.C @ Z),
+            np.asfortranarray(problem.C @ Z),
         )
         self._low, self._corner = low, float(np.arcsinh(4 * high / low))
         self.intervals: list[Interval] = []
@@ -192,14 +202,20 @@ def _triangles_in_worker(
 
 
 def _triangle(factor: Factor, point: complex, C: Matrix, rhs: Array, CZ: Array) -> Array:
-    """The triangle of the real and imaginary rows of C R [E Z, A Z, B]; R A = point·R E − I."""
-    k = CZ.shape[1]
-    F = np.hstack(
-        [-(C @ factor.solve(rhs[:, j : j + _BLOCK])) for j in range(0, rhs.shape[1], _BLOCK)]
-    )
-    triangle = np.zeros((0, k + rhs.shape[1]))
-    for top in range(0, len(F), _ROWS):
-        part = F[top : top + _ROWS]
-        rows = np.hstack([part[:, :k], point * part[:, :k] - CZ[top : top + _ROWS], part[:, k:]])
-        triangle = qr_triangle(np.vstack([triangle, rows.real, rows.imag]))
-    return triangle
+    """The triangle of the real and imaginary rows of C R [E Z, A Z, B]; R A = point·R E − I.
+
+    Only the rows that belong to the first block are needed.
+    """
+    k, width = CZ.shape[1], CZ.shape[1] + rhs.shape[1]
+    F = np.empty((len(CZ), width), complex, order="F")
+    # The residual of a factor's first solve is measured, so that one is narrow.
+    for start, stop in pairwise([0, *range(1, rhs.shape[1], _BLOCK), rhs.shape[1]]):
+        states = factor.solve(rhs[:, start:stop])  # −R times these
+        for j, state in enumerate(states.T, start):
+            F[:, j if j < k else j + k] = C @ state
+    np.add(np.multiply(F[:, :k], point, out=F[:, k : 2 * k]), CZ, out=F[:, k : 2 * k])
+    rows = F.T.view(float).T
+    grams = product(rows[:, :k].T, rows)
+    if (R := cholesky_triangle(grams[:, :k])) is None:
+        return qr_triangle(rows)[:k]
+    return np.hstack([R, la.solve_triangular(R, grams[:, k:], trans="T")])

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg as la
-from scipy.linalg import blas
 
-from sparsemor.arrays import Array, qr_triangle
+from sparsemor.arrays import SLICE, Array, extended_triangle, qr_triangle
 from sparsemor.pencils.base import Pencil
+from sparsemor.solvers.products import product
 
 # Wide enough for matrix products to run at full speed. Unused columns are never touched, and so
 # take no memory.
@@ -48,15 +48,16 @@ class TallMatrix:
 
     def times(self, small: Array) -> Array:
         """Z @ small, column-major."""
-        product = np.zeros((self.rows, small.shape[1]), order="F")
-        if product.size:
-            for columns, block in self.blocks():
-                blas.dgemm(1.0, block, small[columns], beta=1.0, c=product, overwrite_c=True)
-        return product
+        total = None
+        for columns, block in self.blocks():
+            total = product(block, small[columns], total)
+        return np.zeros((self.rows, small.shape[1]), order="F") if total is None else total
 
     def inner(self, X: Array) -> Array:
         """Zᵀ @ X."""
-        return np.vstack([np.zeros((0, X.shape[1])), *(block.T @ X for _, block in self.blocks())])
+        return np.vstack(
+            [np.zeros((0, X.shape[1])), *(product(block.T, X) for _, block in self.blocks())]
+        )
 
     def array(self, start: int = 0, stop: int | None = None) -> Array:
         """A copy of these columns."""
@@ -71,10 +72,11 @@ class TallMatrix:
 
     def triangle(self) -> Array:
         """R of Z = QR, from slices of rows, so that Z is not copied."""
-        R, height = np.zeros((0, self.columns)), max(20_000, 8 * self.columns)
-        for top in range(0, self.rows if self.columns else 0, height):
-            rows = np.hstack([block[top : top + height] for _, block in self.blocks()])
-            R = qr_triangle(np.vstack([R, rows]))
+        if self.rows < 4 * self.columns or not self.columns:
+            return qr_triangle(self.array())
+        R = np.zeros((self.columns, self.columns), order="F")
+        for top in range(0, self.rows, SLICE):
+            R = extended_triangle(R, np.hstack([X[top : top + SLICE] for _, X in self.blocks()]))
         return R
 
     def compressed(self, rtol: float) -> "TallMatrix":
@@ -88,13 +90,18 @@ class TallMatrix:
         return result
 
 
-def triangular_factor(X: Array) -> Array:
-    """R of X = QR. Cholesky's method is the fastest, and serves while the columns are far apart."""
-    gram = X.T @ X
+def cholesky_triangle(gram: Array) -> Array | None:
+    """R of X = QR from XᵀX. That is the fastest way, and serves while the columns are far apart."""
     norms = np.sqrt(gram.diagonal()) + 1e-300
-    if X.size and la.eigvalsh(gram / norms / norms[:, None])[0] > _INDEPENDENT:
+    if gram.size and la.eigvalsh(gram / norms / norms[:, None])[0] > _INDEPENDENT:
         return np.asarray(la.cholesky(gram))
-    return TallMatrix.of(X).triangle()
+    return None
+
+
+def triangular_factor(X: Array) -> Array:
+    """R of X = QR."""
+    R = cholesky_triangle(product(X.T, X))
+    return qr_triangle(X) if R is None else R
 
 
 def orthonormalise(X: Array) -> Array:
@@ -104,15 +111,15 @@ def orthonormalise(X: Array) -> Array:
 
 def extend_product(known: Array, pencil: Pencil, left: TallMatrix, right: TallMatrix) -> Array:
     """leftᵀ E right, of which the leading block is known."""
-    product = np.empty((left.columns, right.columns))
+    whole = np.empty((left.columns, right.columns))
     rows, columns = known.shape
-    product[:rows, :columns] = known
+    whole[:rows, :columns] = known
     width = max(4, 2**23 // max(pencil.size, 1))
     for where, block in right.blocks(columns, width):
-        product[:, where] = left.inner(pencil.apply_E(block))
+        whole[:, where] = left.inner(pencil.apply_E(block))
     for where, block in left.blocks(rows, width) if columns else ():
-        product[where, :columns] = right.inner(pencil.apply_E(block, True))[:columns].T
-    return product
+        whole[where, :columns] = right.inner(pencil.apply_E(block, True))[:columns].T
+    return whole
 
 
 def compress_pair(Z: TallMatrix, Y: TallMatrix, rtol: float) -> tuple[TallMatrix, TallMatrix]:

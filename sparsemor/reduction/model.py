@@ -12,6 +12,7 @@ from sparsemor import compensated
 from sparsemor.arrays import Array, Matrix, dense, real_times
 from sparsemor.equations.tall import triangular_factor
 from sparsemor.pencils.base import Pencil
+from sparsemor.solvers.products import product
 from sparsemor.structures.projected import Projected
 
 _BATCH = 2**21  # entries that are held at a time
@@ -67,7 +68,7 @@ class Model:
 
     def projected(self, W: Array, V: Array, **report: Any) -> "Model":
         """(WᵀE V, WᵀA V, WᵀB, C V), with its bases."""
-        matrices = W.T @ self.E @ V, W.T @ self.A @ V, W.T @ self.B, self.C @ V
+        matrices = W.T @ self.E @ V, W.T @ self.A @ V, W.T @ self.B, product(self.C, V)
         bases = self.left and self.left.times(W), self.right and self.right.times(V)
         return Model(*matrices, *bases, self.D, report)
 
@@ -78,7 +79,10 @@ class Model:
 
     def response(self, point: complex) -> Array:
         try:
-            return np.asarray(self.C @ np.linalg.solve(point * self.E - self.A, self.B) + self.D)
+            X = np.linalg.solve(point * self.E - self.A, self.B)
+            return np.asarray(
+                (real_times(self.C, X) if np.iscomplexobj(X) else self.C @ X) + self.D
+            )
         except np.linalg.LinAlgError:
             return np.full((len(self.C), self.B.shape[1]), np.inf)
 
@@ -165,6 +169,6 @@ def project(
     width = max(4, 2**23 // max(pencil.size, 1))
     for start in range(0, right.shape[1], width):
         columns = slice(start, start + width)
-        E[:, columns] = left.T @ times_E(right[:, columns])
-        A[:, columns] = left.T @ times_A(right[:, columns])
+        E[:, columns] = product(left.T, times_E(right[:, columns]))
+        A[:, columns] = product(left.T, times_A(right[:, columns]))
     return Model(E, A, dense(B.T @ left).T, dense(C @ right), Basis(left), Basis(right))

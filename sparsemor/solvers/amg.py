@@ -4,28 +4,36 @@ PyAMG builds the transfer operators once. Each term of the family is carried to 
 with them, so a new shift costs only a sum of sparse matrices on each grid.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse import linalg as krylov
 
-from sparsemor.arrays import EPS, Array, Sparse, frobenius
+from sparsemor.arrays import EPS, Array, Sparse, frobenius, is_diagonal
 from sparsemor.errors import NumericalError
 from sparsemor.solvers.base import Factor, RealOrComplexFactor, Solver
 from sparsemor.solvers.family import MatrixFamily
+from sparsemor.solvers.row_blocks import RowBlocks
+from sparsemor.solvers.v_cycle import Grid, VCycle
 
 # Relative residual of a solve that names no tolerance; rounding allows little less.
 _TIGHTEST = 1e-12
 # A larger residual is not put down to rounding: the matrix is then as good as singular.
 _LOOSEST_FLOOR = 1e-6
 # A working preconditioner needs a few dozen iterations at most.
-_MAX_ITERATIONS = 300
+_MAX_ITERATIONS, _SINGLE_ITERATIONS = 300, 50
+_RANGE = 1e10  # of a diagonal, within which a cycle is tried in single precision
 _COARSEST = 300
 # Where the diagonal outweighs the rest of every row by this much, smoothing alone is faster than
 # a descent to the next grid.
 _DOMINANCE = 1.25
+# Jacobi weights below 2 over the sum of each row's magnitudes keep the cycle definite.
+_DAMPING = 1.7
 
 
 class Multigrid(Solver):
@@ -33,6 +41,8 @@ class Multigrid(Solver):
 
     name = "amg"
     direct = False
+    #: Until it has failed, as it does where jumps in the coefficients use up its seven digits.
+    allows_single = True
 
     @classmethod
     def unsuited(cls, family: MatrixFamily) -> str | None:
@@ -45,7 +55,8 @@ class Multigrid(Solver):
     def _grids(self) -> tuple[list[MatrixFamily], list[tuple[Sparse, Sparse]]]:
         import pyamg
 
-        stiffness = self.family.terms[0] * np.sign(self.family.diagonal(0.0)[0])
+        sign = np.sign(self.family.diagonal(0.0)[0])
+        stiffness = self.family.terms[0] * sign
         if not self.family.symmetric:
             stiffness = sp.csr_array((stiffness + stiffness.T) / 2)
         # Classical coarsening is at its best on M-matrices, aggregation on the others.
@@ -63,25 +74,47 @@ class Multigrid(Solver):
                 stiffness, max_coarse=_COARSEST, smooth=("jacobi", {"weighting": "local"})
             )
         families, transfers = [self.family], []
-        for level in hierarchy.levels[:-1]:
-            up = sp.csr_array(level.P)
-            down = sp.csr_array(up.T)
-            families.append(type(self.family)([down @ term @ up for term in families[-1].terms]))
+        for fine, coarse in pairwise(hierarchy.levels):
+            up, down, terms = sp.csr_array(fine.P), sp.csr_array(fine.R), families[-1].terms
+            first = sign * coarse.A if self.family.symmetric else down @ terms[0] @ up
+            rest = (_coarsened(term, down, up) for term in terms[1:])
+            families.append(type(self.family)([first, *rest]))
             transfers.append((down, up))
         return families, transfers
 
+    @cached_property
+    def split(self) -> Callable[[Sparse], RowBlocks]:
+        return partial(RowBlocks, pool=ThreadPoolExecutor(self.threads), threads=self.threads)
+
+    @cached_property
+    def _single_transfers(self) -> list[tuple[Sparse, Sparse]]:
+        return [(_single(down), _single(up)) for down, up in self._grids[1]]
+
     def factor(self, shift: complex) -> Factor:
+        return _KrylovFactor(self, shift)
+
+    def cycle(self, shift: complex, sign: int, finest: Sparse) -> VCycle:
+        """For `finest`, which is this member times `sign` if it is definite."""
         families, transfers = self._grids
-        sign = self.family.definite_sign(shift)
-        matrices = []
-        for family in families:
-            matrices.append(family.whole.at(shift, sign or 1))
-            if not np.isfinite(matrices[-1].data).all():
+        grids: list[Grid] = []
+        sizes = np.abs(self.family.diagonal(shift))
+        is_single = self.allows_single and sign and 1 / _RANGE < sizes.min() <= sizes.max() < _RANGE
+        for family, pair in zip(
+            families, [*(self._single_transfers if is_single else transfers), None], strict=True
+        ):
+            sums, diagonal = family.row_sums(shift), np.abs(family.diagonal(shift))
+            if not np.isfinite(sums).all():
                 raise NumericalError("multigrid could not build its coarse grids")
-            diagonal = np.abs(matrices[-1].diagonal())
-            if (diagonal >= _DOMINANCE * (abs(matrices[-1]).sum(axis=1) - diagonal)).all():
+            exact = family.whole.at(shift, sign or 1) if grids else finest
+            matrix, weights, moves = _single(exact) if is_single else exact, None, None
+            if sign:
+                weights = np.minimum(_DAMPING / sums, 1 / diagonal).astype(matrix.dtype)
+            if pair is not None and (diagonal < _DOMINANCE * (sums - diagonal)).any():
+                moves = self.split(pair[0]), self.split(pair[1])
+            grids.append(Grid(self.split(matrix), weights, moves))
+            if moves is None:
                 break
-        return _KrylovFactor(matrices, transfers, self.family.symmetric, sign)
+        return VCycle(grids, la.pinv(exact.toarray()) if family.size <= _COARSEST else None)
 
     def memory(self, shift: complex) -> int:
         # The grids hold about three times the fine entries, once per term and once per shift.
@@ -91,27 +124,33 @@ class Multigrid(Solver):
         return 0.3
 
 
+def _coarsened(term: Sparse, down: Sparse, up: Sparse) -> Sparse:
+    """A lumped mass stays lumped, which a preconditioner can afford."""
+    if is_diagonal(term):
+        return sp.diags_array(abs(down) @ (term @ (abs(up) @ np.ones(up.shape[1]))), format="csr")
+    return down @ term @ up
+
+
+def _single(matrix: Sparse) -> Sparse:
+    parts = matrix.data.astype(np.float32), matrix.indices, matrix.indptr
+    return sp.csr_array(parts, shape=matrix.shape)
+
+
 class _KrylovFactor(RealOrComplexFactor):
     direct = False
     trusted = True  # every solve checks its own residual
 
-    def __init__(
-        self,
-        matrices: list[Sparse],
-        transfers: list[tuple[Sparse, Sparse]],
-        symmetric: bool,
-        sign: int,
-    ) -> None:
-        self.dtype = matrices[0].dtype
-        self._transfers, self._symmetric, self._sign = transfers, symmetric, sign
-        self._matrices = {False: matrices}
-        small = matrices[-1].shape[0] <= _COARSEST
-        self._inverse = la.pinv(matrices[-1].toarray()) if small else None
+    def __init__(self, solver: Multigrid, shift: complex) -> None:
+        self._solver, self._shift, self._sign = solver, shift, solver.family.definite_sign(shift)
+        matrix = solver.family.whole.at(shift, self._sign or 1)
+        self.dtype, self._matrices = matrix.dtype, {False: solver.split(matrix)}
+        self._cycles = {False: solver.cycle(shift, self._sign, matrix)}
 
     def _solve(self, rhs: Array, transposed: bool, tolerance: float) -> Array:
-        transposed = transposed and not self._symmetric
-        if transposed not in self._matrices:
-            self._matrices[True] = [sp.csr_array(matrix.T) for matrix in self._matrices[False]]
+        transposed = transposed and not self._solver.family.symmetric
+        if transposed not in self._cycles:
+            self._cycles[True] = self._cycles[False].transposed(self._solver.split)
+            self._matrices[True] = self._cycles[True].grids[0].matrix
         solution = np.zeros_like(rhs)
         for j in range(rhs.shape[1]):
             # SciPy's breakdown tests are absolute, so the right-hand side gets norm one.
@@ -121,14 +160,20 @@ class _KrylovFactor(RealOrComplexFactor):
         return solution
 
     def _iterate(self, rhs: Array, transposed: bool, tolerance: float) -> Array:
-        matrix = self._matrices[transposed][0]
-        cycle = krylov.LinearOperator(
-            matrix.shape, lambda b: self._cycle(0, b, transposed), dtype=self.dtype
+        blocks, cycle = self._matrices[transposed], self._cycles[transposed]
+        matrix, method = blocks.matrix, krylov.cg if self._sign else krylov.bicgstab
+        operator, inverse = (
+            krylov.LinearOperator(matrix.shape, action, dtype=self.dtype)
+            for action in (blocks.times, cycle)
         )
-        method = krylov.cg if self._sign else krylov.bicgstab
+        limit = _SINGLE_ITERATIONS if cycle.is_single else _MAX_ITERATIONS
         with np.errstate(all="ignore"):
-            x, _ = method(matrix, rhs, rtol=tolerance, maxiter=_MAX_ITERATIONS, M=cycle)
-            residual = frobenius(rhs - matrix @ x)
+            x, unfinished = method(operator, rhs, rtol=tolerance, maxiter=limit, M=inverse)
+            residual = frobenius(rhs - blocks.times(x))
+        if unfinished and cycle.is_single:
+            self._solver.allows_single = False
+            self._cycles[False] = self._solver.cycle(self._shift, self._sign, matrix)
+            return self._iterate(rhs, transposed, tolerance)
         # The true residual may lag behind the recursive one, but not by orders of magnitude.
         if residual <= max(10 * tolerance, 1e3 * _TIGHTEST):
             return np.asarray(x)
@@ -136,18 +181,3 @@ class _KrylovFactor(RealOrComplexFactor):
         if residual <= min(10 * EPS * frobenius(abs(matrix) @ np.abs(x)), _LOOSEST_FLOOR):
             return np.asarray(x)
         raise NumericalError(f"multigrid stalled at a relative residual of {residual:.1e}")
-
-    def _cycle(self, depth: int, rhs: Array, transposed: bool) -> Array:
-        from pyamg.relaxation.relaxation import gauss_seidel
-
-        matrices = self._matrices[transposed]
-        matrix, last = matrices[depth], depth == len(matrices) - 1
-        if last and self._inverse is not None:
-            return np.asarray((self._inverse.T if transposed else self._inverse) @ rhs)
-        x = np.zeros_like(rhs)
-        gauss_seidel(matrix, x, rhs, sweep="forward")
-        if not last:
-            down, up = self._transfers[depth]
-            x += up @ self._cycle(depth + 1, down @ (rhs - matrix @ x), transposed)
-        gauss_seidel(matrix, x, rhs, sweep="backward")
-        return x

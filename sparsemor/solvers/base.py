@@ -70,6 +70,8 @@ class Solver(ABC):
     rank_memory: list[int] | None = None
     #: How many attempts at this back end have failed before; it may then pivot in another way.
     failures: int = 0
+    #: How many it may start of its own.
+    threads: int = 1
     #: Whether few solves are expected, so that a quick analysis matters more than quick solves.
     is_brief: bool = False
     #: How many ways of pivoting it has beside the first.

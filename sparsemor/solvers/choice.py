@@ -19,8 +19,8 @@ BACKENDS: dict[str, type[Solver]] = {
 # Below this size a factorisation takes less time than starting PARDISO's threads.
 _SMALL = 1000
 # Operations per matrix entry at which a factorisation makes a whole reduction as slow as with
-# multigrid, which runs on one core, for two right-hand sides. For PARDISO it is per thread.
-_BREAK_EVEN = {"pardiso": 5e4, "cholmod": 2e4, "superlu": 5e3}
+# multigrid, for two right-hand sides. For PARDISO, which gains more from them, it is per thread.
+_BREAK_EVEN = {"pardiso": 3.5e4, "cholmod": 1.4e4, "superlu": 3.5e3}
 
 
 def check_name(name: str) -> None:

@@ -47,6 +47,14 @@ class MatrixFamily:
     def diagonal(self, shift: complex) -> Array:
         return self._sum(self._diagonals, shift)
 
+    @cached_property
+    def _row_sums(self) -> list[Array]:
+        return [abs(term) @ np.ones(self.size) for term in self.terms]
+
+    def row_sums(self, shift: complex) -> Array:
+        """No less than the sum of the magnitudes in each row of this member."""
+        return self._sum(self._row_sums, abs(shift))
+
     def has_weak_pivot(self, shift: complex, share: float) -> bool:
         """Whether a diagonal entry of this member is below this share of its row's terms."""
         sizes = self._sum(self._row_maxima, abs(shift))
@@ -127,10 +135,15 @@ class SharedPattern:
 
     def at(self, shift: complex, sign: int = 1) -> Sparse:
         """The member at this shift, times `sign` (±1); complex if the shift is."""
-        values = np.zeros(len(self.indices), dtype=type(shift * 1.0))
+        values, kind = None, type(shift * 1.0)
         for k, (where, data) in enumerate(self._parts):
-            if weight := self._weight(k, shift):
-                values[where] += sign * weight * data
+            if not (weight := sign * self._weight(k, shift)):
+                continue
+            if values is None and isinstance(where, slice):
+                values = np.multiply(data, weight, dtype=kind)
+            else:
+                values = np.zeros(len(self.indices), kind) if values is None else values
+                values[where] += weight * data
         return sp.csr_array((values, self.indices, self.indptr), shape=self.shape)
 
 

@@ -147,7 +147,7 @@ class ManagedSolver:
             self.manager.usage.solver, self.manager.usage.reason = backend.name, reason
             logger.info("solver %s: %s", backend.name, reason)
         solver = backend(self.family)
-        solver.is_brief = self._role == "probe"
+        solver.is_brief, solver.threads = self._role == "probe", self.manager.threads
         return solver
 
     def _check_memory(self, shift: complex) -> None:

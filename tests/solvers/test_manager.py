@@ -145,3 +145,19 @@ def test_a_run_repeats(heat):
     first, second = (sm.reduce(heat[0], threads=1) for _ in range(2))
     assert first.report["shifts"] == second.report["shifts"]
     assert np.array_equal(first.model.A, second.model.A)
+
+
+@pytest.mark.parametrize("jump", [1, 1e10])
+def test_multigrid_on_several_threads_and_beyond_single_precision(monkeypatch, jump):
+    monkeypatch.setattr("sparsemor.solvers.row_blocks._LEAST_ENTRIES", 50)
+    monkeypatch.setattr(amg, "_RANGE", 1e30)
+    inside = (np.arange(40) > 10) & (np.arange(40) < 30)
+    slope = sp.eye_array(41, 40) - sp.eye_array(41, 40, k=-1)
+    line, stiff = slope.T @ slope, slope[12:30].T @ slope[12:30]
+    inclusion = sp.kron(stiff, sp.diags_array(1.0 * inside))
+    K = sp.csr_array(sp.kronsum(line, line) + (jump - 1) * inclusion)
+    solver, x = amg.Multigrid(MatrixFamily([K])), np.random.default_rng(0).random((1600, 1))
+    solver.threads = 3
+    found = solver.factor(0.0).solve(K @ x)
+    assert np.linalg.norm(K @ (found - x)) <= 1e-11 * np.linalg.norm(K @ x)
+    assert solver.allows_single == (jump == 1)
