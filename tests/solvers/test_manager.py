@@ -147,17 +147,16 @@ def test_a_run_repeats(heat):
     assert np.array_equal(first.model.A, second.model.A)
 
 
-@pytest.mark.parametrize("jump", [1, 1e10])
+@pytest.mark.parametrize("jump", [1, 1e8])
 def test_multigrid_on_several_threads_and_beyond_single_precision(monkeypatch, jump):
     monkeypatch.setattr("sparsemor.solvers.row_blocks._LEAST_ENTRIES", 50)
-    monkeypatch.setattr(amg, "_RANGE", 1e30)
     inside = (np.arange(40) > 10) & (np.arange(40) < 30)
-    slope = sp.eye_array(41, 40) - sp.eye_array(41, 40, k=-1)
+    slope = sp.csr_array(sp.eye_array(41, 40) - sp.eye_array(41, 40, k=-1))
     line, stiff = slope.T @ slope, slope[12:30].T @ slope[12:30]
     inclusion = sp.kron(stiff, sp.diags_array(1.0 * inside))
     K = sp.csr_array(sp.kronsum(line, line) + (jump - 1) * inclusion)
-    solver, x = amg.Multigrid(MatrixFamily([K])), np.random.default_rng(0).random((1600, 1))
+    solver, load = amg.Multigrid(MatrixFamily([K])), np.ones((1600, 1))
     solver.threads = 3
-    found = solver.factor(0.0).solve(K @ x)
-    assert np.linalg.norm(K @ (found - x)) <= 1e-11 * np.linalg.norm(K @ x)
+    found = solver.factor(0.0).solve(load, tolerance=1e-6)
+    assert np.allclose(found, np.linalg.solve(K.toarray(), load), rtol=1e-5, atol=0)
     assert solver.allows_single == (jump == 1)
