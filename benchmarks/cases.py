@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,11 @@ from scipy.sparse.linalg import eigsh, splu
 import sparsemor as sm
 
 RTOL = 1e-6
+PYMOR_SOLVERS = {
+    "default": {"use_umfpack": False, "permc_spec": "COLAMD"},
+    "minimum-degree": {"use_umfpack": False, "permc_spec": "MMD_AT_PLUS_A"},
+    "umfpack": {"use_umfpack": True},
+}
 
 
 @dataclass(frozen=True)
@@ -25,10 +31,16 @@ class Case:
     #: The case whose model pyMOR is timed on, for the ratio.
     peer: str | None = None
     ranks: int = 1
+    #: Whether the least work of a direct solver is timed beside it.
+    limit: bool = False
 
 
 def _gallery(name: str, size: int) -> Callable[[], Any]:
     return lambda: sm.gallery.generate(name, size)
+
+
+def _cantilever(elements: int) -> sm.System:
+    return sm.gallery.cantilever(elements, rayleigh=(1, 1e-7))
 
 
 def _rail() -> sm.System:
@@ -39,21 +51,27 @@ def _rail() -> sm.System:
 
 
 BESIDE_PYMOR = {
-    "heat2d-90k": Case(_gallery("heat2d", 90_000), peer="heat2d-90k"),
+    "heat2d-90k": Case(_gallery("heat2d", 90_000), peer="heat2d-90k", limit=True),
     "heat2d-90k-superlu": Case(_gallery("heat2d", 90_000), {"solver": "superlu"}, "heat2d-90k"),
-    "convection-90k": Case(_gallery("convection-diffusion", 90_000), peer="convection-90k"),
-    "heat3d-27k": Case(_gallery("heat3d", 27_000), peer="heat3d-27k"),
-    "rail-20k": Case(_rail, peer="rail-20k"),
+    "convection-90k": Case(
+        _gallery("convection-diffusion", 90_000), peer="convection-90k", limit=True
+    ),
+    "heat3d-27k": Case(_gallery("heat3d", 27_000), peer="heat3d-27k", limit=True),
+    "rail-20k": Case(_rail, peer="rail-20k", limit=True),
 }
 VARIANTS = {
-    "heat2d-100k": Case(_gallery("heat2d", 100_000)),
-    "heat2d-1m": Case(_gallery("heat2d", 1_000_000)),
+    "heat2d-100k": Case(_gallery("heat2d", 100_000), limit=True),
+    "heat2d-1m": Case(_gallery("heat2d", 1_000_000), limit=True),
     "heat2d-1m-cross": Case(_gallery("heat2d", 1_000_000), {"method": "cross"}),
     "heat2d-1m-hankel": Case(_gallery("heat2d", 1_000_000), {"method": "hankel"}),
+    "heat2d-1m-irka": Case(_gallery("heat2d", 1_000_000), {"method": "irka"}),
+    "heat2d-1m-match-dc": Case(_gallery("heat2d", 1_000_000), {"match_dc": True}),
+    "heat2d-1m-channels": Case(_gallery("heat2d", 1_000_000), {"scale_channels": True}),
     "heat2d-1m-checkpoint": Case(_gallery("heat2d", 1_000_000), {"checkpoint": "checkpoint"}),
 }
 LARGE = {
-    "stokes-1m": Case(_gallery("stokes", 1_000_000)),
+    "stokes-100k": Case(_gallery("stokes", 100_000), limit=True),
+    "stokes-1m": Case(_gallery("stokes", 1_000_000), limit=True),
     "heat3d-1m": Case(_gallery("heat3d", 1_000_000)),
     "chain-2m": Case(_gallery("mass-spring", 2_000_001)),
     "chain-2m-all-outputs": Case(_gallery("mass-spring-full", 2_000_001), {"order": 30}),
@@ -68,7 +86,7 @@ LARGE = {
 }
 _AUDIBLE = {"band": (0, 2 * np.pi * 20e3), "rtol": 1e-4}
 STRUCTURES = {
-    f"cantilever-{name}": Case(partial(sm.gallery.cantilever, k, rayleigh=(1, 1e-7)), _AUDIBLE)
+    f"cantilever-{name}": Case(partial(_cantilever, k), _AUDIBLE)
     for name, k in (("47k", 14), ("520k", 32))
 }
 COUPLED = {
@@ -85,7 +103,8 @@ ON_RANKS = {
 }
 CASES = BESIDE_PYMOR | VARIANTS | LARGE | STRUCTURES | COUPLED | ON_RANKS
 # Short runs, and runs that differ by a few per cent, are at the mercy of the machine.
-REPEATS = dict.fromkeys(BESIDE_PYMOR | VARIANTS, 3)
+REPEATS = dict.fromkeys([*BESIDE_PYMOR, "heat2d-100k", "stokes-100k", "chain-20k-all-outputs"], 5)
+REPEATS |= dict.fromkeys(["heat2d-1m", "heat2d-1m-checkpoint"], 5)
 
 
 def reduce(case: Case, system: Any) -> Any:
@@ -116,18 +135,38 @@ def error_over_bound(system: Any, result: Any) -> float:
     return verification.error / result.error_bound
 
 
-def reduce_with_pymor(system: sm.System) -> Any:
-    """Balanced truncation with pyMOR's defaults, to the same bound. Returns its Hankel values."""
+def reduce_with_pymor(system: sm.System, solver: str = "default") -> Any:
+    """Balanced truncation to the same bound, with one of `PYMOR_SOLVERS`. Returns Hankel values."""
+    from pymor.core.defaults import set_defaults
     from pymor.core.logger import set_log_levels
     from pymor.models.iosys import LTIModel
     from pymor.reductors.bt import BTReductor
 
+    if solver == "umfpack":
+        import_module("scikits.umfpack")  # without it, pyMOR would take SuperLU in silence
+    owner = "pymor.bindings.scipy.ScipySpSolveSolver.__init__"
+    set_defaults({f"{owner}.{name}": value for name, value in PYMOR_SOLVERS[solver].items()})
     set_log_levels({"pymor": "ERROR"})
     E = None if (sp.eye_array(system.n) != system.E).nnz == 0 else sp.csc_matrix(system.E)
     model = LTIModel.from_matrices(sp.csc_matrix(system.A), system.B, system.C, E=E)
     values = model.hsv()
     BTReductor(model).reduce(tol=RTOL * values[0])
     return values
+
+
+def limit(system: sm.System) -> float:
+    """The solver's seconds for one analysis, one factorisation and 15 solves for each terminal."""
+    from sparsemor.pencils.problem import prepare
+    from sparsemor.solvers.manager import managed_solvers
+    from sparsemor.solvers.resources import serial_blas
+
+    with managed_solvers() as manager, serial_blas():
+        problem = prepare(system, manager)
+        before, factor = manager.usage.seconds, problem.pencil.factor(-100.0)
+        for _ in range(15):
+            factor.solve(problem.B)
+            factor.solve(problem.C.T, transposed=True)
+        return manager.usage.seconds - before
 
 
 def yardstick() -> float:

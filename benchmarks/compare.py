@@ -1,20 +1,18 @@
-"""Run the benchmarks, each in a process of its own, and print one Markdown table."""
+"""Run the benchmarks, and print one Markdown table of median times."""
 
 import argparse
 import itertools
 import json
-import os
 import subprocess
 import sys
-import tempfile
-import time
+from collections import defaultdict
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import sparsemor as sm
 from benchmarks import cases
-from sparsemor.solvers.resources import peak_memory
 
 GROUPS = {
     "pymor": cases.BESIDE_PYMOR,
@@ -25,86 +23,71 @@ GROUPS = {
     "ranks": cases.ON_RANKS,
 }
 COLUMNS = (
-    "Case", "Solver", "Order", "Seconds", "Yardsticks", "pyMOR (s)", "Times faster", "Peak GB",
-    "In solver", "Factorisations", "Solves", "Error / bound",
+    "Case", "Solver", "Order", "Seconds", "Yardsticks", "Over the limit", "Peak GB", "In solver",
+    "Factorisations", "Solves", "Bound", "Error / bound", "pyMOR (s)", "pyMOR, best solver (s)",
+    "Earlier: order, s, GB",
 )  # fmt: skip
 
-
-def measure(job: str) -> dict[str, Any] | None:
-    """In the child process. Libraries are loaded and the model is built before the clock starts."""
-    if job == "yardstick":
-        return {"seconds": cases.yardstick()}
-    if job == "eigsh":
-        return {"seconds": cases.sixty_modes()}
-    case = cases.CASES[job.removeprefix("pymor:")]
-    system = case.build()
-    if job.startswith("pymor:"):
-        cases.reduce_with_pymor(sm.gallery.heat_2d(10))
-        start = time.perf_counter()
-        values = cases.reduce_with_pymor(system)
-        return {"seconds": time.perf_counter() - start, "hsv": values[:5].tolist()}
-    sm.reduce(sm.gallery.heat_2d(40))
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
-        start = time.perf_counter()
-        result = cases.reduce(case, system)
-        figures = {"seconds": time.perf_counter() - start, "memory": peak_memory()}
-        os.chdir("..")
-    if result is None:  # a serving rank
-        return None
-    error = cases.error_over_bound(system, result)
-    return figures | {
-        "report": result.report,
-        "error": error,
-        "hsv": np.hstack(result.hsv)[:5].tolist(),
-    }
+Figures = dict[str, Any]
+#: For each case and each kind of job, all its runs.
+Runs = dict[tuple[str, str], list[Figures]]
 
 
-def run(job: str, ranks: int = 1) -> dict[str, Any]:
+def run(*job: str, ranks: int = 1) -> Figures:
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, "-m", "benchmarks.compare", "--measure", job]
+    command = [*launcher, sys.executable, "-m", "benchmarks.measure", *job]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode:
         raise RuntimeError(done.stderr.strip().splitlines()[-1:] or "killed")
-    return json.loads(done.stdout.splitlines()[-1])
+    figures: Figures = json.loads(done.stdout.splitlines()[-1])
+    print(f"{' '.join(job)}: {figures['seconds']:.2f} s", file=sys.stderr, flush=True)
+    return figures
 
 
-def run_in_turns(names: list[str]) -> tuple[dict[str, Any], dict[str, Any], dict[str, str]]:
-    """Each case's best run, the peer's runs, and the failures.
-
-    Repeats take turns, so that a slow spell of the machine does not fall on one case alone.
-    """
-    best, peers, failures = {}, {}, {}
-    for turn, name in itertools.product(range(max(cases.REPEATS.values())), names):
-        if name in failures or turn >= cases.REPEATS.get(name, 1):
-            continue
-        case = cases.CASES[name]
-        try:
-            ours = run(name, case.ranks)
-            print(f"{name}: {ours['seconds']:.2f} s", file=sys.stderr, flush=True)
-            if case.peer and case.peer not in peers:
-                peers[case.peer] = run(f"pymor:{case.peer}")
-            values = peers[case.peer]["hsv"] if case.peer else ours["hsv"]
-            if np.abs(np.subtract(ours["hsv"], values)).max() > 1e-6 * values[0]:
-                raise RuntimeError("the Hankel values differ from pyMOR's")
-            best[name] = min(best.get(name, ours), ours, key=lambda figures: figures["seconds"])
-        except (RuntimeError, OSError) as error:
-            failures[name] = f"failed: {error}"
-    return best, peers, failures
+def take_turn(name: str, runs: Runs, earlier: Path | None) -> None:
+    """One run of a case and of what it is compared with. pyMOR runs only once."""
+    case, ours = cases.CASES[name], runs[name, "ours"]
+    ours.append(run("ours" if ours else "verified", name, ranks=case.ranks))
+    if case.limit:
+        runs[name, "limit"].append(run("limit", name))
+    if earlier is not None:
+        with suppress(RuntimeError):  # it may lack the model or the option
+            runs[name, "earlier"].append(run("earlier", name, str(earlier), ranks=case.ranks))
+    if case.peer and not runs[case.peer, "default"]:
+        runs[case.peer, "default"].append(run("pymor", case.peer, "default"))
+        for solver in cases.PYMOR_SOLVERS.keys() - {"default"}:
+            with suppress(RuntimeError):  # UMFPACK may not be installed
+                runs[case.peer, solver].append(run("pymor", case.peer, solver))
+    values = runs[case.peer, "default"][0]["hsv"] if case.peer else ours[-1]["hsv"]
+    if np.abs(np.subtract(ours[-1]["hsv"], values)).max() > 1e-6 * values[0]:
+        raise RuntimeError("the Hankel values differ from pyMOR's")
 
 
-def row(
-    name: str, ours: dict[str, Any], yardstick: float, peer: dict[str, Any] | None
-) -> list[str]:
-    report, seconds = ours["report"], ours["seconds"]
-    solver = report["solver"]
+def median(runs: list[Figures]) -> Figures:
+    return sorted(runs, key=lambda figures: figures["seconds"])[len(runs) // 2]
+
+
+def row(name: str, runs: Runs, yardstick: float) -> list[str]:
+    ours, peer = median(runs[name, "ours"]), cases.CASES[name].peer or ""
+    report, seconds, solver = ours["report"], ours["seconds"], ours["report"]["solver"]
     if shares := report["factor_memory_per_rank"]:
         solver += f" ({' + '.join(f'{share / 1e6:.0f}' for share in shares)} MB)"
-    theirs = [f"{peer['seconds']:.1f}", f"{peer['seconds'] / seconds:.0f}"] if peer else ["", ""]
+    limit, theirs, before = "", ["", ""], ""
+    if runs[name, "limit"]:
+        limit = f"{seconds / median(runs[name, 'limit'])['seconds']:.1f}"
+    if times := {k: runs[peer, k][0]["seconds"] for k in cases.PYMOR_SOLVERS if runs[peer, k]}:
+        best = min(times, key=times.__getitem__)
+        theirs = [f"{times['default']:.1f}", f"{times[best]:.1f} ({best})"]
+    if runs[name, "earlier"]:
+        old = median(runs[name, "earlier"])
+        before = (
+            f"{np.max(old['report']['order'])}, {old['seconds']:.2f}, {old['memory'] / 1e9:.2f}"
+        )
     return [
         name, solver, str(np.max(report["order"])), f"{seconds:.2f}", f"{seconds / yardstick:.2f}",
-        *theirs, f"{ours['memory'] / 1e9:.2f}", f"{report['times']['sparse_solver'] / seconds:.0%}",
-        str(report["factorisations"]), str(report["solves"]), f"{ours['error']:.2f}",
+        limit, f"{ours['memory'] / 1e9:.2f}", f"{report['times']['sparse_solver'] / seconds:.0%}",
+        str(report["factorisations"]), str(report["solves"]), report["bound_kind"],
+        f"{runs[name, 'ours'][0]['error']:.2f}", *theirs, before,
     ]  # fmt: skip
 
 
@@ -113,27 +96,32 @@ def main() -> int:
     parser.add_argument(
         "names", nargs="*", help=f"cases or groups ({', '.join(GROUPS)}); default all"
     )
-    parser.add_argument("--measure", help=argparse.SUPPRESS)
+    parser.add_argument("--beside", type=Path, help="a checkout of an earlier version, to time too")
     arguments = parser.parse_args()
-    if arguments.measure:
-        if (figures := measure(arguments.measure)) is not None:
-            print(json.dumps(figures))
-        return 0
     names = [name for given in arguments.names or GROUPS for name in GROUPS.get(given, [given])]
     if unknown := set(names) - cases.CASES.keys():
         parser.error(f"no case {unknown.pop()}; choose from {', '.join(cases.CASES)}")
-    yardstick = run("yardstick")["seconds"]
-    print(f"One yardstick is {yardstick:.1f} s.\n", flush=True)
+    if arguments.beside and not (arguments.beside / "sparsemor").is_dir():
+        parser.error(f"{arguments.beside} is no checkout of sparsemor")
     if "cantilever-47k" in names:
         print(f"eigsh finds 60 modes of cantilever-47k in {run('eigsh')['seconds']:.1f} s.\n")
-    best, peers, failures = run_in_turns(names)
-    print(f"| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|")
-    for name in names:
-        peer = peers.get(cases.CASES[name].peer)
-        cells = (
-            [name, failures[name]] if name in failures else row(name, best[name], yardstick, peer)
-        )
-        print(f"| {' | '.join(cells)} |")
+    runs: Runs = defaultdict(list)
+    failures, yardsticks = {}, [run("yardstick")]
+    # Repeats take turns, so that a slow spell of the machine does not fall on one case alone.
+    for turn, name in itertools.product(range(max(cases.REPEATS.values())), names):
+        if name not in failures and turn < cases.REPEATS.get(name, 1):
+            try:
+                take_turn(name, runs, arguments.beside and arguments.beside.resolve())
+            except (RuntimeError, OSError) as error:
+                failures[name] = [name, f"failed: {error}"]
+        if name == names[-1] and turn in (0, 2):
+            yardsticks.append(run("yardstick"))
+    yardstick = median(yardsticks)["seconds"]
+    print(f"One yardstick is {yardstick:.1f} s.\n")
+    width = len(COLUMNS) - (not arguments.beside)
+    table = [failures.get(name) or row(name, runs, yardstick) for name in names]
+    for cells in (COLUMNS, ["---"] * width, *table):
+        print(f"| {' | '.join(cells[:width])} |")
     return int(bool(failures))
 
 

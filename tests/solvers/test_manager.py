@@ -147,8 +147,10 @@ def test_a_run_repeats(heat):
     assert np.array_equal(first.model.A, second.model.A)
 
 
-@pytest.mark.parametrize("jump", [1, 1e8])
-def test_multigrid_on_several_threads_and_beyond_single_precision(monkeypatch, jump):
+@pytest.mark.parametrize(("jump", "spoiled"), [(1, False), (1e8, False), (1, True)])
+def test_multigrid_on_several_threads_and_beyond_single_precision(monkeypatch, jump, spoiled):
+    if spoiled:
+        monkeypatch.setattr("sparsemor.solvers.v_cycle._FLOOR", 1.0)
     monkeypatch.setattr("sparsemor.solvers.row_blocks._LEAST_ENTRIES", 50)
     inside = (np.arange(40) > 10) & (np.arange(40) < 30)
     slope = sp.csr_array(sp.eye_array(41, 40) - sp.eye_array(41, 40, k=-1))
@@ -159,4 +161,4 @@ def test_multigrid_on_several_threads_and_beyond_single_precision(monkeypatch, j
     solver.threads = 3
     found = solver.factor(0.0).solve(load, tolerance=1e-6)
     assert np.allclose(found, np.linalg.solve(K.toarray(), load), rtol=1e-5, atol=0)
-    assert solver.allows_single == (jump == 1)
+    assert solver.allows_single != spoiled
