@@ -1,5 +1,6 @@
 """Joins a model of the stable part to the parts that are kept exactly, in the user's terms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,6 +40,8 @@ class Frame:
     #: For a structure, the states that are its displacements.
     displacements: Array | None = None
     has_algebraic_states: bool = False
+    #: From the outputs of the surrogate to those of the system, if they differ.
+    outputs: Callable[[Array], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,8 @@ class Assembly:
         E, A = (la.block_diag(*(getattr(part, name) for part in parts)) for name in "EA")
         B, C = np.vstack([part.B for part in parts]), np.hstack([part.C for part in parts])
         D, added = frame.D, np.asarray(sum(part.D for part in parts))
+        if frame.outputs is not None:
+            C, added = frame.outputs(C), frame.outputs(added) if added.any() else added
         if added.any():
             D = D + (added if frame.directions is None else added @ frame.directions.T)
         if frame.directions is not None:

@@ -13,6 +13,7 @@ from sparsemor.reduction.methods.passive import NotPassive
 from sparsemor.reduction.report import describe_work
 from sparsemor.reduction.result import Result, list_poles
 from sparsemor.reduction.routes.base import Job, Outcome
+from sparsemor.reduction.routes.fields import FieldByLanczos
 from sparsemor.reduction.routes.gramians import by_gramians
 from sparsemor.reduction.routes.vibration import ByLanczos
 from sparsemor.reduction.surrogates.lanczos import TooManyModes
@@ -53,7 +54,7 @@ def _check_combination(job: Job) -> None:
 
 
 def _routes(job: Job) -> list[Callable[[Job], Outcome]]:
-    if (lanczos := ByLanczos.find(job)) is None:
+    if (lanczos := FieldByLanczos.find(job) or ByLanczos.find(job)) is None:
         return [by_gramians]
     if lanczos.required:
         return [lanczos]

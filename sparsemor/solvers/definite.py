@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from sparsemor.arrays import EPS, Array, Sparse, frobenius, random_block
+from sparsemor.arrays import EPS, Array, Matrix, Sparse, frobenius, random_block
 from sparsemor.errors import NumericalError
 from sparsemor.solvers import choice
 from sparsemor.solvers.base import Factor
@@ -76,3 +76,9 @@ def diagonal_floor(manager: SolverManager, matrix: Sparse, factor: Factor) -> Ar
         x = factor.solve(diagonal[:, None] * x / frobenius(x), tolerance=1e-3)
     floor = 0.5 * float((x.T @ (matrix @ x)).item() / (diagonal @ x**2).item()) * diagonal
     return floor if cholesky(manager, matrix - sp.diags_array(floor)) else None
+
+
+def weighted_norm(C: Matrix, weights: Array) -> float:
+    """No less than ‖C diag(weights)‖₂, by Gershgorin's discs."""
+    sizes = abs(C)
+    return float(np.sqrt((sizes.T @ (sizes @ weights) * weights).max()))

@@ -116,9 +116,9 @@ class LanczosBasis:
     def _append(self, X: Array, KX: Array) -> None:
         self.Z.append(X)
         self.KZ.append(KX)
-        self.M = _bordered(self.M, self.Z.inner(self.structure.M @ X))
+        self.M = bordered(self.M, self.Z.inner(self.structure.M @ X))
         if self._D is not None:
-            self.D = _bordered(self.D, self.Z.inner(self._D @ X))
+            self.D = bordered(self.D, self.Z.inner(self._D @ X))
         else:
             damping, K = self.damping, np.diag(1.0 * (np.arange(len(self.M)) >= self.rigid))
             rows = self.Z.rows_at(damping.dashpots)
@@ -152,7 +152,7 @@ def _unit_columns(size: int, rows: Array, wanted: bool) -> Array:
     return np.asarray(sp.eye_array(size, format="csc")[:, rows if wanted else rows[:0]].toarray())
 
 
-def _bordered(known: Array, columns: Array) -> Array:
+def bordered(known: Array, columns: Array) -> Array:
     count = len(known)
     return np.block(
         [[known, columns[:count]], [columns[:count].T, (columns[count:] + columns[count:].T) / 2]]

@@ -34,10 +34,12 @@ def damping_of(structure: Structure) -> Damping:
 class Lanczos:
     """`missing` is what the proof of the remainder lacks, if anything."""
 
+    basis_type, remainder_type = LanczosBasis, Remainder
+
     def __init__(
         self, structure: Structure, damping: Damping, domain: Domain, manager: SolverManager
     ) -> None:
-        self.basis, self.domain = LanczosBasis(structure, damping, manager), domain
+        self.basis, self.domain = self.basis_type(structure, damping, manager), domain
         self.undamped = not (structure.D.nnz or structure.ratio)
         self.missing, share = self._provable(manager)
         self._alpha, self._beta = share * damping.alpha, share * damping.beta
@@ -74,7 +76,7 @@ class Lanczos:
             model = replace(
                 model, damping=np.diag(2 * _STAND_IN * np.sqrt(model.mass * model.stiffness))
             )
-        self.remainder = Remainder(
+        self.remainder = self.remainder_type(
             self.basis, model, self._alpha, self._beta, 1.2 * self.domain.limits[1]
         )
 

@@ -50,6 +50,8 @@ class Structure:
     inert: Array
     embedding: Embedding
     supports: int
+    #: Cp and Cv if they are kept sparse. The dense ones then have no rows.
+    field: tuple[Sparse, Sparse] | None = None
 
     @property
     def size(self) -> int:
@@ -65,7 +67,7 @@ class Structure:
         return "mechanical with massless unknowns", 1 + bool(self.inert.any())
 
 
-def recognise(system: System) -> Structure | None:
+def recognise(system: System, wide: bool = False) -> Structure | None:
     if system.dt is not None or not system.n:
         return None
     if (parts := system.mechanical) is None:
@@ -78,10 +80,10 @@ def recognise(system: System) -> Structure | None:
             selection(system.n, np.arange(*ends)) for ends in ((n,), (n, 2 * n), (2 * n, system.n))
         )
         embedding = Embedding(q, v, rest, q, v)
-    return _scaled(parts, embedding)
+    return _scaled(parts, embedding, wide)
 
 
-def _scaled(parts: SecondOrder, embedding: Embedding) -> Structure | None:
+def _scaled(parts: SecondOrder, embedding: Embedding, wide: bool) -> Structure | None:
     M, D, K, n = parts.M, parts.D, parts.K, parts.M.shape[0]
     G = sp.csr_array((0, n)) if parts.G is None else parts.G
     free = np.flatnonzero(~supports(M, K, parts.B, abs(parts.Cp) + abs(parts.Cv)))
@@ -99,13 +101,16 @@ def _scaled(parts: SecondOrder, embedding: Embedding) -> Structure | None:
     M, D, K = (_congruent(X, units) for X in matrices)
     if not all(map(_is_symmetric, (M, D, K))):
         return None
-    B, Cp, Cv, G = dense(T.T @ parts.B), dense(parts.Cp @ T), dense(parts.Cv @ T), G @ T
+    field = sp.csr_array(parts.Cp) @ T, sp.csr_array(parts.Cv) @ T
+    B, G, (Cp, Cv) = dense(T.T @ parts.B), G @ T, (dense(C[: 0 if wide else None]) for C in field)
     massless = M.diagonal() == 0
     inert = massless & (D.diagonal() == 0)
-    if Cv[:, massless].any() or (G.shape[0] and massless.any()) or (K.diagonal()[~inert] < 0).any():
+    if field[1][:, massless].count_nonzero() or (G.shape[0] and massless.any()):
         return None
-    embedding = embedding.changed(T, inverse)
-    return Structure(M, D, K, G, B, Cp, Cv, parts.damping_ratio, inert, embedding, n - len(free))
+    if (K.diagonal()[~inert] < 0).any() or (wide and inert.any()):
+        return None
+    rest = inert, embedding.changed(T, inverse), n - len(free), field if wide else None
+    return Structure(M, D, K, G, B, Cp, Cv, parts.damping_ratio, *rest)
 
 
 def _congruent(matrix: Sparse, units: Array) -> Sparse:

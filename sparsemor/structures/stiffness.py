@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from sparsemor.arrays import EPS, Array, Sparse, random_block
 from sparsemor.compensated import SplitProduct
 from sparsemor.errors import NumericalError, SingularMatrixError, ToleranceError
-from sparsemor.solvers import choice
+from sparsemor.solvers import choice, definite
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
@@ -46,7 +46,7 @@ class Stiffness:
             G = sp.diags_array(1 / np.sqrt(self._G.multiply(self._G).sum(axis=1))) @ self._G
             self._G, K = G, sp.csr_array(K + G.T @ G)
         self.rigid = self._momenta = np.zeros((structure.size, 0))
-        self._passes, self._sizes = 0, abs(K)
+        self._passes, self._sizes, self._held = 0, abs(K), K
         try:
             self._factor_of(K)
             slowest = self._slowest(1, 2)
@@ -72,6 +72,10 @@ class Stiffness:
         if self._G.shape[0]:
             self._yielding = self._factor.solve(self._G.T.toarray())
             self._reactions = la.pinvh(self._G @ self._yielding)
+
+    def floor(self) -> Array | None:
+        """A positive diagonal that lies below K on the allowed motions, if one is found."""
+        return definite.diagonal_floor(self._manager, self._held, self._factor)
 
     def times(self, X: Array) -> Array:
         """K X, without the cancellation that a smooth motion suffers."""

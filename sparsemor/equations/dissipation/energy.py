@@ -77,11 +77,11 @@ class Energy:
     def output_norm(self, C: Matrix) -> float:
         """No less than ‖Cᵀ‖_{K⁻¹}, for any number of outputs."""
         assert self.floor is not None
-        sizes, weights = abs(C), np.zeros(C.shape[1])
+        weights = np.zeros(C.shape[1])
         weights[self.lossy] = 1 / np.sqrt(self.floor)
-        if (sizes @ (1.0 * (weights == 0))).any():
+        if (abs(C) @ (1.0 * (weights == 0))).any():
             raise NoProof("the outputs read multipliers, which hold no energy")
-        return float(np.sqrt((sizes.T @ (sizes @ weights) * weights).max()))
+        return definite.weighted_norm(C, weights)
 
 
 def _largest_root(gram: Array) -> float:

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from sparsemor.arrays import Array
 from sparsemor.domain import Domain
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.poles import MAX_KEPT
@@ -12,6 +13,7 @@ from sparsemor.errors import InputError, UnstableError
 from sparsemor.reduction.assembly import Frame
 from sparsemor.reduction.channels import with_weights
 from sparsemor.reduction.methods import METHODS
+from sparsemor.reduction.options import Options
 from sparsemor.reduction.polynomial import constant_model
 from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.routes.base import Job, Outcome
@@ -36,16 +38,25 @@ class ByLanczos:
     preferred: bool
     required: bool
 
+    @staticmethod
+    def is_open(job: Job) -> bool:
+        options = job.options
+        is_free = options.gramians in ("auto", "lanczos") and options.shifts == "adaptive"
+        return is_free and not options.exhaustive and job.pencil is None and job.projectors is None
+
+    @staticmethod
+    def is_required(job: Job) -> bool:
+        options, parts = job.options, job.system.mechanical
+        is_asked = METHODS[options.method or "bt"].structural or options.gramians == "lanczos"
+        return is_asked or (parts is not None and parts.is_implicit)
+
     @classmethod
     def find(cls, job: Job) -> "ByLanczos | None":
         options, system, method = job.options, job.system, METHODS[job.options.method or "bt"]
-        implicit = system.mechanical is not None and system.mechanical.is_implicit
-        required = method.structural or options.gramians == "lanczos" or implicit
-        is_open = options.gramians in ("auto", "lanczos") and options.shifts == "adaptive"
-        is_open &= not options.exhaustive
-        is_open &= job.pencil is None and job.projectors is None and not method.one_sided
+        required = cls.is_required(job)
         narrow = max(system.m, system.p) <= (4 * WIDE if required else WIDE)
-        structure = recognise(system) if is_open and narrow else None
+        is_open = cls.is_open(job) and narrow and not method.one_sided
+        structure = recognise(system) if is_open else None
         if structure is None:
             if required:
                 raise InputError(
@@ -54,7 +65,7 @@ class ByLanczos:
                     "options gramians, shifts, pencil and projectors left as they are."
                 )
             return None
-        damping, undamped = damping_of(structure), not (structure.D.nnz or structure.ratio)
+        undamped = not (structure.D.nnz or structure.ratio)
         if undamped and not (
             method.takes_undamped and options.band and np.isfinite(options.band[1])
         ):
@@ -65,6 +76,11 @@ class ByLanczos:
                 "(--damping-ratio 0.02), or Rayleigh damping (--rayleigh ALPHA BETA). Method "
                 "'modal' with a band takes the model as it is."
             )
+        return cls.of(job, structure, required)
+
+    @classmethod
+    def of(cls, job: Job, structure: Structure, required: bool) -> "ByLanczos":
+        options, damping = job.options, damping_of(structure)
         suited = len(damping.dashpots) <= min(_FEW_DASHPOTS, structure.size // 2)
         suited &= bool(damping.alpha or damping.beta or structure.ratio)
         resuming = job.monitor.checkpoint is not None and job.monitor.checkpoint.has_iteration
@@ -80,7 +96,7 @@ class ByLanczos:
     def _attempt(self, job: Job, weights: Weights | None) -> Outcome:
         job.monitor.enter("gramians")
         method, parts, D = job.options.method or "bt", self.structure, job.system.D
-        options = replace(job.options, method=method, gramians="lanczos", weights=weights)
+        options = replace(job.options, method=method, weights=weights)
         if weights is not None:
             parts = replace(
                 parts, B=weights.B(parts.B), Cp=weights.C(parts.Cp), Cv=weights.C(parts.Cv)
@@ -88,16 +104,21 @@ class ByLanczos:
             D = weights.D(D)
         with job.beside_solver():
             lanczos = Lanczos(parts, self.damping, Domain(None, options.band), job.manager)
-            source, basis, (p, m) = (
-                LanczosSource(lanczos, job.manager, job.monitor),
-                lanczos.basis,
-                D.shape,
-            )
-            selector, choice = two_stages(source, options, job.monitor, (D + basis.feedthrough,))
+        return self._reduced(job, lanczos, options, D, (D + lanczos.basis.feedthrough,))
+
+    def _reduced(
+        self, job: Job, lanczos: Lanczos, options: Options, D: Array, known: tuple[Array, ...]
+    ) -> Outcome:
+        """`known` is the polynomial part, as the surrogate holds it."""
+        options, basis = replace(options, gramians="lanczos"), lanczos.basis
+        with job.beside_solver():
+            source = LanczosSource(lanczos, job.manager, job.monitor)
+            selector, choice = two_stages(source, options, job.monitor, known)
+            p, m = len(lanczos.model.Cp), D.shape[1]
             coordinates, size = lifting(basis, job.manager), 2 * basis.Z.columns + m
         constant = [basis.feedthrough] * bool(basis.feedthrough.any())
         polynomial = Polynomial(constant, [0.0], [np.eye(size, m, m - size)])
-        direct = constant_model(basis.feedthrough, size, p, m)
+        direct = constant_model(constant[0] if constant else 0.0, size, p, m)
         report = describe_model(job.system, *self.structure.kind)
         positions = np.unique(self.structure.embedding.positions.tocoo().row)
         if (given := job.system.mechanical) is not None:
