@@ -66,7 +66,10 @@ def info(arguments: Namespace) -> int:
 def verify(arguments: Namespace) -> int:
     if arguments.plot:
         plot.check_figure_path(arguments.plot)
-    is_result = "error_bound" in locate(arguments.rom)
+    is_listed = arguments.ports or arguments.inputs or arguments.outputs
+    if is_listed and arguments.model is None and not arguments.matrix:
+        raise InputError("Name MODEL and ROM first: a list of ports takes all the words after it.")
+    is_result = not spice.is_netlist(arguments.rom) and "error_bound" in locate(arguments.rom)
     reduced = io.load_result(arguments.rom) if is_result else io.load(arguments.rom)
     verification = api.verify(_load(arguments), reduced, **_resources(arguments))
     print(verification)

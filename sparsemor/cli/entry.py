@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import sys
 import time
 import warnings
@@ -25,7 +26,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if argv is None else argv)
-    arguments = parser().parse_args(words)
+    # With a space before it, a port such as -1:3 or -i(v1) is not taken for an option.
+    spaced = [" " * bool(re.match(r"-(?:\d+:|[vi]\()", word, re.I)) + word for word in words]
+    arguments = parser().parse_args(spaced)
     asked = getattr(arguments, "solver", None) == "mumps"
     if arguments.verbose:
         logging.basicConfig(format="%(message)s")

@@ -45,6 +45,8 @@ def aligned(contents: Contents) -> tuple[Contents, Array | None]:
         value = _or_nothing(contents, key) if size else None
         if isinstance(value, Table) and (load := value.loads(size, bool(named))) is not None:
             value = load
+        elif isinstance(value, Table) and dofs is not None and key.lower() == "b":
+            value = value.by_node(dofs) or value
         if isinstance(value, Labelled):
             rows = np.column_stack([np.arange(size) + 1, np.zeros(size, int)])
             matrix = value.on(rows if dofs is None or not value.rows[:, 1].any() else dofs, key)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
 from sparsemor.arrays import dense
@@ -10,8 +11,15 @@ from sparsemor.io.assembling import Variables
 from sparsemor.io.contents import Contents, loaded
 from sparsemor.io.formats.tables import Table
 
+_DELAYS = ("inputdelay", "outputdelay", "iodelay", "internaldelay")
+
 
 def translated(contents: Contents, label: str) -> Contents:
+    for key in (key for key in contents if key.lower() in _DELAYS):
+        if isinstance(delays := contents[key].load(), np.ndarray) and delays.any():
+            raise InputError(
+                f"{label} has time delays, in {key}. Approximate them with pade first."
+            )
     for dialect in (_suitesparse, _mphstate, _mphmatrix, _mechss):
         contents = dialect(Variables(contents, label)) or contents
     return contents

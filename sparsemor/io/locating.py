@@ -50,10 +50,19 @@ def locate(location: str | os.PathLike[str]) -> Contents:
             False
         ]
         files = _siblings(path, member["stem"] or "") if member and one_matrix else []
+        if step := _step(path.name):
+            own = {name for name, blob in files if _step(blob.name) == step}
+            files = [(k, b) for k, b in files if k not in own or _step(b.name) in (None, step)]
         return _set_contents(files) if len(files) > 1 else _model_group(contents, str(path))
     if files := _siblings(path, path.name) or _siblings(path, path.name.removesuffix(".mtx")):
         return _set_contents(files)
     raise InputError(f"There is no file {path}, and no set of files such as {path}.A either.")
+
+
+def _step(name: str) -> str | None:
+    """The number of the step of Abaqus that wrote this file."""
+    match = re.search(rf"(?i)(?:{'|'.join(_ABAQUS)})(\d+)(?:\.[a-z]\w*)*$", name)
+    return match[1] if match else None
 
 
 def _siblings(path: Path, stem: str) -> list[tuple[str, Blob]]:
@@ -120,7 +129,9 @@ def _sets(blobs: list[Blob]) -> dict[str, list[tuple[str, Blob]]]:
     for stem, files in sets.items():
         names, plain = {name for name, _ in files}, sets.get(stem[: stem.rfind("/") + 1], [])
         if "K" in names and any(re.search(r"(?i)STIF\d", blob.name) for _, blob in files):
-            files += [(name, blob) for name, blob in plain if name in {"B", "C", "Cv"} - names]
+            files += [(name, blob) for name, blob in plain if name in {"B", "C", "Cv"}] * bool(
+                plain is not files
+            )
     return sets
 
 

@@ -61,14 +61,14 @@ def read(text: str) -> Matrix:
         else shape[0] * shape[1]
     )
     table = number_rows(text[size_line.end() :], text.count("\n", 0, size_line.end()) + 1)
+    columns = width + 2 * coordinate
+    if count and len(table) and table.shape[1] != columns:
+        raise InputError(f"its entries have {table.shape[1]} numbers each, but need {columns}.")
     if len(table) != count:
         hint = " The file is truncated." if len(table) < count else ""
         raise InputError(
             f"its header promises {count:,} entries, but it holds {len(table):,}.{hint}"
         )
-    columns = width + 2 * coordinate
-    if count and table.shape[1] != columns:
-        raise InputError(f"its entries have {table.shape[1]} numbers each, but need {columns}.")
     table = table.reshape(count, columns)
     values = _values(table[:, 2 * coordinate :])
     if coordinate:

@@ -1,6 +1,5 @@
 """Nastran's OUTPUT4 files and DMIG cards, through pyYeti."""
 
-import io
 import re
 from typing import Any
 
@@ -45,8 +44,11 @@ def read_dmig(text: str) -> Contents:
     bulk = library("pyyeti.nastran.bulk", "a Nastran file of DMIG cards", "nastran")
     forms: dict[str, int] = {}
     entries: dict[str, list[list[Any]]] = {}
-    for card in bulk.rdcards(io.StringIO(text), "dmig", return_var="list", blank=0):
-        name, card = str(card[0]).upper(), [field or 0 for field in card]
+    for fields in _dmig_cards(text):
+        name = fields[0].upper()
+        card: list[Any] = [name, *(bulk.nas_sscanf(field or "0") for field in fields[1:])]
+        if None in card:
+            raise InputError(f"DMIG {name} holds {fields[card.index(None)]!r}, which is no number.")
         if name not in forms:
             if card[1] or card[3] > 2:
                 raise InputError(f"DMIG {name} is complex, or lacks its header card.")
@@ -56,6 +58,31 @@ def read_dmig(text: str) -> Contents:
         terms = (rest[k : k + 3] for k in range(0, len(card) - 4, 4))
         entries[name] += [[*term, card[1], card[2]] for term in terms if term[0]]
     return _with_roles({name: _labelled(name, rows, forms[name]) for name, rows in entries.items()})
+
+
+def _dmig_cards(text: str) -> list[list[str]]:
+    """The data fields of each. pyYeti's reader ends a card at a comment or a change of format."""
+    cards: list[list[str]] = []
+    fields: list[str] = []
+    for line in text.split("\n"):
+        if not (line := line.partition("$")[0].rstrip()):
+            continue
+        if re.match(r"(?i)\s*include\b", line):
+            raise InputError("it includes another file. Join their DMIG cards in one file.")
+        free, line = line.split(","), line.expandtabs(8)
+        head = (free[0] if len(free) > 1 else line[:8]).strip()
+        count = 4 if "*" in head else 8
+        row = [line[k : k + 64 // count] for k in range(8, 72, 64 // count)]
+        if len(free) > 1:  # its last field may mark a continuation
+            row = free[1 : count + 1] if len(free) <= count + 2 else free[1:]
+        if head.upper() == "ENDDATA":
+            break
+        if head[:1] not in ("", "+", "*"):
+            fields = []
+            cards += [fields] * (head.upper().rstrip("* ") == "DMIG")
+        fields += [""] * (-len(fields) % count) + [field.strip() for field in row]
+        fields += [""] * (-len(fields) % count)
+    return cards
 
 
 def _labelled(name: str, rows: list[list[Any]], form: int) -> Labelled:

@@ -70,8 +70,31 @@ class Table:
     def has_row_labels(self) -> bool:
         """Whether the header says that the first column alone numbers the rows."""
         first, second = (*self.header, "", "")[:2]
-        named = _ROW_LABEL.fullmatch(first) and not _COLUMN_LABEL.fullmatch(second)
-        return bool(named) and len(self.header) == self.values.shape[1] > 1
+        if not _ROW_LABEL.fullmatch(first) or _COLUMN_LABEL.fullmatch(second) or first == second:
+            return False
+        labels = self.values[:, 0]
+        # N and I are also the names of quantities, and N that of a unit.
+        counts = labels[0] in (0, 1) and (np.diff(labels) == 1).all()
+        fits = counts if first.isalpha() and len(first) == 1 else not (labels % 1).any()
+        return bool(fits) and len(self.header) == self.values.shape[1] > 1
+
+    def by_node(self, dofs: Array) -> Labelled | None:
+        """If a first column of nodes is not the model's own list: the entries at those nodes."""
+        if not (self.has_row_labels and self.header[0].lower().startswith("node")):
+            return None
+        nodes, (rows, columns) = self.values[:, 0].astype(np.int64), self.values[:, 1:].shape
+        if np.array_equal(nodes, dofs[:, 0]):
+            pairs = dofs
+        elif len(np.unique(dofs[:, 0])) == len(dofs):
+            degrees = dict(dofs.tolist())
+            pairs = np.array([(node, degrees.get(node, dofs[0, 1])) for node in nodes.tolist()])
+        else:
+            raise InputError(
+                f"{self.label} names nodes, but they have several degrees. Give it the columns "
+                "node, dof and value."
+            )
+        places = np.repeat(pairs, columns, axis=0), np.tile(np.arange(columns), rows)
+        return Labelled(*places, self.values[:, 1:].ravel())
 
     def full(self, name: str) -> Array:
         """As a full matrix, without a column that numbers its rows."""
@@ -82,6 +105,10 @@ class Table:
                     f"its column {self.header[0]!r} does not rise. Sort the rows by it."
                 )
             return self.values[:, 1:]
+        for title, column in zip(self.header[1:], self.values.T[1:], strict=False):
+            is_label = len(title) > 1 and _ROW_LABEL.fullmatch(title) and not (column % 1).any()
+            if is_label and rows > 1 and (np.diff(column) > 0).all():
+                raise InputError(f"its column {title!r} seems to number the rows. Put it first.")
         if columns > 1 and rows > 2 and first[0] in (0, 1) and (np.diff(first) == 1).all():
             raise InputError(
                 "its first column counts the rows, so it could be their numbers or a part of "
@@ -174,6 +201,10 @@ def read(text: str, label: str) -> Table:
     skip = int(
         start > 0 and not rows[start - 1][1][0] and len(rows[start - 1][1]) == len(parsed[start])
     )
+    if skip and None not in parsed[start - 1][1:]:  # or else a row of data lacks its first number
+        labels = [row[0] for row in parsed[start:] if row[0] is not None]
+        if any(x % 1 for x in labels) or (np.diff(labels) <= 0).any():
+            raise not_a_number(rows[start - 1][0], "")
     for (line_number, cells), row in zip(rows[start:], parsed[start:], strict=True):
         if None in row[skip:]:
             raise not_a_number(line_number, cells[row.index(None, skip)])
@@ -193,6 +224,9 @@ def read(text: str, label: str) -> Table:
             "its first row counts the columns, so it could be a header or data. Remove it if it "
             "is a header, or put a header of words above it."
         )
+    numbered = rows[0][1] == [str(k) for k in range(max(values.shape[1], 3))]
+    if numbered and len(rows) > 1 and all("." in cell for _, cells in rows[1:] for cell in cells):
+        warn(f"The first row of {label} is read as data, though it looks like pandas's header.")
     header = rows[start - 1][1][skip:] if start else _commented_header(comments, values.shape[1])
     return Table(values, label, tuple(header), "\n".join(comments))
 

@@ -23,6 +23,11 @@ def words(card: Card) -> Card:
     return _WORDS.findall(" ".join(card))
 
 
+def continued(text: str) -> str:
+    """With a + on each line that follows one that ends in two backslashes."""
+    return re.sub(r"\\\\[ \t]*\n", "\n+", text) if "\\\\" in text else text
+
+
 class Deck:
     """`cards` holds all that counts, in order. A .control block is passed over, and never run."""
 
@@ -45,7 +50,7 @@ class Deck:
         self, path: Path, section: str | None, above: tuple[tuple[Path, str | None], ...]
     ) -> None:
         with reading(str(path)):
-            text = decode(Blob.of(path).read())
+            text = continued(decode(Blob.of(path).read()))
         if ";" in text or "$" in text or "//" in text:
             text = _INLINE_COMMENT.sub("", text)
         rows = list(map(str.split, text.lower().split("\n")))

@@ -49,7 +49,8 @@ def normalised(card: Card, parameters: Mapping[str, float]) -> Card:
         )
     count = 1 + sum(SHAPES[kind])
     parts, options = assignments(words(card))
-    if kind not in "vi" and _BEHAVIOURAL & {*parts[3:4], *options}:
+    keyword = [] if len(parts) == 4 and parts[3] in parameters else parts[3:4]
+    if kind not in "vi" and _BEHAVIOURAL & {*keyword, *options}:
         raise NoValue("it is a nonlinear or behavioural element. Give it a constant value.")
     value = options.pop(kind, None) or options.pop("gain", None)
     parts += [value] if value and kind not in "vi" else []

@@ -2,7 +2,9 @@
 
 import re
 from collections import ChainMap, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from sparsemor.errors import warn
 from sparsemor.io import limits
@@ -19,7 +21,7 @@ _IGNORED = re.compile(
     r"\.(?:ac|dc|op|tran|noise|tf|pz|sens|disto|four|meas\w*|opt\w*|width|title|model|ic|nodeset|"
     r"save|func|backanno|temp|endc)"
 )
-_CHANGES = re.compile(r"\.(?:if|alter|connect|step|data)\b|\.opt.*\b[rc]shunt\b")
+_CHANGES = re.compile(r"\.(?:if|alter|connect|step|data)\b|\.opt.*\b(?:[rcg]shunt|rseries)\b")
 
 
 @dataclass
@@ -32,6 +34,10 @@ class Scope:
     assigned: list[Card] = field(default_factory=list)
     inner: dict[str, "Scope"] = field(default_factory=dict)
     size: int | None = None
+
+    @cached_property
+    def coupled(self) -> set[str]:
+        return {name for card in self.cards if card[0][0] == "k" for name in card[1:3]}
 
 
 class Circuit:
@@ -88,7 +94,7 @@ class Circuit:
             self.printed.append(card)
         elif _CHANGES.match(line := " ".join(card)):
             raise NoValue("this card changes the circuit, and is not read.")
-        elif re.match(r"\.temp|\.opt.*\btemp\b", line):
+        elif re.match(r"\.temp|\.opt.*\b(?:temp|tnom)\b", line):
             self._temperatures.append(card)
         elif not _IGNORED.fullmatch(card[0]):
             warn(f"The netlist's card {card[0]} is not known, and is passed over.")
@@ -140,6 +146,26 @@ class Circuit:
                 raise NoValue("its parameters refer to each other in a circle.")
         return known
 
+    def _instance(
+        self, card: Card, inner: Scope, node: Callable[[str], str], parameters: ChainMap[str, float]
+    ) -> tuple[dict[str, str], dict[str, float]]:
+        """The nodes that an X card joins to the pins, and the parameters that it gives."""
+        (parts, options), (own, defaults) = (assignments(words(c)) for c in (card, inner.header))
+        if len(parts) != len(own):
+            raise NoValue(f"it has {len(parts) - 2} nodes, but the subcircuit has {len(own) - 2}.")
+        if "m" in options.keys() - defaults.keys():
+            raise NoValue("m is not read on a subcircuit. Write out the copies.")
+        joined = dict(zip(own[2:], map(node, parts[1:-1]), strict=True))
+        for pin in joined.keys() & self._globals:
+            if joined[pin] != pin and not {pin, joined[pin]} <= set(GROUND):
+                raise NoValue(f"simulators differ on {pin!r}, a global node and a pin. Rename it.")
+        given = {name: value_of(text, parameters) for name, text in options.items()}
+        for name, text in options.items():
+            for other in set(re.findall(r"\b[a-z_]\w*", text)) & given.keys() - {name}:
+                if given[other] != parameters.get(other):
+                    raise NoValue(f"simulators differ on whose {other!r} is meant in {name}.")
+        return joined, given
+
     def _expand(
         self, scope: Scope, prefix: str, pins: dict[str, str], parameters: ChainMap[str, float]
     ) -> None:
@@ -154,23 +180,13 @@ class Circuit:
                 continue
             self._card = card
             if kind == "x":
-                inner, (parts, options) = self._definition(card, scope), assignments(words(card))
-                own, defaults = assignments(words(inner.header))
-                if len(parts) != len(own):
-                    raise NoValue(
-                        f"it has {len(parts) - 2} nodes, but the subcircuit has {len(own) - 2}."
-                    )
-                if "m" in options.keys() - defaults.keys():
-                    raise NoValue("m is not read on a subcircuit. Write out the copies.")
-                given = {name: value_of(text, parameters) for name, text in options.items()}
-                joined = dict(zip(own[2:], map(node, parts[1:-1]), strict=True))
-                self._expand(
-                    inner,
-                    f"{prefix}{parts[0]}.",
-                    joined,
-                    self._parameters(inner, parameters, given),
-                )
+                inner = self._definition(card, scope)
+                joined, given = self._instance(card, inner, node, parameters)
+                values = self._parameters(inner, parameters, given)
+                self._expand(inner, f"{prefix}{card[0]}.", joined, values)
                 continue
+            if kind == "l" and re.search(r"\bm\s*=", " ".join(card)) and card[0] in scope.coupled:
+                raise NoValue("simulators differ on m at a coupled inductor. Write out its value.")
             if self._temperatures and re.search(r"\btc[12]?\s*=", " ".join(card)):
                 raise NoValue(
                     "it has a temperature coefficient, and the netlist sets a temperature."

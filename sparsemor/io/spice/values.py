@@ -27,6 +27,7 @@ _OPERATORS: dict[type, Callable[..., float]] = {
 _FUNCTIONS: dict[str, Callable[..., float]] = {
     "sqrt": math.sqrt, "exp": math.exp, "ln": math.log, "log10": math.log10, "abs": abs,
     "min": min, "max": max, "pow": math.pow, "sin": math.sin, "cos": math.cos,
+    "int": math.trunc, "floor": math.floor, "ceil": math.ceil,
 }  # fmt: skip
 _LONGEST = 1000  # characters of an expression
 
@@ -41,6 +42,10 @@ def value_of(word: str, parameters: Mapping[str, float]) -> float:
         value = float(match[1] + match[2]) * _SCALES[match[3]]
     elif re.fullmatch(r"\d+[a-zµμ]\d+", word):
         raise NoValue(f"simulators differ on {word!r}. Write it with a decimal point, as 4.7k.")
+    elif re.search(r"(?:\^|\*\*)\s*-?[\w.]+\s*(?:\^|\*\*)", word):
+        raise NoValue(
+            f"simulators differ on the order of the powers in {word[:40]!r}. Add brackets."
+        )
     else:
         text = _WITHIN.sub(_pythonic, word.strip("{}'")[:_LONGEST].replace("^", "**"))
         try:
@@ -84,4 +89,4 @@ def _evaluated(node: Any, parameters: Mapping[str, float]) -> float:
         function, arguments = _FUNCTIONS[vars(node.func)["id"][1:]], node.args
     else:
         raise NoValue("its value is not constant arithmetic, so the element may be nonlinear.")
-    return function(*(_evaluated(argument, parameters) for argument in arguments))
+    return float(function(*(_evaluated(argument, parameters) for argument in arguments)))

@@ -3,7 +3,7 @@
 import json
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -33,6 +33,7 @@ def subcircuit(system: System, ports: str, name: str, remarks: list[str]) -> str
             f"{counted(system.m, 'input')} and {counted(system.p, 'output')}. Leave out ports."
         )
     model, (inputs, outputs) = Explicit.of(system, "A subcircuit"), signal_names(system)
+    _check_kind(ports, inputs, outputs)
     if ports == "signals":
         pins = {f"in{k}": [x] for k, x in enumerate(inputs, 1)} | {
             f"out{k}": [x] for k, x in enumerate(outputs, 1)
@@ -45,6 +46,20 @@ def subcircuit(system: System, ports: str, name: str, remarks: list[str]) -> str
         f".subckt {name} {' '.join(pins)}", 78, subsequent_indent="+ ", break_long_words=False
     )
     return "\n".join([*lines, *_pins(system, ports), *_dynamics(model), f".ends {name}", ""])
+
+
+def _check_kind(ports: str, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+    """The names that a netlist gave say what the signals are."""
+    for given, read in zip(inputs, outputs, strict=False) if ports != "signals" else ():
+        if read.lstrip("-").startswith("v(" if ports == "admittance" else "i("):
+            raise InputError(
+                f"The output {read} cannot be that of an {ports}. --ports gives an impedance; V "
+                "sources with outputs such as -i(v1) give an admittance."
+            )
+        if read == f"i({given})":
+            raise InputError(
+                f"{read} flows into its source, and so out of the port. Take the output -{read}."
+            )
 
 
 def _pins(system: System, ports: str) -> Iterator[str]:
