@@ -26,6 +26,12 @@ def random_block(rows: int, columns: int, seed: int = 0) -> Array:
     return np.random.default_rng([seed, 0x5A]).standard_normal((columns, rows)).T
 
 
+def general_weights(count: int) -> Array:
+    """Of about unit size, and such that no plain relation between columns cancels their sum."""
+    draws = random_block(count, 1)[:, 0]
+    return np.asarray(np.sign(draws) * np.exp2(0.5 * np.sin(np.arange(count))))
+
+
 def frobenius(X: Array) -> float:
     """The Frobenius norm, without a copy of X."""
     return float(np.linalg.norm(X.ravel(order="K")))

@@ -13,7 +13,7 @@ from sparsemor.analysis.positive_real import (
     negative_bands,
     to_half_plane,
 )
-from sparsemor.arrays import Array, dense, is_symmetric
+from sparsemor.arrays import Array, dense, is_symmetric, spectral_norm
 from sparsemor.equations.dense import FiniteSchurForm
 from sparsemor.errors import InputError
 from sparsemor.solvers import definite
@@ -108,9 +108,10 @@ def judged(
     def own(frequencies: Array) -> Array:
         return frequencies if dt is None else np.asarray(2 * np.arctan(frequencies) / dt)
 
-    if flaw := growth_flaw(growing, dt is not None) or boundary_flaw(
-        kept[0], kept[1], kept[2], scale
-    ):
+    scale = scale if np.isfinite(scale) else 0.0
+    size = spectral_norm(C @ np.linalg.solve(scale * np.eye(len(A)) - A, B))
+    flaw = growth_flaw(growing, dt is not None)
+    if flaw := flaw or boundary_flaw(kept[0], kept[1], kept[2], scale, size):
         return Passivity(False, own(np.array(flaw[1:])), own(np.full((1, 2), flaw[1])), flaw[0])
     found = negative_bands(A, B, C, D, level, _ROUNDING)
     if not found.values.size:

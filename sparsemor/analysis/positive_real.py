@@ -14,6 +14,8 @@ from sparsemor.equations.supremum import middles
 
 _DECADES = 5  # of poles, that one shift resolves
 _RELATIVE = 1e-7  # the accuracy of a pole on the axis, of a residue and of a coefficient
+_MULTIPLE = "it has a multiple pole on the stability boundary"
+_INDEFINITE = "the residue of a pole on the stability boundary is not semidefinite"
 
 
 @dataclass(frozen=True)
@@ -79,29 +81,53 @@ def _crossings(A: Array, B: Array, C: Array, D: Array, poles: Array) -> Array:
     return np.asarray(frequencies[np.isfinite(frequencies)])
 
 
-def boundary_flaw(A: Array, B: Array, C: Array, scale: float) -> tuple[str, float] | None:
+def boundary_flaw(
+    A: Array, B: Array, C: Array, scale: float, size: float
+) -> tuple[str, float] | None:
     """Why poles that are not stable rule passivity out, and at which frequency.
 
-    They must be simple poles on the axis with semidefinite residues. `scale` is a typical rate.
+    They must be simple poles on the axis with semidefinite residues. `scale` is a typical rate,
+    and `size` that of the stable response there.
     """
     if not A.size:
         return None
+    # A free body has a double pole at the origin, of which its velocity sees only one.
+    radius = max(100 * _RELATIVE * scale, _RELATIVE * spectral_norm(A))
+    T, U, count = la.schur(A, sort=lambda re, im: abs(complex(re, im)) <= radius)
+    if count:
+        origin, rest, B, C = slice(count), slice(count, None), U.T @ B, C @ U
+        X = T[origin, rest]
+        X = la.solve_sylvester(T[origin, origin], -T[rest, rest], -X) if X.size else X
+        parts = T[origin, origin], B[origin] - X @ B[rest], C[:, origin]
+        if reason := _flaw_at_origin(*parts, scale, size):
+            return reason, 0.0
+        A, B, C = T[rest, rest], B[rest], C[:, rest] + C[:, origin] @ X
+        if not A.size:
+            return None
     poles, V = la.eig(A)
     tolerance = _RELATIVE * np.maximum(np.abs(poles), scale)
     if (poles.real > 100 * tolerance).any():
         pole = poles[np.argmax(poles.real)]
         return f"it has an unstable pole at {pole:.6g}", abs(pole.imag)
     if np.linalg.cond(V) > 1 / _RELATIVE**0.8:
-        return "it has a multiple pole on the stability boundary", float(np.abs(poles.imag).min())
+        return _MULTIPLE, float(np.abs(poles.imag).min())
     inputs, outputs = np.linalg.solve(V, B), C @ V
     for pole, near in zip(poles, tolerance, strict=True):
         same = np.abs(poles - pole) <= 100 * near
         noise = 1e-3 * _RELATIVE * spectral_norm(outputs) * spectral_norm(inputs)
         if not _is_semidefinite(outputs[:, same] @ inputs[same], noise):
-            return "the residue of a pole on the stability boundary is not semidefinite", abs(
-                pole.imag
-            )
+            return _INDEFINITE, abs(pole.imag)
     return None
+
+
+def _flaw_at_origin(N: Array, B: Array, C: Array, scale: float, size: float) -> str | None:
+    """Of C B/s + C N B/s² + …, only a semidefinite first term may stand above rounding."""
+    noise = _RELATIVE * (1e-3 * spectral_norm(C) * spectral_norm(B) + scale * size)
+    step, X = N / (max(spectral_norm(N), scale) or 1.0), B
+    for _ in N:
+        if spectral_norm(C @ (X := step @ X)) > 1e3 * noise:
+            return _MULTIPLE
+    return None if _is_semidefinite(C @ B, noise) else _INDEFINITE
 
 
 def growth_flaw(coefficients: list[Array], discrete: bool) -> tuple[str, float] | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, Matrix, frobenius, random_block
+from sparsemor.arrays import Array, Matrix, frobenius, general_weights
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 
@@ -29,7 +29,7 @@ class Resonances:
 
 def mixture(block: Matrix) -> Array:
     """One column that holds some of each."""
-    return np.asarray(block @ np.sign(random_block(block.shape[1], 1)))
+    return np.asarray(block @ general_weights(block.shape[1])[:, None])
 
 
 def nearby_resonances(

@@ -12,6 +12,15 @@ _FASTER, _UNCOUPLED = 1e12, 1e-13
 
 def supports(M: Sparse, K: Sparse, B: Matrix, C: Matrix) -> Array:
     """A mask of them. None is taken out if a terminal acts through its penalty."""
+    held, stiffness = penalised(M, K), np.abs(K.diagonal())
+    for terminals in (B, C.T) if held.any() else ():
+        sizes = dense(abs(terminals).max(axis=1)).ravel() / np.sqrt(stiffness + 1e-300)
+        if sizes[held].max(initial=0) > 1e-6 * sizes[~held].max(initial=0):
+            return np.zeros_like(held)
+    return held
+
+
+def penalised(M: Sparse, K: Sparse) -> Array:
     stiffness, mass = np.abs(K.diagonal()), np.abs(M.diagonal())
     massive = (mass > 0) & (stiffness > 0)
     if not massive.any():
@@ -26,8 +35,4 @@ def supports(M: Sparse, K: Sparse, B: Matrix, C: Matrix) -> Array:
         rows.data**2 / stiffness[own] / (stiffness[rows.indices] + 1e-300) * (rows.indices != own)
     )
     held[own[shares > _UNCOUPLED]] = False
-    for terminals in (B, C.T):
-        sizes = dense(abs(terminals).max(axis=1)).ravel() / np.sqrt(stiffness + 1e-300)
-        if sizes[held].max(initial=0) > 1e-6 * sizes[~held].max(initial=0):
-            return np.zeros(len(mass), dtype=bool)
     return np.asarray(held)

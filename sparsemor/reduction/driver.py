@@ -5,7 +5,15 @@ from collections.abc import Callable
 
 from sparsemor.analysis.passivity import require_square
 from sparsemor.arrays import Array
-from sparsemor.errors import InputError, MemoryLimitError, SparsemorError, warn
+from sparsemor.errors import (
+    InputError,
+    MemoryLimitError,
+    NumericalError,
+    SparsemorError,
+    UnstableError,
+    warn,
+)
+from sparsemor.pencils.supports import penalised, supports
 from sparsemor.reduction.assembly import Assembly
 from sparsemor.reduction.channels import warn_of_weak_channels
 from sparsemor.reduction.methods import METHODS
@@ -18,7 +26,7 @@ from sparsemor.reduction.routes.gramians import by_gramians
 from sparsemor.reduction.routes.vibration import ByLanczos
 from sparsemor.reduction.surrogates.lanczos import TooManyModes
 from sparsemor.structures.stiffness import TooFine
-from sparsemor.system import WIDE, counted, require_system
+from sparsemor.system import WIDE, SecondOrder, counted, require_system
 
 logger = logging.getLogger(__name__)
 
@@ -72,7 +80,22 @@ def _first_that_succeeds(routes: list[Callable[[Job], Outcome]], job: Job) -> Ou
         except SparsemorError as error:
             logger.info("a route has failed: %s", error)
             failures.append(error.with_traceback(None) if len(routes) > 1 else error)
+    if isinstance(failures[0], NumericalError | UnstableError):
+        _blame_penalties(job.system.mechanical)
     raise failures[0]
+
+
+def _blame_penalties(parts: SecondOrder | None) -> None:
+    if parts is None or not (held := penalised(parts.M, parts.K)).any():
+        return
+    if not supports(parts.M, parts.K, parts.B, abs(parts.Cp) + abs(parts.Cv)).any():
+        raise NumericalError(
+            "An input or an output acts through a penalty on the diagonal of K, and double "
+            "precision cannot hold its resonance; the first penalty is in row "
+            f"{held.argmax() + 1}. "
+            "For a moving base, hold it fixed, and drive the relative motion with −M·1 times the "
+            "base's acceleration."
+        )
 
 
 def warn_if_unstable(poles: Array) -> None:

@@ -26,6 +26,8 @@ class Pardiso(Solver):
     def __init__(self, family: MatrixFamily) -> None:
         super().__init__(family)
         self._idle: dict[tuple[int, bool], mkl.Handle] = {}
+        # Without this, the collector could finalise a handle along with the factor that returns it.
+        self._lent: set[mkl.Handle] = set()
         self._maybe_definite = True
         self._entries = 0.0
 
@@ -47,7 +49,7 @@ class Pardiso(Solver):
             return self.factor(shift)
         if sibling := handle.sibling():
             self._idle[kind] = sibling
-        return _PardisoFactor(self._idle, kind, handle, matrix.dtype, sign)
+        return _PardisoFactor(self._idle, self._lent, kind, handle, matrix.dtype, sign)
 
     def memory(self, shift: complex) -> int:
         kind, matrix, _ = self._member(shift)
@@ -111,13 +113,15 @@ class _PardisoFactor(RealOrComplexFactor):
     def __init__(
         self,
         idle: dict[tuple[int, bool], mkl.Handle],
+        lent: set[mkl.Handle],
         kind: tuple[int, bool],
         handle: mkl.Handle,
         dtype: np.dtype,
         sign: int,
     ) -> None:
         self._idle, self._kind, self._handle, self._sign = idle, kind, handle, sign
-        self.dtype = dtype
+        self.dtype, self._lent = dtype, lent
+        lent.add(handle)
         self.trusted = self.definite = kind[0] == DEFINITE
 
     def _solve(self, rhs: Array, transposed: bool, tolerance: float) -> Array:
@@ -134,3 +138,4 @@ class _PardisoFactor(RealOrComplexFactor):
 
     def __del__(self) -> None:
         self._idle[self._kind] = self._handle
+        self._lent.discard(self._handle)

@@ -1,3 +1,5 @@
+import gc
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -7,6 +9,7 @@ import sparsemor as sm
 from sparsemor import gallery
 from sparsemor.solvers import amg, choice, resources
 from sparsemor.solvers.family import MatrixFamily
+from sparsemor.solvers.manager import SolverManager
 from tests import oracles
 
 
@@ -162,3 +165,16 @@ def test_multigrid_on_several_threads_and_beyond_single_precision(monkeypatch, j
     found = solver.factor(0.0).solve(load, tolerance=1e-6)
     assert np.allclose(found, np.linalg.solve(K.toarray(), load), rtol=1e-5, atol=0)
     assert solver.allows_single != spoiled
+
+
+def test_a_factor_that_the_collector_frees_leaves_its_solver_sound():
+    A = gallery.heat_2d(40).A
+    solver, load = (
+        SolverManager().prepare(MatrixFamily([A, sp.eye_array(1600)])),
+        np.ones((1600, 1)),
+    )
+    cycle = [solver.factor(-1.0)]
+    cycle.append(cycle)
+    del cycle
+    gc.collect()
+    assert np.allclose(A @ solver.factor(0.0).solve(load), load)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg import blas
 
-from sparsemor.arrays import Array, frobenius, random_block, spectral_norm, with_floor
+from sparsemor.arrays import Array, frobenius, general_weights, spectral_norm, with_floor
 from sparsemor.equations.adi.history import Event
 from sparsemor.equations.adi.ritz import Modes, RitzWindow
 from sparsemor.equations.adi.step import adi_step, step_matrices
@@ -48,7 +48,7 @@ class Iterate:
         self._initial_spectral = spectral_norm(rhs.T @ rhs)
         self.energy = self.dual_energy = 0.0  # ‖E Z‖² and ‖Z‖²
         self.active = rhs.shape[1]  # the other columns of W are small enough to sit out
-        self.mixture = np.sign(random_block(self.active, 1)[:, 0])
+        self.mixture = general_weights(self.active)
         #: What a `History` needs; None once the columns of Z no longer belong to single steps.
         self.events: list[Event] | None = []
         self._window = RitzWindow(pencil.size, _window_length(pencil))
@@ -162,7 +162,7 @@ class Iterate:
         allowed = _PARKED_SHARE * target * (self.energy + self.missing)
         # Columns come back only when they must, since that restarts the Ritz window.
         if self.active < count and parked[self.active] > 5 * allowed:
-            self.active, self.mixture = count, np.sign(random_block(count, 1)[:, 0])
+            self.active, self.mixture = count, general_weights(count)
             self._window.clear()
             self.assess()
         self.active = min(self.active, max(1, int(np.count_nonzero(parked > allowed))))

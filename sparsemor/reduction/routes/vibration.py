@@ -62,7 +62,8 @@ class ByLanczos:
                 raise InputError(
                     "This method or damping needs the Lanczos route: a second-order model with "
                     f"symmetric M, D and K and at most {4 * WIDE} inputs or outputs, and the "
-                    "options gramians, shifts, pencil and projectors left as they are."
+                    "options gramians, shifts, pencil and projectors left as they are. A "
+                    "massless unknown can have no velocity output, and no constraints beside it."
                 )
             return None
         undamped = not (structure.D.nnz or structure.ratio)

@@ -190,6 +190,12 @@ def discarded_sums(values: Array) -> Array:
     return np.append(2 * np.cumsum(values[::-1])[::-1], 0.0)
 
 
+def uncancelled(states: Array, given: Matrix, projected: Array) -> Array:
+    """The states at the size of the whole input, of which a projection may leave only rounding."""
+    before, after = (np.linalg.norm(X, axis=0) for X in (dense(given), projected))
+    return np.asarray(states * np.maximum(before / np.where(after > 0, after, np.inf), 1.0))
+
+
 def stored_order(values: Array, pencil: Pencil, demand: Demand | None) -> int:
     """How many basis vectors to keep for later truncations: all, unless they are costly."""
     order, size = (

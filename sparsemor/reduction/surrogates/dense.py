@@ -30,7 +30,12 @@ from sparsemor.reduction.bounds.samples import (
 from sparsemor.reduction.kept import unstable_part
 from sparsemor.reduction.model import Basis, Model
 from sparsemor.reduction.options import Demand
-from sparsemor.reduction.surrogates.base import GramianFactors, Surrogate, channel_noise
+from sparsemor.reduction.surrogates.base import (
+    GramianFactors,
+    Surrogate,
+    channel_noise,
+    uncancelled,
+)
 from sparsemor.system import WIDE
 
 _ACCURATE = 1e-12  # of the largest Hankel value; no other route would do better
@@ -131,7 +136,10 @@ class DenseSource:
             "observability": true_residual(working.T, factors.Y, problem.C.T),
         }
         hsv = hsv[: len(self._form.poles)]
-        static = self._static
+        noise = None
+        if (static := self._static) is not None:
+            states = uncancelled(static, problem.B, pencil.project_left(dense(problem.B)))
+            noise = channel_noise(problem.C, states)
         is_whole = self._exact is not None and pencil.finite_size == pencil.size
         return Surrogate(
             model,
@@ -145,7 +153,7 @@ class DenseSource:
             exact=self._exact,
             whole=self._exact.whole if self._exact and is_whole else None,
             gain=None if static is None else np.asarray(problem.C @ static),
-            noise=None if static is None else channel_noise(problem.C, static),
+            noise=noise,
         )
 
 

@@ -5,6 +5,7 @@ use of the columns differ. Where that does not pay, or ceases to, ADI goes on fr
 """
 
 import logging
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,7 @@ import scipy.linalg as la
 
 from sparsemor.arrays import Array, numerical_rank, singular_triples
 from sparsemor.equations.adi.iteration import Round
+from sparsemor.errors import NumericalError
 from sparsemor.reduction.bounds.projected import ProjectedProof
 from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Demand
@@ -42,7 +44,9 @@ class KrylovSource(AdiSource):
         while self._applies(demand):
             run, adi = self._run, self._run.adi
             if adi.round is None:
-                found = self._planned() or self._examined(demand)
+                found = None
+                with suppress(NumericalError, la.LinAlgError):  # as where terminals are dependent
+                    found = self._planned() or self._examined(demand)
                 if isinstance(found, Surrogate):
                     return found
                 adi.round, self._has_ended = found, found is None

@@ -24,7 +24,7 @@ from sparsemor.reduction.bounds.samples import Sample, take_sample
 from sparsemor.reduction.kept import unstable_part
 from sparsemor.reduction.model import Model
 from sparsemor.reduction.progress import Monitor
-from sparsemor.reduction.surrogates.base import channel_noise
+from sparsemor.reduction.surrogates.base import channel_noise, uncancelled
 
 # Columns per terminal that a typical run holds at its peak: factor, Ritz window and basis.
 _TYPICAL_COLUMNS = 70
@@ -78,7 +78,7 @@ class SampledAdi:
         self.unstable = unstable_part(self.solver.pencil, problem)
         self.samples, self._names, self.noise = [], [], None
         if adi.static is not None:
-            self.noise = channel_noise(problem.C, adi.static[0])
+            self.noise = channel_noise(problem.C, uncancelled(adi.static[0], problem.B, adi.rhs[0]))
             outputs = adi.rhs[1].T if len(adi.rhs) > 1 else problem.C
             gain = -np.asarray(outputs @ adi.static[0]) / np.sqrt(1 + problem.domain.discrete)
             slack = 1e-9 * spectral_norm(gain) if self.unstable.order else 0.0
