@@ -45,12 +45,12 @@ def run(*job: str, ranks: int = 1) -> Figures:
 
 
 def take_turn(name: str, runs: Runs, earlier: Path | None) -> None:
-    """One run of a case and of what it is compared with. pyMOR runs only once."""
+    """One run of a case and of what it is compared with, which runs less often if it is slow."""
     case, ours = cases.CASES[name], runs[name, "ours"]
     ours.append(run("ours" if ours else "verified", name, ranks=case.ranks))
     if case.limit:
         runs[name, "limit"].append(run("limit", name))
-    if earlier is not None:
+    if earlier is not None and len(ours) <= (5 if ours[0]["seconds"] < 8 else 1 + 2 * case.limit):
         with suppress(RuntimeError):  # it may lack the model or the option
             runs[name, "earlier"].append(run("earlier", name, str(earlier), ranks=case.ranks))
     if case.peer and not runs[case.peer, "default"]:

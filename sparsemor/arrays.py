@@ -13,7 +13,7 @@ Matrix: TypeAlias = Any  # an Array or a Sparse
 
 EPS = float(np.finfo(float).eps)
 RANK_TOLERANCE = 20 * EPS
-SLICE, _TALL = 1000, 50_000  # rows
+SLICE, _TALL = 1000, 8000  # rows
 
 
 def dense(matrix: Matrix) -> Array:

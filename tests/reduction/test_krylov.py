@@ -102,5 +102,6 @@ def test_a_stopped_run_resumes_and_a_finished_one_goes_further(tmp_path):
     resumed = sm.reduce(system, rtol=1e-5, **options)
     assert resumed.report["resumed_steps"] >= 8 and resumed.report["gramians"] == "krylov"
     assert resumed.report["shifts"] == whole.report["shifts"]
+    assert resumed.report["factorisations"] < whole.report["factorisations"]
     oracles.assert_leading(resumed.hsv, whole.hsv, rtol=1e-8)
     assert_proved(system, sm.reduce(system, rtol=1e-8, **options))

@@ -39,6 +39,9 @@ class SavedIteration:
         self, pencil: Pencil, adi: AdiIteration, cleared: list[complex], notes: dict[str, Any]
     ) -> None:
         kept = pencil.deflation
+        sides = [side.state() | self._columns(k, side.Z) for k, side in enumerate(adi.sides)]
+        pairs = zip(sides, adi.static or [], strict=False)
+        static = [Lasting(f"{side['name']}:static", X) for side, X in pairs] or None
         self._checkpoint.save({
             "deflation": kept and [kept.left, kept.right, kept.clearance],
             "origin": pencil.origin_shift,
@@ -46,8 +49,9 @@ class SavedIteration:
             "history": [np.array(adi.shifts, complex), np.array(adi.residuals), adi.rounds],
             "cycle": adi.strategy.cycle,
             "round": adi.round and asdict(adi.round),
-            "sides": [side.state() | self._columns(k, side.Z) for k, side in enumerate(adi.sides)],
+            "sides": sides,
             "companions": notes,
+            "static": static,
         })  # fmt: skip
 
     def _columns(self, side: int, Z: TallMatrix) -> dict[str, Any]:
@@ -85,7 +89,7 @@ class SavedIteration:
         working, (shifts, residuals, rounds) = continuous(pencil, problem.domain), state["history"]
         adi = AdiIteration(working, settings.paired, projected(working, given), [], None)
         adi.shifts = [p if p.imag else p.real for p in shifts.tolist()]
-        adi.residuals, adi.rounds = residuals.tolist(), rounds
+        adi.residuals, adi.rounds, adi.static = residuals.tolist(), rounds, state.get("static")
         adi.round = state["round"] and Round(**state["round"])
         adi.strategy = CyclicShifts(state["cycle"]) if state["cycle"] else adi.strategy
         for k, saved in enumerate(state["sides"]):

@@ -6,18 +6,21 @@ constraints, where w does too.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from sparsemor.arrays import Array, Matrix, Sparse, as_index, entry_rows, is_diagonal, row_maxima
 from sparsemor.equations.dissipation.scales import guesses
+from sparsemor.errors import NumericalError
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.cayley import continuous
 from sparsemor.pencils.problem import Problem
 from sparsemor.solvers import definite
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
+from sparsemor.solvers.manager import ManagedSolver
 
 # Mirrored entries that differ by less than this share of their rows are equal but for rounding.
 _MIRRORED = 1e-12
@@ -88,8 +91,13 @@ def _largest_root(gram: Array) -> float:
     return float(np.sqrt(np.abs(np.linalg.eigvalsh((gram + gram.T) / 2)).max(initial=0)))
 
 
-def find_energy(problem: Problem, pencil: Pencil, at_zero: list[Factor], one_sided: bool) -> Energy:
-    """`at_zero` holds the factor of A, if ADI has one still. It is taken out, and freed early."""
+def find_energy(
+    problem: Problem, pencil: Pencil, at_zero: list[Factor], one_sided: bool, has_static: bool
+) -> Energy:
+    """`at_zero` holds the factor of A, if ADI has one still. It is taken out, and freed early.
+
+    A resumed iteration has none, but may have A⁻¹B.
+    """
     working, manager = continuous(pencil, problem.domain), problem.manager
     if pencil.deflation is not None:
         raise NoProof("it has poles on or beyond the stability boundary")
@@ -100,7 +108,7 @@ def find_energy(problem: Problem, pencil: Pencil, at_zero: list[Factor], one_sid
     if pencil.accuracy:
         raise NoProof("its projectors have no closed form")
     E, A = (sp.csr_array(matrix) for matrix in matrices)
-    energy, mass = _search(problem, working, E, A, at_zero, one_sided)
+    energy, mass = _search(problem, working, E, A, at_zero, one_sided, has_static)
     at_zero.clear()
     if problem.domain.discrete:
         if one_sided or not energy.symmetric or energy.loss.shape != A.shape:
@@ -122,9 +130,15 @@ def find_energy(problem: Problem, pencil: Pencil, at_zero: list[Factor], one_sid
 
 
 def _search(
-    problem: Problem, pencil: Pencil, E: Sparse, A: Sparse, at_zero: list[Factor], one_sided: bool
+    problem: Problem,
+    pencil: Pencil,
+    E: Sparse,
+    A: Sparse,
+    at_zero: list[Factor],
+    one_sided: bool,
+    has_static: bool,
 ) -> tuple[Energy, Sparse]:
-    has_static = bool(at_zero)
+    has_factor = bool(at_zero)
 
     def static() -> Factor:
         at_zero[:] = at_zero or [pencil.factor(0.0)]
@@ -147,7 +161,10 @@ def _search(
         tried.append(scales)
         try:
             energy, mass = _split(E, A, scales)
-            own = static() if energy.symmetric and has_static else None
+            own = static() if energy.symmetric and has_factor else None
+            if own is None and not one_sided and (later := _LaterFactor.of(problem, energy.loss)):
+                is_free = energy.symmetric and has_static
+                return replace(energy, factor=None if is_free else later), mass
             return _with_solver(problem, energy, own, one_sided), mass
         except NoProof as failure:
             failures.append(failure)
@@ -224,3 +241,27 @@ class _ScaledSolve(Factor):
 
     def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
         return self._factor.solve(self._scales * rhs, tolerance=tolerance)
+
+
+class _LaterFactor(Factor):
+    """Made when a norm is first needed, so that a job that stops earlier has not paid for it."""
+
+    def __init__(self, solver: ManagedSolver) -> None:
+        self._solver = solver
+
+    @classmethod
+    def of(cls, problem: Problem, loss: Sparse) -> "_LaterFactor | None":
+        """If K is definite by its diagonal, and the solvers are direct ones."""
+        solver = problem.manager.prepare(MatrixFamily([loss]), "probe")
+        is_direct = problem.manager.usage.solver != "amg" and solver.backend.direct
+        return cls(solver) if is_direct and definite.is_dominant(loss, strictly=True) else None
+
+    @cached_property
+    def _factor(self) -> Factor:
+        return self._solver.factor()
+
+    def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
+        try:
+            return self._factor.solve(rhs)
+        except NumericalError:
+            raise NoProof("the symmetric part of A is singular to working precision") from None

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparsemor.domain import Domain
+from sparsemor.equations.dense import DENSE_CHOICE
 from sparsemor.errors import warn
 from sparsemor.reduction.routes.base import Job, Outcome
 from sparsemor.reduction.routes.vibration import ByLanczos
@@ -23,6 +24,8 @@ class FieldByLanczos(ByLanczos):
         """One residual converges only where the frequencies are bounded: on a band, or by K."""
         options, system = job.options, job.system
         is_wide = system.m <= WIDE < system.p and options.method in (None, "many-terminal")
+        if options.method is None:  # the other routes serve a small model, or a few more outputs
+            is_wide &= system.p > 4 * WIDE if cls.is_required(job) else system.n > 2 * DENSE_CHOICE
         if not (is_wide and cls.is_open(job)) or (structure := recognise(system, True)) is None:
             return None
         is_bounded = options.band is not None and np.isfinite(options.band[1])

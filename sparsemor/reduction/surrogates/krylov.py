@@ -14,6 +14,7 @@ import scipy.linalg as la
 
 from sparsemor.arrays import Array, numerical_rank, singular_triples
 from sparsemor.equations.adi.iteration import Round
+from sparsemor.equations.dissipation.energy import NoProof
 from sparsemor.errors import NumericalError
 from sparsemor.reduction.bounds.projected import ProjectedProof
 from sparsemor.reduction.model import Model
@@ -45,7 +46,7 @@ class KrylovSource(AdiSource):
             run, adi = self._run, self._run.adi
             if adi.round is None:
                 found = None
-                with suppress(NumericalError, la.LinAlgError):  # as where terminals are dependent
+                with suppress(NumericalError, NoProof, la.LinAlgError):  # as with dependent ports
                     found = self._planned() or self._examined(demand)
                 if isinstance(found, Surrogate):
                     return found

@@ -87,9 +87,8 @@ class SampledAdi:
         self.proof, C = None, problem.C if len(adi.sides) == 1 else None
         try:
             if self.missing is None:
-                energy = find_energy(
-                    problem, self.solver.pencil, self.solver.at_zero, C is not None
-                )
+                sides = C is not None, adi.static is not None
+                energy = find_energy(problem, self.solver.pencil, self.solver.at_zero, *sides)
                 self.proof = Proof(adi, energy, problem.domain, C)
                 self.solver.is_stable = True
         except (NoProof, NumericalError) as failure:
