@@ -64,14 +64,16 @@ class Multigrid(Solver):
         if coupling < 0.1:
             # On graded meshes, PyAMG's default interpolation divides by zero.
             hierarchy = pyamg.ruge_stuben_solver(
-                stiffness,
+                sp.csr_matrix(stiffness),  # PyAMG 5.2 warns of a sparse array
                 strength=("classical", {"theta": 0.25, "norm": "min"}),
                 interpolation="direct",
                 max_coarse=_COARSEST,
             )
         else:
             hierarchy = pyamg.smoothed_aggregation_solver(
-                stiffness, max_coarse=_COARSEST, smooth=("jacobi", {"weighting": "local"})
+                sp.csr_matrix(stiffness),
+                max_coarse=_COARSEST,
+                smooth=("jacobi", {"weighting": "local"}),
             )
         families, transfers = [self.family], []
         for fine, coarse in pairwise(hierarchy.levels):

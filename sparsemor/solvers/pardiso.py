@@ -10,7 +10,7 @@ from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.matching import favour_tree_pivots
 
 DEFINITE, INDEFINITE, COMPLEX_SYMMETRIC, GENERAL, COMPLEX_GENERAL = 2, -2, 6, 11, 13
-# Outside the two-level variants, a block solve's set-up costs more than this many single solves.
+# Outside the two-level variant, a block solve's set-up costs more than this many single solves.
 _FEW_COLUMNS = 3
 # From this many kilobytes on, an idle handle of another type is not worth its memory.
 _LARGE_HANDLE = 2**18
@@ -84,20 +84,19 @@ class Pardiso(Solver):
     def _analyse(self, kind: tuple[int, bool], matrix: Sparse) -> mkl.Handle:
         matrix_type, matching = kind
         general = matrix_type in (GENERAL, COMPLEX_GENERAL)
-        # The two-level variants are faster. For a general matrix, 1 gives wrong solutions before
-        # MKL 2026, and 10 takes up to six times as long on solid meshes.
-        two_level = 10 if general and mkl.year() < 2026 else 1
+        # The two-level variant is faster, but before MKL 2026 its pivoting loses digits.
+        two_level = matrix_type == DEFINITE or mkl.year() >= 2026
         # On a plane mesh, minimum degree fills no more than dissection, in a third of the time.
         quick = self.is_brief and matrix_type == DEFINITE and self.family.planar
         settings = {
             0: 1,  # no defaults
-            1: 0 if quick else 3,  # parallel METIS, which the two-level variants need
+            1: 0 if quick else 3,  # parallel METIS, which the two-level variant needs
             9: 8 if matching or self.failures else 13,  # perturb pivots below 10^-this
             10: matching,  # scaling
             12: matching,
             17: -1,  # count the factor's entries
             20: 1,  # Bunch-Kaufman pivots
-            23: 0 if matching or quick else two_level,
+            23: two_level and not (matching or quick),
             34: 1,  # indices start at 0
         }
         if matching:
