@@ -84,8 +84,8 @@ class Pardiso(Solver):
     def _analyse(self, kind: tuple[int, bool], matrix: Sparse) -> mkl.Handle:
         matrix_type, matching = kind
         general = matrix_type in (GENERAL, COMPLEX_GENERAL)
-        # The two-level variant is faster, but before MKL 2026 its pivoting loses digits.
-        two_level = matrix_type == DEFINITE or mkl.year() >= 2026
+        # The two-level variant is faster, but before MKL 2026 a handle's second factor is wrong.
+        two_level = mkl.year() >= 2026
         # On a plane mesh, minimum degree fills no more than dissection, in a third of the time.
         quick = self.is_brief and matrix_type == DEFINITE and self.family.planar
         settings = {
@@ -101,8 +101,8 @@ class Pardiso(Solver):
         }
         if matching:
             matrix = favour_tree_pivots(matrix, matrix.diagonal() == 0)
-        # Matching depends on the values, and before MKL 2026 a second slot fails.
-        slots = 1 if matching or self.failures or mkl.year() < 2026 else self.family.held
+        # Matching depends on the values, so such an analysis is not shared.
+        slots = self.family.held if two_level and not (matching or self.failures) else 1
         handle = mkl.Handle(matrix_type, settings, matrix, slots)
         self._entries = float(handle.settings[17]) / (2 if general else 1)
         return handle
