@@ -42,12 +42,13 @@ def library() -> ctypes.CDLL | None:
 
 
 @functools.cache
-def year() -> int:
-    """The major version of the library that is loaded."""
+def version() -> tuple[int, ...]:
+    """The year and the update of the library that is loaded."""
     text = ctypes.create_string_buffer(200)
     if runtime := library():
         runtime.MKL_Get_Version_String(text, len(text))
-    return int(match[1]) if (match := re.search(rb"Version (\d+)", text.value)) else 0
+    match = re.search(rb"Version (\d+)\.(\d+)", text.value)
+    return tuple(map(int, match.groups())) if match else ()
 
 
 def free_buffers() -> None:

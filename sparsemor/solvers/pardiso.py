@@ -84,8 +84,8 @@ class Pardiso(Solver):
     def _analyse(self, kind: tuple[int, bool], matrix: Sparse) -> mkl.Handle:
         matrix_type, matching = kind
         general = matrix_type in (GENERAL, COMPLEX_GENERAL)
-        # The two-level variant is faster, but before MKL 2026 a handle's second factor is wrong.
-        two_level = mkl.year() >= 2026
+        # The two-level variant is faster, but before MKL 2026.2 a handle's second factor is wrong.
+        two_level = mkl.version() >= (2026, 2)
         # On a plane mesh, minimum degree fills no more than dissection, in a third of the time.
         quick = self.is_brief and matrix_type == DEFINITE and self.family.planar
         settings = {

@@ -8,6 +8,7 @@ from sparsemor import gallery
 from sparsemor.errors import NumericalError
 from sparsemor.solvers.choice import BACKENDS
 from sparsemor.solvers.family import MatrixFamily
+from sparsemor.solvers.manager import SolverManager
 
 KINDS = ("definite", "indefinite", "nonsymmetric", "saddle", "nonsymmetric saddle")
 ACCEPTS = {"cholmod": KINDS[:1], "amg": ("definite", "nonsymmetric")}
@@ -75,3 +76,14 @@ def test_cholmod_refuses_an_indefinite_matrix(need):
     solver, _, _ = solver_for("cholmod", "indefinite", need)
     with pytest.raises(NumericalError):
         solver.factor(0.0)
+
+
+def test_factors_on_one_analysis_need_no_retry():
+    A, manager = gallery.heat_2d(40).A, SolverManager()
+    solver, load = manager.prepare(MatrixFamily([A, sp.eye_array(1600)])), np.ones((1600, 2))
+    for shift in (0.0, -10.0, -1e3, -30.0):
+        factor = solver.factor(shift)
+        x = factor.solve(load)
+        assert factor.definite and np.allclose(A @ x + shift * x, load, rtol=1e-10)
+        del factor
+    assert manager.usage.factorisations == 4
