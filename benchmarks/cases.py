@@ -144,7 +144,7 @@ def reduce_with_pymor(system: sm.System, solver: str = "default") -> Any:
 
     if solver == "umfpack":
         import_module("scikits.umfpack")  # without it, pyMOR would take SuperLU in silence
-    owner = "pymor.bindings.scipy.ScipySpSolveSolver.__init__"
+    owner = "pymor.bindings.scipy.ScipySpSolveSolver"
     set_defaults({f"{owner}.{name}": value for name, value in PYMOR_SOLVERS[solver].items()})
     set_log_levels({"pymor": "ERROR"})
     E = None if (sp.eye_array(system.n) != system.E).nnz == 0 else sp.csc_matrix(system.E)
