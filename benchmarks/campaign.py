@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 CAMPAIGNS = {
     "small": "tests.small.models:judge",
     "dissipative": "tests.bounds.models:judge",
+    "krylov": "tests.bounds.spread:judge",
     "not-dissipative": "tests.bounds.models:judge_without_dissipation",
 }
 

@@ -46,9 +46,9 @@ class TallMatrix:
             yield slice(start, start + count), self._panels[panel][:, offset : offset + count]
             start += count
 
-    def times(self, small: Array) -> Array:
-        """Z @ small, column-major."""
-        total = None
+    def times(self, small: Array, onto: Array | None = None) -> Array:
+        """Z @ small, column-major; or added to `onto`, which may be overwritten."""
+        total = None if onto is None else np.asfortranarray(onto)
         for columns, block in self.blocks():
             total = product(block, small[columns], total)
         return np.zeros((self.rows, small.shape[1]), order="F") if total is None else total
@@ -66,6 +66,10 @@ class TallMatrix:
             target = whole[:, columns.start - start : columns.stop - start]
             target[:] = block[:, : target.shape[1]]
         return whole
+
+    def view(self) -> Array:
+        """All columns, not to be written to. They are copied only if they fill several panels."""
+        return self._panels[0][:, : self.columns] if len(self._panels) == 1 else self.array()
 
     def rows_at(self, rows: Array) -> Array:
         return np.hstack([np.zeros((len(rows), 0)), *(block[rows] for _, block in self.blocks())])

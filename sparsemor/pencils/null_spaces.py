@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from sparsemor.arrays import EPS, Array, Sparse, random_block, row_maxima
 from sparsemor.errors import NumericalError
@@ -149,6 +148,8 @@ def _disjoint(matrix: Sparse, Z: Array) -> _Basis | None:
     # The tail of a decaying vector is mostly rounding, and goes to the nearest direction.
     light = np.flatnonzero((norms > EPS) & (norms <= _HEAVY))
     directions = np.vstack([units[pivots], -units[pivots]])
+    from scipy.spatial import KDTree  # few models get here, and it is slow to load
+
     distances, nearest = KDTree(directions).query(units[light], distance_upper_bound=0.2)
     rows = np.append(heavy, light[np.isfinite(distances)])
     groups = np.append(groups, nearest[np.isfinite(distances)] % len(pivots))

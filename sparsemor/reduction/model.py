@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor import compensated
-from sparsemor.arrays import Array, Matrix, dense, real_times
+from sparsemor.arrays import Array, Matrix, dense, qr_triangle, real_times
 from sparsemor.equations.tall import triangular_factor
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.products import product
@@ -38,7 +38,9 @@ class Basis:
     @cached_property
     def triangle(self) -> Array:
         """R of the QR decomposition of these columns."""
-        return triangular_factor(self.array())
+        if self.coefficients is None or 2 * self.coefficients.shape[1] < len(self.coefficients):
+            return triangular_factor(self.array())
+        return qr_triangle(triangular_factor(self.vectors) @ self.coefficients)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.adi import MAX_COLUMNS, AdiSource
 from sparsemor.reduction.surrogates.base import Source
 from sparsemor.reduction.surrogates.dense import DenseSource
-from sparsemor.reduction.surrogates.krylov import LEAST_STATES, MOST_TERMINALS, KrylovSource
+from sparsemor.reduction.surrogates.krylov import KrylovSource, is_worthwhile
 from sparsemor.reduction.surrogates.one_sided import OneSidedSource
 from sparsemor.reduction.surrogates.quadrature import QuadratureSource
 from sparsemor.reduction.surrogates.terminals import input_directions
@@ -81,7 +81,7 @@ def make_plan(problem: Problem, options: Options) -> Plan:
         exact = _finite_size(problem) == 0 or (free_choice and small and method != "many-terminal")
         gramians = "dense" if exact else "adi"
     p, m = problem.D.shape
-    worth = p + m <= MOST_TERMINALS and problem.pencil.size >= LEAST_STATES * (p + m)
+    worth = is_worthwhile(problem.pencil.size, p + m)
     if gramians == "adi" and free_choice and worth and method != "many-terminal":
         gramians = "krylov"
     if method is None:

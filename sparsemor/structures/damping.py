@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import nnls
 
 from sparsemor.arrays import EPS, Array, Sparse, entry_rows
 
@@ -53,6 +52,8 @@ def _coefficients(M: Sparse, D: Sparse, K: Sparse, sizes: Array) -> tuple[float,
     table = table / scale[scale > 0, None]
     units = np.abs(table[:, :2]).max(axis=0) + 1e-300
     basis, weights = table[:, :2] / units, np.ones(len(table))
+    from scipy.optimize import nnls  # few models get here, and it is slow to load
+
     for _ in range(25):  # towards the least absolute misfit, which a dashpot does not move
         found = nnls(basis * weights[:, None], table[:, 2] * weights)[0]
         misfit = np.abs(basis @ found - table[:, 2])

@@ -1,16 +1,29 @@
-"""The surrogate that projects on the spaces of ADI's solves."""
+"""The surrogate that projects on two rational Krylov spaces."""
+
+import signal
+from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
 import sparsemor as sm
-from sparsemor import gallery
+from sparsemor import gallery, stopping
+from sparsemor.equations.dissipation.energy import _split
+from sparsemor.equations.dissipation.storage import stored_gram
+from sparsemor.equations.krylov import shifts
+from sparsemor.equations.krylov.iteration import KrylovIteration
+from sparsemor.reduction.bounds import projected
 from sparsemor.reduction.bounds.projected import ProjectedProof
+from sparsemor.reduction.surrogates.two_sided import two_sided
 from tests import oracles
 from tests.bounds import models as hidden
+from tests.bounds import spread
 from tests.bounds.test_proof import DISSIPATIVE, FREQUENCIES, assert_proved
+
+SWEEP = [0, *np.geomspace(1, 1e7, 29)]
 
 
 @pytest.mark.parametrize("name", DISSIPATIVE)
@@ -27,7 +40,7 @@ def test_it_gives_the_model_of_adi_for_less(name):
 def test_it_is_chosen_for_a_large_model_with_few_terminals():
     system = gallery.heat_2d(145)
     result = sm.reduce(system, rtol=1e-6)
-    assert result.report["gramians"] == "krylov" and result.report["factorisations"] <= 3
+    assert result.report["gramians"] == "krylov" and result.report["factorisations"] == 2
     assert_proved(system, result, [0, 100, 1e4])
 
 
@@ -43,35 +56,78 @@ def test_it_serves_every_method(options):
     assert oracles.errors(system, result.model, FREQUENCIES).max() <= result.error_bound
 
 
-def test_the_remainder_covers_the_distance_to_the_reference(monkeypatch):
-    base, rng, seen = gallery.convection_diffusion(20), np.random.default_rng(0), []
-    system = sm.System(base.A, rng.random((400, 3)), rng.random((2, 400)))
-    points, project = 1j * np.array(FREQUENCIES), ProjectedProof.of
+def shares_of_the_remainder(monkeypatch, system, frequencies):
+    """At each look and for each corner: the true distance of the reference over its bound."""
+    points, seen, sharpen = 1j * np.asarray(frequencies), [], ProjectedProof.sharpened
     exact = np.array([oracles.response(system, point) for point in points])
 
-    def watched(proof, before):
-        projected = project(proof, before)
-        gaps = np.linalg.norm(exact - projected.reference().values(points), 2, axis=(1, 2))
-        seen.append((gaps / (projected.remainders(points) + 1e-13 * abs(exact).max())).max())
-        return projected
+    def watched(proof, grid):
+        krylov = proof.iteration
+        projection, crossed = two_sided(krylov, proof.hankel, outputs[0])
+        values = proof.reference(projection.C, crossed).values(points)
+        gaps = np.linalg.norm(exact - values, 2, axis=(1, 2)) - 1e-11 * abs(exact).max()
+        for corner in (np.inf, *proof._corners()):
+            seen.append((gaps / replace(proof, corner=corner).remainders(points)).max())
+        return sharpen(proof, grid)
 
-    monkeypatch.setattr(ProjectedProof, "of", watched)
-    monkeypatch.setattr("sparsemor.reduction.surrogates.krylov._STEPS", 2)
-    sm.reduce(system, gramians="krylov")
-    assert 0.01 < max(seen) <= 1
+    def start(self, pencil, rhs, scales):
+        outputs.append(rhs[1].T)
+        begin(self, pencil, rhs, scales)
+
+    outputs, begin = [], KrylovIteration.__init__
+    monkeypatch.setattr(KrylovIteration, "__init__", start)
+    monkeypatch.setattr(ProjectedProof, "sharpened", watched)
+    monkeypatch.setattr(shifts, "_STEPS_PER_DIGIT", 0.03)
+    sm.reduce(system, gramians="krylov", rtol=1e-6)
+    return seen
+
+
+@pytest.mark.parametrize("kind", spread.KINDS)
+def test_the_remainder_covers_the_distance_to_the_reference(monkeypatch, kind):
+    """With the outputs at the inputs, where the bound is close to sharp."""
+    system = spread.build(kind, np.random.default_rng(0), collocated=True)
+    assert 0.3 < max(shares_of_the_remainder(monkeypatch, system, SWEEP)) <= 1
+
+
+def test_that_test_sees_a_norm_at_high_frequencies_that_is_too_small(monkeypatch):
+    monkeypatch.setattr(projected, "stored_gram", lambda *given: stored_gram(*given) / 5)
+    system = spread.build("heat", np.random.default_rng(0), collocated=True)
+    assert max(shares_of_the_remainder(monkeypatch, system, SWEEP)) > 1
 
 
 def test_a_wrong_projection_is_caught_at_the_samples(monkeypatch):
-    reference = ProjectedProof.reference
+    def spoiled(krylov, hankel, C):
+        return two_sided(krylov, hankel, 1.001 * C)
 
-    def spoiled(projected):
-        side = projected.proof.adi.sides[0]
-        side.Z = type(side.Z).of(1.001 * side.Z.array())
-        return reference(projected)
+    monkeypatch.setattr("sparsemor.reduction.surrogates.krylov.two_sided", spoiled)
+    system = gallery.heat_2d(30)
+    result = sm.reduce(system, gramians="krylov", rtol=1e-6)
+    assert result.report["gramians"] == "adi"
+    assert_proved(system, result)
 
-    monkeypatch.setattr(ProjectedProof, "reference", spoiled)
-    with pytest.raises(sm.NumericalError):
-        sm.reduce(gallery.heat_2d(30), gramians="krylov", rtol=1e-6)
+
+def test_many_terminals_and_poles_over_seven_decades(models):
+    system = sm.load(models / "oberwolfach/rail_1357_c60")
+    adi, krylov = (sm.reduce(system, gramians=g, rtol=1e-6) for g in ("adi", "krylov"))
+    assert (krylov.report["gramians"], krylov.order) == ("krylov", adi.order)
+    assert krylov.report["solves"] < 0.7 * adi.report["solves"]
+    assert_proved(system, krylov, [0, 1e-3, 0.1, 10, 1e3])
+
+
+def test_multipliers_that_are_coupled_do_not_pass_for_constraints():
+    """A gyrator between them makes the model nonsymmetric, though its lossy part is symmetric."""
+    A = hidden.heat(16)[0]
+    links = 300 * sp.csr_array(np.random.default_rng(0).random((256, 2)) > 0.97)
+    A = sp.block_array([[A, links], [-links.T, np.array([[0, 1.0], [-1, 0]])]])
+    E = sp.diags_array(1.0 * (np.arange(258) < 256))
+    energy = _split(sp.csr_array(E), sp.csr_array(A), np.ones(258))
+    assert not energy.symmetric and energy.turning == np.inf
+
+
+@given(st.integers(0, 10**6))
+def test_models_of_every_dissipative_kind(seed):
+    verdict, seen = spread.judge(seed)
+    assert verdict.startswith("right"), seen
 
 
 @pytest.mark.parametrize("dissipative", [True, False])
@@ -94,14 +150,35 @@ def test_a_stopped_run_resumes_and_a_finished_one_goes_further(tmp_path):
     whole = sm.reduce(system, gramians="krylov", rtol=1e-5)
 
     def stop(progress):
-        if progress.steps > 8:
+        if progress.steps > 6:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         sm.reduce(system, rtol=1e-5, progress=stop, **options)
     resumed = sm.reduce(system, rtol=1e-5, **options)
-    assert resumed.report["resumed_steps"] >= 8 and resumed.report["gramians"] == "krylov"
+    assert resumed.report["resumed_steps"] >= 6 and resumed.report["gramians"] == "krylov"
     assert resumed.report["shifts"] == whole.report["shifts"]
     assert resumed.report["factorisations"] < whole.report["factorisations"]
     oracles.assert_leading(resumed.hsv, whole.hsv, rtol=1e-8)
-    assert_proved(system, sm.reduce(system, rtol=1e-8, **options))
+    further = sm.reduce(system, rtol=1e-8, **options)
+    assert further.report["resumed_steps"] == whole.report["steps"] < further.report["steps"]
+    assert_proved(system, further)
+
+
+def test_a_signal_within_a_round_loses_no_step(tmp_path, monkeypatch):
+    system, options = gallery.convection_diffusion(24), {"gramians": "krylov", "rtol": 1e-6}
+    whole, step = sm.reduce(system, **options), KrylovIteration._step
+
+    def signalled(self, *given):
+        step(self, *given)
+        if len(self.shifts) == 11:
+            stopping.request(signal.SIGTERM)
+
+    with monkeypatch.context() as patch, pytest.raises(sm.Interrupted), sm.stop_on_signals():
+        patch.setattr(KrylovIteration, "_step", signalled)
+        sm.reduce(system, checkpoint=tmp_path, **options)
+    resumed = sm.reduce(system, checkpoint=tmp_path, **options)
+    assert resumed.report["resumed_steps"] == 11
+    assert resumed.report["shifts"] == whole.report["shifts"]
+    oracles.assert_leading(resumed.hsv, whole.hsv, rtol=1e-8)
+    assert_proved(system, sm.reduce(system, checkpoint=tmp_path, gramians="adi"))

@@ -5,6 +5,7 @@ xᴴK x = Re xᴴD w. So ‖x‖_K ≤ ‖D w‖_{K⁻¹} at every frequency. K 
 constraints, where w does too.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +14,7 @@ import scipy.sparse as sp
 
 from sparsemor.arrays import Array, Matrix, Sparse, as_index, entry_rows, is_diagonal, row_maxima
 from sparsemor.equations.dissipation.scales import guesses
+from sparsemor.equations.dissipation.storage import turning_rate
 from sparsemor.errors import NumericalError
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.cayley import continuous
@@ -46,6 +48,9 @@ class Energy:
     symmetric: bool
     #: The relative asymmetry that was taken for rounding.
     defect: float
+    #: D E, and the μ of `turning_rate`.
+    mass: Sparse
+    turning: float
     factor: Factor | None = None
     floor: Array | None = None
     storage: Factor | None = None
@@ -92,11 +97,17 @@ def _largest_root(gram: Array) -> float:
 
 
 def find_energy(
-    problem: Problem, pencil: Pencil, at_zero: list[Factor], one_sided: bool, has_static: bool
+    problem: Problem,
+    pencil: Pencil,
+    at_zero: list[Factor],
+    one_sided: bool,
+    has_static: bool,
+    meanwhile: Callable[[Energy], None] | None = None,
 ) -> Energy:
     """`at_zero` holds the factor of A, if ADI has one still. It is taken out, and freed early.
 
-    A resumed iteration has none, but may have A⁻¹B.
+    A resumed iteration has none, but may have A⁻¹B. `meanwhile` is called just before that
+    factor is freed, when only E remains to be tested.
     """
     working, manager = continuous(pencil, problem.domain), problem.manager
     if pencil.deflation is not None:
@@ -108,7 +119,10 @@ def find_energy(
     if pencil.accuracy:
         raise NoProof("its projectors have no closed form")
     E, A = (sp.csr_array(matrix) for matrix in matrices)
-    energy, mass = _search(problem, working, E, A, at_zero, one_sided, has_static)
+    energy = _search(problem, working, E, A, at_zero, one_sided, has_static)
+    mass = energy.mass
+    if meanwhile is not None:
+        meanwhile(energy)
     at_zero.clear()
     if problem.domain.discrete:
         if one_sided or not energy.symmetric or energy.loss.shape != A.shape:
@@ -137,7 +151,7 @@ def _search(
     at_zero: list[Factor],
     one_sided: bool,
     has_static: bool,
-) -> tuple[Energy, Sparse]:
+) -> Energy:
     has_factor = bool(at_zero)
 
     def static() -> Factor:
@@ -160,12 +174,12 @@ def _search(
             continue
         tried.append(scales)
         try:
-            energy, mass = _split(E, A, scales)
+            energy = _split(E, A, scales)
             own = static() if energy.symmetric and has_factor else None
             if own is None and not one_sided and (later := _LaterFactor.of(problem, energy.loss)):
                 is_free = energy.symmetric and has_static
-                return replace(energy, factor=None if is_free else later), mass
-            return _with_solver(problem, energy, own, one_sided), mass
+                return replace(energy, factor=None if is_free else later)
+            return _with_solver(problem, energy, own, one_sided)
         except NoProof as failure:
             failures.append(failure)
     raise max(failures, key=lambda failure: "E is not" not in str(failure))
@@ -181,8 +195,8 @@ def _free_states(E: Sparse, A: Sparse) -> Array:
     return np.asarray(~(own & (held | ((in_E == 0) & (in_A == 1)))))
 
 
-def _split(E: Sparse, A: Sparse, scales: Array) -> tuple[Energy, Sparse]:
-    """The energy that these scales would give and D E, if no quick test speaks against them."""
+def _split(E: Sparse, A: Sparse, scales: Array) -> Energy:
+    """The energy that these scales would give, if no quick test speaks against them."""
     if not (scales == 1).all():
         E, A = (sp.csr_array(sp.diags_array(scales) @ matrix) for matrix in (E, A))
     defect = 0.0
@@ -191,17 +205,19 @@ def _split(E: Sparse, A: Sparse, scales: Array) -> tuple[Energy, Sparse]:
             raise NoProof("E is not symmetric in any scaling that was tried")
         E = sp.csr_array((E + E.T) / 2)
     mirror, lossy, sizes = sp.csr_array(A.T), A.diagonal() != 0, row_maxima(A)
-    skew, loss = A - mirror, (A + mirror) * -0.5
+    skew, loss, are_plain = A - mirror, (A + mirror) * -0.5, True
     if not lossy.all():
         defect = max(defect, _largest_share(sp.diags_array(1.0 * ~lossy) @ loss, sizes))
         if defect > _MIRRORED or np.diff(E.indptr)[~lossy].any():
             raise NoProof("some states store or pass on energy with no loss of their own")
+        are_plain = not skew[~lossy][:, ~lossy].nnz  # else the multipliers are coupled
         skew, loss, sizes = skew[lossy][:, lossy], loss[lossy][:, lossy], sizes[lossy]
     diagonal = loss.diagonal()
     if (diagonal <= 0).any() or _largest_share(loss, diagonal) > 1 + _MIRRORED:
         raise NoProof("the symmetric part of A is not definite")
-    symmetric = _largest_share(skew, sizes) <= _MIRRORED
-    return Energy(scales, as_index(np.flatnonzero(lossy)), loss, symmetric, defect), E
+    symmetric = are_plain and _largest_share(skew, sizes) <= _MIRRORED
+    turning = 0.0 if symmetric else turning_rate(skew, E, lossy) / 2 if are_plain else np.inf
+    return Energy(scales, as_index(np.flatnonzero(lossy)), loss, symmetric, defect, E, turning)
 
 
 def _largest_share(matrix: Sparse, sizes: Array) -> float:

@@ -1,71 +1,139 @@
-"""The proof for the Galerkin projections on both ADI bases.
+"""The proof for the Galerkin projections on both rational Krylov bases.
 
 It is that of `proof`, with other x̃ and ỹ. Their residuals are fixed blocks times small rational
 functions that are no longer unitary, so the largest product over all frequencies is bounded.
+
+The remainder is at most α, the product of their norms in K⁻¹. It is also at most β/(ω − μ), with
+the norms in M⁻¹ (see `dissipation.storage`). For any ν > 0, the lesser of the two is at most
+((ν + μ)α + β)/|ν + iω|, and by Cauchy–Schwarz that numerator is at most the product of the norms
+in (ν + μ)K⁻¹ + M⁻¹.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, largest_singular_values
-from sparsemor.equations.adi.galerkin import Galerkin
+from sparsemor.arrays import EPS, Array, frobenius, largest_singular_values, spectral_norm
+from sparsemor.domain import Domain
+from sparsemor.equations.dissipation.energy import Energy
+from sparsemor.equations.dissipation.storage import stored_gram
+from sparsemor.equations.krylov.basis import KrylovBasis
+from sparsemor.equations.krylov.galerkin import Galerkin
+from sparsemor.equations.krylov.iteration import KrylovIteration
 from sparsemor.equations.supremum import supremum
-from sparsemor.reduction.bounds.proof import Proof, reference_values
+from sparsemor.reduction.bounds.proof import reference_values
 from sparsemor.reduction.bounds.reference import Reference
+
+_FEW_STATES = 40  # up to which a solve at each point costs nothing
+_CORNERS = np.array([0.5, 2.0, 10.0])
+_SPLIT = 0.02  # t in (y + e)ᵀK(y + e) ≤ (1 + t) yᵀK y + (1 + 1/t) eᵀK e
 
 
 @dataclass(frozen=True)
 class ProjectedProof:
-    """For each side: the projection, and R with RᵀR the Gram matrix of its residual in K⁻¹."""
+    """For each side: the projection, and no less than its residual's Gram matrix in K⁻¹ and in M⁻¹.
 
-    proof: Proof
+    `hankel` is YᵀE Z, and `corner` is ν. An infinite one stands for α alone.
+    """
+
+    iteration: KrylovIteration
+    energy: Energy
+    hankel: Array
     sides: list[Galerkin]
-    roots: list[Array]
-    #: The residual block of B.
-    residual: Array
+    losses: list[Array]
+    stores: list[Array]
+    corner: float = np.inf
 
     @classmethod
-    def of(cls, proof: Proof, before: "ProjectedProof | None") -> "ProjectedProof":
-        adi, energy, sides, roots, residuals = proof.adi, proof.energy, [], [], []
-        for k, side in enumerate(adi.sides):
-            known = np.zeros((0, 0)) if before is None else before.sides[k].gram
-            sides.append(
-                Galerkin.of(side, adi.shifts, 1 / energy.scales if k else energy.scales, known)
-            )
-            given = adi.static[k] if energy.factor is None and adi.static else None
-            residual, static = sides[-1].residual(side, given)
-            values, vectors = la.eigh(energy.gram(residual, bool(k), static)[0])
-            roots.append(np.sqrt(np.abs(values))[:, None] * vectors.T)
-            residuals.append(residual)
-        return cls(proof, sides, roots, residuals[0])
+    def of(cls, iteration: KrylovIteration, energy: Energy, hankel: Array) -> "ProjectedProof":
+        if energy.factor is None:
+            iteration.secure_anchors()
+        losses, stores = [_loss_gram(iteration, side, energy) for side in iteration.sides], []
+        for side in iteration.sides if energy.turning < np.inf else ():
+            load = side.W if side.transposed else side.weighed(side.W)
+            origin = side.start * frobenius(load) / frobenius(side.W)
+            if (gram := stored_gram(energy.mass, load, origin)) is not None:
+                stores.append(gram)
+        sides = list(map(Galerkin.of, iteration.sides))
+        return cls(iteration, energy, hankel, sides, losses, stores if len(stores) == 2 else [])
+
+    def sharpened(self, points: Array) -> tuple["ProjectedProof", Array]:
+        """With the corner that gives the least remainders at these points, and those."""
+        factors = [side.at(points)[1] for side in self.sides]
+        proofs = [self, *(replace(self, corner=corner) for corner in self._corners())]
+        return min(((p, p._products(points, factors)) for p in proofs), key=lambda x: x[1].max())
+
+    def quickened(self, allowed: float) -> "ProjectedProof":
+        """In modal coordinates, if those pay and add no more rounding than is allowed."""
+        if max(self.hankel.shape) <= _FEW_STATES:
+            return self
+        modal = replace(self, sides=[side.modal() for side in self.sides])
+        return modal if modal.own_rounding() <= allowed else self
 
     @property
     def poles(self) -> Array:
         return np.concatenate([side.poles for side in self.sides])
 
-    @property
-    def is_stable(self) -> bool:
-        """As it is in exact arithmetic."""
-        return bool((self.poles.real < 0).all())
+    def _products(self, points: Array, factors: list[Array]) -> Array:
+        grams, corner, norms = self.losses, self.corner, np.ones(len(points))
+        if corner < np.inf:
+            pairs = zip(self.losses, self.stores, strict=True)
+            grams = [(corner + self.energy.turning) * loss + store for loss, store in pairs]
+            norms /= np.abs(corner + points)
+        for gram, a in zip(grams, factors, strict=True):
+            values, vectors = la.eigh(gram)
+            norms *= largest_singular_values(np.sqrt(np.abs(values))[:, None] * vectors.T @ a)
+        return norms
 
     def remainders(self, points: Array) -> Array:
-        """‖r_b‖‖r_c‖, which is the norm of a rational function: their Kronecker product."""
-        pairs = zip(self.roots, self.sides, strict=True)
-        return np.asarray(
-            np.prod([largest_singular_values(R @ side.at(points)[1]) for R, side in pairs], axis=0)
-        )
+        """These are the norms of a rational function: the Kronecker product of both residuals."""
+        return self._products(points, [side.at(points)[1] for side in self.sides])
 
     def remainder(self, level: float) -> float:
-        return supremum(self.remainders, self.poles, self.proof.domain, level, 0.05).bound
+        poles = np.append(self.poles, -self.corner) if self.corner < np.inf else self.poles
+        return supremum(self.remainders, poles, Domain(), level, 0.05).bound
+
+    def _corners(self) -> Array:
+        """Around the pole at which the residuals lie."""
+        if not self.stores:
+            return np.zeros(0)
+        pairs = zip(self.stores, self.losses, strict=True)
+        rate = np.sqrt([store.trace() / loss.trace() for store, loss in pairs]).prod()
+        return np.asarray((rate + self.energy.turning) * _CORNERS)
+
+    def own_rounding(self) -> float:
+        """What the rounding of the small matrices, and of their modes, can do to first order."""
+        (right, left), H = self.sides, self.hankel
+        (x, defect), (y, dual_defect) = right.sizes(), left.sizes()
+        primal = y @ np.abs(left.coordinates.T @ H) @ defect
+        return float(primal + dual_defect @ np.abs(H @ right.coordinates) @ x)
 
     def rounding(self, largest: float) -> float:
-        return self.proof.rounding(largest, max(side.cancellation() for side in self.sides))
+        """That, and what rounding each entry of A + pE once can do."""
+        A = self.iteration.A
+        x, y = (np.abs(s.V.times(np.linalg.solve(s.S, s.b))) for s in self.iteration.sides)
+        growth = max(side.cancellation() for side in self.sides)
+        solves = growth * EPS / 2 * spectral_norm(y.T @ (abs(A) @ x))
+        return solves + self.own_rounding() + (1000 * EPS + self.energy.defect) * largest
 
-    def reference(self) -> Reference:
-        adi, domain = self.proof.adi, self.proof.domain
-        direct, crossed = adi.sides[0].Z.inner(adi.rhs[1]).T, adi.sides[1].Z.inner(self.residual)
-        values = partial(reference_values, domain, self.sides, direct, crossed, None)
-        return Reference(values, self.poles, domain, len(self.poles) ** 2)
+    def reference(self, direct: Array, crossed: Array) -> Reference:
+        """From C Z, and Yᵀ times the residual block of B."""
+        right, left = (side.coordinates for side in self.sides)
+        values = partial(
+            reference_values, Domain(), self.sides, direct @ right, left.T @ crossed, None
+        )
+        work = sum(s.b.size * 2 if s.modes else s.S.size * 2 for s in self.sides)
+        return Reference(values, self.poles, Domain(), work)
+
+
+def _loss_gram(iteration: KrylovIteration, side: KrylovBasis, energy: Energy) -> Array:
+    if energy.factor is not None:
+        return energy.gram(side.W, side.transposed, None)[0]
+    assert side.anchor is not None
+    gram, anchor = (
+        energy.gram(side.W, side.transposed, y)[0] for y in (side.static(), side.anchor[1])
+    )
+    drift = iteration.drift(side)
+    return np.asarray((1 + _SPLIT) * gram + (1 + 1 / _SPLIT) * drift.T @ anchor @ drift)

@@ -15,10 +15,10 @@ import numpy as np
 
 from sparsemor.arrays import EPS, Array, Matrix, spectral_norm
 from sparsemor.domain import Domain
-from sparsemor.equations.adi.galerkin import Galerkin
 from sparsemor.equations.adi.history import History
 from sparsemor.equations.adi.iteration import AdiIteration
 from sparsemor.equations.dissipation.energy import Energy, NoProof
+from sparsemor.equations.krylov.galerkin import Galerkin
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.reduction.bounds.reference import Reference
 
@@ -65,7 +65,7 @@ class Proof:
         other = norms[1] if self.C is None else energy.output_norm(self.C)
         return float(norms[0] * other / np.sqrt(1 + self.domain.discrete))
 
-    def rounding(self, largest: float, growth: float = 1.0) -> float:
+    def rounding(self, largest: float) -> float:
         """What rounding each entry of A + pE once can do, to first order."""
         adi, shifts = self.adi, np.unique(np.array(self.adi.shifts, dtype=complex))
         sharp = shifts[shifts.imag > -10 * shifts.real]
@@ -81,7 +81,7 @@ class Proof:
             else:
                 gain = self.energy.output_norm(self.C)
                 effects.append(gain * self.energy.rough_norm(self.energy.load(load, False)))
-        return growth * EPS / 2 * max(effects) + (1000 * EPS + self.energy.defect) * largest
+        return EPS / 2 * max(effects) + (1000 * EPS + self.energy.defect) * largest
 
     def reference(self, inexact: bool) -> Reference:
         (Z, Y), histories = (side.Z for side in self.adi.sides), list(map(self._history, (0, 1)))

@@ -43,12 +43,8 @@ class GramianFactors:
     Z: TallMatrix
     hankel: Array
     sharp: bool = False
-    #: If the factors are Y and Z times these, rather than Y and Z themselves.
-    mixtures: tuple[Array, Array] | None = None
 
     def project(self, U: Array, V: Array) -> Model:
-        if self.mixtures is not None:
-            U, V = self.mixtures[0] @ U, self.mixtures[1] @ V
         return project(self.pencil, self.B, self.C, self.Y.times(U), self.Z.times(V), self.sharp)
 
     def balanced(self, demand: Demand | None) -> tuple[Model, Array]:

@@ -1,185 +1,166 @@
-"""A surrogate from the spaces that ADI's solves span, with few shifts and many steps at each.
+"""A surrogate from two rational Krylov spaces, with few shifts and many steps at each.
 
-The iteration is ADI's own, so it saves and resumes as that does. Only the choice of shifts and the
-use of the columns differ. Where that does not pay, or ceases to, ADI goes on from the same state.
+It starts where ADI does, from the factor of A and the proof of dissipation, and is saved beside
+that start. Where it does not serve, or ceases to, ADI takes over.
 """
 
 import logging
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, numerical_rank, singular_triples
-from sparsemor.equations.adi.iteration import Round
-from sparsemor.equations.dissipation.energy import NoProof
+from sparsemor import stopping
+from sparsemor.arrays import Array
+from sparsemor.equations.adi.solver import AdiSolver
+from sparsemor.equations.dissipation.energy import Energy, NoProof
+from sparsemor.equations.krylov.basis import KrylovBasis
+from sparsemor.equations.krylov.galerkin import Galerkin
+from sparsemor.equations.krylov.iteration import KrylovIteration
+from sparsemor.equations.krylov.shifts import MOST_SHIFTS, next_round
+from sparsemor.equations.tall import extend_product
 from sparsemor.errors import NumericalError
 from sparsemor.reduction.bounds.projected import ProjectedProof
-from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Demand
-from sparsemor.reduction.standard import StandardModel
 from sparsemor.reduction.surrogates.adi import AdiSource
-from sparsemor.reduction.surrogates.base import GramianFactors, Surrogate
+from sparsemor.reduction.surrogates.base import Surrogate, stored_order
+from sparsemor.reduction.surrogates.two_sided import balanced_projection, two_sided
+from sparsemor.solvers.resources import serial_blas
 
 logger = logging.getLogger(__name__)
 
-#: Up to so many terminals, and from so many states for each, the solves outweigh the rest.
-MOST_TERMINALS, LEAST_STATES = 8, 10_000
-_MOST_STEPS, _MOST_SHIFTS, _LEAST_RTOL = 60, 6, 1e-10
-_STEPS, _STRIDE = 8, 3  # at each shift at first; and at the most, between two looks
-_RATE = 5.0
-_SPAN = 300.0  # of the poles, that one shift serves
+_MOST_STEPS, _LEAST_SHARE = 70, 1e-12
+_STEPS_AT_ZERO = {True: 6, False: 8}  # by symmetry
+_RESONANT = 3.0  # a pole's frequency over its damping, from which on real shifts do not serve
+_FAILURES = (NumericalError, NoProof, la.LinAlgError)
+
+
+def is_worthwhile(states: int, terminals: int) -> bool:
+    """Whether it is faster than ADI, whose work on small matrices grows more slowly."""
+    return terminals <= 16 and states >= max(20_000, 1000 * terminals)
 
 
 class KrylovSource(AdiSource):
-    _projected: ProjectedProof | None = None
-    _has_ended = False
+    _krylov: KrylovIteration | None = None
+    _resumed_steps, _share = 0, 1.0
 
-    @cached_property
-    def _plan(self) -> list[float]:
-        return list(self._run.solver.notes.get("plan", []))
-
-    def surrogate(self, demand: Demand) -> Surrogate:
-        while self._applies(demand):
-            run, adi = self._run, self._run.adi
-            if adi.round is None:
-                found = None
-                with suppress(NumericalError, NoProof, la.LinAlgError):  # as with dependent ports
-                    found = self._planned() or self._examined(demand)
-                if isinstance(found, Surrogate):
-                    return found
-                adi.round, self._has_ended = found, found is None
-            if adi.round is not None:
-                run.advance(adi.round.target, self._notes())
-        self._has_ended = True
-        return super().surrogate(demand)
-
-    def _applies(self, demand: Demand) -> bool:
-        run, shifts = self._run, self._run.adi.shifts
-        if (
-            self._has_ended
-            or run.proof is None
-            or run.proof.energy.floor is not None
-            or run.inexact
-        ):
-            return False
-        # The identity needs every column to have taken every step.
-        is_whole = all(
-            side.Z.columns
-            == len(shifts) * side.W.shape[1]
-            == len(side.events or ()) * side.W.shape[1]
-            for side in run.adi.sides
-        )
-        is_short = len(shifts) <= _MOST_STEPS and len(set(shifts)) <= _MOST_SHIFTS
-        is_easy = demand.strictness == 1 and (demand.target.rtol or 1) >= _LEAST_RTOL
-        return bool(
-            is_whole
-            and is_short
-            and is_easy
-            and run.adi.error
-            and not self._problem.domain.discrete
-        )
-
-    def _round(self, shift: float, steps: int) -> Round:
-        # On a grid, so that rounding errors do not change the run.
-        return Round(
-            -float(np.exp2(np.round(2 * np.log2(shift)) / 2)), steps, 1e-8, self._run.adi.error
-        )
-
-    def _planned(self) -> Round | None:
-        """First, shifts that divide the range of the poles evenly. The slowest comes last."""
-        adi = self._run.adi
-        if not adi.shifts:
-            slowest = min(np.abs(side.modes.values).min(initial=np.inf) for side in adi.sides)
-            mass, loss = (np.abs(M.diagonal()) for M in adi.pencil.sparse_pair() or ())
-            span = max(2 * (loss[mass > 0] / mass[mass > 0]).max() / slowest, 1.0)
-            count = int(np.clip(np.ceil(np.log(span) / np.log(_SPAN)), 2, _MOST_SHIFTS - 1))
-            self._plan = (slowest * span ** ((np.arange(count) + 0.5) / count))[::-1].tolist()
-        steps = len(adi.shifts)
-        return (
-            self._round(self._plan[steps // _STEPS], _STEPS)
-            if steps < _STEPS * len(self._plan)
-            else None
-        )
+    def _at_origin(self, solver: AdiSolver, energy: Energy) -> None:
+        adi, saved = solver.iteration, solver.notes.pop("krylov", None)
+        if self._problem.domain.discrete or energy.floor is not None or not adi.error:
+            return
+        if saved is None and not (solver.at_zero and solver.at_zero[0].direct and adi.static):
+            return
+        with suppress(*_FAILURES), serial_blas():  # as with dependent ports
+            krylov = KrylovIteration(adi.pencil, adi.rhs, energy.scales)
+            if saved is None:
+                steps, static = _STEPS_AT_ZERO[energy.symmetric], adi.static or []
+                krylov.begin(solver.at_zero[0], static, steps, energy.factor is None)
+            else:
+                krylov.restore(saved)
+                self._resumed_steps = len(krylov.shifts)
+            self._krylov, self._product = krylov, np.zeros((0, 0))
+            for side in adi.sides:
+                side.forget_history()
 
     def _notes(self) -> dict[str, Any]:
-        return super()._notes() | {"plan": self._plan}
+        return super()._notes() | ({"krylov": self._krylov.state()} if self._krylov else {})
 
-    def _examined(self, demand: Demand) -> Surrogate | Round | None:
-        """The surrogate, or the next round; None if ADI is to go on."""
-        run, adi = self._run, self._run.adi
-        assert run.proof is not None
-        self._projected = projected = ProjectedProof.of(run.proof, self._projected)
-        if not projected.is_stable:
-            return None
-        self._hankel_values()
-        R, L = (side.gramian_factor() for side in projected.sides)
-        hsv = la.svdvals(L.T @ self._hankel @ R)
-        need, sizes = demand.proved_error(hsv), np.abs(projected.poles)
-        frequencies = np.geomspace(sizes.min() / 10, 1e3 * sizes.max(), 80)
-        excess = projected.remainders(1j * frequencies) / (need or 1e-300)
-        logger.debug(
-            "%d columns: %.1e times too far, at %.1e",
-            adi.columns,
-            excess.max(),
-            frequencies[np.argmax(excess)],
-        )
-        if excess.max() < 1 and (error := projected.remainder(need / 2)) <= 1.2 * need:
-            return self._finished(projected, (R, L), error, demand)
-        if (np.abs(projected.poles.imag) > -3 * projected.poles.real).any():
-            return None  # resonances need complex shifts
-        return self._next_round(frequencies, excess)
+    def surrogate(self, demand: Demand) -> Surrogate:
+        if self._krylov is not None and self._run.proof is not None:
+            try:
+                with serial_blas():
+                    return self._projected(self._krylov, self._run.proof.energy, demand)
+            except _FAILURES as failure:
+                logger.info("ADI takes over: %s", failure)
+        self._krylov = None
+        return super().surrogate(demand)
 
-    def _next_round(self, frequencies: Array, excess: Array) -> Round:
-        """Stay with the shift, unless a new one where the remainder is largest pays for itself."""
-        adi, poles = (
-            self._run.adi,
-            np.abs(self._projected.poles) if self._projected else frequencies,
-        )
-        current, worst = (
-            -adi.shifts[-1].real,
-            float(np.clip(frequencies[np.argmax(excess)], poles.min(), poles.max())),
-        )
-        # The logarithm of the remainder falls by about this much in a step.
-        rate = _RATE / max(worst / current, current / worst, 4.0) ** 0.5
-        staying, moving = (np.log(2 * excess.max()) / gain for gain in (rate, _RATE / 2))
-        if staying < moving + adi.pencil.factor_cost() / sum(side.active for side in adi.sides):
-            return self._round(current, int(np.clip(np.ceil(staying), 1, _STRIDE)))
-        return self._round(worst, int(np.clip(np.ceil(moving), 1, _STRIDE)))
+    def _projected(self, krylov: KrylovIteration, energy: Energy, demand: Demand) -> Surrogate:
+        share = self._first_share(demand)
+        if demand.strictness < 1 or (demand.target.order is None and share < _LEAST_SHARE):
+            raise NumericalError("the accuracy that is asked for is too close to rounding")
+        if not (any(krylov.shifts) or krylov.rounds):
+            poles = _damped(np.concatenate([Galerkin.of(side).poles for side in krylov.sides]))
+            krylov.plan(poles, -np.log10(max(share, 1e-9)))
+        while True:
+            while krylov.rounds:
+                self._advance(krylov, energy, share)
+            if (surrogate := self._examined(krylov, energy, demand)) is not None:
+                return surrogate
+
+    def _advance(self, krylov: KrylovIteration, energy: Energy, goal: float) -> None:
+        run, (shift, steps) = self._run, krylov.rounds[0]
+        if len(krylov.shifts) > _MOST_STEPS or len({shift, *krylov.shifts}) > MOST_SHIFTS:
+            raise NumericalError("real shifts converge too slowly")
+        added = 8 * steps * krylov.terminals * krylov.pencil.size
+        self._problem.manager.require(added, "more columns of the Gramian factors")
+        is_saved = run.monitor.checkpoint is not None
+        with stopping.deferred(is_saved):
+            run.solver.save(self._notes() | run.notes())
+            if energy.factor is None and shift != krylov.current and len(krylov.rounds) == 1:
+                krylov.secure_anchors()  # now, since it takes the place of the factor in hand
+            factor = krylov.take_round(is_saved)
+            if stopping.requested():
+                run.solver.save(self._notes() | run.notes())
+        if factor is not None:
+            run.sample(-shift, factor)
+        run.tell(len(krylov.shifts), min(krylov.residuals[-1], self._share), goal)
+
+    def _examined(
+        self, krylov: KrylovIteration, energy: Energy, demand: Demand
+    ) -> Surrogate | None:
+        """The surrogate, if the bases are good enough; else plan the next round."""
+        Z, Y = (side.V for side in krylov.sides)
+        self._product = extend_product(self._product, krylov.pencil, Y, Z)
+        proof = ProjectedProof.of(krylov, energy, self._product)
+        sizes = np.abs(_damped(proof.poles))
+        R, L = (side.gramian_factor() for side in proof.sides)
+        hsv = la.svdvals(L.T @ proof.hankel @ R)
+        if not (need := demand.proved_error(hsv)) > _LEAST_SHARE * hsv[0]:
+            raise NumericalError("the accuracy that is asked for is too close to rounding")
+        frequencies = np.geomspace(sizes.min() / 10, 100 * sizes.max(), 60)
+        proof, remainders = proof.quickened(need / 4).sharpened(1j * frequencies)
+        excess = remainders / need
+        worst, self._share = frequencies[np.argmax(excess)], excess.max() * need / hsv[0]
+        logger.debug("%d columns: %.1e times too far, at %.1e", Z.columns, excess.max(), worst)
+        if excess.max() < 1 and (error := proof.remainder(need / 2)) <= 1.2 * need:
+            error += proof.rounding(hsv[0])
+            if error > demand.room(hsv):
+                raise NoProof("the rounding terms of the proof are above the tolerance")
+            return self._finished(proof, (R, L), stored_order(hsv, krylov.pencil, demand), error)
+        worst = float(np.clip(worst, sizes.min(), sizes.max()))
+        krylov.rounds = [
+            next_round(krylov.shifts[-1], worst, max(excess.max(), 1), krylov.factor_cost)
+        ]
+        return None
 
     def _finished(
-        self, projected: ProjectedProof, mixtures: tuple[Array, Array], error: float, demand: Demand
-    ) -> Surrogate | None:
-        run, (R, L) = self._run, mixtures
-        adi, hankel = run.adi, L.T @ self._hankel @ R
-        values = la.svdvals(hankel)
-        error += projected.rounding(values[0])
-        if error > demand.room(values):
-            return None
-        reference, (report, _) = projected.reference(), run.finish(self._notes())
-        Z, Y = (side.Z for side in adi.sides)
-        factors = GramianFactors(
-            run.solver.pencil, adi.rhs[0], adi.rhs[1].T, Y, Z, hankel, mixtures=(L, R)
-        )
-        model, hsv = _rebalanced(*factors.balanced(demand))
+        self, proof: ProjectedProof, factors: tuple[Array, Array], order: int, error: float
+    ) -> Surrogate:
+        run, krylov = self._run, proof.iteration
+        krylov.release()
+        names, parts = ("controllability", "observability"), (krylov.sides, factors, run.adi.rhs)
+        residuals = map(KrylovBasis.lyapunov_residual, *parts)
+        report = run.finish(self._notes())[0] | {
+            "gramians": "krylov",
+            "steps": len(krylov.shifts),
+            "resumed_steps": self._resumed_steps,
+            "columns": [side.V.columns for side in krylov.sides],
+            "residuals": dict(zip(names, residuals, strict=True)),
+            "residual_history": list(krylov.residuals),
+            "shifts": [[shift, 0.0] for shift in krylov.shifts],
+        }
+        projection, crossed = two_sided(krylov, proof.hankel, run.adi.rhs[1].T)
+        model, hsv = balanced_projection(projection, factors, order)
         return Surrogate(
-            model, hsv, error, True, self._problem.domain, run.unstable, list(run.samples),
-            report | {"gramians": "krylov"}, improvable=True, reference=reference, gain=run.gain,
+            model, hsv, error, True, self._problem.domain, run.unstable, list(run.samples), report,
+            improvable=True, reference=proof.reference(projection.C, crossed), gain=run.gain,
             noise=run.noise,
         )  # fmt: skip
 
 
-def _rebalanced(model: Model, hsv: Array) -> tuple[Model, Array]:
-    """The two-sided projection is right to second order, and so then are its own Hankel values."""
-    order = model.order
-    while not (model.leading(order).poles().real < 0).all():
-        order -= 1
-    model = model.leading(order)
-    R, L = StandardModel.of(model).gramian_factors()
-    U, values, Vt = singular_triples(L.T @ R)
-    weights = 1 / np.sqrt(values[: numerical_rank(values)])
-    left = np.linalg.solve(model.E.T, L @ U[:, : len(weights)] * weights)
-    model = model.projected(left, R @ Vt[: len(weights)].T * weights)
-    return model, np.sort(np.append(values, hsv[order:]))[::-1]
+def _damped(poles: Array) -> Array:
+    if not (np.abs(poles.imag) < -_RESONANT * poles.real).all():
+        raise NumericalError("resonances need complex shifts")
+    return poles

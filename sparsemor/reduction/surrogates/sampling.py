@@ -2,8 +2,10 @@
 
 import logging
 import secrets
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from sparsemor.arrays import Array, spectral_norm
 from sparsemor.checkpoints.encoding import Lasting
 from sparsemor.equations.adi.iteration import AdiIteration, AdiSettings, Round
 from sparsemor.equations.adi.solver import AdiSolver
-from sparsemor.equations.dissipation.energy import NoProof, find_energy
+from sparsemor.equations.dissipation.energy import Energy, NoProof, find_energy
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.residual import true_residual
 from sparsemor.equations.sensitivity import response_rounding
@@ -25,6 +27,7 @@ from sparsemor.reduction.kept import unstable_part
 from sparsemor.reduction.model import Model
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.base import channel_noise, uncancelled
+from sparsemor.solvers.base import Factor
 
 # Columns per terminal that a typical run holds at its peak: factor, Ritz window and basis.
 _TYPICAL_COLUMNS = 70
@@ -54,6 +57,7 @@ class SampledAdi:
         settings: AdiSettings,
         monitor: Monitor,
         missing: str | None = None,
+        at_origin: Callable[[AdiSolver, Energy], None] = lambda solver, energy: None,
     ) -> None:
         self.missing = missing
         self.problem, self._polynomial, self.monitor = problem, polynomial, monitor
@@ -62,7 +66,7 @@ class SampledAdi:
         manager.reserved = int(8 * size * min(_TYPICAL_COLUMNS * manager.columns**0.8, 4 * size))
         manager.require(manager.reserved, "the Gramian factors")
         self.solver = AdiSolver(problem, given, settings, monitor.checkpoint)
-        self._begin()
+        self._begin(partial(at_origin, self.solver))
         saved = self.solver.notes.get("run", {"inexact": False, "shifts_seen": 0})
         self.inexact, self._shifts_seen = saved["inexact"], saved["shifts_seen"]
         if "samples" in saved:
@@ -73,7 +77,7 @@ class SampledAdi:
     def adi(self) -> AdiIteration:
         return self.solver.iteration
 
-    def _begin(self) -> None:
+    def _begin(self, meanwhile: Callable[[Energy], None] | None = None) -> None:
         problem, adi = self.problem, self.adi
         self.unstable = unstable_part(self.solver.pencil, problem)
         self.samples, self._names, self.noise = [], [], None
@@ -87,7 +91,7 @@ class SampledAdi:
         self.proof, C = None, problem.C if len(adi.sides) == 1 else None
         try:
             if self.missing is None:
-                sides = C is not None, adi.static is not None
+                sides = C is not None, adi.static is not None, meanwhile
                 energy = find_energy(problem, self.solver.pencil, self.solver.at_zero, *sides)
                 self.proof = Proof(adi, energy, problem.domain, C)
                 self.solver.is_stable = True
@@ -126,14 +130,15 @@ class SampledAdi:
             if factor.direct or self._shifts_seen % _ITERATIVE_STRIDE == 0:
                 point = domain.from_half_plane(-adi.shifts[-1])
                 scale = np.sqrt(2) / (1 + adi.shifts[-1]) if domain.discrete else 1.0
-                self.samples.append(take_sample(*self._parts, point, factor, scale))
-        self.monitor.tell(
-            "gramians",
-            steps=len(self.adi.shifts),
-            factorisations=self.problem.manager.usage.factorisations,
-            error=self.adi.error,
-            target=goal,
-        )
+                self.sample(point, factor, scale)
+        self.tell(len(self.adi.shifts), self.adi.error, goal)
+
+    def sample(self, point: complex, factor: Factor, scale: complex = 1.0) -> None:
+        self.samples.append(take_sample(*self._parts, point, factor, scale))
+
+    def tell(self, steps: int, error: float, goal: float) -> None:
+        count = self.problem.manager.usage.factorisations
+        self.monitor.tell("gramians", steps=steps, factorisations=count, error=error, target=goal)
 
     def search_boundary(self, level: float) -> tuple[list[Sample], Lead | None]:
         """Values where the remainder is largest, and a resonance at which it exceeds the level."""

@@ -1,0 +1,1 @@
+"""Rational Krylov spaces of a dissipative pencil."""

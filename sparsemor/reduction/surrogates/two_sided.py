@@ -1,0 +1,38 @@
+"""The projection on both rational Krylov bases, and its balanced form, from small matrices."""
+
+import numpy as np
+
+from sparsemor.arrays import Array, numerical_rank, singular_triples
+from sparsemor.equations.krylov.iteration import KrylovIteration
+from sparsemor.reduction.model import Basis, Model
+from sparsemor.reduction.standard import StandardModel
+
+
+def two_sided(krylov: KrylovIteration, hankel: Array, C: Array) -> tuple[Model, Array]:
+    """(YᵀE Z, YᵀA Z, YᵀB, C Z), where the first is `hankel`; and Yᵀ times the residual of B."""
+    right, left = krylov.sides
+    crossed = left.V.inner(right.W)
+    A, B = hankel @ right.S + crossed @ right.L.T, hankel @ right.b + crossed
+    bases = Basis(left.V.view()), Basis(right.V.view())
+    return Model(hankel, A, B, right.V.inner(C.T).T, *bases), crossed
+
+
+def balanced_projection(
+    model: Model, factors: tuple[Array, Array], order: int
+) -> tuple[Model, Array]:
+    """Balanced by each side's own Gramian factor, and then by the Gramians of that result.
+
+    The two-sided projection is right to second order, and so then are its own Hankel values.
+    """
+    R, L = factors
+    U, first, Vt = singular_triples(L.T @ model.E @ R)
+    weights = 1 / np.sqrt(first[:order])
+    model = model.projected(L @ U[:, :order] * weights, R @ Vt[:order].T * weights)
+    while not (np.linalg.eigvals(np.linalg.solve(model.E, model.A)).real < 0).all():
+        model = model.leading(model.order - 1 - model.order // 50)
+    R, L = StandardModel.of(model).gramian_factors()
+    U, values, Vt = singular_triples(L.T @ R)
+    weights = 1 / np.sqrt(values[: numerical_rank(values)])
+    left = np.linalg.solve(model.E.T, L @ U[:, : len(weights)] * weights)
+    hsv = np.sort(np.append(values, first[model.order :]))[::-1]
+    return model.projected(left, R @ Vt[: len(weights)].T * weights), hsv
