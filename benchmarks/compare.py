@@ -33,10 +33,10 @@ Figures = dict[str, Any]
 Runs = dict[tuple[str, str], list[Figures]]
 
 
-def run(*job: str, ranks: int = 1) -> Figures:
+def run(*job: str, ranks: int = 1, patience: float | None = None) -> Figures:
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, "-m", "benchmarks.measure", *job]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    done = subprocess.run(command, capture_output=True, text=True, check=False, timeout=patience)
     if done.returncode:
         raise RuntimeError(done.stderr.strip().splitlines()[-1:] or "killed")
     figures: Figures = json.loads(done.stdout.splitlines()[-1])
@@ -55,9 +55,11 @@ def take_turn(name: str, runs: Runs, earlier: Path | None) -> None:
             runs[name, "earlier"].append(run("earlier", name, str(earlier), ranks=case.ranks))
     if case.peer and not runs[case.peer, "default"]:
         runs[case.peer, "default"].append(run("pymor", case.peer, "default"))
+        patience = runs[case.peer, "default"][0]["seconds"] + 30
         for solver in cases.PYMOR_SOLVERS.keys() - {"default"}:
-            with suppress(RuntimeError):  # UMFPACK may not be installed
-                runs[case.peer, solver].append(run("pymor", case.peer, solver))
+            # UMFPACK may not be installed, and a solver that is slower than the default is no best.
+            with suppress(RuntimeError, subprocess.TimeoutExpired):
+                runs[case.peer, solver].append(run("pymor", case.peer, solver, patience=patience))
     values = runs[case.peer, "default"][0]["hsv"] if case.peer else ours[-1]["hsv"]
     if np.abs(np.subtract(ours[-1]["hsv"], values)).max() > 1e-6 * values[0]:
         raise RuntimeError("the Hankel values differ from pyMOR's")
