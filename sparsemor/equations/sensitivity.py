@@ -1,5 +1,7 @@
 """How much the rounding of a model's own entries leaves open."""
 
+from functools import partial
+
 import numpy as np
 
 from sparsemor.arrays import EPS, Array, Matrix, frobenius, random_block
@@ -8,6 +10,7 @@ from sparsemor.solvers.base import Factor
 
 # A reduction rounds each entry many times over.
 _ROUNDINGS = 100
+_ROUGH = 1e-5  # a residual that leaves the size of a solution in no doubt
 
 
 def typical_product(pencil: Pencil, X: Array) -> tuple[Array, Array]:
@@ -33,12 +36,15 @@ def response_rounding(
 
     It matters at a resonance with next to no damping, whose height double precision cannot fix.
     """
-    x = factor.solve(B @ random_block(B.shape[1], 1))
+    solve, direction = partial(factor.solve, tolerance=_ROUGH), np.ones((1, 1))
+    several = B.shape[1] > 1
+    x = solve(B @ (random_block(B.shape[1], 1) if several else direction))
     outputs = (C @ x).conj()
-    y = factor.solve(C.T @ (outputs / (np.linalg.norm(outputs) or 1.0)), transposed=True)
-    inputs = (B.T @ y).conj()
-    direction = inputs / (np.linalg.norm(inputs) or 1.0)
-    x = factor.solve(B @ direction)
+    y = solve(C.T @ (outputs / (np.linalg.norm(outputs) or 1.0)), transposed=True)
+    if several:
+        inputs = (B.T @ y).conj()
+        direction = inputs / (np.linalg.norm(inputs) or 1.0)
+        x = solve(B @ direction)
     size_A, size_E = typical_product(pencil, x)
     terms = np.abs(y) * (size_A + abs(point) * size_E + abs(B) @ np.abs(direction))
     return roundings * EPS * float(terms.sum() + frobenius(abs(C) @ np.abs(x)))
