@@ -6,10 +6,13 @@ import scipy.sparse as sp
 
 from sparsemor.arrays import Array, Matrix, Sparse, dense, frobenius, others, random_block
 from sparsemor.errors import SingularMatrixError, SingularPencilError, warn
+from sparsemor.pencils.conditioning import SMALL
 from sparsemor.pencils.scaling import Coordinates, selection, typical_rate
+from sparsemor.pencils.second_order import Kinematics
 from sparsemor.solvers.conditioning import regular_factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.symmetry import symmetrising_rows
 from sparsemor.system import counted
 
 # The regularisation that lets a singular matrix be factored, and the size of a residual, relative
@@ -26,10 +29,17 @@ def is_singular(
 ) -> bool:
     """Whether sE − A is singular at unremarkable points of several magnitudes."""
     rate, factors = typical_rate(E, A), [0.731, 1.9e-3, 57.1]
-    return all(
-        regular_factor(manager, A - factor * rate * E, surely=surely) is None
-        for factor in factors[points]
-    )
+    shifts = [-factor * rate for factor in factors[points]]
+    if not surely and A.shape[0] > SMALL and (kinematics := Kinematics.find(E, A)):
+        # Without the velocities, the factor is several times smaller.
+        K, D, M = kinematics.take_terms()
+        matrix = sp.csr_array(K + shifts[0] * D + shifts[0] ** 2 * M)
+        matrix.sum_duplicates()
+        if (rows := symmetrising_rows([matrix])) is not None:
+            matrix = sp.csr_array(sp.diags_array(rows) @ matrix)
+        if regular_factor(manager, matrix) is not None:
+            return False
+    return all(regular_factor(manager, A + shift * E, surely=surely) is None for shift in shifts)
 
 
 def pin_null_space(

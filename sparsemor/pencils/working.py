@@ -13,6 +13,7 @@ from sparsemor.pencils.penalties import penalties, without_penalties
 from sparsemor.pencils.scaling import Coordinates, equilibrate, selection
 from sparsemor.pencils.singular import is_singular, pin_null_space
 from sparsemor.pencils.supports import supports
+from sparsemor.solvers.conditioning import is_plainly_regular
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.system import System
 
@@ -73,7 +74,10 @@ def _without_supports(system: System) -> Coordinates:
 
 def regular_matrices(system: System, manager: SolverManager) -> tuple[Working, bool]:
     """For work that needs no projector; and whether E and A still share a null space."""
-    return without_null_space(system, working_matrices(system), manager, system.n > SMALL)
+    working, large = working_matrices(system), system.n > SMALL
+    if large and is_plainly_regular(working.E):
+        return working, False
+    return without_null_space(system, working, manager, large)
 
 
 def without_null_space(

@@ -77,18 +77,20 @@ def _tested_factor(solver: ManagedSolver, member: int, matrix: Sparse) -> Factor
 
 
 def is_regular(manager: SolverManager, matrix: Sparse) -> bool:
-    """Whether the matrix is regular. A mass matrix shows it without a factorisation."""
+    return is_plainly_regular(matrix) or regular_factor(manager, matrix) is not None
+
+
+def is_plainly_regular(matrix: Sparse) -> bool:
+    """Whether that shows without a factorisation, as it does for a mass matrix."""
     diagonal = np.abs(matrix.diagonal())
-    if diagonal.all():
-        if (abs(matrix).sum(axis=1) < 1.999 * diagonal).all():
-            return True
-        # A random right-hand side can be met to ten digits only if the range is the whole space.
-        scaled = matrix.multiply(1 / matrix.diagonal()[:, None]).tocsr()
-        rhs = random_block(len(diagonal), 1)[:, 0]
-        with np.errstate(all="ignore"):
-            x, _ = bicgstab(scaled, rhs, rtol=1e-11, maxiter=60)
-            if frobenius(scaled @ x - rhs) < 1e-10 * frobenius(rhs) and frobenius(
-                x
-            ) < 1e4 * frobenius(rhs):
-                return True
-    return regular_factor(manager, matrix) is not None
+    if not diagonal.all():
+        return False
+    if (abs(matrix).sum(axis=1) < 1.999 * diagonal).all():
+        return True
+    # A random right-hand side can be met to ten digits only if the range is the whole space.
+    scaled = matrix.multiply(1 / matrix.diagonal()[:, None]).tocsr()
+    rhs = random_block(len(diagonal), 1)[:, 0]
+    with np.errstate(all="ignore"):
+        x, _ = bicgstab(scaled, rhs, rtol=1e-11, maxiter=60)
+        size = frobenius(rhs)
+        return bool(frobenius(scaled @ x - rhs) < 1e-10 * size and frobenius(x) < 1e4 * size)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 import sparsemor as sm
 from sparsemor import gallery
+from sparsemor.solvers.manager import SolverManager
 from tests import structures
 from tests.bounds.models import heat, hidden_resonance
 
@@ -76,3 +77,21 @@ def test_sharp_peaks_are_measured_in_higher_precision(models):
     system = sm.load(models / "slicot/peec.mat")
     found = sm.verify(system, sm.reduce(system))
     assert found.error < 2e-5 and found.outcome == "holds"
+
+
+@pytest.mark.parametrize("massless", [False, True])
+def test_a_structure_is_never_factored_in_its_first_order_form(massless, monkeypatch):
+    size, sizes, prepare = 400, [], SolverManager.prepare
+    K = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(size, size))
+    M = sp.diags_array(np.where(np.arange(size) % 3 == 1, 1.0 - massless, 1.0))
+    ends = np.eye(size)[:, [0, -1]]
+    system = sm.System.second_order(M, 0.1 * K, K, ends, ends.T)
+
+    def recorded(manager, family, *role):
+        sizes.append(family.size)
+        return prepare(manager, family, *role)
+
+    monkeypatch.setattr(SolverManager, "prepare", recorded)
+    expected = ends.T @ np.linalg.solve(((1 + 0.05j) * K - 0.25 * M).toarray(), ends)
+    assert sm.frequency_response(system, [0.5])[0] == pytest.approx(expected)
+    assert max(sizes) == size
