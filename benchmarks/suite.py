@@ -13,7 +13,7 @@ from . import cases
 class Reduce:
     """Time, peak memory and counts of each case."""
 
-    params: ClassVar = [*cases.BESIDE_PYMOR, *cases.VARIANTS, *cases.LARGE, *cases.STRUCTURES]
+    params: ClassVar = [name for name, case in cases.CASES.items() if case.ranks == 1]
     param_names: ClassVar = ["case"]
     number, repeat, rounds, warmup_time, timeout = 1, 1, 1, 0, 1800
 
