@@ -1,7 +1,6 @@
 """Solves with A + pE, on the smallest and most symmetric matrix that gives them."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from sparsemor.arrays import Array, Sparse
 from sparsemor.pencils.redundant import ConsistentFactor, raised
@@ -9,7 +8,7 @@ from sparsemor.pencils.second_order import Kinematics
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
-from sparsemor.solvers.symmetry import symmetrising_rows
+from sparsemor.solvers.symmetry import symmetrised
 
 
 class ShiftedSolver:
@@ -25,9 +24,7 @@ class ShiftedSolver:
         E, A = (raised(E), raised(A)) if redundant else (E, A)
         self.kinematics = Kinematics.find(E, A)
         family = MatrixFamily([A, E] if self.kinematics is None else self.kinematics.take_terms())
-        self._rows = None if family.symmetric else symmetrising_rows(family.terms)
-        if self._rows is not None:
-            family = MatrixFamily([sp.diags_array(self._rows) @ term for term in family.terms])
+        family, self._rows = symmetrised(family)
         self._solver = manager.prepare(family, "main")
         #: Factors that their first user has left for the next one.
         self.spare: dict[complex, Factor] = {}

@@ -12,7 +12,7 @@ from sparsemor.pencils.second_order import Kinematics
 from sparsemor.solvers.conditioning import regular_factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
-from sparsemor.solvers.symmetry import symmetrising_rows
+from sparsemor.solvers.symmetry import symmetrised
 from sparsemor.system import counted
 
 # The regularisation that lets a singular matrix be factored, and the size of a residual, relative
@@ -33,11 +33,8 @@ def is_singular(
     if not surely and A.shape[0] > SMALL and (kinematics := Kinematics.find(E, A)):
         # Without the velocities, the factor is several times smaller.
         K, D, M = kinematics.take_terms()
-        matrix = sp.csr_array(K + shifts[0] * D + shifts[0] ** 2 * M)
-        matrix.sum_duplicates()
-        if (rows := symmetrising_rows([matrix])) is not None:
-            matrix = sp.csr_array(sp.diags_array(rows) @ matrix)
-        if regular_factor(manager, matrix) is not None:
+        family, _ = symmetrised(MatrixFamily([K + shifts[0] * D + shifts[0] ** 2 * M]))
+        if regular_factor(manager, family.terms[0]) is not None:
             return False
     return all(regular_factor(manager, A + shift * E, surely=surely) is None for shift in shifts)
 

@@ -7,9 +7,18 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from sparsemor.arrays import Array, Sparse, is_symmetric
+from sparsemor.solvers.family import MatrixFamily
 
 # Larger factors than 2^±40 would make the scaled matrix harder to solve with than the original.
 _MAX_EXPONENT = 40
+
+
+def symmetrised(family: MatrixFamily) -> tuple[MatrixFamily, Array | None]:
+    """The family with its hidden symmetry uncovered, and the row factors that did it, if any."""
+    rows = None if family.symmetric else symmetrising_rows(family.terms)
+    if rows is not None:
+        family = MatrixFamily([sp.diags_array(rows) @ term for term in family.terms])
+    return family, rows
 
 
 def symmetrising_rows(terms: Sequence[Sparse]) -> Array | None:
