@@ -1,4 +1,4 @@
-"""The exceptions and the warning that sparsemor raises."""
+"""The exceptions and the warning that sparsemor raises, and the wording of their counts."""
 
 import inspect
 import os
@@ -70,3 +70,8 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SparsemorWarning, stacklevel=level)
+
+
+def counted(count: int, noun: str) -> str:
+    """'1 state', '2,500 states'."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

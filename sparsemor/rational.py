@@ -7,7 +7,8 @@ import scipy.linalg as la
 
 from sparsemor.arrays import Array
 from sparsemor.errors import InputError
-from sparsemor.system import System, real_matrix
+from sparsemor.matrices import real_matrix
+from sparsemor.system import System
 
 
 def from_fractions(numerators: Any, denominators: Any, dt: float) -> System:

@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor.arrays import Array, Matrix, dense
-from sparsemor.errors import InputError
-from sparsemor.system import System, counted, real_matrix
+from sparsemor.errors import InputError, counted
+from sparsemor.matrices import real_matrix
+from sparsemor.system import System
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,11 +14,12 @@ from sparsemor.equations.lyapunov import gramian_factor
 from sparsemor.equations.resolvent import responses
 from sparsemor.equations.supremum import supremum
 from sparsemor.errors import InputError
+from sparsemor.matrices import real_matrix
 from sparsemor.pencils.base import dense_matrices
 from sparsemor.pencils.problem import prepare
 from sparsemor.pencils.working import working_matrices
 from sparsemor.solvers.manager import managed_solvers
-from sparsemor.system import System, real_matrix, require_system
+from sparsemor.system import System, require_system
 
 # A state is reachable if no more than this share of it lies outside the Gramian's range.
 _REACHABLE = 1e-6

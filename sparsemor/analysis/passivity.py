@@ -15,10 +15,10 @@ from sparsemor.analysis.positive_real import (
 )
 from sparsemor.arrays import Array, dense, is_symmetric, spectral_norm
 from sparsemor.equations.dense import FiniteSchurForm
-from sparsemor.errors import InputError
+from sparsemor.errors import InputError, counted
 from sparsemor.solvers import definite
 from sparsemor.solvers.manager import SolverManager
-from sparsemor.system import System, counted, require_system
+from sparsemor.system import System, require_system
 
 _ROUNDING = 1e-11  # of the peak of the response
 

@@ -14,12 +14,13 @@ from sparsemor.equations.resolvent import responses
 from sparsemor.equations.resonances import Resonances, mixture, nearby_resonances
 from sparsemor.equations.sensitivity import response_rounding
 from sparsemor.errors import InputError, SingularMatrixError
+from sparsemor.matrices import real_matrix
 from sparsemor.pencils.regular import RegularPencil
 from sparsemor.pencils.working import regular_matrices
 from sparsemor.solvers.manager import SolverManager, managed_solvers
 from sparsemor.solvers.parallel import in_chunks
 from sparsemor.structures.response import ModalResponse
-from sparsemor.system import System, real_matrix, require_system
+from sparsemor.system import System, require_system
 
 _ROUNDINGS = 4  # of each entry, as in the bound
 _SMALL = 200  # states, below which dense solves are faster

@@ -12,9 +12,10 @@ from sparsemor.checks import whole_number
 from sparsemor.equations.dense import DENSE_CHOICE
 from sparsemor.equations.improper import polynomial_part, smith_blocks
 from sparsemor.errors import InputError
+from sparsemor.matrices import real_matrix
 from sparsemor.pencils.problem import prepare
 from sparsemor.solvers.manager import managed_solvers
-from sparsemor.system import System, real_matrix, require_system
+from sparsemor.system import System, require_system
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,10 @@ from sparsemor.arrays import Array, spectral_norm
 from sparsemor.domain import Domain
 from sparsemor.equations.resonances import Resonances
 from sparsemor.errors import InputError
+from sparsemor.matrices import WIDE
 from sparsemor.solvers.manager import SolverManager, managed_solvers
 from sparsemor.solvers.parallel import in_chunks
-from sparsemor.system import WIDE, System
+from sparsemor.system import System
 
 _LARGE = 100_000  # states, from which the sweep is coarser
 _SEARCH_FROM, _SEARCH_STEPS, _SEARCH_ROUNDS = 500, 10, 3  # states, Arnoldi steps, further rounds

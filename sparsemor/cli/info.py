@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from sparsemor.arrays import Matrix
 from sparsemor.equations.improper import polynomial_part
+from sparsemor.matrices import WIDE
 from sparsemor.pencils.problem import prepare
 from sparsemor.periodic.detection import split
 from sparsemor.periodic.monodromy import is_inside, largest_multiplier
@@ -14,7 +15,7 @@ from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.structures.lanczos import damping_of
 from sparsemor.structures.recognition import recognise
-from sparsemor.system import WIDE, System
+from sparsemor.system import System
 
 
 def describe(system: System | PeriodicSystem, manager: SolverManager) -> Iterator[tuple[str, str]]:

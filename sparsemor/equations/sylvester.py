@@ -14,11 +14,11 @@ from sparsemor.equations.adi.iteration import AdiSettings
 from sparsemor.equations.adi.shifts.choice import normalise
 from sparsemor.equations.improper import smith_factor
 from sparsemor.equations.lyapunov import checked_tolerance, iterate, narrow
-from sparsemor.errors import InputError
+from sparsemor.errors import InputError, counted
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.problem import Problem, prepare
 from sparsemor.solvers.manager import managed_solvers
-from sparsemor.system import System, counted
+from sparsemor.system import System
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,9 @@ from sparsemor.io.contents import Contents, as_text
 from sparsemor.io.formats.tables import Table
 from sparsemor.io.locating import STRUCTURE_NAMES, listed
 from sparsemor.io.numbering import Labelled
+from sparsemor.matrices import real_matrix, square_matrix
 from sparsemor.periodic.system import PeriodicSystem
-from sparsemor.system import SecondOrder, System, real_matrix, square_matrix
+from sparsemor.system import SecondOrder, System
 
 # Version 2 is that of results whose bound holds on a band, or is a weighted one.
 FORMAT_VERSION = 2

@@ -11,10 +11,11 @@ from sparsemor.arrays import Array, dense
 from sparsemor.errors import InputError
 from sparsemor.io.assembling import FORMAT_VERSION, Variables, assemble, stored_structure
 from sparsemor.io.locating import STRUCTURE_NAMES, locate
+from sparsemor.matrices import WIDE
 from sparsemor.periodic.result import PeriodicResult
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.reduction.result import Result
-from sparsemor.system import WIDE, SecondOrder, System
+from sparsemor.system import SecondOrder, System
 from sparsemor.weights import Weights, channel_bounds
 
 _DENSE_ZERO = 10**6  # entries, up to which a zero D is written in full

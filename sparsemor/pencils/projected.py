@@ -7,10 +7,10 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from sparsemor.arrays import EPS, Array, Sparse, frobenius, random_block
 from sparsemor.errors import InputError
+from sparsemor.matrices import square_matrix
 from sparsemor.pencils.matrices import MatrixPencil
 from sparsemor.pencils.nilpotency import nilpotency_index
 from sparsemor.solvers.manager import SolverManager
-from sparsemor.system import square_matrix
 
 _WORST_DEFECT = 1e-7
 

@@ -5,7 +5,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from sparsemor.arrays import Array, Matrix, Sparse, dense, frobenius, others, random_block
-from sparsemor.errors import SingularMatrixError, SingularPencilError, warn
+from sparsemor.errors import SingularMatrixError, SingularPencilError, counted, warn
 from sparsemor.pencils.conditioning import SMALL
 from sparsemor.pencils.scaling import Coordinates, selection, typical_rate
 from sparsemor.pencils.second_order import Kinematics
@@ -13,7 +13,6 @@ from sparsemor.solvers.conditioning import regular_factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.solvers.symmetry import symmetrised
-from sparsemor.system import counted
 
 # The regularisation that lets a singular matrix be factored, and the size of a residual, relative
 # to the matrix, that counts as zero.

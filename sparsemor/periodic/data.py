@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor.arrays import Array, Matrix, dense
-from sparsemor.errors import InputError
-from sparsemor.system import System, counted, feedthrough_matrix, real_matrix
+from sparsemor.errors import InputError, counted
+from sparsemor.matrices import feedthrough_matrix, real_matrix
+from sparsemor.system import System
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)

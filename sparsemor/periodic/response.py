@@ -9,12 +9,12 @@ import scipy.linalg as la
 from sparsemor.analysis.response import TransferFunction, checked_frequencies
 from sparsemor.arrays import Array, dense, times_columns
 from sparsemor.errors import InputError
+from sparsemor.matrices import real_matrix
 from sparsemor.periodic.data import PeriodicData
 from sparsemor.periodic.monodromy import Cycle, is_inside, largest_multiplier, solve_stein
 from sparsemor.periodic.semi_explicit import SemiExplicitSplitting
 from sparsemor.periodic.splitting import Splitting
 from sparsemor.solvers.manager import SolverManager
-from sparsemor.system import real_matrix
 
 __all__ = ["checked_frequencies", "checked_inputs", "lifted_response", "simulate"]
 

@@ -10,6 +10,7 @@ import scipy.linalg as la
 from sparsemor.arrays import Array, dense
 from sparsemor.equations.improper import Polynomial
 from sparsemor.errors import NumericalError
+from sparsemor.matrices import WIDE
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.lifted import detect
 from sparsemor.pencils.scaling import Coordinates
@@ -18,7 +19,7 @@ from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.selection import Selector
 from sparsemor.reduction.standard import StandardModel
-from sparsemor.system import WIDE, System
+from sparsemor.system import System
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,10 @@ from sparsemor.errors import (
     NumericalError,
     SparsemorError,
     UnstableError,
+    counted,
     warn,
 )
+from sparsemor.matrices import WIDE
 from sparsemor.pencils.supports import penalised, supports
 from sparsemor.reduction.assembly import Assembly
 from sparsemor.reduction.channels import warn_of_weak_channels
@@ -26,7 +28,7 @@ from sparsemor.reduction.routes.gramians import by_gramians
 from sparsemor.reduction.routes.vibration import ByLanczos
 from sparsemor.reduction.surrogates.lanczos import TooManyModes
 from sparsemor.structures.stiffness import TooFine
-from sparsemor.system import WIDE, SecondOrder, counted, require_system
+from sparsemor.system import SecondOrder, require_system
 
 logger = logging.getLogger(__name__)
 

@@ -7,6 +7,7 @@ from sparsemor.equations.adi.iteration import AdiSettings
 from sparsemor.equations.dense import DENSE_CHOICE, DENSE_LIMIT
 from sparsemor.equations.improper import Polynomial
 from sparsemor.errors import InputError, warn
+from sparsemor.matrices import WIDE
 from sparsemor.pencils.pairing import filled
 from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.methods import METHODS
@@ -20,7 +21,6 @@ from sparsemor.reduction.surrogates.krylov import KrylovSource, is_worthwhile
 from sparsemor.reduction.surrogates.one_sided import OneSidedSource
 from sparsemor.reduction.surrogates.quadrature import QuadratureSource
 from sparsemor.reduction.surrogates.terminals import input_directions
-from sparsemor.system import WIDE
 
 _DENSE_FALLBACK = 3000  # finite poles, up to which the dense path is tried after ADI has failed
 _DENSE_ENTRIES = 3e7  # in the bases of the finite part

@@ -7,6 +7,7 @@ import scipy.linalg as la
 
 from sparsemor.arrays import Array, dense, singular_triples
 from sparsemor.errors import SparsemorWarning
+from sparsemor.matrices import WIDE
 from sparsemor.pencils.working import working_matrices
 from sparsemor.reduction.driver import reduce_invariant, warn_if_unstable
 from sparsemor.reduction.model import Model
@@ -16,7 +17,7 @@ from sparsemor.reduction.result import Result
 from sparsemor.reduction.routes.base import Job
 from sparsemor.reduction.standard import StandardModel
 from sparsemor.solvers.manager import managed_solvers
-from sparsemor.system import WIDE, System, require_system
+from sparsemor.system import System, require_system
 
 # An unstable state is redundant if its Hankel value, once mirrored, is below this share of σ1.
 _REDUNDANT = 1e-13

@@ -9,7 +9,7 @@ from itertools import chain
 import numpy as np
 
 from sparsemor.arrays import numerical_rank
-from sparsemor.errors import InputError, ToleranceError, warn
+from sparsemor.errors import InputError, ToleranceError, counted, warn
 from sparsemor.reduction.bounds.rounding import model_rounding
 from sparsemor.reduction.bounds.samples import largest_error
 from sparsemor.reduction.bounds.search import promising_orders
@@ -25,7 +25,6 @@ from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Target
 from sparsemor.reduction.surrogates.base import Surrogate
-from sparsemor.system import counted
 
 # Without a tolerance, a realisation is good if it adds no more than these shares of the bound and
 # of the largest value. Hankel values closer than the third share count as equal.

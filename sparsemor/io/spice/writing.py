@@ -9,9 +9,9 @@ import numpy as np
 
 from sparsemor.arrays import Array
 from sparsemor.checks import one_of
-from sparsemor.errors import InputError
+from sparsemor.errors import InputError, counted
 from sparsemor.io.explicit import Explicit, signal_names
-from sparsemor.system import System, counted
+from sparsemor.system import System
 
 SUFFIXES = (".cir", ".sp", ".spi", ".spice", ".ckt", ".sub", ".lib")
 PORT_KINDS = ("signals", "impedance", "admittance")

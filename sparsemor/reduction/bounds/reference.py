@@ -9,8 +9,8 @@ import numpy as np
 from sparsemor.arrays import Array, largest_singular_values, qr_triangle
 from sparsemor.domain import Domain
 from sparsemor.equations.supremum import Boundary, supremum
+from sparsemor.matrices import WIDE
 from sparsemor.reduction.model import Model
-from sparsemor.system import WIDE
 
 _SHARP = 5e-3  # a distance above the level is bounded to within this share
 _BATCH = 2**21  # entries that are held at a time

@@ -10,10 +10,10 @@ from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.refinement import refined_response
 from sparsemor.equations.sensitivity import response_rounding
 from sparsemor.errors import SingularMatrixError
+from sparsemor.matrices import WIDE
 from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.model import Model
 from sparsemor.solvers.base import Factor
-from sparsemor.system import WIDE
 
 # The exact parts are subtracted from a sample, which costs this share of their size in accuracy.
 _CANCELLATION = 1e-8

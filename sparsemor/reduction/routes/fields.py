@@ -7,12 +7,12 @@ import numpy as np
 from sparsemor.domain import Domain
 from sparsemor.equations.dense import DENSE_CHOICE
 from sparsemor.errors import warn
+from sparsemor.matrices import WIDE
 from sparsemor.reduction.routes.base import Job, Outcome
 from sparsemor.reduction.routes.vibration import ByLanczos
 from sparsemor.solvers.definite import margins
 from sparsemor.structures.fields import FieldLanczos
 from sparsemor.structures.recognition import recognise
-from sparsemor.system import WIDE
 from sparsemor.weights import Weights
 
 _COMPACT = 0.02  # a K that is dominant by this share has frequencies within a decade

@@ -11,6 +11,7 @@ from sparsemor.arrays import Array, dense
 from sparsemor.equations.dense import DENSE_LIMIT
 from sparsemor.equations.improper import Polynomial, polynomial_part
 from sparsemor.errors import NumericalError, UnstableError, warn
+from sparsemor.matrices import WIDE
 from sparsemor.pencils.problem import STAIRCASE_LIMIT, Problem, prepare
 from sparsemor.reduction.assembly import Frame
 from sparsemor.reduction.channels import with_weights
@@ -20,7 +21,6 @@ from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.routes.base import Job, Outcome
 from sparsemor.reduction.stages import two_stages
 from sparsemor.reduction.surrogates.base import channel_noise
-from sparsemor.system import WIDE
 from sparsemor.weights import Weights
 
 logger = logging.getLogger(__name__)

@@ -10,6 +10,7 @@ from sparsemor.domain import Domain
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.poles import MAX_KEPT
 from sparsemor.errors import InputError, UnstableError
+from sparsemor.matrices import WIDE
 from sparsemor.reduction.assembly import Frame
 from sparsemor.reduction.channels import with_weights
 from sparsemor.reduction.methods import METHODS
@@ -23,7 +24,6 @@ from sparsemor.structures.damping import Damping
 from sparsemor.structures.lanczos import Lanczos, damping_of
 from sparsemor.structures.lifting import lifting
 from sparsemor.structures.recognition import Structure, recognise
-from sparsemor.system import WIDE
 from sparsemor.weights import Weights
 
 _TINY = 50  # degrees of freedom, up to which the dense path bounds the error directly

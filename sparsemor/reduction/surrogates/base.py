@@ -17,6 +17,7 @@ from sparsemor.arrays import (
 )
 from sparsemor.domain import Domain
 from sparsemor.equations.tall import TallMatrix
+from sparsemor.matrices import WIDE
 from sparsemor.pencils.base import Pencil
 from sparsemor.reduction.bounds.exact_response import ExactResponse
 from sparsemor.reduction.bounds.reference import Reference
@@ -25,7 +26,6 @@ from sparsemor.reduction.checks import FailedCheck
 from sparsemor.reduction.model import Model, project
 from sparsemor.reduction.options import Demand
 from sparsemor.reduction.surrogates.vibration import Vibration
-from sparsemor.system import WIDE
 
 # An n×k basis goes unnoticed while n·k (its memory) and n·k² (its time) stay below these.
 _CHEAP_ENTRIES, _CHEAP_WORK = 2**23, 2**29

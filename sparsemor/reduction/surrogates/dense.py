@@ -15,6 +15,7 @@ from sparsemor.equations.poles import check_count
 from sparsemor.equations.residual import true_residual
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.errors import NumericalError, StructureError
+from sparsemor.matrices import WIDE
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.cayley import continuous
 from sparsemor.pencils.problem import Problem
@@ -36,7 +37,6 @@ from sparsemor.reduction.surrogates.base import (
     channel_noise,
     uncancelled,
 )
-from sparsemor.system import WIDE
 
 _ACCURATE = 1e-12  # of the largest Hankel value; no other route would do better
 

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor.arrays import Array, Matrix, frobenius, random_block
-from sparsemor.system import WIDE
+from sparsemor.matrices import WIDE
 
 _NEGLIGIBLE = 1e-13
 
