@@ -239,7 +239,9 @@ def test_every_public_file_loads(models):
             warnings.filterwarnings("ignore", ".*has no C")
             if path.parent.name == "circuits":  # see test_spice.py
                 continue
-            if path.name == "v73_sparse.mat":
+            if path.name == "rail_5177_parts.mat":  # the terms of a model, and no model
+                assert sm.io.read_matrix(f"{path}:S").shape == (5177, 5177)
+            elif path.name == "v73_sparse.mat":
                 assert np.array_equal(sm.io.read_matrix(f"{path}:sparse_eye").toarray(), np.eye(20))
             elif path.name == "v73_struct.mat":
                 assert sm.io.read_matrix(f"{path}:s.c").tolist() == [[1, 2, 3]]

@@ -1,4 +1,4 @@
-"""Programs and files of release 0.1 (commit 59d467a) keep working. These tests stay for good."""
+"""Programs and files of releases 0.1 (59d467a) and 0.2 (9bc71e0) keep working, for good."""
 
 import json
 import shutil
@@ -14,8 +14,17 @@ from tests.release import surface
 from tests.test_manual import ROOT, run
 
 STORED = Path(__file__).parents[1] / "stored"
-RELEASE = STORED / "release_0_1"
-PINNED = json.loads((RELEASE / "surface.json").read_text())
+FIRST, SECOND = RELEASES = STORED / "release_0_1", STORED / "release_0_2"
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
+def release(request):
+    return request.param
+
+
+@pytest.fixture
+def pinned(release):
+    return json.loads((release / "surface.json").read_text())
 
 
 def breaks(then, now):
@@ -31,10 +40,10 @@ def breaks(then, now):
     )
 
 
-def test_every_name_takes_the_arguments_that_it_took():
+def test_every_name_takes_the_arguments_that_it_took(pinned):
     now = surface.names()
-    assert not PINNED["names"].keys() - now.keys()
-    assert not [name for name, then in PINNED["names"].items() if breaks(then, now[name])]
+    assert not pinned["names"].keys() - now.keys()
+    assert not [name for name, then in pinned["names"].items() if breaks(then, now[name])]
 
 
 def test_a_changed_signature_is_seen():
@@ -51,23 +60,27 @@ def test_a_changed_signature_is_seen():
     assert verdicts == [False, True, True, True]
 
 
-def test_exceptions_keep_their_bases():
+def test_exceptions_keep_their_bases(pinned):
     now = surface.bases()
-    assert all(set(then) <= set(now[name]) for name, then in PINNED["bases"].items())
+    assert all(set(then) <= set(now[name]) for name, then in pinned["bases"].items())
 
 
-def test_every_flag_keeps_its_meaning():
+def test_every_flag_keeps_its_meaning(pinned):
     now = surface.flags()
-    for flag, then in PINNED["flags"].items():
+    for flag, then in pinned["flags"].items():
         assert set(then["choices"]) <= set(now[flag]["choices"]), flag
         assert (then["default"], then["nargs"]) == (now[flag]["default"], now[flag]["nargs"]), flag
-    commands = {flag.split()[0] for flag in PINNED["flags"]}
+    commands = {flag.split()[0] for flag in pinned["flags"]}
     for flag, entry in now.items():
         if entry["required"] and flag.split()[0] in commands:
-            assert PINNED["flags"][flag]["required"], flag
+            assert pinned["flags"][flag]["required"], flag
 
 
-@pytest.mark.parametrize("script", sorted(RELEASE.glob("examples/*")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "script",
+    sorted(STORED.glob("release_*/examples/*")),
+    ids=lambda path: f"{path.parents[1].name}-{path.stem}",
+)
 def test_its_examples_run(script, tmp_path, need):
     code, today = script.read_text(), ROOT / "examples" / script.stem
     if today.exists() and today.read_text() == code:
@@ -89,15 +102,33 @@ def test_its_results_open_whole(name):
 
 
 def test_its_periodic_result_opens_whole():
-    stored = sm.load_result(RELEASE / "periodic_result.mat")
+    stored = sm.load_result(FIRST / "periodic_result.mat")
     system = sm.gallery.periodic_heat(4, period=3)
     assert stored.order == stored.model.n == [basis.shape[1] for basis in stored.right]
     assert len(stored.hsv) == len(stored.left) == 3
     assert oracles.errors(system.lifted(), stored.model.lifted()).max() <= stored.error_bound
 
 
-def test_a_report_has_all_that_it_had():
-    then = json.loads((RELEASE / "report.json").read_text())
+@pytest.mark.parametrize("name", ["result_v2.mat", "result_v2.npz", "result_v2.h5"])
+def test_results_of_format_2_open_whole(name):
+    stored, system = sm.load_result(SECOND / name), sm.load(SECOND / "rod.mat")
+    assert (stored.band, stored.bound_kind) == ((0, 10), "proved")
+    assert stored.model.input_names == ("left", "right")
+    assert (stored.input_weights.tolist(), stored.output_weights.tolist()) == ([1, 2], [4, 1])
+    assert np.allclose(stored.displacements.T @ stored.displacements, stored.second_order.M)
+    assert 2 * len(stored.second_order.M) == stored.order == stored.right.shape[1]
+    for point in 1j * np.linspace(0, 10, 30):
+        error = oracles.response(system, point) - oracles.response(stored.model, point)
+        assert (np.abs(error) <= stored.channel_bounds).all()
+
+
+def test_a_stored_damping_ratio_and_feedthrough_open():
+    system = sm.load(SECOND / "damping_ratio.mat")
+    assert system.mechanical.damping_ratio == 0.02 and np.array_equal(system.D, np.eye(2))
+
+
+def test_a_report_has_all_that_it_had(release):
+    then = json.loads((release / "report.json").read_text())
     now = sm.reduce(sm.load(ROOT / "data/heat2d_900.mat"), gramians="adi").report
     now = json.loads(json.dumps(now, allow_nan=False))
     assert {key: type(now[key]) for key in then} == {k: type(value) for k, value in then.items()}
@@ -109,9 +140,11 @@ def test_a_report_has_all_that_it_had():
     ("folder", "model"),
     [
         (STORED / "checkpoint_v1", STORED / "checkpoint_v1_model.mat"),
-        (RELEASE / "scaled_checkpoint", RELEASE / "scaled_model.mat"),
+        (FIRST / "scaled_checkpoint", FIRST / "scaled_model.mat"),
+        (SECOND / "scaled_checkpoint", SECOND / "scaled_model.mat"),
+        (SECOND / "penalty_checkpoint", SECOND / "penalty_model.mat"),
     ],
-    ids=["plain", "scaled"],
+    ids=["1-plain", "1-scaled", "2-scaled", "2-penalty"],
 )
 def test_its_checkpoints_resume_twice(folder, model, tmp_path):
     system, saved = sm.load(model), shutil.copytree(folder, tmp_path / "saved")
@@ -120,3 +153,19 @@ def test_its_checkpoints_resume_twice(folder, model, tmp_path):
         assert 0 < result.report["resumed_steps"] < result.report["steps"]
         oracles.assert_leading(result.hsv, sm.reduce(system, gramians="dense").hsv, rtol=rtol)
         assert oracles.errors(system, result.model).max() <= result.error_bound
+
+
+def test_a_krylov_checkpoint_of_format_2_resumes(tmp_path):
+    system = sm.load(SECOND / "krylov_model.mat")
+    saved = shutil.copytree(SECOND / "krylov_checkpoint", tmp_path / "saved")
+    result = sm.reduce(system, rtol=1e-6, gramians="krylov", checkpoint=saved)
+    assert result.report["gramians"] == "krylov" and result.report["resumed_steps"] == 10
+    assert oracles.errors(system, result.model).max() <= result.error_bound
+
+
+def test_a_periodic_checkpoint_of_format_2_resumes(tmp_path):
+    system = sm.gallery.periodic_heat(11, period=2)
+    saved = shutil.copytree(SECOND / "periodic_checkpoint", tmp_path / "saved")
+    result = sm.reduce(system, rtol=1e-2, gramians="smith", checkpoint=saved)
+    assert result.report["resumed_steps"] > 0
+    assert oracles.errors(system.lifted(), result.model.lifted()).max() <= result.error_bound
