@@ -32,6 +32,10 @@ def _create(number: int, is_complex: bool, symmetry: int) -> None:
     kind = mumps.ZMumpsContext if is_complex else mumps.DMumpsContext
     _contexts[number] = context = kind(par=1, sym=symmetry, comm=ranks.communicator())
     context.set_silent()
+    if symmetry == _SYMMETRIC and not is_complex:
+        # By the MUMPS manual, INFOG(12) leaves out the pivots of a root that ScaLAPACK factors.
+        # ICNTL(13) = 1 keeps the root on one rank, so that the inertia is that of the whole matrix.
+        context.set_icntl(13, 1)
 
 
 def _run(number: int, job: int) -> list[int]:

@@ -156,3 +156,22 @@ def test_a_shell_under_srun_works_alone(more, monkeypatch, tmp_path):
         monkeypatch.setenv(name, value)
     assert main(["generate", "heat2d", "--size", "9", "-o", str(tmp_path / "m.mat")]) == 0
     assert sm.load(tmp_path / "m.mat").n == 9
+
+
+INERTIA = """
+import numpy as np, scipy.sparse as sp
+from sparsemor import gallery
+from sparsemor.solvers import definite, ranks
+from sparsemor.solvers.manager import SolverManager
+K, least = sp.csr_array(-gallery.heat_3d(24).A), 12 * 25**2 * np.sin(np.pi / 50) ** 2
+with ranks.teamwork(True, None) as leader:
+    for share in (0.99, 1.01) if leader else ():
+        shifted = sp.csr_array(K - share * least * sp.eye_array(24**3))
+        print(definite.cholesky(SolverManager("mumps"), shifted) is not None)
+"""
+
+
+def test_a_negative_pivot_in_the_root_is_counted(launch):
+    """With one negative eigenvalue that is barely so, the last pivot is the negative one."""
+    done = launch("-c", INERTIA)
+    assert done.stdout.split() == ["True", "False"], done.stderr
