@@ -13,6 +13,10 @@ Matrix: TypeAlias = Any  # an Array or a Sparse
 
 EPS = float(np.finfo(float).eps)
 RANK_TOLERANCE = 20 * EPS
+# Tuned on finite-element matrices: an assembled entry is uncertain by this share of its row.
+_ASSEMBLY_ROUNDING = 32 * EPS
+# Derived: a change of this share of an entry is a few roundings, such as any factorisation makes.
+MIRROR_ROUNDING = 4 * EPS
 SLICE, _TALL = 1000, 8000  # rows
 
 
@@ -104,14 +108,23 @@ def is_diagonal(matrix: Sparse) -> bool:
 
 def is_symmetric(matrix: Sparse) -> bool:
     """Whether a CSR matrix equals its transpose, up to the rounding of an assembly."""
-    if is_diagonal(matrix):
-        return True
-    difference = (matrix - matrix.T).tocoo()
-    if not difference.nnz:
-        return True
+    return lower_excess(matrix) is not None
+
+
+def lower_excess(matrix: Sparse) -> Sparse | None:
+    """What a nearly symmetric CSR matrix holds below its diagonal beyond its mirror image.
+
+    Entries that agree with their mirror images to the last bits are left out. The answer is None
+    if some difference is more than the rounding of an assembly.
+    """
+    if is_diagonal(matrix) or not (difference := (matrix - matrix.T).tocoo()).nnz:
+        return sp.csr_array(matrix.shape)
+    rows, columns, sizes = difference.row, difference.col, np.abs(difference.data)
     scale = row_maxima(matrix)
-    limit = 32 * EPS * np.minimum(scale[difference.row], scale[difference.col])
-    return bool((np.abs(difference.data) <= limit).all())
+    if (sizes > _ASSEMBLY_ROUNDING * np.minimum(scale[rows], scale[columns])).any():
+        return None
+    kept = (rows > columns) & (sizes > MIRROR_ROUNDING * np.abs(matrix[rows, columns]))
+    return sp.csr_array((difference.data[kept], (rows[kept], columns[kept])), shape=matrix.shape)
 
 
 def others(size: int, positions: Array) -> Array:

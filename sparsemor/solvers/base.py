@@ -66,6 +66,8 @@ class Solver(ABC):
 
     name: ClassVar[str]
     direct: ClassVar[bool] = True
+    #: Whether it reads only the upper triangle of a symmetric family.
+    reads_one_triangle: ClassVar[bool] = False
     #: For a distributed solver, the bytes that each rank holds of the latest factor.
     rank_memory: list[int] | None = None
     #: How many attempts at this back end have failed before; it may then pivot in another way.

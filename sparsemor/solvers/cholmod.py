@@ -16,6 +16,7 @@ class Cholmod(Solver):
     """A supernodal Cholesky factorisation on one symbolic analysis."""
 
     name = "cholmod"
+    reads_one_triangle = True
 
     def __init__(self, family: MatrixFamily) -> None:
         super().__init__(family)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
-from sparsemor.arrays import Array, Sparse, entry_rows, is_symmetric, row_maxima
+from sparsemor.arrays import Array, Sparse, entry_rows, lower_excess, row_maxima
 
 
 class MatrixFamily:
@@ -17,16 +17,36 @@ class MatrixFamily:
     held = 1
 
     def __init__(self, terms: Sequence[Sparse], symmetric: bool = False) -> None:
-        if symmetric:  # the caller has tested that
-            self.symmetric = True
+        if symmetric:  # the caller has tested that, and accounts for what is left of a skew part
+            self._lower_excesses = []
         self.terms = [sp.csr_array(term) for term in terms]
         for term in self.terms:
             term.sum_duplicates()
         self.size: int = self.terms[0].shape[0]
 
     @cached_property
+    def _lower_excesses(self) -> list[Sparse] | None:
+        excesses = []
+        for term in self.terms:
+            if (excess := lower_excess(term)) is None:
+                return None
+            excesses.append(excess)
+        return excesses
+
+    @property
     def symmetric(self) -> bool:
-        return all(is_symmetric(term) for term in self.terms)
+        """Whether every term is symmetric up to the rounding of an assembly."""
+        return self._lower_excesses is not None
+
+    @property
+    def is_nearly_symmetric(self) -> bool:
+        """Whether the family is `symmetric`, but some entry differs from its mirror image."""
+        return any(excess.nnz for excess in self._lower_excesses or ())
+
+    def lower_excess(self, shift: complex) -> Sparse:
+        """The member at this shift, less its upper triangle mirrored."""
+        parts = enumerate(self._lower_excesses or ())
+        return sp.csr_array(sum(self.weight(k, shift) * excess for k, excess in parts))
 
     @cached_property
     def _diagonals(self) -> list[Array]:

@@ -14,6 +14,7 @@ from sparsemor.checks import whole_number
 from sparsemor.errors import MemoryLimitError, NumericalError, SingularMatrixError, warn
 from sparsemor.solvers import choice, resources
 from sparsemor.solvers.amg import Multigrid
+from sparsemor.solvers.asymmetry import AsymmetryCorrection
 from sparsemor.solvers.base import Factor, Solver
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.mumps import Mumps
@@ -203,6 +204,8 @@ class ManagedSolver:
             self.backend = solver
             if self._role == "main":
                 self.manager.usage.rank_memory = solver.rank_memory
+            if solver.reads_one_triangle and self.family.is_nearly_symmetric:
+                factor = AsymmetryCorrection(factor, self.family, shift)
             if not factor.trusted:
                 factor = RefinedFactor(factor, self.family.whole.at(shift))
             failure = yield factor

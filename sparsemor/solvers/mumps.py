@@ -131,6 +131,7 @@ class Mumps(Solver):
     """Keeps one analysed instance for real shifts and one for complex ones."""
 
     name = "mumps"
+    reads_one_triangle = True
 
     def __init__(self, family: MatrixFamily) -> None:
         super().__init__(family)

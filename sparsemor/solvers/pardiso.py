@@ -22,6 +22,7 @@ class Pardiso(Solver):
     """Keeps analysed handles, and lends one to each factor for as long as that lives."""
 
     name, alternatives = "pardiso", 2
+    reads_one_triangle = True
 
     def __init__(self, family: MatrixFamily) -> None:
         super().__init__(family)

@@ -87,3 +87,19 @@ def test_factors_on_one_analysis_need_no_retry():
         assert factor.definite and np.allclose(A @ x + shift * x, load, rtol=1e-10)
         del factor
     assert manager.usage.factorisations == 4
+
+
+@pytest.mark.parametrize("name", [name for name, backend in BACKENDS.items() if backend.direct])
+def test_a_skew_part_at_the_level_of_rounding_is_not_dropped(name, need):
+    need(BACKENDS[name].missing() is None, name)
+    K, link = -gallery.heat_2d(12).A, 1e-13 * sp.eye_array(144)
+    family = MatrixFamily([sp.block_array([[K, -link], [link, K]])])
+    factor, load = (
+        SolverManager(name).prepare(family).factor(),
+        np.repeat([[1.0], [0]], 144, axis=0),
+    )
+    expected = 1e-13 * np.linalg.solve((K @ K).toarray(), load[:144])
+    assert family.symmetric
+    for transposed, sign in ((False, -1), (True, 1)):
+        found = factor.solve(load, transposed=transposed)[144:]
+        assert np.allclose(found, sign * expected, rtol=1e-9, atol=0)

@@ -119,7 +119,7 @@ if __name__ == "__main__":
     system = sm.gallery.mass_spring_chain(100, observe_all=True)
     with MPIPoolExecutor() as executor:
         result = sm.reduce(system, gramians="quadrature", executor=executor)
-        print(result.hsv[0], sm.verify(system, result, executor=executor).within_bound)
+        print(result.hsv[0], sm.verify(system, result, executor=executor).outcome == "holds")
 """)
     done = launch("-m", "mpi4py.futures", "job.py")
     assert done.returncode == 0, done.stderr
