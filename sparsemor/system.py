@@ -277,3 +277,12 @@ def require_system(system: Any) -> None:
     elif hasattr(system, "period"):
         advice = "A periodic system has methods of its own for this."
     raise InputError(f"Expected a System, but got {type(system).__name__}. {advice}")
+
+
+def require_explicit_damping(system: System) -> None:
+    """Refuse a model whose A lacks its damping, because that is a ratio with a dense matrix."""
+    if system.mechanical is not None and system.mechanical.is_implicit:
+        raise InputError(
+            "This model has a damping ratio, and is too large for the dense matrix of that "
+            "damping. It can be reduced on the default route, verified, and swept in frequency."
+        )

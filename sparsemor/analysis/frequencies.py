@@ -1,50 +1,94 @@
 """The frequencies at which a sweep starts, and those that it adds."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.linalg as la
-import scipy.sparse as sp
 
+from sparsemor.analysis.response import TransferFunction
 from sparsemor.arrays import Array, dense
 from sparsemor.domain import Domain
 from sparsemor.equations.resonances import Resonances
-from sparsemor.pencils.scaling import typical_rate
 from sparsemor.system import System
 
 _ALL_POLES = 500  # a full model of up to this size has all its poles computed
 _PEAKS = 4
 _RESONANT = 0.2  # a pole with less damping than this has a peak that a sweep can miss
+# Tuned on the public models: the sweep starts and ends this far beyond the outermost poles.
+_BELOW, _ABOVE = 30.0, 100.0
+# Derived: rounding moves a double pole by about √ε of the next ones, and this is 100 times that.
+_SCATTERED = 1e-6
+# Tuned on free bodies: within this relative distance of an undamped pole, rounding can show.
+_BESIDE = 1e-3
+# Up to so many decades between the reduced and the full model's fastest pole get two points each.
+_DENSE_DECADES = 12
 
 
-def first_grid(
-    system: System, model: System, per_decade: int, fastest: float, domain: Domain
-) -> Array:
-    """Zero, a logarithmic range around the poles, and the resonances."""
-    own = finite_rates(model, domain)
-    rates = np.concatenate([own, finite_rates(system, domain)]) if system.n <= _ALL_POLES else own
-    sizes = np.sort(np.abs(own))
-    if len(sizes) > 1:  # poles that stand six decades below all others are at the origin
-        sizes = sizes[np.max(np.flatnonzero(sizes[:-1] <= 1e-6 * sizes[1:]), initial=-1) + 1 :]
-    if not sizes.any():
-        sizes = np.array([1e-5, 1]) * typical_rate(sp.csr_array(system.E), sp.csr_array(system.A))
-    low, high = sizes.min() / 30, sizes.max() * 100
-    if system.dt is not None:
-        high = np.pi / system.dt
-        low = min(low, high / 100)
-    resonant = rates[(rates.imag > 2 * np.abs(rates.real)) & (rates.imag < high)]
-    resonant = resonant[np.argsort(np.abs(resonant.real) / resonant.imag)][: 40 * per_decade]
-    spread = np.geomspace(low, high, int(per_decade * np.log10(high / low)) + 2)
-    if system.dt is None and system.n > _ALL_POLES and fastest > high:
-        decades = min(np.log10(fastest / high), 12)
-        spread = np.append(spread, high * np.logspace(0, decades, int(2 * decades) + 2))
-    grid = np.unique(np.concatenate([[0.0], spread, resonant.imag]))
-    if domain.band is not None:
-        start, end = domain.band[0], min(domain.band[1], high if system.dt else np.inf)
+@dataclass(frozen=True)
+class Coverage:
+    """The range that the poles span, in which every frequency counts, and the poles' rates."""
+
+    low: float
+    high: float
+    #: The rates of the reduced model, and those of a small full model too.
+    rates: Array
+    #: The rates of the reduced model that lie on the stability boundary, or next to it.
+    boundary: Array
+    #: Below this frequency, the response is that of the poles at zero, or it has settled.
+    settled: float
+
+    @classmethod
+    def of(
+        cls,
+        system: System,
+        full: TransferFunction,
+        model: System,
+        domain: Domain,
+        slow_rates: Array | None,
+    ) -> "Coverage":
+        """`slow_rates` are poles of the full model near zero, or None if zero is itself a pole."""
+        own = finite_rates(model, domain)
+        rates = np.append(own, domain.rates(full.poles())) if system.n <= _ALL_POLES else own
+        sizes = np.sort(np.abs(own[own != 0]))
+        if slow_rates is None and len(sizes) > 1:  # rounding scatters the poles at zero
+            gaps = np.flatnonzero(sizes[:-1] <= _SCATTERED * sizes[1:])
+            sizes = sizes[gaps.max(initial=-1) + 1 :]
+        if not sizes.size:
+            rate = full.typical_rate()
+            sizes = np.array([1e-5 * rate, rate])
+        slowest = sizes.min()
+        if slow_rates is not None:
+            others = np.abs(np.append(rates, slow_rates))
+            slowest = others[others > 0].min(initial=slowest)
+        low, high = slowest / _BELOW, sizes.max() * _ABOVE
+        if system.dt is not None:
+            high = np.pi / system.dt
+            low = min(low, high / _ABOVE)
+        is_undamped = np.abs(own.real) <= _SCATTERED * np.maximum(np.abs(own), slowest)
+        return cls(low, high, rates, own[is_undamped], slowest if slow_rates is None else low)
+
+    def first_grid(self, per_decade: int, fastest: float, domain: Domain) -> Array:
+        """Zero, every decade from below the slowest pole to above the fastest, and resonances."""
+        rates, top = self.rates, self.high
+        spread = np.geomspace(self.low, top, int(per_decade * np.log10(top / self.low)) + 2)
+        if not domain.discrete and 10 * fastest > top:
+            decades, top = np.log10(10 * fastest / top), 10 * fastest
+            count = int((2 if decades <= _DENSE_DECADES else 1) * decades) + 2
+            spread = np.append(spread, np.geomspace(self.high, top, count))
+        resonant = rates[(rates.imag > 2 * np.abs(rates.real)) & (rates.imag < top)]
+        resonant = resonant[np.argsort(np.abs(resonant.real) / resonant.imag)][: 40 * per_decade]
+        grid = np.unique(np.concatenate([[0.0], spread, resonant.imag]))
+        if domain.band is None:
+            return grid
+        start, end = domain.band[0], min(domain.band[1], self.high if domain.discrete else np.inf)
         inside = np.linspace(start, end, 3 * per_decade) if np.isfinite(end) else [start]
-        grid = np.union1d(grid[(grid >= start) & (grid <= end)], inside)
-    # Beside a pole on the boundary both responses are all rounding error.
-    boundary = own[np.abs(own.real) <= 1e-6 * np.maximum(np.abs(own), sizes.min())]
-    distance = np.abs(1j * grid[:, None] - boundary).min(axis=1, initial=np.inf)
-    return np.asarray(grid[distance > 1e-3 * np.maximum(grid, low)])
+        return np.union1d(grid[(grid >= start) & (grid <= end)], inside)
+
+    def is_exposed_to_rounding(self, frequency: float) -> bool:
+        """Whether this frequency lies beyond the poles, or beside one on the boundary."""
+        distance = np.abs(1j * frequency - self.boundary).min(initial=np.inf)
+        is_beyond = 0 < frequency < self.settled or frequency > self.high
+        return bool(is_beyond or distance <= _BESIDE * max(frequency, self.low))
 
 
 def finite_rates(system: System, domain: Domain) -> Array:

@@ -8,10 +8,10 @@ import scipy.linalg as la
 from sparsemor.analysis.decomposition import Decomposition, decompose
 from sparsemor.arrays import EPS, Array, dense, frobenius, largest_singular_values, spectral_norm
 from sparsemor.equations.dense import DENSE_CHOICE
-from sparsemor.equations.expansion import accurate_poles, is_tiny
+from sparsemor.equations.expansion import accurate_poles
 from sparsemor.equations.improper import polynomial_part
 from sparsemor.equations.lyapunov import gramian_factor
-from sparsemor.equations.resolvent import responses
+from sparsemor.equations.resolvent import is_tiny, responses
 from sparsemor.equations.supremum import supremum
 from sparsemor.errors import InputError
 from sparsemor.matrices import real_matrix
@@ -261,7 +261,7 @@ def input_energy(system: System, state: Any) -> float:
     """
     x, Z = _state(system, state), _factor(system, "controllability")
     # Each state is measured by how far the input moves it, unless that is only rounding.
-    working = working_matrices(system)[2].lift_right(np.ones((system.n, 1)))[:, 0]
+    working = working_matrices(system).coordinates.lift_right(np.ones((system.n, 1)))[:, 0]
     units = np.abs(Z).max(axis=1, initial=0)
     units = np.maximum(units, 1e-6 * working * (units / working).max())
     if x[units == 0].any():

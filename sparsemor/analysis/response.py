@@ -1,55 +1,73 @@
 """The transfer function, from solves with the system's own matrices."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
 
+from sparsemor.analysis.damping_ratio import ModalDamping
+from sparsemor.analysis.given import GivenPencil
 from sparsemor.arrays import Array, dense, with_floor
 from sparsemor.domain import Domain
-from sparsemor.equations.expansion import is_tiny
 from sparsemor.equations.refinement import refined_response
-from sparsemor.equations.resolvent import responses
+from sparsemor.equations.resolvent import is_tiny, responses, row_scales
 from sparsemor.equations.resonances import Resonances, mixture, nearby_resonances
 from sparsemor.equations.sensitivity import response_rounding
 from sparsemor.errors import InputError, SingularMatrixError
 from sparsemor.matrices import real_matrix
-from sparsemor.pencils.regular import RegularPencil
-from sparsemor.pencils.working import regular_matrices
+from sparsemor.pencils.base import TransposedFactor
+from sparsemor.pencils.scaling import typical_rate
+from sparsemor.solvers.base import Factor
 from sparsemor.solvers.manager import SolverManager, managed_solvers
 from sparsemor.solvers.parallel import in_chunks
-from sparsemor.structures.response import ModalResponse
 from sparsemor.system import System, require_system
 
 _ROUNDINGS = 4  # of each entry, as in the bound
 _SMALL = 200  # states, below which dense solves are faster
 
 
+@dataclass(frozen=True)
+class Examination:
+    value: Array
+    uncertainty: float
+    resonances: Resonances | None = None
+
+
+def transfer_function(system: System, manager: SolverManager) -> "TransferFunction":
+    """G of any system, also of one whose damping ratio has no matrix."""
+    if system.mechanical is not None and system.mechanical.is_implicit:
+        return _ModallyDamped(system, manager)
+    return TransferFunction(system, manager)
+
+
 class TransferFunction:
-    """G(s), or G(z). It uses no projector, so it can judge what was computed with them."""
+    """G(s), or G(z), from the given matrices. So it can judge every step of a reduction."""
 
     def __init__(self, system: System, manager: SolverManager) -> None:
         self._D, self._size = system.D, system.n
-        self._modal = None
-        if system.mechanical is not None and system.mechanical.is_implicit:
-            self._modal, self._size = ModalResponse(system, manager), 0
         if not self._size:
             return
-        (E, A, coordinates), redundant = regular_matrices(system, manager)
-        self._B, self._C = coordinates.inputs(system.B), coordinates.outputs(system.C)
-        self._pencil = RegularPencil(E, A, manager, redundant)  # for its products and solves alone
-        small = not redundant and (system.n <= _SMALL or 10 * A.nnz > system.n**2)
-        self._dense = (E.toarray(), A.toarray()) if small else None
+        self._pencil = pencil = GivenPencil(system, manager)
+        self._B, self._C = pencil.B, pencil.C
+        self._factors: dict[complex, Factor] = {}
+        small = not pencil.redundant and (system.n <= _SMALL or 10 * pencil.A.nnz > system.n**2)
+        self._dense = (pencil.E.toarray(), pencil.A.toarray()) if small else None
+
+    def _factor(self, point: complex) -> Factor:
+        """Of A − point·E. The last one is kept, since its rounding is often asked for next."""
+        if point not in self._factors:
+            self._factors.clear()
+            self._factors[point] = self._pencil.factor(-point)
+        return self._factors[point]
 
     def __call__(self, point: complex) -> Array:
         """The value at this point; infinite at a pole."""
-        if not self._size:
+        if not self._size or (self._dense is not None and is_tiny(self._size, *self._D.shape)):
             return self.examine(point, None, 0).value
-        if self._dense is not None and is_tiny(self._size, *self._D.shape):
-            terminals = dense(self._B), dense(self._C)
-            value = responses(*self._dense, *terminals, np.array([point]), True).values[0]
-            return np.asarray(self._D + np.where(np.isfinite(value).all(), value, np.inf))
         try:
             if self._B.shape[1] <= self._C.shape[0]:
                 return np.asarray(self._D - self._C @ self._solve(point, dense(self._B), False))
@@ -58,18 +76,22 @@ class TransferFunction:
             return np.full(self._D.shape, np.inf, dtype=complex)
 
     def _solve(self, point: complex, rhs: Array, transposed: bool) -> Array:
+        """One step of refinement makes the small entries of the solution accurate too (Skeel)."""
+        pencil = self._pencil
         if self._dense is None:
-            return self._pencil.factor(-point).solve(with_floor(rhs), transposed=transposed)
-        matrix = self._dense[1] - point * self._dense[0]
-        return np.linalg.solve(matrix.T if transposed else matrix, rhs)
+            solve = partial(self._factor(point).solve, transposed=transposed)
+        else:
+            matrix = self._dense[1] - point * self._dense[0]
+            solve = partial(_solve_scaled, matrix.T if transposed else matrix)
+        X = solve(with_floor(rhs))
+        residual = rhs - pencil.apply_A(X, transposed) + point * pencil.apply_E(X, transposed)
+        return np.asarray(X + solve(residual))
 
-    def examine(self, point: complex, near: Array | None, steps: int) -> "Examination":
+    def examine(self, point: complex, near: Array | None, steps: int) -> Examination:
         """The value, refined until its distance from `near` is known to three digits.
 
         With `steps`, the poles nearby too.
         """
-        if self._modal is not None:
-            return Examination(*self._modal(point))
         if not self._size:
             return Examination(self._D.astype(complex), 0.0)
         if self._dense is not None and is_tiny(self._size, *self._D.shape):
@@ -82,7 +104,7 @@ class TransferFunction:
         )
         target = None if near is None else (near - self._D).T if dual else near - self._D
         try:
-            factor = pencil.factor(-point)
+            factor = TransposedFactor(self._factor(point)) if dual else self._factor(point)
             value, error = refined_response(pencil, factor, point, dense(B), C, target)
             poles = (
                 nearby_resonances(pencil, factor, point, mixture(B), C, steps) if steps else None
@@ -96,24 +118,71 @@ class TransferFunction:
         if not self._size:
             return 0.0
         try:
-            factor = self._pencil.factor(-point)
+            factor = self._factor(point)
             return response_rounding(self._pencil, self._B, self._C, point, factor, _ROUNDINGS)
         except SingularMatrixError:
             return np.inf
 
     def fastest_rate(self) -> float:
-        """About the largest |pole|, from the rows that E has a diagonal entry in."""
+        """About the largest |pole|, unless E is close to singular."""
+        return self._pencil.fastest_rate() if self._size else 0.0
+
+    def poles(self) -> Array:
+        """The finite ones, by the QZ algorithm on the scaled matrices."""
         if not self._size:
-            return 0.0
-        mass, rows = np.abs(self._pencil.E.diagonal()), abs(self._pencil.A).sum(axis=1)
-        return float((rows[mass > 0] / mass[mass > 0]).max(initial=0))
+            return np.zeros(0, dtype=complex)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            poles = la.eigvals(self._pencil.A.toarray(), self._pencil.E.toarray())
+        return np.asarray(poles[np.isfinite(poles)])
+
+    def typical_rate(self) -> float:
+        """A frequency at which sE and A are about equally large."""
+        return typical_rate(self._pencil.E, self._pencil.A) if self._size else 1.0
+
+    def may_hide_fast_poles(self) -> bool:
+        """Whether cancellation in E, or in the algebraic block of A, can give faster poles."""
+        return bool(self._size) and not self._pencil.has_evident_rates()
 
 
-@dataclass(frozen=True)
-class Examination:
-    value: Array
-    uncertainty: float
-    resonances: Resonances | None = None
+def _solve_scaled(matrix: Array, rhs: Array) -> Array:
+    rows = row_scales(matrix)
+    return np.linalg.solve(rows * matrix, rows * rhs)
+
+
+class _ModallyDamped(TransferFunction):
+    """The outputs of the undamped structure are Cp q and Cv q, one above the other."""
+
+    def __init__(self, system: System, manager: SolverManager) -> None:
+        parts = system.mechanical
+        assert parts is not None and parts.damping_ratio is not None
+        outputs = sp.vstack([parts.Cp, parts.Cv])
+        undamped = System.second_order(
+            parts.M, None, parts.K, parts.B, outputs, constraints=parts.G
+        )
+        super().__init__(undamped, manager)
+        self._feedthrough, self._ratio = system.D, parts.damping_ratio
+        self._damping = ModalDamping(super().__call__, self._ratio)
+
+    def __call__(self, point: complex) -> Array:
+        return self.examine(point, None, 0).value
+
+    def _undamped_point(self, point: complex) -> complex:
+        return 1j * self._damping.roots(point.imag)[0]
+
+    def examine(self, point: complex, near: Array | None, steps: int) -> Examination:
+        undamped = super().examine(self._undamped_point(point), None, steps)
+        if not np.isfinite(undamped.value).all():
+            return Examination(np.full(self._feedthrough.shape, np.inf, dtype=complex), np.inf)
+        value, error = self._damping.response(point.imag, undamped.value)
+        positions, velocities = np.vsplit(value, 2)
+        if (found := undamped.resonances) is not None:
+            turn = complex(-self._ratio, np.sqrt(1 - self._ratio**2))
+            found = replace(found, poles=np.abs(found.poles) * turn)
+        error = (error + undamped.uncertainty) * (1 + abs(point) * bool(velocities.any()))
+        return Examination(self._feedthrough + positions + point * velocities, error, found)
+
+    def rounding(self, point: complex) -> float:
+        return super().rounding(self._undamped_point(point))
 
 
 def frequency_response(
@@ -162,7 +231,7 @@ def _respond(
     points: list[complex], system: System, solver: str, threads: int | None
 ) -> list[Array]:
     with managed_solvers(solver, threads) as manager:
-        return list(map(TransferFunction(system, manager), points))
+        return list(map(transfer_function(system, manager), points))
 
 
 def checked_frequencies(frequencies: Any) -> Array:

@@ -2,20 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from sparsemor.analysis.integrators import exact_steps, sparse_steps
+from sparsemor.analysis.given import GivenPencil
+from sparsemor.analysis.integration import DENSE_STATES, Integration
 from sparsemor.arrays import Array, dense
 from sparsemor.checks import whole_number
-from sparsemor.equations.dense import DENSE_CHOICE
-from sparsemor.equations.improper import polynomial_part, smith_blocks
 from sparsemor.errors import InputError
 from sparsemor.matrices import real_matrix
-from sparsemor.pencils.problem import prepare
 from sparsemor.solvers.manager import managed_solvers
-from sparsemor.system import System, require_system
+from sparsemor.system import System, require_explicit_damping, require_system
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,16 @@ def simulate(
     times: Any,
     inputs: Any | Callable[[float], Any],
     *,
+    initial_state: Any = None,
     states: bool = False,
     solver: str = "auto",
 ) -> Simulation:
-    """The response from rest, to an input that is linear between the given times.
+    """The response to an input that is linear between the given times.
 
-    The polynomial part acts on the input's derivatives, taken by differences; an impulse at the
-    first time is left out. In discrete time the last input is held for a noncausal part.
+    Each value is the limit from the left, so no output precedes its input, and impulses at the
+    input's corners are left out. The first value is the limit from the right. In discrete time the
+    last input is held for a noncausal part. A warning says if the error may exceed 1e-5 of the
+    largest output.
 
     Parameters
     ----------
@@ -57,6 +60,9 @@ def simulate(
         Increasing; in discrete time they advance by dt.
     inputs
         One row per time, or a function of time.
+    initial_state
+        The state just before the first time; zero if left out. Its algebraic part is replaced by
+        the one that the equations require.
     states
         Whether to keep the states too.
     solver
@@ -70,7 +76,7 @@ def simulate(
     Raises
     ------
     InputError
-        If the times or the inputs do not fit.
+        If the times, the inputs or the initial state do not fit.
 
     Examples
     --------
@@ -81,20 +87,19 @@ def simulate(
     require_system(system)
     times = _checked_times(times, system.dt)
     u = _checked_inputs([inputs(t) for t in times] if callable(inputs) else inputs, times, system.m)
+    start = _checked_state(initial_state, system.n)
+    require_explicit_damping(system)
+    outputs = u @ system.D.T
+    x = np.zeros((len(times), system.n)) if states else None
     with managed_solvers(solver) as manager:
-        problem = prepare(system, manager)
-        steps = exact_steps if system.n <= 2 * DENSE_CHOICE else sparse_steps
-        outputs, x = steps(problem, times, u, states)
-        outputs = outputs + u @ system.D.T
-        derivatives = _derivatives(u, times, problem.pencil.index, system.dt is not None)
-        coefficients = polynomial_part(problem.pencil, problem.B, problem.C).coefficients
-        for M, derivative in zip(coefficients, derivatives, strict=False):
-            outputs += derivative @ M.T
-        if x is not None:
-            blocks = smith_blocks(problem.pencil, dense(problem.B))
-            for block, derivative in zip(blocks, derivatives, strict=False):
-                x -= derivative @ block.T
-            x = problem.coordinates.lift_right(x.T).T
+        for part, positions in _decoupled_parts(system):
+            pencil = GivenPencil(part, manager)
+            units = pencil.coordinates.lift_right(np.ones((part.n, 1)))
+            run = Integration(pencil, times, u, start[positions, None] / units, states)
+            trajectory = run.in_continuous_time() if system.dt is None else run.in_discrete_time()
+            outputs = outputs + trajectory.outputs
+            if x is not None and trajectory.states is not None:
+                x[:, positions] = trajectory.states * units.T
     return Simulation(times, u, outputs, x)
 
 
@@ -133,16 +138,34 @@ def step_response(
     return simulate(system, times, lambda t: step, states=states, solver=solver)
 
 
-def _derivatives(u: Array, times: Array, count: int, discrete: bool) -> list[Array]:
-    series = [u]
-    for _ in range(1, count):
-        last = series[-1]
-        if discrete:
-            series.append(np.vstack([last[1:], last[-1:]]))
-        else:
-            edges: Literal[1, 2] = 2 if len(u) > 2 else 1
-            series.append(np.gradient(last - last[0], times, axis=0, edge_order=edges))
-    return series
+def _decoupled_parts(system: System) -> list[tuple[System, Array]]:
+    """The system and its states; or for a small one, its blocks with and without a regular E.
+
+    A reduced model holds its polynomial part in a block of its own, and the rest can then take
+    the matrix exponential.
+    """
+    whole = [(system, np.arange(system.n))] if system.n else []
+    if not 0 < system.n <= DENSE_STATES:
+        return whole
+    E, A = sp.csr_array(system.E), sp.csr_array(system.A)
+    blocks = connected_components(abs(E) + abs(A), directed=False)[1]
+    is_algebraic = np.isin(blocks, blocks[E.diagonal() == 0])
+    if is_algebraic.all() or not is_algebraic.any():
+        return whole
+    B, C = sp.csr_array(system.B), sp.csr_array(system.C)
+    return [
+        (System(A[k][:, k], B[k], C[:, k], E=E[k][:, k], dt=system.dt), k)
+        for k in (np.flatnonzero(~is_algebraic), np.flatnonzero(is_algebraic))
+    ]
+
+
+def _checked_state(state: Any, n: int) -> Array:
+    if state is None:
+        return np.zeros(n)
+    x = dense(real_matrix("initial_state", state))
+    if x.size != n or max(x.shape, default=1) != n:
+        raise InputError(f"initial_state has shape {x.shape}, but the system has {n:,} states.")
+    return x.ravel()
 
 
 def _checked_times(times: Any, dt: float | None) -> Array:

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import takewhile
 
 import numpy as np
 
-from sparsemor.analysis.frequencies import at_resonances, beside_peaks, finite_rates, first_grid
-from sparsemor.analysis.response import TransferFunction
+from sparsemor.analysis.frequencies import Coverage, at_resonances, beside_peaks, finite_rates
+from sparsemor.analysis.response import TransferFunction, transfer_function
 from sparsemor.analysis.verdict import Promise, Verification
-from sparsemor.arrays import Array, spectral_norm
+from sparsemor.arrays import EPS, Array, spectral_norm
 from sparsemor.domain import Domain
 from sparsemor.equations.resonances import Resonances
 from sparsemor.errors import InputError
@@ -21,6 +22,15 @@ from sparsemor.system import System
 
 _LARGE = 100_000  # states, from which the sweep is coarser
 _SEARCH_FROM, _SEARCH_STEPS, _SEARCH_ROUNDS = 500, 10, 3  # states, Arnoldi steps, further rounds
+# Tuned on free bodies: a value at zero that rounding can change by this share is that of a pole.
+_DETERMINED = 1e-2
+# Tuned on hidden Weierstrass forms: rounding decides a response if it is worth this share of it.
+_DECIDING = 0.02
+# Tuned on general pencils: the polynomial part and the undamped poles are kept to this share of
+# themselves. Where they grow without limit, so does that error.
+_KEPT_ACCURACY = 1e-8
+# Derived: cancellation can make a pole 1/ε times as fast as the entries suggest.
+_HIDDEN_POLES = 100.0 ** np.arange(1, 9)
 
 
 @dataclass(frozen=True)
@@ -35,6 +45,8 @@ class Reading:
     #: |G − G_r| and |G|, entry by entry.
     channels: Array | None = None
 
+
+_AT_A_POLE = Reading(np.inf, np.inf, np.inf, np.inf)
 
 Measure = Callable[[Array], list[Reading]]
 
@@ -56,30 +68,21 @@ def verify_invariant(
         raise InputError(f"The full model has dt = {system.dt}, but the reduced one {model.dt}.")
     if (weights := promise.weights) is not None:
         system, model = weights.system(system), weights.system(model)
-    full, reduced = TransferFunction(system, manager), TransferFunction(model, manager)
     domain, large, bound = Domain(system.dt, promise.band), system.n > _LARGE, promise.bound
     steps = _SEARCH_STEPS if frequencies is None and system.n > _SEARCH_FROM else 0
-
-    def measure(grid: Array) -> list[Reading]:
-        points = list(domain.points(grid))
-        if executor is None:
-            return _read(points, full, reduced, steps)
-        return in_chunks(executor, _read_in_worker, points, system, model, manager.name, steps)
-
+    pair = _Comparison(system, model, bound, steps, manager, executor)
+    full, reduced = pair.full, pair.reduced
     if frequencies is None:
-        grid = first_grid(system, model, 2 if large else 8, full.fastest_rate(), domain)
+        grid, coverage = pair.default_grid(2 if large else 8, domain)
+        measure = partial(pair.measure, coverage=coverage)
         found = sweep(measure, grid, 2 if large else 6, bound, domain)
     else:
-        found = sweep(measure, frequencies, 0, bound, domain)
+        found = sweep(pair.measure, frequencies, 0, bound, domain)
     # Before a bound is called broken, ask what the last digits of the data are worth there.
     for k in np.argsort(found.rounding - found.errors):
         if found.errors[k] - found.rounding[k] > bound and found._judged[k]:
-            point = complex(domain.points(found.frequencies[k]))
-            own = full.rounding(point)
-            found.rounding[k] += own + reduced.rounding(point) * np.isfinite(found.reduced[k])
-            # Where the last digits can move a pole onto this point, first order says too little.
-            if own > max(found.full[k], 100 * bound):
-                found.rounding[k] = max(found.rounding[k], found.errors[k])
+            reading = Reading(found.errors[k], found.full[k], found.reduced[k], found.rounding[k])
+            found.rounding[k] = pair.rounding(found.frequencies[k], reading)
             if not found.errors[k] - found.rounding[k] <= bound:
                 break
     if weights and found.channel_curves is not None and found.channel_peaks is not None:
@@ -91,6 +94,132 @@ def verify_invariant(
             filter(partial(_is_invented, full, reduced, domain), _unstable(model, domain))
         ),
     )
+
+
+def first_failure(
+    system: System,
+    model: System,
+    promise: Promise,
+    grid: Array,
+    last_pole: float,
+    manager: SolverManager,
+) -> tuple[float, float] | None:
+    """The first of these rising frequencies at which the bound clearly breaks, and its error."""
+    if (weights := promise.weights) is not None:
+        system, model = weights.system(system), weights.system(model)
+    pair = _Comparison(system, model, promise.bound, 0, manager, None)
+    pair.last_pole = last_pole
+    for frequency in filter(pair.measure_if_clear, grid.tolist()):
+        if (error := pair.measure(np.array([frequency]))[0].error) > promise.bound:
+            return frequency, error
+    return None
+
+
+class _Comparison:
+    """Measures the full and the reduced response, each from its own given matrices."""
+
+    def __init__(
+        self,
+        system: System,
+        model: System,
+        bound: float,
+        steps: int,
+        manager: SolverManager,
+        executor: Executor | None,
+    ) -> None:
+        self._systems, self._bound, self._steps = (system, model), bound, steps
+        self._manager, self._executor, self._domain = manager, executor, Domain(system.dt)
+        self.full, self.reduced = (transfer_function(one, manager) for one in (system, model))
+        self._readings: dict[float, Reading] = {}
+        #: Beyond this frequency, rounding can have made an infinite pole finite. Once it decides
+        #: the response there, no higher frequency is judged.
+        self.last_pole = self._horizon = np.inf
+
+    def measure(self, grid: Array, coverage: Coverage | None = None) -> list[Reading]:
+        """With a `coverage`, a frequency that is exposed to rounding counts only if it is clear."""
+        if coverage is not None:
+            for frequency in filter(coverage.is_exposed_to_rounding, grid.tolist()):
+                self.measure_if_clear(frequency)
+        new = [frequency for frequency in grid.tolist() if frequency not in self._readings]
+        points = list(self._domain.points(np.array(new)))
+        if self._executor is None or not points:
+            readings = _read(points, self.full, self.reduced, self._steps)
+        else:
+            arguments = *self._systems, self._manager.name, self._steps
+            readings = in_chunks(self._executor, _read_in_worker, points, *arguments)
+        self._readings.update(zip(new, readings, strict=True))
+        return [self._readings[frequency] for frequency in grid.tolist()]
+
+    def measure_if_clear(self, frequency: float) -> bool:
+        """A value that rounding decides says nothing of the bound, and is treated as a pole."""
+        if frequency not in self._readings:
+            self._readings[frequency] = _AT_A_POLE
+            if frequency < self._horizon:
+                with self._manager.first_attempts():  # the matrix may well be singular here
+                    self._readings[frequency] = self._if_clear(frequency)
+        return bool(np.isfinite(self._readings[frequency].full))
+
+    def _if_clear(self, frequency: float) -> Reading:
+        point = complex(self._domain.points(np.array(frequency)))
+        (reading,) = _read([point], self.full, self.reduced, self._steps)
+        level = 0.0 if np.isnan(self._bound) else self._bound
+        if reading.error + reading.uncertainty <= level:
+            return reading
+        own, total = self._roundings(frequency, reading)
+        if not own + reading.uncertainty < _DECIDING * reading.full + level:
+            if frequency > self.last_pole:
+                self._horizon = frequency
+            return _AT_A_POLE
+        is_clear = reading.error - total - _KEPT_ACCURACY * reading.full > level
+        return reading if is_clear else _AT_A_POLE
+
+    def _roundings(self, frequency: float, reading: Reading) -> tuple[float, float]:
+        """What the full model's last digits are worth, and all the rounding in this reading."""
+        point = complex(self._domain.points(np.array(frequency)))
+        own = self.full.rounding(point)
+        others = self.reduced.rounding(point) if np.isfinite(reading.reduced) else 0.0
+        return own, reading.uncertainty + own + others
+
+    def rounding(self, frequency: float, reading: Reading) -> float:
+        """How much of this error the solves and the last digits of both models can explain."""
+        own, total = self._roundings(frequency, reading)
+        # Where the last digits can move a pole onto this point, first order says too little.
+        if own > np.fmax(reading.full, 100 * self._bound):
+            return max(total, reading.error)
+        return total
+
+    def default_grid(self, per_decade: int, domain: Domain) -> tuple[Array, Coverage]:
+        """The frequencies of the poles, and those beyond them as far as rounding allows."""
+        low, high = domain.band or (0.0, np.inf)
+        slow_rates = self._slow_rates() if low == 0 else np.zeros(0)
+        coverage = Coverage.of(self._systems[0], self.full, self._systems[1], domain, slow_rates)
+        fastest, self.last_pole = self.full.fastest_rate(), coverage.high
+        grid = coverage.first_grid(per_decade, fastest, domain)
+        if slow_rates is None:  # a pole at zero may have a residue that shows only far down
+            floor = EPS * min(coverage.low, self.full.typical_rate())
+            count = int(np.log10(coverage.low / floor))
+            ray = coverage.low * 0.1 ** np.arange(1, count + 1)
+            grid = np.append(
+                grid, list(takewhile(self.measure_if_clear, ray[ray <= high].tolist()))
+            )
+        if not domain.discrete and self.full.may_hide_fast_poles():
+            ray = max(10 * fastest, coverage.high) * _HIDDEN_POLES
+            grid = np.append(grid, ray[(ray >= low) & (ray <= high)])
+        return np.unique(grid), coverage
+
+    def _slow_rates(self) -> Array | None:
+        """The poles of the full model that a solve at zero shows; None if zero is a pole."""
+        origin = complex(self._domain.points(np.zeros(())))
+        own = self.reduced.examine(origin, None, 0)
+        if self.reduced.rounding(origin) < _DETERMINED * spectral_norm(own.value) < np.inf:
+            (reading,) = self.measure(np.zeros(1))
+            is_doubtful = not reading.error + reading.uncertainty <= self._bound
+            if is_doubtful and not self.rounding(0.0, reading) < _DETERMINED * reading.full:
+                self._readings[0.0] = _AT_A_POLE
+        if not self.measure_if_clear(0.0):
+            return None
+        found = self._readings[0.0].resonances
+        return np.zeros(0) if found is None else self._domain.rates(found.poles)
 
 
 def _read(
@@ -112,7 +241,7 @@ def _read_in_worker(
     points: list[complex], system: System, model: System, solver: str, steps: int
 ) -> list[Reading]:
     with managed_solvers(solver) as manager:
-        full, reduced = TransferFunction(system, manager), TransferFunction(model, manager)
+        full, reduced = transfer_function(system, manager), transfer_function(model, manager)
         return _read(points, full, reduced, steps)
 
 
@@ -157,7 +286,8 @@ def _unstable(model: System, domain: Domain) -> list[complex]:
         else 0.0
     )
     rates = rates[np.abs(rates) < limit]
-    rates = rates[(rates.real > 1e-9 * np.abs(rates).max(initial=0)) & (rates.imag >= 0)]
+    noise = 1e-9 * np.abs(rates) + 100 * EPS * np.abs(rates).max(initial=0)
+    rates = rates[(rates.real > noise) & (rates.imag >= 0)]
     return [complex(np.exp(rate * domain.dt) if domain.dt else rate) for rate in rates[:30]]
 
 

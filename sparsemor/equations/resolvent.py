@@ -29,6 +29,11 @@ class Responses:
     rounding: Array
 
 
+def is_tiny(states: int, *terminals: int) -> bool:
+    """Whether a dense solve at each pole, and at some hundred frequencies, is soon done."""
+    return states <= 100 and max(terminals) * states <= 600
+
+
 def responses(E: Array, A: Array, B: Array, C: Array, points: Array, refine: bool) -> Responses:
     """With `refine`, values that rounding would spoil get residuals in higher precision."""
     size = max(1, _BATCH // max(A.size, len(C) * B.shape[1], 1))
@@ -61,10 +66,15 @@ def _batch(
     return values, uncertainty, rounding
 
 
+def row_scales(matrices: Array) -> Array:
+    """Powers of two that give all rows one size, so that their units choose no pivot."""
+    largest = np.abs(matrices).max(axis=-1, keepdims=True, initial=0)
+    return np.asarray(np.ldexp(1.0, -np.frexp(largest)[1]))
+
+
 def inverses(matrices: Array) -> Array:
     """The inverse of each matrix of a stack; infinite where there is none."""
-    largest = np.abs(matrices).max(axis=2, keepdims=True, initial=0)
-    rows = np.ldexp(1.0, -np.frexp(largest)[1])  # so that the units of the rows choose no pivot
+    rows = row_scales(matrices)
     try:
         return np.asarray(np.linalg.inv(rows * matrices) * rows.swapaxes(1, 2))
     except np.linalg.LinAlgError:

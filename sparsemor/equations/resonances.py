@@ -22,9 +22,9 @@ class Resonances:
 
     def heights(self, margins: Array) -> Array:
         """How high each peak may be, given the distances of the Ritz values from the boundary."""
-        return np.asarray(
-            self.residues / np.maximum(margins - self.errors, 1e-3 * self.errors + 1e-300)
-        )
+        distances = np.maximum(margins - self.errors, 1e-3 * self.errors + 1e-300)
+        with np.errstate(over="ignore"):
+            return np.asarray(self.residues / distances)
 
 
 def mixture(block: Matrix) -> Array:

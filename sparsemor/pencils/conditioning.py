@@ -10,6 +10,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from sparsemor.arrays import Array, Matrix, Sparse, dense, frobenius
+from sparsemor.pencils.mirroring import judged_coordinates
 from sparsemor.pencils.scaling import Coordinates, equilibrate, power_scaling
 
 SMALL = 300  # states, up to which the dense solves here take a fraction of a second
@@ -23,6 +24,13 @@ def unit_free(E: Sparse, A: Sparse, B: Matrix, C: Matrix, discrete: bool) -> Coo
     free = _without_units(E, A, _few(B), _few(C.T), discrete)
     free = free.then(equilibrate(free.matrix(E), free.matrix(A)))
     return free.then(_balanced(free.matrix(E), free.matrix(A)))
+
+
+def working_scaling(E: Sparse, A: Sparse, B: Matrix, C: Matrix, discrete: bool) -> Coordinates:
+    """A row order, and scales that are powers of two. These change no digit of the model."""
+    if A.shape[0] > SMALL:
+        return judged_coordinates(E, A, B, C)
+    return best_coordinates(E, A, B, C, discrete)
 
 
 def best_coordinates(E: Sparse, A: Sparse, B: Matrix, C: Matrix, discrete: bool) -> Coordinates:

@@ -10,12 +10,12 @@ import scipy.sparse as sp
 from sparsemor.arrays import EPS, Array, Sparse
 from sparsemor.solvers.base import Factor
 
-_RAISED = 2.0**-35
+RAISED = 2.0**-35
 _REFINEMENTS = 12
 
 
 def raised(matrix: Sparse) -> Sparse:
-    return sp.csr_array(matrix + sp.diags_array(_RAISED * matrix.diagonal()))
+    return sp.csr_array(matrix + sp.diags_array(RAISED * matrix.diagonal()))
 
 
 class ConsistentFactor(Factor):
@@ -32,7 +32,7 @@ class ConsistentFactor(Factor):
         for _ in range(_REFINEMENTS):
             residual = rhs - matrix @ solution
             error = float((np.linalg.norm(residual, axis=0) / scale).max(initial=0))
-            if not max(4 * EPS, _RAISED * tolerance) < error < previous / 2:
+            if not max(4 * EPS, RAISED * tolerance) < error < previous / 2:
                 break
             step = self._factor.solve(residual, transposed=transposed, tolerance=tolerance)
             solution, previous = solution + step, error

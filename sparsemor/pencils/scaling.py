@@ -1,6 +1,6 @@
 """Removes the units from equations and unknowns, and keeps the way back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
@@ -15,6 +15,9 @@ _WELL_SCALED = 64.0
 _SWEEPS = 30
 # A sum that cancels to this share of its terms is taken as zero.
 CANCELLED = 256 * EPS
+# Derived: rounding the entries of M and the product lᵀM r leaves about this share of |l|ᵀ|M||r|.
+# A rank decision that drops no more changes the model no more than storing its entries has.
+ROUNDED_FORM = 2 * EPS
 
 
 class Mixing(IntEnum):
@@ -34,10 +37,12 @@ class Coordinates:
     left: Sparse | None = None
     right: Sparse | None = None
     mixing: Mixing = Mixing.NONE
+    #: The decisions behind this map that took more than rounding as zero, in words.
+    rank_decisions: tuple[str, ...] = ()
 
     @property
     def T(self) -> "Coordinates":
-        return Coordinates(self.right, self.left, self.mixing)
+        return replace(self, left=self.right, right=self.left)
 
     def matrix(self, matrix: Sparse) -> Sparse:
         result = sp.csr_array(self.outputs(self.inputs(matrix)))
@@ -90,7 +95,8 @@ class Coordinates:
             return other if outer is None else outer if other is None else outer @ other
 
         left, right = chain(self.left, inner.left), chain(self.right, inner.right)
-        return Coordinates(left, right, max(self.mixing, inner.mixing))
+        decisions = self.rank_decisions + inner.rank_decisions
+        return Coordinates(left, right, max(self.mixing, inner.mixing), decisions)
 
 
 def selection(size: int, positions: Array) -> Sparse:

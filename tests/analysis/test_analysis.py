@@ -7,7 +7,7 @@ import scipy.signal
 
 import sparsemor as sm
 from sparsemor import analysis, gallery
-from sparsemor.analysis import simulation
+from sparsemor.analysis import integration
 from tests import oracles
 
 
@@ -119,7 +119,7 @@ def test_frequency_response_also_on_an_executor():
             assert np.allclose(
                 sm.frequency_response(system, grid, executor=given), expected, atol=1e-14
             )
-        assert sm.verify(system, sm.reduce(system), executor=executor).within_bound
+        assert sm.verify(system, sm.reduce(system), executor=executor).outcome == "holds"
 
 
 def test_verify_finds_a_narrow_peak():
@@ -130,7 +130,7 @@ def test_verify_finds_a_narrow_peak():
     assert verification.error == pytest.approx(
         0.01 / 4, rel=0.1
     ) and verification.frequency == pytest.approx(333, rel=0.01)
-    assert not verification.within_bound and "BROKEN" in repr(verification)
+    assert verification.outcome == "broken" and "BROKEN" in repr(verification)
 
 
 def test_verify_refuses_models_that_do_not_match():
@@ -145,7 +145,8 @@ def test_verify_refuses_models_that_do_not_match():
 @pytest.mark.parametrize("index", [0, 1, 2])
 def test_simulation_against_scipy(index, discrete, path, monkeypatch):
     if path == "sparse":
-        monkeypatch.setattr(simulation, "DENSE_CHOICE", 0)
+        monkeypatch.setattr(integration, "DENSE_STATES", 0)
+        monkeypatch.setattr(integration, "_DENSE_FALLBACK", 0)
     known = oracles.structured(np.random.default_rng(index), index, discrete=discrete)
     times = np.arange(40.0) if discrete else np.linspace(0, 2, 41)
     u = np.column_stack([times**2, 1 - times]) / times[-1]
@@ -155,7 +156,8 @@ def test_simulation_against_scipy(index, discrete, path, monkeypatch):
         if discrete
         else scipy.signal.lsim(matrices, u, times)[1]
     )
-    change = np.roll(u, -1, axis=0) if discrete else np.column_stack([2 * times, -np.ones(41)]) / 2
+    slopes = np.diff(u, axis=0) / np.diff(times)[:, None]  # each holds up to its end point
+    change = np.roll(u, -1, axis=0) if discrete else np.vstack([slopes[0], slopes])
     expected += sum(v @ M.T for v, M in zip((u, change), known.polynomial, strict=False))
     run = sm.simulate(known.system, times, u, states=True)
     assert np.abs(run.outputs - expected)[:-1].max() < 1e-5 * np.abs(expected).max()
