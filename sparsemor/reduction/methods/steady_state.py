@@ -36,8 +36,23 @@ def with_gain(model: Model, surrogate: Surrogate) -> Model:
     """What the model still misses at s = 0 goes into D."""
     origin = surrogate.domain.from_half_plane(0.0)
     gain = surrogate.model.response(origin) if surrogate.gain is None else surrogate.gain
+    if surrogate.own_reference[0].outputs is not None:
+        model = _with_static_states(model, surrogate.model, origin)
     missing = gain - model.response(origin)
     return replace(model, D=model.D + missing, correction=model.correction + spectral_norm(missing))
+
+
+def _with_static_states(model: Model, whole: Model, origin: float) -> Model:
+    """Add the steady state that `model` lacks, as states of `whole` that follow the input.
+
+    With very many outputs, errors are measured in the coordinates of the right basis. A part of D
+    that lies in this basis is measured with them, where any other part must be added to the bound.
+    """
+    if model.right is None or model.right.coefficients is None or whole.right is None:
+        return model
+    full, own = (np.linalg.solve(origin * M.E - M.A, M.B) for M in (whole, model))
+    states = full - model.right.coefficients @ own
+    return replace(model, D=whole.C @ states, static=whole.right.times(states), correction=0.0)
 
 
 def sound_model(surrogate: Surrogate, order: int) -> Model:
