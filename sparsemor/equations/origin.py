@@ -20,20 +20,28 @@ from sparsemor.errors import SingularMatrixError
 from sparsemor.pencils.base import Deflation, Pencil
 from sparsemor.pencils.idle import IdleOriginPencil
 
-# A coupling that cancels to this share of its terms is rounding, and so is one below the second
-# share of the norms.
-_CANCELLED, _NOISE = 1e-9, 1e-14
+# Derived: a null vector is accurate to ε times the size of A over the distance to the next pole.
+# A coupling that cancels to ten times that is rounding. Tuned on the gallery's eddy currents: the
+# share is at least the first of these numbers, at most the second, and the third is of the norms.
+_LEAST_CANCELLED, _MOST_CANCELLED, _NOISE = 1e-13, 1e-9, 1e-14
 _SEMISIMPLE = 1e-4  # the least cosine between left and right null vectors; a Jordan chain has 0
 _MANY = 5  # poles, from which they are left out without a basis
 _FIRST_SHIFT, _TRIES = 1e-4, 3  # times the slowest rate of a single state
 
 
-def touched(vectors: Array, terminals: Matrix) -> Array:
+def _accuracy(pencil: Pencil, vectors: Array, clearance: float) -> float:
+    """The relative error of these null vectors, if the next pole is this far away."""
+    size_A, size_E = typical_product(pencil, vectors)
+    error = 10 * EPS * frobenius(size_A) / (frobenius(size_E) * clearance + 1e-300)
+    return float(np.clip(error, _LEAST_CANCELLED, _MOST_CANCELLED))
+
+
+def touched(vectors: Array, terminals: Matrix, accuracy: float) -> Array:
     """vectorsᵀ terminals, with each column over its noise level."""
     product = dense(terminals.T @ vectors).T
     terms = np.linalg.norm(dense(abs(terminals).T @ np.abs(vectors)), axis=1)
     norms = frobenius(vectors) * np.sqrt(np.asarray((terminals**2).sum(axis=0)).ravel())
-    return np.asarray(product / (_CANCELLED * terms + _NOISE * norms + 1e-300))
+    return np.asarray(product / (accuracy * terms + _NOISE * norms + 1e-300))
 
 
 def without_untouched(kept: Deflation, domain: Domain, B: Matrix, C: Matrix) -> tuple[Array, Array]:
@@ -51,13 +59,13 @@ def without_untouched(kept: Deflation, domain: Domain, B: Matrix, C: Matrix) -> 
     if not X.size or la.svdvals(Y.T @ X)[-1] < _SEMISIMPLE:
         return kept.left, kept.right
     Y = Y @ la.inv(X.T @ Y)
-    spans = []
+    spans, accuracy = [], _accuracy(pencil, right @ X, kept.clearance)
     for vectors, terminals in ((left @ Y, B), (right @ X, C.T)):
-        directions, sizes, _ = la.svd(touched(vectors, terminals), full_matrices=False)
+        directions, sizes, _ = la.svd(touched(vectors, terminals, accuracy), full_matrices=False)
         spans.append(directions[:, sizes > 1])
     if all(span.size for span in spans):
         seen, cosines, reached = la.svd(spans[1].T @ spans[0], full_matrices=False)
-        count = int((cosines > _CANCELLED).sum())
+        count = int((cosines > accuracy).sum())
         spans = [spans[0] @ reached[:count].T, spans[1] @ seen[:, :count]]
     else:
         spans = [X[: X.shape[1], :0]] * 2
@@ -75,8 +83,9 @@ def without_idle_poles(pencil: Pencil, domain: Domain, B: Array, C: Matrix) -> P
     probes = idle.split(
         pencil.apply_E(pencil.project_left(random_block(pencil.size, 2), True), True), True
     )[1]
-    right = right[:, la.norm(touched(probes, B), axis=0) > 1]
-    seen = touched(right, C.T) if right.size else right[:0]
+    accuracy = _accuracy(pencil.T, probes, idle.clearance)
+    right = right[:, la.norm(touched(probes, B, accuracy), axis=0) > 1]
+    seen = touched(right, C.T, accuracy) if right.size else right[:0]
     if not (rank := int((la.svdvals(seen) > 1).sum()) if seen.size else 0):
         return idle
     # The residue C x₀ has this rank; its singular vectors give the integrators that matter.
