@@ -1,9 +1,9 @@
-"""A checkpoint folder, format version 2.
+"""A checkpoint folder, format version 3.
 
 Save number N writes its new arrays to data-N.bin, and then state-N.json, whose first line is the
 SHA-256 of the rest. A state may point into older data files. The last few states are kept.
 
-Version 1 differs in its working coordinates. A folder of that version goes on in them.
+Versions 1 and 2 differ in their working coordinates. A folder of those versions goes on in them.
 """
 
 import hashlib
@@ -28,7 +28,7 @@ from sparsemor.errors import InputError, warn
 from sparsemor.system import System
 from sparsemor.weights import Weights
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KEPT_STATES = 3
 _OWN_FILE = re.compile(r"(?:state|data)-(\d{6,})\.(?:json|bin)")
 

@@ -34,11 +34,6 @@ class Expansion:
     shifts: list[complex]
 
 
-def is_tiny(states: int, *terminals: int) -> bool:
-    """Whether a dense solve at each pole, and at some hundred frequencies, is soon done."""
-    return states <= 100 and max(terminals) * states <= 600
-
-
 def is_stiff(poles: Array) -> bool:
     """Whether these poles of the half-plane are too far apart for a Schur form."""
     return len(poles) > 1 and bool(np.abs(poles).max() > _STIFF * np.abs(poles).min())

@@ -14,9 +14,10 @@ from sparsemor.equations.adi.iteration import AdiIteration, AdiSettings
 from sparsemor.equations.adi.shifts.choice import normalise
 from sparsemor.equations.adi.solver import AdiSolver
 from sparsemor.equations.dense import FiniteSchurForm
-from sparsemor.equations.expansion import accurate_poles, expand, is_stiff, is_tiny
+from sparsemor.equations.expansion import accurate_poles, expand, is_stiff
 from sparsemor.equations.improper import smith_factor
 from sparsemor.equations.residual import true_residual
+from sparsemor.equations.resolvent import is_tiny
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.errors import InputError
 from sparsemor.pencils.base import Pencil

@@ -20,6 +20,8 @@ logger = logging.getLogger(__name__)
 _ENTRY_ERROR = 8 * EPS
 # Beside a pole that is kept, they may be this many times as uncertain, as assembled matrices are.
 _SCATTER = 30
+#: A change of each entry by this share of it can put a pole that is kept on the boundary.
+BOUNDARY_ROUNDING = _SCATTER * _ENTRY_ERROR
 MAX_KEPT = 30
 _PATIENCE, _MAX_SWEEPS = 6, 60
 _CONFIRMED = 1e-3  # the relative residual of an eigenvector

@@ -47,6 +47,8 @@ class Pencil(ABC):
     redundant: bool = False
     #: If the projectors leave out all poles at the origin: the shift that tells them from others.
     origin_shift: float | None = None
+    # How the infinite poles were told from the finite ones, if that dropped more than rounding.
+    _rank_decision: str | None = None
 
     @abstractmethod
     def apply_E(self, X: Array, transposed: bool = False) -> Array:

@@ -31,6 +31,7 @@ class ContourPencil(SplitPencil):
     """Finds the radius and the index itself, and measures the error of its projectors."""
 
     structure = "general (contour integral)"
+    _rank_decision = "the poles beyond a gap taken as infinite"
 
     def __init__(
         self, E: Sparse, A: Sparse, manager: SolverManager, reach: tuple[float, float] | None = None

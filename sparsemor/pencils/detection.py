@@ -11,6 +11,7 @@ from sparsemor.domain import Domain
 from sparsemor.errors import StructureError
 from sparsemor.pencils.blocks import Blocks
 from sparsemor.pencils.contour import ContourPencil
+from sparsemor.pencils.dirichlet import DirichletPencil
 from sparsemor.pencils.filtered import WORST_ACCURACY, FilteredPencil
 from sparsemor.pencils.hessenberg import HessenbergPencil
 from sparsemor.pencils.matrices import MatrixPencil
@@ -32,6 +33,13 @@ def closed_form(blocks: Blocks | None) -> MatrixPencil | None:
     """A pencil whose projectors have a closed form. Such a pencil is regular."""
     found = (recognise(blocks) for recognise in CLOSED_FORMS) if blocks else ()
     return next(filter(None, found), None)
+
+
+def dirichlet_form(E: Sparse, A: Sparse, manager: SolverManager) -> MatrixPencil | None:
+    """A closed form inside Dirichlet rows, whose unknowns still have their columns of E."""
+    return DirichletPencil.find(
+        E, A, manager, lambda blocks: closed_form(blocks) or MixedIndexPencil.recognise(blocks)
+    )
 
 
 def exposed_form(

@@ -27,6 +27,7 @@ class FilteredPencil(MatrixPencil):
     """Finds σ and an upper bound on the index itself, and measures the error of its projectors."""
 
     structure = "general (far shift)"
+    _rank_decision = "the poles beyond a gap taken as infinite"
 
     def __init__(
         self, E: Sparse, A: Sparse, manager: SolverManager, redundant: bool = False
@@ -43,7 +44,8 @@ class FilteredPencil(MatrixPencil):
         self.accuracy = min(errors.values(), default=np.inf)
         if self.accuracy <= WORST_ACCURACY:
             self._use(*min(errors, key=errors.__getitem__))
-            self.index = min(nilpotency_index(self), self._nu)
+            self.index = 2 * self._nu  # the filter holds K^ν twice, so it removes up to this index
+            self.index = min(nilpotency_index(self), self.index)
 
     def _use(self, clearance: float, nu: int) -> None:
         point = max(clearance * self.reach[0], self.reach[1])
@@ -74,10 +76,10 @@ class FilteredPencil(MatrixPencil):
         return self._filtered(X, transposed, transposed)
 
     def solve_infinite(self, X: Array, transposed: bool = False) -> Array:
-        """There A⁻¹ = (I + K + … + K^(ν−1)) F."""
+        """On the infinite part, A⁻¹ = (I + K + K² + …) F, with as many terms as the index."""
         load = X - self._filtered(X, transposed, True)
         total = term = self._factor.solve(load, transposed=transposed)
-        for _ in range(1, self._nu):
+        for _ in range(1, self.index):
             load = self.apply_E(term, transposed)
             term = -self._point * self._factor.solve(load, transposed=transposed)
             total = total + term

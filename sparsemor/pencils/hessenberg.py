@@ -38,7 +38,7 @@ class HessenbergPencil(SplitPencil):
     def recognise(cls, blocks: Blocks) -> Self | None:
         if blocks.A22.nnz or not blocks.A12.nnz or not blocks.A21.nnz:
             return None
-        solve_mass = _mass_solver(blocks)
+        solve_mass = mass_solver(blocks)
         probe = solve_mass(blocks.A12 @ random_block(blocks.algebraic_size, 1), False)
         index = 2 if _product(blocks.A21, probe).any() else 3
         solve_schur = _schur_solver(blocks, index)
@@ -80,7 +80,8 @@ def _product(matrix: Sparse, X: Array) -> Array:
     return product
 
 
-def _mass_solver(blocks: Blocks) -> Solve:
+def mass_solver(blocks: Blocks) -> Solve:
+    """Solves with the regular block M of E."""
     if is_diagonal(blocks.M):
         diagonal = blocks.M.diagonal()[:, None]
         return lambda X, transposed: X / diagonal

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from sparsemor.arrays import EPS, Array, Sparse, random_block, row_maxima
 from sparsemor.errors import NumericalError
 from sparsemor.pencils.pairing import filled, positive
-from sparsemor.pencils.scaling import CANCELLED, Coordinates, Mixing, selection
+from sparsemor.pencils.scaling import CANCELLED, ROUNDED_FORM, Coordinates, Mixing, selection
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
@@ -74,7 +74,11 @@ def expose(matrix: Sparse, manager: SolverManager) -> Exposure | None:
         spread = selection(size, places) @ null @ selection(size, places[pivots]).T
         changes.append(sp.csr_array(sp.diags_array(1.0 * ~masks[-1]) + spread))
     mixing = max(basis.mixing for basis in found)
-    return Exposure(Coordinates(changes[0], changes[1], mixing), *masks)
+    left, right = (basis.vectors for basis in found)
+    form, terms = left.T @ core @ right, abs(left).T @ abs(core) @ abs(right)
+    is_exact = not ((abs(form) - ROUNDED_FORM * terms).data > 0).any()
+    decisions = () if is_exact else ("a nearly singular block of E or A taken as singular",)
+    return Exposure(Coordinates(changes[0], changes[1], mixing, decisions), *masks)
 
 
 def _equilibrated(matrix: Sparse) -> tuple[Sparse, list[Array]]:

@@ -1,6 +1,7 @@
 """A system made ready for computation: equilibrated, and with its structure found."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,16 +16,23 @@ from sparsemor.pencils.conditioning import SMALL
 from sparsemor.pencils.contour import ContourPencil
 from sparsemor.pencils.detection import (
     closed_form,
+    dirichlet_form,
     exposed_form,
     large_form,
     redundant_form,
     small_form,
 )
+from sparsemor.pencils.elimination import Elimination
 from sparsemor.pencils.one_sided import OneSidedPencil
 from sparsemor.pencils.projected import ProjectedPencil
 from sparsemor.pencils.regular import RegularPencil
 from sparsemor.pencils.scaling import Coordinates
-from sparsemor.pencils.working import without_null_space, working_matrices
+from sparsemor.pencils.working import (
+    COORDINATES_VERSION,
+    Working,
+    without_null_space,
+    working_matrices,
+)
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.system import System, require_system
 
@@ -49,12 +57,24 @@ class Problem:
     manager: SolverManager
     #: Whether its poles at the origin are a structure's rigid motions, which are all kept.
     is_mechanical: bool = False
+    #: The states that were taken out, in working coordinates.
+    eliminations: tuple[Elimination, ...] = ()
+    #: The other changes to the model that exceed rounding, in words. Their effect is not known.
+    rank_decisions: tuple[str, ...] = ()
+
+    def with_terminals(
+        self, inputs: Callable[[Matrix], Matrix], outputs: Callable[[Matrix], Matrix]
+    ) -> "Problem":
+        """The problem with inputs(B) and outputs(C). D stays."""
+        eliminations = tuple(step.with_terminals(inputs, outputs) for step in self.eliminations)
+        return replace(self, B=inputs(self.B), C=outputs(self.C), eliminations=eliminations)
 
     @property
     def T(self) -> "Problem":
         """The dual problem, whose transfer function is the transpose."""
         sides = {"B": self.C.T, "C": self.B.T, "D": self.D.T, "coordinates": self.coordinates.T}
-        return replace(self, pencil=self.pencil.T, **sides)
+        eliminations = tuple(step.T for step in self.eliminations)
+        return replace(self, pencil=self.pencil.T, eliminations=eliminations, **sides)
 
 
 def prepare(
@@ -64,24 +84,36 @@ def prepare(
     projectors: Any = None,
     checkpoint_version: int | None = None,
     dense_limit: int = STAIRCASE_LIMIT,
+    keep_penalties: bool = False,
 ) -> Problem:
     """Find the structure of a system, unless a pencil or projectors are given.
 
-    A checkpoint is in working coordinates, so one of version 1 gets the scaling that made it.
+    A checkpoint is in working coordinates, so one of an earlier version gets those that made it.
     """
     require_system(system)
     E, A, coordinates = sp.csr_array(system.E), sp.csr_array(system.A), Coordinates()
+    eliminations: tuple[Elimination, ...] = ()
     if pencil is not None and projectors is not None:
         raise InputError("Give a pencil or projectors, not both.")
     if projectors is not None:
         pencil = ProjectedPencil(E, A, manager, projectors)
+    elif pencil is None and not system.n:
+        pencil = RegularPencil(E, A, manager)
     elif pencil is None:
-        pencil, coordinates = _detect(system, manager, dense_limit, checkpoint_version == 1)
+        version = checkpoint_version or COORDINATES_VERSION
+        working = working_matrices(system, version, keep_penalties)
+        pencil, coordinates = _detect(system, working, manager, dense_limit, version)
+        eliminations = working.eliminations
     elif not isinstance(pencil, Pencil) or pencil.size != system.n:
         raise InputError(f"pencil must be a sparsemor.Pencil of size {system.n}, as the system is.")
     logger.info("structure: %s, index %d", pencil.structure, pencil.index)
     B, C = coordinates.inputs(system.B), coordinates.outputs(system.C)
     _check_range(system, B, C)
+    decisions = list(coordinates.rank_decisions)
+    if pencil._rank_decision is not None:
+        decisions.append(pencil._rank_decision)
+    if pencil.redundant:
+        decisions.append("a raised diagonal, as E and A share a null space")
     return Problem(
         pencil,
         B,
@@ -91,6 +123,8 @@ def prepare(
         coordinates,
         manager,
         system.mechanical is not None,
+        tuple(step.in_bases(coordinates.left, coordinates.right) for step in eliminations),
+        tuple(decisions),
     )
 
 
@@ -106,14 +140,14 @@ def _check_range(system: System, B: Matrix, C: Matrix) -> None:
 
 
 def _detect(
-    system: System, manager: SolverManager, dense_limit: int, plain: bool
+    system: System, working: Working, manager: SolverManager, dense_limit: int, version: int
 ) -> tuple[Pencil, Coordinates]:
-    """If `plain`, only the forms of release 0.1 are tried, as its checkpoints are in those."""
-    if not system.n:
-        return RegularPencil(sp.csr_array((0, 0)), sp.csr_array((0, 0)), manager), Coordinates()
-    E, A, coordinates = working = working_matrices(system, plain)
-    blocks, large = Blocks.find(E, A, manager), system.n > SMALL and not plain
+    """Only the forms of that version are tried, since a checkpoint is in one of those."""
+    E, A, coordinates = working.E, working.A, working.coordinates
+    blocks, large = Blocks.find(E, A, manager), system.n > SMALL and version > 1
     if pencil := closed_form(blocks) or (large and OneSidedPencil.find(E, A, manager)):
+        return pencil, coordinates
+    if large and version > 2 and not blocks and (pencil := dirichlet_form(E, A, manager)):
         return pencil, coordinates
     is_sparse, large = A.shape[0] > dense_limit, large and 4 * A.nnz < system.n**2
     if large and is_sparse and not blocks and (found := exposed_form(E, A, None, manager)):
@@ -122,9 +156,11 @@ def _detect(
     if redundant:
         return redundant_form(E, A, blocks, manager), coordinates
     if regular is not working:
-        E, A, coordinates = regular
+        E, A, coordinates = regular.E, regular.A, regular.coordinates
         blocks = Blocks.find(E, A, manager)
         if pencil := closed_form(blocks) or (large and OneSidedPencil.find(E, A, manager)):
+            return pencil, coordinates
+        if large and version > 2 and not blocks and (pencil := dirichlet_form(E, A, manager)):
             return pencil, coordinates
     if is_sparse:
         if (

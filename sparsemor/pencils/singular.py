@@ -6,13 +6,10 @@ import scipy.sparse as sp
 
 from sparsemor.arrays import Array, Matrix, Sparse, dense, frobenius, others, random_block
 from sparsemor.errors import SingularMatrixError, SingularPencilError, counted, warn
-from sparsemor.pencils.conditioning import SMALL
-from sparsemor.pencils.scaling import Coordinates, selection, typical_rate
-from sparsemor.pencils.second_order import Kinematics
-from sparsemor.solvers.conditioning import regular_factor
+from sparsemor.pencils.regularity import is_singular
+from sparsemor.pencils.scaling import CANCELLED, Coordinates, selection, typical_rate
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
-from sparsemor.solvers.symmetry import symmetrised
 
 # The regularisation that lets a singular matrix be factored, and the size of a residual, relative
 # to the matrix, that counts as zero.
@@ -21,21 +18,6 @@ _PERTURBATION, _NULL = 1e-12, 1e-11
 _ORTHOGONAL = 1e-8
 _FEW = 8  # null vectors, up to which they are always pinned
 _SINGULAR = "The pencil sE − A is singular"
-
-
-def is_singular(
-    E: Sparse, A: Sparse, manager: SolverManager, surely: bool = False, points: slice = slice(None)
-) -> bool:
-    """Whether sE − A is singular at unremarkable points of several magnitudes."""
-    rate, factors = typical_rate(E, A), [0.731, 1.9e-3, 57.1]
-    shifts = [-factor * rate for factor in factors[points]]
-    if not surely and A.shape[0] > SMALL and (kinematics := Kinematics.find(E, A)):
-        # Without the velocities, the factor is several times smaller.
-        K, D, M = kinematics.take_terms()
-        family, _ = symmetrised(MatrixFamily([K + shifts[0] * D + shifts[0] ** 2 * M]))
-        if regular_factor(manager, family.terms[0]) is not None:
-            return False
-    return all(regular_factor(manager, A + shift * E, surely=surely) is None for shift in shifts)
 
 
 def pin_null_space(
@@ -85,7 +67,19 @@ def pin_null_space(
     pivots = [la.qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]] for null in (left, right)]
     own, shared = (la.svdvals(left[places])[-1] for places in pivots)
     pivots[0] = pivots[int(shared > 1e-2 * own)]
-    return Coordinates(*(selection(len(left), others(len(left), places)) for places in pivots))
+    kept = [selection(len(left), others(len(left), places)) for places in pivots]
+    pairs = (E, right), (A, right), (C, right), (E.T, left), (A.T, left), (B.T, left)
+    if all(_is_null(matrix, null) for matrix, null in pairs):
+        return Coordinates(*kept)
+    return Coordinates(
+        kept[0], kept[1], rank_decisions=("a nearly free direction of the state fixed",)
+    )
+
+
+def _is_null(matrix: Matrix, vectors: Array) -> bool:
+    """Whether each row annihilates these vectors, to the accuracy that they have."""
+    terms = np.asarray(abs(matrix).sum(axis=1)).reshape(-1, 1) * np.abs(vectors).max(axis=0)
+    return bool((np.abs(dense(matrix @ vectors)) <= CANCELLED * terms).all())
 
 
 def _common_null_spaces(

@@ -6,6 +6,7 @@ import scipy.linalg as la
 from sparsemor.arrays import EPS, Array, Sparse, frobenius, random_block, spectral_norm
 from sparsemor.errors import StructureError
 from sparsemor.pencils.matrices import SplitPencil
+from sparsemor.pencils.scaling import ROUNDED_FORM
 from sparsemor.solvers.manager import SolverManager
 
 # Singular values of the equilibrated E up to this share of the largest may be rounding errors.
@@ -15,6 +16,8 @@ _SURELY_ZERO = 20 * EPS
 _CLEAR_GAP = 1e3
 # What rounding alone leaves of a zero, in the first sweep and in the later ones.
 _FIRST_NOISE, _LATER_NOISE = 50 * EPS, 1e-12
+# Derived: null vectors that are accurate to 1e-12 leave this share of ε‖E‖ in lᵀE r.
+_SECOND_ORDER = 1e-8
 
 
 class StaircasePencil(SplitPencil):
@@ -36,6 +39,8 @@ class StaircasePencil(SplitPencil):
         )
         # The transposed pencil has the same Jordan structure, so the decisions are made once.
         (self._left,) = infinite_subspaces([dense_E.T], [dense_A.T], widths)[0]
+        if self.doubtful or (widths and not self._drops_only_rounding(dense_E, widths[0][0])):
+            self._rank_decision = "small singular values of E taken as zero"
         self.index, self.finite_size = len(widths), self.size - self._right.shape[1]
         self._core = la.lu_factor(self._left.T @ dense_A @ self._right)
         probe = random_block(self.size, 3)
@@ -43,6 +48,14 @@ class StaircasePencil(SplitPencil):
         defect = self.project_left(self.apply_E(probe)) - expected
         scale = frobenius(expected) + frobenius(self.apply_E(probe)) + 1e-300
         self.accuracy = max(frobenius(defect) / scale, 10 * EPS)
+
+    def _drops_only_rounding(self, E: Array, nullity: int) -> bool:
+        """An error in the null vectors enters lᵀE r squared, so that is sharper than the SVD."""
+        left, right = self._left[:, :nullity], self._right[:, :nullity]
+        terms = frobenius(np.abs(left).T @ np.abs(E) @ np.abs(right))
+        return frobenius(left.T @ E @ right) <= ROUNDED_FORM * (
+            terms + _SECOND_ORDER * frobenius(E)
+        )
 
     def solve_infinite(self, X: Array, transposed: bool = False) -> Array:
         inner, outer = (self._right, self._left) if transposed else (self._left, self._right)

@@ -1,90 +1,88 @@
 """E and A in working coordinates: paired, scaled, and without penalties or redundant unknowns."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from sparsemor.arrays import Sparse, others
-from sparsemor.errors import InputError, SingularPencilError
-from sparsemor.pencils.conditioning import SMALL, best_coordinates
-from sparsemor.pencils.mirroring import judged_coordinates
+from sparsemor.errors import SingularPencilError
+from sparsemor.pencils.conditioning import working_scaling
+from sparsemor.pencils.elimination import Elimination
 from sparsemor.pencils.penalties import penalties, without_penalties
+from sparsemor.pencils.regularity import is_singular
 from sparsemor.pencils.scaling import Coordinates, equilibrate, selection
-from sparsemor.pencils.singular import is_singular, pin_null_space
-from sparsemor.pencils.supports import supports
-from sparsemor.solvers.conditioning import is_plainly_regular
+from sparsemor.pencils.singular import pin_null_space
+from sparsemor.pencils.supports import first_order_support_elimination, supports
 from sparsemor.solvers.manager import SolverManager
-from sparsemor.system import System
+from sparsemor.system import System, require_explicit_damping
+
+#: The version of the working coordinates, which is that of a checkpoint that is written in them.
+COORDINATES_VERSION = 3
 
 
-class Working(NamedTuple):
+@dataclass(frozen=True)
+class Working:
+    """`eliminations` are in the user's coordinates, to which `coordinates` leads back."""
+
     E: Sparse
     A: Sparse
     coordinates: Coordinates
+    eliminations: tuple[Elimination, ...] = ()
 
     def changed(self, change: Coordinates) -> "Working":
         if change.left is None and change.right is None:
             return self
-        return Working(change.matrix(self.E), change.matrix(self.A), self.coordinates.then(change))
+        E, A = change.matrix(self.E), change.matrix(self.A)
+        return replace(self, E=E, A=A, coordinates=self.coordinates.then(change))
 
 
-def working_matrices(system: System, plain: bool = False) -> Working:
-    """Unless `plain`, a small model's scaling sees B and C, and penalties are taken out."""
+def working_matrices(
+    system: System, version: int = COORDINATES_VERSION, keep_penalties: bool = False
+) -> Working:
+    """Version 1 only equilibrates. Version 2 lets nothing read the state of a penalty."""
     given = Working(sp.csr_array(system.E), sp.csr_array(system.A), Coordinates())
-    if plain:
+    if version == 1:
         return given.changed(equilibrate(given.E, given.A, True))
-    working = _scaled(system, given := given.changed(_without_supports(system)))
-    if system.dt is None and (held := penalties(working.E, working.A)).any():
-        # Their size has spoilt the scaling, so only its order of the rows is kept.
-        left = working.coordinates.left
-        given = (
-            given
-            if left is None or given.coordinates.left is not None
-            else given.changed(Coordinates(left.sign()))
-        )
-        B = given.coordinates.inputs(system.B)
-        E, A, change = without_penalties(given.E, given.A, B, held)
-        working = _scaled(system, Working(E, A, given.coordinates.then(change)))
-    return working
+    require_explicit_damping(system)
+    if keep_penalties:
+        return _scaled(system, given)
+    given = _without_supports(system, given)
+    working = _scaled(system, given)
+    if system.dt is not None or not (held := penalties(working.E, working.A)).any():
+        return working
+    # The penalties have spoilt the scaling, so only its order of the rows is kept.
+    if working.coordinates.left is not None and given.coordinates.left is None:
+        given = given.changed(Coordinates(working.coordinates.left.sign()))
+    outer = given.coordinates
+    terminals = outer.inputs(system.B), outer.outputs(system.C)
+    E, A, change, elimination = without_penalties(given.E, given.A, *terminals, held, version > 2)
+    back = (None if basis is None else basis.T for basis in (outer.left, outer.right))
+    eliminations = *given.eliminations, elimination.in_bases(*back)
+    return _scaled(system, Working(E, A, outer.then(change), eliminations))
 
 
 def _scaled(system: System, given: Working) -> Working:
-    E, A, outer = given
-    terminals = outer.inputs(system.B), outer.outputs(system.C)
-    if system.n > SMALL:
-        return given.changed(judged_coordinates(E, A, *terminals))
-    return given.changed(best_coordinates(E, A, *terminals, system.dt is not None))
+    terminals = given.coordinates.inputs(system.B), given.coordinates.outputs(system.C)
+    return given.changed(working_scaling(given.E, given.A, *terminals, system.dt is not None))
 
 
-def _without_supports(system: System) -> Coordinates:
+def _without_supports(system: System, given: Working) -> Working:
     if (parts := system.mechanical) is None:
-        return Coordinates()
-    if parts.is_implicit:
-        raise InputError(
-            "This model has a damping ratio, and is too large for the dense matrix of that "
-            "damping. It can be reduced on the default route, verified, and swept in frequency."
-        )
+        return given
     held = np.flatnonzero(supports(parts.M, parts.K, parts.B, abs(parts.Cp) + abs(parts.Cv)))
     if not held.size:
-        return Coordinates()
+        return given
     kept = selection(system.n, others(system.n, np.append(held, held + parts.M.shape[0])))
-    return Coordinates(kept, kept)
-
-
-def regular_matrices(system: System, manager: SolverManager) -> tuple[Working, bool]:
-    """For work that needs no projector; and whether E and A still share a null space."""
-    working, large = working_matrices(system), system.n > SMALL
-    if large and is_plainly_regular(working.E):
-        return working, False
-    return without_null_space(system, working, manager, large)
+    elimination = first_order_support_elimination(system, held)
+    return replace(given.changed(Coordinates(kept, kept)), eliminations=(elimination,))
 
 
 def without_null_space(
     system: System, given: Working, manager: SolverManager, may_stay: bool
 ) -> tuple[Working, bool]:
     """A pencil with the same transfer function: a regular one, or else a redundant one."""
-    E, A, coordinates = given
+    E, A, coordinates = given.E, given.A, given.coordinates
     if not is_singular(E, A, manager, points=slice(1 if may_stay else None)):
         return given, False
     B, C = coordinates.inputs(system.B), coordinates.outputs(system.C)

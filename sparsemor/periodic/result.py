@@ -16,6 +16,7 @@ from sparsemor.periodic.monodromy import is_inside, largest_multiplier
 from sparsemor.periodic.noncausal import Noncausal
 from sparsemor.periodic.response import simulate
 from sparsemor.periodic.system import PeriodicSystem
+from sparsemor.reduction.bounds.budget import Budget, Term
 from sparsemor.reduction.checks import Choice, lowest_order
 from sparsemor.reduction.options import Target
 from sparsemor.reduction.result import Reduced
@@ -101,9 +102,11 @@ class Truncations:
             errors = exact - np.vstack(simulate(splitting, inputs))
             for error, y, u in zip(errors.T, exact.T, np.vstack(inputs).T, strict=True):
                 gain = max(gain, (frobenius(error) - 1e-11 * frobenius(y)) / (frobenius(u) or 1))
-        return Choice((model, orders), self._bound(orders), self.allowance, gain).checked(
-            orders, stable
+        budget = Budget({Term.TRUNCATION: self._bound(orders) - self.allowance})
+        budget = budget.plus(
+            Term.PROJECTION_ROUNDING if self.proved else Term.ESTIMATE, self.allowance
         )
+        return Choice((model, orders), budget, self.allowance, gain).checked(orders, stable)
 
     def result(
         self, target: Target, orders: list[int] | None, report: dict[str, Any]

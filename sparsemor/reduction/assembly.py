@@ -43,6 +43,8 @@ class Frame:
     has_algebraic_states: bool = False
     #: From the outputs of the surrogate to those of the system, if they differ.
     outputs: Callable[[Array], Array] | None = None
+    #: The rank decisions that no sample of the sparse stage can test, as it works after them.
+    untested_decisions: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class Assembly:
         report |= {
             "method": options.method,
             "projection": options.projection,
-            "band": options.band and [end if np.isfinite(end) else None for end in options.band],
+            "band": selector.band and [end if np.isfinite(end) else None for end in selector.band],
             "polynomial_degree": polynomial.degree,
             "spot_checks": len(surrogate.samples),
             "unstable_poles": [
@@ -83,7 +85,9 @@ class Assembly:
     def matching(self, match_dc: bool) -> "Assembly":
         """The same, with or without the exact steady state."""
         options, surrogate = replace(self.frame.options, match_dc=match_dc), self.selector.surrogate
-        selector = Selector(surrogate, METHODS[options.method or "bt"](surrogate, options))
+        selector = replace(
+            self.selector, method=METHODS[options.method or "bt"](surrogate, options)
+        )
         return replace(self, frame=replace(self.frame, options=options), selector=selector)
 
     def _parts(self, stable: Model) -> list[Model]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsemor.arrays import Array
 from sparsemor.errors import NumericalError, ToleranceError
+from sparsemor.reduction.bounds.budget import Budget
 
 # Equal Hankel values, or rounding, can spoil one order; its neighbours are then tried.
 _NEIGHBOURS = 12
@@ -32,9 +33,14 @@ class Choice:
     """A model, its bound, the part of that beyond the theory's, and its error at the checks."""
 
     model: Any
-    bound: float
+    #: None for a method that has no bound.
+    budget: Budget | None
     allowance: float
     spot_error: float
+
+    @property
+    def bound(self) -> float:
+        return np.nan if self.budget is None else self.budget.total
 
     def checked(self, order: Any, stable: bool) -> "Choice":
         if stable and not self.spot_error > self.bound:
@@ -52,6 +58,7 @@ class Choice:
         return {
             "error_bound": None if kind == "none" else float(self.bound),
             "bound_kind": kind,
+            "bound_terms": {} if self.budget is None else self.budget.described(),
             "allowance": float(self.allowance),
             "spot_check_error": float(self.spot_error),
         }

@@ -35,6 +35,9 @@ class Basis:
     def array(self) -> Array:
         return self.vectors if self.coefficients is None else self.vectors @ self.coefficients
 
+    def rows_at(self, rows: Array) -> Array:
+        return replace(self, vectors=self.vectors[rows]).array()
+
     @cached_property
     def triangle(self) -> Array:
         """R of the QR decomposition of these columns."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from sparsemor.arrays import Array, dense
+from sparsemor.arrays import Array
 from sparsemor.equations.adi.iteration import AdiSettings
 from sparsemor.equations.dense import DENSE_CHOICE, DENSE_LIMIT
 from sparsemor.equations.improper import Polynomial
@@ -20,7 +20,7 @@ from sparsemor.reduction.surrogates.dense import DenseSource
 from sparsemor.reduction.surrogates.krylov import KrylovSource, is_worthwhile
 from sparsemor.reduction.surrogates.one_sided import OneSidedSource
 from sparsemor.reduction.surrogates.quadrature import QuadratureSource
-from sparsemor.reduction.surrogates.terminals import input_directions
+from sparsemor.reduction.surrogates.terminals import combined, input_directions
 
 _DENSE_FALLBACK = 3000  # finite poles, up to which the dense path is tried after ADI has failed
 _DENSE_ENTRIES = 3e7  # in the bases of the finite part
@@ -116,8 +116,7 @@ def _narrow_side_first(plan: Plan) -> Plan:
         return sides[0]
     for side in sides:
         if (directions := input_directions(side.problem.B)) is not None:
-            problem = replace(side.problem, B=dense(side.problem.B @ directions))
-            return replace(side, problem=problem, directions=directions)
+            return replace(side, problem=combined(side.problem, directions), directions=directions)
     if min(p, m) <= _WIDEST_ADI:
         return sides[0]
     return dense_fallback(plan) or _refuse(

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sparsemor.checkpoints.store import Checkpoint
@@ -45,6 +45,11 @@ class Monitor:
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._start
+
+    def without_checkpoint(self) -> "Monitor":
+        """A monitor of the same job, whose times add to these."""
+        self.enter(None)
+        return replace(self, checkpoint=None)
 
     def enter(self, stage: str | None) -> None:
         """End the current stage, and begin this one."""

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor.arrays import Array, dense, singular_triples
+from sparsemor.domain import Domain
 from sparsemor.errors import SparsemorWarning
 from sparsemor.matrices import WIDE
 from sparsemor.pencils.working import working_matrices
@@ -57,7 +58,7 @@ def minimal_realisation(system: System) -> System:
     require_system(system)
     if not system.n or max(system.m, system.p) > WIDE:
         return _at_full_rank(system, "bfsr")
-    coordinates = working_matrices(system)[2]
+    coordinates = working_matrices(system).coordinates
     inputs, outputs = _units(coordinates.inputs(system.B)), _units(coordinates.outputs(system.C).T)
     units = np.outer(outputs, inputs)
     B, C = system.B / inputs, system.C / outputs[:, None]
@@ -101,14 +102,17 @@ def _units(terminals: Array) -> Array:
 def _at_full_rank(system: System, projection: str) -> System:
     options = Options(Target(order=system.n), projection=projection, exhaustive=True)
     with warnings.catch_warnings(), managed_solvers() as manager:
-        for known in ("Order .* is above the numerical rank", "The model is unstable"):
+        for known in (
+            "Order .* is above the numerical rank",
+            "The model is (un|marginally )stable",
+        ):
             warnings.filterwarnings("ignore", known, SparsemorWarning)
         result = reduce_invariant(Job(system, options, manager, Monitor()))
     model, count = result.model, len(result.unstable_poles)
     if not count:
         return model
     kept, rest = _without_redundant_states(result), slice(count, None)
-    warn_if_unstable(kept.poles())
+    warn_if_unstable(kept.poles(), Domain(system.dt))
     return System(
         la.block_diag(kept.A, model.A[rest, rest]),
         np.vstack([kept.B, model.B[rest]]),

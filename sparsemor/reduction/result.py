@@ -92,8 +92,12 @@ class Result(Reduced):
 
     @property
     def band(self) -> tuple[float, float] | None:
-        """Where `error_bound` holds, in rad per unit time; None is everywhere."""
-        return self._assembly.selector.surrogate.domain.band
+        """Where `error_bound` holds, in rad per unit time; None is everywhere.
+
+        It is the band that was asked for, but it ends where a pole that was taken as infinite,
+        such as that of a penalty, begins to show.
+        """
+        return self._assembly.selector.band
 
     @cached_property
     def second_order(self) -> SecondOrder | None:
@@ -237,6 +241,8 @@ class Result(Reduced):
         )
         if self.band is not None:
             more["band"] = f"{self.band[0]:.4g} to {self.band[1]:.4g} rad/s"
+        if self._assembly.selector.valid_band is not None:
+            more["band"] += "; above it, the simplified model differs from the given one"
         if self._weights is not None:
             more["weighted"] = "the bound and the Hankel values; see channel_bounds"
         if report["method"] == "irka":

@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsemor.arrays import numerical_rank
 from sparsemor.errors import InputError, ToleranceError, counted, warn
+from sparsemor.reduction.bounds.budget import Budget, Term
 from sparsemor.reduction.bounds.rounding import model_rounding
 from sparsemor.reduction.bounds.samples import largest_error
 from sparsemor.reduction.bounds.search import promising_orders
@@ -39,6 +40,13 @@ class Selector:
 
     surrogate: Surrogate
     method: Approximations
+    #: Where the simplified model stands for the given one, if that is not the surrogate's band.
+    valid_band: tuple[float, float] | None = None
+
+    @property
+    def band(self) -> tuple[float, float] | None:
+        """Where the bound holds; None is everywhere."""
+        return self.valid_band or self.surrogate.domain.band
 
     def choose(self, target: Target, *, final: bool = True) -> Choice:
         """The model for a target. Unless `final`, a flaw raises rather than changes the order."""
@@ -93,7 +101,7 @@ class Selector:
                     f"{size} states were kept."
                 )
             bound = min(surrogate.error, tolerance)
-            return Choice(surrogate.whole, bound, bound, 0.0)
+            return Choice(surrogate.whole, Budget({Term.MODEL_ROUNDING: bound}), bound, 0.0)
         if needed < size or len(self.method.bounds) <= size or not self.method.bounded:
             return None
         if (choice := self._best(size, 0.0)).bound > UNRELIABLE * surrogate.hsv[0]:
@@ -122,7 +130,7 @@ class Selector:
             if not final or choice.allowance > UNRELIABLE * largest:
                 raise misses(choice.allowance, largest)
             if surrogate.whole is not None and order == surrogate.whole.order:
-                choice = Choice(surrogate.whole, surrogate.error, surrogate.error, 0.0)
+                choice = Choice(surrogate.whole, surrogate.budget, surrogate.error, 0.0)
         cause = (
             "gives no sound model, as it cuts between Hankel singular values that are equal, "
             "paired or lost in rounding"
@@ -156,21 +164,26 @@ class Selector:
         surrogate, poles, theory = self.surrogate, model.poles(), self.method.bounds[model.order]
         stable = bool((np.isfinite(poles) & (surrogate.domain.margin(poles) > 0)).all())
         stable = stable or surrogate.lossless
-        bound = self._distance(model, theory) + surrogate.error if stable else np.inf
+        distance = self._distance(model, theory) if stable else np.inf
+        budget = surrogate.budget.plus(Term.TRUNCATION, distance)
         error = largest_error(surrogate.samples, model)
-        if stable and not self.method.bounded:
-            model = replace(model, report=model.report | {"measured_error": float(bound)})
-        elif stable:
-            if surrogate.exact is not None:
-                bound = max(
-                    bound, error, surrogate.exact.error(model, bound, surrogate.domain).bound
-                )
-            bound = max(bound, _BESIDE_PEAK * largest_error(surrogate.peaks, model))
-            bound += model_rounding(model, poles, surrogate.domain)
-        choice = Choice(model, float(bound), bound - theory, error)
         if not self.method.bounded:
-            choice = Choice(model, np.nan, surrogate.error, error)
+            model = replace(model, report=model.report | {"measured_error": budget.total})
+            choice = Choice(model, None, surrogate.error, error)
+        else:
+            budget = self._completed(budget, model, error) if stable else budget
+            choice = Choice(model, budget, budget.total - theory, error)
         return choice.checked(model.order + surrogate.unstable.order, stable)
+
+    def _completed(self, budget: Budget, model: Model, sampled_error: float) -> Budget:
+        """With what solves with the system itself show of this model, and with its own rounding."""
+        surrogate = self.surrogate
+        if surrogate.exact is not None:
+            direct = surrogate.exact.error(model, budget.total, surrogate.domain).bound
+            budget = budget.at_least(max(direct, sampled_error))
+        budget = budget.at_least(_BESIDE_PEAK * largest_error(surrogate.peaks, model))
+        rounding = model_rounding(model, model.poles(), surrogate.domain)
+        return budget.plus(Term.MODEL_ROUNDING, rounding)
 
     def _distance(self, model: Model, theory: float) -> float:
         """The theory's bound, or more if the model is shown to be further from the surrogate."""

@@ -11,6 +11,7 @@ from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.options import Demand, Options
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.selection import Selector
+from sparsemor.reduction.simplifications import Changes, accounted
 from sparsemor.reduction.surrogates.base import Source
 
 logger = logging.getLogger(__name__)
@@ -20,7 +21,7 @@ _TIGHTENING, _RETRIES = 1e-3, 2
 
 
 def two_stages(
-    source: Source, options: Options, monitor: Monitor, direct: tuple[Array, ...]
+    source: Source, options: Options, monitor: Monitor, direct: tuple[Array, ...], changes: Changes
 ) -> tuple[Selector, Choice]:
     """Surrogate, method, check; and after a failed check the same with a closer surrogate."""
     demand, earlier = Demand(options.target), math.inf
@@ -35,8 +36,9 @@ def two_stages(
             # A measured error far above the estimate says that the values are off as well.
             if final or miss <= max(10 * foreseen, 1e-9 * surrogate.hsv.sum()):
                 surrogate = surrogate if options.band is None else surrogate.on_band(options.band)
+                surrogate, band = accounted(surrogate, changes, demand.target)
                 method = METHODS[options.method or "bt"](surrogate, options)
-                selector = Selector(replace(surrogate, paired=None), method)
+                selector = Selector(replace(surrogate, paired=None), method, band)
                 return selector, selector.choose(demand.target, final=final)
         except (FailedCheck, ToleranceError) as error:
             if final:

@@ -50,6 +50,8 @@ class LanczosBasis:
         self.static, self._terminals, self.feedthrough = self._condensed()
         self.Z, self.KZ = TallMatrix(structure.size), TallMatrix(structure.size)
         self.M = self.D = np.zeros((0, 0))
+        #: The largest share of a force's response, in the norm of K, that the basis does not hold.
+        self.lost = self.stiffness.accuracy
         self._append(self.stiffness.rigid, structure.M @ self.stiffness.rigid)
         self.used = np.eye(rho)
         loads = [self._terminals, _unit_columns(structure.size, damping.dashpots, self.is_low_rank)]
@@ -92,6 +94,7 @@ class LanczosBasis:
         X = self.stiffness.solve(F)
         energies = np.abs(np.einsum("ij,ij->j", X, F)) + (known[self.rigid :] ** 2).sum(axis=0)
         X, least = X / np.sqrt(energies + 1e-300), _DEPENDENT**2
+        original = np.eye(X.shape[1])  # the new part of the solutions is X @ original
         for sweep in range(3):
             X = X - self.Z.times(self.KZ.inner(X))
             if sweep:
@@ -107,6 +110,10 @@ class LanczosBasis:
             keep = values + blur > least
             sizes = np.maximum(values[keep], blur)
             X, KX = (Y @ (vectors[:, keep] / np.sqrt(sizes)) for Y in (X, KX))
+            original = vectors.T @ original
+            dropped = np.sqrt(np.abs(values[~keep])) * np.linalg.norm(original[~keep], axis=1)
+            self.lost = max(self.lost, float(np.linalg.norm(dropped)))
+            original = np.sqrt(sizes)[:, None] * original[keep]
             if sweep and sizes.min(initial=1) > 0.5:
                 break
             least = 1e-6
@@ -116,15 +123,23 @@ class LanczosBasis:
     def _append(self, X: Array, KX: Array) -> None:
         self.Z.append(X)
         self.KZ.append(KX)
-        self.M = bordered(self.M, self.Z.inner(self.structure.M @ X))
+        _, skew_D, skew_M = self.structure.skew
+        self.M = bordered(self.M, self.Z.inner(_symmetric_product(self.structure.M, skew_M, X)))
         if self._D is not None:
-            self.D = bordered(self.D, self.Z.inner(self._D @ X))
+            self.D = bordered(self.D, self.Z.inner(_symmetric_product(self._D, skew_D, X)))
         else:
             damping, K = self.damping, np.diag(1.0 * (np.arange(len(self.M)) >= self.rigid))
             rows = self.Z.rows_at(damping.dashpots)
             self.D = damping.alpha * self.M + damping.beta * K + rows.T @ (damping.block @ rows)
         known = vars(self).get("terminals", np.zeros((0, self._terminals.shape[1])))
         self.terminals: Array = np.vstack([known, X.T @ self._terminals])
+
+    def left_out(self) -> tuple[Sparse, Sparse, Sparse]:
+        """The parts of K, D and M that the Galerkin matrices do not hold."""
+        skew_K, skew_D, skew_M = self.structure.skew
+        if self._D is None:  # D was taken as the symmetric part of αM + βK + dashpots
+            skew_D = skew_D + (self.damping.misfit + self.damping.misfit.T) / 2
+        return skew_K, sp.csr_array(skew_D), skew_M
 
     def projected(self) -> Projected:
         S, m, p = self.used, self.structure.B.shape[1], len(self.structure.Cp)
@@ -142,6 +157,10 @@ class LanczosBasis:
                 model, damping=np.diag(2 * ratio * np.sqrt(model.mass * model.stiffness))
             )
         return replace(model, rayleigh=(self.damping.alpha, self.damping.beta))
+
+
+def _symmetric_product(matrix: Sparse, skew: Sparse, X: Array) -> Array:
+    return np.asarray(matrix @ X - skew @ X if skew.nnz else matrix @ X)
 
 
 def _accurate(D: Sparse, rough: bool) -> Sparse:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import EPS, Array, Sparse, entry_rows
+from sparsemor.arrays import EPS, MIRROR_ROUNDING, Array, Sparse, entry_rows
 
 _SAMPLED_ROWS = 1500
 _TEXT = 3e-5  # an export with six digits leaves this much of an entry
@@ -24,6 +24,8 @@ class Damping:
     dashpots: Array
     exact: bool
     block: Sparse
+    #: If `exact`, the entries of the rest beyond that block that are more than their own rounding.
+    misfit: Sparse
 
 
 def fit_damping(M: Sparse, D: Sparse, K: Sparse) -> Damping:
@@ -38,7 +40,18 @@ def fit_damping(M: Sparse, D: Sparse, K: Sparse) -> Damping:
     dashpots = np.unique(rows[shares > _ROUNDING])
     if not (exact := len(dashpots) <= max(64, len(sizes) // 50)):
         dashpots = np.unique(rows[shares > _TEXT])
-    return Damping(alpha, beta, dashpots, exact, rest[dashpots][:, dashpots])
+    misfit = _misfit(rest, D, dashpots) if exact else sp.csr_array(D.shape)
+    return Damping(alpha, beta, dashpots, exact, rest[dashpots][:, dashpots], misfit)
+
+
+def _misfit(rest: Sparse, D: Sparse, dashpots: Array) -> Sparse:
+    rows, columns = entry_rows(rest), rest.indices
+    if not rest.nnz:
+        return rest
+    is_dashpot = np.isin(np.arange(D.shape[0]), dashpots)
+    kept = np.abs(rest.data) > MIRROR_ROUNDING * np.abs(D[rows, columns])
+    kept &= ~(is_dashpot[rows] & is_dashpot[columns])
+    return sp.csr_array((rest.data[kept], (rows[kept], columns[kept])), shape=D.shape)
 
 
 def _coefficients(M: Sparse, D: Sparse, K: Sparse, sizes: Array) -> tuple[float, float]:

@@ -11,7 +11,9 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from sparsemor.arrays import EPS, Array, Sparse, times_columns
+from sparsemor.arrays import EPS, Array, Sparse, largest_singular_values, times_columns
+from sparsemor.domain import Domain
+from sparsemor.equations.supremum import supremum
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.errors import NumericalError
 from sparsemor.solvers import definite
@@ -38,6 +40,7 @@ class FieldBasis(LanczosBasis):
         super().__init__(structure, damping, manager)
         if self.rigid or (floor := self.stiffness.floor()) is None:
             raise NumericalError("So many outputs need a structure that is held in place.")
+        self._floor = floor
         self.gains = [definite.weighted_norm(C, 1 / np.sqrt(floor)) for C in self._field]
 
     def _append(self, X: Array, KX: Array) -> None:
@@ -47,6 +50,11 @@ class FieldBasis(LanczosBasis):
         pp, vv, pv, vp = (self.Z.inner(times_columns(F, X)) if F.nnz else none for F in self._forms)
         mixed = np.block([[self._grams[2], pv[:count]], [vp[:count].T, pv[count:]]])
         self._grams = [bordered(self._grams[0], pp), bordered(self._grams[1], vv), mixed]
+
+    def relative_norm(self, matrix: Sparse) -> float:
+        """No less than the norm of a matrix with a symmetric pattern, from K to K⁻¹."""
+        weights = 1 / np.sqrt(self._floor)
+        return float((weights * (abs(matrix) @ weights)).max())
 
     @property
     def triangle(self) -> Array:
@@ -96,6 +104,21 @@ class FieldRemainder(Remainder):
         narrow = replace(model, Cp=model.Cp[:0], Cv=model.Cv[:0])
         gains = np.sqrt(2 if position and velocity else 1) * (position + s * velocity)
         return super().residuals(s, narrow)[0], gains[:, None, None]
+
+    def effect_of(self, matrices: tuple[Sparse, ...], domain: Domain) -> float:
+        """A bound on what Δ₀ + sΔ₁ + s²Δ₂ does to the outputs: it adds Δ x to the residual r_b."""
+        norms, (position, velocity) = map(self.basis.relative_norm, matrices), self.basis.gains
+        coefficients = np.array(list(norms))[::-1]
+
+        def bounds(s: Array) -> Array:
+            s = np.where(s == 0, 1e-9j * self.model.frequencies.min(initial=1e30), s)
+            # Σ |c_k| ω^k is at most √3 times the length of (c_k s^k), which is a rational function.
+            size = np.sqrt(3 * np.polyval(coefficients**2, np.abs(s) ** 2))
+            states = largest_singular_values(self.model.states(s, self.model.B))
+            gain = np.sqrt(2) * np.abs(position + s * velocity)
+            return np.asarray(size * states * gain * self._amplification(s))
+
+        return supremum(bounds, self._poles(domain), domain, 0.0, 1.0).bound
 
     def directions(self, bounds: Array, residuals: tuple[Array, Array], most: int) -> Array:
         return super().directions(bounds**2, (residuals[0], residuals[0]), most)

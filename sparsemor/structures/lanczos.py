@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from sparsemor.arrays import Array, largest_singular_values
 from sparsemor.domain import Domain
+from sparsemor.errors import NumericalError
 from sparsemor.solvers import definite
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.structures.basis import LanczosBasis
@@ -23,12 +24,35 @@ logger = logging.getLogger(__name__)
 _PROBES = 14  # frequencies at which each step looks
 _STRIDE = 0.08  # the share by which the basis may grow between two looks
 _STAND_IN = 1e-6  # the damping ratio under which the modes of an undamped model converge
+# Tuned on bricks and beams: guesses at how far a consistent mass matrix lies below its diagonal.
+_MASS_CONDITIONS = (1e2, 1e5)
 
 
 def damping_of(structure: Structure) -> Damping:
     active = sp.diags_array(1.0 * ~structure.inert)
     K = active @ structure.K @ active if structure.inert.any() else structure.K
     return fit_damping(structure.M, structure.D, K)
+
+
+def highest_frequency(structure: Structure, manager: SolverManager) -> float:
+    """Ω with K ⪯ Ω²M on the unknowns that move, or infinity if none is found.
+
+    Condensing the massless unknowns, and imposing the constraints, can only lower the frequencies.
+    """
+    moving = np.flatnonzero(~structure.inert)
+    M, K = (
+        X[moving][:, moving] if structure.inert.any() else X for X in (structure.M, structure.K)
+    )
+    if not (M.diagonal() > 0).all():
+        return np.inf
+    sums = abs(K) @ np.ones(len(moving))
+    if ((floor := definite.margins(M)) > 0.1 * M.diagonal()).all():
+        return float(np.sqrt((sums / floor).max()))
+    for factor in _MASS_CONDITIONS:
+        square = factor * float((sums / M.diagonal()).max())
+        if definite.cholesky(manager, sp.csr_array(square * M - K)) is not None:
+            return float(np.sqrt(square))
+    return np.inf
 
 
 class Lanczos:
@@ -41,6 +65,7 @@ class Lanczos:
     ) -> None:
         self.basis, self.domain = self.basis_type(structure, damping, manager), domain
         self.undamped = not (structure.D.nnz or structure.ratio)
+        self._highest = np.inf
         self.missing, share = self._provable(manager)
         self._alpha, self._beta = share * damping.alpha, share * damping.beta
         self._worst: list[float] = []
@@ -58,8 +83,12 @@ class Lanczos:
             return "no part of the damping acts on every mode", 1.0
         if not self.basis.stiffness.definite:
             return "K was not shown to be definite", 0.25
+        if not damping.beta and not np.isfinite(self.domain.limits[1]):
+            self._highest = highest_frequency(parts, manager)
+            if not np.isfinite(self._highest):
+                return "the damping has no stiffness part, and the frequencies have no limit", 1.0
         # Off a band, the bound also says that the model is stable.
-        if self.domain.band is None and not definite.is_semidefinite(manager, parts.M):
+        elif self.domain.band is None and not definite.is_semidefinite(manager, parts.M):
             return "M was not shown to be semidefinite", 1.0
         if self.basis.is_low_rank:
             values = la.eigvalsh(damping.block.toarray()) if damping.block.nnz else np.zeros(1)
@@ -77,7 +106,7 @@ class Lanczos:
                 model, damping=np.diag(2 * _STAND_IN * np.sqrt(model.mass * model.stiffness))
             )
         self.remainder = self.remainder_type(
-            self.basis, model, self._alpha, self._beta, 1.2 * self.domain.limits[1]
+            self.basis, model, self._alpha, self._beta, 1.2 * self.domain.limits[1], self._highest
         )
 
     def _probes(self) -> Array:
@@ -98,6 +127,11 @@ class Lanczos:
         """Yields None after each step, and last the bound; a `relative` level refers to `peak`."""
         while self.basis.spare:
             probes, limit = self._probes(), level * (self.peak() if relative else 1.0)
+            if not self.missing and self.remainder.least(self.domain) > limit > 0:
+                raise NumericalError(
+                    "The modes of this structure span too many decades for one Lanczos basis. Give "
+                    "a band, or leave the method and the Gramians to the defaults."
+                )
             bounds, residuals = self.remainder.examine(probes)
             self.history.append(float(bounds.max()))
             size = len(self.model.mass)
@@ -122,7 +156,7 @@ class Lanczos:
             else:
                 self._extend(self.remainder.directions(bounds, residuals, max(8, size // 6)))
             yield None
-        yield 0.0
+        yield 0.0 if self.missing else self.remainder.largest(self.domain, 0.0).bound
 
 
 def elastic_peak(model: Projected, domain: Domain, undamped: bool) -> float:

@@ -10,6 +10,8 @@ from sparsemor.arrays import EPS, Array, real_times
 
 _NEGLIGIBLE = 1e-11  # a coupling of two modes, relative to their own damping
 _BATCH = 2**21  # entries that are held at a time
+# Derived: the rounding of K leaves about √ε of a coupling between a rigid and an elastic motion.
+_TIED = 1e-7
 _LEAST_MASS = 1e-13  # keeps the fastest pole within this many times the slowest
 
 
@@ -43,6 +45,8 @@ class Projected:
     rayleigh: tuple[float, float] = (0.0, 0.0)
     #: How far rounding may have moved each elastic mass.
     mass_errors: Array | float = 0.0
+    #: What was added to each elastic mass, to keep its pole within the range of double precision.
+    added_mass: Array | float = 0.0
 
     @classmethod
     def of(
@@ -54,11 +58,11 @@ class Projected:
         errors += 16 * EPS * (np.sqrt(np.abs(M.diagonal()[rigid:])) @ np.abs(modes)) ** 2
         T = la.block_diag(np.eye(rigid), modes[:, ::-1])
         D, masses = T.T @ D @ T, masses[::-1]
-        own = D.diagonal()[rigid:]
-        slowest = max(np.sqrt(masses.max(initial=0)), own.max(initial=0))
-        masses = np.maximum(masses, _LEAST_MASS * slowest * np.maximum(own, 1e-3 * slowest))
+        # A dashpot can give a mode any damping, so no more than the slowest period counts here.
+        period = np.sqrt(masses.max(initial=0))
+        least = _LEAST_MASS * period * np.clip(D.diagonal()[rigid:], 1e-3 * period, period)
         return cls(
-            np.append(np.ones(rigid), masses),
+            np.append(np.ones(rigid), np.maximum(masses, least)),
             (D + D.T) / 2,
             T.T @ B,
             Cp @ T,
@@ -66,6 +70,7 @@ class Projected:
             rigid,
             shapes @ T,
             mass_errors=errors[::-1],
+            added_mass=np.maximum(least - masses, 0),
         )
 
     def on(self, V: Array) -> "Projected":
@@ -144,6 +149,31 @@ class Projected:
         states = self.states(points, self.B)
         return np.asarray(self.Cp @ states + points[:, None, None] * (self.Cv @ states))
 
+    def _tied_motions(self) -> tuple[Array, int]:
+        """A rotation that puts last the rigid motions that a dashpot ties to elastic ones."""
+        size, rho, D = len(self.mass), self.rigid, self.damping
+        turn = np.eye(size)
+        if not 0 < rho < size:
+            return turn, 0
+        strength = np.sqrt(np.abs(D.diagonal()[rho:]) * np.abs(D[:rho, :rho]).max()) + 1e-300
+        U, values, _ = la.svd(D[:rho, rho:] / strength)
+        ties = int((values > _TIED).sum())
+        turn[:rho, :rho] = np.hstack([U[:, ties:], U[:, :ties]])
+        return turn, ties
+
+    def untied_damping(self) -> Array:
+        """The couplings of rigid and elastic motions that are too weak for `split` to keep."""
+        (turn, ties), rho = self._tied_motions(), self.rigid
+        free, coupling = turn[:rho, : rho - ties], np.zeros(self.damping.shape)
+        coupling[:rho, rho:] = free @ (free.T @ self.damping[:rho, rho:])
+        return np.asarray(coupling + coupling.T)
+
+    def terminal_states(self, points: Array) -> tuple[Array, Array]:
+        """The displacements for each input, and the dual ones for each output, at these points."""
+        m, p = self.B.shape[1], len(self.Cp)
+        x = self.states(points, np.hstack([self.B, self.Cp.T, self.Cv.T]))
+        return x[..., :m], x[..., m : m + p] + points[:, None, None] * x[..., m + p :]
+
     def split(self, undamped: int = 0) -> tuple[FirstOrder, FirstOrder]:
         """The part that is kept exactly, and the rest, which has A = −I.
 
@@ -152,14 +182,7 @@ class Projected:
         for the slow poles, and has a semidefinite symmetric part.
         """
         size, rho, D = len(self.mass), self.rigid, self.damping
-        turn, ties = np.eye(size), 0
-        if rho:
-            strength = np.sqrt(np.abs(D.diagonal()[rho:]) * np.abs(D[:rho, :rho]).max()) + 1e-300
-            U, values, _ = (
-                la.svd(D[:rho, rho:] / strength) if size > rho else (np.eye(rho), np.zeros(0), 0)
-            )
-            ties = int((values > 1e-7).sum())
-            turn[:rho, :rho] = np.hstack([U[:, ties:], U[:, :ties]])
+        turn, ties = self._tied_motions()
         D, B, free = turn.T @ D @ turn, turn.T @ self.B, rho - ties
         exact, r, e = (
             np.r_[:free, rho : rho + undamped],

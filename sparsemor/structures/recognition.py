@@ -5,15 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array, Sparse, dense, entry_rows, others, row_maxima
+from sparsemor.arrays import MIRROR_ROUNDING, Array, Sparse, dense, entry_rows, others, row_maxima
+from sparsemor.pencils.elimination import Elimination
 from sparsemor.pencils.scaling import equilibrate, selection
 from sparsemor.pencils.second_order import kinematic_rows
-from sparsemor.pencils.supports import supports
+from sparsemor.pencils.supports import support_elimination, supports
 from sparsemor.solvers.symmetry import along_tree
 from sparsemor.system import SecondOrder, System
+from sparsemor.weights import Weights
 
 MAX_CONSTRAINTS = 200  # each takes a solve, and a dense column
-_SYMMETRY = 1e-13
+# Tuned on exported stiffness matrices: a skew part of this share of the diagonal may be rounding.
+# This only proposes the Lanczos route. The effect of that part on the response decides.
+_SYMMETRY = 1e-12
 
 
 @dataclass(frozen=True)
@@ -50,12 +54,25 @@ class Structure:
     inert: Array
     embedding: Embedding
     supports: int
+    #: The skew parts of K, D and M, which the projection leaves out.
+    skew: tuple[Sparse, Sparse, Sparse]
+    #: What taking out the supports does, if there are any.
+    eliminations: tuple[Elimination, ...]
     #: Cp and Cv if they are kept sparse. The dense ones then have no rows.
     field: tuple[Sparse, Sparse] | None = None
 
     @property
     def size(self) -> int:
         return len(self.B)
+
+    def weighted(self, weights: Weights) -> "Structure":
+        eliminations = tuple(
+            step.with_terminals(weights.B, weights.C) for step in self.eliminations
+        )
+        structure = replace(self, B=weights.B(self.B), eliminations=eliminations)
+        if self.field is None:
+            return replace(structure, Cp=weights.C(self.Cp), Cv=weights.C(self.Cv))
+        return replace(structure, field=(weights.C(self.field[0]), weights.C(self.field[1])))
 
     @property
     def kind(self) -> tuple[str, int]:
@@ -67,7 +84,7 @@ class Structure:
         return "mechanical with massless unknowns", 1 + bool(self.inert.any())
 
 
-def recognise(system: System, wide: bool = False) -> Structure | None:
+def recognise(system: System, wide: bool = False, keep_supports: bool = False) -> Structure | None:
     if system.dt is not None or not system.n:
         return None
     if (parts := system.mechanical) is None:
@@ -80,13 +97,18 @@ def recognise(system: System, wide: bool = False) -> Structure | None:
             selection(system.n, np.arange(*ends)) for ends in ((n,), (n, 2 * n), (2 * n, system.n))
         )
         embedding = Embedding(q, v, rest, q, v)
-    return _scaled(parts, embedding, wide)
+    return _scaled(parts, embedding, wide, keep_supports)
 
 
-def _scaled(parts: SecondOrder, embedding: Embedding, wide: bool) -> Structure | None:
+def _scaled(
+    parts: SecondOrder, embedding: Embedding, wide: bool, keep_supports: bool
+) -> Structure | None:
     M, D, K, n = parts.M, parts.D, parts.K, parts.M.shape[0]
     G = sp.csr_array((0, n)) if parts.G is None else parts.G
-    free = np.flatnonzero(~supports(M, K, parts.B, abs(parts.Cp) + abs(parts.Cv)))
+    held = np.zeros(n, dtype=bool)
+    if not keep_supports:
+        held = supports(M, K, parts.B, abs(parts.Cp) + abs(parts.Cv))
+    free = np.flatnonzero(~held)
     if (
         not K.diagonal().all()
         or (M.diagonal() < 0).any()
@@ -99,8 +121,11 @@ def _scaled(parts: SecondOrder, embedding: Embedding, wide: bool) -> Structure |
     D = sp.csr_array((n, n)) if parts.damping_ratio else D
     matrices = [X if len(free) == n else X[free][:, free] for X in (M, D, K)]
     M, D, K = (_congruent(X, units) for X in matrices)
-    if not all(map(_is_symmetric, (M, D, K))):
-        return None
+    skew = []
+    for matrix in (K, D, M):
+        if (part := _skew_part(matrix)) is None:
+            return None
+        skew.append(part)
     field = sp.csr_array(parts.Cp) @ T, sp.csr_array(parts.Cv) @ T
     B, G, (Cp, Cv) = dense(T.T @ parts.B), G @ T, (dense(C[: 0 if wide else None]) for C in field)
     massless = M.diagonal() == 0
@@ -109,8 +134,17 @@ def _scaled(parts: SecondOrder, embedding: Embedding, wide: bool) -> Structure |
         return None
     if (K.diagonal()[~inert] < 0).any() or (wide and inert.any()):
         return None
-    rest = inert, embedding.changed(T, inverse), n - len(free), field if wide else None
-    return Structure(M, D, K, G, B, Cp, Cv, parts.damping_ratio, *rest)
+    eliminations = []
+    if held.any():
+        given = parts
+        if parts.damping_ratio:  # a support is then a mode of its own, with that ratio
+            own = 2 * parts.damping_ratio * np.sqrt(np.abs(parts.K.diagonal() * parts.M.diagonal()))
+            given = replace(parts, D=sp.diags_array(own * held, format="csr"))
+        eliminations.append(support_elimination(given, np.flatnonzero(held)).in_bases(T, T))
+    return Structure(
+        M, D, K, G, B, Cp, Cv, parts.damping_ratio, inert, embedding.changed(T, inverse),
+        n - len(free), (skew[0], skew[1], skew[2]), tuple(eliminations), field if wide else None,
+    )  # fmt: skip
 
 
 def _congruent(matrix: Sparse, units: Array) -> Sparse:
@@ -118,13 +152,20 @@ def _congruent(matrix: Sparse, units: Array) -> Sparse:
     return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def _is_symmetric(matrix: Sparse) -> bool:
-    """By two random vectors, which costs far less than a transpose."""
-    x = np.random.default_rng(0).uniform(1, 2, (matrix.shape[0], 2)) - [0, 1.5]
+def _skew_part(matrix: Sparse) -> Sparse | None:
+    """(X − Xᵀ)/2, without the entries that are rounding; None unless X is nearly symmetric."""
+    mirror = sp.csr_array(matrix.T)
+    if not (difference := sp.coo_array(matrix - mirror)).nnz:
+        return sp.csr_array(matrix.shape)
+    rows, columns, gaps = difference.row, difference.col, np.abs(difference.data)
     sizes = np.sqrt(np.abs(matrix.diagonal()))
-    x = x / np.where(sizes > 0, sizes, 1.0)[:, None]
-    gap = np.abs(matrix @ x - matrix.T @ x).max(axis=1)
-    return bool((gap <= _SYMMETRY * np.sqrt(np.diff(matrix.indptr)) * sizes).all())
+    if (gaps > _SYMMETRY * sizes[rows] * sizes[columns]).any():
+        return None
+    entries = np.abs(matrix[rows, columns] - difference.data / 2)
+    kept = gaps > MIRROR_ROUNDING * entries
+    return sp.csr_array(
+        (difference.data[kept] / 2, (rows[kept], columns[kept])), shape=matrix.shape
+    )
 
 
 def _from_first_order(system: System) -> tuple[SecondOrder, Embedding] | None:
@@ -174,7 +215,7 @@ def _from_first_order(system: System) -> tuple[SecondOrder, Embedding] | None:
 def _symmetrising(K: Sparse, M: Sparse) -> Array | None:
     """Row scales that may make K symmetric, and the masses positive."""
     signs = np.sign(np.where(M.diagonal() != 0, M.diagonal(), 1.0))
-    if _is_symmetric(sp.diags_array(signs) @ K):
+    if _skew_part(sp.csr_array(sp.diags_array(signs) @ K)) is not None:
         return np.asarray(signs)
     # Entries that cancellation has left say nothing about the scales.
     sizes = np.abs(K.diagonal()) + 1e-300

@@ -7,6 +7,10 @@ With Q = K + sD + s²M, the error is r_cᵀQ⁻¹r_b. If D ⪰ αM + βK, then a
 as the imaginary part of (s² + αs)* xᴴQ x shows. So the error is at most ‖r_c‖‖r_b‖ over that
 factor, with norms in K⁻¹. No limit on the frequencies of the modes is needed. The product is the
 norm of a rational function, whose largest value is bounded from its poles.
+
+With β = 0 that function grows with ω. Then a limit K ⪯ Ω²M is needed, and gives
+|xᴴQ x| ≥ (ω²/Ω² − 1) xᴴK x. The better of both inequalities is at least the first one times
+|1 + s/(10Ω)|² / 1.02, which makes the function proper again.
 """
 
 from dataclasses import dataclass, replace
@@ -15,13 +19,16 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, largest_singular_values, real_times
+from sparsemor.arrays import Array, frobenius, largest_singular_values, real_times
 from sparsemor.domain import Domain
 from sparsemor.equations.supremum import Supremum, supremum
 from sparsemor.structures.basis import LanczosBasis
 from sparsemor.structures.projected import Projected
 
 _SHARP = 0.2
+# Derived in the module's docstring: the corner of the low-pass factor over Ω. Any value above 1
+# gives a bound, and this one costs 2%.
+_ROLL_OFF = 10.0
 _BETWEEN = 1.4  # times the largest sample, for what lies between the samples
 
 
@@ -34,6 +41,8 @@ class Remainder:
     alpha: float
     beta: float
     top: float
+    #: Ω, which no frequency of the structure exceeds. It is needed only for β = 0.
+    highest: float = np.inf
 
     @cached_property
     def _unused(self) -> tuple[Array, Array, Array, Array]:
@@ -70,14 +79,44 @@ class Remainder:
         """The bounds, and the residuals that they come from."""
         s = np.where(s == 0, 1e-9j * self.model.frequencies.min(initial=1e30), s)
         residuals = self.residuals(s)
-        products = np.prod([largest_singular_values(r) for r in residuals], axis=0)
+        pairs = zip(map(largest_singular_values, residuals), self._lost(s), strict=True)
+        products = np.prod([np.hypot(*pair) for pair in pairs], axis=0)
         if ratio := self.basis.structure.ratio:
             return products / (2 * ratio) + self._branch_cut(np.abs(s), ratio), residuals
         if not (self.alpha or self.beta):
             return products / self._least_ratio, residuals
-        return products * np.abs(s + self.alpha) / (
-            self.alpha + self.beta * np.abs(s) ** 2
-        ), residuals
+        return products * self._amplification(s), residuals
+
+    def _amplification(self, s: Array) -> Array:
+        """No less than the norm of Q⁻¹ between forces in K⁻¹ and displacements in K."""
+        factor = np.abs(s + self.alpha) / (self.alpha + self.beta * np.abs(s) ** 2)
+        if np.isfinite(self.highest):
+            factor *= (1 + 2 / _ROLL_OFF**2) / np.abs(1 + s / (_ROLL_OFF * self.highest)) ** 2
+        return np.asarray(factor)
+
+    def _lost(self, s: Array) -> tuple[Array, Array]:
+        """The parts of r_b and r_c that lie outside the basis, where it has dropped a direction.
+
+        They matter for a fast mode that B or C barely touches in the norm of K⁻¹. Far below the
+        first mode Q⁻¹ amplifies nothing, so a high-pass filter takes them out there.
+        """
+        basis, m, p = self.basis, self.model.B.shape[1], len(self.basis.structure.Cp)
+        B, Cp, Cv = map(frobenius, np.hsplit(basis.terminals[basis.rigid :], [m, m + p]))
+        share = basis.lost * np.abs(s / (s + self._slow))
+        return share * B, share * np.sqrt(2) * np.abs(Cp + s * Cv)
+
+    @property
+    def _slow(self) -> float:
+        return float(1e-3 * self.model.frequencies.min(initial=1.0))
+
+    def least(self, domain: Domain) -> float:
+        """About what the dropped directions leave of the remainder, however the basis grows."""
+        if not self.alpha and not self.beta:
+            return 0.0
+        corner = np.sqrt(self.alpha / self.beta) if self.beta else self.highest
+        frequencies = np.array([1e3 * self._slow, corner, 1e3 * corner]).clip(*domain.limits)
+        s = 1j * frequencies[np.isfinite(frequencies) & (frequencies > 0)]
+        return float((np.prod(self._lost(s), axis=0) * self._amplification(s)).max(initial=0))
 
     def _branch_cut(self, frequencies: Array, ratio: float) -> Array:
         """A damping ratio adds an integral of the undamped error over real s = τ."""
@@ -96,11 +135,17 @@ class Remainder:
 
     def largest(self, domain: Domain, level: float) -> Supremum:
         """A bound over the axis or its band."""
-        poles, own = self.model.poles, self.model.frequencies
-        top, slow = 1e3 * own.max(initial=1.0), 1e-3 * own.min(initial=1.0)
+        return supremum(self.bounds, self._poles(domain), domain, level, _SHARP)
+
+    def _poles(self, domain: Domain) -> Array:
+        """Those of both residuals, and of the factors that multiply them."""
+        poles, own, high = self.model.poles, self.model.frequencies, domain.limits[1]
+        top = 1e3 * max(own.max(initial=1.0), high if np.isfinite(high) else 0.0)
         corner = np.sqrt(self.alpha / self.beta) if self.alpha and self.beta else top
-        weights = [-corner, -corner, -top] + [-slow] * 2 * bool(self.model.rigid)
-        return supremum(self.bounds, np.concatenate([poles, poles, weights]), domain, level, _SHARP)
+        if np.isfinite(self.highest):
+            corner = _ROLL_OFF * self.highest
+        weights = [-corner, -corner, -top] + [-self._slow] * (4 if self.model.rigid else 2)
+        return np.concatenate([poles, poles, weights])
 
     def largest_sampled(self, domain: Domain) -> Supremum:
         """An estimate of the same, from the resonances and the ends."""

@@ -41,7 +41,7 @@ class Stiffness:
 
     def __init__(self, structure: Structure, manager: SolverManager) -> None:
         self._manager, self._M, self._G, K = manager, structure.M, structure.G, structure.K
-        self._plain, self._product = K, K
+        self._plain, self._product, self._skew = K, K, structure.skew[0]
         if self._G.shape[0]:  # this changes no allowed motion, and makes K definite beyond them
             G = sp.diags_array(1 / np.sqrt(self._G.multiply(self._G).sum(axis=1))) @ self._G
             self._G, K = G, sp.csr_array(K + G.T @ G)
@@ -78,8 +78,9 @@ class Stiffness:
         return definite.diagonal_floor(self._manager, self._held, self._factor)
 
     def times(self, X: Array) -> Array:
-        """K X, without the cancellation that a smooth motion suffers."""
-        return np.asarray(self._product @ X)
+        """The symmetric part of K times X, without the cancellation of a smooth motion."""
+        product = np.asarray(self._product @ X)
+        return product - self._skew @ X if self._skew.nnz else product
 
     def elastic(self, X: Array) -> Array:
         """Without what rounding has left of rigid and of forbidden motions."""

@@ -23,7 +23,9 @@ from sparsemor.equations.krylov.basis import KrylovBasis
 from sparsemor.equations.krylov.galerkin import Galerkin
 from sparsemor.equations.krylov.iteration import KrylovIteration
 from sparsemor.equations.supremum import supremum
-from sparsemor.reduction.bounds.proof import reference_values
+from sparsemor.reduction.bounds.budget import Budget, Term, product_rounding
+from sparsemor.reduction.bounds.elimination import StateResponse
+from sparsemor.reduction.bounds.proof import reference_values, state_response
 from sparsemor.reduction.bounds.reference import Reference
 
 _FEW_STATES = 40  # up to which a solve at each point costs nothing
@@ -110,13 +112,28 @@ class ProjectedProof:
         primal = y @ np.abs(left.coordinates.T @ H) @ defect
         return float(primal + dual_defect @ np.abs(H @ right.coordinates) @ x)
 
-    def rounding(self, largest: float) -> float:
-        """That, and what rounding each entry of A + pE once can do."""
+    def budget(self, remainder: float, largest: float) -> Budget:
+        """The distance of the system from the reference, given `remainder()` and σ1."""
+        return product_rounding(largest) + Budget({
+            Term.REMAINDER: remainder,
+            Term.ASYMMETRY: self.energy.defect * largest,
+            Term.SOLVE_ROUNDING: self._solve_rounding(),
+            Term.PROJECTION_ROUNDING: self.own_rounding(),
+        })  # fmt: skip
+
+    def _solve_rounding(self) -> float:
+        """The first-order effect of a componentwise backward error of ε/2 in each shifted solve."""
         A = self.iteration.A
         x, y = (np.abs(s.V.times(np.linalg.solve(s.S, s.b))) for s in self.iteration.sides)
         growth = max(side.cancellation() for side in self.sides)
-        solves = growth * EPS / 2 * spectral_norm(y.T @ (abs(A) @ x))
-        return solves + self.own_rounding() + (1000 * EPS + self.energy.defect) * largest
+        return growth * EPS / 2 * spectral_norm(y.T @ (abs(A) @ x))
+
+    def states(self) -> tuple[StateResponse, StateResponse]:
+        """x̃ and ỹ."""
+        right, left = self.iteration.sides
+        return state_response(right.V, Galerkin.of(right)), state_response(
+            left.V, Galerkin.of(left)
+        )
 
     def reference(self, direct: Array, crossed: Array) -> Reference:
         """From C Z, and Yᵀ times the residual block of B."""

@@ -20,6 +20,8 @@ from sparsemor.equations.adi.iteration import AdiIteration
 from sparsemor.equations.dissipation.energy import Energy, NoProof
 from sparsemor.equations.krylov.galerkin import Galerkin
 from sparsemor.equations.tall import TallMatrix
+from sparsemor.reduction.bounds.budget import Budget, Term, product_rounding
+from sparsemor.reduction.bounds.elimination import StateResponse
 from sparsemor.reduction.bounds.reference import Reference
 
 _SHARPEST = 2  # resonances at which the rounding term is taken, beside s = 0
@@ -65,8 +67,17 @@ class Proof:
         other = norms[1] if self.C is None else energy.output_norm(self.C)
         return float(norms[0] * other / np.sqrt(1 + self.domain.discrete))
 
-    def rounding(self, largest: float) -> float:
-        """What rounding each entry of A + pE once can do, to first order."""
+    def budget(self, remainder: float, largest: float, inexact: bool) -> Budget:
+        """The distance of the system from the reference, given `remainder()` and σ1."""
+        return product_rounding(largest) + Budget({
+            Term.REMAINDER: remainder,
+            Term.INEXACT_SOLVES: self.remainder(inexact=True) - remainder if inexact else 0.0,
+            Term.ASYMMETRY: self.energy.defect * largest,
+            Term.SOLVE_ROUNDING: self._solve_rounding(),
+        })  # fmt: skip
+
+    def _solve_rounding(self) -> float:
+        """The first-order effect of a componentwise backward error of ε/2 in each shifted solve."""
         adi, shifts = self.adi, np.unique(np.array(self.adi.shifts, dtype=complex))
         sharp = shifts[shifts.imag > -10 * shifts.real]
         points = np.append(0.0, 1j * sharp[np.argsort(-sharp.real / sharp.imag)[:_SHARPEST]].imag)
@@ -81,7 +92,7 @@ class Proof:
             else:
                 gain = self.energy.output_norm(self.C)
                 effects.append(gain * self.energy.rough_norm(self.energy.load(load, False)))
-        return EPS / 2 * max(effects) + (1000 * EPS + self.energy.defect) * largest
+        return EPS / 2 * max(effects)
 
     def reference(self, inexact: bool) -> Reference:
         (Z, Y), histories = (side.Z for side in self.adi.sides), list(map(self._history, (0, 1)))
@@ -94,12 +105,22 @@ class Proof:
         width = 2 * (Z.columns + Y.columns) * max(history.inputs for history in histories)
         return Reference(values, self.domain.from_half_plane(poles), self.domain, width)
 
+    def states(self) -> tuple[StateResponse, StateResponse]:
+        """x̃ and ỹ."""
+        right, left = (side.Z for side in self.adi.sides)
+        return state_response(right, self._history(0)), state_response(left, self._history(1))
+
     def one_sided_reference(self, outputs: Array, basis: Array) -> Reference:
         """`outputs` is the triangle of C Z, and Z·basis the surrogate's right basis."""
         history = self._history(0)
         values = partial(reference_values, self.domain, [history], outputs, None, None)
         width = 2 * outputs.shape[1] * history.inputs
         return Reference(values, history.poles, self.domain, width, outputs @ basis)
+
+
+def state_response(basis: TallMatrix, history: History | Galerkin) -> StateResponse:
+    """The basis times its coefficients φ(s)."""
+    return StateResponse(basis.rows_at, lambda points: history.at(points)[0], history.poles)
 
 
 def _sizes(Z: TallMatrix, weights: Array) -> Array:

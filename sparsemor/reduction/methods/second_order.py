@@ -23,11 +23,7 @@ def second_order_reduction(surrogate: Surrogate, options: Options) -> Approximat
     elastic, own = slice(structure.rigid, None), structure.frequencies
     points, weights = band_quadrature(structure.poles, surrogate.domain)
     points = np.where(points == 0, 1e-6j * own.min(initial=1.0), points)
-    x = structure.states(points, np.hstack([structure.B, structure.Cp.T, structure.Cv.T]))[
-        :, elastic
-    ]
-    m, p = structure.B.shape[1], len(structure.Cp)
-    sides = x[..., :m], x[..., m : m + p] + points[:, None, None] * x[..., m + p :]
+    sides = [side[:, elastic] for side in structure.terminal_states(points)]
     sizes = np.sqrt(1 / own + np.abs(structure.damping.diagonal()[elastic]))[:, None]
     factors = [sizes * gramian_factor(side, weights) for side in sides] if own.size else [sizes]
     U = (

@@ -25,6 +25,9 @@ class Job:
     monitor: Monitor
     pencil: Pencil | None = None
     projectors: Any = None
+    #: Whether the states of penalties stay in the model, and whether a band may stand in for them.
+    keep_penalties: bool = False
+    may_limit_band: bool = False
 
     def beside_solver(self, sparse: bool = True) -> AbstractContextManager[None]:
         """On a few cores, BLAS threads lose more to the solver's idle ones than they gain."""

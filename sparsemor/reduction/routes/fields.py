@@ -26,7 +26,9 @@ class FieldByLanczos(ByLanczos):
         is_wide = system.m <= WIDE < system.p and options.method in (None, "many-terminal")
         if options.method is None:  # the other routes serve a small model, or a few more outputs
             is_wide &= system.p > 4 * WIDE if cls.is_required(job) else system.n > 2 * DENSE_CHOICE
-        if not (is_wide and cls.is_open(job)) or (structure := recognise(system, True)) is None:
+        if not (is_wide and cls.is_open(job)):
+            return None
+        if (structure := recognise(system, True, job.keep_penalties)) is None:
             return None
         is_bounded = options.band is not None and np.isfinite(options.band[1])
         is_bounded |= bool((margins(structure.K) > _COMPACT * structure.K.diagonal()).all())
@@ -38,10 +40,8 @@ class FieldByLanczos(ByLanczos):
     def _attempt(self, job: Job, weights: Weights | None) -> Outcome:
         job.monitor.enter("gramians")
         parts, D = self.structure, job.system.D
-        assert parts.field is not None
         if weights is not None:
-            field = weights.C(parts.field[0]), weights.C(parts.field[1])
-            parts, D = replace(parts, B=weights.B(parts.B), field=field), weights.D(D)
+            parts, D = parts.weighted(weights), weights.D(D)
         with job.beside_solver():
             lanczos = FieldLanczos(parts, self.damping, Domain(None, job.options.band), job.manager)
         options = replace(job.options, method="many-terminal", weights=weights)

@@ -19,8 +19,9 @@ from sparsemor.reduction.plan import Plan, dense_fallback, make_plan
 from sparsemor.reduction.polynomial import polynomial_model
 from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.routes.base import Job, Outcome
+from sparsemor.reduction.simplifications import Changes, CostlySimplification
 from sparsemor.reduction.stages import two_stages
-from sparsemor.reduction.surrogates.base import channel_noise
+from sparsemor.reduction.surrogates.base import Simplification, channel_noise
 from sparsemor.weights import Weights
 
 logger = logging.getLogger(__name__)
@@ -33,7 +34,9 @@ def by_gramians(job: Job) -> Outcome:
     job.monitor.enter("structure")
     limit = _STAIRCASE_LIMITS.get(job.options.gramians, _STAIRCASE_LIMITS["adi"])
     version = job.monitor.checkpoint.version if job.monitor.checkpoint else None
-    problem = prepare(job.system, job.manager, job.pencil, job.projectors, version, limit)
+    problem = prepare(
+        job.system, job.manager, job.pencil, job.projectors, version, limit, job.keep_penalties
+    )
     return with_weights(job, partial(_attempt, job, problem), partial(_static_peaks, problem))
 
 
@@ -54,11 +57,13 @@ def _static_peaks(problem: Problem) -> Array | None:
 def _attempt(job: Job, given: Problem, weights: Weights | None) -> Outcome:
     problem = given
     if weights is not None:
-        problem = replace(given, B=weights.B(given.B), C=weights.C(given.C), D=weights.D(given.D))
+        problem = replace(given.with_terminals(weights.B, weights.C), D=weights.D(given.D))
     plan = make_plan(problem, replace(job.options, weights=weights))
     polynomial = polynomial_part(plan.problem.pencil, plan.problem.B, plan.problem.C)
     try:
         return _follow(job, plan, polynomial)
+    except CostlySimplification:
+        raise
     except (NumericalError, UnstableError) as error:
         if (fallback := dense_fallback(plan)) is None:
             raise
@@ -74,9 +79,15 @@ def _follow(job: Job, plan: Plan, polynomial: Polynomial) -> Outcome:
     with job.beside_solver(plan.options.gramians != "dense"):
         direct = polynomial.with_feedthrough(problem.D) if plan.directions is None else ()
         source = plan.source(polynomial, job.monitor)
-        selector, choice = two_stages(source, plan.options, job.monitor, direct)
+        steps = [Simplification(name) for name in problem.rank_decisions]
+        changes = Changes(problem.eliminations, tuple(steps), problem, job.may_limit_band)
+        selector, choice = two_stages(source, plan.options, job.monitor, direct, changes)
     report = describe_model(job.system, pencil.structure, pencil.index)
     growing = polynomial_model(polynomial, problem, plan.method.paired)
     parts = polynomial, growing, problem.D, problem.coordinates
     frame = Frame(plan.options, report, *parts, plan.transposed, plan.directions)
-    return replace(frame, has_algebraic_states=pencil.index > 0), selector, choice
+    # A raised diagonal is refined away, so the samples are those of the given matrices.
+    is_tested = pencil.redundant and not problem.coordinates.rank_decisions
+    untested = () if is_tested else problem.rank_decisions
+    frame = replace(frame, has_algebraic_states=pencil.index > 0, untested_decisions=untested)
+    return frame, selector, choice

@@ -9,7 +9,7 @@ from sparsemor.arrays import Array
 from sparsemor.domain import Domain
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.poles import MAX_KEPT
-from sparsemor.errors import InputError, UnstableError
+from sparsemor.errors import InputError, NumericalError, UnstableError
 from sparsemor.matrices import WIDE
 from sparsemor.reduction.assembly import Frame
 from sparsemor.reduction.channels import with_weights
@@ -18,6 +18,7 @@ from sparsemor.reduction.options import Options
 from sparsemor.reduction.polynomial import constant_model
 from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.routes.base import Job, Outcome
+from sparsemor.reduction.simplifications import Changes
 from sparsemor.reduction.stages import two_stages
 from sparsemor.reduction.surrogates.lanczos import LanczosSource
 from sparsemor.structures.damping import Damping
@@ -56,7 +57,7 @@ class ByLanczos:
         required = cls.is_required(job)
         narrow = max(system.m, system.p) <= (4 * WIDE if required else WIDE)
         is_open = cls.is_open(job) and narrow and not method.one_sided
-        structure = recognise(system) if is_open else None
+        structure = recognise(system, keep_supports=job.keep_penalties) if is_open else None
         if structure is None:
             if required:
                 raise InputError(
@@ -99,10 +100,7 @@ class ByLanczos:
         method, parts, D = job.options.method or "bt", self.structure, job.system.D
         options = replace(job.options, method=method, weights=weights)
         if weights is not None:
-            parts = replace(
-                parts, B=weights.B(parts.B), Cp=weights.C(parts.Cp), Cv=weights.C(parts.Cv)
-            )
-            D = weights.D(D)
+            parts, D = parts.weighted(weights), weights.D(D)
         with job.beside_solver():
             lanczos = Lanczos(parts, self.damping, Domain(None, options.band), job.manager)
         return self._reduced(job, lanczos, options, D, (D + lanczos.basis.feedthrough,))
@@ -112,9 +110,12 @@ class ByLanczos:
     ) -> Outcome:
         """`known` is the polynomial part, as the surrogate holds it."""
         options, basis = replace(options, gramians="lanczos"), lanczos.basis
+        if job.keep_penalties and lanczos.missing:  # an estimate looks only at the slow modes
+            raise NumericalError(f"The modes of the penalties need a proof, but {lanczos.missing}.")
         with job.beside_solver():
+            changes = Changes(basis.structure.eliminations, may_limit_band=job.may_limit_band)
             source = LanczosSource(lanczos, job.manager, job.monitor)
-            selector, choice = two_stages(source, options, job.monitor, known)
+            selector, choice = two_stages(source, options, job.monitor, known, changes)
             p, m = len(lanczos.model.Cp), D.shape[1]
             coordinates, size = lifting(basis, job.manager), 2 * basis.Z.columns + m
         constant = [basis.feedthrough] * bool(basis.feedthrough.any())

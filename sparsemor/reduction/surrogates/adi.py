@@ -16,6 +16,7 @@ from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.tall import extend_product
 from sparsemor.errors import ConvergenceError, ToleranceError
 from sparsemor.pencils.problem import Problem
+from sparsemor.reduction.bounds.budget import Budget, Term, product_rounding
 from sparsemor.reduction.bounds.estimate import SAFETY, Mark, estimated_error, factor_sizes
 from sparsemor.reduction.bounds.proof import Proof
 from sparsemor.reduction.bounds.samples import Sample, cancellation, is_lost
@@ -134,13 +135,14 @@ class AdiSource:
             if run.adi.columns > self._column_limit:
                 raise NoProof("it dissipates too little for the proof to converge")
             return error, None
-        error = proof.remainder(inexact=True) if run.inexact else error
-        total = error + proof.rounding(largest)
-        if total > demand.room(hsv):
+        budget = proof.budget(error, largest, run.inexact)
+        if budget.total > demand.room(hsv):
             raise NoProof("the rounding terms of the proof are above the tolerance")
         reference = proof.reference(run.inexact)
         surrogate = self._finish(demand, 0.0, list(run.samples))
-        return error, replace(surrogate, error=total, proved=True, reference=reference)
+        return error, replace(
+            surrogate, budget=budget, proved=True, reference=reference, states=proof.states
+        )
 
     def _hankel_values(self) -> Array:
         pencil, sides = self._run.solver.pencil, self._run.adi.sides
@@ -158,7 +160,8 @@ class AdiSource:
         return Surrogate(
             model,
             hsv,
-            error + (1000 * EPS + drift) * largest,
+            product_rounding(largest)
+            + Budget({Term.ESTIMATE: error, Term.INEXACT_SOLVES: drift * largest}),
             False,
             self._problem.domain,
             run.unstable,
@@ -170,6 +173,7 @@ class AdiSource:
             paired=factors if adi.paired else None,
             gain=run.gain,
             noise=run.noise,
+            simplifications=run.simplifications,
         )
 
 

@@ -1,6 +1,7 @@
 """What the sparse stage hands to the small one."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -19,6 +20,8 @@ from sparsemor.domain import Domain
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.matrices import WIDE
 from sparsemor.pencils.base import Pencil
+from sparsemor.reduction.bounds.budget import Budget, Term
+from sparsemor.reduction.bounds.elimination import StateResponse
 from sparsemor.reduction.bounds.exact_response import ExactResponse
 from sparsemor.reduction.bounds.reference import Reference
 from sparsemor.reduction.bounds.samples import Sample, largest_error
@@ -56,6 +59,22 @@ class GramianFactors:
 
 
 @dataclass(frozen=True)
+class Simplification:
+    """A change to the model, and what it does to the response; at most that, if `is_bounded`."""
+
+    name: str
+    effect: float = 0.0
+    is_bounded: bool = False
+
+    def described(self) -> dict[str, Any]:
+        """For the report."""
+        return {"step": self.name, "effect": self.effect, "bounded": self.is_bounded}
+
+
+DROPPED_POLES = Simplification("poles at zero left out, as the inputs or outputs miss them")
+
+
+@dataclass(frozen=True)
 class Surrogate:
     """A balanced model of modest order for the stable strictly proper part of the system.
 
@@ -67,7 +86,7 @@ class Surrogate:
 
     model: Model
     hsv: Array
-    error: float
+    budget: Budget
     proved: bool
     domain: Domain
     unstable: Model
@@ -102,6 +121,14 @@ class Surrogate:
     gain: Array | None = None
     #: For each channel, the size below which its response is rounding.
     noise: Array | None = None
+    #: The changes to the model that the sparse stage itself has made.
+    simplifications: tuple[Simplification, ...] = ()
+    #: The whole state and dual state in the bases of the proof, if there is one.
+    states: Callable[[], tuple[StateResponse, StateResponse]] | None = None
+
+    @property
+    def error(self) -> float:
+        return self.budget.total
 
     @cached_property
     def sound_order(self) -> int:
@@ -166,7 +193,8 @@ class Surrogate:
             for order in range(max(start - 1, 0), min(start + 2, self.model.order) + 1)
         )
         miss = 2 * max(excess, 0)
-        return replace(self, error=self.error + miss, miss=miss, calibration=list(samples))
+        budget = self.budget.plus(Term.MEASURED, miss)
+        return replace(self, budget=budget, miss=miss, calibration=list(samples))
 
 
 class Source(Protocol):

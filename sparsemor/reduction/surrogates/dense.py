@@ -6,19 +6,30 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsemor.arrays import EPS, Array, dense, frobenius, singular_triples, spectral_norm
+from sparsemor.arrays import (
+    EPS,
+    Array,
+    dense,
+    frobenius,
+    numerical_rank,
+    singular_triples,
+    spectral_norm,
+)
 from sparsemor.equations.adi.step import realisation
 from sparsemor.equations.dense import FiniteSchurForm
-from sparsemor.equations.expansion import accurate_poles, expand, is_tiny
+from sparsemor.equations.expansion import accurate_poles, expand
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.poles import check_count
 from sparsemor.equations.residual import true_residual
+from sparsemor.equations.resolvent import is_tiny
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.errors import NumericalError, StructureError
 from sparsemor.matrices import WIDE
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.cayley import continuous
 from sparsemor.pencils.problem import Problem
+from sparsemor.reduction.bounds.budget import Budget, Term
+from sparsemor.reduction.bounds.elimination import StateResponse
 from sparsemor.reduction.bounds.exact_response import ExactResponse
 from sparsemor.reduction.bounds.samples import (
     Sample,
@@ -28,11 +39,13 @@ from sparsemor.reduction.bounds.samples import (
     is_lost,
     sharp_samples,
 )
-from sparsemor.reduction.kept import unstable_part
+from sparsemor.reduction.kept import dropped_poles, has_faint_pole, unstable_part
 from sparsemor.reduction.model import Basis, Model
 from sparsemor.reduction.options import Demand
 from sparsemor.reduction.surrogates.base import (
+    DROPPED_POLES,
     GramianFactors,
+    Simplification,
     Surrogate,
     channel_noise,
     uncancelled,
@@ -55,7 +68,7 @@ class DenseSource:
         if not form.poles.size:
             check_count(self._unstable.order)  # else the whole model would come back unreduced
         # Beside a pole that was left out, the last digits of the data decide the response.
-        idle = form.pencil.deflation and form.pencil.deflation.right.shape[1] > self._unstable.order
+        self._dropped = idle = dropped_poles(form.pencil, self._unstable)
         if form.poles.size and not idle and is_tiny(pencil.size, *problem.D.shape):
             poles = accurate_poles(form.pencil, problem.domain, form.poles)
             self._exact = ExactResponse.of(problem, polynomial, self._unstable, poles)
@@ -107,7 +120,8 @@ class DenseSource:
         scale = frobenius(L) * frobenius(form.T @ R)
         scale *= cancellation(B, B.T @ form.left) * cancellation(C, C @ form.right)
         lost = largest <= 100 * EPS * scale and is_lost(self._problem, self._samples)
-        return replace(surrogate, error=surrogate.error + 4 * max([0.0, *gaps]), lost=lost)
+        budget = surrogate.budget.plus(Term.MEASURED, 4 * max([0.0, *gaps]))
+        return replace(surrogate, budget=budget, lost=lost)
 
     def _by_expansion(self, poles: Array) -> Surrogate:
         problem, pencil = self._problem, self._form.pencil
@@ -140,11 +154,14 @@ class DenseSource:
         if (static := self._static) is not None:
             states = uncancelled(static, problem.B, pencil.project_left(dense(problem.B)))
             noise = channel_noise(problem.C, states)
+        steps = [DROPPED_POLES] if self._dropped else []
+        if has_faint_pole(problem, self._unstable):
+            steps.append(Simplification("a pole kept whose residue nearly cancels"))
         is_whole = self._exact is not None and pencil.finite_size == pencil.size
         return Surrogate(
             model,
             hsv,
-            10 * (len(hsv) + 10) * EPS * hsv.max(initial=0),
+            Budget({Term.PROJECTION_ROUNDING: 10 * (len(hsv) + 10) * EPS * hsv.max(initial=0)}),
             True,
             problem.domain,
             self._unstable,
@@ -154,7 +171,30 @@ class DenseSource:
             whole=self._exact.whole if self._exact and is_whole else None,
             gain=None if static is None else np.asarray(problem.C @ static),
             noise=noise,
+            simplifications=tuple(steps),
+            states=self._states,
         )
+
+    def _states(self) -> tuple[StateResponse, StateResponse]:
+        """Each side is projected on the range of its own Gramian, which holds all of its states."""
+        form, B, C = self._form, self._problem.B, self._problem.C
+        inputs, outputs = dense(B.T @ form.left).T, dense(C @ form.right).T
+        sides = (
+            (form.right, form.T, form.S, inputs, form.controllability(B)),
+            (form.left, form.T.T, form.S.T, outputs, form.observability(C)),
+        )
+        responses = []
+        for basis, T, S, terminals, factor in sides:
+            U, values, _ = singular_triples(factor)
+            U = U[:, : numerical_rank(values)]
+            A, loads = np.hsplit(
+                U.T @ np.linalg.solve(T, np.hstack([S @ U, terminals])), [U.shape[1]]
+            )
+            small = Model(np.eye(len(A)), A, loads, np.zeros((0, len(A))))
+            responses.append(
+                StateResponse(Basis(basis, U).rows_at, small.quick_states, small.poles())
+            )
+        return responses[0], responses[1]
 
 
 def _require_clear_rank(form: FiniteSchurForm, missed: Sample) -> None:

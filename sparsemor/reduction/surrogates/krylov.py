@@ -21,6 +21,7 @@ from sparsemor.equations.krylov.iteration import KrylovIteration
 from sparsemor.equations.krylov.shifts import MOST_SHIFTS, next_round
 from sparsemor.equations.tall import extend_product
 from sparsemor.errors import NumericalError
+from sparsemor.reduction.bounds.budget import Budget
 from sparsemor.reduction.bounds.projected import ProjectedProof
 from sparsemor.reduction.options import Demand
 from sparsemor.reduction.surrogates.adi import AdiSource
@@ -125,10 +126,10 @@ class KrylovSource(AdiSource):
         worst, self._share = frequencies[np.argmax(excess)], excess.max() * need / hsv[0]
         logger.debug("%d columns: %.1e times too far, at %.1e", Z.columns, excess.max(), worst)
         if excess.max() < 1 and (error := proof.remainder(need / 2)) <= 1.2 * need:
-            error += proof.rounding(hsv[0])
-            if error > demand.room(hsv):
+            budget = proof.budget(error, hsv[0])
+            if budget.total > demand.room(hsv):
                 raise NoProof("the rounding terms of the proof are above the tolerance")
-            return self._finished(proof, (R, L), stored_order(hsv, krylov.pencil, demand), error)
+            return self._finished(proof, (R, L), stored_order(hsv, krylov.pencil, demand), budget)
         worst = float(np.clip(worst, sizes.min(), sizes.max()))
         krylov.rounds = [
             next_round(krylov.shifts[-1], worst, max(excess.max(), 1), krylov.factor_cost)
@@ -136,7 +137,7 @@ class KrylovSource(AdiSource):
         return None
 
     def _finished(
-        self, proof: ProjectedProof, factors: tuple[Array, Array], order: int, error: float
+        self, proof: ProjectedProof, factors: tuple[Array, Array], order: int, budget: Budget
     ) -> Surrogate:
         run, krylov = self._run, proof.iteration
         krylov.release()
@@ -154,9 +155,9 @@ class KrylovSource(AdiSource):
         projection, crossed = two_sided(krylov, proof.hankel, run.adi.rhs[1].T)
         model, hsv = balanced_projection(projection, factors, order)
         return Surrogate(
-            model, hsv, error, True, self._problem.domain, run.unstable, list(run.samples), report,
+            model, hsv, budget, True, self._problem.domain, run.unstable, list(run.samples), report,
             improvable=True, reference=proof.reference(projection.C, crossed), gain=run.gain,
-            noise=run.noise,
+            noise=run.noise, states=proof.states,
         )  # fmt: skip
 
 

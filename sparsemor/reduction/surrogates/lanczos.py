@@ -1,5 +1,6 @@
 """A surrogate of a vibrating structure, from one factorisation of its stiffness matrix."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,20 +10,27 @@ from sparsemor.arrays import EPS, Array, numerical_rank, singular_triples
 from sparsemor.domain import Domain
 from sparsemor.equations.hammarling import standard_factor
 from sparsemor.errors import ConvergenceError, ToleranceError
+from sparsemor.reduction.bounds.budget import Term, product_rounding
+from sparsemor.reduction.bounds.elimination import StateResponse, unknown_states
 from sparsemor.reduction.bounds.samples import Sample
 from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Demand
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.adi import MAX_ORDER
-from sparsemor.reduction.surrogates.base import Surrogate, channel_noise
+from sparsemor.reduction.surrogates.base import Simplification, Surrogate, channel_noise
+from sparsemor.reduction.surrogates.left_out import left_out_parts
 from sparsemor.reduction.surrogates.vibration import Vibration
 from sparsemor.solvers.manager import SolverManager
+from sparsemor.structures.basis import LanczosBasis
 from sparsemor.structures.lanczos import Lanczos
 from sparsemor.structures.projected import Projected
 
 _MOST_VECTORS = 640
 _BAND_SHARE = 0.05  # of the tolerance, that the remainder may take on a band
 _KEPT_BEYOND = 1.05  # undamped modes are kept up to this times the top of the band
+# Tuned on rods and chains: a projection that already needs this share of the largest order will
+# need more than all of it. If it does not, it is looked at again when it has grown by this factor.
+_MOST_OF, _LOOK_AGAIN = 0.5, 1.5
 
 
 class TooManyModes(ToleranceError):
@@ -32,9 +40,10 @@ class TooManyModes(ToleranceError):
 class LanczosSource:
     def __init__(self, lanczos: Lanczos, manager: SolverManager, monitor: Monitor) -> None:
         self._lanczos, self._manager, self._monitor = lanczos, manager, monitor
+        self._size_at_last_look = 0
 
     def surrogate(self, demand: Demand) -> Surrogate:
-        target, band = demand.target, self._lanczos.domain.band
+        target, band, basis = demand.target, self._lanczos.domain.band, self._lanczos.basis
         # σ1 is about half the peak. For a given order, the first surrogate tells what is needed.
         level = demand.error(np.array([0.5])) if target.rtol else 5e-7 * demand.strictness
         if band and target.rtol:
@@ -53,7 +62,7 @@ class LanczosSource:
                 if band
                 else demand.proved_error(surrogate.hsv)
             )
-            if remainder <= max(2 * need, 1e-13 * surrogate.largest):
+            if remainder <= max(2 * need, 1e-13 * surrogate.largest) or not basis.spare:
                 return surrogate
             level, relative = max(need, 1e-13 * surrogate.largest), False
 
@@ -85,6 +94,8 @@ class LanczosSource:
             and demand.target.order is None
             and demand.target.order_for(values) > MAX_ORDER
         )
+        if too_many or (len(values) > MAX_ORDER and len(model.mass) >= _MOST_VECTORS):
+            too_many = self._needs_most_states(demand)
         if not too_many and len(model.mass) < _MOST_VECTORS:
             return
         inside = own[own > low]
@@ -93,7 +104,7 @@ class LanczosSource:
         top = float(f"{reach:.2g}")
         hertz = " ".join(f"{end / 2 / np.pi:.3g}Hz" for end in (low, top))
         advice = f"band=({low:g}, {top:g}), or --band {hertz}, would do"
-        if too_many or len(values) > MAX_ORDER:
+        if too_many:
             raise TooManyModes(
                 f"No small model exists at this tolerance: the structure has too many lightly "
                 f"damped modes for {MAX_ORDER} states. Give a band: {advice}."
@@ -101,6 +112,18 @@ class LanczosSource:
         raise ConvergenceError(
             f"{len(model.mass)} Lanczos vectors do not reach the tolerance; {advice}."
         )
+
+    def _needs_most_states(self, demand: Demand) -> bool:
+        """Resonances that overlap share their states, which only the Hankel values show."""
+        lanczos = self._lanczos
+        if lanczos.undamped or demand.target.order is not None:
+            return True
+        if len(lanczos.model.mass) >= _LOOK_AGAIN * self._size_at_last_look:
+            self._size_at_last_look = len(lanczos.model.mass)
+            rest = lanczos.model.split()[1]
+            hsv = _balance(Model(rest.E, rest.A, rest.B, rest.C))[1]
+            return demand.target.order_for(hsv) > _MOST_OF * MAX_ORDER
+        return False
 
     def _balanced(self, remainder: float) -> Surrogate:
         lanczos, basis, domain = self._lanczos, self._lanczos.basis, self._lanczos.domain
@@ -113,8 +136,13 @@ class LanczosSource:
         model, hsv = (rest, np.zeros(0)) if lanczos.undamped else _balance(rest)
         peak = lanczos.peak()
         scale = None if domain.band is None else min(peak, hsv.max(initial=0) or peak)
-        rounding = (2 * basis.rounding + 1000 * EPS) * (scale or hsv.max(initial=0))
-        rounding += 0.0 if lanczos.undamped else _rounding_at_peaks(structure, domain)
+        largest = scale or hsv.max(initial=0)
+        rounding = product_rounding(largest).plus(Term.SOLVE_ROUNDING, 2 * basis.rounding * largest)
+        if not lanczos.undamped:
+            rounding = rounding.plus(
+                Term.PROJECTION_ROUNDING, _rounding_at_peaks(structure, domain)
+            )
+        budget = rounding.plus(Term.ESTIMATE if lanczos.missing else Term.REMAINDER, remainder)
         report: dict[str, Any] = {
             "gramians": "lanczos",
             "missing_property": lanczos.missing,
@@ -137,22 +165,49 @@ class LanczosSource:
             else [Sample(complex(point[0]), rest.responses(point)[0])]
         )
         seen = (np.abs(structure.Cp) + abs(point[0]) * np.abs(structure.Cv))[:, structure.rigid :]
+        steps: tuple[Simplification, ...] = ()
+        if not lanczos.undamped:  # which has no bound
+            steps = left_out_parts(lanczos, remainder)
         return Surrogate(
-            model, hsv, remainder + rounding, lanczos.missing is None, domain, kept, samples,
-            report, improvable=basis.spare > 0 and remainder > rounding, lost=not peak,
+            model, hsv, budget, lanczos.missing is None, domain, kept, samples,
+            report, improvable=basis.spare > 0 and remainder > rounding.total, lost=not peak,
             reference=reference, scale=scale, vibration=vibration, lossless=lanczos.undamped,
             gain=rest.response(0.0), noise=channel_noise(seen, structure.B[structure.rigid :]),
+            simplifications=steps,
+            states=partial(_states, basis, lanczos.remainder.model),
         )  # fmt: skip
 
 
+def _states(basis: LanczosBasis, model: Projected) -> tuple[StateResponse, StateResponse]:
+    """The displacements and the dual ones. Rigid motions are kept exactly, and are left out."""
+    elastic = slice(model.rigid, None)
+
+    def response(side: int) -> StateResponse:
+        def rows_at(rows: Array) -> Array:
+            return np.asarray(basis.Z.rows_at(rows) @ model.shapes[:, elastic])
+
+        def coefficients(points: Array) -> Array:
+            points = np.where(points == 0, 1e-9j * model.frequencies.min(initial=1.0), points)
+            return model.terminal_states(points)[side][:, elastic]
+
+        return StateResponse(rows_at, coefficients, model.poles, () if side else (basis.static,))
+
+    return response(0), unknown_states() if basis.structure.field else response(1)
+
+
 def _rounding_at_peaks(structure: Projected, domain: Domain) -> float:
-    """What the last digits of a mode's mass and stiffness do to its resonance."""
+    """What the last digits of the modal masses and stiffnesses do at each resonance.
+
+    They also couple the modes, which matters where an input and an output share next to none.
+    """
     elastic, own = slice(structure.rigid, None), structure.frequencies
-    s = 1j * own.clip(*domain.limits)
+    s = 1j * own.clip(*domain.limits)[:, None]
     gains = 1 / (np.abs(1 + s * structure.damping.diagonal()[elastic] + (s / own) ** 2) + 1e-100)
-    seen = la.norm(structure.Cp[:, elastic] + s * structure.Cv[:, elastic], axis=0)
-    change = 8 * EPS + np.abs(s) ** 2 * structure.mass_errors
-    return float((change * gains**2 * seen * la.norm(structure.B[elastic], axis=1)).max(initial=0))
+    positions, velocities = (la.norm(C[:, elastic], axis=0) for C in (structure.Cp, structure.Cv))
+    x = gains * la.norm(structure.B[elastic], axis=1)
+    y = gains * np.hypot(positions, np.abs(s) * velocities)
+    changes = np.sqrt(8 * EPS + np.abs(s) ** 2 * structure.mass_errors)
+    return float((la.norm(changes * x, axis=1) * la.norm(changes * y, axis=1)).max(initial=0))
 
 
 def _balance(model: Model) -> tuple[Model, Array]:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import EPS, Array, dense, singular_triples, spectral_norm
+from sparsemor.arrays import Array, dense, singular_triples, spectral_norm
 from sparsemor.equations.adi.iteration import AdiSettings
 from sparsemor.equations.adi.step import realisation
 from sparsemor.equations.hammarling import standard_factor
@@ -21,6 +21,7 @@ from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.errors import ConvergenceError
 from sparsemor.pencils.problem import Problem
+from sparsemor.reduction.bounds.budget import Budget, Term, product_rounding
 from sparsemor.reduction.model import Basis, Model
 from sparsemor.reduction.options import Demand
 from sparsemor.reduction.progress import Monitor
@@ -66,17 +67,17 @@ class OneSidedSource:
             goal = max(0.3 * run.adi.error * (need / error) ** 2, _LEAST_ERROR)
         Z, largest = run.adi.sides[0].Z, values.max(initial=0)
         if proof := run.proof:
-            error = proof.remainder(run.inexact) + proof.rounding(largest)
-            if error <= demand.room(values):
-                surrogate, basis = self.balanced(Z, products, demand, error, report, not exhausted)
+            budget = proof.budget(error, largest, run.inexact)
+            if budget.total <= demand.room(values):
+                surrogate, basis = self.balanced(Z, products, demand, budget, report, not exhausted)
                 reference = proof.one_sided_reference(outputs, basis)
                 return replace(
                     surrogate, samples=list(run.samples), proved=True, reference=reference
                 )
             run.give_up_proof("the rounding terms of the proof are above the tolerance")
             (report, drift), error = run.finish({}), self._neglected()
-        error += drift * largest
-        return self.tested(self.balanced(Z, products, demand, error, report, not exhausted)[0])
+        budget = Budget({Term.ESTIMATE: error, Term.INEXACT_SOLVES: drift * largest})
+        return self.tested(self.balanced(Z, products, demand, budget, report, not exhausted)[0])
 
     def tested(self, surrogate: Surrogate) -> Surrogate:
         """The small system is exact at the shifts, so it is tested where it is worst."""
@@ -96,7 +97,7 @@ class OneSidedSource:
         return self.run.finish(notes)
 
     def balanced(
-        self, Z: TallMatrix, products: tuple[Array, Array, Array], demand: Demand, error: float,
+        self, Z: TallMatrix, products: tuple[Array, Array, Array], demand: Demand, budget: Budget,
         report: dict[str, Any], improvable: bool,
     ) -> tuple[Surrogate, Array]:  # fmt: skip
         """From YᵀE Z, YᵀA Z and YᵀB; and the V for which Z V is its right basis.
@@ -104,9 +105,11 @@ class OneSidedSource:
         A left basis takes solves of its own, so it is made only on request.
         """
         run, (U, hsv, Vt) = self.run, singular_triples(products[0])
-        error += 1000 * EPS * hsv.max(initial=0)
+        budget += product_rounding(hsv.max(initial=0))
         # Values far below the error belong to that of Z, not to the system.
-        order = min(stored_order(hsv, run.solver.pencil, demand), int((hsv > 1e-5 * error).sum()))
+        order = min(
+            stored_order(hsv, run.solver.pencil, demand), int((hsv > 1e-5 * budget.total).sum())
+        )
         U, V = (X[:, :order] / np.sqrt(hsv[:order]) for X in (U, Vt.T))
         right, C = Z.times(V), np.empty((self.problem.C.shape[0], order), order="F")
         for j in range(order):
@@ -114,8 +117,9 @@ class OneSidedSource:
         model = Model(
             np.eye(order), U.T @ products[1] @ V, U.T @ products[2], C, None, Basis(right)
         )
-        parts = model, hsv, error, False, self.problem.domain, run.unstable
+        parts = model, hsv, budget, False, self.problem.domain, run.unstable
         surrogate = Surrogate(*parts, [], report, improvable, lost=not hsv.any(), gain=run.gain)
+        surrogate = replace(surrogate, simplifications=run.simplifications)
         if self._bases:
             surrogate = with_left_basis(surrogate, self.problem, run.solver.pencil)
         return surrogate, V

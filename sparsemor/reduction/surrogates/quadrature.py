@@ -6,6 +6,7 @@ import numpy as np
 
 from sparsemor.equations.quadrature import GramianQuadrature
 from sparsemor.equations.tall import TallMatrix
+from sparsemor.reduction.bounds.budget import Budget, Term
 from sparsemor.reduction.options import Demand
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.reduction.surrogates.one_sided import OneSidedSource
@@ -49,7 +50,8 @@ class QuadratureSource:
             if neglected <= need or self._goal <= _LEAST_ERROR:
                 break
             self._goal = max(self._goal * (need / neglected) ** 2 / 4, _LEAST_ERROR)
-        error = neglected + _SAFETY * quadrature.error + drift * values.max(initial=0)
+        budget = Budget({Term.ESTIMATE: neglected + _SAFETY * quadrature.error})
+        budget = budget.plus(Term.INEXACT_SOLVES, drift * values.max(initial=0))
         report |= {
             "gramians": "quadrature",
             "quadrature_nodes": nodes,
@@ -59,7 +61,7 @@ class QuadratureSource:
             TallMatrix.of(Z),
             quadrature.products(),
             demand,
-            error,
+            budget,
             report,
             self._goal > _LEAST_ERROR,
         )

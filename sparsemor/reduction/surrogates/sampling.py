@@ -23,10 +23,15 @@ from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.bounds.evidence import Lead, first_leads, further_leads, next_lead
 from sparsemor.reduction.bounds.proof import Proof
 from sparsemor.reduction.bounds.samples import Sample, take_sample
-from sparsemor.reduction.kept import unstable_part
+from sparsemor.reduction.kept import dropped_poles, unstable_part
 from sparsemor.reduction.model import Model
 from sparsemor.reduction.progress import Monitor
-from sparsemor.reduction.surrogates.base import channel_noise, uncancelled
+from sparsemor.reduction.surrogates.base import (
+    DROPPED_POLES,
+    Simplification,
+    channel_noise,
+    uncancelled,
+)
 from sparsemor.solvers.base import Factor
 
 # Columns per terminal that a typical run holds at its peak: factor, Ritz window and basis.
@@ -97,6 +102,10 @@ class SampledAdi:
                 self.solver.is_stable = True
         except (NoProof, NumericalError) as failure:
             self.give_up_proof(str(failure))
+
+    @property
+    def simplifications(self) -> tuple[Simplification, ...]:
+        return (DROPPED_POLES,) if dropped_poles(self.solver.pencil, self.unstable) else ()
 
     @property
     def gain(self) -> Array | None:
