@@ -10,6 +10,7 @@ from functools import partial
 from threadpoolctl import threadpool_limits
 
 CAMPAIGNS = {
+    "simplified": "tests.bounds.simplified:judge",
     "small": "tests.small.models:judge",
     "dissipative": "tests.bounds.models:judge",
     "krylov": "tests.bounds.spread:judge",

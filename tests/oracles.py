@@ -236,3 +236,44 @@ def neumann_heat(points):
     A = sp.kronsum(line, line) * points**2
     ramp = np.linspace(0, 1, points**2)
     return sm.System(A, np.exp(-20 * ramp), ramp**4 / points**2)
+
+
+def refined_response(system, point):
+    """G at this point from the given matrices, and what rounding their entries can do to it.
+
+    SuperLU solves with the matrix equilibrated, and the residuals are taken in long double.
+    """
+    if system.n == 0:
+        return system.D, 0.0
+    if (parts := system.mechanical) is None:
+        terms, B, C = [-system.A, system.E], full(system.B), full(system.C)
+    else:
+        terms, B, C = [parts.K, parts.D, parts.M], full(parts.B), full(parts.Cp + point * parts.Cv)
+    terms = [sp.csr_array(term) for term in terms]
+    sizes = sum(abs(point) ** k * abs(term) for k, term in enumerate(terms))
+    L = R = sp.eye_array(len(B))
+    for _ in range(12):  # Ruiz's equilibration
+        scaled = L @ sizes @ R
+        L, R = (
+            X @ sp.diags_array(full(scaled.max(axis=k)).ravel() ** -0.5)
+            for X, k in ((L, 1), (R, 0))
+        )
+    matrix = sum(complex(point) ** k * term for k, term in enumerate(terms))
+    lu, s = splu(sp.csc_array(L @ matrix @ R)), np.clongdouble(point)
+    x = np.zeros(B.shape, np.clongdouble)
+    for _ in range(8):
+        residual = B - sum(s**k * (term.astype(np.longdouble) @ x) for k, term in enumerate(terms))
+        x += R @ lu.solve(L @ residual.astype(complex))
+    y = np.abs(L @ lu.solve(R @ (C.T + 0j), "T"))
+    size = np.abs(x).astype(float)
+    rounding = np.finfo(float).eps * la.norm(y.T @ (sizes @ size + np.abs(B)) + np.abs(C) @ size, 2)
+    return (C @ x).astype(complex) + system.D, rounding
+
+
+def excess_error(system, model, frequencies):
+    """The largest error of a model, beyond four times what rounding the system's entries can do."""
+    excess = []
+    for point in boundary(system, frequencies):
+        value, rounding = refined_response(system, point)
+        excess.append(la.norm(value - refined_response(model, point)[0], 2) - 4 * rounding)
+    return max(excess)

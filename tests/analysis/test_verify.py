@@ -12,6 +12,8 @@ from sparsemor import gallery
 from sparsemor.solvers.manager import SolverManager
 from tests import structures
 from tests.bounds.models import heat, hidden_resonance
+from tests.bounds.simplified import line, plate, unit
+from tests.pencils.test_detection import floating_pressure
 
 
 def claimed(model, bound):
@@ -95,3 +97,61 @@ def test_a_structure_is_never_factored_in_its_first_order_form(massless, monkeyp
     expected = ends.T @ np.linalg.solve(((1 + 0.05j) * K - 0.25 * M).toarray(), ends)
     assert sm.frequency_response(system, [0.5])[0] == pytest.approx(expected)
     assert max(sizes) == size
+
+
+def beside_a_fast_pole(conductivity, insulated=False):
+    A = sp.block_diag([-conductivity * 31**2 * plate(30, 2.0 - insulated), [[-1e10]]])
+    return sm.System(A, np.r_[np.ones(900), 1e8], np.r_[np.full(900, 1 / 900), 1.0])
+
+
+def test_a_fast_pole_does_not_hide_the_slow_ones():
+    result = sm.reduce(beside_a_fast_pole(1))
+    right, wrong = (sm.verify(beside_a_fast_pole(value), result) for value in (1, 2))
+    assert right.outcome == "holds" and wrong.outcome == "broken"
+    assert (wrong.frequency, wrong.error) == (0, pytest.approx(1.87e-2, rel=1e-2))
+    assert np.diff(np.log10(right.frequencies[1:])).max() <= 1 and right.frequencies[-1] > 1e10
+
+
+def test_the_sweep_covers_the_decades_between_an_integrator_and_a_fast_pole():
+    def heated(conductivity):
+        system = beside_a_fast_pole(conductivity, insulated=True)
+        return sm.System(system.A, np.r_[np.arange(900) < 99, 1e8], np.r_[np.arange(900) == 5, 1])
+
+    with pytest.warns(sm.SparsemorWarning, match="marginally stable"):
+        result = sm.reduce(heated(1))
+    assert [sm.verify(heated(value), result).outcome for value in (1, 2)] == ["holds", "broken"]
+
+
+def test_an_integrator_that_the_model_lacks_is_found_far_below_its_poles():
+    def heated(imbalance):
+        return sm.System(
+            -plate(25), unit(625, 99) - (1 - imbalance) * unit(625, 500), unit(625, 9).T
+        )
+
+    assert sm.verify(heated(1e-9), sm.reduce(heated(0))).outcome == "broken"
+
+
+@pytest.mark.parametrize("free", [False, True])
+@pytest.mark.parametrize("ratio", [0.02, 0.7])
+def test_a_damping_ratio_without_a_matrix(ratio, free, monkeypatch):
+    monkeypatch.setattr("sparsemor.damping._DENSE", 0)
+    K, ends = 1e4 * line(150, 2.0 - free, 1.0), unit(150, 40, -1)
+    system = sm.System.second_order(
+        sp.eye_array(150), None, K, ends, ends.T, velocity_output=ends.T[::-1], damping_ratio=ratio
+    )
+    squares, shapes = la.eigh(K.toarray())
+    squares[: int(free)], modes = 0, shapes.T @ ends
+    for s in 1j * np.array([0.3, 1.05, 40, -40, 1e3]):
+        gains = 1 / (squares + 2 * ratio * s * np.sqrt(squares) + s**2)
+        expected = (modes + s * modes[:, ::-1]).T * gains @ modes
+        found = sm.frequency_response(system, [s.imag])[0]
+        assert la.norm(found - expected) < 1e-7 * la.norm(expected)
+
+
+def test_a_singular_pencil_is_solved_as_it_is_or_refused():
+    pinned, matrices = floating_pressure(12)
+    expected = sm.frequency_response(pinned, [0, 50])
+    assert sm.frequency_response(sm.System(**matrices), [0, 50]) == pytest.approx(expected)
+    matrices["C"][-3] = 1
+    with pytest.raises(sm.SingularPencilError, match=r"output 0 .* do not determine"):
+        sm.frequency_response(sm.System(**matrices), [50])

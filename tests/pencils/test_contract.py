@@ -9,6 +9,7 @@ import sparsemor as sm
 from sparsemor.pencils.cayley import CayleyPencil
 from sparsemor.pencils.contour import ContourPencil
 from sparsemor.pencils.deflated import DeflatedPencil
+from sparsemor.pencils.detection import dirichlet_form
 from sparsemor.pencils.filtered import FilteredPencil
 from sparsemor.pencils.projected import ProjectedPencil
 from sparsemor.pencils.staircase import StaircasePencil
@@ -111,3 +112,24 @@ def test_the_contour_says_when_it_is_not_accurate_enough():
     system = oracles.weierstrass(np.random.default_rng(4), 4).system
     with pytest.raises(sm.StructureError, match="accuracy of only"):
         ContourPencil(sp.csr_array(system.E), sp.csr_array(system.A), SolverManager())
+
+
+def with_dirichlet_rows(system, rng, count=3):
+    """Boundary values that all equations read, and the dynamic ones their derivatives too."""
+    dynamic = abs(system.E).sum(axis=1) > 0
+    E_rd, A_rd = rng.standard_normal((2, system.n, count))
+    E = sp.block_array([[system.E, E_rd * dynamic[:, None]], [None, sp.csr_array((count, count))]])
+    A = sp.block_array([[system.A, A_rd], [None, sp.diags_array(rng.uniform(1, 2, count))]])
+    return sm.System(A, np.ones(system.n + count), np.ones(system.n + count), E=E)
+
+
+@pytest.mark.parametrize("index", [1, 2, 3])
+def test_dirichlet_rows_around_each_closed_form(index):
+    rng = np.random.default_rng(index)
+    known = oracles.structured(rng, index)
+    system = with_dirichlet_rows(known.system, rng)
+    pencil = dirichlet_form(system.E, system.A, SolverManager())
+    assert (pencil.index, pencil.finite_size) == (index, len(known.A))
+    E, A = system.E.toarray(), system.A.toarray()
+    left, right = oracles.spectral_projectors(system, len(known.A))
+    check(pencil, E, A, left, right, np.linalg.solve(A, np.eye(len(A)) - left))

@@ -55,7 +55,7 @@ def test_a_free_pressure_constant_is_fixed(cells):
     pinned, matrices = floating_pressure(cells)
     with pytest.warns(sm.SparsemorWarning, match="constant pressure"):
         result = sm.reduce(sm.System(**matrices))
-        assert sm.verify(sm.System(**matrices), result, [0, 50]).within_bound
+        assert sm.verify(sm.System(**matrices), result, [0, 50]).outcome == "holds"
     oracles.assert_leading(result.hsv, sm.reduce(pinned).hsv)
     assert result.right.shape[0] == pinned.n + 1
 

@@ -21,7 +21,7 @@ def assert_right(system, result, low, high):
     assert errors.max() <= result.error_bound <= 1e-4 * result.hsv[0]
 
 
-@pytest.mark.filterwarnings("ignore:The model is unstable")
+@pytest.mark.filterwarnings("ignore:The model is (un|marginally )stable")
 @pytest.mark.parametrize("kind", [kind for kind in engineering.KINDS if kind != "gas pipeline"])
 def test_kinds_of_model(kind):
     build, size, band = engineering.KINDS[kind]
@@ -83,7 +83,7 @@ def test_a_source_with_a_divergence_is_named():
         sm.reduce(sm.System(system.A, B, system.C, E=system.E))
 
 
-@pytest.mark.filterwarnings("ignore:The model is unstable")
+@pytest.mark.filterwarnings("ignore:The model is (un|marginally )stable")
 @pytest.mark.parametrize("gramians", ["adi", "dense"])
 def test_of_many_integrators_only_the_one_that_matters_is_kept(gramians, tmp_path):
     line = engineering.steps(8).T @ engineering.steps(8)
@@ -150,3 +150,29 @@ def test_a_log_is_never_silent(monkeypatch, capsys):
             time.sleep(0.01)
             lines += capsys.readouterr().err
     assert lines.startswith("[")
+
+
+def flow_with_boundary_control(cells):
+    """Stokes flow with a consistent mass, in which the input prescribes two of the velocities."""
+    flow = gallery.stokes(cells)
+    velocities, driven = flow.E.nnz, [0, 7]
+    viscous = sp.block_diag(
+        [flow.A[:velocities, :velocities], 0 * flow.A[velocities:, velocities:]]
+    )
+    rows = sp.diags_array(1.0 * np.isin(np.arange(flow.n), driven))
+    inside = sp.eye_array(flow.n) - rows
+    E = inside @ (flow.E + abs(viscous) / abs(viscous).max() / 2)
+    C = np.eye(flow.n)[[velocities // 2, velocities + 3]]
+    return sm.System(inside @ flow.A - rows, np.eye(flow.n)[:, driven], C, E=E)
+
+
+@pytest.mark.parametrize("by_far_shift", [False, True])
+def test_boundary_control_through_dirichlet_rows_has_index_two(by_far_shift, monkeypatch):
+    if by_far_shift:
+        monkeypatch.setattr("sparsemor.pencils.problem.dirichlet_form", lambda *given: None)
+    system = flow_with_boundary_control(14)
+    result = sm.reduce(system, gramians="adi")
+    structure = "general (far shift)" if by_far_shift else "Stokes-like, with Dirichlet rows"
+    assert [result.report[key] for key in ("structure", "index")] == [structure, 2]
+    assert_right(system, result, 1, 1e4)
+    assert sm.verify(system, result).outcome == "holds"

@@ -33,7 +33,7 @@ def test_the_hard_small_circuit(models):
     assert np.linalg.norm(oracles.response(result.model, 1e18j) - growing) < 1e-6 * np.linalg.norm(
         growing
     )
-    assert sm.verify(system, result).within_bound
+    assert sm.verify(system, result).outcome == "holds"
 
 
 def test_the_irreducible_circuit_stops_early(models):

@@ -169,3 +169,11 @@ def test_a_periodic_checkpoint_of_format_2_resumes(tmp_path):
     result = sm.reduce(system, rtol=1e-2, gramians="smith", checkpoint=saved)
     assert result.report["resumed_steps"] > 0
     assert oracles.errors(system.lifted(), result.model.lifted()).max() <= result.error_bound
+
+
+def test_a_checkpoint_whose_penalty_was_misread_gives_the_right_model(tmp_path):
+    """Release 0.2 lost the flux through the penalty, so its iteration is of no use."""
+    system = sm.load(SECOND / "flux_model.mat")
+    saved = shutil.copytree(SECOND / "flux_checkpoint", tmp_path / "saved")
+    result = sm.reduce(system, gramians="adi", checkpoint=saved)
+    assert oracles.excess_error(system, result.model, [0, 1, 10]) <= result.error_bound
