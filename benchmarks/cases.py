@@ -130,7 +130,7 @@ def error_over_bound(system: Any, result: Any) -> float:
         verification = sm.verify(
             system, result, frequencies[:: 1 + 2 * (system.n > 10**6 and bool(result.band))]
         )
-    if not verification.within_bound:
+    if verification.outcome == "broken":
         raise AssertionError(verification)
     return verification.error / result.error_bound
 

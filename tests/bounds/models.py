@@ -23,13 +23,13 @@ def hidden_resonance(omega=1e7, zeta=1e-5, share=0.03, k=30, dissipative=True):
     return sm.System(A, B, C)
 
 
-def draw(seed, dissipative):
-    """A system, and the frequencies at which something hides in it."""
+def draw(seed, dissipative, ratios=(1e-7, 1e-2), decades=9):
+    """A system, and the frequencies at which modes with such damping ratios hide in it."""
     rng = np.random.default_rng(seed)
     A, B, C = heat(int(rng.integers(14, 24)))
     size, blocks, masses, frequencies = len(B), [A], [np.ones(len(B))], []
     for k in range(rng.integers(1, 4)):
-        omega, zeta = 10 ** rng.uniform(0, 9), 10 ** rng.uniform(-7, -2)
+        omega, zeta = 10 ** rng.uniform(0, decades), 10 ** rng.uniform(*np.log10(ratios))
         if k and rng.random() < 0.5:  # a stray capacitance behind a resistor
             blocks, masses = [*blocks, [[-1e3]]], [*masses, [1e3 / omega]]
         else:

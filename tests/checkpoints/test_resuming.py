@@ -115,7 +115,7 @@ def interrupted(monkeypatch, count, job):
         job()
 
 
-@pytest.mark.filterwarnings("ignore:The model is unstable")
+@pytest.mark.filterwarnings("ignore:The model is (un|marginally )stable")
 @pytest.mark.parametrize(
     ("options", "count"),
     [

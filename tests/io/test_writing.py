@@ -105,5 +105,5 @@ def test_a_full_disk_loses_nothing(name, result, tmp_path, monkeypatch):
 def test_results_of_format_version_1_open(name):
     stored = sm.load_result(Path(__file__).parents[1] / "stored" / name)
     assert (stored.order, stored.bound_kind, stored.right.shape) == (3, "proved", (39, 3))
-    assert sm.verify(gallery.stokes(4), stored).within_bound
+    assert sm.verify(gallery.stokes(4), stored).outcome == "holds"
     oracles.assert_leading(stored.hsv, sm.reduce(gallery.stokes(4)).hsv)

@@ -181,7 +181,7 @@ def test_the_sparse_path_agrees_with_the_dense_one(monkeypatch):
         oracles.response(system.lifted(), np.exp(0.4j)),
         atol=1e-12,
     )
-    assert sm.verify(system, sparse).within_bound
+    assert sm.verify(system, sparse).outcome == "holds"
 
 
 def test_solves_grow_linearly_with_the_period():
@@ -263,7 +263,7 @@ def test_a_stopped_job_resumes(tmp_path, monkeypatch, step):
     assert resumed.report["resumed_steps"] == step and resumed.order == whole.order
     assert np.allclose(np.hstack(resumed.hsv), np.hstack(whole.hsv), rtol=1e-6, atol=1e-14)
     assert sm.reduce(system, order=2, checkpoint=tmp_path).report["resumed_steps"] == 24
-    assert sm.verify(system, sm.reduce(system, rtol=1e-9, checkpoint=tmp_path)).within_bound
+    assert sm.verify(system, sm.reduce(system, rtol=1e-9, checkpoint=tmp_path)).outcome == "holds"
     for other in (gallery.periodic_heat(16, period=3), gallery.heat_2d(16)):
         with pytest.raises(sm.InputError, match="another model"):
             sm.reduce(other, checkpoint=tmp_path)

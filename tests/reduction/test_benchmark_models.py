@@ -41,7 +41,7 @@ def test_reference_values_order_stability_and_bound(models, name, gramians):
     check(models, name, result, system)
     assert oracles.is_stable(result)
     assert gramians == "adi" or result.report["factorisations"] < 30
-    assert system.n > 3000 or sm.verify(system, result).within_bound
+    assert system.n > 3000 or sm.verify(system, result).outcome == "holds"
 
 
 def test_the_published_fifth_value_of_stokes(models):

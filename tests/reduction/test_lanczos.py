@@ -19,7 +19,7 @@ from sparsemor.structures.recognition import recognise
 from tests import oracles
 from tests.structures import bar, beam, damped
 
-pytestmark = pytest.mark.filterwarnings("ignore:The model is unstable")
+pytestmark = pytest.mark.filterwarnings("ignore:The model is (un|marginally )stable")
 AUDIBLE = (0, 2 * np.pi * 20e3)
 
 

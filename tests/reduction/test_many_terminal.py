@@ -62,7 +62,7 @@ def test_it_is_chosen_for_a_wide_side_and_says_so(tmp_path):
     assert sp.issparse(system.C) and result.left is None
     assert np.allclose(result.model.C, result.right)
     assert oracles.errors(system, result.model, [0, 0.1, 10]).max() <= result.error_bound
-    assert sm.verify(system, result, [0.5]).within_bound
+    assert sm.verify(system, result, [0.5]).outcome == "holds"
 
 
 def test_nodes_run_on_an_executor():

@@ -13,7 +13,9 @@ from sparsemor.analysis import is_passive
 from tests import oracles
 from tests.structures import beam, damped
 
-pytestmark = pytest.mark.filterwarnings("ignore:Using method", "ignore:The model is unstable")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Using method", "ignore:The model is (un|marginally )stable"
+)
 
 
 def assert_steady(system, result):
@@ -105,7 +107,7 @@ def test_an_improper_circuit_and_a_structure_stay_passive():
     for system in (gallery.rlc_network(30), damped(M, K, B, None, velocity_output=B.T, beta=1e-5)):
         result = sm.reduce(system, method="passive", rtol=1e-2)
         assert is_passive(system) and is_passive(result.model)
-        assert sm.verify(system, result, np.geomspace(1, 1e13, 14)).within_bound
+        assert sm.verify(system, result, np.geomspace(1, 1e13, 14)).outcome == "holds"
 
 
 def h2_distance(system, model):

@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 import sparsemor as sm
+from sparsemor.reduction.methods import METHODS
+from sparsemor.reduction.options import GRAMIANS
 from tests import oracles
+from tests.bounds.simplified import plate, rod, unit
 
 STRUCTURES = ["regular", "index 1", "index 2", "index 3", "staircase", "contour", "discrete"]
 
@@ -43,3 +46,35 @@ def test_pairing(method, gramians, shifts, structure, monkeypatch):
     assert reason is None and oracles.is_stable(result)
     oracles.assert_leading(result.hsv, known.hsv)
     assert oracles.errors(known.system, result.model, [0.01, 0.4, 3]).max() <= result.error_bound
+
+
+def port_model(structure):
+    """Passive models that the Krylov and the Lanczos basis can take, or one of them."""
+    if structure == "thermal":
+        return sm.System(-plate(12, 2.0), unit(144, 30), unit(144, 30).T)
+    M, K = rod(60)
+    return sm.System.second_order(M, M + 1e-2 * K, K, unit(60, -1), velocity_output=unit(60, -1).T)
+
+
+@pytest.mark.parametrize("structure", ["thermal", "mechanical"])
+@pytest.mark.parametrize("gramians", [name for name in GRAMIANS if name != "auto"])
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_with_every_gramian_solver(method, gramians, structure):
+    system, is_structural = port_model(structure), method in ("second-order", "modal")
+    takes_lanczos = (
+        gramians == "lanczos" and structure == "mechanical" and method != "many-terminal"
+    )
+    reason = None
+    if gramians == "quadrature" and method != "many-terminal":
+        reason = "'many-terminal' only"
+    elif (is_structural or gramians == "lanczos") and not takes_lanczos:
+        reason = "needs the Lanczos route"
+    if reason is not None:
+        with pytest.raises(sm.InputError, match=reason):
+            sm.reduce(system, method=method, gramians=gramians)
+        return
+    result = sm.reduce(system, rtol=1e-3, method=method, gramians=gramians)
+    hands_over = gramians == "krylov" and (structure == "mechanical" or method == "many-terminal")
+    assert result.report["gramians"] == ("adi" if hands_over else gramians)
+    assert result.report["method"] == method and oracles.is_stable(result)
+    assert oracles.errors(system, result.model).max() <= result.error_bound

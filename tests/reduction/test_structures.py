@@ -59,11 +59,11 @@ def test_the_bound_holds_at_every_resonance_of_a_beam(alpha, beta):
 @pytest.mark.parametrize(("alpha", "kept"), [(0, 12), (30, 6)])
 def test_a_free_structure_keeps_all_its_rigid_motions(alpha, kept):
     M, K = free_truss()
-    with pytest.warns(sm.SparsemorWarning, match=f"unstable: {kept} poles"):
+    with pytest.warns(sm.SparsemorWarning, match=f"marginally stable: {kept} poles"):
         result = sm.reduce(structure(M, K, alpha, 1e-5), gramians="adi")
-    assert np.abs(result.unstable_poles).max() < 0.1
+    assert not result.unstable_poles.any()
     assert largest_error(result, M, K, alpha, 1e-5, rigid=6) <= result.error_bound
-    assert sm.verify(structure(M, K, alpha, 1e-5), result).within_bound
+    assert sm.verify(structure(M, K, alpha, 1e-5), result).outcome == "holds"
 
 
 def test_a_beam_resumes_as_if_it_had_not_stopped(tmp_path):
@@ -85,6 +85,6 @@ def test_an_exported_rotor_without_supports(models):
         sp.csr_array(sm.io.read_matrix(models / f"formats/rotorAnsys{name}MatrixSparse.txt"))
         for name in ("Mass", "Stiffness")
     )
-    with pytest.warns(sm.SparsemorWarning, match="unstable: 12 poles"):
+    with pytest.warns(sm.SparsemorWarning, match="marginally stable: 12 poles"):
         result = sm.reduce(structure(M, K, 0, 1e-5))
     assert largest_error(result, M, K, 0, 1e-5, rigid=6) <= result.error_bound

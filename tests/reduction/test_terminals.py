@@ -24,7 +24,7 @@ def test_dependent_ports(mixing, gramians):
     assert oracles.errors(system, result.model, [0, 30, 1e3]).max() <= result.error_bound
 
 
-@pytest.mark.filterwarnings("ignore:The model is unstable")
+@pytest.mark.filterwarnings("ignore:The model is (un|marginally )stable")
 @pytest.mark.parametrize("gramians", ["adi", "dense"])
 def test_an_input_that_only_feeds_an_integrator_is_not_blown_up(gramians):
     A = oracles.neumann_heat(12).A
@@ -37,7 +37,7 @@ def test_an_input_that_only_feeds_an_integrator_is_not_blown_up(gramians):
     assert (np.max(errors, axis=0) <= result.channel_bounds).all()
 
 
-@pytest.mark.filterwarnings("ignore:The model is unstable")
+@pytest.mark.filterwarnings("ignore:The model is (un|marginally )stable")
 @pytest.mark.parametrize("alpha", [0, 0.1])
 @pytest.mark.parametrize("n", [2, 10, 60])
 def test_a_free_body_is_passive_in_its_velocities_alone(n, alpha):

@@ -73,7 +73,7 @@ def test_insulated_heat(gramians):
     system = oracles.neumann_heat(20 if gramians == "dense" else 110)
     result = reduce_unstable(system, gramians, [0.1, 10, 1e3])
     assert np.allclose(result.unstable_poles, [0], atol=1e-9)
-    assert sm.verify(system, result).within_bound
+    assert sm.verify(system, result).outcome == "holds"
 
 
 def test_a_free_body(gramians):
@@ -121,3 +121,16 @@ def test_few_stable_poles_or_none(gramians, poles):
         result = sm.reduce(system, gramians=gramians)
     assert np.allclose(result.unstable_poles, [pole for pole in poles if pole > 0])
     assert np.allclose(oracles.response(result.model, 2j), oracles.response(system, 2j))
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("discrete", [False, True])
+def test_rounding_leaves_the_pole_of_an_insulated_body_at_zero(gramians, seed, discrete):
+    body = oracles.neumann_heat(14)
+    if discrete:
+        body = sm.System(body.E, body.B, body.C, E=body.E - 1e-2 * body.A, dt=1e-2)
+    system = oracles.disguised(body, np.random.default_rng(seed))
+    with pytest.warns(sm.SparsemorWarning, match="The model is marginally stable: 1 pole"):
+        result = sm.reduce(system, gramians=gramians)
+    assert result.unstable_poles.tolist() == [int(discrete)]
+    assert (result.model.A[0, 0], result.model.E[0, 0]) == (int(discrete), 1)
