@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 CAMPAIGNS = {
     "simplified": "tests.bounds.simplified:judge",
+    "netlists": "tests.io.netlists:judge",
     "small": "tests.small.models:judge",
     "dissipative": "tests.bounds.models:judge",
     "krylov": "tests.bounds.spread:judge",

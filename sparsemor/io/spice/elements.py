@@ -1,74 +1,176 @@
-"""The linear elements: each card brought to the form "name, nodes and references, value"."""
+"""The grammar of the linear elements.
+
+element = name nodes {reference} [value] {option ["="] value}
+source  = name nodes {value | analysis | waveform | option "=" value}
+"""
 
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
 
-from sparsemor.io.spice.cards import Card, words
-from sparsemor.io.spice.values import NoValue, value_of
+from sparsemor.io.spice import expressions
+from sparsemor.io.spice.expressions import Expression
+from sparsemor.io.spice.tokens import (
+    COMMA,
+    EQUALS,
+    IDENTIFIER,
+    NODE,
+    Card,
+    CardError,
+    Tokens,
+    token,
+)
+from sparsemor.io.spice.values import NUMERAL, number
 
 #: For each kind, how many nodes follow its name, and then how many other elements.
 SHAPES = {
     "r": (2, 0), "c": (2, 0), "l": (2, 0), "k": (0, 2), "v": (2, 0), "i": (2, 0),
     "e": (4, 0), "g": (4, 0), "f": (2, 1), "h": (2, 1),
 }  # fmt: skip
+#: The power to which the number of copies in parallel, m, enters the value.
+PARALLEL = {"r": -1, "l": -1, "c": 1, "g": 1, "f": 1, "i": 1}
 _NONLINEAR = {
     "d": "diode", "q": "bipolar transistor", "m": "MOSFET", "j": "JFET", "z": "MESFET",
     "b": "behavioural source", "s": "switch", "w": "switch",
 }  # fmt: skip
-_BEHAVIOURAL = {"poly", "value", "vol", "cur", "table", "laplace", "freq", "pwl", "q", "flux"}
+_VALUE_NAMES = {
+    "r": ("r", "resistance"), "c": ("c", "cap", "capacitance"), "l": ("l", "inductance"),
+    "k": ("k", "coefficient"), **{kind: (kind, "gain") for kind in "efgh"},
+}  # fmt: skip
+_COEFFICIENTS, _TEMPERATURES = {"tc", "tc1", "tc2"}, {"temp", "dtemp"}
 # These change nothing at the nominal temperature, in a model of small signals.
-_IDLE = {"ic", "tc", "tc1", "tc2", "noisy"}
-_PLAIN_SOURCE = re.compile(r"(?:[^\s=(),]+ ){3}[^=]*")
-_PARALLEL = {"r": -1, "l": -1, "c": 1, "g": 1, "f": 1}  # the power of m in the value
+_IDLE = {"ic", "noisy", *_COEFFICIENTS, *_TEMPERATURES}
+
+_BEHAVIOURAL = token(
+    r"(?:poly|value|vol|cur|table|laplace|freq|pwl|q|flux)\s*(?:[={']|\((?!\w+\) \S+ \S+$))"
+)
+_TYPE = token(r"(?:vcvs|vccs)(?=\s+\(|(?:[\s,]+\S+){3})|(?:cccs|ccvs)(?= v)")
+_OPTION = token(rf"[a-z_]\w*(?=\s*=)|(?:m|scale|{'|'.join(_IDLE)})(?=\s)")
+_NUMBER = token(rf"[-+]?{NUMERAL}(?![^\s,)])|\(\s*[-+]?{NUMERAL}\s*\)(?![^\s,])")
+_UNBRACED = token(r"[-+(\s]*[\d.]|[-+(]")
+
+# A source's value and waveform are its input. They are checked for their form, and not kept.
+_SETTINGS = "dc|ac|distof[12]|pulse|sin|sine|exp|pwl|sffm|am|trnoise|trrandom|acmag|acphase|r|td"
+_SETTING = token(rf"(?:{_SETTINGS})\b(?:\s*=)?|[(),]")
+#: All that follows the nodes of a source that has no parameters, in one step.
+PLAIN_WAVEFORM = re.compile(rf"(?:[-+.\d\s(),]++|(?<=[\d.])[a-z]++|(?:{_SETTINGS})\b)*+")
+_BRACED, _ANY_NUMBER = token(r"\{[^{}]*\}|'[^']*'"), token(rf"[-+*/]|{NUMERAL}")
 
 
-def assignments(parts: Card) -> tuple[Card, dict[str, str]]:
-    """The words before the first name=value, and those pairs."""
-    signs = [k for k, word in enumerate(parts) if word == "="]
-    if signs and (signs[0] < 2 or signs[-1] == len(parts) - 1):
-        raise NoValue("an = lacks its name or its value.")
-    ends = [k - 1 for k in signs[1:]] + [len(parts)]
-    pairs = {
-        parts[k - 1]: " ".join(parts[k + 1 : end]) for k, end in zip(signs, ends, strict=False)
-    }
-    return [word for word in parts[: signs[0] - 1 if signs else None] if word != "params:"], pairs
+@dataclass(frozen=True)
+class Values:
+    """What follows the nodes. `names` must be parameters, though their values are not needed."""
+
+    value: Expression
+    options: Mapping[str, Expression]
+    names: frozenset[str] = frozenset()
+
+    @property
+    def depends_on_temperature(self) -> bool:
+        return not _COEFFICIENTS.isdisjoint(self.options)
+
+    def evaluated(self, kind: str, parameters: Mapping[str, float], copies: float) -> float:
+        for name in self.names:
+            if name not in parameters:
+                raise CardError(f"{name!r} is not read on a source, and could change the circuit.")
+        value = self.value.value(parameters)
+        if "scale" in self.options:
+            value *= self.options["scale"].value(parameters)
+        if "m" in self.options:
+            copies *= positive_copies(self.options["m"].value(parameters))
+        return value * float(copies ** PARALLEL.get(kind, 0))
 
 
-def normalised(card: Card, parameters: Mapping[str, float]) -> Card:
-    """A source's own value and waveform are its input, and are dropped."""
+def positive_copies(copies: float) -> float:
+    if copies <= 0:
+        raise CardError("m must be positive.")
+    return copies
+
+
+def element(card: Card, is_punctuated: bool) -> tuple[list[str], Values]:
+    """The nodes and the references, and what follows them."""
     kind = card[0][0]
-    if kind in "vi" and len(card) > 2 and _PLAIN_SOURCE.fullmatch(" ".join(card)):
-        return card[:3]
     if kind in _NONLINEAR:
-        raise NoValue(
+        raise CardError(
             f"a {_NONLINEAR[kind]} is nonlinear. Put its small-signal model in its place."
         )
     if kind not in SHAPES:
-        raise NoValue(
+        raise CardError(
             "only R, L, C, K, V, I, E, F, G, H and X are read; lines and code models are not."
         )
-    count = 1 + sum(SHAPES[kind])
-    parts, options = assignments(words(card))
-    keyword = [] if len(parts) == 4 and parts[3] in parameters else parts[3:4]
-    if kind not in "vi" and _BEHAVIOURAL & {*keyword, *options}:
-        raise NoValue("it is a nonlinear or behavioural element. Give it a constant value.")
-    value = options.pop(kind, None) or options.pop("gain", None)
-    parts += [value] if value and kind not in "vi" else []
-    if len(parts) < count + (kind not in "vi") or (len(parts) > count + 1 and kind not in "vi"):
-        raise NoValue(f"it must have {count - 1} nodes or names and then its value, and no model.")
-    known = (
-        _IDLE
-        | ({"m"} if kind in _PARALLEL else set())
-        | ({"dc", "ac", "r", "td"} if kind in "vi" else set())
-    )
-    if unknown := options.keys() - known:
-        raise NoValue(f"its parameter {unknown.pop()} is not read, and could change the circuit.")
+    if kind == "v" and re.search(r"(?:^|,)gnd$", card[-1]):
+        raise CardError("simulators differ on gnd at the end of a card. Give the source a value.")
+    count = sum(SHAPES[kind])
+    if not is_punctuated and len(card) == count + 2:
+        return card[1:-1], _values(kind, card[-1])
+    tokens = Tokens(" ".join(card))
+    tokens.expect(NODE, "a name and a space")
+    nodes = tokens.nodes(2)
+    if kind not in "vi" and tokens.peek(_BEHAVIOURAL):
+        raise CardError("it is a nonlinear or behavioural element. Give it a constant value.")
+    if count > 2:
+        tokens.take(_TYPE)
+        nodes += tokens.nodes(count - 2)
+    return nodes, _values(kind, tokens.rest)
+
+
+@lru_cache(maxsize=1024)
+def _values(kind: str, text: str) -> Values:
+    tokens = Tokens(text)
     if kind in "vi":
-        return parts[:count]
-    copies = value_of(options.get("m", "1"), parameters)
-    if copies <= 0:
-        raise NoValue("m must be positive.")
-    return [
-        *parts[:count],
-        repr(value_of(parts[count], parameters) * copies ** _PARALLEL.get(kind, 0)),
-    ]
+        return _source(kind, tokens)
+    value = None if tokens.done or tokens.peek(_OPTION) else _value(tokens, kind)
+    options: dict[str, Expression] = {}
+    known = {*_IDLE, *["m"] * (kind in PARALLEL), *["scale"] * (kind in "rcl")}
+    while name := tokens.take(_OPTION):
+        tokens.take(EQUALS)
+        if name in options or (name in _VALUE_NAMES[kind] and value):
+            raise CardError(f"it gives {name if name in options else 'its value'} twice.")
+        if name in _VALUE_NAMES[kind]:
+            value = _value(tokens, kind)
+        elif name in known:
+            options[name] = _value(tokens)
+            if name == "tc" and not (tokens.done or tokens.peek(_OPTION)):
+                options["tc2"] = _value(tokens)
+        else:
+            raise CardError(f"its parameter {name} is not read, and could change the circuit.")
+    tokens.finish()
+    if value is None:
+        raise CardError(f"it must have {sum(SHAPES[kind])} nodes or names and then its value.")
+    if _COEFFICIENTS & options.keys() and _TEMPERATURES & options.keys():
+        raise CardError("it has a temperature coefficient and a temperature.")
+    return Values(value, options)
+
+
+def _value(tokens: Tokens, kind: str = "") -> Expression:
+    if word := tokens.take(_NUMBER):
+        found = Expression(word, (number(word.strip("( )"), is_capacitance=kind == "c"),))
+    else:
+        starts_with_no_name = tokens.peek(_UNBRACED)
+        found = expressions.value(tokens)
+        if not found.is_braced and (starts_with_no_name or " " in found.text):
+            raise CardError(f"simulators differ on {found.text[:40]!r}. Put it in braces.")
+    tokens.take(COMMA)
+    return found
+
+
+def _source(kind: str, tokens: Tokens) -> Values:
+    """Its value is the factor 1, by which its input is multiplied."""
+    options, names = dict[str, Expression](), set[str]()
+    while not tokens.done:
+        if tokens.take(_SETTING) or tokens.take(_ANY_NUMBER) or tokens.take(_BRACED):
+            continue
+        name = tokens.expect(IDENTIFIER, "a value or a waveform")
+        if name in ("portnum", "z0", "rser", "cpar"):
+            raise CardError(
+                f"{name} gives the source an impedance (z0 for a port), which is not read. "
+                "Write it as an element."
+            )
+        if not tokens.take(EQUALS):
+            names.add(name)
+        elif name == "m" and kind in PARALLEL and not options:
+            options[name] = _value(tokens)
+        else:
+            raise CardError(f"its parameter {name} is not read, and could change the circuit.")
+    return Values(Expression("1", (1.0,)), options, frozenset(names))

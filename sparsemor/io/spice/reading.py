@@ -14,9 +14,11 @@ from sparsemor.errors import InputError
 from sparsemor.io.blobs import Blob, reading
 from sparsemor.io.formats.text import decode
 from sparsemor.io.ports import Ports, matching
-from sparsemor.io.spice.cards import Card, Deck, continued
-from sparsemor.io.spice.hierarchy import GROUND, Circuit
+from sparsemor.io.spice.cards import Deck, continued
+from sparsemor.io.spice.hierarchy import Circuit
+from sparsemor.io.spice.scopes import GROUND
 from sparsemor.io.spice.stamping import Equations
+from sparsemor.io.spice.tokens import Card
 from sparsemor.system import System
 
 _CARD = re.compile(
@@ -103,7 +105,8 @@ def _inputs(equations: Equations, patterns: list[str] | None) -> tuple[Sparse, l
     places = {id(card): k for k, card in enumerate(circuit.elements["v"] + circuit.elements["i"])}
     names = [card[0] for card in circuit.sources]
     chosen = matching(patterns, names, "source") if patterns else range(len(names))
-    B = -sp.hstack([equations.currents("v"), equations.incidence("i")], format="csc")
+    injected = equations.incidence("i") @ sp.diags_array(equations.values("i"))
+    B = -sp.hstack([equations.currents("v"), injected], format="csc")
     return B[:, [places[id(circuit.sources[k])] for k in chosen]], [names[k] for k in chosen]
 
 

@@ -11,9 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor.arrays import Array, Sparse
-from sparsemor.io.spice.cards import Card
-from sparsemor.io.spice.hierarchy import GROUND, Circuit
-from sparsemor.io.spice.values import NoValue, plain_values, value_of
+from sparsemor.io.spice.hierarchy import Circuit
+from sparsemor.io.spice.scopes import GROUND
+from sparsemor.io.spice.tokens import Card, CardError
+from sparsemor.io.spice.values import number, plain_values
 
 _WITH_BRANCH = "lvehs"  # s stands for a resistor of zero ohms
 
@@ -56,10 +57,10 @@ class Equations:
         if (values := plain_values(texts)) is not None:
             return values
         known = {}
-        for text in set(texts):
+        for text in dict.fromkeys(texts):
             try:
-                known[text] = value_of(text, {})
-            except NoValue as failure:
+                known[text] = number(text, is_capacitance=kind == "c")
+            except CardError as failure:
                 raise self.circuit.deck.error(cards[texts.index(text)], str(failure)) from None
         return np.fromiter(map(known.__getitem__, texts), float, len(texts))
 
