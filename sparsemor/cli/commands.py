@@ -3,6 +3,7 @@
 import json
 import os
 from argparse import Namespace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,9 @@ from sparsemor.cli.info import describe
 from sparsemor.cli.progress import progress_display
 from sparsemor.errors import InputError, NumericalError
 from sparsemor.io import spice
+from sparsemor.io.loading import load_with_origins
 from sparsemor.io.locating import locate, split_variable
+from sparsemor.io.ports import Ports
 from sparsemor.io.saving import check_destination, files_written
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.solvers.manager import managed_solvers
@@ -56,9 +59,9 @@ def reduce(arguments: Namespace) -> int:
 
 
 def info(arguments: Namespace) -> int:
-    system = _load(arguments)
+    system, origins = _load_with_origins(arguments)
     with managed_solvers(**_resources(arguments)) as manager:
-        for name, text in describe(system, manager):
+        for name, text in chain([("matrices", origins)] * bool(origins), describe(system, manager)):
             print(f"{name + ':':<17}{text}", flush=True)
     return 0
 
@@ -93,14 +96,14 @@ def generate(arguments: Namespace) -> int:
 
 
 def _load(arguments: Namespace) -> Any:
-    return io.load(
-        arguments.model,
-        matrix=_matrices(arguments),
-        rayleigh=arguments.rayleigh,
-        damping_ratio=arguments.damping_ratio,
-        inputs=arguments.inputs,
-        outputs=arguments.outputs,
-        ports=arguments.ports,
+    return _load_with_origins(arguments)[0]
+
+
+def _load_with_origins(arguments: Namespace) -> tuple[Any, str]:
+    matrices = _matrices(arguments)
+    ports = Ports.checked(arguments.inputs, arguments.outputs, arguments.ports)
+    return load_with_origins(
+        arguments.model, matrices, arguments.rayleigh, arguments.damping_ratio, ports
     )
 
 

@@ -23,6 +23,8 @@ class Entry:
     is_group: bool = False
     #: Whether the group is known to be a model before it is read.
     is_model: bool = False
+    #: What another program called a matrix that has been given one of our names.
+    origin: str = ""
 
 
 Contents = dict[str, Entry]

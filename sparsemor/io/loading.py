@@ -1,5 +1,6 @@
 """`load` and `read_matrix`."""
 
+import logging
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -23,6 +24,8 @@ from sparsemor.io.numbering import Labelled, all_dofs
 from sparsemor.io.ports import Ports, among_named, at_dofs
 from sparsemor.io.sniffing import contents_of
 from sparsemor.system import System
+
+logger = logging.getLogger(__name__)
 
 Location = str | os.PathLike[str]
 
@@ -69,13 +72,24 @@ def load(
     InputError
         If a file cannot be read, or could be read in two ways.
     """
+    chosen = Ports.checked(inputs, outputs, ports)
+    return load_with_origins(path, matrix, rayleigh, damping_ratio, chosen)[0]
+
+
+def load_with_origins(
+    path: Location | None,
+    matrix: Mapping[str, Location] | None,
+    rayleigh: Sequence[float] | None,
+    damping_ratio: float | None,
+    chosen: Ports,
+) -> tuple[Any, str]:
+    """The model, and which of another program's matrices went where."""
     if path is None and not matrix:
         raise InputError("Name a model file, or give its matrices one by one.")
-    chosen = Ports.checked(inputs, outputs, ports)
     if path is not None and spice.is_netlist(path):
         if matrix or rayleigh is not None or damping_ratio is not None:
             raise InputError(f"{path} is a netlist, so it takes no further matrix or damping.")
-        return spice.read(Path(path), chosen)
+        return spice.read(Path(path), chosen), ""
     contents: Contents = {} if path is None else dict(locate(path))
     lower_case = "a" in contents and "A" not in contents
     given_values = {}
@@ -88,8 +102,17 @@ def load(
         contents[name.lower() if lower_case else name] = Entry(value)
         given_values[name] = value
     label = "the model" if path is None else os.fspath(path)
-    contents, dofs = aligned(contents)
-    contents = translated(contents, label)
+    origins = _origins(contents, chosen)
+    given_names, dofs = aligned(contents)
+    contents = translated(given_names, label)
+    origins += [
+        f"{ours} from {theirs}"
+        for theirs, entry in given_names.items()
+        for ours in MODEL_NAMES
+        if contents.get(ours) is entry and ours.lower() != theirs.lower()
+    ]
+    if origins:
+        logger.info("The matrices of %s: %s.", label, ", ".join(origins))
     if chosen and dofs is not None:
         contents, chosen = at_dofs(contents, dofs, chosen), Ports()
     variables = Variables(contents, label)
@@ -111,7 +134,16 @@ def load(
                 f"The matrix {name} was given, but has no place in this model. A model is made of "
                 "E, A, B, C and D, or of M, D, K, G, B, C and Cv."
             )
-    return system
+    return system, ", ".join(origins)
+
+
+def _origins(contents: Contents, chosen: Ports) -> list[str]:
+    """These matrices are read at once, so that a fault in one is the first thing reported."""
+    replaced = "B" if chosen.inputs or chosen.ports else None
+    exported = {name: item for name, item in contents.items() if item.origin and name != replaced}
+    for entry in exported.values():
+        entry.load()
+    return [f"{name} from {entry.origin}" for name, entry in exported.items()]
 
 
 def read_matrix(location: Location) -> Matrix:

@@ -9,6 +9,7 @@ from typing import Any
 from sparsemor.errors import InputError, warn
 from sparsemor.io.blobs import Blob, reading
 from sparsemor.io.contents import UNNAMED, Contents, Entry
+from sparsemor.io.formats import calculix
 from sparsemor.io.formats.text import decode
 from sparsemor.io.sniffing import archive_members, contents_of
 
@@ -45,6 +46,10 @@ def locate(location: str | os.PathLike[str]) -> Contents:
         blob = Blob.of(path)
         if (members := archive_members(blob)) is not None:
             return _only_model(members, str(path))
+        if (job := calculix.MEMBER.fullmatch(path.name)) and (
+            files := _siblings(path, job["stem"])
+        ):
+            return _set_contents(files)
         contents, member = contents_of(blob), _SET_MEMBER.fullmatch(path.name)
         one_matrix = UNNAMED in contents or [entry.is_group for entry in contents.values()] == [
             False
@@ -125,14 +130,24 @@ def _sets(blobs: list[Blob]) -> dict[str, list[tuple[str, Blob]]]:
             name = match["name"]
             name = _ABAQUS[name[:4].lower()] if name[-1].isdigit() else name
             sets.setdefault(stem, []).append((name, blob))
+    exports = [(job, blob) for blob in blobs if (job := calculix.MEMBER.fullmatch(blob.name))]
+    jobs = {job["stem"] for job, _ in exports if job["ending"] == "sti"}
+    for job, blob in exports:
+        if job["stem"] in jobs:
+            sets.setdefault(job["stem"], []).append((calculix.ROLES[job["ending"]], blob))
     # The B and C that a user has written beside a job's exports have no stem.
     for stem, files in sets.items():
         names, plain = {name for name, _ in files}, sets.get(stem[: stem.rfind("/") + 1], [])
-        if "K" in names and any(re.search(r"(?i)STIF\d", blob.name) for _, blob in files):
+        if "K" in names and any(_is_export(blob) for _, blob in files):
             files += [(name, blob) for name, blob in plain if name in {"B", "C", "Cv"}] * bool(
                 plain is not files
             )
     return sets
+
+
+def _is_export(blob: Blob) -> bool:
+    """Whether Abaqus or CalculiX has named this file."""
+    return bool(_step(blob.name) or calculix.MEMBER.fullmatch(blob.name))
 
 
 def _set_contents(files: list[tuple[str, Blob]]) -> Contents:
@@ -149,12 +164,20 @@ def _set_contents(files: list[tuple[str, Blob]]) -> Contents:
             raise InputError(
                 f"Both {first.label} and {others[0].label} could be {name}. Move one away."
             )
+        if calculix.MEMBER.fullmatch(first.name):
+            return calculix.read(first, name)
         if name.lower() not in keys:
             return single_matrix(first, name)
         with reading(first.label):
             return [line.strip() for line in decode(first.read()).split("\n") if line.strip()]
 
-    return {keys.get(name.lower(), name): Entry(cache(partial(load, name))) for name, _ in files}
+    return {
+        keys.get(name.lower(), name): Entry(
+            cache(partial(load, name)),
+            origin=blob.name if _is_export(blob) and name in MODEL_NAMES else "",
+        )
+        for name, blob in files
+    }
 
 
 def _only_model(blobs: list[Blob], label: str) -> Contents:

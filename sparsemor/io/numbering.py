@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from sparsemor.arrays import Array, Sparse
 from sparsemor.errors import InputError
+from sparsemor.io import limits
 
 #: The numbers of Abaqus and Nastran for the names of Ansys.
 DEGREES = {
@@ -30,6 +31,8 @@ class Labelled:
     rows: Array
     columns: Array
     values: Array
+    #: The number of load cases, if the last ones may have no entries.
+    width: int = 0
 
     @property
     def is_square(self) -> bool:
@@ -39,7 +42,8 @@ class Labelled:
         """With a row for each of these pairs."""
         rows = positions(dofs, self.rows, name)
         columns = positions(dofs, self.columns, name) if self.is_square else self.columns
-        width = len(dofs) if self.is_square else int(columns.max(initial=0)) + 1
+        width = len(dofs) if self.is_square else max(self.width, int(columns.max(initial=0)) + 1)
+        limits.check_shape((len(dofs), width), sparse=True)
         return sp.coo_array((self.values, (rows, columns)), shape=(len(dofs), width))
 
 

@@ -103,6 +103,11 @@ def _degrees(patterns: list[str], dofs: Array) -> tuple[Any, list[str], Array]:
             raise InputError(
                 f"The model has no row for {pattern}. The degrees of that node: {has}."
             )
+        if len(np.unique(dofs[found], axis=0)) < len(found):
+            raise InputError(
+                f"Several rows stand for {pattern}, as where CalculiX expands a beam or a shell "
+                "into solids. Give the loads and the outputs as matrices B and C."
+            )
         rows += found.tolist()
         velocities += [bool(match[1])] * len(found)
     names = [

@@ -61,6 +61,7 @@ def save(
     """
     is_periodic = isinstance(getattr(item, "model", item), PeriodicSystem)
     path = check_destination(path, periodic=is_periodic, bases=bases, ports=ports)
+    _check_names(getattr(item, "model", item))
     if path.suffix.lower() in _SIMULATORS:
         content = _for_simulator(path, item, ports, name)
         write_files({path: lambda file: file.write(content)})
@@ -76,6 +77,16 @@ def save(
     write_files({_member(path, name): _member_writer(value) for name, value in variables.items()})
     for file in stale:
         file.unlink(missing_ok=True)
+
+
+def _check_names(model: Any) -> None:
+    for key, names in getattr(model, "names", {}).items():
+        for name in names or ():
+            if "\0" in name:
+                raise InputError(
+                    f"{name!r}, one of the {key.replace('_', ' ')}, holds a NUL character, which "
+                    "would end it in other programs. Rename the signal."
+                )
 
 
 def _for_simulator(path: Path, item: Any, ports: str | None, name: str | None) -> bytes:

@@ -262,7 +262,7 @@ class Writer:
             subcircuits.append(subcircuit)
         blocks += self.circuit(["in", "out"], known, subcircuits)
         drive = self.pick(["dc 0 ac 1", "ac 1", "0 ac 1 0", "dc 1 ac 1 pulse(0, 1, 1n)", "ac=1"])
-        source = self.pick(["vin %s" % self.pair("in", "0"), "iin %s" % self.pair("0", "in")])
+        source = self.pick(["vin " + self.pair("in", "0"), "iin " + self.pair("0", "in")])
         copies = " m=2" if source[0] == "i" and self.chance(0.2) else ""
         blocks += [f"{source} {drive}{copies}", ".global rail", "rrail rail out 2k"]
         blocks += self.random.sample([".op", ".options noacct", ".tran 1n 1u", ".save all"], 1)

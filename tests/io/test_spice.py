@@ -146,6 +146,53 @@ def test_a_unit_in_fmpy(kind, need, tmp_path):
     assert np.abs(run["x1"] - expected).max() < 1e-5 * expected.max()
 
 
+HOST = r"""
+#include <stdarg.h>
+#include <stdio.h>
+#include <string.h>
+void *first_fmi2Instantiate(const char *, int, const char *, const char *, const void *, int, int);
+void *second_fmi2Instantiate(const char *, int, const char *, const char *, const void *, int, int);
+int second_fmi2DoStep(void *, double, double, int);
+static void logger(void *to, const char *name, int status, const char *kind, char *text, ...) {
+    va_list values;
+    va_start(values, text);
+    fprintf(to, "%s %d %s ", name, status, kind), vfprintf(to, text, values), fputs("\n", to);
+}
+int main(int count, char **words) {
+    struct { void *logger, *unused[3], *to; } callbacks = {logger, {0}, stdout};
+    if (first_fmi2Instantiate("one", 1, "wrong", "", &callbacks, 0, 0)) return 1;
+    void *unit = second_fmi2Instantiate("100%s", 1, words[1], "", &callbacks, 0, 0);
+    return second_fmi2DoStep(unit, 0, 1, 1) || second_fmi2DoStep(unit, 1, -1, 1) != 3;
+}
+"""
+
+
+def test_two_units_link_into_one_program_and_log_their_errors(need, tmp_path):
+    need(shutil.which("cc"), "a C compiler")
+    sm.save(tmp_path / "rom.fmu", sm.System([[-1.0]], [1], [1]))
+    shutil.unpack_archive(tmp_path / "rom.fmu", tmp_path, "zip")
+    (tmp_path / "host.c").write_text(HOST)
+    guid = re.search(r'guid="(\w+)"', (tmp_path / "modelDescription.xml").read_text())[1]
+
+    def run(*command):
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+
+    for name in ("first", "second"):
+        run("cc", f"-DFMI2_FUNCTION_PREFIX={name}_", "-c", "sources/unit.c", "-o", f"{name}.o")
+    run("cc", "host.c", "first.o", "second.o", "-lm", "-o", "host")
+    first, second = run("./host", guid).stdout.splitlines()
+    assert first.startswith("one 3 logStatusError first_fmi2Instantiate: The GUID")
+    assert second.startswith("100%s 3 logStatusError second_fmi2DoStep: The step")
+
+
+@pytest.mark.parametrize("suffix", [".h5", ".mat", ".npz", ".fmu"])
+def test_a_nul_in_a_name(suffix, need, tmp_path):
+    need(shutil.which("cc"), "a C compiler")
+    with pytest.raises(sm.InputError, match="input names, holds a NUL"):
+        sm.save(tmp_path / f"rom{suffix}", sm.System([[-1.0]], [1], [1], input_names=["a\0"]))
+    assert not list(tmp_path.iterdir())
+
+
 def test_what_a_simulator_cannot_take(tmp_path, monkeypatch):
     with pytest.raises(sm.InputError, match="continuous time"):
         sm.save(tmp_path / "rom.cir", sm.System([[0.5]], [1], [1], dt=1))

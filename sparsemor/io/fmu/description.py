@@ -35,6 +35,7 @@ def description(
             canNotUseMemoryManagementFunctions="true",
         )
         SubElement(SubElement(interface, "SourceFiles"), "File", name="unit.c")
+    SubElement(SubElement(root, "LogCategories"), "Category", name="logStatusError")
     if (decays := -np.linalg.eigvals(model.A).real).max(initial=0) > 0:
         duration = 5 / decays[decays > 1e-14 * decays.max()].min()
         SubElement(

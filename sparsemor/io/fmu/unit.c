@@ -9,10 +9,23 @@
 
 #include "model.h"
 
-#ifdef _WIN32
+/* A tool that links the sources of several units gives each a prefix, and may say how to export. */
+#if defined(FMI2_Export)
+#define API FMI2_Export
+#elif defined(FMI2_FUNCTION_PREFIX)
+#define API
+#elif defined(_WIN32)
 #define API __declspec(dllexport)
 #else
 #define API __attribute__((visibility("default")))
+#endif
+
+#ifdef FMI2_FUNCTION_PREFIX
+#define PASTE(prefix, name) prefix##name
+#define EXPANDED(prefix, name) PASTE(prefix, name)
+#define NAMED(name) EXPANDED(FMI2_FUNCTION_PREFIX, name)
+#else
+#define NAMED(name) name
 #endif
 
 enum { OK = 0, DISCARD = 2, FAILED = 3, TAYLOR_TERMS = 16 };
@@ -22,6 +35,17 @@ typedef struct {
 } State;
 
 typedef struct {
+    void (*logger)(void *environment, const char *instance, int status, const char *category,
+                   const char *format, ...);
+    void *(*allocate)(size_t count, size_t size);
+    void (*release)(void *memory);
+    void (*step_finished)(void *environment, int status);
+    void *environment;
+} Callbacks;
+
+typedef struct {
+    Callbacks callbacks;
+    char *name;
     State state;
     double step; /* for which the next two hold; 0 at first */
     double psi[NX * NX + 1];   /* exp(A h) - I, which keeps the digits of slow poles */
@@ -33,6 +57,15 @@ typedef struct {
     int again, terminate, nominals_changed, states_changed, has_next_time;
     double next_time;
 } Events;
+
+/* Errors are reported whether or not debug logging is on. */
+static void report(const Callbacks *to, const char *name, const char *function, const char *cause) {
+    if (to && to->logger)
+        to->logger(to->environment, name, FAILED, "logStatusError", "%s: %s", function, cause);
+}
+
+#define FAIL(cause) (report(&c->callbacks, c->name, __func__, cause), FAILED)
+#define WRONG_COUNT FAIL("The number of states is not that of the model description.")
 
 static double dot(const double *a, const double *b, int count) {
     double sum = 0;
@@ -72,24 +105,36 @@ static void discretise(Unit *c, double step) {
     c->step = step;
 }
 
-API const char *fmi2GetTypesPlatform(void) { return "default"; }
-API const char *fmi2GetVersion(void) { return "2.0"; }
+API const char *NAMED(fmi2GetTypesPlatform)(void) { return "default"; }
+API const char *NAMED(fmi2GetVersion)(void) { return "2.0"; }
 
-API void *fmi2Instantiate(const char *name, int kind, const char *guid, const char *resources,
-                          const void *callbacks, int visible, int logging) {
-    return guid && !strcmp(guid, GUID) ? calloc(1, sizeof(Unit)) : NULL;
+API void *NAMED(fmi2Instantiate)(const char *name, int kind, const char *guid, const char *resources,
+                                 const Callbacks *callbacks, int visible, int logging) {
+    Unit *c;
+    if (!name) name = "";
+    if (!guid || strcmp(guid, GUID)) {
+        report(callbacks, name, __func__, "The GUID is not that of this unit's model description.");
+        return NULL;
+    }
+    if (!(c = calloc(1, sizeof(Unit) + strlen(name) + 1))) {
+        report(callbacks, name, __func__, "There is not enough memory.");
+        return NULL;
+    }
+    c->name = strcpy((char *)(c + 1), name);
+    if (callbacks) c->callbacks = *callbacks;
+    return c;
 }
 
-API void fmi2FreeInstance(Unit *c) { free(c); }
-API int fmi2Reset(Unit *c) { return memset(&c->state, 0, sizeof(State)), OK; }
-API int fmi2SetTime(Unit *c, double time) { return c->state.time = time, OK; }
+API void NAMED(fmi2FreeInstance)(Unit *c) { free(c); }
+API int NAMED(fmi2Reset)(Unit *c) { return memset(&c->state, 0, sizeof(State)), OK; }
+API int NAMED(fmi2SetTime)(Unit *c, double time) { return c->state.time = time, OK; }
 
-API int fmi2SetupExperiment(Unit *c, int has_tolerance, double tolerance, double start,
-                            int has_stop, double stop) {
-    return fmi2SetTime(c, start);
+API int NAMED(fmi2SetupExperiment)(Unit *c, int has_tolerance, double tolerance, double start,
+                                   int has_stop, double stop) {
+    return NAMED(fmi2SetTime)(c, start);
 }
 
-API int fmi2GetReal(Unit *c, const unsigned *references, size_t count, double *values) {
+API int NAMED(fmi2GetReal)(Unit *c, const unsigned *references, size_t count, double *values) {
     const State *s = &c->state;
     for (size_t k = 0; k < count; k++) {
         size_t i = references[k];
@@ -97,82 +142,85 @@ API int fmi2GetReal(Unit *c, const unsigned *references, size_t count, double *v
         else if ((i -= NU) < NY) values[k] = dot(C + i * NX, s->x, NX) + dot(D + i * NU, s->u, NU);
         else if ((i -= NY) < NX) values[k] = s->x[i];
         else if ((i -= NX) < NX) values[k] = derivative(s, (int)i);
-        else return FAILED;
+        else return FAIL("A value reference is not that of any variable.");
     }
     return OK;
 }
 
-API int fmi2SetReal(Unit *c, const unsigned *references, size_t count, const double *values) {
+API int NAMED(fmi2SetReal)(Unit *c, const unsigned *references, size_t count, const double *values) {
     for (size_t k = 0; k < count; k++) {
         size_t i = references[k];
         if (i < NU) c->state.u[i] = values[k];
         else if (i >= NU + NY && i < NU + NY + NX) c->state.x[i - NU - NY] = values[k];
-        else return FAILED;
+        else return FAIL("Only inputs and states can be set.");
     }
     return OK;
 }
 
-API int fmi2GetFMUstate(Unit *c, State **saved) {
-    if (!*saved && !(*saved = malloc(sizeof(State)))) return FAILED;
+API int NAMED(fmi2GetFMUstate)(Unit *c, State **saved) {
+    if (!*saved && !(*saved = malloc(sizeof(State)))) return FAIL("There is not enough memory.");
     return **saved = c->state, OK;
 }
 
-API int fmi2SetFMUstate(Unit *c, const State *saved) { return c->state = *saved, OK; }
-API int fmi2FreeFMUstate(Unit *c, State **saved) { return free(*saved), *saved = NULL, OK; }
+API int NAMED(fmi2SetFMUstate)(Unit *c, const State *saved) { return c->state = *saved, OK; }
+API int NAMED(fmi2FreeFMUstate)(Unit *c, State **saved) { return free(*saved), *saved = NULL, OK; }
 
-API int fmi2NewDiscreteStates(Unit *c, Events *events) {
+API int NAMED(fmi2NewDiscreteStates)(Unit *c, Events *events) {
     return memset(events, 0, sizeof(Events)), OK;
 }
 
-API int fmi2CompletedIntegratorStep(Unit *c, int final, int *event, int *terminate) {
+API int NAMED(fmi2CompletedIntegratorStep)(Unit *c, int final, int *event, int *terminate) {
     return *event = *terminate = 0, OK;
 }
 
-API int fmi2SetContinuousStates(Unit *c, const double *x, size_t count) {
-    return count == NX ? (memcpy(c->state.x, x, sizeof(double) * NX), OK) : FAILED;
+API int NAMED(fmi2SetContinuousStates)(Unit *c, const double *x, size_t count) {
+    return count == NX ? (memcpy(c->state.x, x, sizeof(double) * NX), OK) : WRONG_COUNT;
 }
 
-API int fmi2GetContinuousStates(Unit *c, double *x, size_t count) {
-    return count == NX ? (memcpy(x, c->state.x, sizeof(double) * NX), OK) : FAILED;
+API int NAMED(fmi2GetContinuousStates)(Unit *c, double *x, size_t count) {
+    return count == NX ? (memcpy(x, c->state.x, sizeof(double) * NX), OK) : WRONG_COUNT;
 }
 
-API int fmi2GetDerivatives(Unit *c, double *rates, size_t count) {
-    if (count != NX) return FAILED;
+API int NAMED(fmi2GetDerivatives)(Unit *c, double *rates, size_t count) {
+    if (count != NX) return WRONG_COUNT;
     for (int i = 0; i < NX; i++) rates[i] = derivative(&c->state, i);
     return OK;
 }
 
-API int fmi2GetNominalsOfContinuousStates(Unit *c, double *nominals, size_t count) {
+API int NAMED(fmi2GetNominalsOfContinuousStates)(Unit *c, double *nominals, size_t count) {
     for (size_t k = 0; k < count; k++) nominals[k] = NOMINAL;
     return OK;
 }
 
-API int fmi2DoStep(Unit *c, double time, double step, int final) {
+API int NAMED(fmi2DoStep)(Unit *c, double time, double step, int final) {
     double load[NX + 1], change[NX + 1], *x = c->state.x;
-    if (!(step >= 0 && step < INFINITY)) return FAILED;
+    if (!(step >= 0 && step < INFINITY)) return FAIL("The step must be finite and not negative.");
     /* A master's steps are differences of times, and so vary in their last digits. */
     if (fabs(step - c->step) > 1e-10 * step) discretise(c, step);
     for (int i = 0; i < NX; i++) load[i] = dot(B + (size_t)i * NU, c->state.u, NU);
     for (int i = 0; i < NX; i++)
         change[i] = dot(c->psi + i * NX, x, NX) + dot(c->gamma + i * NX, load, NX);
     for (int i = 0; i < NX; i++) x[i] += change[i];
-    return fmi2SetTime(c, time + step);
+    return NAMED(fmi2SetTime)(c, time + step);
 }
 
 /* The standard wants every function to exist. These have nothing to do, or nothing to act on. */
-#define IDLE(name) API int name(Unit *c) { return OK; }
+#define IDLE(name) API int NAMED(name)(Unit *c) { return OK; }
 #define NO_VARIABLES(name) \
-    API int name(Unit *c, const unsigned *references, size_t count) { return count ? FAILED : OK; }
-#define ANSWER(name, status) API int name(Unit *c) { return status; }
+    API int NAMED(name)(Unit *c, const unsigned *references, size_t count) { \
+        return count ? FAIL("The unit has only real variables.") : OK; \
+    }
+#define UNSUPPORTED(name) API int NAMED(name)(Unit *c) { return FAIL("It is not supported."); }
+#define NO_STATUS(name) API int NAMED(name)(Unit *c) { return DISCARD; }
 
 IDLE(fmi2SetDebugLogging) IDLE(fmi2EnterInitializationMode) IDLE(fmi2ExitInitializationMode)
 IDLE(fmi2Terminate) IDLE(fmi2EnterEventMode) IDLE(fmi2EnterContinuousTimeMode)
 IDLE(fmi2GetEventIndicators)
 NO_VARIABLES(fmi2GetInteger) NO_VARIABLES(fmi2GetBoolean) NO_VARIABLES(fmi2GetString)
 NO_VARIABLES(fmi2SetInteger) NO_VARIABLES(fmi2SetBoolean) NO_VARIABLES(fmi2SetString)
-ANSWER(fmi2SerializedFMUstateSize, FAILED) ANSWER(fmi2SerializeFMUstate, FAILED)
-ANSWER(fmi2DeSerializeFMUstate, FAILED) ANSWER(fmi2GetDirectionalDerivative, FAILED)
-ANSWER(fmi2SetRealInputDerivatives, FAILED) ANSWER(fmi2GetRealOutputDerivatives, FAILED)
-ANSWER(fmi2CancelStep, FAILED) ANSWER(fmi2GetStatus, DISCARD) ANSWER(fmi2GetRealStatus, DISCARD)
-ANSWER(fmi2GetIntegerStatus, DISCARD) ANSWER(fmi2GetBooleanStatus, DISCARD)
-ANSWER(fmi2GetStringStatus, DISCARD)
+UNSUPPORTED(fmi2SerializedFMUstateSize) UNSUPPORTED(fmi2SerializeFMUstate)
+UNSUPPORTED(fmi2DeSerializeFMUstate) UNSUPPORTED(fmi2GetDirectionalDerivative)
+UNSUPPORTED(fmi2SetRealInputDerivatives) UNSUPPORTED(fmi2GetRealOutputDerivatives)
+UNSUPPORTED(fmi2CancelStep) NO_STATUS(fmi2GetStatus) NO_STATUS(fmi2GetRealStatus)
+NO_STATUS(fmi2GetIntegerStatus) NO_STATUS(fmi2GetBooleanStatus)
+NO_STATUS(fmi2GetStringStatus)

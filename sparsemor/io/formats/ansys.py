@@ -55,17 +55,39 @@ def read_full(blob: Blob) -> Contents:
         if header["ncefull"]:
             raise InputError("it holds constraint equations, which HBMAT applies and we cannot.")
         dofs, K, M = file.load_km(sort=True)
-        held = set(map(tuple, file.const.tolist()))
+        numbers = _degree_numbers(path, header["ptrDOF"], dofs[:, 0])
     if header["ptrDMP"]:
         warn(f"{blob.label} holds a damping matrix, which is not read. Export it with HBMAT.")
-    free = np.array([pair not in held for pair in map(tuple, dofs.tolist())])
-    start = 106 + words[103]  # the third record lists the degrees that a node has
-    codes = words[start + 2 : start + 2 + words[start]].tolist()
-    degrees = np.array(
-        [code if code <= 6 else DEGREES.get(_NAMES.get(code, ""), _OTHER + code) for code in codes]
-    )
-    contents = {"mapping": loaded(np.column_stack([dofs[free, 0], degrees[dofs[free, 1]]]))}
+    free = numbers > 0
+    ours = {k: DEGREES.get(_NAMES.get(k, ""), _OTHER + k) for k in set(numbers.tolist()) if k > 6}
+    degrees = [ours.get(k, k) for k in numbers[free].tolist()]
+    contents = {"mapping": loaded(np.column_stack([dofs[free, 0], degrees]))}
     for name, upper in (("K", K), ("M", M)):
         if upper is not None:
             contents[name] = loaded(mirrored(sp.coo_array(sp.csr_array(upper)[free][:, free])))
     return contents
+
+
+def _degree_numbers(path: str, pointer: int, nodes: Array) -> Array:
+    """Ansys's number for the degree of each row, by rising node; negative at a support.
+
+    A node need not have every degree of the model, so its position within the node says nothing.
+    """
+    record = library("ansys.mapdl.reader.common", "an Ansys .full file", "ansys").read_table
+    with open(path, "rb") as file:
+        record(file, skip=True), record(file, skip=True)  # the two headers
+        listed, equivalence = record(file), record(file, cython=True)
+        file.seek(4 * pointer)
+        extents, vector = record(file, cython=True), record(file, cython=True)
+    owners = np.repeat(equivalence[: len(extents)], extents)
+    order = np.argsort(owners, kind="stable")
+    if len(vector) != len(owners) or not np.array_equal(owners[order], nodes):
+        raise InputError("its list of degrees does not match its nodes.")
+    # The vector holds the degrees' numbers, or their places in the model's list of degrees.
+    used = set(np.abs(vector).tolist())
+    places = dict(enumerate(listed.tolist(), 1))
+    readings = [r for r in ({k: k for k in places.values()}, places) if used <= r.keys()]
+    readings = [r for r in readings if used == r.keys()] or readings
+    if not readings or any(readings[0][k] != readings[-1][k] for k in used):
+        raise InputError("the degrees of its rows cannot be told. Export it with HBMAT.")
+    return np.array([readings[0][abs(k)] * np.sign(k) for k in vector[order].tolist()])

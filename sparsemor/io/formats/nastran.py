@@ -1,26 +1,33 @@
-"""Nastran's OUTPUT4 files and DMIG cards, through pyYeti."""
+"""Nastran's OUTPUT4 files, through pyYeti, and DMIG cards; and the roles of their matrices."""
 
 import re
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from sparsemor.errors import InputError, warn
 from sparsemor.io.blobs import Blob
-from sparsemor.io.contents import Contents, loaded
+from sparsemor.io.contents import Contents, Entry, loaded
+from sparsemor.io.formats import dmig
 from sparsemor.io.formats.extras import as_file, library
-from sparsemor.io.numbering import Labelled
 
 DMIG = re.compile(r"^DMIG[ *,\t]", re.I | re.M)
 _OP4_TEXT = re.compile(rb"(?:[ \d-]{8}|[ \d-]{16}){2}[ \d-]{7}\d {7}[1-4][A-Za-z]")
-# Nastran's KAA, MAAX and BGG are stiffness, mass and damping, and PAX is a load. K4AA is not K.
+
+# Nastran names a matrix by its kind and by the set of degrees that it is on: KAA is the stiffness
+# on the a-set, and PA the load. An X is added in a punch file. The words belong to no set.
+_SET = "(?P<set>[GJNFALDHX])"
+_SQUARE = f"(?:{_SET}(?P=set)X?|2GG|2PP|MAT)"
 _ROLES = {
-    "K": r"K(?!4)\w+|STIF\w*",
-    "M": r"M(?!UG)\w+",
-    "D": r"B(?:[A-Z2]){2}\w*|DAMP\w*",
-    "B": r"P[A-Z]\w*",
+    "K": re.compile(f"K{_SQUARE}|STIFF?|STIFFNES"),
+    "M": re.compile(f"M{_SQUARE}|MASS"),
+    "D": re.compile(f"B{_SQUARE}|DAMP|DAMPING"),
+    "B": re.compile(f"P{_SET}X?|P2G"),
 }
-_SYMMETRIC, _SQUARE = 6, 1
+_LIKE_A_ROLE = re.compile(r"(?:[KMB]|STIF|DAMP)\w+")
+# EXTSEOUT writes these too. They recover results or serve the assembly, and are no part of a model.
+_AUXILIARY = re.compile(r"M(?:UG|ES|EF|EE|QG|QMG|GPF|KQG)\w*|[KM]ASMX")
 
 
 def is_op4(head: bytes) -> bool:
@@ -34,87 +41,85 @@ def is_op4(head: bytes) -> bool:
 def read_op4(blob: Blob) -> Contents:
     op4 = library("pyyeti.nastran.op4", "a Nastran OP4 file", "nastran")
     with as_file(blob, ".op4") as path:
-        names, matrices, *_ = op4.load(path, into="list", sparse=True)
-    if len(set(names)) < len(names):
-        raise InputError("it holds several matrices of one name. Write one of each.")
-    return _with_roles(dict(zip(map(str.upper, names), matrices, strict=True)))
+        names, values, *_ = op4.load(path, into="list", sparse=True)
+    pairs = list(zip(map(str.upper, names), values, strict=True))
+    matrices = dict(pairs)
+    contents = {name: loaded(matrix) for name, matrix in pairs}
+    for name in {name for name, matrix in pairs if matrices[name] is not matrix}:
+        contents[name] = Entry(partial(_refuse, f"it holds several matrices {name}. Write one."))
+    # EXTSEOUT writes a 1×1 matrix in the place of one that the model does not have.
+    largest = max((matrix.shape[0] for matrix in values), default=0)
+    present = [name for name, matrix in pairs if matrix.shape != (1, 1) or largest == 1]
+    roles = _by_name(dict.fromkeys(present))
+    size = matrices[roles["K"]].shape if "K" in roles else None
+    others = [name for name in present if matrices[name].shape == size and matrices[name].nnz]
+    entries = {role: replace(contents[name], origin=name) for role, name in roles.items()}
+    return _with_roles(contents, entries, partial(_warn_of, others, roles.values()))
 
 
 def read_dmig(text: str) -> Contents:
-    bulk = library("pyyeti.nastran.bulk", "a Nastran file of DMIG cards", "nastran")
-    forms: dict[str, int] = {}
-    entries: dict[str, list[list[Any]]] = {}
-    for fields in _dmig_cards(text):
-        name = fields[0].upper()
-        card: list[Any] = [name, *(bulk.nas_sscanf(field or "0") for field in fields[1:])]
-        if None in card:
-            raise InputError(f"DMIG {name} holds {fields[card.index(None)]!r}, which is no number.")
-        if name not in forms:
-            if card[1] or card[3] > 2:
-                raise InputError(f"DMIG {name} is complex, or lacks its header card.")
-            forms[name], entries[name] = card[2], []
-            continue
-        rest = [*card[4:], 0, 0, 0]
-        terms = (rest[k : k + 3] for k in range(0, len(card) - 4, 4))
-        entries[name] += [[*term, card[1], card[2]] for term in terms if term[0]]
-    return _with_roles({name: _labelled(name, rows, forms[name]) for name, rows in entries.items()})
+    deck = dmig.Deck.of(text)
+    contents = {name: Entry(partial(dmig.matrix, name, c)) for name, c in deck.cards.items()}
+    terms = {role: [(1.0, name)] for role, name in _by_name(contents, deck.selected).items()}
+    terms |= deck.selected
+
+    def combined(scaled: list[tuple[float, str]]) -> Any:
+        if deck.objections:
+            _refuse(f"{deck.objections[0]} Remove it, or name each matrix as FILE:NAME.")
+        if missing := [name for _, name in scaled if name not in contents]:
+            _refuse(f"its case control selects {missing[0]}, but no DMIG card has that name.")
+        return dmig.combination([(factor, contents[name].load()) for factor, name in scaled])
+
+    entries = {}
+    for role, listed in terms.items():
+        scaled = [(factor * deck.factors.get(role, 1.0), name) for factor, name in listed]
+        origin = " + ".join(name if k == 1 else f"{k:g} {name}" for k, name in scaled)
+        entries[role] = Entry(partial(combined, scaled), origin=origin or "the case control")
+    used = [name for listed in terms.values() for _, name in listed]
+    return _with_roles(contents, entries, partial(_warn_of, contents, used))
 
 
-def _dmig_cards(text: str) -> list[list[str]]:
-    """The data fields of each. pyYeti's reader ends a card at a comment or a change of format."""
-    cards: list[list[str]] = []
-    fields: list[str] = []
-    for line in text.split("\n"):
-        if not (line := line.partition("$")[0].rstrip()):
-            continue
-        if re.match(r"(?i)\s*include\b", line):
-            raise InputError("it includes another file. Join their DMIG cards in one file.")
-        free, line = line.split(","), line.expandtabs(8)
-        head = (free[0] if len(free) > 1 else line[:8]).strip()
-        count = 4 if "*" in head else 8
-        row = [line[k : k + 64 // count] for k in range(8, 72, 64 // count)]
-        if len(free) > 1:  # its last field may mark a continuation
-            row = free[1 : count + 1] if len(free) <= count + 2 else free[1:]
-        if head.upper() == "ENDDATA":
-            break
-        if head[:1] not in ("", "+", "*"):
-            fields = []
-            cards += [fields] * (head.upper().rstrip("* ") == "DMIG")
-        fields += [""] * (-len(fields) % count) + [field.strip() for field in row]
-        fields += [""] * (-len(fields) % count)
-    return cards
-
-
-def _labelled(name: str, rows: list[list[Any]], form: int) -> Labelled:
-    table = np.array(rows, dtype=float).reshape(-1, 5)
-    left, values, right = table[:, :2].astype(int), table[:, 2], table[:, 3:].astype(int)
-    if form == _SQUARE:
-        return Labelled(left, right, values)
-    if form != _SYMMETRIC:
-        return Labelled(left, np.unique(right, axis=0, return_inverse=True)[1].ravel(), values)
-    off = (left != right).any(axis=1)
-    both = np.vstack([np.hstack([left, right]), np.hstack([right, left])[off]])
-    if len(np.unique(both, axis=0)) < len(both):
-        raise InputError(
-            f"DMIG {name} is symmetric, but gives an entry twice, or in both triangles."
-        )
-    return Labelled(both[:, :2], both[:, 2:], np.append(values, values[off]))
-
-
-def _with_roles(matrices: dict[str, Any]) -> Contents:
-    """Each under its own name; and if the file holds a structure, under ours too."""
+def _by_name(names: Iterable[str], filled: Iterable[str] = ()) -> dict[str, str]:
+    """For each role, the one matrix that has a name for it, on the set of the stiffness."""
     found = {
-        role: [name for name in matrices if re.fullmatch(rule, name)]
+        role: [match for match in map(rule.fullmatch, names) if match]
         for role, rule in _ROLES.items()
+        if role not in filled
     }
-    contents = {name: loaded(matrix) for name, matrix in matrices.items()}
-    if len(found["M"]) != 1 or len(found["K"]) != 1:
+    sets = {match["set"] for match in found.get("K", [])}
+    if len(sets) > 1:  # the set that has a mass too
+        sets &= {match["set"] for match in found.get("M", [])}
+    fitting = {
+        role: [m[0] for m in matches if not sets or None in sets or m["set"] in (*sets, None)]
+        for role, matches in found.items()
+    }
+    return {role: names[0] for role, names in fitting.items() if len(names) == 1}
+
+
+def _with_roles(contents: Contents, roles: Contents, warn_of_rest: Callable[[], None]) -> Contents:
+    """Each matrix under its own name; and if the file holds a structure, under ours too."""
+    if not {"K", "M"} <= roles.keys():
         return contents
-    if structural := [name for name in matrices if name.startswith("K4")]:
-        warn(f"{structural[0]} is structural damping, which has no form in time, and is left out.")
-    if len(found["D"]) > 1:
-        warn(
-            f"{' and '.join(found['D'])} could each be the damping. Name one, as --matrix "
-            "D=FILE:NAME."
-        )
-    return {role: contents[names[0]] for role, names in found.items() if len(names) == 1} | contents
+
+    def stiffness() -> Any:
+        value = roles["K"].load()
+        warn_of_rest()
+        return value
+
+    # A matrix that has one of our names keeps it, but the deck may have scaled a K or an M.
+    return roles | contents | {"M": roles["M"], "K": replace(roles["K"], load=stiffness)}
+
+
+def _warn_of(names: Iterable[str], used: Iterable[str]) -> None:
+    for name in names:
+        if name.startswith("K4"):
+            warn(f"{name} is structural damping, which has no form in time, and is left out.")
+        elif name not in used and _LIKE_A_ROLE.fullmatch(name) and not _AUXILIARY.fullmatch(name):
+            warn(
+                f"The matrix {name} is left out, since its name gives it no role of its own. If it "
+                f"is the damping, say so with --matrix D=FILE:{name}."
+            )
+
+
+def _refuse(cause: str) -> None:
+    raise InputError(cause)

@@ -17,7 +17,7 @@ MAX_ELEMENTS = 20_000_000  # that includes and subcircuits expand to
 _BYTES_PER_LINE, _BYTES_PER_CHARACTER = 64, 8
 
 # $n_1 and $g_vdd are nodes, as PSpice and LTspice write them.
-_INLINE_COMMENT = re.compile(r"(?:;|//|\$(?<![^\s,]\$)(?![ng]_\w)).*")
+_INLINE_COMMENT = re.compile(r"(?:;|//|\$(?<![^\s,]\$)(?![nNgG]_\w)).*")
 _LOST_CONTINUATION = re.compile(r"^[ \t]*;.*\n(?:[ \t]*(?:[*$].*)?\n)*+[ \t]*\+", re.M)
 _ELEMENT = re.compile(r"[rlck]\S* \S+ \S+ [-+.]?\d[\w.+-]*|[vi]\S* \S+ \S+ (?:dc|ac)\b.*")
 _DEFINING = r"\.(?:subckt|inc|incl|include|lib|params?|global|control)\b"

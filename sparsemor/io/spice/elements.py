@@ -16,6 +16,7 @@ from sparsemor.io.spice.tokens import (
     EQUALS,
     IDENTIFIER,
     NODE,
+    WORD,
     Card,
     CardError,
     Tokens,
@@ -41,24 +42,31 @@ _VALUE_NAMES = {
 _COEFFICIENTS, _TEMPERATURES = {"tc", "tc1", "tc2"}, {"temp", "dtemp"}
 # These change nothing at the nominal temperature, in a model of small signals.
 _IDLE = {"ic", "noisy", *_COEFFICIENTS, *_TEMPERATURES}
+_OPTIONS = {
+    kind: {*_IDLE, *["m"] * (kind in PARALLEL), *["scale"] * (kind in "rcl")} for kind in SHAPES
+}
 
 _BEHAVIOURAL = token(
     r"(?:poly|value|vol|cur|table|laplace|freq|pwl|q|flux)\s*(?:[={']|\((?!\w+\) \S+ \S+$))"
 )
+#: A name and two nodes that are words of their own, in one step.
+_PLAIN_START = token(rf"{WORD} {WORD} {WORD}(?= [^=,)]|$)")
 _TYPE = token(r"(?:vcvs|vccs)(?=\s+\(|(?:[\s,]+\S+){3})|(?:cccs|ccvs)(?= v)")
 _OPTION = token(rf"[a-z_]\w*(?=\s*=)|(?:m|scale|{'|'.join(_IDLE)})(?=\s)")
 _NUMBER = token(rf"[-+]?{NUMERAL}(?![^\s,)])|\(\s*[-+]?{NUMERAL}\s*\)(?![^\s,])")
+#: The commonest form with punctuation, in one step: r=1k, or 1p ic=0.
+_NUMBER_AND_IDLE = re.compile(rf"(?:([rcl])=)?([-+]?{NUMERAL})(?: ic=[-+]?{NUMERAL})?")
 _UNBRACED = token(r"[-+(\s]*[\d.]|[-+(]")
 
 # A source's value and waveform are its input. They are checked for their form, and not kept.
 _SETTINGS = "dc|ac|distof[12]|pulse|sin|sine|exp|pwl|sffm|am|trnoise|trrandom|acmag|acphase|r|td"
 _SETTING = token(rf"(?:{_SETTINGS})\b(?:\s*=)?|[(),]")
 #: All that follows the nodes of a source that has no parameters, in one step.
-PLAIN_WAVEFORM = re.compile(rf"(?:[-+.\d\s(),]++|(?<=[\d.])[a-z]++|(?:{_SETTINGS})\b)*+")
+PLAIN_WAVEFORM = rf"(?:[-+.0-9 (),]++|(?<=[0-9.])[a-z]++|(?:{_SETTINGS})\b)*+"
 _BRACED, _ANY_NUMBER = token(r"\{[^{}]*\}|'[^']*'"), token(rf"[-+*/]|{NUMERAL}")
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Values:
     """What follows the nodes. `names` must be parameters, though their values are not needed."""
 
@@ -105,8 +113,11 @@ def element(card: Card, is_punctuated: bool) -> tuple[list[str], Values]:
     if not is_punctuated and len(card) == count + 2:
         return card[1:-1], _values(kind, card[-1])
     tokens = Tokens(" ".join(card))
-    tokens.expect(NODE, "a name and a space")
-    nodes = tokens.nodes(2)
+    if tokens.take(_PLAIN_START):
+        nodes = card[1:3]
+    else:
+        tokens.expect(NODE, "a name and a space")
+        nodes = tokens.nodes(2)
     if kind not in "vi" and tokens.peek(_BEHAVIOURAL):
         raise CardError("it is a nonlinear or behavioural element. Give it a constant value.")
     if count > 2:
@@ -120,16 +131,17 @@ def _values(kind: str, text: str) -> Values:
     tokens = Tokens(text)
     if kind in "vi":
         return _source(kind, tokens)
+    if (match := _NUMBER_AND_IDLE.fullmatch(text)) and match[1] in (None, kind):
+        return Values(_constant(match[2], kind), {})
     value = None if tokens.done or tokens.peek(_OPTION) else _value(tokens, kind)
     options: dict[str, Expression] = {}
-    known = {*_IDLE, *["m"] * (kind in PARALLEL), *["scale"] * (kind in "rcl")}
-    while name := tokens.take(_OPTION):
+    while not tokens.done and (name := tokens.take(_OPTION)):
         tokens.take(EQUALS)
         if name in options or (name in _VALUE_NAMES[kind] and value):
             raise CardError(f"it gives {name if name in options else 'its value'} twice.")
         if name in _VALUE_NAMES[kind]:
             value = _value(tokens, kind)
-        elif name in known:
+        elif name in _OPTIONS[kind]:
             options[name] = _value(tokens)
             if name == "tc" and not (tokens.done or tokens.peek(_OPTION)):
                 options["tc2"] = _value(tokens)
@@ -138,14 +150,14 @@ def _values(kind: str, text: str) -> Values:
     tokens.finish()
     if value is None:
         raise CardError(f"it must have {sum(SHAPES[kind])} nodes or names and then its value.")
-    if _COEFFICIENTS & options.keys() and _TEMPERATURES & options.keys():
+    if options and _COEFFICIENTS & options.keys() and _TEMPERATURES & options.keys():
         raise CardError("it has a temperature coefficient and a temperature.")
     return Values(value, options)
 
 
 def _value(tokens: Tokens, kind: str = "") -> Expression:
     if word := tokens.take(_NUMBER):
-        found = Expression(word, (number(word.strip("( )"), is_capacitance=kind == "c"),))
+        found = _constant(word.strip("( )"), kind)
     else:
         starts_with_no_name = tokens.peek(_UNBRACED)
         found = expressions.value(tokens)
@@ -153,6 +165,10 @@ def _value(tokens: Tokens, kind: str = "") -> Expression:
             raise CardError(f"simulators differ on {found.text[:40]!r}. Put it in braces.")
     tokens.take(COMMA)
     return found
+
+
+def _constant(word: str, kind: str) -> Expression:
+    return Expression(word, (number(word, is_capacitance=kind == "c"),))
 
 
 def _source(kind: str, tokens: Tokens) -> Values:

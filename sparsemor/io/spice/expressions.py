@@ -71,7 +71,7 @@ _CLOSERS = {"{": token("}"), "'": token("'")}
 _SEPARATOR = re.compile(r"[\s,)]|$")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Expression:
     text: str
     steps: tuple[Step, ...]
@@ -168,7 +168,7 @@ class _Parser:
             self.steps += [*of_exponent, (_power, 2)]
             if (signs and not is_first) or len(signs) > 1 or self.tokens.peek(_POWER):
                 raise CardError(
-                    "simulators differ on the order of a power and a sign or a second power. "
+                    "simulators differ on the order of the powers, or of a power and a sign. "
                     "Add brackets."
                 )
         self.steps += signs

@@ -1,5 +1,6 @@
 """Flattens a deck: parameters are worked out, and each subcircuit is copied into its instances."""
 
+import re
 from collections import ChainMap, defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,12 +16,13 @@ from sparsemor.io.spice.elements import (
 )
 from sparsemor.io.spice.parameters import AssignmentError, Interface, evaluated, instance_card
 from sparsemor.io.spice.scopes import GROUND, MAX_NESTING, Definitions, Scope
-from sparsemor.io.spice.tokens import PUNCTUATION, Card, CardError
+from sparsemor.io.spice.tokens import WORD, Card, CardError
 
 # Measured: the memory for an element, and for each character of the instances' names before it.
 _BYTES_PER_ELEMENT, _BYTES_PER_CHARACTER = 800, 3
 _PLAIN_LENGTHS = {kind: 2 + sum(shape) for kind, shape in SHAPES.items() if kind not in "vi"}
-_PUNCTUATION = frozenset(PUNCTUATION)
+_SEPARATORS = frozenset("(),")
+_PLAIN_SOURCE = re.compile(rf"{WORD} {WORD} {WORD} {PLAIN_WAVEFORM}")
 
 
 class _Size(NamedTuple):
@@ -118,7 +120,7 @@ class Circuit:
             kind = card[0][0]
             if len(card) == length(kind) and card[-1][0].isdigit() and id(card) not in punctuated:
                 elements[kind].append(card)
-            elif kind in "vi" and _is_plain_source(card):
+            elif kind in "vi" and _PLAIN_SOURCE.fullmatch(" ".join(card)):
                 self._add([*card[:3], "1"], card)
             else:
                 self._expand(card, top)
@@ -151,12 +153,13 @@ class Circuit:
 
     def _element(self, card: Card, within: _Instance) -> tuple[list[str], Values]:
         scope, (names, values) = within.scope, element(card, id(card) in self.deck.punctuated)
-        if ("(" in card or "," in card) and any(name in within.parameters for name in names):
+        stands_alone = not _SEPARATORS.isdisjoint(card[: len(names) + 1])
+        if stands_alone and any(name in within.parameters for name in names):
             raise CardError(
                 "simulators differ on a node that has a parameter's name, beside a bracket or a "
                 "comma that stands alone."
             )
-        if values.value.names and not values.value.is_braced and "," in card[1][:-1]:
+        if "," in card[1][:-1] and values.value.names and not values.value.is_braced:
             raise CardError(
                 "simulators differ on a value without braces after nodes that a comma joins."
             )
@@ -203,14 +206,6 @@ class Circuit:
         if "m" in given and "m" not in scope.declared:
             copies = positive_copies(parameters["m"])
         return _Instance(scope, f"{caller.prefix}{card[0]}.", joined, parameters, copies)
-
-
-def _is_plain_source(card: Card) -> bool:
-    return (
-        len(card) > 3
-        and _PUNCTUATION.isdisjoint(card[0] + card[1] + card[2])
-        and PLAIN_WAVEFORM.fullmatch(" ".join(card[3:])) is not None
-    )
 
 
 def _copies_differ(what: str) -> str:
