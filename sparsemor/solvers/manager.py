@@ -233,5 +233,8 @@ class _ManagedFactor(Factor):
                 except NumericalError as error:
                     failure = str(error)
                 logger.info("retrying a solve: %s", failure)
-                self._factor = self._attempts.send(failure)
+                try:
+                    self._factor = self._attempts.send(failure)
+                except StopIteration:  # an earlier solve has used up the attempts
+                    raise SingularMatrixError(failure) from None
                 self.direct = self._factor.direct

@@ -213,7 +213,7 @@ def test_a_dense_surrogate_that_is_off(size, monkeypatch):
 
 
 def test_a_sharp_peak_that_is_off(monkeypatch):
-    """Of 12 peaks, the samples have the 5 sharpest. The model is spoiled at the least sharp."""
+    """Of 12 peaks, the samples have the 5 sharpest. The model is spoiled at the 11th."""
     blocks = [k * np.array([[-1e-8 * k, 1], [-1, -1e-8 * k]]) for k in range(1, 13)]
     A = sp.block_diag([*blocks, -diagonal(np.linspace(1, 2, 100))])
     weights = np.r_[np.repeat(np.arange(1.0, 13) * 1e-4, 2), np.full(100, 0.01)]
@@ -222,12 +222,12 @@ def test_a_sharp_peak_that_is_off(monkeypatch):
     def spoiled(factors, demand):
         model, hsv = balanced(factors, demand)
         poles, V = la.eig(model.A, model.E)
-        gains = np.where(abs(abs(poles.imag) - 12) < 0.1, 1.001, 1.0)
+        gains = np.where(abs(abs(poles.imag) - 11) < 0.1, 1.001, 1.0)
         return replace(model, C=(model.C @ (V * gains) @ la.inv(V)).real), hsv
 
     monkeypatch.setattr(GramianFactors, "balanced", spoiled)
     result, _ = proved(system, "dense", order=28)
-    assert 1e-4 < largest_error(system, result, [12]) <= result.error_bound
+    assert 1e-4 < largest_error(system, result, [11]) <= result.error_bound
 
 
 def test_the_last_digits_of_a_stiffness_matrix():

@@ -2,8 +2,11 @@
 
 import re
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, islice
+from operator import itemgetter
 from pathlib import Path
+
+import numpy as np
 
 from sparsemor.errors import InputError, warn
 from sparsemor.io import limits
@@ -82,13 +85,15 @@ class Deck:
             text = _INLINE_COMMENT.sub("", text)
         rows = list(map(str.split, text.lower().split("\n")))
         self._files[path.resolve()] = file = _File(path, rows, [], [], {})
-        marks = text.encode(errors="replace").translate(None, _OTHER_BYTES).split(b"\n")
-        self.punctuated.update(map(id, compress(rows, marks)))
+        self.punctuated.update(map(id, map(rows.__getitem__, _punctuated_lines(text))))
         if "#" in text:  # ngspice runs these comments as commands
             self.controls += [row for row in rows if row and row[0].startswith("*#")]
         start = has_title and _is_title(rows[0], path)
-        file.cards = [row for row in rows[start:] if row and row[0][0] != "*"]
-        if "+" in (heads := _heads(file.cards)):
+        file.cards = list(filter(None, islice(rows, start, None)))
+        if "*" in (heads := _heads(file.cards)):
+            file.cards = list(compress(file.cards, map("*".__ne__, heads)))
+            heads = heads.replace("*", "")
+        if "+" in heads:
             if ";" in written and (match := _LOST_CONTINUATION.search(written)):
                 raise self.error(
                     rows[written.count("\n", 0, match.end())],
@@ -175,8 +180,15 @@ class Deck:
             raise self.error(card, f"the includes expand to more than {MAX_ELEMENTS:,} elements.")
 
 
+def _punctuated_lines(text: str) -> list[int]:
+    marks = np.frombuffer(text.encode(errors="replace").translate(None, _OTHER_BYTES), np.uint8)
+    is_break = marks == ord("\n")
+    lines = np.cumsum(is_break)[~is_break]
+    return list(lines[np.diff(lines, prepend=-1) > 0].tolist())
+
+
 def _heads(cards: list[Card]) -> str:
-    return "".join([card[0][0] for card in cards])
+    return "".join(map(itemgetter(0), map(itemgetter(0), cards)))
 
 
 def _section(card: Card) -> str | None:

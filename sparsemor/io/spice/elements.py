@@ -62,7 +62,7 @@ _UNBRACED = token(r"[-+(\s]*[\d.]|[-+(]")
 _SETTINGS = "dc|ac|distof[12]|pulse|sin|sine|exp|pwl|sffm|am|trnoise|trrandom|acmag|acphase|r|td"
 _SETTING = token(rf"(?:{_SETTINGS})\b(?:\s*=)?|[(),]")
 #: All that follows the nodes of a source that has no parameters, in one step.
-PLAIN_WAVEFORM = rf"(?:[-+.0-9 (),]++|(?<=[0-9.])[a-z]++|(?:{_SETTINGS})\b)*+"
+PLAIN_WAVEFORM = rf"(?:[-+.0-9 (),]*+(?:(?<=[0-9.])[a-z]++|(?:{_SETTINGS})\b|$))*+"
 _BRACED, _ANY_NUMBER = token(r"\{[^{}]*\}|'[^']*'"), token(rf"[-+*/]|{NUMERAL}")
 
 

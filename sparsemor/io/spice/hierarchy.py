@@ -32,6 +32,10 @@ class _Size(NamedTuple):
     levels: int
     characters: int
 
+    def check_memory(self) -> None:
+        size = _BYTES_PER_ELEMENT * self.elements + _BYTES_PER_CHARACTER * self.characters
+        limits.check_bytes(size, f"A netlist of {self.elements:,} elements")
+
 
 @dataclass(slots=True)
 class _Instance:
@@ -72,11 +76,9 @@ class Circuit:
         parameters = evaluated(top.declared, {}, ChainMap())
         if not top.cards and (only := self._only_subcircuit(top)):
             top, parameters, self.pins = only, evaluated(only.declared, {}, parameters), only.pins
-        size = self._size(top, 0) if self._definitions.top.inner else _Size(len(top.cards), 0, 0)
-        limits.check_bytes(
-            _BYTES_PER_ELEMENT * size.elements + _BYTES_PER_CHARACTER * size.characters,
-            f"A netlist of {size.elements:,} elements",
-        )
+        _Size(len(top.cards), 0, 0).check_memory()
+        if self._definitions.top.inner:
+            self._size(top, 0).check_memory()
         self._expand_top(_Instance(top, "", {}, parameters))
 
     def _call(self, card: Card) -> Interface:
@@ -121,7 +123,8 @@ class Circuit:
             if len(card) == length(kind) and card[-1][0].isdigit() and id(card) not in punctuated:
                 elements[kind].append(card)
             elif kind in "vi" and _PLAIN_SOURCE.fullmatch(" ".join(card)):
-                self._add([*card[:3], "1"], card)
+                elements[kind].append(source := [card[0], card[1], card[2], "1"])
+                self.sources.append(source)
             else:
                 self._expand(card, top)
 
@@ -143,10 +146,8 @@ class Circuit:
         if prefix := within.prefix:
             count = SHAPES[kind][0]
             names = self._nodes(names[:count], within) + [prefix + x for x in names[count:]]
-        self._add([prefix + card[0], *names, value], card)
-
-    def _add(self, plain: Card, origin: Card) -> None:
-        self.deck.origins[id(plain)], kind = origin, origin[0][0]
+        plain = [prefix + card[0], *names, value]
+        self.deck.origins[id(plain)] = card
         self.elements[kind].append(plain)
         if kind in "vi":
             self.sources.append(plain)

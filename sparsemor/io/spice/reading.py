@@ -4,6 +4,7 @@ import gc
 import os
 import re
 from contextlib import suppress
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -113,7 +114,8 @@ def _inputs(equations: Equations, patterns: list[str] | None) -> tuple[Sparse, l
 def _outputs(equations: Equations, signals: list[str]) -> tuple[Sparse, list[str]]:
     nodes, found = equations.nodes, dict[str, tuple[int, int, float]]()
     wanted = {word for signal in signals for word in re.split(r"[\s(),]", signal.lower())}
-    known = {name: k for k, name in enumerate(nodes) if name in wanted} | dict.fromkeys(GROUND, -1)
+    hits = compress(range(len(nodes)), map(wanted.__contains__, nodes))
+    known = {nodes[k]: k for k in hits} | dict.fromkeys(GROUND, -1)
 
     def places(name: str) -> list[int]:
         return [known[name]] if name in known else matching([name], nodes, "node")
