@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 CAMPAIGNS = {
     "simplified": "tests.bounds.simplified:judge",
     "netlists": "tests.io.netlists:judge",
-    "small": "tests.small.models:judge",
+    "small": "tests.reduction.small.models:judge",
     "dissipative": "tests.bounds.models:judge",
     "krylov": "tests.bounds.spread:judge",
     "not-dissipative": "tests.bounds.models:judge_without_dissipation",

@@ -158,7 +158,7 @@ def limit(system: sm.System) -> float:
     """The solver's seconds for one analysis, one factorisation and 15 solves for each terminal."""
     from sparsemor.pencils.problem import prepare
     from sparsemor.solvers.manager import managed_solvers
-    from sparsemor.solvers.resources import serial_blas
+    from sparsemor.solvers.runtime.resources import serial_blas
 
     with managed_solvers() as manager, serial_blas():
         problem = prepare(system, manager)

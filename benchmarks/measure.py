@@ -20,7 +20,7 @@ def measure(kind: str, name: str = "", detail: str = "") -> dict[str, Any] | Non
         sys.path.insert(0, detail)
     import sparsemor as sm
     from benchmarks import cases
-    from sparsemor.solvers.resources import peak_memory
+    from sparsemor.solvers.runtime.resources import peak_memory
 
     if not name:
         return {"seconds": {"yardstick": cases.yardstick, "eigsh": cases.sixty_modes}[kind]()}

@@ -14,7 +14,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 TESTS = ["tests/bounds/test_terms.py", "tests/bounds/test_simplifications.py"]
-ADI, KRYLOV = "reduction/bounds/proof.py", "reduction/bounds/projected.py"
+ADI, KRYLOV = "bounds/adi_remainder.py", "bounds/krylov_remainder.py"
 DENSE, LANCZOS = "reduction/surrogates/dense.py", "reduction/surrogates/lanczos.py"
 SELECTION, LEFT_OUT = "reduction/selection.py", "reduction/surrogates/left_out.py"
 
@@ -25,7 +25,7 @@ TERMS = {
     "direct bound of a small model": (SELECTION, "at_least(«max(direct"),
     "error at sharp peaks": (SELECTION, "at_least(«_BESIDE_PEAK"),
     "rounding in the model": (SELECTION, "Term.MODEL_ROUNDING, «rounding"),
-    "rounding in products": ("reduction/bounds/budget.py", "PRODUCT_ROUNDING: «_PRODUCT"),
+    "rounding in products": ("bounds/budget.py", "PRODUCT_ROUNDING: «_PRODUCT"),
     "ADI remainder": (ADI, "Term.REMAINDER: «remainder"),
     "ADI inexact solves": (ADI, "norms[k] += «reach"),
     "ADI asymmetry": (ADI, "Term.ASYMMETRY: «self"),
@@ -39,12 +39,12 @@ TERMS = {
     "dense error of the Schur form": (DENSE, "Term.MEASURED, «4"),
     "dense error at the samples": ("reduction/surrogates/base.py", "Term.MEASURED, «miss"),
     "Lanczos remainder": (LANCZOS, "Term.REMAINDER, «remainder"),
-    "Lanczos dropped directions": ("structures/remainder.py", "share = «basis.lost"),
+    "Lanczos dropped directions": ("second_order/remainder.py", "share = «basis.lost"),
     "Lanczos rounding in solves": (LANCZOS, "Term.SOLVE_ROUNDING, «2"),
     "Lanczos rounding in the projection": (LANCZOS, "return «float((la.norm(changes"),
-    "skew parts": ("structures/basis.py", "return «skew_K"),
-    "misfit of the damping": ("structures/basis.py", "skew_D + «(self.damping.misfit"),
-    "skew parts, for many outputs": ("structures/fields.py", "np.asarray(«size * states"),
+    "skew parts": ("second_order/lanczos_basis.py", "return «skew_K"),
+    "misfit of the damping": ("second_order/lanczos_basis.py", "skew_D + «(self.damping.misfit"),
+    "skew parts, for many outputs": ("second_order/fields.py", "np.asarray(«size * states"),
     "raised masses": (LEFT_OUT, "effect = «_effect(model, [nothing, nothing, masses]"),
     "weak damping of rigid motions": (LEFT_OUT, "effect = «_effect(model, [nothing, coupling"),
     "penalties and supports": ("reduction/simplifications.py", "elimination.name, «height"),

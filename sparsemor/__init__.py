@@ -3,6 +3,7 @@
 import logging
 
 from sparsemor import analysis, gallery, interop, io, periodic, plot
+from sparsemor._util.stopping import Interrupted, stop_on_signals
 from sparsemor.analysis import frequency_response, simulate, step_response
 from sparsemor.analysis.verdict import Verification
 from sparsemor.api import reduce, verify
@@ -22,13 +23,12 @@ from sparsemor.errors import (
 )
 from sparsemor.io import load, load_result, save
 from sparsemor.pencils.base import Pencil
-from sparsemor.pencils.lifted import detect
+from sparsemor.pencils.wrappers.user_coordinates import detect
 from sparsemor.periodic import PeriodicResult, PeriodicSystem
 from sparsemor.reduction.progress import Progress
 from sparsemor.reduction.realisations import balanced_realisation, minimal_realisation
 from sparsemor.reduction.result import Result
 from sparsemor.solvers.base import Factor
-from sparsemor.stopping import Interrupted, stop_on_signals
 from sparsemor.system import System
 from sparsemor.version import __version__
 

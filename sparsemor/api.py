@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from sparsemor._util.scalars import checked_band, one_of
 from sparsemor.analysis.response import checked_frequencies
 from sparsemor.analysis.verdict import Promise, Verification
 from sparsemor.analysis.verification import verify_invariant
 from sparsemor.checkpoints.store import open_checkpoint
-from sparsemor.checks import checked_band, one_of
-from sparsemor.equations.adi.shifts.choice import normalise
+from sparsemor.equations.adi.shifts.strategies import normalise
 from sparsemor.errors import InputError
 from sparsemor.pencils.base import Pencil
 from sparsemor.periodic.reduction import reduce_periodic
@@ -25,8 +25,8 @@ from sparsemor.reduction.options import PROJECTIONS, Options, Target
 from sparsemor.reduction.progress import Monitor, Progress
 from sparsemor.reduction.routes.base import Job
 from sparsemor.solvers.manager import managed_solvers
-from sparsemor.solvers.parallel import check_executor
-from sparsemor.solvers.ranks import teamwork
+from sparsemor.solvers.runtime.parallel import check_executor
+from sparsemor.solvers.runtime.ranks import teamwork
 from sparsemor.system import System, require_system
 from sparsemor.weights import Weights
 

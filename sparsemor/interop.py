@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from sparsemor._util.arrays import dense
 from sparsemor.analysis.decomposition import standard_form
-from sparsemor.arrays import dense
 from sparsemor.errors import InputError, warn
 from sparsemor.rational import from_fractions
 from sparsemor.system import System, require_system

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from sparsemor._util.arrays import EPS, Array
+from sparsemor._util.atomic import check_writable, write_files
 from sparsemor.analysis.verdict import Verification
-from sparsemor.arrays import EPS, Array
-from sparsemor.atomic import check_writable, write_files
 from sparsemor.errors import InputError
 
 __all__ = ["channels", "convergence", "error", "hankel_values", "overview", "response"]

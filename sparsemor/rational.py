@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
+from sparsemor._util.validation import real_matrix
 from sparsemor.errors import InputError
-from sparsemor.matrices import real_matrix
 from sparsemor.system import System
 
 

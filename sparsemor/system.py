@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array, Matrix
-from sparsemor.damping import checked_ratio, modal_damping
-from sparsemor.errors import InputError, counted
-from sparsemor.matrices import (
+from sparsemor._util.arrays import Array, Matrix
+from sparsemor._util.modal_damping import checked_ratio, modal_damping
+from sparsemor._util.validation import (
     feedthrough_matrix,
     input_matrix,
     output_matrix,
     rows_of_length,
     square_matrix,
 )
+from sparsemor.errors import InputError, counted
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array, Matrix, dense
+from sparsemor._util.arrays import Array, Matrix, dense
+from sparsemor._util.validation import real_matrix
 from sparsemor.errors import InputError, counted
-from sparsemor.matrices import real_matrix
 from sparsemor.system import System
 
 

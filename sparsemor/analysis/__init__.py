@@ -13,7 +13,7 @@ from sparsemor.analysis.norms import (
 from sparsemor.analysis.passivity import Passivity, is_passive
 from sparsemor.analysis.properties import Properties, controllability, observability
 from sparsemor.analysis.response import frequency_response
-from sparsemor.analysis.simulation import Simulation, simulate, step_response
+from sparsemor.analysis.transient.simulation import Simulation, simulate, step_response
 
 __all__ = [
     "AllPass",

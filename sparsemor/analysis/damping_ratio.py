@@ -15,7 +15,7 @@ from functools import cache
 
 import numpy as np
 
-from sparsemor.arrays import Array, frobenius
+from sparsemor._util.arrays import Array, frobenius
 
 # Derived: the integrand is analytic within arccos ζ of the real axis in log τ, so the rule's error
 # is about exp(−2π arccos ζ / step). This step over arccos ζ makes that 1e-9.

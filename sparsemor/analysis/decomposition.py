@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, dense
-from sparsemor.equations.dense import DENSE_LIMIT, FiniteSchurForm
+from sparsemor._util.arrays import Array, dense
 from sparsemor.equations.improper import Polynomial, polynomial_part
+from sparsemor.equations.schur import DENSE_LIMIT, FiniteSchurForm
 from sparsemor.errors import InputError
 from sparsemor.pencils.problem import Problem, prepare
 from sparsemor.solvers.manager import SolverManager

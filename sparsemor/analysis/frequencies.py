@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
+from sparsemor._util.arrays import Array, dense
+from sparsemor._util.domain import Domain
 from sparsemor.analysis.response import TransferFunction
-from sparsemor.arrays import Array, dense
-from sparsemor.domain import Domain
-from sparsemor.equations.resonances import Resonances
+from sparsemor.spectrum.resonances import Resonances
 from sparsemor.system import System
 
 _ALL_POLES = 500  # a full model of up to this size has all its poles computed

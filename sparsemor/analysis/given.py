@@ -7,17 +7,17 @@ Nothing is removed, and no structure is assumed, so a fault in either shows as a
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array, Matrix, Sparse, dense, frobenius, random_block, row_maxima
+from sparsemor._util.arrays import Array, Matrix, Sparse, dense, frobenius, random_block, row_maxima
 from sparsemor.errors import SingularMatrixError, SingularPencilError
-from sparsemor.pencils.conditioning import SMALL, working_scaling
-from sparsemor.pencils.matrices import MatrixPencil
-from sparsemor.pencils.redundant import RAISED, ConsistentFactor, raised
-from sparsemor.pencils.regularity import is_singular
-from sparsemor.pencils.scaling import ROUNDED_FORM, typical_rate
-from sparsemor.pencils.second_order import kinematic_rows
+from sparsemor.pencils.preprocess.conditioning import SMALL, working_scaling
+from sparsemor.pencils.preprocess.redundant import RAISED, ConsistentFactor, raised
+from sparsemor.pencils.preprocess.regularity import is_singular
+from sparsemor.pencils.preprocess.scaling import ROUNDED_FORM, typical_rate
+from sparsemor.pencils.quadratic import kinematic_rows
 from sparsemor.pencils.shifted import ShiftedSolver
+from sparsemor.pencils.sparse_pencil import MatrixPencil
 from sparsemor.solvers.base import Factor
-from sparsemor.solvers.conditioning import is_plainly_regular
+from sparsemor.solvers.invertibility import is_plainly_regular
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.system import System
 

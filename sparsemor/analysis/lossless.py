@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
+from sparsemor._util.arrays import spectral_norm
+from sparsemor._util.scalars import positive_number
 from sparsemor.analysis.decomposition import decompose
-from sparsemor.arrays import spectral_norm
-from sparsemor.checks import positive_number
 from sparsemor.system import System
 
 

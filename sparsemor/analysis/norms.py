@@ -5,19 +5,26 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
+from sparsemor._util.arrays import (
+    EPS,
+    Array,
+    dense,
+    frobenius,
+    largest_singular_values,
+    spectral_norm,
+)
+from sparsemor._util.validation import real_matrix
 from sparsemor.analysis.decomposition import Decomposition, decompose
-from sparsemor.arrays import EPS, Array, dense, frobenius, largest_singular_values, spectral_norm
-from sparsemor.equations.dense import DENSE_CHOICE
 from sparsemor.equations.expansion import accurate_poles
 from sparsemor.equations.improper import polynomial_part
 from sparsemor.equations.lyapunov import gramian_factor
-from sparsemor.equations.resolvent import is_tiny, responses
-from sparsemor.equations.supremum import supremum
+from sparsemor.equations.schur import DENSE_CHOICE
 from sparsemor.errors import InputError
-from sparsemor.matrices import real_matrix
+from sparsemor.linalg.resolvent import is_tiny, responses
+from sparsemor.linalg.supremum import supremum
 from sparsemor.pencils.base import dense_matrices
+from sparsemor.pencils.preprocess.working import working_matrices
 from sparsemor.pencils.problem import prepare
-from sparsemor.pencils.working import working_matrices
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.system import System, require_system
 

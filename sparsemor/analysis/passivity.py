@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
+from sparsemor._util.arrays import Array, dense, is_symmetric, spectral_norm
 from sparsemor.analysis.decomposition import decompose
 from sparsemor.analysis.positive_real import (
     boundary_flaw,
@@ -13,8 +14,7 @@ from sparsemor.analysis.positive_real import (
     negative_bands,
     to_half_plane,
 )
-from sparsemor.arrays import Array, dense, is_symmetric, spectral_norm
-from sparsemor.equations.dense import FiniteSchurForm
+from sparsemor.equations.schur import FiniteSchurForm
 from sparsemor.errors import InputError, counted
 from sparsemor.solvers import definite
 from sparsemor.solvers.manager import SolverManager

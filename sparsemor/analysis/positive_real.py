@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, largest_singular_values, spectral_norm
-from sparsemor.equations.supremum import middles
+from sparsemor._util.arrays import Array, largest_singular_values, spectral_norm
+from sparsemor.linalg.supremum import middles
 
 _DECADES = 5  # of poles, that one shift resolves
 _RELATIVE = 1e-7  # the accuracy of a pole on the axis, of a residue and of a coefficient

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
+from sparsemor._util.arrays import EPS, Array, dense, spectral_norm
+from sparsemor._util.domain import Domain
 from sparsemor.analysis.decomposition import decompose
-from sparsemor.arrays import EPS, Array, dense, spectral_norm
-from sparsemor.domain import Domain
-from sparsemor.equations.hammarling import hammarling
+from sparsemor.linalg.hammarling import hammarling
 from sparsemor.pencils.base import Pencil, dense_matrices
-from sparsemor.pencils.conditioning import SMALL, unit_free
+from sparsemor.pencils.preprocess.conditioning import SMALL, unit_free
 from sparsemor.system import System, require_system
 
 _RANK = 1e-10  # relative singular values below this count as zero

@@ -9,21 +9,21 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
+from sparsemor._util.arrays import Array, dense, with_floor
+from sparsemor._util.domain import Domain
+from sparsemor._util.validation import real_matrix
 from sparsemor.analysis.damping_ratio import ModalDamping
 from sparsemor.analysis.given import GivenPencil
-from sparsemor.arrays import Array, dense, with_floor
-from sparsemor.domain import Domain
-from sparsemor.equations.refinement import refined_response
-from sparsemor.equations.resolvent import is_tiny, responses, row_scales
-from sparsemor.equations.resonances import Resonances, mixture, nearby_resonances
-from sparsemor.equations.sensitivity import response_rounding
+from sparsemor.equations.refined_response import refined_response
 from sparsemor.errors import InputError, SingularMatrixError
-from sparsemor.matrices import real_matrix
+from sparsemor.linalg.resolvent import is_tiny, responses, row_scales
 from sparsemor.pencils.base import TransposedFactor
-from sparsemor.pencils.scaling import typical_rate
+from sparsemor.pencils.preprocess.scaling import typical_rate
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.manager import SolverManager, managed_solvers
-from sparsemor.solvers.parallel import in_chunks
+from sparsemor.solvers.runtime.parallel import in_chunks
+from sparsemor.spectrum.resonances import Resonances, mixture, nearby_resonances
+from sparsemor.spectrum.sensitivity import response_rounding
 from sparsemor.system import System, require_system
 
 _ROUNDINGS = 4  # of each entry, as in the bound

@@ -8,16 +8,16 @@ from itertools import takewhile
 
 import numpy as np
 
+from sparsemor._util.arrays import EPS, Array, spectral_norm
+from sparsemor._util.domain import Domain
+from sparsemor._util.validation import WIDE
 from sparsemor.analysis.frequencies import Coverage, at_resonances, beside_peaks, finite_rates
 from sparsemor.analysis.response import TransferFunction, transfer_function
 from sparsemor.analysis.verdict import Promise, Verification
-from sparsemor.arrays import EPS, Array, spectral_norm
-from sparsemor.domain import Domain
-from sparsemor.equations.resonances import Resonances
 from sparsemor.errors import InputError
-from sparsemor.matrices import WIDE
 from sparsemor.solvers.manager import SolverManager, managed_solvers
-from sparsemor.solvers.parallel import in_chunks
+from sparsemor.solvers.runtime.parallel import in_chunks
+from sparsemor.spectrum.resonances import Resonances
 from sparsemor.system import System
 
 _LARGE = 100_000  # states, from which the sweep is coarser

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 
 _TYPES = {"<f8", "<c16", "<i8", "|b1"}
 

@@ -19,9 +19,9 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor import stopping
-from sparsemor.arrays import Matrix
-from sparsemor.atomic import TEMPORARY_SUFFIX, check_writable, write_files
+from sparsemor._util import stopping
+from sparsemor._util.arrays import Matrix
+from sparsemor._util.atomic import TEMPORARY_SUFFIX, check_writable, write_files
 from sparsemor.checkpoints.encoding import Encoder, decode
 from sparsemor.checkpoints.locking import locked
 from sparsemor.errors import InputError, warn

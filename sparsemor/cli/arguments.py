@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from sparsemor import gallery
-from sparsemor.equations.adi.shifts.choice import NAMES as SHIFT_NAMES
+from sparsemor.equations.adi.shifts.strategies import NAMES as SHIFT_NAMES
 from sparsemor.io.spice import PORT_KINDS
 from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.options import GRAMIANS, PROJECTIONS

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sparsemor import api, gallery, io, plot
-from sparsemor.atomic import check_writable, write_files
+from sparsemor._util.atomic import check_writable, write_files
 from sparsemor.cli.info import describe
 from sparsemor.cli.progress import progress_display
 from sparsemor.errors import InputError, NumericalError

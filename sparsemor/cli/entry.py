@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from sparsemor._util.stopping import Interrupted, stop_on_signals
 from sparsemor.cli import commands
 from sparsemor.cli.arguments import parser
 from sparsemor.errors import InputError, NumericalError, SparsemorWarning
-from sparsemor.solvers import ranks
-from sparsemor.stopping import Interrupted, stop_on_signals
+from sparsemor.solvers.runtime import ranks
 
 BAD_INPUT, NUMERICAL_FAILURE, STOPPED = 2, 3, 75
 

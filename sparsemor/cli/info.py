@@ -5,16 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Matrix
+from sparsemor._util.arrays import Matrix
+from sparsemor._util.validation import WIDE
 from sparsemor.equations.improper import polynomial_part
-from sparsemor.matrices import WIDE
 from sparsemor.pencils.problem import prepare
 from sparsemor.periodic.detection import split
 from sparsemor.periodic.monodromy import is_inside, largest_multiplier
 from sparsemor.periodic.system import PeriodicSystem
+from sparsemor.second_order.lanczos import damping_of
+from sparsemor.second_order.recognition import recognise
 from sparsemor.solvers.manager import SolverManager
-from sparsemor.structures.lanczos import damping_of
-from sparsemor.structures.recognition import recognise
 from sparsemor.system import System
 
 

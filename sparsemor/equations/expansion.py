@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import EPS, Array, frobenius
-from sparsemor.domain import Domain
+from sparsemor._util.arrays import EPS, Array, frobenius
+from sparsemor._util.domain import Domain
 from sparsemor.equations.adi.step import adi_step, step_matrices
-from sparsemor.equations.resolvent import inverses, refined
 from sparsemor.errors import NumericalError, SingularMatrixError
+from sparsemor.linalg.resolvent import inverses, refined
 from sparsemor.pencils.base import Pencil, dense_matrices
-from sparsemor.pencils.cayley import continuous
+from sparsemor.pencils.wrappers.cayley import continuous
 from sparsemor.solvers.base import Factor
 
 _SWEEPS, _COLUMNS = 12, 2000

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import EPS, Array, Matrix, dense, frobenius, random_block, spectral_norm
+from sparsemor._util.arrays import EPS, Array, Matrix, dense, frobenius, random_block, spectral_norm
 from sparsemor.pencils.base import Pencil
 
 # Margins by which a coefficient must exceed the rounding of its own sum, and the projectors' error.

@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor.arrays import Array, dense
+from sparsemor._util.arrays import Array, dense
+from sparsemor._util.scalars import one_of, positive_number
 from sparsemor.checkpoints.store import Checkpoint, open_checkpoint
-from sparsemor.checks import one_of, positive_number
 from sparsemor.equations.adi.iteration import AdiIteration, AdiSettings
-from sparsemor.equations.adi.shifts.choice import normalise
+from sparsemor.equations.adi.shifts.strategies import normalise
 from sparsemor.equations.adi.solver import AdiSolver
-from sparsemor.equations.dense import FiniteSchurForm
 from sparsemor.equations.expansion import accurate_poles, expand, is_stiff
 from sparsemor.equations.improper import smith_factor
 from sparsemor.equations.residual import true_residual
-from sparsemor.equations.resolvent import is_tiny
+from sparsemor.equations.schur import FiniteSchurForm
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.errors import InputError
+from sparsemor.linalg.resolvent import is_tiny
 from sparsemor.pencils.base import Pencil
-from sparsemor.pencils.cayley import continuous
 from sparsemor.pencils.problem import Problem, prepare
+from sparsemor.pencils.wrappers.cayley import continuous
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.system import System
 

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import (
+from sparsemor._util.arrays import (
     EPS,
     Array,
     Matrix,
@@ -32,8 +32,8 @@ from sparsemor.pencils.problem import Problem
 from sparsemor.pencils.shifted import ShiftedSolver
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.manager import SolverManager
-from sparsemor.solvers.parallel import in_chunks
-from sparsemor.solvers.products import product
+from sparsemor.solvers.runtime.parallel import in_chunks
+from sparsemor.solvers.runtime.products import product
 
 _ABSCISSAE = [
     0.9914553711208126, 0.9491079123427585, 0.8648644233597691, 0.7415311855993944,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsemor.arrays import Matrix, frobenius, random_block
+from sparsemor._util.arrays import Matrix, frobenius, random_block
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.pencils.base import Pencil
 

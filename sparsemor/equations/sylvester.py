@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor.arrays import Array, qr_triangle, spectral_norm
+from sparsemor._util.arrays import Array, qr_triangle, spectral_norm
+from sparsemor._util.scalars import one_of
 from sparsemor.checkpoints.store import open_checkpoint
-from sparsemor.checks import one_of
 from sparsemor.equations.adi.iteration import AdiSettings
-from sparsemor.equations.adi.shifts.choice import normalise
+from sparsemor.equations.adi.shifts.strategies import normalise
 from sparsemor.equations.improper import smith_factor
 from sparsemor.equations.lyapunov import checked_tolerance, iterate, narrow
 from sparsemor.errors import InputError, counted

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import SLICE, Array, extended_triangle, qr_triangle
+from sparsemor._util.arrays import SLICE, Array, extended_triangle, qr_triangle
 from sparsemor.pencils.base import Pencil
-from sparsemor.solvers.products import product
+from sparsemor.solvers.runtime.products import product
 
 # Wide enough for matrix products to run at full speed. Unused columns are never touched, and so
 # take no memory.

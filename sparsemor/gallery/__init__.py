@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from sparsemor.checks import whole_number
+from sparsemor._util.scalars import whole_number
 from sparsemor.errors import InputError
 from sparsemor.gallery.circuits import power_grid, rlc_network
 from sparsemor.gallery.coupled import eddy_currents, poroelasticity

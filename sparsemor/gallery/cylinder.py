@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array, Sparse
-from sparsemor.checks import whole_number
+from sparsemor._util.arrays import Array, Sparse
+from sparsemor._util.scalars import whole_number
 from sparsemor.system import System
 
 _INNER, _OUTER, _LENGTH = 0.01, 0.03, 0.06  # metres

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sparsemor.checks import whole_number
+from sparsemor._util.scalars import whole_number
 from sparsemor.gallery.grids import kronecker_sum, patch, tridiagonal
 from sparsemor.system import System
 

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.checks import whole_number
+from sparsemor._util.scalars import whole_number
 from sparsemor.gallery.grids import along, kronecker_sum, patch, tridiagonal
 from sparsemor.system import System
 

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array, Sparse
+from sparsemor._util.arrays import Array, Sparse
 
 
 def tridiagonal(size: int, below: float, middle: float | Array, above: float) -> Sparse:

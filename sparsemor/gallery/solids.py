@@ -5,8 +5,8 @@ import functools
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Sparse
-from sparsemor.checks import whole_number
+from sparsemor._util.arrays import Sparse
+from sparsemor._util.scalars import whole_number
 from sparsemor.system import System
 
 _YOUNG, _POISSON, _DENSITY = 2.1e11, 0.3, 7850.0

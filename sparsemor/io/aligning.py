@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError
 from sparsemor.io.blobs import reading
 from sparsemor.io.contents import Contents, loaded

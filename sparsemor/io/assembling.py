@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Matrix, dense, is_symmetric
+from sparsemor._util.arrays import Matrix, dense, is_symmetric
+from sparsemor._util.validation import real_matrix, square_matrix
 from sparsemor.errors import InputError, warn
 from sparsemor.io.blobs import reading
 from sparsemor.io.contents import Contents, as_text
 from sparsemor.io.formats.tables import Table
 from sparsemor.io.locating import STRUCTURE_NAMES, listed
 from sparsemor.io.numbering import Labelled
-from sparsemor.matrices import real_matrix, square_matrix
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.system import SecondOrder, System
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import dense
+from sparsemor._util.arrays import dense
 from sparsemor.errors import InputError, warn
 from sparsemor.io.assembling import Variables
 from sparsemor.io.contents import Contents, loaded

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparsemor._util.arrays import Array
 from sparsemor.analysis.decomposition import decompose
-from sparsemor.arrays import Array
 from sparsemor.errors import InputError
 from sparsemor.system import System
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import IO
 
 from sparsemor.errors import InputError
-from sparsemor.solvers.resources import format_size, memory_limit
+from sparsemor.solvers.runtime.resources import format_size, memory_limit
 
 MAX_DIMENSION = 2**31 - 1
 MAX_MEMBERS = 10_000  # of an archive

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor.arrays import Matrix
+from sparsemor._util.arrays import Matrix
 from sparsemor.errors import InputError
 from sparsemor.io import spice
 from sparsemor.io.aligning import aligned

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array, Sparse
+from sparsemor._util.arrays import Array, Sparse
 from sparsemor.errors import InputError
 from sparsemor.io import limits
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError
 from sparsemor.io.contents import Contents, loaded
 from sparsemor.io.numbering import DEGREES

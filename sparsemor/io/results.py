@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array, dense
+from sparsemor._util.arrays import Array, dense
+from sparsemor._util.validation import WIDE
 from sparsemor.errors import InputError
 from sparsemor.io.assembling import FORMAT_VERSION, Variables, assemble, stored_structure
 from sparsemor.io.locating import STRUCTURE_NAMES, locate
-from sparsemor.matrices import WIDE
 from sparsemor.periodic.result import PeriodicResult
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.reduction.result import Result

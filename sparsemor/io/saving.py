@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from sparsemor.atomic import Writer, check_writable, write_files
+from sparsemor._util.atomic import Writer, check_writable, write_files
 from sparsemor.errors import InputError
 from sparsemor.io import fmu, spice
 from sparsemor.io.formats import hdf5, matlab, matrix_market, numpy_files

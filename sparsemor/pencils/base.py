@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsemor.arrays import Array, Sparse
+from sparsemor._util.arrays import Array, Sparse
 from sparsemor.solvers.base import Factor
 
 

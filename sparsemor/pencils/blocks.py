@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsemor.arrays import Array, Sparse, as_index
-from sparsemor.pencils.pairing import filled
-from sparsemor.solvers.conditioning import is_regular
+from sparsemor._util.arrays import Array, Sparse, as_index
+from sparsemor.pencils.preprocess.pairing import filled
+from sparsemor.solvers.invertibility import is_regular
 from sparsemor.solvers.manager import SolverManager
 
 

@@ -6,22 +6,22 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from sparsemor.arrays import Sparse
-from sparsemor.domain import Domain
+from sparsemor._util.arrays import Sparse
+from sparsemor._util.domain import Domain
 from sparsemor.errors import StructureError
 from sparsemor.pencils.blocks import Blocks
-from sparsemor.pencils.contour import ContourPencil
-from sparsemor.pencils.dirichlet import DirichletPencil
-from sparsemor.pencils.filtered import WORST_ACCURACY, FilteredPencil
-from sparsemor.pencils.hessenberg import HessenbergPencil
-from sparsemor.pencils.matrices import MatrixPencil
-from sparsemor.pencils.mixed_index import MixedIndexPencil
-from sparsemor.pencils.null_spaces import expose
-from sparsemor.pencils.pairing import filled
-from sparsemor.pencils.regular import RegularPencil
-from sparsemor.pencils.scaling import Coordinates, equilibrate, equilibrate_evenly
-from sparsemor.pencils.semi_explicit import SemiExplicitPencil
-from sparsemor.pencils.staircase import StaircasePencil
+from sparsemor.pencils.closed_form.dirichlet import DirichletPencil
+from sparsemor.pencils.closed_form.hessenberg import HessenbergPencil
+from sparsemor.pencils.closed_form.mixed_index import MixedIndexPencil
+from sparsemor.pencils.closed_form.regular import RegularPencil
+from sparsemor.pencils.closed_form.semi_explicit import SemiExplicitPencil
+from sparsemor.pencils.general.contour import ContourPencil
+from sparsemor.pencils.general.far_shift import WORST_ACCURACY, FilteredPencil
+from sparsemor.pencils.general.staircase import StaircasePencil
+from sparsemor.pencils.preprocess.null_spaces import expose
+from sparsemor.pencils.preprocess.pairing import filled
+from sparsemor.pencils.preprocess.scaling import Coordinates, equilibrate, equilibrate_evenly
+from sparsemor.pencils.sparse_pencil import MatrixPencil
 from sparsemor.solvers.manager import SolverManager
 
 _WELL_SPLIT = 1e-12

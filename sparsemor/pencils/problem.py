@@ -7,13 +7,13 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array, Matrix
-from sparsemor.domain import Domain
+from sparsemor._util.arrays import Array, Matrix
+from sparsemor._util.domain import Domain
 from sparsemor.errors import InputError, StructureError
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.blocks import Blocks
-from sparsemor.pencils.conditioning import SMALL
-from sparsemor.pencils.contour import ContourPencil
+from sparsemor.pencils.closed_form.regular import RegularPencil
+from sparsemor.pencils.closed_form.zero_rows import OneSidedPencil
 from sparsemor.pencils.detection import (
     closed_form,
     dirichlet_form,
@@ -22,12 +22,12 @@ from sparsemor.pencils.detection import (
     redundant_form,
     small_form,
 )
-from sparsemor.pencils.elimination import Elimination
-from sparsemor.pencils.one_sided import OneSidedPencil
-from sparsemor.pencils.projected import ProjectedPencil
-from sparsemor.pencils.regular import RegularPencil
-from sparsemor.pencils.scaling import Coordinates
-from sparsemor.pencils.working import (
+from sparsemor.pencils.general.contour import ContourPencil
+from sparsemor.pencils.general.given_projectors import ProjectedPencil
+from sparsemor.pencils.preprocess.conditioning import SMALL
+from sparsemor.pencils.preprocess.elimination import Elimination
+from sparsemor.pencils.preprocess.scaling import Coordinates
+from sparsemor.pencils.preprocess.working import (
     COORDINATES_VERSION,
     Working,
     without_null_space,

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sparsemor.arrays import Array, Sparse
-from sparsemor.pencils.redundant import ConsistentFactor, raised
-from sparsemor.pencils.second_order import Kinematics
+from sparsemor._util.arrays import Array, Sparse
+from sparsemor.pencils.preprocess.redundant import ConsistentFactor, raised
+from sparsemor.pencils.quadratic import Kinematics
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager

@@ -2,7 +2,7 @@
 
 from sparsemor.errors import InputError, StructureError
 from sparsemor.periodic.data import PeriodicData
-from sparsemor.periodic.dense import DenseSplitting
+from sparsemor.periodic.periodic_staircase import DenseSplitting
 from sparsemor.periodic.semi_explicit import SemiExplicitSplitting
 from sparsemor.periodic.splitting import Splitting
 from sparsemor.solvers.manager import SolverManager

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, dense
-from sparsemor.checks import positive_number
+from sparsemor._util.arrays import Array, dense
+from sparsemor._util.scalars import positive_number
 from sparsemor.periodic.data import PeriodicData
 from sparsemor.periodic.detection import split
 from sparsemor.periodic.monodromy import require_stable

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from sparsemor.arrays import (
+from sparsemor._util.arrays import (
     EPS,
     Array,
     qr_triangle,
@@ -16,9 +16,9 @@ from sparsemor.arrays import (
     spectral_norm,
     times_columns,
 )
-from sparsemor.domain import Domain
-from sparsemor.equations.hammarling import standard_factor
+from sparsemor._util.domain import Domain
 from sparsemor.errors import ConvergenceError, UnstableError
+from sparsemor.linalg.hammarling import standard_factor
 from sparsemor.periodic.splitting import Splitting
 
 _MARGIN = 1e3 * EPS  # a multiplier this close to the unit circle is on it

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsemor.arrays import EPS, Array, frobenius, random_block, singular_triples
-from sparsemor.pencils.staircase import infinite_subspaces
+from sparsemor._util.arrays import EPS, Array, frobenius, random_block, singular_triples
+from sparsemor.pencils.general.staircase import infinite_subspaces
 from sparsemor.periodic.factors import noncausal_factors
 from sparsemor.periodic.splitting import Splitting
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor import stopping
-from sparsemor.arrays import (
+from sparsemor._util import stopping
+from sparsemor._util.arrays import (
     EPS,
     RANK_TOLERANCE,
     Array,
@@ -29,7 +29,7 @@ from sparsemor.reduction.options import Demand, Target
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.report import describe_work
 from sparsemor.solvers.manager import SolverManager, managed_solvers
-from sparsemor.solvers.resources import serial_blas
+from sparsemor.solvers.runtime.resources import serial_blas
 
 _FIRST_ACCURACY, _BEST_ACCURACY = 1e-8, 1e-14
 _INTERVAL = 5.0  # seconds between two saves

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
+from sparsemor._util.arrays import Array, dense, times_columns
+from sparsemor._util.validation import real_matrix
 from sparsemor.analysis.response import TransferFunction, checked_frequencies
-from sparsemor.arrays import Array, dense, times_columns
 from sparsemor.errors import InputError
-from sparsemor.matrices import real_matrix
 from sparsemor.periodic.data import PeriodicData
 from sparsemor.periodic.monodromy import Cycle, is_inside, largest_multiplier, solve_stein
 from sparsemor.periodic.semi_explicit import SemiExplicitSplitting

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, frobenius
-from sparsemor.checks import whole_number
+from sparsemor._util.arrays import Array, frobenius
+from sparsemor._util.scalars import whole_number
+from sparsemor.bounds.budget import Budget, Term
 from sparsemor.errors import InputError, warn
-from sparsemor.periodic.dense import DenseSplitting
 from sparsemor.periodic.monodromy import is_inside, largest_multiplier
 from sparsemor.periodic.noncausal import Noncausal
+from sparsemor.periodic.periodic_staircase import DenseSplitting
 from sparsemor.periodic.response import simulate
 from sparsemor.periodic.system import PeriodicSystem
-from sparsemor.reduction.bounds.budget import Budget, Term
 from sparsemor.reduction.checks import Choice, lowest_order
 from sparsemor.reduction.options import Target
 from sparsemor.reduction.result import Reduced

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array, Sparse, as_index
+from sparsemor._util.arrays import Array, Sparse, as_index
 from sparsemor.periodic.data import PeriodicData
 from sparsemor.periodic.splitting import Splitting
 from sparsemor.solvers.base import Factor
-from sparsemor.solvers.conditioning import regular_factors
+from sparsemor.solvers.invertibility import regular_factors
 from sparsemor.solvers.manager import Role, SolverManager
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.periodic.data import PeriodicData
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor.arrays import EPS, Array, frobenius, qr_triangle, singular_triples
+from sparsemor._util.arrays import EPS, Array, frobenius, qr_triangle, singular_triples
 from sparsemor.checkpoints.encoding import Lasting
 from sparsemor.periodic.monodromy import Cycle, solve_stein
 from sparsemor.periodic.splitting import Splitting

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.periodic import response
 from sparsemor.periodic.data import PeriodicData
 from sparsemor.periodic.detection import split

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from sparsemor._util.arrays import EPS, Array, spectral_norm
+from sparsemor._util.domain import Domain
 from sparsemor.analysis.verdict import Verification
 from sparsemor.analysis.verification import Reading, sweep
-from sparsemor.arrays import EPS, Array, spectral_norm
-from sparsemor.domain import Domain
 from sparsemor.errors import InputError
 from sparsemor.periodic.data import PeriodicData
 from sparsemor.periodic.response import lifted_response

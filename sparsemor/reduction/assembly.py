@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, dense
+from sparsemor._util.arrays import Array, dense
+from sparsemor._util.validation import WIDE
 from sparsemor.equations.improper import Polynomial
 from sparsemor.errors import NumericalError
-from sparsemor.matrices import WIDE
 from sparsemor.pencils.base import Pencil
-from sparsemor.pencils.lifted import detect
-from sparsemor.pencils.scaling import Coordinates
+from sparsemor.pencils.preprocess.scaling import Coordinates
+from sparsemor.pencils.wrappers.user_coordinates import detect
 from sparsemor.reduction.methods import METHODS
-from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.selection import Selector
-from sparsemor.reduction.standard import StandardModel
+from sparsemor.statespace.model import Model
+from sparsemor.statespace.standard import StandardModel
 from sparsemor.system import System
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.errors import warn
 from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.routes.base import Job, Outcome

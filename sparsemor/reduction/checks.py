@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
+from sparsemor.bounds.budget import Budget
 from sparsemor.errors import NumericalError, ToleranceError
-from sparsemor.reduction.bounds.budget import Budget
 
 # Equal Hankel values, or rounding, can spoil one order; its neighbours are then tried.
 _NEIGHBOURS = 12

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from sparsemor._util.arrays import EPS, Array
+from sparsemor._util.domain import Domain
+from sparsemor._util.validation import WIDE
 from sparsemor.analysis.passivity import require_square
-from sparsemor.arrays import EPS, Array
-from sparsemor.domain import Domain
 from sparsemor.errors import (
     InputError,
     MemoryLimitError,
@@ -20,9 +21,8 @@ from sparsemor.errors import (
     counted,
     warn,
 )
-from sparsemor.matrices import WIDE
-from sparsemor.pencils.supports import penalised, supports
-from sparsemor.pencils.working import COORDINATES_VERSION
+from sparsemor.pencils.preprocess.supports import penalised, supports
+from sparsemor.pencils.preprocess.working import COORDINATES_VERSION
 from sparsemor.reduction.assembly import Assembly
 from sparsemor.reduction.channels import warn_of_weak_channels
 from sparsemor.reduction.methods import METHODS
@@ -36,7 +36,7 @@ from sparsemor.reduction.routes.gramians import by_gramians
 from sparsemor.reduction.routes.vibration import ByLanczos
 from sparsemor.reduction.simplifications import CostlyElimination
 from sparsemor.reduction.surrogates.lanczos import TooManyModes
-from sparsemor.structures.stiffness import TooFine
+from sparsemor.second_order.stiffness import TooFine
 from sparsemor.system import SecondOrder, require_system
 
 logger = logging.getLogger(__name__)

@@ -3,13 +3,13 @@
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import EPS, Array, dense, frobenius, spectral_norm
-from sparsemor.equations.origin import without_untouched
-from sparsemor.equations.poles import BOUNDARY_ROUNDING
-from sparsemor.equations.sensitivity import typical_product
+from sparsemor._util.arrays import EPS, Array, dense, frobenius, spectral_norm
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.problem import Problem
-from sparsemor.reduction.model import Model, project
+from sparsemor.spectrum.origin import without_untouched
+from sparsemor.spectrum.poles import BOUNDARY_ROUNDING
+from sparsemor.spectrum.sensitivity import typical_product
+from sparsemor.statespace.model import Model, project
 
 # Tuned on insulated plates: below this share of its terms, the error of a residue can exceed what
 # rounding the entries of the model does near the pole.

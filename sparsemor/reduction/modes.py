@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.reduction.assembly import Assembly
-from sparsemor.structures.projected import Projected
+from sparsemor.second_order.modal_model import Projected
 from sparsemor.system import SecondOrder
 from sparsemor.weights import Weights
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor.arrays import Array
-from sparsemor.checks import one_of, positive_number, whole_number
+from sparsemor._util.arrays import Array
+from sparsemor._util.scalars import one_of, positive_number, whole_number
 from sparsemor.errors import InputError, ToleranceError
-from sparsemor.solvers.parallel import check_executor
+from sparsemor.solvers.runtime.parallel import check_executor
 from sparsemor.weights import Weights
 
 DEFAULT_RTOL, _LEAST_RTOL = 1e-4, 1e-14

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
+from sparsemor._util.validation import WIDE
 from sparsemor.equations.adi.iteration import AdiSettings
-from sparsemor.equations.dense import DENSE_CHOICE, DENSE_LIMIT
 from sparsemor.equations.improper import Polynomial
+from sparsemor.equations.schur import DENSE_CHOICE, DENSE_LIMIT
 from sparsemor.errors import InputError, warn
-from sparsemor.matrices import WIDE
-from sparsemor.pencils.pairing import filled
+from sparsemor.pencils.preprocess.pairing import filled
 from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.methods.base import Method

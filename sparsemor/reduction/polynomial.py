@@ -9,11 +9,11 @@ rounding cannot turn an infinite pole into a finite one.
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, Matrix, dense, spectral_norm
+from sparsemor._util.arrays import Array, Matrix, dense, spectral_norm
 from sparsemor.equations.improper import Polynomial
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.problem import Problem
-from sparsemor.reduction.model import Basis, Model
+from sparsemor.statespace.model import Basis, Model
 
 _RANK_TOLERANCE = 1e-13
 _INVERTIBLE = 1e6  # the condition number up to which the cross Gramian holds the whole part

@@ -5,19 +5,19 @@ import warnings
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, dense, singular_triples
-from sparsemor.domain import Domain
+from sparsemor._util.arrays import Array, dense, singular_triples
+from sparsemor._util.domain import Domain
+from sparsemor._util.validation import WIDE
 from sparsemor.errors import SparsemorWarning
-from sparsemor.matrices import WIDE
-from sparsemor.pencils.working import working_matrices
+from sparsemor.pencils.preprocess.working import working_matrices
 from sparsemor.reduction.driver import reduce_invariant, warn_if_unstable
-from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Options, Target
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.result import Result
 from sparsemor.reduction.routes.base import Job
-from sparsemor.reduction.standard import StandardModel
 from sparsemor.solvers.manager import managed_solvers
+from sparsemor.statespace.model import Model
+from sparsemor.statespace.standard import StandardModel
 from sparsemor.system import System, require_system
 
 # An unstable state is redundant if its Hankel value, once mirrored, is below this share of σ1.

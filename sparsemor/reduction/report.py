@@ -6,7 +6,7 @@ from importlib import metadata
 from typing import Any
 
 from sparsemor.solvers.manager import SolverManager
-from sparsemor.solvers.resources import peak_memory
+from sparsemor.solvers.runtime.resources import peak_memory
 from sparsemor.system import System
 from sparsemor.version import __version__
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError, counted
 from sparsemor.reduction.assembly import Assembly
 from sparsemor.reduction.checks import Choice
-from sparsemor.reduction.model import Model
 from sparsemor.reduction.modes import Modes, shapes_of, small_structure
 from sparsemor.reduction.options import Target
+from sparsemor.statespace.model import Model
 from sparsemor.system import SecondOrder, System
 from sparsemor.weights import Weights, channel_bounds
 

@@ -8,12 +8,11 @@ from itertools import chain
 
 import numpy as np
 
-from sparsemor.arrays import numerical_rank
+from sparsemor._util.arrays import numerical_rank
+from sparsemor.bounds.budget import Budget, Term
+from sparsemor.bounds.rounding import model_rounding
+from sparsemor.bounds.samples import largest_error
 from sparsemor.errors import InputError, ToleranceError, counted, warn
-from sparsemor.reduction.bounds.budget import Budget, Term
-from sparsemor.reduction.bounds.rounding import model_rounding
-from sparsemor.reduction.bounds.samples import largest_error
-from sparsemor.reduction.bounds.search import promising_orders
 from sparsemor.reduction.checks import (
     UNRELIABLE,
     Choice,
@@ -23,9 +22,10 @@ from sparsemor.reduction.checks import (
     misses,
 )
 from sparsemor.reduction.methods.base import Approximations
-from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Target
+from sparsemor.reduction.order_search import promising_orders
 from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.statespace.model import Model
 
 # Without a tolerance, a realisation is good if it adds no more than these shares of the bound and
 # of the largest value. Hankel values closer than the third share count as equal.

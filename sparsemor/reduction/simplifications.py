@@ -9,21 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor.arrays import EPS, Array, dense, spectral_norm
-from sparsemor.equations.improper import smith_blocks
-from sparsemor.errors import NumericalError, warn
-from sparsemor.matrices import WIDE
-from sparsemor.pencils.elimination import Elimination
-from sparsemor.pencils.problem import Problem
-from sparsemor.reduction.bounds.budget import Term
-from sparsemor.reduction.bounds.elimination import (
+from sparsemor._util.arrays import EPS, Array, dense, spectral_norm
+from sparsemor._util.validation import WIDE
+from sparsemor.bounds.budget import Term
+from sparsemor.bounds.penalty_effect import (
     StateResponse,
     elimination_effect,
     unknown_states,
 )
-from sparsemor.reduction.model import Model
+from sparsemor.equations.improper import smith_blocks
+from sparsemor.errors import NumericalError, warn
+from sparsemor.pencils.preprocess.elimination import Elimination
+from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.options import Target
 from sparsemor.reduction.surrogates.base import Simplification, Surrogate
+from sparsemor.statespace.model import Model
 
 # Tuned so that the benchmarks keep their orders: one step may take this share of the tolerance.
 _SHARE = 0.1

@@ -4,7 +4,7 @@ import logging
 import math
 from dataclasses import replace
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.errors import ToleranceError
 from sparsemor.reduction.checks import Choice, FailedCheck
 from sparsemor.reduction.methods import METHODS

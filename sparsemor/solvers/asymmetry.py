@@ -7,7 +7,7 @@ dropped: iterative refinement puts it back wherever it shows in the componentwis
 
 import numpy as np
 
-from sparsemor.arrays import MIRROR_ROUNDING, Array
+from sparsemor._util.arrays import MIRROR_ROUNDING, Array
 from sparsemor.errors import NumericalError
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily

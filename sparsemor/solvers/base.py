@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.solvers.family import MatrixFamily
 
 # What a caller does with each entry of a solution, in entries of a factor that a solve streams.

@@ -3,15 +3,15 @@
 import numpy as np
 
 from sparsemor.errors import InputError
-from sparsemor.solvers import ranks
-from sparsemor.solvers.amg import Multigrid
+from sparsemor.solvers.backends.amg import Multigrid
+from sparsemor.solvers.backends.cholmod import Cholmod
+from sparsemor.solvers.backends.mumps import Mumps
+from sparsemor.solvers.backends.pardiso import Pardiso
+from sparsemor.solvers.backends.superlu import SuperLU
 from sparsemor.solvers.base import Solver
-from sparsemor.solvers.cholmod import Cholmod
 from sparsemor.solvers.family import MatrixFamily
-from sparsemor.solvers.mumps import Mumps
-from sparsemor.solvers.pardiso import Pardiso
-from sparsemor.solvers.resources import format_size
-from sparsemor.solvers.superlu import SuperLU
+from sparsemor.solvers.runtime import ranks
+from sparsemor.solvers.runtime.resources import format_size
 
 BACKENDS: dict[str, type[Solver]] = {
     backend.name: backend for backend in (Pardiso, Cholmod, SuperLU, Multigrid, Mumps)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from sparsemor.arrays import EPS, Array, Matrix, Sparse, frobenius, random_block
+from sparsemor._util.arrays import EPS, Array, Matrix, Sparse, frobenius, random_block
 from sparsemor.errors import NumericalError
 from sparsemor.solvers import choice
 from sparsemor.solvers.base import Factor

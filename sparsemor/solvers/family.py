@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
-from sparsemor.arrays import Array, Sparse, entry_rows, lower_excess, row_maxima
+from sparsemor._util.arrays import Array, Sparse, entry_rows, lower_excess, row_maxima
 
 
 class MatrixFamily:

@@ -9,17 +9,18 @@ from functools import cached_property
 from typing import Literal
 from weakref import WeakSet
 
-from sparsemor.arrays import Array
-from sparsemor.checks import whole_number
+from sparsemor._util.arrays import Array
+from sparsemor._util.scalars import whole_number
 from sparsemor.errors import MemoryLimitError, NumericalError, SingularMatrixError, warn
-from sparsemor.solvers import choice, resources
-from sparsemor.solvers.amg import Multigrid
+from sparsemor.solvers import choice
 from sparsemor.solvers.asymmetry import AsymmetryCorrection
+from sparsemor.solvers.backends.amg import Multigrid
+from sparsemor.solvers.backends.mumps import Mumps
+from sparsemor.solvers.backends.superlu import SuperLU
 from sparsemor.solvers.base import Factor, Solver
 from sparsemor.solvers.family import MatrixFamily
-from sparsemor.solvers.mumps import Mumps
 from sparsemor.solvers.refinement import RefinedFactor
-from sparsemor.solvers.superlu import SuperLU
+from sparsemor.solvers.runtime import resources
 
 logger = logging.getLogger(__name__)
 

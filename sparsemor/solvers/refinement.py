@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array, Sparse
+from sparsemor._util.arrays import Array, Sparse
 from sparsemor.errors import NumericalError
 from sparsemor.solvers.base import Factor
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from sparsemor.arrays import Array, Sparse, is_symmetric
+from sparsemor._util.arrays import Array, Sparse, is_symmetric
 from sparsemor.solvers.family import MatrixFamily
 
 # Larger factors than 2^±40 would make the scaled matrix harder to solve with than the original.

@@ -7,7 +7,7 @@ import scipy.signal
 
 import sparsemor as sm
 from sparsemor import analysis, gallery
-from sparsemor.analysis import integration
+from sparsemor.analysis.transient import integration
 from tests import oracles
 
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import sparsemor as sm
 from sparsemor import gallery
-from sparsemor.analysis import integration
+from sparsemor.analysis.transient import integration
 from tests import oracles
 from tests.bounds.simplified import line, unit
 from tests.bounds.test_simplifications import flux_through_a_penalty

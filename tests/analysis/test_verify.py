@@ -134,7 +134,7 @@ def test_an_integrator_that_the_model_lacks_is_found_far_below_its_poles():
 @pytest.mark.parametrize("free", [False, True])
 @pytest.mark.parametrize("ratio", [0.02, 0.7])
 def test_a_damping_ratio_without_a_matrix(ratio, free, monkeypatch):
-    monkeypatch.setattr("sparsemor.damping._DENSE", 0)
+    monkeypatch.setattr("sparsemor._util.modal_damping._DENSE", 0)
     K, ends = 1e4 * line(150, 2.0 - free, 1.0), unit(150, 40, -1)
     system = sm.System.second_order(
         sp.eye_array(150), None, K, ends, ends.T, velocity_output=ends.T[::-1], damping_ratio=ratio

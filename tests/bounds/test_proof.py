@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import sparsemor as sm
 from sparsemor import gallery
-from sparsemor.reduction.bounds.proof import Proof
+from sparsemor.bounds.adi_remainder import Proof
 from sparsemor.reduction.surrogates import adi
 from sparsemor.solvers import definite
 from sparsemor.solvers.manager import SolverManager

@@ -44,9 +44,9 @@ def test_an_output_reads_the_flux_through_a_penalty(penalty, k, gramians):
 @pytest.mark.parametrize("gramians", ["dense", "adi", "krylov"])
 def test_the_effect_of_a_penalty_is_in_the_bound(gramians, monkeypatch):
     """A soft one, whose effect is most of the error of a model that truncates next to nothing."""
-    monkeypatch.setattr("sparsemor.pencils.penalties._FASTER", 1e4)
-    monkeypatch.setattr("sparsemor.pencils.penalties._UNCOUPLED", 1e-5)
-    monkeypatch.setattr("sparsemor.pencils.penalties._THROUGH", 1e-2)
+    monkeypatch.setattr("sparsemor.pencils.preprocess.penalties._FASTER", 1e4)
+    monkeypatch.setattr("sparsemor.pencils.preprocess.penalties._UNCOUPLED", 1e-5)
+    monkeypatch.setattr("sparsemor.pencils.preprocess.penalties._THROUGH", 1e-2)
     monkeypatch.setattr("sparsemor.reduction.simplifications._LEAST_SHARE", 1.0)
     k, soft = 12, flux_through_a_penalty(1e6, 12)
     system = sm.System(soft.A, soft.B, soft.C[0], E=soft.E)

@@ -12,13 +12,13 @@ import scipy.sparse as sp
 
 import sparsemor as sm
 from sparsemor import gallery
-from sparsemor.equations.dense import FiniteSchurForm
-from sparsemor.equations.krylov.basis import KrylovBasis
-from sparsemor.equations.krylov.galerkin import Galerkin
-from sparsemor.equations.krylov.iteration import KrylovIteration
+from sparsemor.bounds.adi_remainder import Proof
+from sparsemor.bounds.krylov_remainder import ProjectedProof
+from sparsemor.equations.rational_krylov.basis import KrylovBasis
+from sparsemor.equations.rational_krylov.galerkin import Galerkin
+from sparsemor.equations.rational_krylov.iteration import KrylovIteration
+from sparsemor.equations.schur import FiniteSchurForm
 from sparsemor.equations.tall import TallMatrix
-from sparsemor.reduction.bounds.projected import ProjectedProof
-from sparsemor.reduction.bounds.proof import Proof
 from sparsemor.reduction.options import Demand, Target
 from sparsemor.reduction.surrogates.base import GramianFactors
 from sparsemor.reduction.surrogates.dense import DenseSource
@@ -76,7 +76,7 @@ def test_a_model_that_is_further_off_than_its_theory_says(gramians, monkeypatch)
 def test_the_remainder_of_an_iteration_that_stops_early(gramians, monkeypatch):
     for name in ("error", "proved_error", "room"):
         monkeypatch.setattr(Demand, name, lambda self, hsv, *kept: 5e-3 * hsv.max(initial=0))
-    monkeypatch.setattr("sparsemor.equations.krylov.shifts._STEPS_PER_DIGIT", 0.03)
+    monkeypatch.setattr("sparsemor.equations.rational_krylov.shift_schedule._STEPS_PER_DIGIT", 0.03)
     monkeypatch.setattr("sparsemor.reduction.surrogates.krylov._STEPS_AT_ZERO", {True: 3})
     system, distances = damped_rod() if gramians == "lanczos" else HEAT, []
     result, terms = proved(system, gramians, rtol=0.5)
@@ -267,7 +267,7 @@ def assert_needed(system, result, words, frequencies):
 
 
 def test_a_skew_part_that_is_left_out(generous, monkeypatch):
-    monkeypatch.setattr("sparsemor.structures.recognition._SYMMETRY", 1.0)
+    monkeypatch.setattr("sparsemor.second_order.recognition._SYMMETRY", 1.0)
     parts = damped_rod().mechanical
     skew = 1e-4 * (sp.eye_array(120, k=30) - sp.eye_array(120, k=-30))
     K, D = parts.K + skew, parts.D + 1e-2 * skew
@@ -277,7 +277,7 @@ def test_a_skew_part_that_is_left_out(generous, monkeypatch):
 
 
 def test_a_skew_part_under_many_outputs(monkeypatch):
-    monkeypatch.setattr("sparsemor.structures.recognition._SYMMETRY", 1.0)
+    monkeypatch.setattr("sparsemor.second_order.recognition._SYMMETRY", 1.0)
     monkeypatch.setattr("sparsemor.reduction.surrogates.left_out._NEGLIGIBLE", 1.0)
     M, skew = sp.eye_array(700), sp.eye_array(700, k=30) - sp.eye_array(700, k=-30)
     K = line(700) + 2 * M + 1e-5 * skew
@@ -288,7 +288,7 @@ def test_a_skew_part_under_many_outputs(monkeypatch):
 
 
 def test_a_misfit_of_the_damping_that_is_left_out(generous, monkeypatch):
-    monkeypatch.setattr("sparsemor.structures.damping._ROUNDING", 1.0)
+    monkeypatch.setattr("sparsemor.second_order.damping_fit._ROUNDING", 1.0)
     parts = damped_rod().mechanical
     system = replace(parts, D=parts.D + diagonal(1e-4 * unit(120, -1)[:, 0])).system()
     result, _ = proved(system, "lanczos", order=30)
@@ -296,7 +296,7 @@ def test_a_misfit_of_the_damping_that_is_left_out(generous, monkeypatch):
 
 
 def test_modal_masses_that_are_raised(generous, monkeypatch):
-    monkeypatch.setattr("sparsemor.structures.projected._LEAST_MASS", 2e-2)
+    monkeypatch.setattr("sparsemor.second_order.modal_model._LEAST_MASS", 2e-2)
     system = damped_rod()
     result, _ = proved(system, "lanczos", order=30)
     assert_needed(system, result, "masses", np.geomspace(1, 1e3, 100))
@@ -304,7 +304,7 @@ def test_modal_masses_that_are_raised(generous, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:The model is marginally stable")
 def test_a_weak_dashpot_on_a_rigid_motion(generous, monkeypatch):
-    monkeypatch.setattr("sparsemor.structures.projected._TIED", 1.0)
+    monkeypatch.setattr("sparsemor.second_order.modal_model._TIED", 1.0)
     M, K = rod(120)
     K = K - diagonal(120 * unit(120, 0)[:, 0])
     D = 0.1 * M + 1e-2 * K + diagonal(1e-3 * unit(120, -1)[:, 0])
@@ -315,7 +315,7 @@ def test_a_weak_dashpot_on_a_rigid_motion(generous, monkeypatch):
 
 def test_a_fast_mode_that_the_basis_drops(monkeypatch):
     """In the norm of K⁻¹ the input barely touches it, but its velocity is as large as any."""
-    monkeypatch.setattr("sparsemor.structures.basis._DEPENDENT", 1e-5)
+    monkeypatch.setattr("sparsemor.second_order.lanczos_basis._DEPENDENT", 1e-5)
     w, b = np.r_[np.repeat([2.0, 3.0], 30), 1e7], np.full(61, 0.1)
     K = diagonal(w**2).tolil()
     K[0, -1] = K[-1, 0] = 20.0

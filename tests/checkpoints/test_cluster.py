@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import sparsemor as sm
-from sparsemor.solvers import resources
+from sparsemor.solvers.runtime import resources
 
 SCRIPT = Path(__file__).parents[2] / "examples/reduce.sbatch"
 

@@ -5,11 +5,11 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from sparsemor.equations.dissipation.storage import stored_gram, turning_rate
-from sparsemor.equations.krylov.galerkin import Galerkin
-from sparsemor.equations.krylov.iteration import KrylovIteration
+from sparsemor.bounds.dissipativity.mass_norm import stored_gram, turning_rate
+from sparsemor.equations.rational_krylov.galerkin import Galerkin
+from sparsemor.equations.rational_krylov.iteration import KrylovIteration
 from sparsemor.errors import NumericalError
-from sparsemor.pencils.regular import RegularPencil
+from sparsemor.pencils.closed_form.regular import RegularPencil
 from sparsemor.solvers.manager import managed_solvers
 from tests.bounds import spread
 

@@ -6,13 +6,13 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 import sparsemor as sm
-from sparsemor.pencils.cayley import CayleyPencil
-from sparsemor.pencils.contour import ContourPencil
-from sparsemor.pencils.deflated import DeflatedPencil
 from sparsemor.pencils.detection import dirichlet_form
-from sparsemor.pencils.filtered import FilteredPencil
-from sparsemor.pencils.projected import ProjectedPencil
-from sparsemor.pencils.staircase import StaircasePencil
+from sparsemor.pencils.general.contour import ContourPencil
+from sparsemor.pencils.general.far_shift import FilteredPencil
+from sparsemor.pencils.general.given_projectors import ProjectedPencil
+from sparsemor.pencils.general.staircase import StaircasePencil
+from sparsemor.pencils.wrappers.cayley import CayleyPencil
+from sparsemor.pencils.wrappers.deflated import DeflatedPencil
 from sparsemor.solvers.manager import SolverManager
 from tests import oracles
 

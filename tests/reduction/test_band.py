@@ -6,8 +6,8 @@ import scipy.sparse as sp
 
 import sparsemor as sm
 from sparsemor import gallery
-from sparsemor.domain import Domain
-from sparsemor.equations.supremum import supremum
+from sparsemor._util.domain import Domain
+from sparsemor.linalg.supremum import supremum
 from tests import oracles
 
 HEAT, IDENTITY = gallery.heat_2d(28), sp.eye_array(784)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import sparsemor as sm
 from sparsemor import gallery
 from sparsemor.reduction.methods.hankel import all_pass_dilation
-from sparsemor.reduction.standard import StandardModel
+from sparsemor.statespace.standard import StandardModel
 from tests import oracles
 
 

@@ -8,13 +8,14 @@ import pytest
 import scipy.sparse as sp
 
 import sparsemor as sm
-from sparsemor import gallery, stopping
-from sparsemor.equations.dissipation.energy import _split
-from sparsemor.equations.dissipation.storage import stored_gram
-from sparsemor.equations.krylov import shifts
-from sparsemor.equations.krylov.iteration import KrylovIteration
-from sparsemor.reduction.bounds import projected
-from sparsemor.reduction.bounds.projected import ProjectedProof
+from sparsemor import gallery
+from sparsemor._util import stopping
+from sparsemor.bounds import krylov_remainder as projected
+from sparsemor.bounds.dissipativity.energy import _split
+from sparsemor.bounds.dissipativity.mass_norm import stored_gram
+from sparsemor.bounds.krylov_remainder import ProjectedProof
+from sparsemor.equations.rational_krylov import shift_schedule as shifts
+from sparsemor.equations.rational_krylov.iteration import KrylovIteration
 from sparsemor.reduction.surrogates.two_sided import two_sided
 from tests import oracles
 from tests.bounds import models as hidden

@@ -7,9 +7,11 @@ import threadpoolctl
 
 import sparsemor as sm
 from sparsemor import gallery
-from sparsemor.solvers import amg, choice, resources
+from sparsemor.solvers import choice
+from sparsemor.solvers.backends import amg
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.runtime import resources
 from tests import oracles
 
 
@@ -71,7 +73,7 @@ def test_a_failing_back_end_is_replaced_with_a_warning(heat, monkeypatch):
 
 def test_an_inaccurate_back_end_is_replaced(monkeypatch, need):
     need(not choice.Pardiso.missing(), "pardiso")
-    from sparsemor.solvers.pardiso import _PardisoFactor
+    from sparsemor.solvers.backends.pardiso import _PardisoFactor
 
     system = gallery.convection_diffusion(35)
     expected = sm.reduce(system).hsv
@@ -153,8 +155,8 @@ def test_a_run_repeats(heat):
 @pytest.mark.parametrize(("jump", "spoiled"), [(1, False), (1e8, False), (1, True)])
 def test_multigrid_on_several_threads_and_beyond_single_precision(monkeypatch, jump, spoiled):
     if spoiled:
-        monkeypatch.setattr("sparsemor.solvers.v_cycle._FLOOR", 1.0)
-    monkeypatch.setattr("sparsemor.solvers.row_blocks._LEAST_ENTRIES", 50)
+        monkeypatch.setattr("sparsemor.solvers.backends.v_cycle._FLOOR", 1.0)
+    monkeypatch.setattr("sparsemor.solvers.backends.row_blocks._LEAST_ENTRIES", 50)
     inside = (np.arange(40) > 10) & (np.arange(40) < 30)
     slope = sp.csr_array(sp.eye_array(41, 40) - sp.eye_array(41, 40, k=-1))
     line, stiff = slope.T @ slope, slope[12:30].T @ slope[12:30]

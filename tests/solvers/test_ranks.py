@@ -11,7 +11,7 @@ import pytest
 import sparsemor as sm
 from sparsemor import gallery
 from sparsemor.cli import main
-from sparsemor.solvers import ranks
+from sparsemor.solvers.runtime import ranks
 from tests import oracles
 
 # Tests may run as root in a container, and on one core.
@@ -161,7 +161,8 @@ def test_a_shell_under_srun_works_alone(more, monkeypatch, tmp_path):
 INERTIA = """
 import numpy as np, scipy.sparse as sp
 from sparsemor import gallery
-from sparsemor.solvers import definite, ranks
+from sparsemor.solvers import definite
+from sparsemor.solvers.runtime import ranks
 from sparsemor.solvers.manager import SolverManager
 K, least = sp.csr_array(-gallery.heat_3d(24).A), 12 * 25**2 * np.sin(np.pi / 50) ** 2
 with ranks.teamwork(True, None) as leader:

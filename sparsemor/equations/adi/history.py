@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.equations.adi.step import step_matrices
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.pencils.base import Pencil

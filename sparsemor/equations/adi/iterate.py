@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg import blas
 
-from sparsemor.arrays import Array, frobenius, general_weights, spectral_norm, with_floor
+from sparsemor._util.arrays import Array, frobenius, general_weights, spectral_norm, with_floor
 from sparsemor.equations.adi.history import Event
 from sparsemor.equations.adi.ritz import Modes, RitzWindow
 from sparsemor.equations.adi.step import adi_step, step_matrices

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sparsemor.arrays import Array, with_floor
+from sparsemor._util.arrays import Array, with_floor
 from sparsemor.equations.adi.iterate import Iterate
-from sparsemor.equations.adi.shifts import choice
+from sparsemor.equations.adi.shifts import strategies as choice
 from sparsemor.equations.adi.shifts.adaptive import AdaptiveShifts
 from sparsemor.equations.adi.shifts.base import ResidualSpectrum, Strategy
 from sparsemor.equations.tall import compress_pair

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.checkpoints.encoding import Lasting
 from sparsemor.checkpoints.store import Checkpoint
 from sparsemor.equations.adi.iterate import Iterate
@@ -20,11 +20,11 @@ from sparsemor.equations.adi.iteration import AdiIteration, AdiSettings, Round, 
 from sparsemor.equations.adi.shifts.cyclic import CyclicShifts
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.pencils.base import Pencil
-from sparsemor.pencils.cayley import continuous
-from sparsemor.pencils.deflated import DeflatedPencil
-from sparsemor.pencils.idle import IdleOriginPencil
 from sparsemor.pencils.problem import Problem
-from sparsemor.solvers.resources import serial_blas
+from sparsemor.pencils.wrappers.cayley import continuous
+from sparsemor.pencils.wrappers.deflated import DeflatedPencil
+from sparsemor.pencils.wrappers.without_origin import IdleOriginPencil
+from sparsemor.solvers.runtime.resources import serial_blas
 
 logger = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 
 _STATIC, _RESIDUAL, _FIRST = 0, 1, 2
 # The Gram matrix squares the condition number; directions below this eigenvalue are noise.

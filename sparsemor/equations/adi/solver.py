@@ -4,18 +4,18 @@ import logging
 import math
 from typing import Any
 
-from sparsemor import stopping
-from sparsemor.arrays import Array
+from sparsemor._util import stopping
+from sparsemor._util.arrays import Array
 from sparsemor.checkpoints.store import Checkpoint
 from sparsemor.equations.adi import unstable
 from sparsemor.equations.adi.iteration import AdiIteration, AdiSettings
 from sparsemor.equations.adi.resume import SavedIteration
 from sparsemor.errors import ConvergenceError, SingularMatrixError, UnstableError
 from sparsemor.pencils.base import Pencil
-from sparsemor.pencils.cayley import continuous
 from sparsemor.pencils.problem import Problem
+from sparsemor.pencils.wrappers.cayley import continuous
 from sparsemor.solvers.base import Factor
-from sparsemor.solvers.resources import serial_blas
+from sparsemor.solvers.runtime.resources import serial_blas
 
 logger = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 

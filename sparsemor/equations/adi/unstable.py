@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from sparsemor.arrays import Array
-from sparsemor.domain import Domain
-from sparsemor.equations import poles
+from sparsemor._util.arrays import Array
+from sparsemor._util.domain import Domain
 from sparsemor.equations.adi.iteration import AdiIteration
-from sparsemor.equations.origin import without_idle_poles
 from sparsemor.errors import NumericalError, SingularMatrixError
 from sparsemor.pencils.base import Pencil
-from sparsemor.pencils.cayley import continuous
 from sparsemor.pencils.problem import Problem
+from sparsemor.pencils.wrappers.cayley import continuous
 from sparsemor.solvers.base import Factor
+from sparsemor.spectrum import poles
+from sparsemor.spectrum.origin import without_idle_poles
 
 # A slowest pole below this share of A's size may be a pole at the origin, and is looked into.
 _NEAR_ORIGIN = 1e-7

@@ -6,7 +6,7 @@ import struct
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError, warn
 from sparsemor.io.blobs import Blob
 from sparsemor.io.contents import Contents, loaded, mirrored

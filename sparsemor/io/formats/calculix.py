@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 
-from sparsemor.arrays import Array, Sparse
+from sparsemor._util.arrays import Array, Sparse
 from sparsemor.errors import InputError
 from sparsemor.io.blobs import Blob, reading
 from sparsemor.io.contents import from_triplets, mirrored

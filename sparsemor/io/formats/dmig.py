@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError
 from sparsemor.io.formats.extras import library
 from sparsemor.io.numbering import Labelled

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError
 from sparsemor.io.contents import UNNAMED, Contents, from_compressed, loaded, mirrored
 from sparsemor.io.formats.text import not_a_number, number, number_rows

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array, Matrix
+from sparsemor._util.arrays import Array, Matrix
 from sparsemor.errors import InputError
 from sparsemor.io import limits
 from sparsemor.io.contents import from_triplets, mirrored

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError
 from sparsemor.io.blobs import Blob
 from sparsemor.io.contents import UNNAMED, Contents, Entry, from_parts

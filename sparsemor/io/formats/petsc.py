@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsemor.arrays import Array, Matrix
+from sparsemor._util.arrays import Array, Matrix
 from sparsemor.errors import InputError
 from sparsemor.io import limits
 from sparsemor.io.contents import UNNAMED, Contents, from_compressed, loaded

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsemor.arrays import Array, Matrix
+from sparsemor._util.arrays import Array, Matrix
 from sparsemor.errors import InputError, warn
 from sparsemor.io.blobs import reading
 from sparsemor.io.contents import from_triplets, mirrored, whole_numbers

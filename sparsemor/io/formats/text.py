@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError
 
 _MARKS = {

@@ -10,7 +10,7 @@ from operator import itemgetter
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor.arrays import Array, Sparse
+from sparsemor._util.arrays import Array, Sparse
 from sparsemor.io.spice.hierarchy import Circuit
 from sparsemor.io.spice.scopes import GROUND
 from sparsemor.io.spice.tokens import Card, CardError

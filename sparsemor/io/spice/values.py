@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.errors import warn
 from sparsemor.io.spice.tokens import CardError
 

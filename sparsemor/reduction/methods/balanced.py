@@ -9,9 +9,9 @@ import scipy.linalg as la
 
 from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.methods.steady_state import residualised, sound_model, with_gain
-from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.statespace.model import Model
 
 
 def balanced_truncation(surrogate: Surrogate, options: Options) -> Approximations:

@@ -8,14 +8,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sparsemor.arrays import Array, numerical_rank, qr_triangle, singular_triples
-from sparsemor.domain import Domain
-from sparsemor.equations.supremum import Boundary
+from sparsemor._util.arrays import Array, numerical_rank, qr_triangle, singular_triples
+from sparsemor._util.domain import Domain
+from sparsemor.linalg.supremum import Boundary
 from sparsemor.reduction.methods.balanced import balancing_free
 from sparsemor.reduction.methods.base import Approximations
-from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.statespace.model import Model
 
 # A little of the whole Gramians keeps a truncation stable more often, at the price of some states.
 _BLENDS = (0.0, 1e-4, 1e-2)

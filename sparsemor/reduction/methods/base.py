@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.reduction.methods.steady_state import with_gain
-from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.statespace.model import Model
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,14 @@
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, numerical_rank, spectral_norm
+from sparsemor._util.arrays import Array, numerical_rank, spectral_norm
+from sparsemor.bounds.samples import Sample
 from sparsemor.errors import NumericalError
-from sparsemor.reduction.bounds.samples import Sample
 from sparsemor.reduction.methods.balanced import balancing_free
 from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.options import Options
-from sparsemor.reduction.standard import StandardModel
 from sparsemor.reduction.surrogates.base import Surrogate, discarded_sums
+from sparsemor.statespace.standard import StandardModel
 
 _SYMMETRY = 1e-9  # a transfer function that is symmetric to this share of its size is symmetric
 

@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import EPS, Array, spectral_norm
+from sparsemor._util.arrays import EPS, Array, spectral_norm
 from sparsemor.reduction.methods.base import Approximations
-from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Options
-from sparsemor.reduction.standard import StandardModel
 from sparsemor.reduction.surrogates.base import Surrogate, discarded_sums
+from sparsemor.statespace.model import Model
+from sparsemor.statespace.standard import StandardModel
 
 # Values this close count as one multiple value. Treating them so costs an error of their distance,
 # and not doing so one of the rounding error over their distance.

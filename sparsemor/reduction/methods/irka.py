@@ -11,13 +11,13 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.errors import NumericalError
 from sparsemor.reduction.methods.base import Approximations
-from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Options
-from sparsemor.reduction.standard import StandardModel
 from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.statespace.model import Model
+from sparsemor.statespace.standard import StandardModel
 
 _STEPS, _PATIENCE, _SETTLED = 150, 12, 1e-7
 _MANY_STARTS = 40  # states, up to which other starts than truncation are tried for a tolerance

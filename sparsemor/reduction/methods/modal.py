@@ -3,12 +3,12 @@
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.methods.second_order import largest_order, motions, projection
-from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.statespace.model import Model
 
 _CONVERGED = 1e-2  # a Ritz vector with a larger relative residual is not reported as a mode
 

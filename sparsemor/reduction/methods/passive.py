@@ -9,16 +9,16 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as la
 
+from sparsemor._util.arrays import Array, spectral_norm
 from sparsemor.analysis.passivity import judged
 from sparsemor.analysis.positive_real import negative_bands, to_half_plane
-from sparsemor.arrays import Array, spectral_norm
 from sparsemor.errors import InputError
 from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.methods.steady_state import residualised, sound_model
-from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Options
-from sparsemor.reduction.standard import StandardModel
 from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.statespace.model import Model
+from sparsemor.statespace.standard import StandardModel
 
 _ROUNDING = 1e-13  # of the largest value; a smaller violation cannot be told from none
 _REPAIRS, _MARGIN = 12, 1.05

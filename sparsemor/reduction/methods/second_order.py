@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, frobenius
+from sparsemor._util.arrays import Array, frobenius
 from sparsemor.reduction.methods.band_limited import band_quadrature, gramian_factor
 from sparsemor.reduction.methods.base import Approximations
-from sparsemor.reduction.model import Model
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.statespace.model import Model
 
 
 def second_order_reduction(surrogate: Surrogate, options: Options) -> Approximations:

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsemor.arrays import spectral_norm
-from sparsemor.reduction.model import Model
+from sparsemor._util.arrays import spectral_norm
 from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.statespace.model import Model
 
 
 def residualised(balanced: Model, order: int, surrogate: Surrogate) -> Iterator[Model]:

@@ -11,7 +11,7 @@ from sparsemor.reduction.options import Options
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.selection import Selector
 from sparsemor.solvers.manager import SolverManager
-from sparsemor.solvers.resources import serial_blas
+from sparsemor.solvers.runtime.resources import serial_blas
 from sparsemor.system import System
 
 Outcome = tuple[Frame, Selector, Choice]

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsemor.domain import Domain
-from sparsemor.equations.dense import DENSE_CHOICE
+from sparsemor._util.domain import Domain
+from sparsemor._util.validation import WIDE
+from sparsemor.equations.schur import DENSE_CHOICE
 from sparsemor.errors import warn
-from sparsemor.matrices import WIDE
 from sparsemor.reduction.routes.base import Job, Outcome
 from sparsemor.reduction.routes.vibration import ByLanczos
+from sparsemor.second_order.fields import FieldLanczos
+from sparsemor.second_order.recognition import recognise
 from sparsemor.solvers.definite import margins
-from sparsemor.structures.fields import FieldLanczos
-from sparsemor.structures.recognition import recognise
 from sparsemor.weights import Weights
 
 _COMPACT = 0.02  # a K that is dominant by this share has frequencies within a decade

@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from sparsemor.arrays import Array, dense
-from sparsemor.equations.dense import DENSE_LIMIT
+from sparsemor._util.arrays import Array, dense
+from sparsemor._util.validation import WIDE
 from sparsemor.equations.improper import Polynomial, polynomial_part
+from sparsemor.equations.schur import DENSE_LIMIT
 from sparsemor.errors import NumericalError, UnstableError, warn
-from sparsemor.matrices import WIDE
 from sparsemor.pencils.problem import STAIRCASE_LIMIT, Problem, prepare
 from sparsemor.reduction.assembly import Frame
 from sparsemor.reduction.channels import with_weights

@@ -5,12 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from sparsemor.arrays import Array
-from sparsemor.domain import Domain
+from sparsemor._util.arrays import Array
+from sparsemor._util.domain import Domain
+from sparsemor._util.validation import WIDE
 from sparsemor.equations.improper import Polynomial
-from sparsemor.equations.poles import MAX_KEPT
 from sparsemor.errors import InputError, NumericalError, UnstableError
-from sparsemor.matrices import WIDE
 from sparsemor.reduction.assembly import Frame
 from sparsemor.reduction.channels import with_weights
 from sparsemor.reduction.methods import METHODS
@@ -21,10 +20,11 @@ from sparsemor.reduction.routes.base import Job, Outcome
 from sparsemor.reduction.simplifications import Changes
 from sparsemor.reduction.stages import two_stages
 from sparsemor.reduction.surrogates.lanczos import LanczosSource
-from sparsemor.structures.damping import Damping
-from sparsemor.structures.lanczos import Lanczos, damping_of
-from sparsemor.structures.lifting import lifting
-from sparsemor.structures.recognition import Structure, recognise
+from sparsemor.second_order.damping_fit import Damping
+from sparsemor.second_order.lanczos import Lanczos, damping_of
+from sparsemor.second_order.lifting import lifting
+from sparsemor.second_order.recognition import Structure, recognise
+from sparsemor.spectrum.poles import MAX_KEPT
 from sparsemor.weights import Weights
 
 _TINY = 50  # degrees of freedom, up to which the dense path bounds the error directly

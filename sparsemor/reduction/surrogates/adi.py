@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import EPS, Array, dense, numerical_rank
+from sparsemor._util.arrays import EPS, Array, dense, numerical_rank
+from sparsemor.bounds.adi_remainder import Proof
+from sparsemor.bounds.budget import Budget, Term, product_rounding
+from sparsemor.bounds.dissipativity.energy import Energy, NoProof
+from sparsemor.bounds.estimate import SAFETY, Mark, estimated_error, factor_sizes
+from sparsemor.bounds.samples import Sample, cancellation, is_lost
 from sparsemor.equations.adi.iteration import AdiSettings
 from sparsemor.equations.adi.solver import AdiSolver
-from sparsemor.equations.dissipation.energy import Energy, NoProof
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.tall import extend_product
 from sparsemor.errors import ConvergenceError, ToleranceError
 from sparsemor.pencils.problem import Problem
-from sparsemor.reduction.bounds.budget import Budget, Term, product_rounding
-from sparsemor.reduction.bounds.estimate import SAFETY, Mark, estimated_error, factor_sizes
-from sparsemor.reduction.bounds.proof import Proof
-from sparsemor.reduction.bounds.samples import Sample, cancellation, is_lost
 from sparsemor.reduction.options import Demand, Target
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.base import GramianFactors, Surrogate

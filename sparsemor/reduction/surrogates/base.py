@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from sparsemor.arrays import (
+from sparsemor._util.arrays import (
     Array,
     Matrix,
     dense,
@@ -16,19 +16,19 @@ from sparsemor.arrays import (
     numerical_rank,
     singular_triples,
 )
-from sparsemor.domain import Domain
+from sparsemor._util.domain import Domain
+from sparsemor._util.validation import WIDE
+from sparsemor.bounds.budget import Budget, Term
+from sparsemor.bounds.exact_response import ExactResponse
+from sparsemor.bounds.penalty_effect import StateResponse
+from sparsemor.bounds.reference import Reference
+from sparsemor.bounds.samples import Sample, largest_error
 from sparsemor.equations.tall import TallMatrix
-from sparsemor.matrices import WIDE
 from sparsemor.pencils.base import Pencil
-from sparsemor.reduction.bounds.budget import Budget, Term
-from sparsemor.reduction.bounds.elimination import StateResponse
-from sparsemor.reduction.bounds.exact_response import ExactResponse
-from sparsemor.reduction.bounds.reference import Reference
-from sparsemor.reduction.bounds.samples import Sample, largest_error
 from sparsemor.reduction.checks import FailedCheck
-from sparsemor.reduction.model import Model, project
 from sparsemor.reduction.options import Demand
-from sparsemor.reduction.surrogates.vibration import Vibration
+from sparsemor.reduction.surrogates.second_order_model import Vibration
+from sparsemor.statespace.model import Model, project
 
 # An n×k basis goes unnoticed while n·k (its memory) and n·k² (its time) stay below these.
 _CHEAP_ENTRIES, _CHEAP_WORK = 2**23, 2**29

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsemor.arrays import (
+from sparsemor._util.arrays import (
     EPS,
     Array,
     dense,
@@ -15,23 +15,11 @@ from sparsemor.arrays import (
     singular_triples,
     spectral_norm,
 )
-from sparsemor.equations.adi.step import realisation
-from sparsemor.equations.dense import FiniteSchurForm
-from sparsemor.equations.expansion import accurate_poles, expand
-from sparsemor.equations.improper import Polynomial
-from sparsemor.equations.poles import check_count
-from sparsemor.equations.residual import true_residual
-from sparsemor.equations.resolvent import is_tiny
-from sparsemor.equations.tall import TallMatrix
-from sparsemor.errors import NumericalError, StructureError
-from sparsemor.matrices import WIDE
-from sparsemor.pencils.base import Pencil
-from sparsemor.pencils.cayley import continuous
-from sparsemor.pencils.problem import Problem
-from sparsemor.reduction.bounds.budget import Budget, Term
-from sparsemor.reduction.bounds.elimination import StateResponse
-from sparsemor.reduction.bounds.exact_response import ExactResponse
-from sparsemor.reduction.bounds.samples import (
+from sparsemor._util.validation import WIDE
+from sparsemor.bounds.budget import Budget, Term
+from sparsemor.bounds.exact_response import ExactResponse
+from sparsemor.bounds.penalty_effect import StateResponse
+from sparsemor.bounds.samples import (
     Sample,
     boundary_samples,
     cancellation,
@@ -39,8 +27,18 @@ from sparsemor.reduction.bounds.samples import (
     is_lost,
     sharp_samples,
 )
+from sparsemor.equations.adi.step import realisation
+from sparsemor.equations.expansion import accurate_poles, expand
+from sparsemor.equations.improper import Polynomial
+from sparsemor.equations.residual import true_residual
+from sparsemor.equations.schur import FiniteSchurForm
+from sparsemor.equations.tall import TallMatrix
+from sparsemor.errors import NumericalError, StructureError
+from sparsemor.linalg.resolvent import is_tiny
+from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.problem import Problem
+from sparsemor.pencils.wrappers.cayley import continuous
 from sparsemor.reduction.kept import dropped_poles, has_faint_pole, unstable_part
-from sparsemor.reduction.model import Basis, Model
 from sparsemor.reduction.options import Demand
 from sparsemor.reduction.surrogates.base import (
     DROPPED_POLES,
@@ -50,6 +48,8 @@ from sparsemor.reduction.surrogates.base import (
     channel_noise,
     uncancelled,
 )
+from sparsemor.spectrum.poles import check_count
+from sparsemor.statespace.model import Basis, Model
 
 _ACCURATE = 1e-12  # of the largest Hankel value; no other route would do better
 

@@ -11,23 +11,23 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor import stopping
-from sparsemor.arrays import Array
+from sparsemor._util import stopping
+from sparsemor._util.arrays import Array
+from sparsemor.bounds.budget import Budget
+from sparsemor.bounds.dissipativity.energy import Energy, NoProof
+from sparsemor.bounds.krylov_remainder import ProjectedProof
 from sparsemor.equations.adi.solver import AdiSolver
-from sparsemor.equations.dissipation.energy import Energy, NoProof
-from sparsemor.equations.krylov.basis import KrylovBasis
-from sparsemor.equations.krylov.galerkin import Galerkin
-from sparsemor.equations.krylov.iteration import KrylovIteration
-from sparsemor.equations.krylov.shifts import MOST_SHIFTS, next_round
+from sparsemor.equations.rational_krylov.basis import KrylovBasis
+from sparsemor.equations.rational_krylov.galerkin import Galerkin
+from sparsemor.equations.rational_krylov.iteration import KrylovIteration
+from sparsemor.equations.rational_krylov.shift_schedule import MOST_SHIFTS, next_round
 from sparsemor.equations.tall import extend_product
 from sparsemor.errors import NumericalError
-from sparsemor.reduction.bounds.budget import Budget
-from sparsemor.reduction.bounds.projected import ProjectedProof
 from sparsemor.reduction.options import Demand
 from sparsemor.reduction.surrogates.adi import AdiSource
 from sparsemor.reduction.surrogates.base import Surrogate, stored_order
 from sparsemor.reduction.surrogates.two_sided import balanced_projection, two_sided
-from sparsemor.solvers.resources import serial_blas
+from sparsemor.solvers.runtime.resources import serial_blas
 
 logger = logging.getLogger(__name__)
 

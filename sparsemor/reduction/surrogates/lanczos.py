@@ -6,24 +6,24 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import EPS, Array, numerical_rank, singular_triples
-from sparsemor.domain import Domain
-from sparsemor.equations.hammarling import standard_factor
+from sparsemor._util.arrays import EPS, Array, numerical_rank, singular_triples
+from sparsemor._util.domain import Domain
+from sparsemor.bounds.budget import Term, product_rounding
+from sparsemor.bounds.penalty_effect import StateResponse, unknown_states
+from sparsemor.bounds.samples import Sample
 from sparsemor.errors import ConvergenceError, ToleranceError
-from sparsemor.reduction.bounds.budget import Term, product_rounding
-from sparsemor.reduction.bounds.elimination import StateResponse, unknown_states
-from sparsemor.reduction.bounds.samples import Sample
-from sparsemor.reduction.model import Model
+from sparsemor.linalg.hammarling import standard_factor
 from sparsemor.reduction.options import Demand
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.adi import MAX_ORDER
 from sparsemor.reduction.surrogates.base import Simplification, Surrogate, channel_noise
 from sparsemor.reduction.surrogates.left_out import left_out_parts
-from sparsemor.reduction.surrogates.vibration import Vibration
+from sparsemor.reduction.surrogates.second_order_model import Vibration
+from sparsemor.second_order.lanczos import Lanczos
+from sparsemor.second_order.lanczos_basis import LanczosBasis
+from sparsemor.second_order.modal_model import Projected
 from sparsemor.solvers.manager import SolverManager
-from sparsemor.structures.basis import LanczosBasis
-from sparsemor.structures.lanczos import Lanczos
-from sparsemor.structures.projected import Projected
+from sparsemor.statespace.model import Model
 
 _MOST_VECTORS = 640
 _BAND_SHARE = 0.05  # of the tolerance, that the remainder may take on a band

@@ -7,14 +7,20 @@ is a small rational function, and is bounded from its poles.
 
 import numpy as np
 
-from sparsemor.arrays import MIRROR_ROUNDING, Array, Sparse, largest_singular_values, real_times
-from sparsemor.domain import Domain
-from sparsemor.equations.supremum import supremum
+from sparsemor._util.arrays import (
+    MIRROR_ROUNDING,
+    Array,
+    Sparse,
+    largest_singular_values,
+    real_times,
+)
+from sparsemor._util.domain import Domain
+from sparsemor.linalg.supremum import supremum
 from sparsemor.reduction.surrogates.base import Simplification
-from sparsemor.structures.basis import LanczosBasis
-from sparsemor.structures.fields import FieldRemainder
-from sparsemor.structures.lanczos import Lanczos
-from sparsemor.structures.projected import Projected
+from sparsemor.second_order.fields import FieldRemainder
+from sparsemor.second_order.lanczos import Lanczos
+from sparsemor.second_order.lanczos_basis import LanczosBasis
+from sparsemor.second_order.modal_model import Projected
 
 _SHARP = 0.5  # the effect is bounded to within this share, which needs no second round of points
 _NEGLIGIBLE = 1e-11  # of the peak; an effect below it need not be bounded sharply

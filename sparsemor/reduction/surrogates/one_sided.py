@@ -13,21 +13,21 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, dense, singular_triples, spectral_norm
+from sparsemor._util.arrays import Array, dense, singular_triples, spectral_norm
+from sparsemor.bounds.budget import Budget, Term, product_rounding
 from sparsemor.equations.adi.iteration import AdiSettings
 from sparsemor.equations.adi.step import realisation
-from sparsemor.equations.hammarling import standard_factor
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.errors import ConvergenceError
+from sparsemor.linalg.hammarling import standard_factor
 from sparsemor.pencils.problem import Problem
-from sparsemor.reduction.bounds.budget import Budget, Term, product_rounding
-from sparsemor.reduction.model import Basis, Model
 from sparsemor.reduction.options import Demand
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.base import Surrogate, stored_order
 from sparsemor.reduction.surrogates.sampling import SampledAdi
 from sparsemor.reduction.surrogates.wide_side import with_left_basis
+from sparsemor.statespace.model import Basis, Model
 
 _MAX_COLUMNS = 5000
 _SAFETY = 4.0

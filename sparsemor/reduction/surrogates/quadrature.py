@@ -4,9 +4,9 @@ from concurrent.futures import Executor
 
 import numpy as np
 
+from sparsemor.bounds.budget import Budget, Term
 from sparsemor.equations.quadrature import GramianQuadrature
 from sparsemor.equations.tall import TallMatrix
-from sparsemor.reduction.bounds.budget import Budget, Term
 from sparsemor.reduction.options import Demand
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.reduction.surrogates.one_sided import OneSidedSource

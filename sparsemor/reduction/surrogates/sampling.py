@@ -10,21 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor.arrays import Array, spectral_norm
+from sparsemor._util.arrays import Array, spectral_norm
+from sparsemor.bounds.adi_remainder import Proof
+from sparsemor.bounds.dissipativity.energy import Energy, NoProof, find_energy
+from sparsemor.bounds.evidence import Lead, first_leads, further_leads, next_lead
+from sparsemor.bounds.samples import Sample, take_sample
 from sparsemor.checkpoints.encoding import Lasting
 from sparsemor.equations.adi.iteration import AdiIteration, AdiSettings, Round
 from sparsemor.equations.adi.solver import AdiSolver
-from sparsemor.equations.dissipation.energy import Energy, NoProof, find_energy
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.residual import true_residual
-from sparsemor.equations.sensitivity import response_rounding
 from sparsemor.errors import NumericalError, SingularMatrixError
 from sparsemor.pencils.problem import Problem
-from sparsemor.reduction.bounds.evidence import Lead, first_leads, further_leads, next_lead
-from sparsemor.reduction.bounds.proof import Proof
-from sparsemor.reduction.bounds.samples import Sample, take_sample
 from sparsemor.reduction.kept import dropped_poles, unstable_part
-from sparsemor.reduction.model import Model
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.base import (
     DROPPED_POLES,
@@ -33,6 +31,8 @@ from sparsemor.reduction.surrogates.base import (
     uncancelled,
 )
 from sparsemor.solvers.base import Factor
+from sparsemor.spectrum.sensitivity import response_rounding
+from sparsemor.statespace.model import Model
 
 # Columns per terminal that a typical run holds at its peak: factor, Ritz window and basis.
 _TYPICAL_COLUMNS = 70

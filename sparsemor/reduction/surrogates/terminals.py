@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import EPS, Array, Matrix, dense, frobenius, random_block
-from sparsemor.matrices import WIDE
-from sparsemor.pencils.pairing import positive
+from sparsemor._util.arrays import EPS, Array, Matrix, dense, frobenius, random_block
+from sparsemor._util.validation import WIDE
+from sparsemor.pencils.preprocess.pairing import positive
 from sparsemor.pencils.problem import Problem
 
 # Tuned on products of dense factors: a direction below this share of the whole counts as none.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sparsemor.arrays import Array, numerical_rank, singular_triples
-from sparsemor.equations.krylov.iteration import KrylovIteration
-from sparsemor.reduction.model import Basis, Model
-from sparsemor.reduction.standard import StandardModel
+from sparsemor._util.arrays import Array, numerical_rank, singular_triples
+from sparsemor.equations.rational_krylov.iteration import KrylovIteration
+from sparsemor.statespace.model import Basis, Model
+from sparsemor.statespace.standard import StandardModel
 
 
 def two_sided(krylov: KrylovIteration, hankel: Array, C: Array) -> tuple[Model, Array]:

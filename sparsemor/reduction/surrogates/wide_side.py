@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor.arrays import Array, dense
+from sparsemor._util.arrays import Array, dense
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.problem import Problem
-from sparsemor.reduction.model import Basis
 from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.statespace.model import Basis
 
 
 class _Unscaled(Basis):

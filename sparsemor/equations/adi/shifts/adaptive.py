@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.equations.adi.shifts.base import ResidualSpectrum, damping
 
 _MAX_STEPS = 12  # the modal model is renewed after this many at the latest

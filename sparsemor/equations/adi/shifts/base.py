@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.equations.adi.ritz import Modes
 
 

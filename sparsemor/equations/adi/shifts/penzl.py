@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.equations.adi.shifts.base import damping
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ellipj, ellipkm1
 
-from sparsemor.arrays import Array
+from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError
 
 _CYCLE_DAMPING = 1e-4  # of the amplitude, by one pass over the shifts

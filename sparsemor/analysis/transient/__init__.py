@@ -1,0 +1,1 @@
+"""Time responses, from the given matrices."""

@@ -1,0 +1,291 @@
+"""The test that a pencil is dissipative, and the norm in which it then measures a residual.
+
+If D E is symmetric and semidefinite and K = −(D A + AᵀD)/2 is definite, then x = (iωE − A)⁻¹w has
+xᴴK x = Re xᴴD w. So ‖x‖_K ≤ ‖D w‖_{K⁻¹} at every frequency. K may vanish on the rows of
+constraints, where w does too.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsemor._util.arrays import (
+    Array,
+    Matrix,
+    Sparse,
+    as_index,
+    entry_rows,
+    is_diagonal,
+    row_maxima,
+)
+from sparsemor.bounds.dissipativity.mass_norm import turning_rate
+from sparsemor.bounds.dissipativity.scales import guesses
+from sparsemor.errors import NumericalError
+from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.problem import Problem
+from sparsemor.pencils.wrappers.cayley import continuous
+from sparsemor.solvers import definite
+from sparsemor.solvers.base import Factor
+from sparsemor.solvers.family import MatrixFamily
+from sparsemor.solvers.manager import ManagedSolver
+
+# Mirrored entries that differ by less than this share of their rows are equal but for rounding.
+_MIRRORED = 1e-12
+# A mass matrix is semidefinite if K + s·E is definite at so many times the fastest rate.
+_BEYOND = 1e14
+
+
+class NoProof(Exception):
+    """Its message is the property that is missing."""
+
+
+@dataclass(frozen=True)
+class Energy:
+    """`loss` is K on the `lossy` rows. Norms are taken of D w, or of w itself for a dual residual.
+
+    Where D A is `symmetric` but for its constraints, A⁻¹w gives the norm, and no `factor` of K is
+    needed. `floor` is a positive diagonal below K. `storage` is a factor of D E, in discrete time.
+    """
+
+    scales: Array
+    lossy: Array | slice
+    loss: Sparse
+    symmetric: bool
+    #: The relative asymmetry that was taken for rounding.
+    defect: float
+    #: D E, and the μ of `turning_rate`.
+    mass: Sparse
+    turning: float
+    factor: Factor | None = None
+    floor: Array | None = None
+    storage: Factor | None = None
+
+    def load(self, W: Array, dual: bool) -> Array:
+        return np.asarray((W if dual else self.scales[:, None] * W)[self.lossy])
+
+    def norm(self, W: Array, dual: bool, static: Array | None) -> float:
+        """‖W‖_{K⁻¹} ≤ ‖y‖_K + ‖W − K y‖_{K⁻¹} for any y. `static` is −A⁻¹W, or −A⁻ᵀW."""
+        gram, rest = self.gram(W, dual, static)
+        return _largest_root(gram) + rest
+
+    def gram(self, W: Array, dual: bool, static: Array | None) -> tuple[Array, float]:
+        """yᵀK y, and the second term, which is zero after a direct solve."""
+        load = self.load(W, dual)
+        if self.factor is not None:
+            y = self.factor.solve(load, tolerance=1e-4)
+        else:
+            assert static is not None
+            y = (static / self.scales[:, None] if dual else static)[self.lossy]
+        image = self.loss @ y
+        gram = y.T @ image
+        if self.storage is not None:
+            gram = gram + load.T @ self.storage.solve(load)
+        return gram, 0.0 if self.floor is None else self.rough_norm(load - image)
+
+    def rough_norm(self, load: Array) -> float:
+        """No less than ‖load‖_{K⁻¹}, by the floor alone."""
+        assert self.floor is not None
+        return _largest_root(load.T @ (load / self.floor[:, None]))
+
+    def output_norm(self, C: Matrix) -> float:
+        """No less than ‖Cᵀ‖_{K⁻¹}, for any number of outputs."""
+        assert self.floor is not None
+        weights = np.zeros(C.shape[1])
+        weights[self.lossy] = 1 / np.sqrt(self.floor)
+        if (abs(C) @ (1.0 * (weights == 0))).any():
+            raise NoProof("the outputs read multipliers, which hold no energy")
+        return definite.weighted_norm(C, weights)
+
+
+def _largest_root(gram: Array) -> float:
+    return float(np.sqrt(np.abs(np.linalg.eigvalsh((gram + gram.T) / 2)).max(initial=0)))
+
+
+def find_energy(
+    problem: Problem,
+    pencil: Pencil,
+    at_zero: list[Factor],
+    one_sided: bool,
+    has_static: bool,
+    meanwhile: Callable[[Energy], None] | None = None,
+) -> Energy:
+    """`at_zero` holds the factor of A, if ADI has one still. It is taken out, and freed early.
+
+    A resumed iteration has none, but may have A⁻¹B. `meanwhile` is called just before that
+    factor is freed, when only E remains to be tested.
+    """
+    working, manager = continuous(pencil, problem.domain), problem.manager
+    if pencil.deflation is not None:
+        raise NoProof("it has poles on or beyond the stability boundary")
+    if pencil.redundant or pencil.origin_shift:
+        raise NoProof("A has a null space, so it is only semidefinite")
+    if (matrices := working.sparse_pair()) is None:
+        raise NoProof("the pencil is known only by its action")
+    if pencil.accuracy:
+        raise NoProof("its projectors have no closed form")
+    E, A = (sp.csr_array(matrix) for matrix in matrices)
+    energy = _search(problem, working, E, A, at_zero, one_sided, has_static)
+    mass = energy.mass
+    if meanwhile is not None:
+        meanwhile(energy)
+    at_zero.clear()
+    if problem.domain.discrete:
+        if one_sided or not energy.symmetric or energy.loss.shape != A.shape:
+            raise NoProof("in discrete time the proof needs symmetry, and few terminals")
+        if energy.floor is not None or (storage := definite.cholesky(manager, mass)) is None:
+            raise NoProof("no direct solver has shown that A + E is definite")
+        return replace(energy, storage=storage)
+    given = np.abs(energy.scales) * np.sqrt(np.abs(A.diagonal()) + 1e-300)
+    if definite.is_dominant(mass, False) or definite.is_dominant(mass, False, 1 / given):
+        return energy
+    if energy.symmetric and energy.factor is None and energy.floor is None:
+        stored = mass.diagonal() > 0  # the solver's own analysis serves for this factor
+        rate = np.abs(energy.scales * A.diagonal())[stored] / mass.diagonal()[stored]
+        if energy.loss.shape == A.shape and working.factor(-_BEYOND * rate.max()).definite:
+            return energy
+    if not definite.is_semidefinite(manager, mass):
+        raise NoProof("E was not shown to be semidefinite")
+    return energy
+
+
+def _search(
+    problem: Problem,
+    pencil: Pencil,
+    E: Sparse,
+    A: Sparse,
+    at_zero: list[Factor],
+    one_sided: bool,
+    has_static: bool,
+) -> Energy:
+    has_factor = bool(at_zero)
+
+    def static() -> Factor:
+        at_zero[:] = at_zero or [pencil.factor(0.0)]
+        return at_zero[0]
+
+    def solve(X: Array, transposed: bool) -> Array:
+        return static().solve(X, transposed=transposed, tolerance=1e-6)
+
+    free = _free_states(E, A)
+    if not free.all():
+        inside = sp.diags_array(1.0 * free)
+        E, A = (sp.csr_array(inside @ matrix @ inside) for matrix in (E, A))
+    failures: list[NoProof] = []
+    tried: list[Array] = []
+    for scales in guesses(E, A, problem.coordinates.congruence(A.shape[0]), solve):
+        if not (np.isfinite(scales) & (scales != 0)).all():
+            continue
+        if any(np.allclose(scales / scales[0], other / other[0], atol=0) for other in tried):
+            continue
+        tried.append(scales)
+        try:
+            energy = _split(E, A, scales)
+            own = static() if energy.symmetric and has_factor else None
+            if own is None and not one_sided and (later := _LaterFactor.of(problem, energy.loss)):
+                is_free = energy.symmetric and has_static
+                return replace(energy, factor=None if is_free else later)
+            return _with_solver(problem, energy, own, one_sided)
+        except NoProof as failure:
+            failures.append(failure)
+    raise max(failures, key=lambda failure: "E is not" not in str(failure))
+
+
+def _free_states(E: Sparse, A: Sparse) -> Array:
+    """All but the states that an equation of their own holds at zero, or that feed no other."""
+    own = A.diagonal() != 0
+    if E.diagonal().all():
+        return np.ones(len(own), dtype=bool)
+    held = (np.diff(E.indptr) == 0) & (np.diff(A.indptr) == 1)
+    in_E, in_A = (np.bincount(matrix.indices, minlength=len(own)) for matrix in (E, A))
+    return np.asarray(~(own & (held | ((in_E == 0) & (in_A == 1)))))
+
+
+def _split(E: Sparse, A: Sparse, scales: Array) -> Energy:
+    """The energy that these scales would give, if no quick test speaks against them."""
+    if not (scales == 1).all():
+        E, A = (sp.csr_array(sp.diags_array(scales) @ matrix) for matrix in (E, A))
+    defect = 0.0
+    if not is_diagonal(E):
+        if (defect := _largest_share(E - E.T, row_maxima(E))) > _MIRRORED:
+            raise NoProof("E is not symmetric in any scaling that was tried")
+        E = sp.csr_array((E + E.T) / 2)
+    mirror, lossy, sizes = sp.csr_array(A.T), A.diagonal() != 0, row_maxima(A)
+    skew, loss, are_plain = A - mirror, (A + mirror) * -0.5, True
+    if not lossy.all():
+        defect = max(defect, _largest_share(sp.diags_array(1.0 * ~lossy) @ loss, sizes))
+        if defect > _MIRRORED or np.diff(E.indptr)[~lossy].any():
+            raise NoProof("some states store or pass on energy with no loss of their own")
+        are_plain = not skew[~lossy][:, ~lossy].nnz  # else the multipliers are coupled
+        skew, loss, sizes = skew[lossy][:, lossy], loss[lossy][:, lossy], sizes[lossy]
+    diagonal = loss.diagonal()
+    if (diagonal <= 0).any() or _largest_share(loss, diagonal) > 1 + _MIRRORED:
+        raise NoProof("the symmetric part of A is not definite")
+    symmetric = are_plain and _largest_share(skew, sizes) <= _MIRRORED
+    turning = 0.0 if symmetric else turning_rate(skew, E, lossy) / 2 if are_plain else np.inf
+    return Energy(scales, as_index(np.flatnonzero(lossy)), loss, symmetric, defect, E, turning)
+
+
+def _largest_share(matrix: Sparse, sizes: Array) -> float:
+    """The largest entry, over the geometric mean of the sizes of its row and its column."""
+    matrix, roots = sp.csr_array(matrix), np.sqrt(sizes) + 1e-150
+    shares = np.abs(matrix.data) / roots[entry_rows(matrix)] / roots[matrix.indices]
+    return float(shares.max(initial=0))
+
+
+def _with_solver(problem: Problem, energy: Energy, own: Factor | None, one_sided: bool) -> Energy:
+    """Show that K is definite. `own` is the factor of A, if A⁻¹W will give the norms."""
+    manager, loss, whole = problem.manager, energy.loss, energy.loss.shape[0] == len(energy.scales)
+    plain = own is not None and own.direct and not one_sided
+    if own and plain and ((whole and own.definite) or definite.is_dominant(loss, strictly=True)):
+        return energy
+    factor: Factor | None
+    if own is not None and whole and (own.definite or not own.direct):
+        factor = _ScaledSolve(own, -1 / energy.scales[:, None])
+    else:
+        solver = manager.prepare(MatrixFamily([loss]), "probe")
+        factor = definite.cholesky(manager, loss) if solver.backend.direct else solver.factor()
+        energy = replace(energy, factor=factor) if own is None or not whole else energy
+    if factor is None:
+        raise NoProof("the symmetric part of A is not definite")
+    if one_sided or not factor.direct or manager.usage.solver == "amg":
+        if (floor := definite.diagonal_floor(manager, loss, factor)) is None:
+            raise NoProof("the symmetric part of A was not shown to be definite")
+        return replace(
+            energy, floor=floor, factor=factor if one_sided and not whole else energy.factor
+        )
+    return energy if own is None else replace(energy, factor=None)
+
+
+class _ScaledSolve(Factor):
+    def __init__(self, factor: Factor, scales: Array) -> None:
+        self._factor, self._scales, self.direct = factor, scales, factor.direct
+
+    def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
+        return self._factor.solve(self._scales * rhs, tolerance=tolerance)
+
+
+class _LaterFactor(Factor):
+    """Made when a norm is first needed, so that a job that stops earlier has not paid for it."""
+
+    def __init__(self, solver: ManagedSolver) -> None:
+        self._solver = solver
+
+    @classmethod
+    def of(cls, problem: Problem, loss: Sparse) -> "_LaterFactor | None":
+        """If K is definite by its diagonal, and the solvers are direct ones."""
+        solver = problem.manager.prepare(MatrixFamily([loss]), "probe")
+        is_direct = problem.manager.usage.solver != "amg" and solver.backend.direct
+        return cls(solver) if is_direct and definite.is_dominant(loss, strictly=True) else None
+
+    @cached_property
+    def _factor(self) -> Factor:
+        return self._solver.factor()
+
+    def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
+        try:
+            return self._factor.solve(rhs)
+        except NumericalError:
+            raise NoProof("the symmetric part of A is singular to working precision") from None

@@ -1,0 +1,156 @@
+"""The proof for the Galerkin projections on both rational Krylov bases.
+
+It is that of `proof`, with other x̃ and ỹ. Their residuals are fixed blocks times small rational
+functions that are no longer unitary, so the largest product over all frequencies is bounded.
+
+The remainder is at most α, the product of their norms in K⁻¹. It is also at most β/(ω − μ), with
+the norms in M⁻¹ (see `dissipation.storage`). For any ν > 0, the lesser of the two is at most
+((ν + μ)α + β)/|ν + iω|, and by Cauchy–Schwarz that numerator is at most the product of the norms
+in (ν + μ)K⁻¹ + M⁻¹.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor._util.arrays import EPS, Array, frobenius, largest_singular_values, spectral_norm
+from sparsemor._util.domain import Domain
+from sparsemor.bounds.adi_remainder import reference_values, state_response
+from sparsemor.bounds.budget import Budget, Term, product_rounding
+from sparsemor.bounds.dissipativity.energy import Energy
+from sparsemor.bounds.dissipativity.mass_norm import stored_gram
+from sparsemor.bounds.penalty_effect import StateResponse
+from sparsemor.bounds.reference import Reference
+from sparsemor.equations.rational_krylov.basis import KrylovBasis
+from sparsemor.equations.rational_krylov.galerkin import Galerkin
+from sparsemor.equations.rational_krylov.iteration import KrylovIteration
+from sparsemor.linalg.supremum import supremum
+
+_FEW_STATES = 40  # up to which a solve at each point costs nothing
+_CORNERS = np.array([0.5, 2.0, 10.0])
+_SPLIT = 0.02  # t in (y + e)ᵀK(y + e) ≤ (1 + t) yᵀK y + (1 + 1/t) eᵀK e
+
+
+@dataclass(frozen=True)
+class ProjectedProof:
+    """For each side: the projection, and no less than its residual's Gram matrix in K⁻¹ and in M⁻¹.
+
+    `hankel` is YᵀE Z, and `corner` is ν. An infinite one stands for α alone.
+    """
+
+    iteration: KrylovIteration
+    energy: Energy
+    hankel: Array
+    sides: list[Galerkin]
+    losses: list[Array]
+    stores: list[Array]
+    corner: float = np.inf
+
+    @classmethod
+    def of(cls, iteration: KrylovIteration, energy: Energy, hankel: Array) -> "ProjectedProof":
+        if energy.factor is None:
+            iteration.secure_anchors()
+        losses, stores = [_loss_gram(iteration, side, energy) for side in iteration.sides], []
+        for side in iteration.sides if energy.turning < np.inf else ():
+            load = side.W if side.transposed else side.weighed(side.W)
+            origin = side.start * frobenius(load) / frobenius(side.W)
+            if (gram := stored_gram(energy.mass, load, origin)) is not None:
+                stores.append(gram)
+        sides = list(map(Galerkin.of, iteration.sides))
+        return cls(iteration, energy, hankel, sides, losses, stores if len(stores) == 2 else [])
+
+    def sharpened(self, points: Array) -> tuple["ProjectedProof", Array]:
+        """With the corner that gives the least remainders at these points, and those."""
+        factors = [side.at(points)[1] for side in self.sides]
+        proofs = [self, *(replace(self, corner=corner) for corner in self._corners())]
+        return min(((p, p._products(points, factors)) for p in proofs), key=lambda x: x[1].max())
+
+    def quickened(self, allowed: float) -> "ProjectedProof":
+        """In modal coordinates, if those pay and add no more rounding than is allowed."""
+        if max(self.hankel.shape) <= _FEW_STATES:
+            return self
+        modal = replace(self, sides=[side.modal() for side in self.sides])
+        return modal if modal.own_rounding() <= allowed else self
+
+    @property
+    def poles(self) -> Array:
+        return np.concatenate([side.poles for side in self.sides])
+
+    def _products(self, points: Array, factors: list[Array]) -> Array:
+        grams, corner, norms = self.losses, self.corner, np.ones(len(points))
+        if corner < np.inf:
+            pairs = zip(self.losses, self.stores, strict=True)
+            grams = [(corner + self.energy.turning) * loss + store for loss, store in pairs]
+            norms /= np.abs(corner + points)
+        for gram, a in zip(grams, factors, strict=True):
+            values, vectors = la.eigh(gram)
+            norms *= largest_singular_values(np.sqrt(np.abs(values))[:, None] * vectors.T @ a)
+        return norms
+
+    def remainders(self, points: Array) -> Array:
+        """These are the norms of a rational function: the Kronecker product of both residuals."""
+        return self._products(points, [side.at(points)[1] for side in self.sides])
+
+    def remainder(self, level: float) -> float:
+        poles = np.append(self.poles, -self.corner) if self.corner < np.inf else self.poles
+        return supremum(self.remainders, poles, Domain(), level, 0.05).bound
+
+    def _corners(self) -> Array:
+        """Around the pole at which the residuals lie."""
+        if not self.stores:
+            return np.zeros(0)
+        pairs = zip(self.stores, self.losses, strict=True)
+        rate = np.sqrt([store.trace() / loss.trace() for store, loss in pairs]).prod()
+        return np.asarray((rate + self.energy.turning) * _CORNERS)
+
+    def own_rounding(self) -> float:
+        """What the rounding of the small matrices, and of their modes, can do to first order."""
+        (right, left), H = self.sides, self.hankel
+        (x, defect), (y, dual_defect) = right.sizes(), left.sizes()
+        primal = y @ np.abs(left.coordinates.T @ H) @ defect
+        return float(primal + dual_defect @ np.abs(H @ right.coordinates) @ x)
+
+    def budget(self, remainder: float, largest: float) -> Budget:
+        """The distance of the system from the reference, given `remainder()` and σ1."""
+        return product_rounding(largest) + Budget({
+            Term.REMAINDER: remainder,
+            Term.ASYMMETRY: self.energy.defect * largest,
+            Term.SOLVE_ROUNDING: self._solve_rounding(),
+            Term.PROJECTION_ROUNDING: self.own_rounding(),
+        })  # fmt: skip
+
+    def _solve_rounding(self) -> float:
+        """The first-order effect of a componentwise backward error of ε/2 in each shifted solve."""
+        A = self.iteration.A
+        x, y = (np.abs(s.V.times(np.linalg.solve(s.S, s.b))) for s in self.iteration.sides)
+        growth = max(side.cancellation() for side in self.sides)
+        return growth * EPS / 2 * spectral_norm(y.T @ (abs(A) @ x))
+
+    def states(self) -> tuple[StateResponse, StateResponse]:
+        """x̃ and ỹ."""
+        right, left = self.iteration.sides
+        return state_response(right.V, Galerkin.of(right)), state_response(
+            left.V, Galerkin.of(left)
+        )
+
+    def reference(self, direct: Array, crossed: Array) -> Reference:
+        """From C Z, and Yᵀ times the residual block of B."""
+        right, left = (side.coordinates for side in self.sides)
+        values = partial(
+            reference_values, Domain(), self.sides, direct @ right, left.T @ crossed, None
+        )
+        work = sum(s.b.size * 2 if s.modes else s.S.size * 2 for s in self.sides)
+        return Reference(values, self.poles, Domain(), work)
+
+
+def _loss_gram(iteration: KrylovIteration, side: KrylovBasis, energy: Energy) -> Array:
+    if energy.factor is not None:
+        return energy.gram(side.W, side.transposed, None)[0]
+    assert side.anchor is not None
+    gram, anchor = (
+        energy.gram(side.W, side.transposed, y)[0] for y in (side.static(), side.anchor[1])
+    )
+    drift = iteration.drift(side)
+    return np.asarray((1 + _SPLIT) * gram + (1 + 1 / _SPLIT) * drift.T @ anchor @ drift)

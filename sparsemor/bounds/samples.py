@@ -1,0 +1,153 @@
+"""Exact values of the transfer function, against which every reduced model is checked."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsemor._util.arrays import Array, Matrix, dense, spectral_norm, with_floor
+from sparsemor._util.validation import WIDE
+from sparsemor.equations.improper import Polynomial
+from sparsemor.equations.refined_response import refined_response
+from sparsemor.errors import SingularMatrixError
+from sparsemor.pencils.problem import Problem
+from sparsemor.solvers.base import Factor
+from sparsemor.spectrum.sensitivity import response_rounding
+from sparsemor.statespace.model import Model
+
+# The exact parts are subtracted from a sample, which costs this share of their size in accuracy.
+_CANCELLATION = 1e-8
+_ITERATIVE_TOLERANCE = 1e-10
+# Where the kept poles outweigh the rest by this much, rounding in their position can show.
+_DROWNED = 10.0
+_SHARP = 1e-6  # damping ratio below which rounding shows in the height of a peak
+_SPREAD_SAMPLES, _PEAK_SAMPLES, _SHARP_SAMPLES = 6, 3, 40
+_BEYOND = 100.0 ** np.arange(1, 8)  # times the fastest pole, where a rank decision can show
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The stable strictly proper part at one point, known to within `slack`."""
+
+    point: complex
+    value: Array
+    slack: float = 0.0
+
+    def error(self, model: Model) -> float:
+        return max(spectral_norm(model.response(self.point) - self.value) - self.slack, 0.0)
+
+
+def take_sample(
+    problem: Problem,
+    polynomial: Polynomial,
+    unstable: Model,
+    point: complex,
+    factor: Factor,
+    scale: complex = 1.0,
+) -> Sample:
+    """Sample with the user's own B and C, from a factor of (A − point·E)/scale.
+
+    The projectors take no part in this, so a fault in them shows as a failed check.
+    """
+    B, C, tolerance = problem.B, problem.C, _ITERATIVE_TOLERANCE
+    if B.shape[1] <= C.shape[0]:
+        value = C @ factor.solve(with_floor(dense(B)), tolerance=tolerance)
+    else:
+        value = (B.T @ factor.solve(with_floor(dense(C).T), transposed=True, tolerance=tolerance)).T
+    kept = unstable.response(point)
+    exact = kept + polynomial(point)
+    slack = _CANCELLATION * spectral_norm(exact) + polynomial.uncertainty(point)
+    with np.errstate(invalid="ignore"):
+        stable = -value / scale - exact
+    if spectral_norm(kept) > _DROWNED * spectral_norm(stable):
+        slack += response_rounding(problem.pencil, B, C, point, factor) / abs(scale) ** 2
+    return Sample(point, stable, slack)
+
+
+def boundary_samples(
+    problem: Problem, polynomial: Polynomial, unstable: Model, poles: Array
+) -> list[Sample]:
+    """At the sharpest resonances, across the poles, and on until the data's last digits decide."""
+    domain = problem.domain
+    if not len(rates := domain.rates(poles)):
+        return []
+    sizes = np.abs(rates)
+    far = sizes.max() * _BEYOND if problem.pencil.accuracy and not domain.discrete else np.zeros(0)
+    spread = np.geomspace(sizes.min() / 10, sizes.max(), _SPREAD_SAMPLES)
+    near = np.append(_sharpest(rates)[:_PEAK_SAMPLES], spread)
+    return _samples_at(problem, polynomial, unstable, poles, near, far)
+
+
+def further_samples(
+    problem: Problem, polynomial: Polynomial, unstable: Model, poles: Array
+) -> list[Sample]:
+    """At the next resonances, and between the points of `boundary_samples`."""
+    if not len(rates := problem.domain.rates(poles)):
+        return []
+    spread = np.geomspace(np.abs(rates).min() / 10, np.abs(rates).max(), 2 * _SPREAD_SAMPLES - 1)
+    near = np.append(_sharpest(rates)[_PEAK_SAMPLES : _PEAK_SAMPLES + 2], spread[1::2])
+    return _samples_at(problem, polynomial, unstable, poles, near, np.zeros(0))
+
+
+def sharp_samples(problem: Problem, polynomial: Polynomial, poles: Array) -> list[Sample]:
+    """Refined values at the peaks whose height the rounding of a reduction can change."""
+    pencil, rates, samples = problem.pencil, problem.domain.rates(poles), []
+    if pencil.sparse_pair() is None or problem.B.shape[1] > WIDE:
+        return []
+    peaks = _sharpest(rates[-rates.real < _SHARP * rates.imag])[:_SHARP_SAMPLES]
+    for point in problem.domain.points(peaks).tolist():
+        with suppress(SingularMatrixError):
+            factor, B = pencil.factor(-point), dense(problem.B)
+            value, error = refined_response(pencil, factor, point, B, problem.C, None)
+            slack = error + polynomial.uncertainty(point)
+            samples.append(Sample(point, value - polynomial(point), slack))
+    return samples
+
+
+def _sharpest(rates: Array) -> Array:
+    resonant = rates[rates.imag > 0]
+    return resonant[np.argsort(-resonant.real / resonant.imag)].imag
+
+
+def _samples_at(
+    problem: Problem, polynomial: Polynomial, unstable: Model, poles: Array, near: Array, far: Array
+) -> list[Sample]:
+    domain, frequencies, samples = problem.domain, np.append(near, far), []
+    for frequency, point in zip(frequencies, domain.points(frequencies).tolist(), strict=True):
+        # Beside a pole that is kept, the stable part drowns in that pole's rounding errors.
+        if np.abs(unstable.poles() - point).min(initial=np.inf) <= 1e-3 * abs(point):
+            continue
+        with suppress(SingularMatrixError):
+            factor = problem.pencil.factor(-point)
+            sample = take_sample(problem, polynomial, unstable, point, factor)
+            if frequency in far or np.abs(poles - point).min() < _SHARP * abs(point):
+                own = response_rounding(problem.pencil, problem.B, problem.C, point, factor)
+                if frequency in far and own > spectral_norm(sample.value + polynomial(point)):
+                    break
+                sample = replace(sample, slack=sample.slack + own)
+            samples.append(sample)
+    return samples
+
+
+def largest_error(samples: list[Sample], model: Model) -> float:
+    usable = (sample for sample in samples if np.isfinite(sample.slack))
+    return max((sample.error(model) for sample in usable), default=0.0)
+
+
+def is_lost(problem: Problem, samples: list[Sample], floor: float = 0.0) -> bool:
+    """Whether no sample is above what rounding the entries of E, A, B and C can do to it."""
+    clear = [(spectral_norm(s.value) - s.slack, s.point) for s in samples if np.isfinite(s.slack)]
+    size, point = max(clear, key=lambda pair: pair[0], default=(0.0, 0j))
+    if size <= floor:
+        return True
+    pencil = problem.pencil
+    try:
+        return size <= response_rounding(pencil, problem.B, problem.C, point, pencil.factor(-point))
+    except SingularMatrixError:
+        return False
+
+
+def cancellation(given: Matrix, projected: Matrix) -> float:
+    """By how much the projection has shrunk B or C, and so magnified its rounding errors."""
+    before, after = (float(abs(M).max()) if M.size else 0.0 for M in (given, projected))
+    return max(before / after, 1.0) if after else 1.0

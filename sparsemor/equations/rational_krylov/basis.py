@@ -1,0 +1,126 @@
+"""A rational Krylov basis that grows from the residual of its own Galerkin projection.
+
+With the row scales D that make D E symmetric, V is orthonormal in D E, and
+
+    A V = E V S + W Lᵀ,     B = E V b + W,     VᵀD W = 0.
+
+A step solves with W. That keeps the new columns far from the old ones, however long a shift is
+kept, and it takes the shift 0 too. The first two identities do not rest on the orthogonality.
+"""
+
+import secrets
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+from scipy.linalg import blas
+
+from sparsemor._util.arrays import Array, frobenius, spectral_norm, with_floor
+from sparsemor.checkpoints.encoding import Lasting
+from sparsemor.equations.tall import TallMatrix
+from sparsemor.errors import NumericalError
+from sparsemor.pencils.base import Pencil
+from sparsemor.solvers.base import Factor
+from sparsemor.solvers.runtime.products import product
+
+_DEPENDENT = 1e-12  # the least share of a solution, squared, that counts as a new direction
+_EXHAUSTED = 1e-8  # a residual that has shrunk so much is mostly rounding
+_SMALL = ("S", "L", "b", "T")
+
+
+class KrylovBasis:
+    """With `transposed` it is that of Cᵀ. The solutions were V T, each at unit length.
+
+    `anchor` is a number of columns, and A⁻¹ times the residual that they left.
+    """
+
+    def __init__(self, pencil: Pencil, rhs: Array, scales: Array, transposed: bool) -> None:
+        self.pencil, self.transposed = pencil.T if transposed else pencil, transposed
+        self._scales = None if (scales == 1).all() else scales[:, None] ** (1 - 2 * transposed)
+        self.V, self.W, self.start = TallMatrix(pencil.size), with_floor(rhs), frobenius(rhs)
+        self.S, self.T = np.zeros((2, 0, 0))
+        self.L, self.b = np.zeros((2, 0, rhs.shape[1]))
+        self.anchor: tuple[int, Array] | None = None
+        self._name = secrets.token_hex(6)
+
+    def solution(self, factor: Factor) -> Array:
+        return self.pencil.purge(factor.solve(self.W, transposed=self.transposed))
+
+    def extend(self, Z: Array, shift: float) -> None:
+        """By Z = (A + shift·E)⁻¹W, which is overwritten. After an error, the rest is unchanged."""
+        m = Z.shape[1]
+        h = self.V.inner(self.weighed(self.pencil.apply_E(Z)))
+        image = self.pencil.apply_E(Z := self.V.times(-h, onto=Z))
+        weighed = self.weighed(Z)
+        gram = product(weighed.T, image)
+        lengths = np.sqrt(np.abs(gram.diagonal()) + (h * h).sum(axis=0)) + 1e-300
+        is_new = np.isfinite(gram).all() and (
+            la.eigvalsh(gram / lengths / lengths[:, None])[0] > _DEPENDENT
+        )
+        if not (is_new and frobenius(self.W) > _EXHAUSTED * self.start):
+            raise NumericalError("the solutions have become dependent")
+        triangle = la.cholesky(gram)
+        inverse = la.solve_triangular(triangle, np.eye(m))
+        loads = inverse.T @ product(weighed.T, self.W)
+        if m == 1:  # for which a matrix product takes three times as long
+            self.V.append(Z, inverse.item())
+            blas.daxpy(image[:, 0], self.W[:, 0], a=-(inverse * loads).item())
+        else:
+            self.V.append(product(Z, inverse))
+            product(image, -inverse @ loads, onto=self.W)
+
+        below = np.zeros((m, len(h)))
+        self.L = np.vstack([self.L, ((np.eye(m) - self.L.T @ h) @ inverse).T])
+        column = -(self.S @ h + shift * h) @ inverse
+        self.S = np.block([[self.S, column], [below, -shift * np.eye(m)]])
+        self.S[-m:] += loads @ self.L.T
+        self.T = np.block([[self.T, h / lengths], [below, triangle / lengths]])
+        self.b = np.vstack([self.b, loads])
+
+    def drop_anchor(self, at_zero: Factor) -> None:
+        self.anchor = self.V.columns, self.solution(at_zero)
+
+    def _since_anchor(self) -> Array:
+        """S⁻¹g, where the anchor's residual is W + E V g."""
+        assert self.anchor is not None
+        return np.linalg.solve(self.S, self.b * (np.arange(len(self.b)) >= self.anchor[0])[:, None])
+
+    def anchor_growth(self) -> Array:
+        """The matrix by which the anchor, and its rounding, enter A⁻¹W."""
+        return np.linalg.inv(np.eye(self.W.shape[1]) - self.L.T @ self._since_anchor())
+
+    def static(self) -> Array:
+        """A⁻¹W with no solve, as A⁻¹E V is (V − A⁻¹W Lᵀ) S⁻¹."""
+        assert self.anchor is not None
+        growth = self.anchor_growth()
+        return self.V.times(-self._since_anchor() @ growth, onto=product(self.anchor[1], growth))
+
+    def lyapunov_residual(self, R: Array, rhs: Array) -> float:
+        """For the Gramian (V R)(V R)ᵀ it is W Xᵀ + X Wᵀ. This is its norm over that of B Bᵀ."""
+        X = self.pencil.apply_E(self.V.times(R @ (R.T @ self.L) + self.b)) + self.W / 2
+        mixed = product(X.T, self.W)
+        swapped = np.block([[mixed, product(X.T, X)], [product(self.W.T, self.W), mixed.T]])
+        return float(np.abs(la.eigvals(swapped)).max() / spectral_norm(product(rhs.T, rhs)))
+
+    def weighed(self, X: Array) -> Array:
+        """D X, or D⁻¹X in the dual."""
+        return X if self._scales is None else np.multiply(X, self._scales, order="F")
+
+    def state(self) -> dict[str, Any]:
+        """For a checkpoint, which writes each column once."""
+        name, blocks = self._name, self.V.blocks(width=self.W.shape[1])
+        columns = [Lasting(f"{name}:{where.start}", block) for where, block in blocks]
+        anchor = self.anchor and (
+            self.anchor[0],
+            Lasting(f"{name}:anchor:{self.anchor[0]}", self.anchor[1]),
+        )
+        small = {key: getattr(self, key) for key in _SMALL}
+        return small | {"name": name, "V": columns, "W": self.W, "anchor": anchor}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._name, self.W = state["name"], state["W"]
+        self.anchor = state["anchor"] and tuple(state["anchor"])
+        for key in _SMALL:
+            setattr(self, key, state[key])
+        while state["V"]:  # each block is freed as soon as it is copied
+            self.V.append(state["V"].pop(0))

@@ -1,0 +1,95 @@
+"""Sparse products and residuals in twice the working precision, from doubles alone.
+
+A value is a pair (high, low) whose sum is exact to about eps² times the size of its terms. The
+splitting is Dekker's, and the sums are those of Rump, Ogita and Oishi.
+"""
+
+import numpy as np
+
+from sparsemor._util.arrays import Array, Sparse
+
+Pair = tuple[Array, Array]
+_SPLITTER = 2.0**27 + 1
+_CHUNK = 2**16  # terms at a time, which stay in the cache
+
+
+def _two_product(a: Array, b: Array) -> Pair:
+    a_high, b_high = ((scaled := _SPLITTER * x) - (scaled - x) for x in (a, b))
+    a_low, b_low, high = a - a_high, b - b_high, a * b
+    return high, ((a_high * b_high - high) + a_high * b_low + a_low * b_high) + a_low * b_low
+
+
+def _sum(*pairs: Pair) -> Array:
+    high, low = pairs[0]
+    for term, rest in pairs[1:]:
+        total = high + term
+        taken = total - high
+        high, low = total, low + rest + ((high - (total - taken)) + (term - taken))
+    return np.asarray(high + low)
+
+
+def _times(factor: Array, pair: Pair) -> Pair:
+    high, low = _two_product(factor, pair[0])
+    return high, low + factor * pair[1]
+
+
+def _real_product(matrix: Sparse, X: Array) -> Pair:
+    high, low = np.zeros((2, matrix.shape[0], X.shape[1]))
+    lengths = np.diff(matrix.indptr)
+    filled = np.flatnonzero(lengths)
+    height = max(1, _CHUNK * len(filled) // max(matrix.nnz * X.shape[1], 1))
+    for top in range(0, len(filled), height):
+        rows = filled[top : top + height]
+        entries = slice(matrix.indptr[rows[0]], matrix.indptr[rows[-1] + 1])
+        starts = matrix.indptr[rows] - entries.start
+        terms, errors = _two_product(matrix.data[entries, None], X[matrix.indices[entries]])
+        # Rounded to multiples of one power of two, the terms of a row add up exactly.
+        reach = np.maximum.reduceat(np.abs(terms), starts) * (lengths[rows, None] + 2)
+        grid = np.repeat(np.ldexp(1.0, np.frexp(reach)[1]), lengths[rows], axis=0)
+        leading = (grid + terms) - grid
+        high[rows] = np.add.reduceat(leading, starts)
+        low[rows] = np.add.reduceat((terms - leading) + errors, starts)
+    return high, low
+
+
+def product(matrix: Sparse, X: Array) -> Array:
+    """matrix @ X for a real CSR matrix, rounded only once."""
+    real = _sum(_real_product(matrix, X.real))
+    return real + 1j * _sum(_real_product(matrix, X.imag)) if np.iscomplexobj(X) else real
+
+
+def residual(E: Sparse, A: Sparse, points: Array | complex, X: Array, B: Array) -> Array:
+    """B − (sE − A) X, rounded only once, with one s for all columns or one for each."""
+    s = np.asarray(points)
+    E_real, E_imag, A_real, A_imag = (
+        _real_product(matrix, part) for matrix in (E, A) for part in (X.real, X.imag)
+    )
+    zero = np.zeros(X.shape)
+    real = _sum((B.real, zero), A_real, _times(-s.real, E_real), _times(s.imag, E_imag))
+    imaginary = _sum((B.imag, zero), A_imag, _times(-s.real, E_imag), _times(-s.imag, E_real))
+    return np.asarray(real + 1j * imaginary)
+
+
+class SplitProduct:
+    """Products with a matrix whose entries are of order one, to about 1e-6·eps of their terms.
+
+    The leading 20 bits of both factors multiply and add up exactly (Ozaki, Ogita, Oishi and Rump).
+    That takes three plain products, where `product` takes the time of thirty.
+    """
+
+    def __init__(self, matrix: Sparse) -> None:
+        self._leading, self._rest = (
+            type(matrix)((part, matrix.indices, matrix.indptr), shape=matrix.shape)
+            for part in _split(matrix.data)
+        )
+
+    def __matmul__(self, X: Array) -> Array:
+        leading, rest = _split(X)
+        both = self._leading @ np.hstack([leading, rest])
+        return np.asarray(both[:, : X.shape[1]] + (both[:, X.shape[1] :] + self._rest @ X))
+
+
+def _split(X: Array) -> Pair:
+    grid = np.ldexp(1.0, np.frexp(np.abs(X).max(axis=0, initial=0))[1] + 33)
+    leading = (X + grid) - grid
+    return leading, X - leading

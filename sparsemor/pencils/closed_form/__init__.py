@@ -1,0 +1,1 @@
+"""Pencil structures whose spectral projectors have a closed form."""

@@ -1,0 +1,1 @@
+"""Pencils of any structure, whose spectral projectors are computed or given."""

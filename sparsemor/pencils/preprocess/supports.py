@@ -1,0 +1,73 @@
+"""Degrees of freedom that a penalty on the diagonal holds fixed, such as Abaqus's 1e36."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsemor._util.arrays import Array, Matrix, Sparse, dense, entry_rows
+from sparsemor.errors import counted
+from sparsemor.pencils.preprocess.elimination import Elimination, Residual
+from sparsemor.system import SecondOrder, System
+
+# Tuned on the penalties of common finite-element tools: a support is this much faster than the
+# typical degree of freedom, in squared frequency, and its couplings are this small beside it. These
+# only propose the simplification; its effect on the response decides whether it is made.
+_FASTER, _UNCOUPLED = 1e12, 1e-13
+
+
+def supports(M: Sparse, K: Sparse, B: Matrix, C: Matrix) -> Array:
+    """A mask of them. None is taken out if a terminal acts through its penalty."""
+    held, stiffness = penalised(M, K), np.abs(K.diagonal())
+    for terminals in (B, C.T) if held.any() else ():
+        sizes = dense(abs(terminals).max(axis=1)).ravel() / np.sqrt(stiffness + 1e-300)
+        if sizes[held].max(initial=0) > 1e-6 * sizes[~held].max(initial=0):
+            return np.zeros_like(held)
+    return held
+
+
+def support_elimination(parts: SecondOrder, held: Array) -> Elimination:
+    """The effect of fixing these degrees of freedom, in terms of the displacements."""
+    matrices = parts.K, parts.D, parts.M
+    B, Cp, Cv = (sp.csr_array(X)[held] for X in (parts.B, parts.Cp.T, parts.Cv.T))
+    return Elimination(
+        f"{counted(len(held), 'support')} with a penalty taken as rigid",
+        Residual((B,), tuple(-sp.csr_array(X)[held] for X in matrices)),
+        Residual((Cp, Cv), tuple(-sp.csr_array(X[:, held].T) for X in matrices)),
+        np.abs(np.column_stack([X.diagonal()[held] for X in matrices])),
+    )
+
+
+def first_order_support_elimination(system: System, held: Array) -> Elimination:
+    """The same in terms of the states (q, q′, λ) of the system's first-order form."""
+    assert system.mechanical is not None
+    by_displacements = support_elimination(system.mechanical, held)
+    E, A, moving = (
+        sp.csr_array(system.E),
+        sp.csr_array(system.A),
+        held + system.mechanical.M.shape[0],
+    )
+    columns = A[:, held], A[:, moving] - E[:, held], -E[:, moving]
+    return replace(
+        by_displacements,
+        primal=replace(by_displacements.primal, couplings=(A[moving], -E[moving])),
+        dual=replace(by_displacements.dual, couplings=tuple(sp.csr_array(X.T) for X in columns)),
+    )
+
+
+def penalised(M: Sparse, K: Sparse) -> Array:
+    stiffness, mass = np.abs(K.diagonal()), np.abs(M.diagonal())
+    massive = (mass > 0) & (stiffness > 0)
+    if not massive.any():
+        return np.zeros(len(mass), dtype=bool)
+    typical = np.quantile(stiffness[massive] / mass[massive], 0.1, method="lower")
+    held = stiffness > _FASTER * typical * np.where(mass > 0, mass, np.quantile(mass[massive], 0.1))
+    if not held.any():
+        return np.asarray(held)
+    rows = sp.csr_array(K[held])
+    own = np.flatnonzero(held)[entry_rows(rows)]
+    shares = (
+        rows.data**2 / stiffness[own] / (stiffness[rows.indices] + 1e-300) * (rows.indices != own)
+    )
+    held[own[shares > _UNCOUPLED]] = False
+    return np.asarray(held)

@@ -1,0 +1,51 @@
+"""A projected structure as the models that the small stage works with."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor._util.arrays import Array
+from sparsemor._util.domain import Domain
+from sparsemor.bounds.reference import Reference
+from sparsemor.second_order.modal_model import FirstOrder, Projected
+from sparsemor.statespace.model import Basis, Model
+
+
+@dataclass(frozen=True)
+class Vibration:
+    """The first `undamped` modes are kept exactly. `errors` is each mode's relative residual."""
+
+    structure: Projected
+    undamped: int
+    errors: Array
+
+    def models(self, structure: Projected) -> tuple[Model, Model]:
+        """The part that is kept, and the rest, for this structure or a projection of it."""
+        kept, rest = structure.split(self.undamped)
+        size, count, m = len(structure.mass), len(kept.A), structure.B.shape[1]
+        states = np.hstack([kept.states, rest.states])
+        # The left basis takes the form q′ = v, M v′ = −K q − D v to these two, at any one point.
+        rate = (
+            float(np.exp(np.mean(np.log(structure.frequencies)))) if size > structure.rigid else 1.0
+        )
+        own = la.block_diag(*(rate * part.E - part.A for part in (kept, rest)))
+        plain = np.block([
+            [rate * np.eye(size), -np.eye(size)],
+            [np.diag(structure.stiffness), rate * np.diag(structure.mass) + structure.damping],
+        ])  # fmt: skip
+        tests = np.linalg.solve((plain @ states).T, own.T) if size else states
+        shapes = np.pad(la.block_diag(structure.shapes, structure.shapes), [(0, m), (0, 0)])
+
+        def model(part: FirstOrder, columns: slice) -> Model:
+            bases = (Basis(shapes @ X[:, columns]) for X in (tests, states))
+            return Model(part.E, part.A, part.B, part.C, *bases)  # type: ignore[arg-type]
+
+        return model(kept, slice(count)), model(rest, slice(count, None))
+
+    def reference(self, rest: Model, domain: Domain) -> Reference:
+        """From the modal form where it has nothing to subtract, which is quick and accurate."""
+        structure = self.structure
+        if structure.rigid or self.undamped or not structure.is_loosely_coupled:
+            return Reference.of(rest, domain)
+        return Reference(structure.responses, structure.poles, domain, structure.B.size)

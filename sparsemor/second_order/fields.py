@@ -1,0 +1,129 @@
+"""The Lanczos route for very many outputs, such as the whole field of displacements.
+
+The basis grows from the inputs alone, so r_c is all of Cᵀ, whose norm in K⁻¹ is bounded by a
+diagonal below K. The small model has the outputs R (q, q′), where RᵀR is a little above the Gram
+matrix of X = [Cp Z, Cv Z]. The true ones are X R⁻¹ times those, which lengthens no error.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from sparsemor._util.arrays import EPS, Array, Sparse, largest_singular_values, times_columns
+from sparsemor._util.domain import Domain
+from sparsemor.equations.tall import TallMatrix
+from sparsemor.errors import NumericalError
+from sparsemor.linalg.supremum import supremum
+from sparsemor.second_order.damping_fit import Damping
+from sparsemor.second_order.lanczos import Lanczos
+from sparsemor.second_order.lanczos_basis import LanczosBasis, bordered
+from sparsemor.second_order.modal_model import Projected
+from sparsemor.second_order.recognition import Structure
+from sparsemor.second_order.remainder import Remainder
+from sparsemor.solvers import definite
+from sparsemor.solvers.manager import SolverManager
+
+_MARGIN = 100 * EPS  # of its diagonal for each column, by which RᵀR lies above the Gram matrix
+_BATCH = 4  # columns of the outputs that are formed at a time
+
+
+class FieldBasis(LanczosBasis):
+    """`gains` are no less than the norms of Cpᵀ and Cvᵀ in K⁻¹."""
+
+    def __init__(self, structure: Structure, damping: Damping, manager: SolverManager) -> None:
+        assert structure.field is not None
+        self._field = Cp, Cv = structure.field
+        self._forms = [sp.csr_array(X.T @ Y) for X, Y in ((Cp, Cp), (Cv, Cv), (Cp, Cv), (Cv, Cp))]
+        self._grams = [np.zeros((0, 0))] * 3
+        super().__init__(structure, damping, manager)
+        if self.rigid or (floor := self.stiffness.floor()) is None:
+            raise NumericalError("So many outputs need a structure that is held in place.")
+        self._floor = floor
+        self.gains = [definite.weighted_norm(C, 1 / np.sqrt(floor)) for C in self._field]
+
+    def _append(self, X: Array, KX: Array) -> None:
+        super()._append(X, KX)
+        count = self.Z.columns - X.shape[1]
+        none = np.zeros((self.Z.columns, X.shape[1]))
+        pp, vv, pv, vp = (self.Z.inner(times_columns(F, X)) if F.nnz else none for F in self._forms)
+        mixed = np.block([[self._grams[2], pv[:count]], [vp[:count].T, pv[count:]]])
+        self._grams = [bordered(self._grams[0], pp), bordered(self._grams[1], vv), mixed]
+
+    def relative_norm(self, matrix: Sparse) -> float:
+        """No less than the norm of a matrix with a symmetric pattern, from K to K⁻¹."""
+        weights = 1 / np.sqrt(self._floor)
+        return float((weights * (abs(matrix) @ weights)).max())
+
+    @property
+    def triangle(self) -> Array:
+        pp, vv, pv = self._grams
+        gram = np.block([[pp, pv], [pv.T, vv]])
+        # A column of X that is small by cancellation has the rounding errors of a large one.
+        sizes = np.repeat([max(G.diagonal().max(initial=0), 0) for G in (pp, vv)], len(pp))
+        seen, R = sizes > 0, np.zeros(gram.shape)
+        lifted = gram + np.diag(_MARGIN * len(gram) * (gram.diagonal() + 1e-2 * sizes))
+        R[np.ix_(seen, seen)] = la.cholesky(lifted[np.ix_(seen, seen)])
+        return R[seen]
+
+    def projected(self) -> Projected:
+        model = super().projected()
+        Cp, Cv = (R @ model.shapes for R in np.hsplit(self.triangle, 2))
+        return replace(model, Cp=Cp, Cv=Cv)
+
+    def outputs(self) -> "FieldOutputs":
+        return FieldOutputs(self.Z, self._field, self.triangle)
+
+
+@dataclass(frozen=True)
+class FieldOutputs:
+    """Takes a block of the small model's outputs to the system's."""
+
+    Z: TallMatrix
+    field: tuple[Sparse, Sparse]
+    triangle: Array
+
+    def __call__(self, small: Array) -> Array:
+        seen, (Cp, Cv) = np.asarray(self.triangle.any(axis=0)), self.field
+        states = np.zeros((len(seen), small.shape[1]))
+        states[seen] = la.solve_triangular(self.triangle[:, seen], small)
+        whole = np.empty((Cp.shape[0], small.shape[1]), order="F")
+        for start in range(0, small.shape[1], _BATCH):
+            q, v = (self.Z.times(X[:, start : start + _BATCH]) for X in np.vsplit(states, 2))
+            whole[:, start : start + _BATCH] = times_columns(Cp, q) + times_columns(Cv, v)
+        return whole
+
+
+class FieldRemainder(Remainder):
+    basis: FieldBasis
+
+    def residuals(self, s: Array, model: Projected | None = None) -> tuple[Array, Array]:
+        """In place of r_c, a number whose size is at least its norm on either axis."""
+        model, (position, velocity) = model or self.model, self.basis.gains
+        narrow = replace(model, Cp=model.Cp[:0], Cv=model.Cv[:0])
+        gains = np.sqrt(2 if position and velocity else 1) * (position + s * velocity)
+        return super().residuals(s, narrow)[0], gains[:, None, None]
+
+    def effect_of(self, matrices: tuple[Sparse, ...], domain: Domain) -> float:
+        """A bound on what Δ₀ + sΔ₁ + s²Δ₂ does to the outputs: it adds Δ x to the residual r_b."""
+        norms, (position, velocity) = map(self.basis.relative_norm, matrices), self.basis.gains
+        coefficients = np.array(list(norms))[::-1]
+
+        def bounds(s: Array) -> Array:
+            s = np.where(s == 0, 1e-9j * self.model.frequencies.min(initial=1e30), s)
+            # Σ |c_k| ω^k is at most √3 times the length of (c_k s^k), which is a rational function.
+            size = np.sqrt(3 * np.polyval(coefficients**2, np.abs(s) ** 2))
+            states = largest_singular_values(self.model.states(s, self.model.B))
+            gain = np.sqrt(2) * np.abs(position + s * velocity)
+            return np.asarray(size * states * gain * self._amplification(s))
+
+        return supremum(bounds, self._poles(domain), domain, 0.0, 1.0).bound
+
+    def directions(self, bounds: Array, residuals: tuple[Array, Array], most: int) -> Array:
+        return super().directions(bounds**2, (residuals[0], residuals[0]), most)
+
+
+class FieldLanczos(Lanczos):
+    basis: FieldBasis
+    basis_type, remainder_type = FieldBasis, FieldRemainder

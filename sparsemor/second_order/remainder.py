@@ -1,0 +1,164 @@
+"""How far a structure is from its Galerkin projection, from the residuals of both sides.
+
+With Q = K + sD + s²M, the error is r_cᵀQ⁻¹r_b. If D ⪰ αM + βK, then at s = iω every x has
+
+    |xᴴQ x| ≥ (α + βω²) / |s + α| · xᴴK x,
+
+as the imaginary part of (s² + αs)* xᴴQ x shows. So the error is at most ‖r_c‖‖r_b‖ over that
+factor, with norms in K⁻¹. No limit on the frequencies of the modes is needed. The product is the
+norm of a rational function, whose largest value is bounded from its poles.
+
+With β = 0 that function grows with ω. Then a limit K ⪯ Ω²M is needed, and gives
+|xᴴQ x| ≥ (ω²/Ω² − 1) xᴴK x. The better of both inequalities is at least the first one times
+|1 + s/(10Ω)|² / 1.02, which makes the function proper again.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor._util.arrays import Array, frobenius, largest_singular_values, real_times
+from sparsemor._util.domain import Domain
+from sparsemor.linalg.supremum import Supremum, supremum
+from sparsemor.second_order.lanczos_basis import LanczosBasis
+from sparsemor.second_order.modal_model import Projected
+
+_SHARP = 0.2
+# Derived in the module's docstring: the corner of the low-pass factor over Ω. Any value above 1
+# gives a bound, and this one costs 2%.
+_ROLL_OFF = 10.0
+_BETWEEN = 1.4  # times the largest sample, for what lies between the samples
+
+
+@dataclass(frozen=True)
+class Remainder:
+    """For D ⪰ αM + βK. Without such α and β, the least damping ratio up to `top` stands in."""
+
+    basis: LanczosBasis
+    model: Projected
+    alpha: float
+    beta: float
+    top: float
+    #: Ω, which no frequency of the structure exceeds. It is needed only for β = 0.
+    highest: float = np.inf
+
+    @cached_property
+    def _unused(self) -> tuple[Array, Array, Array, Array]:
+        """A basis of the unused directions, and the forces of M, D and the terminals on them."""
+        basis, shapes = self.basis, self.model.shapes
+        rest = la.qr(basis.used)[0][:, basis.used.shape[1] :]
+        return rest, rest.T @ basis.M @ shapes, rest.T @ basis.D @ shapes, rest.T @ basis.terminals
+
+    def residuals(self, s: Array, model: Projected | None = None) -> tuple[Array, Array]:
+        """r_b and r_c at each point, in coordinates of the unused directions."""
+        model, (_, M, D, terminals) = model or self.model, self._unused
+        m, p = model.B.shape[1], len(model.Cp)
+        x = model.states(s, np.hstack([model.B, model.Cp.T, model.Cv.T]))
+        s = s[:, None, None]
+        r = terminals - s * (real_times(D, x) + s * real_times(M, x))
+        return r[..., :m], r[..., m : m + p] + s * r[..., m + p :]
+
+    def mode_errors(self) -> Array:
+        """For each elastic mode, the relative residual of its eigenproblem."""
+        elastic = slice(self.model.rigid, None)
+        return np.asarray(la.norm(self._unused[1][:, elastic], axis=0) / self.model.mass[elastic])
+
+    @cached_property
+    def _least_ratio(self) -> float:
+        model = self.model
+        ratios = model.damping.diagonal()[model.rigid :] * model.frequencies / 2
+        return float(np.clip(ratios[model.frequencies <= self.top].min(initial=1.0), 1e-6, 1.0))
+
+    def bounds(self, s: Array) -> Array:
+        """At points of the imaginary axis."""
+        return self.examine(s)[0]
+
+    def examine(self, s: Array) -> tuple[Array, tuple[Array, Array]]:
+        """The bounds, and the residuals that they come from."""
+        s = np.where(s == 0, 1e-9j * self.model.frequencies.min(initial=1e30), s)
+        residuals = self.residuals(s)
+        pairs = zip(map(largest_singular_values, residuals), self._lost(s), strict=True)
+        products = np.prod([np.hypot(*pair) for pair in pairs], axis=0)
+        if ratio := self.basis.structure.ratio:
+            return products / (2 * ratio) + self._branch_cut(np.abs(s), ratio), residuals
+        if not (self.alpha or self.beta):
+            return products / self._least_ratio, residuals
+        return products * self._amplification(s), residuals
+
+    def _amplification(self, s: Array) -> Array:
+        """No less than the norm of Q⁻¹ between forces in K⁻¹ and displacements in K."""
+        factor = np.abs(s + self.alpha) / (self.alpha + self.beta * np.abs(s) ** 2)
+        if np.isfinite(self.highest):
+            factor *= (1 + 2 / _ROLL_OFF**2) / np.abs(1 + s / (_ROLL_OFF * self.highest)) ** 2
+        return np.asarray(factor)
+
+    def _lost(self, s: Array) -> tuple[Array, Array]:
+        """The parts of r_b and r_c that lie outside the basis, where it has dropped a direction.
+
+        They matter for a fast mode that B or C barely touches in the norm of K⁻¹. Far below the
+        first mode Q⁻¹ amplifies nothing, so a high-pass filter takes them out there.
+        """
+        basis, m, p = self.basis, self.model.B.shape[1], len(self.basis.structure.Cp)
+        B, Cp, Cv = map(frobenius, np.hsplit(basis.terminals[basis.rigid :], [m, m + p]))
+        share = basis.lost * np.abs(s / (s + self._slow))
+        return share * B, share * np.sqrt(2) * np.abs(Cp + s * Cv)
+
+    @property
+    def _slow(self) -> float:
+        return float(1e-3 * self.model.frequencies.min(initial=1.0))
+
+    def least(self, domain: Domain) -> float:
+        """About what the dropped directions leave of the remainder, however the basis grows."""
+        if not self.alpha and not self.beta:
+            return 0.0
+        corner = np.sqrt(self.alpha / self.beta) if self.beta else self.highest
+        frequencies = np.array([1e3 * self._slow, corner, 1e3 * corner]).clip(*domain.limits)
+        s = 1j * frequencies[np.isfinite(frequencies) & (frequencies > 0)]
+        return float((np.prod(self._lost(s), axis=0) * self._amplification(s)).max(initial=0))
+
+    def _branch_cut(self, frequencies: Array, ratio: float) -> Array:
+        """A damping ratio adds an integral of the undamped error over real s = τ."""
+        own = self.model.frequencies
+        taus = np.exp(
+            np.arange(np.log(own.min(initial=1e30) / 30), np.log(own.max(initial=1) * 1e3), 0.5)
+        )
+        undamped = replace(self.model, damping=0 * self.model.damping)
+        errors = np.prod(
+            [largest_singular_values(r) for r in self.residuals(taus + 0j, undamped)], axis=0
+        )
+        w = frequencies[:, None]
+        return np.asarray(
+            2 * ratio / np.pi / (1 - ratio**2) * (w * taus**3 / (taus**2 + w**2) ** 2) @ errors
+        )
+
+    def largest(self, domain: Domain, level: float) -> Supremum:
+        """A bound over the axis or its band."""
+        return supremum(self.bounds, self._poles(domain), domain, level, _SHARP)
+
+    def _poles(self, domain: Domain) -> Array:
+        """Those of both residuals, and of the factors that multiply them."""
+        poles, own, high = self.model.poles, self.model.frequencies, domain.limits[1]
+        top = 1e3 * max(own.max(initial=1.0), high if np.isfinite(high) else 0.0)
+        corner = np.sqrt(self.alpha / self.beta) if self.alpha and self.beta else top
+        if np.isfinite(self.highest):
+            corner = _ROLL_OFF * self.highest
+        weights = [-corner, -corner, -top] + [-self._slow] * (4 if self.model.rigid else 2)
+        return np.concatenate([poles, poles, weights])
+
+    def largest_sampled(self, domain: Domain) -> Supremum:
+        """An estimate of the same, from the resonances and the ends."""
+        own = self.model.frequencies
+        s = 1j * np.unique(np.append(own, [0, 10 * own.max(initial=1.0)]).clip(*domain.limits))
+        values = self.bounds(s)
+        return Supremum(values.max(), s[np.argmax(values)], _BETWEEN * values.max())
+
+    def directions(self, bounds: Array, residuals: tuple[Array, Array], most: int) -> Array:
+        """Those in which these residuals are largest, by their share of the bound."""
+        blocks = []
+        for r in residuals:
+            r = r * (np.sqrt(bounds) / (largest_singular_values(r) + 1e-300))[:, None, None]
+            blocks += [*r.real, *r.imag]
+        U, values, _ = la.svd(np.hstack(blocks), full_matrices=False)
+        return np.asarray(self._unused[0] @ U[:, values >= 1e-2 * values[0]][:, :most])

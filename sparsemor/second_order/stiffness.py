@@ -1,0 +1,154 @@
+"""Solves with K on the elastic motions that the constraints allow, to full accuracy."""
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from sparsemor._util.arrays import EPS, Array, Sparse, random_block
+from sparsemor.errors import NumericalError, SingularMatrixError, ToleranceError
+from sparsemor.linalg.compensated import SplitProduct
+from sparsemor.second_order.recognition import Structure
+from sparsemor.solvers import choice, definite
+from sparsemor.solvers.base import Factor
+from sparsemor.solvers.family import MatrixFamily
+from sparsemor.solvers.manager import SolverManager
+
+# A motion is rigid if its strain energy is below this share of the terms that it is summed from.
+# The next one must be a factor above it, or else the model is too fine to tell.
+_RIGID, _GAP = 16 * EPS, 100.0
+_LIFT = 1e-12  # of the fastest squared frequency: the shift under which rigid motions are sought
+_MOST_RIGID = 200
+_ACCURATE, _HOPELESS = 1e-10, 0.1  # relative errors of a solve in the energy norm
+
+
+class TooFine(ToleranceError):
+    """Double precision cannot hold this stiffness matrix."""
+
+    def __init__(self, accuracy: float) -> None:
+        super().__init__(
+            "The model is too fine for double precision: the last digits of K change its lowest "
+            f"frequency by about {min(accuracy, 1):.0%}, and that is the accuracy that can be had. "
+            "Use fewer or stiffer elements."
+        )
+
+
+class Stiffness:
+    """`rigid` holds the rigid motions, orthonormal in M.
+
+    `cancellation` is eps·|x|ᵀ|K||x| / xᵀK x for the slowest elastic motion, and `accuracy` that
+    of `solve`. K is `definite` on the elastic motions if a Cholesky factorisation has shown it.
+    """
+
+    def __init__(self, structure: Structure, manager: SolverManager) -> None:
+        self._manager, self._M, self._G, K = manager, structure.M, structure.G, structure.K
+        self._plain, self._product, self._skew = K, K, structure.skew[0]
+        if self._G.shape[0]:  # this changes no allowed motion, and makes K definite beyond them
+            G = sp.diags_array(1 / np.sqrt(self._G.multiply(self._G).sum(axis=1))) @ self._G
+            self._G, K = G, sp.csr_array(K + G.T @ G)
+        self.rigid = self._momenta = np.zeros((structure.size, 0))
+        self._passes, self._sizes, self._held = 0, abs(K), K
+        try:
+            self._factor_of(K)
+            slowest = self._slowest(1, 2)
+            is_free = not (self._factor.definite or (K.diagonal() < 0).any())
+        except SingularMatrixError:
+            is_free = True
+        if is_free or self._is_rigid(slowest)[0]:
+            self._find_rigid_motions(K)
+            slowest = self._slowest(1, 2)
+        self.definite = self._factor.definite
+        self.cancellation = EPS / abs(self._energy_shares(slowest)[0])
+        if self.cancellation > 1e-12:
+            self._product = SplitProduct(self._plain)
+        self._measure(slowest)
+        del self._sizes
+
+    def _factor_of(self, K: Sparse) -> None:
+        vars(self).pop("_factor", None)
+        solver = self._manager.prepare(family := MatrixFamily([K], symmetric=True), "main")
+        if not solver.backend.direct and self._manager.name == "auto":
+            solver.use(choice.best_direct(family), "one factorisation serves every solve")
+        self._factor: Factor = solver.factor()
+        if self._G.shape[0]:
+            self._yielding = self._factor.solve(self._G.T.toarray())
+            self._reactions = la.pinvh(self._G @ self._yielding)
+
+    def floor(self) -> Array | None:
+        """A positive diagonal that lies below K on the allowed motions, if one is found."""
+        return definite.diagonal_floor(self._manager, self._held, self._factor)
+
+    def times(self, X: Array) -> Array:
+        """The symmetric part of K times X, without the cancellation of a smooth motion."""
+        product = np.asarray(self._product @ X)
+        return product - self._skew @ X if self._skew.nnz else product
+
+    def elastic(self, X: Array) -> Array:
+        """Without what rounding has left of rigid and of forbidden motions."""
+        if self._G.shape[0]:
+            X = X - self._yielding @ (self._reactions @ (self._G @ X))
+        return X - self.rigid @ (self._momenta.T @ X) if self.rigid.size else X
+
+    def _once(self, F: Array) -> Array:
+        F = F - self._momenta @ (self.rigid.T @ F) if self.rigid.size else F
+        return self.elastic(self._factor.solve(F))
+
+    def solve(self, F: Array) -> Array:
+        """The elastic motion under these forces, less their share that accelerates the body."""
+        X = self._once(F)
+        for _ in range(self._passes):
+            X = X + self._once(F - self.times(X))
+        return X
+
+    def _measure(self, x: Array) -> None:
+        load = self._M @ x
+        x = self._once(load)
+        step = self._once(load - self.times(x))
+        error = float(np.sqrt(abs((step.T @ self.times(step)).item() / (x.T @ load).item())))
+        if not error < _HOPELESS:
+            raise TooFine(error)
+        self._passes = int(np.log(_ACCURATE) / np.log(error + 1e-300))
+        self.accuracy = max(error ** (self._passes + 1), 1e-6 * self.cancellation)
+
+    def _slowest(self, count: int, sweeps: int) -> Array:
+        """Ritz vectors, the slowest first and orthonormal in M."""
+        X = random_block(self._M.shape[0], count)
+        for _ in range(sweeps):
+            X = la.qr(self._once(self._M @ X), mode="economic")[0]
+        masses, vectors = la.eigh(X.T @ (self._M @ X))
+        keep = masses > 1e-13 * masses[-1]
+        X = X @ (vectors[:, keep] / np.sqrt(masses[keep]))
+        return np.asarray(X @ la.eigh(X.T @ (self._plain @ X))[1])
+
+    def _energy_shares(self, X: Array) -> Array:
+        strain, terms = (
+            (Y * (K @ Y)).sum(axis=0) for K, Y in ((self._plain, X), (self._sizes, np.abs(X)))
+        )
+        return np.asarray(strain / terms + 1e-300)
+
+    def _is_rigid(self, X: Array) -> Array:
+        return np.abs(self._energy_shares(X)) <= _RIGID
+
+    def _find_rigid_motions(self, K: Sparse) -> None:
+        """Then springs hold them: a load with no resultant stretches none of those."""
+        mass = self._M.diagonal()
+        self._factor_of(
+            K + _LIFT * np.median(np.abs(K.diagonal())[mass > 0] / mass[mass > 0]) * self._M
+        )
+        width = 10
+        while self._is_rigid(X := self._slowest(min(width, len(mass)), 4)).all():
+            if width >= min(_MOST_RIGID, len(mass)):
+                raise NumericalError(f"The structure has {X.shape[1]} or more rigid motions.")
+            width *= 3
+        shares, count = self._energy_shares(X), int(self._is_rigid(X).sum())
+        if shares.min() < -_RIGID:
+            raise NumericalError("The stiffness matrix is not semidefinite.")
+        if not count or shares[count] < _GAP * _RIGID:
+            raise TooFine(EPS / abs(shares[0]))
+        pins = la.qr(X[:, :count].T, mode="r", pivoting=True)[1][:count]
+        springs = sp.csr_array((np.ones(count), (pins, pins)), shape=K.shape)
+        self._factor_of(sp.csr_array(K + springs))
+        # With the pins moved and no other force, the body moves rigidly.
+        R, exact = self._once(springs[:, pins].toarray()), SplitProduct(sp.csr_array(K + springs))
+        R = R + self._once(springs[:, pins].toarray() - exact @ R)
+        self.rigid = la.solve_triangular(la.cholesky(R.T @ (self._M @ R)), R.T, trans="T").T
+        self._momenta = self._M @ self.rigid

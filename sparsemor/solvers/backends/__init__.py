@@ -1,0 +1,1 @@
+"""The sparse direct solvers and algebraic multigrid, one module for each library."""
