@@ -20,10 +20,10 @@ from sparsemor.periodic.result import periodic_target
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.periodic.verification import verify_periodic
 from sparsemor.reduction.driver import reduce_invariant
+from sparsemor.reduction.job import Job
 from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.options import PROJECTIONS, Options, Target
 from sparsemor.reduction.progress import Monitor, Progress
-from sparsemor.reduction.routes.base import Job
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.solvers.runtime.parallel import check_executor
 from sparsemor.solvers.runtime.ranks import teamwork

@@ -165,7 +165,9 @@ class _Comparison:
         level = 0.0 if np.isnan(self._bound) else self._bound
         if reading.error + reading.uncertainty <= level:
             return reading
-        own, total = self._roundings(frequency, reading)
+        own = total = np.inf
+        if np.isfinite(reading.uncertainty):  # else the matrix is singular, and has no factor
+            own, total = self._roundings(frequency, reading)
         if not own + reading.uncertainty < _DECIDING * reading.full + level:
             if frequency > self.last_pole:
                 self._horizon = frequency

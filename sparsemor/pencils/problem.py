@@ -62,6 +62,11 @@ class Problem:
     #: The other changes to the model that exceed rounding, in words. Their effect is not known.
     rank_decisions: tuple[str, ...] = ()
 
+    @property
+    def dynamic_size(self) -> int:
+        """The number of finite poles, or the size of the pencil where that is not known."""
+        return self.pencil.size if self.pencil.finite_size is None else self.pencil.finite_size
+
     def with_terminals(
         self, inputs: Callable[[Matrix], Matrix], outputs: Callable[[Matrix], Matrix]
     ) -> "Problem":

@@ -66,6 +66,8 @@ def reduce_periodic(
             factors = CausalFactors(splitting, accuracy, radius)
             del source
     monitor.enter(None)
+    algorithm = "dense" if splitting.small else "smith"
+    monitor.record("succeeded", "The Gramian factors have converged.", algorithm)
     report: dict[str, Any] = {
         "states": system.n,
         "period": system.period,
@@ -73,7 +75,8 @@ def reduce_periodic(
         "index": splitting.depth,
         "method": "bt",
         "projection": projection,
-        "gramians": "dense" if splitting.small else "smith",
+        "gramians": algorithm,
+        "attempts": monitor.attempts,
         "largest_multiplier": radius,
         "resumed_steps": resumed_steps,
         **describe_work(manager, monitor.times),

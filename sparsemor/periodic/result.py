@@ -179,7 +179,9 @@ class PeriodicResult(Reduced):
     def __repr__(self) -> str:
         sizes = f"period {self.model.period}, {sum(self.report['states']):,} states in all"
         return self._summary(
-            {"structure": f"{self.report['structure']}, {sizes}", "order": str(self.order)}, {}
+            {"structure": f"{self.report['structure']}, {sizes}", "order": str(self.order)},
+            {},
+            self.report["bound_terms"],
         )
 
 

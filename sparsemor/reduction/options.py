@@ -71,6 +71,11 @@ class Demand:
             bound = 2 * float(hsv[max((self.target.order or 0) - kept, 0) :].sum())
         return self.strictness * min(_BOUND_SHARE * bound, _VALUE_SHARE * float(hsv.max(initial=0)))
 
+    def first_relative_error(self) -> float:
+        """The allowed error over σ1, if each Hankel value is a tenth of the one before."""
+        guess = 10.0 ** -np.arange(20) * (1e5 * (self.target.tol or 1e-5))
+        return float(self.error(guess) / guess[0])
+
     def proved_error(self, hsv: Array) -> float:
         """The same for a proved remainder, which also stays small beside the discarded values."""
         need, tail = self.error(hsv), 2 * float(hsv[self.target.order_for(hsv) :].sum())

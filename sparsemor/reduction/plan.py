@@ -1,155 +1,219 @@
-"""Which method and which Gramian solver a reduction takes."""
+"""The plan: which algorithms are tried for a model, in which order, and after which failures.
 
+`plan` yields one attempt at a time, because a later one depends on the structure that was found
+and on why the earlier ones failed. `driver.run_plan` runs them until one succeeds.
+
+For a model that is not recognised as a symmetric second-order one, the attempts are:
+
+1. "dense" for a small model; otherwise "krylov" for a large one with few inputs and outputs;
+   otherwise "adi".
+2. "adi", if "krylov" does not apply or ceases to converge.
+3. "dense", if an iteration has failed numerically and the model is small enough.
+
+For a symmetric second-order model, "lanczos" comes before these if it suits the model, after them
+if it does not, and alone if the method or the damping needs it.
+
+Penalties such as 1e30 on the diagonal are eliminated first. If that costs the tolerance, the whole
+list is tried with the penalties kept, and then with a bound that ends below their frequency.
+"""
+
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
-from sparsemor._util.arrays import Array
+import numpy as np
+
 from sparsemor._util.validation import WIDE
-from sparsemor.equations.adi.iteration import AdiSettings
-from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.schur import DENSE_CHOICE, DENSE_LIMIT
-from sparsemor.errors import InputError, warn
+from sparsemor.errors import (
+    InputError,
+    MemoryLimitError,
+    NumericalError,
+    SingularPencilError,
+    SparsemorError,
+    StructureError,
+    UnstableError,
+    warn,
+)
 from sparsemor.pencils.preprocess.pairing import filled
+from sparsemor.pencils.preprocess.supports import penalised, supports
+from sparsemor.pencils.preprocess.working import COORDINATES_VERSION
 from sparsemor.pencils.problem import Problem
+from sparsemor.reduction.attempts.first_order import (
+    MOST_ADI_TERMINALS,
+    FirstOrderAttempts,
+    TooManyTerminals,
+)
+from sparsemor.reduction.attempts.second_order import LanczosAttempt
+from sparsemor.reduction.job import Job, Outcome
 from sparsemor.reduction.methods import METHODS
-from sparsemor.reduction.methods.base import Method
-from sparsemor.reduction.options import Options
-from sparsemor.reduction.progress import Monitor
-from sparsemor.reduction.surrogates.adi import MAX_COLUMNS, AdiSource
-from sparsemor.reduction.surrogates.base import Source
-from sparsemor.reduction.surrogates.dense import DenseSource
-from sparsemor.reduction.surrogates.krylov import KrylovSource, is_worthwhile
-from sparsemor.reduction.surrogates.one_sided import OneSidedSource
-from sparsemor.reduction.surrogates.quadrature import QuadratureSource
-from sparsemor.reduction.surrogates.terminals import combined, input_directions
+from sparsemor.reduction.methods.passive import NotPassive
+from sparsemor.reduction.simplifications import CostlyElimination, CostlySimplification
+from sparsemor.reduction.surrogates.krylov import KrylovFailure
+from sparsemor.reduction.surrogates.lanczos import TooManyModes
+from sparsemor.second_order.damping_fit import Damping
+from sparsemor.second_order.lanczos import damping_of
+from sparsemor.second_order.recognition import Structure, recognise
+from sparsemor.second_order.stiffness import TooFine
+from sparsemor.solvers.definite import margins
+from sparsemor.spectrum.poles import MAX_KEPT
+from sparsemor.system import SecondOrder
 
-_DENSE_FALLBACK = 3000  # finite poles, up to which the dense path is tried after ADI has failed
-_DENSE_ENTRIES = 3e7  # in the bases of the finite part
-_WIDEST_ADI = 200  # terminals; each step adds as many columns
+# Tuned on the heat and rail benchmarks: rational Krylov is faster than ADI, whose work on small
+# matrices grows more slowly, up to so many inputs and outputs and from so many states on.
+_MOST_KRYLOV_TERMINALS, _LEAST_KRYLOV_STATES, _KRYLOV_STATES_PER_TERMINAL = 16, 20_000, 1000
+# Tuned to take minutes and a few gigabytes at most: the finite poles up to which the dense
+# algorithm follows a failed iteration, and the entries in its bases of the finite part.
+_DENSE_FALLBACK, _DENSE_ENTRIES = 3000, 3e7
+# Tuned on the mechanical test models: up to so many degrees of freedom the dense algorithm bounds
+# the error directly, and from so many on Lanczos serves a band whatever the damping.
+_TINY_MODEL, _LEAST_FOR_A_BAND = 50, 300
+_MOST_DASHPOTS = 64  # tuned: each row with a dashpot is a further input of the Lanczos process
+_MOST_LANCZOS_TERMINALS = 4 * WIDE  # tuned: where no other algorithm can serve
+# Derived from Gershgorin's theorem: if K is diagonally dominant by this fraction, its eigenvalues
+# lie within a factor of 100, and the frequencies within a decade.
+_DOMINANCE = 0.02
 
-
-@dataclass(frozen=True)
-class Plan:
-    """`options` leaves no choice open. If `transposed`, `problem` is the dual of the user's.
-
-    If there are `directions`, the problem's inputs are those combinations of the given ones.
-    """
-
-    problem: Problem
-    options: Options
-    may_fall_back: bool = False
-    transposed: bool = False
-    directions: Array | None = None
-
-    @property
-    def is_slow(self) -> bool:
-        return self.options.gramians == "dense" and _finite_size(self.problem) > 2 * DENSE_CHOICE
-
-    @property
-    def method(self) -> Method:
-        return METHODS[self.options.method or "bt"]
-
-    def source(self, polynomial: Polynomial, monitor: Monitor) -> Source:
-        problem, options, method = self.problem, self.options, self.method
-        if options.gramians == "dense":
-            return DenseSource(problem, polynomial)
-        # These two methods rely on each step adding one column for each terminal.
-        paired = (method.paired or method.one_sided) and options.gramians != "quadrature"
-        paired &= method.one_sided or options.gramians != "krylov"
-        settings = AdiSettings(options.shifts, options.gramians == "smith", paired)
-        if method.one_sided:
-            missing = None if paired else "the error of a quadrature is only estimated"
-            narrow = OneSidedSource(problem, polynomial, settings, monitor, missing, options.bases)
-            return narrow if paired else QuadratureSource(narrow, options.executor)
-        # Factors that are half as wide as the dense ones will not pay.
-        limit = max(_finite_size(problem) // 2, 600) if dense_fallback(self) else MAX_COLUMNS
-        source = KrylovSource if options.gramians == "krylov" else AdiSource
-        return source(problem, polynomial, settings, monitor, limit)
+#: Failures that no other algorithm would mend.
+_FINAL = (MemoryLimitError, TooManyModes, TooFine, NotPassive, CostlyElimination)
 
 
-def make_plan(problem: Problem, options: Options) -> Plan:
-    method, gramians = options.method, options.gramians
-    free_choice = gramians == "auto" and options.shifts == "adaptive"
-    if gramians == "dense" and _finite_size(problem) > DENSE_LIMIT:
+@dataclass
+class Attempt:
+    """One algorithm on one job. Whoever runs it sets `failure`, which the plan then reads."""
+
+    algorithm: str
+    job: Job
+    run: Callable[[], Outcome]
+    failure: SparsemorError | None = None
+
+
+#: Yields attempts while each one fails, and then returns the error that stands for them all.
+Attempts = Generator[Attempt, None, SparsemorError]
+
+
+def plan(job: Job) -> Iterator[Attempt]:
+    """Every attempt in order. Asking for one more after the last raises the job's error."""
+    failure = yield from _algorithms(job)
+    if isinstance(failure, CostlyElimination):
+        for variant in _without_elimination(job, failure):
+            later = yield from _algorithms(variant)
+            variant.monitor.enter(None)
+            if not isinstance(
+                later, NumericalError | StructureError | UnstableError | SingularPencilError
+            ):
+                raise later
+    raise failure
+
+
+def _without_elimination(job: Job, failure: CostlyElimination) -> Iterator[Job]:
+    """A checkpoint is in the coordinates of the first attempt, so others do without it."""
+    checkpoint = job.monitor.checkpoint
+    unsaved = replace(job, monitor=job.monitor.without_checkpoint())
+    if checkpoint is not None and checkpoint.version < COORDINATES_VERSION:
+        yield unsaved  # the present coordinates let the outputs read a penalty
+    if failure.can_stay:
+        yield replace(unsaved, keep_penalties=True)
+        yield replace(job, may_limit_band=True)
+
+
+def _algorithms(job: Job) -> Attempts:
+    """Lanczos and the first-order algorithms. If all fail, the error of the first kind stands."""
+    try:
+        lanczos = _lanczos_for_many_outputs(job) or _lanczos(job)
+    except SparsemorError as error:
+        return error
+    if lanczos is None:
+        kinds = [_first_order(job)]
+    elif _needs_lanczos(job):
+        kinds = [_attempt("lanczos", job, lanczos.run)]
+    elif _suits_lanczos(job, lanczos.structure, lanczos.damping):
+        kinds = [_attempt("lanczos", job, lanczos.run), _first_order(job)]
+    else:
+        kinds = [_first_order(job), _attempt("lanczos", job, lanczos.run)]
+    failures = []
+    for kind in kinds:
+        failures.append((yield from kind))
+        if isinstance(failures[-1], _FINAL):
+            return failures[-1]
+    if isinstance(failures[0], NumericalError | UnstableError):
+        return _driven_support(job.system.mechanical) or failures[0]
+    return failures[0]
+
+
+def _attempt(algorithm: str, job: Job, run: Callable[[], Outcome]) -> Attempts:
+    yield (attempt := Attempt(algorithm, job, run))
+    assert attempt.failure is not None
+    return attempt.failure
+
+
+def _first_order(job: Job) -> Attempts:
+    try:
+        attempts = FirstOrderAttempts(job)
+        algorithm = _first_algorithm(job, attempts.problem)
+    except SparsemorError as error:
+        job.monitor.record("failed", error, algorithm="pencil detection")
+        return error.with_traceback(None)
+    method = job.options.method or _default_method(attempts.problem, algorithm)
+    if algorithm == "krylov" and METHODS[method].one_sided:
+        algorithm = "adi"
+    may_go_dense = algorithm != "dense" and _is_free(job)
+    may_go_dense = may_go_dense and _fits_dense(attempts.problem, _DENSE_FALLBACK)
+    run = partial(attempts.run, method=method, may_go_dense=may_go_dense)
+
+    failure = yield from _attempt(algorithm, job, partial(run, algorithm))
+    if isinstance(failure, KrylovFailure):
+        failure = yield from _attempt("adi", job, partial(run, "adi"))
+    dense_could_help = isinstance(failure, NumericalError | UnstableError | TooManyTerminals)
+    if may_go_dense and dense_could_help and not isinstance(failure, CostlySimplification):
+        is_slow = attempts.problem.dynamic_size > 2 * DENSE_CHOICE
+        if is_slow and not isinstance(failure, TooManyTerminals):
+            warn(f"ADI has failed, and the dense algorithm can last minutes: {failure}")
+        failure = yield from _attempt("dense", job, partial(run, "dense"))
+    return failure
+
+
+def _is_free(job: Job) -> bool:
+    """Whether the user has named neither an algorithm nor shifts."""
+    return job.options.gramians == "auto" and job.options.shifts == "adaptive"
+
+
+def _first_algorithm(job: Job, problem: Problem) -> str:
+    asked, size, terminals = job.options.gramians, problem.dynamic_size, sum(problem.D.shape)
+    if asked == "dense" and size > DENSE_LIMIT:
         raise InputError(
-            f"The dense path takes up to {DENSE_LIMIT:,} dynamic states, and this model has "
-            f"{_finite_size(problem):,}. Use gramians='auto'."
+            f"The dense algorithm takes up to {DENSE_LIMIT:,} dynamic states, and this model has "
+            f"{size:,}. Use gramians='auto'."
         )
-    if gramians == "auto":
-        small = problem.pencil.is_dense or (
-            _fits_dense(problem, DENSE_CHOICE) and _is_compact(problem)
-        )
-        exact = _finite_size(problem) == 0 or (free_choice and small and method != "many-terminal")
-        gramians = "dense" if exact else "adi"
-    p, m = problem.D.shape
-    worth = is_worthwhile(problem.pencil.size, p + m)
-    if gramians == "adi" and free_choice and worth and method != "many-terminal":
-        gramians = "krylov"
-    if method is None:
-        lopsided = max(p, m) > WIDE and (min(p, m) <= WIDE or max(p, m) > _WIDEST_ADI)
-        method = (
-            "many-terminal"
-            if gramians == "quadrature" or (lopsided and gramians != "dense")
-            else "bt"
-        )
-    plan = Plan(problem, replace(options, method=method, gramians=gramians), free_choice)
-    if gramians == "dense":
-        return plan
-    if plan.method.one_sided:
-        plan = _narrow_side_first(plan)
-        if options.method is None and plan.options.gramians not in ("quadrature", "dense"):
-            warn(
-                f"Using method 'many-terminal': {m:,} inputs and {p:,} outputs are too many for "
-                "ADI."
-            )
-    elif max(p, m) > _WIDEST_ADI:
-        return dense_fallback(plan) or _refuse(
-            f"Method '{method}' needs low-rank factors of both Gramians, which {m:,} inputs and "
-            f"{p:,} outputs do not allow. Use method 'many-terminal'."
-        )
-    return plan
+    if asked != "auto":
+        return asked
+    if size == 0:
+        return "dense"
+    if not _is_free(job) or job.options.method == "many-terminal":
+        return "adi"
+    if problem.pencil.is_dense or (_fits_dense(problem, DENSE_CHOICE) and _is_compact(problem)):
+        return "dense"
+    least = max(_LEAST_KRYLOV_STATES, _KRYLOV_STATES_PER_TERMINAL * terminals)
+    is_large = terminals <= _MOST_KRYLOV_TERMINALS and problem.pencil.size >= least
+    return "krylov" if is_large else "adi"
 
 
-def _narrow_side_first(plan: Plan) -> Plan:
-    p, m = plan.problem.D.shape
-    sides = [plan, replace(plan, problem=plan.problem.T, transposed=True)][:: -1 if m > p else 1]
-    if min(p, m) <= WIDE:
-        return sides[0]
-    for side in sides:
-        if (directions := input_directions(side.problem.B)) is not None:
-            return replace(side, problem=combined(side.problem, directions), directions=directions)
-    if min(p, m) <= _WIDEST_ADI:
-        return sides[0]
-    return dense_fallback(plan) or _refuse(
-        f"Both sides are wide ({m:,} inputs, {p:,} outputs), and neither B nor C has low rank "
-        f"({WIDE} or less), so neither Gramian has a low-rank factor. Select or combine the "
-        "terminals of one side."
-    )
-
-
-def _refuse(message: str) -> Plan:
-    raise InputError(message)
-
-
-def dense_fallback(plan: Plan) -> Plan | None:
-    """The same plan with dense Gramians, if the user left that choice open and it is feasible."""
-    is_open = plan.may_fall_back and plan.options.gramians != "dense"
-    if not (is_open and _fits_dense(plan.problem, _DENSE_FALLBACK)):
-        return None
-    return replace(plan, options=replace(plan.options, gramians="dense"))
-
-
-def _finite_size(problem: Problem) -> int:
-    pencil = problem.pencil
-    return pencil.size if pencil.finite_size is None else pencil.finite_size
+def _default_method(problem: Problem, algorithm: str) -> str:
+    fewer, more = sorted(problem.D.shape)
+    has_many = more > WIDE and (fewer <= WIDE or more > MOST_ADI_TERMINALS)
+    if algorithm == "quadrature" or (has_many and algorithm != "dense"):
+        return "many-terminal"
+    return "bt"
 
 
 def _coupled_size(problem: Problem) -> int:
-    """How many equations or unknowns E involves; the dense path projects each of them."""
+    """How many equations or unknowns E involves; the dense algorithm projects each of them."""
     pair = problem.pencil.sparse_pair()
     return max(int(mask.sum()) for mask in filled(pair[0])) if pair else problem.pencil.size
 
 
 def _is_compact(problem: Problem) -> bool:
+    """Whether the dense algorithm need not project many more unknowns than there are poles."""
     pencil = problem.pencil
     fits = pencil.index != 1 or _coupled_size(problem) == pencil.finite_size
     return (fits or pencil.size <= 2 * DENSE_CHOICE) and not pencil.redundant
@@ -158,4 +222,97 @@ def _is_compact(problem: Problem) -> bool:
 def _fits_dense(problem: Problem, limit: int) -> bool:
     pencil = problem.pencil
     dynamic = pencil.size if pencil.index > 1 else _coupled_size(problem)
-    return _finite_size(problem) <= limit and dynamic * pencil.size <= _DENSE_ENTRIES
+    return problem.dynamic_size <= limit and dynamic * pencil.size <= _DENSE_ENTRIES
+
+
+def _allows_lanczos(job: Job) -> bool:
+    options = job.options
+    is_free = options.gramians in ("auto", "lanczos") and options.shifts == "adaptive"
+    return is_free and not options.exhaustive and job.pencil is None and job.projectors is None
+
+
+def _needs_lanczos(job: Job) -> bool:
+    """Whether the options ask for it, or the damping is a ratio and so has no matrix."""
+    options, parts = job.options, job.system.mechanical
+    is_asked = METHODS[options.method or "bt"].structural or options.gramians == "lanczos"
+    return is_asked or (parts is not None and parts.is_implicit)
+
+
+def _has_finite_band(job: Job) -> bool:
+    return job.options.band is not None and bool(np.isfinite(job.options.band[1]))
+
+
+def _suits_lanczos(job: Job, structure: Structure, damping: Damping) -> bool:
+    """Whether the model is not tiny, and has a band or damping that is nearly proportional."""
+    if job.monitor.checkpoint is not None and job.monitor.checkpoint.has_iteration:
+        return False
+    if not (structure.size > _TINY_MODEL or structure.supports > 0 or structure.ratio):
+        return False
+    if _has_finite_band(job) and structure.size > _LEAST_FOR_A_BAND:
+        return True
+    has_few_dashpots = len(damping.dashpots) <= min(_MOST_DASHPOTS, structure.size // 2)
+    return has_few_dashpots and bool(damping.alpha or damping.beta or structure.ratio)
+
+
+def _lanczos(job: Job) -> LanczosAttempt | None:
+    """For a symmetric second-order model with few inputs and few outputs."""
+    system, method = job.system, METHODS[job.options.method or "bt"]
+    is_needed = _needs_lanczos(job)
+    has_few = max(system.m, system.p) <= (_MOST_LANCZOS_TERMINALS if is_needed else WIDE)
+    structure = None
+    if _allows_lanczos(job) and has_few and not method.one_sided:
+        structure = recognise(system, keep_supports=job.keep_penalties)
+    if structure is None:
+        if is_needed:
+            raise InputError(
+                "This method or damping needs the Lanczos algorithm: a second-order model with "
+                f"symmetric M, D and K and at most {_MOST_LANCZOS_TERMINALS} inputs or outputs, "
+                "and the options gramians, shifts, pencil and projectors left as they are. A "
+                "massless unknown can have no velocity output, and no constraints beside it."
+            )
+        return None
+    is_undamped = not (structure.D.nnz or structure.ratio)
+    if is_undamped and not (method.takes_undamped and _has_finite_band(job)):
+        if 2 * structure.size <= MAX_KEPT and not is_needed:
+            return None
+        raise UnstableError(
+            "The model has no damping, so no pole is stable. Give a damping_ratio "
+            "(--damping-ratio 0.02), or Rayleigh damping (--rayleigh ALPHA BETA). Method "
+            "'modal' with a band takes the model as it is."
+        )
+    return LanczosAttempt(job, structure, damping_of(structure))
+
+
+def _lanczos_for_many_outputs(job: Job) -> LanczosAttempt | None:
+    """With one residual alone, Lanczos converges only if a band or K bounds the frequencies."""
+    options, system = job.options, job.system
+    has_many = system.m <= WIDE < system.p and options.method in (None, "many-terminal")
+    if options.method is None and _needs_lanczos(job):
+        has_many &= system.p > _MOST_LANCZOS_TERMINALS
+    elif options.method is None:
+        has_many &= system.n > 2 * DENSE_CHOICE
+    if not (has_many and _allows_lanczos(job)):
+        return None
+    if (structure := recognise(system, True, job.keep_penalties)) is None:
+        return None
+    is_dominant = (margins(structure.K) > _DOMINANCE * structure.K.diagonal()).all()
+    if not ((_has_finite_band(job) or is_dominant) and (structure.D.nnz or structure.ratio)):
+        return None
+    damping = damping_of(structure)
+    if not (_needs_lanczos(job) or _suits_lanczos(job, structure, damping)):
+        return None
+    return LanczosAttempt(job, structure, damping, has_many_outputs=True)
+
+
+def _driven_support(parts: SecondOrder | None) -> NumericalError | None:
+    """The true cause of a failure, if an input or an output acts through a penalty."""
+    if parts is None or not (is_penalised := penalised(parts.M, parts.K)).any():
+        return None
+    if supports(parts.M, parts.K, parts.B, abs(parts.Cp) + abs(parts.Cv)).any():
+        return None
+    return NumericalError(
+        "An input or an output acts through a penalty on the diagonal of K, and double precision "
+        f"cannot hold its resonance; the first penalty is in row {is_penalised.argmax() + 1}. For "
+        "a moving base, hold it fixed, and drive the relative motion with −M·1 times the base's "
+        "acceleration."
+    )

@@ -1,11 +1,14 @@
 """What a reduction tells while it runs."""
 
+import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sparsemor.checkpoints.store import Checkpoint
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -34,11 +37,14 @@ class Progress:
 
 @dataclass
 class Monitor:
-    """Tells the user's callback what happens, times the stages, and holds the checkpoint."""
+    """Tells the user's callback what happens, times the stages, and records the attempts."""
 
     callback: Callable[[Progress], object] | None = None
     checkpoint: Checkpoint | None = None
     times: dict[str, float] = field(default_factory=dict)
+    #: For `report["attempts"]`: each algorithm that has run, and how it ended.
+    attempts: list[dict[str, str]] = field(default_factory=list)
+    _attempt: dict[str, str] = field(default_factory=dict)
     _start: float = field(default_factory=time.perf_counter)
     _stage: tuple[str, float] | None = None
 
@@ -50,6 +56,15 @@ class Monitor:
         """A monitor of the same job, whose times add to these."""
         self.enter(None)
         return replace(self, checkpoint=None)
+
+    def begin_attempt(self, algorithm: str, penalties: str | None) -> None:
+        self._attempt = {"algorithm": algorithm} | ({"penalties": penalties} if penalties else {})
+
+    def record(self, outcome: str, reason: object, algorithm: str | None = None) -> None:
+        """Notes how the current attempt, or one pass of it, has ended."""
+        attempt = self._attempt if algorithm is None else {"algorithm": algorithm}
+        self.attempts.append(attempt | {"outcome": outcome, "reason": str(reason)})
+        logger.info("%s %s: %s", attempt.get("algorithm"), outcome, reason)
 
     def enter(self, stage: str | None) -> None:
         """End the current stage, and begin this one."""

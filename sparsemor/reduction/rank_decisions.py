@@ -9,7 +9,7 @@ from sparsemor.analysis.verification import first_failure
 from sparsemor.errors import StructureError, warn
 from sparsemor.reduction.assembly import Assembly, Frame
 from sparsemor.reduction.checks import Choice
-from sparsemor.reduction.routes.base import Job
+from sparsemor.reduction.job import Job
 from sparsemor.reduction.selection import Selector
 from sparsemor.reduction.simplifications import CLEAR_GAP
 

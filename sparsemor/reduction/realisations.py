@@ -11,10 +11,10 @@ from sparsemor._util.validation import WIDE
 from sparsemor.errors import SparsemorWarning
 from sparsemor.pencils.preprocess.working import working_matrices
 from sparsemor.reduction.driver import reduce_invariant, warn_if_unstable
+from sparsemor.reduction.job import Job
 from sparsemor.reduction.options import Options, Target
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.result import Result
-from sparsemor.reduction.routes.base import Job
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.statespace.model import Model
 from sparsemor.statespace.standard import StandardModel

@@ -28,12 +28,15 @@ class Reduced:
     error_bound: float
     bound_kind: str
 
-    def _summary(self, first: dict[str, str], last: dict[str, str]) -> str:
+    def _summary(self, first: dict[str, str], last: dict[str, str], terms: dict[str, float]) -> str:
         bound = f"{self.error_bound:.3e} ({self.bound_kind})"
         if self.bound_kind == "none":
             bound = "none: the theory gives no bound for this method and model"
         largest = f"{np.hstack([0, *self.hsv]).max():.6e}"
-        lines = first | {"error bound": bound, "largest HSV": largest} | last
+        lines = first | {"error bound": bound}
+        if terms:
+            lines["its terms"] = ", ".join(f"{name} {size:.1e}" for name, size in terms.items())
+        lines |= {"largest HSV": largest} | last
         return "\n".join(f"{name + ':':<14}{text}" for name, text in lines.items())
 
 
@@ -253,7 +256,7 @@ class Result(Reduced):
             more["not proved"] = report["missing_property"]
         if len(self.unstable_poles):
             more["poles kept"] = list_poles(self.unstable_poles)
-        return self._summary(lines, more)
+        return self._summary(lines, more, report["bound_terms"])
 
 
 def list_poles(poles: Array) -> str:

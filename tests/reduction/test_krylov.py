@@ -100,7 +100,9 @@ def test_a_wrong_projection_is_caught_at_the_samples(monkeypatch):
 
     monkeypatch.setattr("sparsemor.reduction.surrogates.krylov.two_sided", spoiled)
     system = gallery.heat_2d(30)
-    result = sm.reduce(system, gramians="krylov", rtol=1e-6)
+    with pytest.warns(sm.SparsemorWarning, match="'krylov' was asked for, but 'adi'"):
+        result = sm.reduce(system, gramians="krylov", rtol=1e-6)
+    assert [entry["outcome"] for entry in result.report["attempts"]][:2] == ["continued", "failed"]
     assert result.report["gramians"] == "adi"
     assert_proved(system, result)
 
@@ -132,7 +134,8 @@ def test_models_of_every_dissipative_kind(seed):
 @pytest.mark.parametrize("dissipative", [True, False])
 def test_adi_takes_over_where_it_does_not_serve(dissipative):
     system = hidden.hidden_resonance(dissipative=dissipative)
-    result = sm.reduce(system, gramians="krylov")
+    with pytest.warns(sm.SparsemorWarning, match="resonances" if dissipative else "dissipative"):
+        result = sm.reduce(system, gramians="krylov")
     assert result.report["gramians"] == "adi"
     assert oracles.errors(system, result.model, [0, 1e7]).max() <= result.error_bound
 

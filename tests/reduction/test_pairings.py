@@ -1,6 +1,7 @@
 """Every method, Gramian solver, shift strategy and structure works, or is refused with a reason."""
 
 import functools
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -31,7 +32,9 @@ def model(structure):
 @pytest.mark.parametrize("method", ["bt", "cross", "hankel", "many-terminal"])
 def test_pairing(method, gramians, shifts, structure, monkeypatch):
     if structure == "contour":
-        monkeypatch.setattr("sparsemor.reduction.routes.gramians._STAIRCASE_LIMITS", {"adi": 0})
+        monkeypatch.setattr(
+            "sparsemor.reduction.attempts.first_order._STAIRCASE_LIMITS", {"adi": 0}
+        )
     known = model(structure)
     reason = None
     if gramians == "dense" and shifts != "adaptive":
@@ -68,13 +71,14 @@ def test_every_method_with_every_gramian_solver(method, gramians, structure):
     if gramians == "quadrature" and method != "many-terminal":
         reason = "'many-terminal' only"
     elif (is_structural or gramians == "lanczos") and not takes_lanczos:
-        reason = "needs the Lanczos route"
+        reason = "needs the Lanczos algorithm"
     if reason is not None:
         with pytest.raises(sm.InputError, match=reason):
             sm.reduce(system, method=method, gramians=gramians)
         return
-    result = sm.reduce(system, rtol=1e-3, method=method, gramians=gramians)
     hands_over = gramians == "krylov" and (structure == "mechanical" or method == "many-terminal")
+    with pytest.warns(sm.SparsemorWarning, match="was asked for") if hands_over else nullcontext():
+        result = sm.reduce(system, rtol=1e-3, method=method, gramians=gramians)
     assert result.report["gramians"] == ("adi" if hands_over else gramians)
     assert result.report["method"] == method and oracles.is_stable(result)
     assert oracles.errors(system, result.model).max() <= result.error_bound

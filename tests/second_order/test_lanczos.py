@@ -217,7 +217,7 @@ def test_a_failed_route_hands_over_to_the_other(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Lanczos, "converge", refuse)
         assert sm.reduce(system).report["gramians"] == "dense"
-    monkeypatch.setattr("sparsemor.reduction.driver.by_gramians", refuse)
+    monkeypatch.setattr("sparsemor.reduction.plan.FirstOrderAttempts", refuse)
     assert sm.reduce(damped(*beam(10))).report["gramians"] == "lanczos"
 
 

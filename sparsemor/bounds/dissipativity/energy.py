@@ -5,7 +5,6 @@ xᴴK x = Re xᴴD w. So ‖x‖_K ≤ ‖D w‖_{K⁻¹} at every frequency. K 
 constraints, where w does too.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -40,6 +39,10 @@ _BEYOND = 1e14
 
 class NoProof(Exception):
     """Its message is the property that is missing."""
+
+
+class _AsymmetricMass(NoProof):
+    pass
 
 
 @dataclass(frozen=True)
@@ -110,14 +113,13 @@ def find_energy(
     at_zero: list[Factor],
     one_sided: bool,
     has_static: bool,
-    meanwhile: Callable[[Energy], None] | None = None,
 ) -> Energy:
-    """`at_zero` holds the factor of A, if ADI has one still. It is taken out, and freed early.
+    """Finds D and tests K. The proof also needs `with_semidefinite_mass`.
 
-    A resumed iteration has none, but may have A⁻¹B. `meanwhile` is called just before that
-    factor is freed, when only E remains to be tested.
+    `at_zero` holds the factor of A, if ADI still has one. A resumed iteration has none, but may
+    have A⁻¹B.
     """
-    working, manager = continuous(pencil, problem.domain), problem.manager
+    working = continuous(pencil, problem.domain)
     if pencil.deflation is not None:
         raise NoProof("it has poles on or beyond the stability boundary")
     if pencil.redundant or pencil.origin_shift:
@@ -127,11 +129,17 @@ def find_energy(
     if pencil.accuracy:
         raise NoProof("its projectors have no closed form")
     E, A = (sp.csr_array(matrix) for matrix in matrices)
-    energy = _search(problem, working, E, A, at_zero, one_sided, has_static)
-    mass = energy.mass
-    if meanwhile is not None:
-        meanwhile(energy)
-    at_zero.clear()
+    return _search(problem, working, E, A, at_zero, one_sided, has_static)
+
+
+def with_semidefinite_mass(
+    problem: Problem, pencil: Pencil, energy: Energy, one_sided: bool
+) -> Energy:
+    """Tests that D E is semidefinite. In discrete time the energy then has its factor too."""
+    working, manager, mass = continuous(pencil, problem.domain), problem.manager, energy.mass
+    matrices = working.sparse_pair()
+    assert matrices is not None
+    A = matrices[1]
     if problem.domain.discrete:
         if one_sided or not energy.symmetric or energy.loss.shape != A.shape:
             raise NoProof("in discrete time the proof needs symmetry, and few terminals")
@@ -190,7 +198,8 @@ def _search(
             return _with_solver(problem, energy, own, one_sided)
         except NoProof as failure:
             failures.append(failure)
-    raise max(failures, key=lambda failure: "E is not" not in str(failure))
+    # Scales that make E symmetric come closest to a proof, so their failure is the one to report.
+    raise next((f for f in failures if not isinstance(f, _AsymmetricMass)), failures[0])
 
 
 def _free_states(E: Sparse, A: Sparse) -> Array:
@@ -210,7 +219,7 @@ def _split(E: Sparse, A: Sparse, scales: Array) -> Energy:
     defect = 0.0
     if not is_diagonal(E):
         if (defect := _largest_share(E - E.T, row_maxima(E))) > _MIRRORED:
-            raise NoProof("E is not symmetric in any scaling that was tried")
+            raise _AsymmetricMass("E is not symmetric in any scaling that was tried")
         E = sp.csr_array((E + E.T) / 2)
     mirror, lossy, sizes = sp.csr_array(A.T), A.diagonal() != 0, row_maxima(A)
     skew, loss, are_plain = A - mirror, (A + mirror) * -0.5, True

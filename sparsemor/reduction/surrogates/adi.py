@@ -8,20 +8,15 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import EPS, Array, dense, numerical_rank
+from sparsemor._util.arrays import EPS, Array, numerical_rank
 from sparsemor.bounds.adi_remainder import Proof
 from sparsemor.bounds.budget import Budget, Term, product_rounding
-from sparsemor.bounds.dissipativity.energy import Energy, NoProof
+from sparsemor.bounds.dissipativity.energy import NoProof
 from sparsemor.bounds.estimate import SAFETY, Mark, estimated_error, factor_sizes
 from sparsemor.bounds.samples import Sample, cancellation, is_lost
-from sparsemor.equations.adi.iteration import AdiSettings
-from sparsemor.equations.adi.solver import AdiSolver
-from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.tall import extend_product
 from sparsemor.errors import ConvergenceError, ToleranceError
-from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.options import Demand, Target
-from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.base import GramianFactors, Surrogate
 from sparsemor.reduction.surrogates.sampling import SampledAdi
 
@@ -38,41 +33,24 @@ _FIRST_LOOK, MAX_COLUMNS = 600, 4000  # columns
 class AdiSource:
     """Iterates until the error of the factors is small beside the bound that is asked for."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        polynomial: Polynomial,
-        settings: AdiSettings,
-        monitor: Monitor,
-        column_limit: int,
-    ) -> None:
-        self._problem, self._column_limit = problem, column_limit
-        given = [dense(problem.B), dense(problem.C).T]
-        self._run = SampledAdi(problem, polynomial, given, settings, monitor, None, self._at_origin)
+    def __init__(self, start: SampledAdi, column_limit: int) -> None:
+        self._problem, self._run, self._column_limit = start.problem, start, column_limit
+        start.begin_proof()
         self._hankel = np.zeros((0, 0))
         saved = self._run.solver.notes.get("source", {})
         self._marks: list[Mark] = saved.get("marks", [])
         self._next_look, self._goal = saved.get("next_look", _FIRST_LOOK), saved.get("goal", 0.0)
         self._target, self._detours = saved.get("target"), 0
 
-    def _at_origin(self, solver: AdiSolver, energy: Energy) -> None:
-        """The last moment at which the factor of A is there, for a source that can use it."""
-
     def _notes(self) -> dict[str, Any]:
         state = {"marks": self._marks, "next_look": self._next_look}
         return {"source": state | {"goal": self._goal, "target": self._target}}
-
-    @staticmethod
-    def _first_share(demand: Demand) -> float:
-        """The error that is allowed over σ1, if the Hankel values fall tenfold each."""
-        guess = 10.0 ** -np.arange(20) * (1e5 * (demand.target.tol or 1e-5))
-        return float(demand.error(guess) / guess[0])
 
     def surrogate(self, demand: Demand) -> Surrogate:
         run = self._run
         if self._target != asdict(demand.target):
             safety = _PROVED_SAFETY if run.proof else SAFETY[run.adi.pencil.self_adjoint]
-            share = self._first_share(demand) / (3 * safety)  # σ1 is about ‖Z‖‖Y‖/3
+            share = demand.first_relative_error() / (3 * safety)  # σ1 is about ‖Z‖‖Y‖/3
             self._goal, self._target = max(share, 1e-12), asdict(demand.target)
         while True:
             adi = run.adi

@@ -59,8 +59,7 @@ class DenseSource:
 
     def __init__(self, problem: Problem, polynomial: Polynomial) -> None:
         self._problem, pencil = problem, problem.pencil
-        finite = pencil.size if pencil.finite_size is None else pencil.finite_size
-        problem.manager.require(160 * pencil.size * finite, "the dense path")
+        problem.manager.require(160 * pencil.size * problem.dynamic_size, "the dense path")
         self._form = form = FiniteSchurForm(pencil, problem.domain).stable_part()
         self._unstable = unstable_part(form.pencil, problem)
         self._exact = None

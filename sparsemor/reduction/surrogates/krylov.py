@@ -1,11 +1,10 @@
 """A surrogate from two rational Krylov spaces, with few shifts and many steps at each.
 
 It starts where ADI does, from the factor of A and the proof of dissipation, and is saved beside
-that start. Where it does not serve, or ceases to, ADI takes over.
+that start. Where it does not serve, or ceases to, the plan goes on with ADI.
 """
 
 import logging
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,6 @@ from sparsemor._util.arrays import Array
 from sparsemor.bounds.budget import Budget
 from sparsemor.bounds.dissipativity.energy import Energy, NoProof
 from sparsemor.bounds.krylov_remainder import ProjectedProof
-from sparsemor.equations.adi.solver import AdiSolver
 from sparsemor.equations.rational_krylov.basis import KrylovBasis
 from sparsemor.equations.rational_krylov.galerkin import Galerkin
 from sparsemor.equations.rational_krylov.iteration import KrylovIteration
@@ -24,8 +22,8 @@ from sparsemor.equations.rational_krylov.shift_schedule import MOST_SHIFTS, next
 from sparsemor.equations.tall import extend_product
 from sparsemor.errors import NumericalError
 from sparsemor.reduction.options import Demand
-from sparsemor.reduction.surrogates.adi import AdiSource
 from sparsemor.reduction.surrogates.base import Surrogate, stored_order
+from sparsemor.reduction.surrogates.sampling import SampledAdi
 from sparsemor.reduction.surrogates.two_sided import balanced_projection, two_sided
 from sparsemor.solvers.runtime.resources import serial_blas
 
@@ -37,48 +35,65 @@ _RESONANT = 3.0  # a pole's frequency over its damping, from which on real shift
 _FAILURES = (NumericalError, NoProof, la.LinAlgError)
 
 
-def is_worthwhile(states: int, terminals: int) -> bool:
-    """Whether it is faster than ADI, whose work on small matrices grows more slowly."""
-    return terminals <= 16 and states >= max(20_000, 1000 * terminals)
+class KrylovFailure(NumericalError):
+    """Rational Krylov does not apply to this model, or has ceased to converge. ADI may serve."""
 
 
-class KrylovSource(AdiSource):
-    _krylov: KrylovIteration | None = None
-    _resumed_steps, _share = 0, 1.0
+class KrylovSource:
+    """Iterates from the `start`, which ADI can go on from after a `KrylovFailure`."""
 
-    def _at_origin(self, solver: AdiSolver, energy: Energy) -> None:
+    def __init__(self, start: SampledAdi) -> None:
+        self.start, self._problem = start, start.problem
+        self._resumed_steps, self._share, self._product = 0, 1.0, np.zeros((0, 0))
+        self._iteration: KrylovIteration | None = None
+        try:
+            with serial_blas():
+                self._iteration, self._obstacle = self._begun(), ""
+        except _FAILURES as failure:  # as with linearly dependent inputs
+            self._obstacle = str(failure)
+        start.begin_proof()
+
+    def _begun(self) -> KrylovIteration:
+        """The first steps, which use the factor of A before the test of E frees it."""
+        solver, energy = self.start.solver, self.start.candidate
+        if energy is None:
+            raise NoProof(f"it needs a dissipative model, but {self.start.missing}")
         adi, saved = solver.iteration, solver.notes.pop("krylov", None)
-        if self._problem.domain.discrete or energy.floor is not None or not adi.error:
-            return
-        if saved is None and not (solver.at_zero and solver.at_zero[0].direct and adi.static):
-            return
-        with suppress(*_FAILURES), serial_blas():  # as with dependent ports
-            krylov = KrylovIteration(adi.pencil, adi.rhs, energy.scales)
-            if saved is None:
-                steps, static = _STEPS_AT_ZERO[energy.symmetric], adi.static or []
-                krylov.begin(solver.at_zero[0], static, steps, energy.factor is None)
-            else:
-                krylov.restore(saved)
-                self._resumed_steps = len(krylov.shifts)
-            self._krylov, self._product = krylov, np.zeros((0, 0))
-            for side in adi.sides:
-                side.forget_history()
+        if self._problem.domain.discrete:
+            raise NumericalError("it needs a model in continuous time")
+        if not adi.error:
+            raise NumericalError("the inputs or the outputs reach no finite pole")
+        has_factor = bool(solver.at_zero and solver.at_zero[0].direct and adi.static)
+        if energy.floor is not None or (saved is None and not has_factor):
+            raise NumericalError("it needs a direct factor of A, and cannot resume ADI's work")
+        krylov = KrylovIteration(adi.pencil, adi.rhs, energy.scales)
+        if saved is None:
+            steps, static = _STEPS_AT_ZERO[energy.symmetric], adi.static or []
+            krylov.begin(solver.at_zero[0], static, steps, energy.factor is None)
+        else:
+            krylov.restore(saved)
+            self._resumed_steps = len(krylov.shifts)
+        for side in adi.sides:
+            side.forget_history()
+        return krylov
 
     def _notes(self) -> dict[str, Any]:
-        return super()._notes() | ({"krylov": self._krylov.state()} if self._krylov else {})
+        assert self._iteration is not None
+        return {"krylov": self._iteration.state()}
 
     def surrogate(self, demand: Demand) -> Surrogate:
-        if self._krylov is not None and self._run.proof is not None:
+        if self._iteration is not None and self.start.proof is not None:
             try:
                 with serial_blas():
-                    return self._projected(self._krylov, self._run.proof.energy, demand)
+                    return self._projected(self._iteration, self.start.proof.energy, demand)
             except _FAILURES as failure:
-                logger.info("ADI takes over: %s", failure)
-        self._krylov = None
-        return super().surrogate(demand)
+                self._obstacle = str(failure)
+        self._iteration = None
+        cause = self._obstacle or f"it needs a dissipative model, but {self.start.missing}"
+        raise KrylovFailure(f"Rational Krylov does not serve this model: {cause}.")
 
     def _projected(self, krylov: KrylovIteration, energy: Energy, demand: Demand) -> Surrogate:
-        share = self._first_share(demand)
+        share = demand.first_relative_error()
         if demand.strictness < 1 or (demand.target.order is None and share < _LEAST_SHARE):
             raise NumericalError("the accuracy that is asked for is too close to rounding")
         if not (any(krylov.shifts) or krylov.rounds):
@@ -91,7 +106,7 @@ class KrylovSource(AdiSource):
                 return surrogate
 
     def _advance(self, krylov: KrylovIteration, energy: Energy, goal: float) -> None:
-        run, (shift, steps) = self._run, krylov.rounds[0]
+        run, (shift, steps) = self.start, krylov.rounds[0]
         if len(krylov.shifts) > _MOST_STEPS or len({shift, *krylov.shifts}) > MOST_SHIFTS:
             raise NumericalError("real shifts converge too slowly")
         added = 8 * steps * krylov.terminals * krylov.pencil.size
@@ -139,7 +154,7 @@ class KrylovSource(AdiSource):
     def _finished(
         self, proof: ProjectedProof, factors: tuple[Array, Array], order: int, budget: Budget
     ) -> Surrogate:
-        run, krylov = self._run, proof.iteration
+        run, krylov = self.start, proof.iteration
         krylov.release()
         names, parts = ("controllability", "observability"), (krylov.sides, factors, run.adi.rhs)
         residuals = map(KrylovBasis.lyapunov_residual, *parts)

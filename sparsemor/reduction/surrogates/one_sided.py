@@ -45,7 +45,8 @@ class OneSidedSource:
         bases: bool = False,
     ) -> None:
         self.problem, self._bases = problem, bases
-        self.run = SampledAdi(problem, polynomial, [dense(problem.B)], settings, monitor, missing)
+        self.run = SampledAdi(problem, polynomial, [problem.B], settings, monitor, missing)
+        self.run.begin_proof()
 
     def surrogate(self, demand: Demand) -> Surrogate:
         run, goal = self.run, _FIRST_GOAL

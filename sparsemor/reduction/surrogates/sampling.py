@@ -2,17 +2,20 @@
 
 import logging
 import secrets
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sparsemor._util.arrays import Array, spectral_norm
+from sparsemor._util.arrays import Array, Matrix, dense, spectral_norm
 from sparsemor.bounds.adi_remainder import Proof
-from sparsemor.bounds.dissipativity.energy import Energy, NoProof, find_energy
+from sparsemor.bounds.dissipativity.energy import (
+    Energy,
+    NoProof,
+    find_energy,
+    with_semidefinite_mass,
+)
 from sparsemor.bounds.evidence import Lead, first_leads, further_leads, next_lead
 from sparsemor.bounds.samples import Sample, take_sample
 from sparsemor.checkpoints.encoding import Lasting
@@ -51,6 +54,8 @@ class SampledAdi:
 
     samples: list[Sample]
     proof: Proof | None
+    #: Until `begin_proof`, the energy of a model whose E has not been tested yet.
+    candidate: Energy | None
     noise: Array | None
     _names: list[str]
 
@@ -58,20 +63,19 @@ class SampledAdi:
         self,
         problem: Problem,
         polynomial: Polynomial,
-        given: list[Array],
+        blocks: list[Matrix],
         settings: AdiSettings,
         monitor: Monitor,
         missing: str | None = None,
-        at_origin: Callable[[AdiSolver, Energy], None] = lambda solver, energy: None,
     ) -> None:
-        self.missing = missing
-        self.problem, self._polynomial, self.monitor = problem, polynomial, monitor
+        self.missing, given = missing, [dense(block) for block in blocks]
+        self.problem, self.polynomial, self.monitor = problem, polynomial, monitor
         manager, size = problem.manager, problem.pencil.size
         manager.columns = sum(block.shape[1] for block in given)
         manager.reserved = int(8 * size * min(_TYPICAL_COLUMNS * manager.columns**0.8, 4 * size))
         manager.require(manager.reserved, "the Gramian factors")
         self.solver = AdiSolver(problem, given, settings, monitor.checkpoint)
-        self._begin(partial(at_origin, self.solver))
+        self._begin()
         saved = self.solver.notes.get("run", {"inexact": False, "shifts_seen": 0})
         self.inexact, self._shifts_seen = saved["inexact"], saved["shifts_seen"]
         if "samples" in saved:
@@ -82,7 +86,7 @@ class SampledAdi:
     def adi(self) -> AdiIteration:
         return self.solver.iteration
 
-    def _begin(self, meanwhile: Callable[[Energy], None] | None = None) -> None:
+    def _begin(self) -> None:
         problem, adi = self.problem, self.adi
         self.unstable = unstable_part(self.solver.pencil, problem)
         self.samples, self._names, self.noise = [], [], None
@@ -93,13 +97,26 @@ class SampledAdi:
             slack = 1e-9 * spectral_norm(gain) if self.unstable.order else 0.0
             self.samples.append(Sample(problem.domain.from_half_plane(0.0), gain, slack))
 
-        self.proof, C = None, problem.C if len(adi.sides) == 1 else None
+        self.proof = self.candidate = None
+        if self.missing is not None:
+            return
         try:
-            if self.missing is None:
-                sides = C is not None, adi.static is not None, meanwhile
-                energy = find_energy(problem, self.solver.pencil, self.solver.at_zero, *sides)
-                self.proof = Proof(adi, energy, problem.domain, C)
-                self.solver.is_stable = True
+            sides = len(adi.sides) == 1, adi.static is not None
+            self.candidate = find_energy(problem, self.solver.pencil, self.solver.at_zero, *sides)
+        except (NoProof, NumericalError) as failure:
+            self.give_up_proof(str(failure))
+
+    def begin_proof(self) -> None:
+        """Tests E, and frees the factor of A for that. Call it before the first step."""
+        problem, candidate, self.candidate = self.problem, self.candidate, None
+        if candidate is None:
+            return
+        self.solver.at_zero.clear()
+        C = problem.C if len(self.adi.sides) == 1 else None
+        try:
+            energy = with_semidefinite_mass(problem, self.solver.pencil, candidate, C is not None)
+            self.proof = Proof(self.adi, energy, problem.domain, C)
+            self.solver.is_stable = True
         except (NoProof, NumericalError) as failure:
             self.give_up_proof(str(failure))
 
@@ -131,6 +148,7 @@ class SampledAdi:
         factor = self.solver.advance(goal, notes | self.notes())
         if self.adi is not adi:
             self._begin()
+            self.begin_proof()
         elif factor is not None:
             self.inexact, self._shifts_seen = (
                 self.inexact or not factor.direct,
@@ -177,7 +195,7 @@ class SampledAdi:
 
     @property
     def _parts(self) -> tuple[Problem, Polynomial, Model]:
-        return self.problem, self._polynomial, self.unstable
+        return self.problem, self.polynomial, self.unstable
 
     def damp(self, lead: Lead, goal: float, notes: dict[str, Any]) -> bool:
         """Take a shift at this resonance, unless the shifts are the user's."""

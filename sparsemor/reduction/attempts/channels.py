@@ -6,8 +6,8 @@ import numpy as np
 
 from sparsemor._util.arrays import Array
 from sparsemor.errors import warn
+from sparsemor.reduction.job import Job, Outcome
 from sparsemor.reduction.methods import METHODS
-from sparsemor.reduction.routes.base import Job, Outcome
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.weights import Weights
 
@@ -63,6 +63,7 @@ def with_weights(
     job: Job,
     attempt: Callable[[Weights | None], Outcome],
     first_peaks: Callable[[], Array | None] = lambda: None,
+    first_weights: Weights | None = None,
 ) -> Outcome:
     """Reduce under the user's weights. For `scale_channels`, go on until the peaks are even."""
     options, checkpoint = job.options, job.monitor.checkpoint
@@ -71,7 +72,7 @@ def with_weights(
         if checkpoint is not None:
             checkpoint.weigh(given)
         return attempt(given)
-    weights = checkpoint.weights if checkpoint else None
+    weights = first_weights or (checkpoint.weights if checkpoint else None)
     if weights is None and (peaks := first_peaks()) is not None:
         weights = even_weights(peaks, symmetric).times(given)
     weights = weights or Weights(np.ones(job.system.m), np.ones(job.system.p)).times(given)
@@ -89,6 +90,8 @@ def with_weights(
         if spreads[0] < _WORTHWHILE * spreads[1] and not off_scale:
             break
         weights = better
+        if passes + 1 < _PASSES:
+            job.monitor.record("repeated", "Other weights make the channels' peaks more even.")
     return outcome
 
 

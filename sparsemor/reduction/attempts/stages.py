@@ -1,6 +1,5 @@
 """The two stages, and the retries that join them."""
 
-import logging
 import math
 from dataclasses import replace
 
@@ -14,9 +13,7 @@ from sparsemor.reduction.selection import Selector
 from sparsemor.reduction.simplifications import Changes, accounted
 from sparsemor.reduction.surrogates.base import Source
 
-logger = logging.getLogger(__name__)
-
-# After a failed check the surrogate is made this much closer, so many times.
+# Tuned: after a failed check the surrogate is made this much closer, so many times.
 _TIGHTENING, _RETRIES = 1e-3, 2
 
 
@@ -32,6 +29,7 @@ def two_stages(
         miss, foreseen = surrogate.miss, surrogate.error - surrogate.miss
         # A measured error that better Gramians did not lower comes from rounding.
         final = not (retries_left and surrogate.improvable) or miss > earlier / 2 > 0
+        reason = f"The sampled error {miss:.1e} is far above the estimate {foreseen:.1e}."
         try:
             # A measured error far above the estimate says that the values are off as well.
             if final or miss <= max(10 * foreseen, 1e-9 * surrogate.hsv.sum()):
@@ -43,7 +41,8 @@ def two_stages(
         except (FailedCheck, ToleranceError) as error:
             if final:
                 raise
-            logger.info("iterating further: %s", error)
+            reason = str(error)
+        monitor.record("continued", reason)
         reached = min(
             1.0, foreseen / (demand.error(surrogate.hsv, surrogate.unstable.order) or 1.0)
         )

@@ -1,4 +1,4 @@
-"""What a route is given, and what it hands back."""
+"""The arguments of one attempt at a reduction, and its outcome."""
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -28,6 +28,13 @@ class Job:
     #: Whether the states of penalties stay in the model, and whether a band may stand in for them.
     keep_penalties: bool = False
     may_limit_band: bool = False
+
+    @property
+    def treatment_of_penalties(self) -> str | None:
+        """For the report, if it is not the usual elimination."""
+        if self.keep_penalties:
+            return "kept"
+        return "eliminated, on a band" if self.may_limit_band else None
 
     def beside_solver(self, sparse: bool = True) -> AbstractContextManager[None]:
         """On a few cores, BLAS threads lose more to the solver's idle ones than they gain."""

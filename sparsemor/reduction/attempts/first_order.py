@@ -1,0 +1,186 @@
+"""The attempts of the papers: detect the pencil's structure, and solve for Gramian factors."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from sparsemor._util.arrays import Array, dense
+from sparsemor._util.validation import WIDE
+from sparsemor.equations.adi.iteration import AdiSettings
+from sparsemor.equations.improper import Polynomial, polynomial_part
+from sparsemor.equations.schur import DENSE_LIMIT
+from sparsemor.errors import InputError, NumericalError, warn
+from sparsemor.pencils.problem import STAIRCASE_LIMIT, Problem, prepare
+from sparsemor.reduction.assembly import Frame
+from sparsemor.reduction.attempts.channels import with_weights
+from sparsemor.reduction.attempts.stages import two_stages
+from sparsemor.reduction.job import Job, Outcome
+from sparsemor.reduction.methods import METHODS
+from sparsemor.reduction.options import Options
+from sparsemor.reduction.polynomial import polynomial_model
+from sparsemor.reduction.report import describe_model
+from sparsemor.reduction.simplifications import Changes
+from sparsemor.reduction.surrogates.adi import MAX_COLUMNS, MAX_ORDER, AdiSource
+from sparsemor.reduction.surrogates.base import Simplification, Source, channel_noise
+from sparsemor.reduction.surrogates.dense import DenseSource
+from sparsemor.reduction.surrogates.krylov import KrylovFailure, KrylovSource
+from sparsemor.reduction.surrogates.one_sided import OneSidedSource
+from sparsemor.reduction.surrogates.quadrature import QuadratureSource
+from sparsemor.reduction.surrogates.sampling import SampledAdi
+from sparsemor.reduction.surrogates.terminals import combined, input_directions
+from sparsemor.weights import Weights
+
+# Tuned: the size up to which a pencil without a closed form is split by dense rank decisions.
+_STAIRCASE_LIMITS = {"auto": STAIRCASE_LIMIT, "dense": DENSE_LIMIT, "adi": 300}
+MOST_ADI_TERMINALS = 200  # tuned: each step of ADI adds as many columns to a Gramian factor
+_PEAK_TOLERANCE = 1e-8  # tuned: of the static solve, whose result only chooses powers of two
+
+
+class TooManyTerminals(InputError):
+    """A Gramian that the method needs has no low-rank factor."""
+
+
+@dataclass(frozen=True)
+class _Oriented:
+    """A problem with few inputs. If `transposed`, it is the dual of the user's.
+
+    If there are `directions`, its inputs are those combinations of the given ones.
+    """
+
+    problem: Problem
+    transposed: bool = False
+    directions: Array | None = None
+
+
+class FirstOrderAttempts:
+    """The attempts on one job. They share its pencil, which is detected once."""
+
+    def __init__(self, job: Job) -> None:
+        job.monitor.enter("structure")
+        limit = _STAIRCASE_LIMITS.get(job.options.gramians, _STAIRCASE_LIMITS["adi"])
+        version = job.monitor.checkpoint.version if job.monitor.checkpoint else None
+        self._job = job
+        self.problem = prepare(
+            job.system, job.manager, job.pencil, job.projectors, version, limit, job.keep_penalties
+        )
+        #: What a failed Krylov attempt leaves for ADI: the same start, under these weights.
+        self._start: tuple[Weights | None, SampledAdi] | None = None
+
+    def run(self, algorithm: str, *, method: str, may_go_dense: bool) -> Outcome:
+        options = replace(self._job.options, method=method, gramians=algorithm)
+        # Factors with half as many columns as the dense ones would not pay.
+        limit = max(self.problem.dynamic_size // 2, MAX_ORDER) if may_go_dense else MAX_COLUMNS
+        first_weights = self._start[0] if self._start is not None else None
+        attempt = partial(self._weighted, options, limit)
+        return with_weights(self._job, attempt, self._static_peaks, first_weights)
+
+    def _static_peaks(self) -> Array | None:
+        """|G(0)|, from the factor that the iteration starts with."""
+        problem = self.problem
+        pencil, shift = problem.pencil, -problem.domain.from_half_plane(0.0)
+        if max(problem.D.shape) > WIDE or pencil.size <= STAIRCASE_LIMIT:
+            return None
+        with suppress(NumericalError), problem.manager.first_attempts():
+            factor = pencil.factor(shift)
+            states = factor.solve(dense(problem.B), tolerance=_PEAK_TOLERANCE)
+            pencil.keep(shift, factor)
+            gains = np.abs(problem.C @ states)
+            return np.asarray(gains * (gains > channel_noise(problem.C, states)))
+        return None
+
+    def _weighted(self, options: Options, column_limit: int, weights: Weights | None) -> Outcome:
+        job, given, options = self._job, self.problem, replace(options, weights=weights)
+        start, self._start = self._start[1] if self._start is not None else None, None
+        if weights is not None:
+            given = replace(given.with_terminals(weights.B, weights.C), D=weights.D(given.D))
+        oriented = self._oriented(given, options)
+        problem, pencil = oriented.problem, oriented.problem.pencil
+        polynomial = start.polynomial if start else polynomial_part(pencil, problem.B, problem.C)
+        job.monitor.enter("gramians")
+        with job.beside_solver(options.gramians != "dense"):
+            direct = polynomial.with_feedthrough(problem.D) if oriented.directions is None else ()
+            steps = tuple(Simplification(name) for name in problem.rank_decisions)
+            changes = Changes(problem.eliminations, steps, problem, job.may_limit_band)
+            if start is not None:
+                source: Source = AdiSource(start, column_limit)
+            else:
+                source = self._source(problem, polynomial, options, column_limit)
+            try:
+                selector, choice = two_stages(source, options, job.monitor, direct, changes)
+            except KrylovFailure:
+                assert isinstance(source, KrylovSource)
+                self._start = weights, source.start
+                raise
+        # A raised diagonal is refined away, so the samples are those of the given matrices.
+        is_tested = pencil.redundant and not problem.coordinates.rank_decisions
+        frame = Frame(
+            options,
+            describe_model(job.system, pencil.structure, pencil.index),
+            polynomial,
+            polynomial_model(polynomial, problem, METHODS[options.method or "bt"].paired),
+            problem.D,
+            problem.coordinates,
+            oriented.transposed,
+            oriented.directions,
+            has_algebraic_states=pencil.index > 0,
+            untested_decisions=() if is_tested else problem.rank_decisions,
+        )
+        return frame, selector, choice
+
+    def _source(
+        self, problem: Problem, polynomial: Polynomial, options: Options, column_limit: int
+    ) -> Source:
+        algorithm, monitor = options.gramians, self._job.monitor
+        if algorithm == "dense":
+            return DenseSource(problem, polynomial)
+        method, is_smith = METHODS[options.method or "bt"], algorithm == "smith"
+        if method.one_sided:
+            is_quadrature = algorithm == "quadrature"
+            settings = AdiSettings(options.shifts, is_smith, not is_quadrature)
+            missing = "the error of a quadrature is only estimated" if is_quadrature else None
+            inputs = OneSidedSource(problem, polynomial, settings, monitor, missing, options.bases)
+            return QuadratureSource(inputs, options.executor) if is_quadrature else inputs
+        # A paired method relies on each step adding one column for each input and each output.
+        settings = AdiSettings(options.shifts, is_smith, method.paired and algorithm != "krylov")
+        start = SampledAdi(problem, polynomial, [problem.B, problem.C.T], settings, monitor)
+        return KrylovSource(start) if algorithm == "krylov" else AdiSource(start, column_limit)
+
+    def _oriented(self, problem: Problem, options: Options) -> _Oriented:
+        p, m = problem.D.shape
+        if options.gramians == "dense":
+            return _Oriented(problem)
+        if METHODS[options.method or "bt"].one_sided:
+            oriented = _with_few_inputs(problem)
+            if self._job.options.method is None and options.gramians != "quadrature":
+                warn(
+                    f"Using method 'many-terminal': {m:,} inputs and {p:,} outputs are too many "
+                    "for ADI."
+                )
+            return oriented
+        if max(p, m) > MOST_ADI_TERMINALS:
+            raise TooManyTerminals(
+                f"Method '{options.method}' needs low-rank factors of both Gramians, which {m:,} "
+                f"inputs and {p:,} outputs do not allow. Use method 'many-terminal'."
+            )
+        return _Oriented(problem)
+
+
+def _with_few_inputs(problem: Problem) -> _Oriented:
+    p, m = problem.D.shape
+    sides = [_Oriented(problem), _Oriented(problem.T, transposed=True)]
+    if m > p:
+        sides.reverse()
+    if min(p, m) <= WIDE:
+        return sides[0]
+    for side in sides:
+        if (directions := input_directions(side.problem.B)) is not None:
+            return replace(side, problem=combined(side.problem, directions), directions=directions)
+    if min(p, m) <= MOST_ADI_TERMINALS:
+        return sides[0]
+    raise TooManyTerminals(
+        f"The model has both many inputs ({m:,}) and many outputs ({p:,}), and neither B nor C "
+        f"has low rank ({WIDE} or less), so neither Gramian has a low-rank factor. Select or "
+        "combine the inputs or the outputs."
+    )

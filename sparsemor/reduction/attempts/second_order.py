@@ -1,0 +1,77 @@
+"""The attempt for symmetric second-order models: one factorisation of K, and a Lanczos basis."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsemor._util.arrays import Array
+from sparsemor._util.domain import Domain
+from sparsemor.equations.improper import Polynomial
+from sparsemor.errors import NumericalError, warn
+from sparsemor.reduction.assembly import Frame
+from sparsemor.reduction.attempts.channels import with_weights
+from sparsemor.reduction.attempts.stages import two_stages
+from sparsemor.reduction.job import Job, Outcome
+from sparsemor.reduction.options import Options
+from sparsemor.reduction.polynomial import constant_model
+from sparsemor.reduction.report import describe_model
+from sparsemor.reduction.simplifications import Changes
+from sparsemor.reduction.surrogates.lanczos import LanczosSource
+from sparsemor.second_order.damping_fit import Damping
+from sparsemor.second_order.fields import FieldLanczos
+from sparsemor.second_order.lanczos import Lanczos
+from sparsemor.second_order.lifting import lifting
+from sparsemor.second_order.recognition import Structure
+from sparsemor.weights import Weights
+
+
+@dataclass(frozen=True)
+class LanczosAttempt:
+    job: Job
+    structure: Structure
+    damping: Damping
+    #: If so, only the inputs start the basis, and the outputs are compressed on it.
+    has_many_outputs: bool = False
+
+    def run(self) -> Outcome:
+        return with_weights(self.job, self._weighted)
+
+    def _weighted(self, weights: Weights | None) -> Outcome:
+        job, parts, D = self.job, self.structure, self.job.system.D
+        job.monitor.enter("gramians")
+        if weights is not None:
+            parts, D = parts.weighted(weights), weights.D(D)
+        given = parts, self.damping, Domain(None, job.options.band), job.manager
+        method = "many-terminal" if self.has_many_outputs else job.options.method or "bt"
+        options = replace(job.options, method=method, gramians="lanczos", weights=weights)
+        with job.beside_solver():
+            if not self.has_many_outputs:
+                lanczos = Lanczos(*given)
+                return self._reduced(lanczos, options, D, (D + lanczos.basis.feedthrough,))
+            field = FieldLanczos(*given)
+            frame, selector, choice = self._reduced(field, options, D, ())
+        if job.options.method is None:
+            warn(f"Using method 'many-terminal', as the model has {job.system.p:,} outputs.")
+        return replace(frame, outputs=field.basis.outputs()), selector, choice
+
+    def _reduced(
+        self, lanczos: Lanczos, options: Options, D: Array, known: tuple[Array, ...]
+    ) -> Outcome:
+        """`known` is the polynomial part, as the surrogate holds it."""
+        job, basis = self.job, lanczos.basis
+        if job.keep_penalties and lanczos.missing:  # an estimate looks only at the slow modes
+            raise NumericalError(f"The modes of the penalties need a proof, but {lanczos.missing}.")
+        changes = Changes(basis.structure.eliminations, may_limit_band=job.may_limit_band)
+        source = LanczosSource(lanczos, job.manager, job.monitor)
+        selector, choice = two_stages(source, options, job.monitor, known, changes)
+        p, m = len(lanczos.model.Cp), D.shape[1]
+        coordinates, size = lifting(basis, job.manager), 2 * basis.Z.columns + m
+        constant = [basis.feedthrough] if basis.feedthrough.any() else []
+        polynomial = Polynomial(constant, [0.0], [np.eye(size, m, m - size)])
+        direct = constant_model(constant[0] if constant else 0.0, size, p, m)
+        report = describe_model(job.system, *self.structure.kind)
+        positions = np.unique(self.structure.embedding.positions.tocoo().row)
+        if (given := job.system.mechanical) is not None:
+            positions = np.arange(given.M.shape[0])
+        frame = Frame(options, report, polynomial, direct, D, coordinates, displacements=positions)
+        return frame, selector, choice
