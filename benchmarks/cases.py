@@ -115,7 +115,7 @@ def reduce(case: Case, system: Any) -> Any:
 
 
 def error_over_bound(system: Any, result: Any) -> float:
-    """The measured error as a share of the bound; a result that breaks its bound raises."""
+    """The measured error as a fraction of the bound; a result that breaks its bound raises."""
     if isinstance(system, sm.PeriodicSystem):
         verification = sm.verify(system, result)
     else:

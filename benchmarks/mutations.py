@@ -46,7 +46,7 @@ TERMS = {
     "misfit of the damping": ("second_order/lanczos_basis.py", "skew_D + «(self.damping.misfit"),
     "skew parts, for many outputs": ("second_order/fields.py", "np.asarray(«size * states"),
     "raised masses": (LEFT_OUT, "effect = «_effect(model, [nothing, nothing, masses]"),
-    "weak damping of rigid motions": (LEFT_OUT, "effect = «_effect(model, [nothing, coupling"),
+    "weak damping of rigid-body modes": (LEFT_OUT, "effect = «_effect(model, [nothing, coupling"),
     "penalties and supports": ("reduction/simplifications.py", "elimination.name, «height"),
 }
 

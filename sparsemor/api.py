@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsemor._util.scalars import checked_band, one_of
 from sparsemor.analysis.response import checked_frequencies
-from sparsemor.analysis.verdict import Promise, Verification
+from sparsemor.analysis.verdict import ClaimedBound, Verification
 from sparsemor.analysis.verification import verify_invariant
 from sparsemor.checkpoints.store import open_checkpoint
 from sparsemor.equations.adi.shifts.strategies import normalise
@@ -81,11 +81,12 @@ def reduce(
         Make the basis of a side with very many terminals too, at a factorisation for each state.
     method
         "bt", "cross", "hankel", "many-terminal", "second-order", "modal", "passive" or "irka". If
-        left out it is balanced truncation, by the many-terminal route if one side is very wide.
+        left out it is balanced truncation, by the many-terminal algorithm if the inputs or the
+        outputs are very many.
     projection
         "bfsr" (balancing-free square root) or "sr" (square root, for a balanced model).
     pretruncation
-        For method "hankel": first drop the Hankel values below this share of the largest.
+        For method "hankel": first drop the Hankel values below this fraction of the largest.
     gramians
         "auto", "adi", "smith", "dense", "krylov" for a dissipative model, "lanczos" for a symmetric
         second-order one, or "quadrature" for the many-terminal method.
@@ -255,14 +256,14 @@ def verify(
     inputs, outputs = (getattr(model, f"{side}_weights", None) for side in ("input", "output"))
     weights = None if inputs is None or outputs is None else Weights(inputs, outputs)
     bound, band = float(getattr(model, "error_bound", np.nan)), getattr(model, "band", None)
-    promise = Promise(bound, band, weights)
+    claimed = ClaimedBound(bound, band, weights)
     model = getattr(model, "model", model)
     grid = None if frequencies is None else checked_frequencies(frequencies)
     with managed_solvers(solver, threads, max_memory) as manager:
         if isinstance(system, System) and isinstance(model, System):
-            return verify_invariant(system, model, promise, grid, manager, executor)
+            return verify_invariant(system, model, claimed, grid, manager, executor)
         if isinstance(system, PeriodicSystem) and isinstance(model, PeriodicSystem):
-            return verify_periodic(system, model, promise.bound, grid, manager)
+            return verify_periodic(system, model, claimed.bound, grid, manager)
     raise InputError(
         f"Cannot compare a {type(system).__name__} with a {type(model).__name__}: give the full "
         "system first, then a reduced system or result of the same kind."

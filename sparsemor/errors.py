@@ -23,7 +23,7 @@ class StructureError(InputError):
 
 
 class UnstableError(InputError):
-    """The model has unstable poles that the requested computation cannot set aside."""
+    """The model has unstable poles that the requested computation cannot deflate."""
 
 
 class MemoryLimitError(InputError):

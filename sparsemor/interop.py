@@ -41,7 +41,7 @@ def to_control(system: System) -> Any:
                 "renamed."
             )
             plain = [label.replace(".", "_") for label in labels]
-            labels = tuple(x + f"_{k}" * (plain.count(x) > 1) for k, x in enumerate(plain))
+            labels = tuple(f"{x}_{k}" if plain.count(x) > 1 else x for k, x in enumerate(plain))
         names |= {key: list(labels)} if labels else {}
     return _library("control").ss(*matrices, system.dt or 0, **names)
 

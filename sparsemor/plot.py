@@ -122,16 +122,16 @@ def channels(verification: Verification, axes: Any = None) -> Any:
     InputError
         If the model has too many terminals for that.
     """
-    shares, curves, peaks = (
-        verification._channel_shares,
+    fractions, curves, peaks = (
+        verification._channel_fractions,
         verification.channel_curves,
         verification.channel_peaks,
     )
-    if shares is None or curves is None or peaks is None:
+    if fractions is None or curves is None or peaks is None:
         raise InputError("This verification has no channels: it is periodic, or has too many.")
     axes = _prepared(axes, "Error by channel", "ω", "|G − G_r| over the channel's peak")
-    ranked = np.argsort(-shares, axis=None)[: np.isfinite(shares).sum()][:_DRAWN]
-    for rank, (i, j) in enumerate(zip(*np.unravel_index(ranked, shares.shape), strict=True)):
+    ranked = np.argsort(-fractions, axis=None)[: np.isfinite(fractions).sum()][:_DRAWN]
+    for rank, (i, j) in enumerate(zip(*np.unravel_index(ranked, fractions.shape), strict=True)):
         named = {"label": f"input {j} to output {i}"}
         style = named if rank < _NAMED else {"color": _LIMIT, "alpha": 0.25, "zorder": 1}
         _against_frequency(axes, verification, curves[:, i, j] / peaks[i, j], **style)

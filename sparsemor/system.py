@@ -284,5 +284,5 @@ def require_explicit_damping(system: System) -> None:
     if system.mechanical is not None and system.mechanical.is_implicit:
         raise InputError(
             "This model has a damping ratio, and is too large for the dense matrix of that "
-            "damping. It can be reduced on the default route, verified, and swept in frequency."
+            "damping. It can be reduced on the default algorithm, verified, and swept in frequency."
         )

@@ -46,8 +46,8 @@ class Weights:
 
     def D(self, D: Array) -> Array:
         """Also for a stack of values of G."""
-        is_wide_zero = D.strides == (0, 0) and not D.flat[0]
-        return D if is_wide_zero else np.asarray(self.outputs[:, None] * D * self.inputs)
+        is_implicit_zero = D.strides == (0, 0) and not D.flat[0]
+        return D if is_implicit_zero else np.asarray(self.outputs[:, None] * D * self.inputs)
 
     def system(self, system: System) -> System:
         """It shares E and A with the given one."""

@@ -165,7 +165,7 @@ def insulator(k):
     return sm.System(A, unit(k * k, k - 1), unit(k * k, k - 1, k * k // 2).T, E=E)
 
 
-#: Each kind, a size for the sparse path, and its range of frequencies.
+#: Each kind, a size for the sparse algorithm, and its range of frequencies.
 KINDS = {
     "battery": (battery, 40, (1e-5, 1e3)),
     "heat exchangers": (heat_exchangers, 600, (1e-3, 1e3)),

@@ -13,9 +13,10 @@ Matrix: TypeAlias = Any  # an Array or a Sparse
 
 EPS = float(np.finfo(float).eps)
 RANK_TOLERANCE = 20 * EPS
-# Tuned on finite-element matrices: an assembled entry is uncertain by this share of its row.
+# Tuned on finite-element matrices: an assembled entry is uncertain by this fraction of its row.
 _ASSEMBLY_ROUNDING = 32 * EPS
-# Derived: a change of this share of an entry is a few roundings, such as any factorisation makes.
+# Derived: a change of this fraction of an entry is a few roundings, such as any factorisation
+# makes.
 MIRROR_ROUNDING = 4 * EPS
 SLICE, _TALL = 1000, 8000  # rows
 
@@ -141,8 +142,8 @@ def as_index(positions: Array) -> Array | slice:
     return positions
 
 
-def with_floor(block: Array) -> Array:
-    """A column-major copy of a right-hand side, on a floor far below rounding.
+def without_underflow(block: Array) -> Array:
+    """A column-major copy of a right-hand side, plus a constant far below rounding.
 
     Without it a solution that decays along a chain passes through subnormal numbers, on which
     processors are many times slower.

@@ -10,7 +10,7 @@ from sparsemor._util.arrays import Array, Matrix, dense
 from sparsemor.errors import InputError, counted
 
 # A sparse B or C with more terminals than this stays sparse; a narrower one is stored dense.
-WIDE = 64
+FEW_TERMINALS = 64
 
 
 def real_matrix(name: str, value: Any) -> Matrix:
@@ -91,7 +91,7 @@ def input_matrix(name: str, value: Any, other: str, n: int) -> Matrix:
     _check_length(name, matrix.shape, "rows", other, n)
     if matrix.shape[1] == 0:
         raise InputError(f"{name} has no columns, so the system has no input.")
-    return matrix if matrix.shape[1] > WIDE else dense(matrix)
+    return matrix if matrix.shape[1] > FEW_TERMINALS else dense(matrix)
 
 
 def output_matrix(name: str, value: Any, other: str, n: int) -> Matrix:
@@ -99,7 +99,7 @@ def output_matrix(name: str, value: Any, other: str, n: int) -> Matrix:
     matrix = rows_of_length(name, value, other, n)
     if matrix.shape[0] == 0:
         raise InputError(f"{name} has no rows, so the system has no output.")
-    return matrix if matrix.shape[0] > WIDE else dense(matrix)
+    return matrix if matrix.shape[0] > FEW_TERMINALS else dense(matrix)
 
 
 def rows_of_length(name: str, value: Any, other: str, n: int) -> Matrix:
@@ -124,11 +124,11 @@ def _check_length(name: str, shape: tuple[int, ...], axis: str, other: str, n: i
 def feedthrough_matrix(name: str, value: Any, p: int, m: int) -> Array:
     """A checked p×m array; None, an empty matrix and a single 0 all mean zero."""
     if isinstance(value, np.ndarray) and value.shape == (p, m) and value.strides == (0, 0):
-        value = value if value.size and value.flat[0] else None  # a wide zero, as made below
+        value = value if value.size and value.flat[0] else None  # an implicit zero, as made below
     matrix = np.zeros(0) if value is None else real_matrix(name, value)
     size = math.prod(matrix.shape)
     if size == 0 or ((size == 1 or matrix.shape == (p, m)) and abs(matrix).sum() == 0):
-        return np.zeros((p, m)) if min(p, m) <= WIDE else np.broadcast_to(0.0, (p, m))
+        return np.zeros((p, m)) if min(p, m) <= FEW_TERMINALS else np.broadcast_to(0.0, (p, m))
     if matrix.ndim < 2 and size == p * m and min(p, m) == 1:
         matrix = matrix.reshape(p, m)
     if matrix.shape != (p, m):

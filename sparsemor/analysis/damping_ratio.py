@@ -1,4 +1,4 @@
-"""The response of a structure whose damping is a ratio, from solves with K + s²M alone.
+"""The response of a second-order model whose damping is a ratio, from solves with K + s²M alone.
 
 A mode with the eigenvalue λ responds with f(λ) = 1/(λ + 2ζs√λ + s²). Let μ and −ν be the roots of
 that denominator in √λ, both with a positive real part. Partial fractions and the Stieltjes integral

@@ -96,7 +96,7 @@ def is_passive(system: System) -> Passivity:
 
 
 def judged(
-    stable: tuple[Array, ...], kept: tuple[Array, ...], growing: list[Array], dt: float | None,
+    stable: tuple[Array, ...], kept: tuple[Array, ...], improper: list[Array], dt: float | None,
     scale: float, level: float,
 ) -> Passivity:  # fmt: skip
     """From the stable (A, B, C, D), the (A, B, C) of the other poles, and M₁, M₂, …"""
@@ -110,7 +110,7 @@ def judged(
 
     scale = scale if np.isfinite(scale) else 0.0
     size = spectral_norm(C @ np.linalg.solve(scale * np.eye(len(A)) - A, B))
-    flaw = growth_flaw(growing, dt is not None)
+    flaw = growth_flaw(improper, dt is not None)
     if flaw := flaw or boundary_flaw(kept[0], kept[1], kept[2], scale, size):
         return Passivity(False, own(np.array(flaw[1:])), own(np.full((1, 2), flaw[1])), flaw[0])
     found = negative_bands(A, B, C, D, level, _ROUNDING)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from sparsemor._util.arrays import Array, dense, with_floor
+from sparsemor._util.arrays import Array, dense, without_underflow
 from sparsemor._util.domain import Domain
 from sparsemor._util.validation import real_matrix
 from sparsemor.analysis.damping_ratio import ModalDamping
@@ -83,7 +83,7 @@ class TransferFunction:
         else:
             matrix = self._dense[1] - point * self._dense[0]
             solve = partial(_solve_scaled, matrix.T if transposed else matrix)
-        X = solve(with_floor(rhs))
+        X = solve(without_underflow(rhs))
         residual = rhs - pencil.apply_A(X, transposed) + point * pencil.apply_E(X, transposed)
         return np.asarray(X + solve(residual))
 

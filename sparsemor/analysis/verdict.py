@@ -11,7 +11,7 @@ _TABLE = 48  # channels, up to which all are printed
 
 
 @dataclass(frozen=True)
-class Promise:
+class ClaimedBound:
     """What a result says of its error."""
 
     bound: float
@@ -62,7 +62,7 @@ class Verification:
         return None if curves is None else curves[self._judged].max(axis=0, initial=0)
 
     @property
-    def _channel_shares(self) -> Array | None:
+    def _channel_fractions(self) -> Array | None:
         """Each error over its channel's peak; NaN where that peak is only rounding."""
         if (errors := self.channel_errors) is None or (peaks := self.channel_peaks) is None:
             return None
@@ -118,12 +118,15 @@ class Verification:
         ]
         if self.band is not None:
             lines.append(f"band:          {self.band[0]:.4g} to {self.band[1]:.4g} rad/s")
-        if (shares := self._channel_shares) is not None and np.isfinite(shares).sum() > 1:
-            i, j = np.unravel_index(np.nanargmax(shares), shares.shape)
-            lines.append(f"worst channel: input {j} to output {i}, {shares[i, j]:.1e} of its peak")
-            if shares.size <= _TABLE:
+        if (fractions := self._channel_fractions) is not None and np.isfinite(fractions).sum() > 1:
+            i, j = np.unravel_index(np.nanargmax(fractions), fractions.shape)
+            lines.append(
+                f"worst channel: input {j} to output {i}, {fractions[i, j]:.1e} of its peak"
+            )
+            if fractions.size <= _TABLE:
                 rows = [
-                    "  ".join(f"{x:7.1e}" if x == x else "      -" for x in row) for row in shares
+                    "  ".join(f"{x:7.1e}" if x == x else "      -" for x in row)
+                    for row in fractions
                 ]
                 lines.append("by channel:    " + f"\n{'':15}".join(rows))
         if self.unstable_poles:

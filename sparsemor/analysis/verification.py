@@ -10,10 +10,10 @@ import numpy as np
 
 from sparsemor._util.arrays import EPS, Array, spectral_norm
 from sparsemor._util.domain import Domain
-from sparsemor._util.validation import WIDE
+from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.analysis.frequencies import Coverage, at_resonances, beside_peaks, finite_rates
 from sparsemor.analysis.response import TransferFunction, transfer_function
-from sparsemor.analysis.verdict import Promise, Verification
+from sparsemor.analysis.verdict import ClaimedBound, Verification
 from sparsemor.errors import InputError
 from sparsemor.solvers.manager import SolverManager, managed_solvers
 from sparsemor.solvers.runtime.parallel import in_chunks
@@ -22,11 +22,11 @@ from sparsemor.system import System
 
 _LARGE = 100_000  # states, from which the sweep is coarser
 _SEARCH_FROM, _SEARCH_STEPS, _SEARCH_ROUNDS = 500, 10, 3  # states, Arnoldi steps, further rounds
-# Tuned on free bodies: a value at zero that rounding can change by this share is that of a pole.
+# Tuned on free bodies: a value at zero that rounding can change by this fraction is that of a pole.
 _DETERMINED = 1e-2
-# Tuned on hidden Weierstrass forms: rounding decides a response if it is worth this share of it.
+# Tuned on hidden Weierstrass forms: rounding decides a response if it is worth this fraction of it.
 _DECIDING = 0.02
-# Tuned on general pencils: the polynomial part and the undamped poles are kept to this share of
+# Tuned on general pencils: the polynomial part and the undamped poles are kept to this fraction of
 # themselves. Where they grow without limit, so does that error.
 _KEPT_ACCURACY = 1e-8
 # Derived: cancellation can make a pole 1/ε times as fast as the entries suggest.
@@ -34,7 +34,7 @@ _HIDDEN_POLES = 100.0 ** np.arange(1, 9)
 
 
 @dataclass(frozen=True)
-class Reading:
+class FrequencySample:
     """The norms at one frequency, their uncertainty, and the full model's poles nearby."""
 
     error: float
@@ -46,15 +46,15 @@ class Reading:
     channels: Array | None = None
 
 
-_AT_A_POLE = Reading(np.inf, np.inf, np.inf, np.inf)
+_AT_A_POLE = FrequencySample(np.inf, np.inf, np.inf, np.inf)
 
-Measure = Callable[[Array], list[Reading]]
+Measure = Callable[[Array], list[FrequencySample]]
 
 
 def verify_invariant(
     system: System,
     model: System,
-    promise: Promise,
+    claimed: ClaimedBound,
     frequencies: Array | None,
     manager: SolverManager,
     executor: Executor | None,
@@ -66,9 +66,9 @@ def verify_invariant(
         )
     if system.dt != model.dt:
         raise InputError(f"The full model has dt = {system.dt}, but the reduced one {model.dt}.")
-    if (weights := promise.weights) is not None:
+    if (weights := claimed.weights) is not None:
         system, model = weights.system(system), weights.system(model)
-    domain, large, bound = Domain(system.dt, promise.band), system.n > _LARGE, promise.bound
+    domain, large, bound = Domain(system.dt, claimed.band), system.n > _LARGE, claimed.bound
     steps = _SEARCH_STEPS if frequencies is None and system.n > _SEARCH_FROM else 0
     pair = _Comparison(system, model, bound, steps, manager, executor)
     full, reduced = pair.full, pair.reduced
@@ -81,8 +81,10 @@ def verify_invariant(
     # Before a bound is called broken, ask what the last digits of the data are worth there.
     for k in np.argsort(found.rounding - found.errors):
         if found.errors[k] - found.rounding[k] > bound and found._judged[k]:
-            reading = Reading(found.errors[k], found.full[k], found.reduced[k], found.rounding[k])
-            found.rounding[k] = pair.rounding(found.frequencies[k], reading)
+            sample = FrequencySample(
+                found.errors[k], found.full[k], found.reduced[k], found.rounding[k]
+            )
+            found.rounding[k] = pair.rounding(found.frequencies[k], sample)
             if not found.errors[k] - found.rounding[k] <= bound:
                 break
     if weights and found.channel_curves is not None and found.channel_peaks is not None:
@@ -99,18 +101,18 @@ def verify_invariant(
 def first_failure(
     system: System,
     model: System,
-    promise: Promise,
+    claimed: ClaimedBound,
     grid: Array,
     last_pole: float,
     manager: SolverManager,
 ) -> tuple[float, float] | None:
     """The first of these rising frequencies at which the bound clearly breaks, and its error."""
-    if (weights := promise.weights) is not None:
+    if (weights := claimed.weights) is not None:
         system, model = weights.system(system), weights.system(model)
-    pair = _Comparison(system, model, promise.bound, 0, manager, None)
+    pair = _Comparison(system, model, claimed.bound, 0, manager, None)
     pair.last_pole = last_pole
     for frequency in filter(pair.measure_if_clear, grid.tolist()):
-        if (error := pair.measure(np.array([frequency]))[0].error) > promise.bound:
+        if (error := pair.measure(np.array([frequency]))[0].error) > claimed.bound:
             return frequency, error
     return None
 
@@ -130,64 +132,64 @@ class _Comparison:
         self._systems, self._bound, self._steps = (system, model), bound, steps
         self._manager, self._executor, self._domain = manager, executor, Domain(system.dt)
         self.full, self.reduced = (transfer_function(one, manager) for one in (system, model))
-        self._readings: dict[float, Reading] = {}
+        self._samples: dict[float, FrequencySample] = {}
         #: Beyond this frequency, rounding can have made an infinite pole finite. Once it decides
         #: the response there, no higher frequency is judged.
         self.last_pole = self._horizon = np.inf
 
-    def measure(self, grid: Array, coverage: Coverage | None = None) -> list[Reading]:
+    def measure(self, grid: Array, coverage: Coverage | None = None) -> list[FrequencySample]:
         """With a `coverage`, a frequency that is exposed to rounding counts only if it is clear."""
         if coverage is not None:
             for frequency in filter(coverage.is_exposed_to_rounding, grid.tolist()):
                 self.measure_if_clear(frequency)
-        new = [frequency for frequency in grid.tolist() if frequency not in self._readings]
+        new = [frequency for frequency in grid.tolist() if frequency not in self._samples]
         points = list(self._domain.points(np.array(new)))
         if self._executor is None or not points:
-            readings = _read(points, self.full, self.reduced, self._steps)
+            samples = _read(points, self.full, self.reduced, self._steps)
         else:
             arguments = *self._systems, self._manager.name, self._steps
-            readings = in_chunks(self._executor, _read_in_worker, points, *arguments)
-        self._readings.update(zip(new, readings, strict=True))
-        return [self._readings[frequency] for frequency in grid.tolist()]
+            samples = in_chunks(self._executor, _read_in_worker, points, *arguments)
+        self._samples.update(zip(new, samples, strict=True))
+        return [self._samples[frequency] for frequency in grid.tolist()]
 
     def measure_if_clear(self, frequency: float) -> bool:
         """A value that rounding decides says nothing of the bound, and is treated as a pole."""
-        if frequency not in self._readings:
-            self._readings[frequency] = _AT_A_POLE
+        if frequency not in self._samples:
+            self._samples[frequency] = _AT_A_POLE
             if frequency < self._horizon:
                 with self._manager.first_attempts():  # the matrix may well be singular here
-                    self._readings[frequency] = self._if_clear(frequency)
-        return bool(np.isfinite(self._readings[frequency].full))
+                    self._samples[frequency] = self._if_clear(frequency)
+        return bool(np.isfinite(self._samples[frequency].full))
 
-    def _if_clear(self, frequency: float) -> Reading:
+    def _if_clear(self, frequency: float) -> FrequencySample:
         point = complex(self._domain.points(np.array(frequency)))
-        (reading,) = _read([point], self.full, self.reduced, self._steps)
+        (sample,) = _read([point], self.full, self.reduced, self._steps)
         level = 0.0 if np.isnan(self._bound) else self._bound
-        if reading.error + reading.uncertainty <= level:
-            return reading
+        if sample.error + sample.uncertainty <= level:
+            return sample
         own = total = np.inf
-        if np.isfinite(reading.uncertainty):  # else the matrix is singular, and has no factor
-            own, total = self._roundings(frequency, reading)
-        if not own + reading.uncertainty < _DECIDING * reading.full + level:
+        if np.isfinite(sample.uncertainty):  # else the matrix is singular, and has no factor
+            own, total = self._roundings(frequency, sample)
+        if not own + sample.uncertainty < _DECIDING * sample.full + level:
             if frequency > self.last_pole:
                 self._horizon = frequency
             return _AT_A_POLE
-        is_clear = reading.error - total - _KEPT_ACCURACY * reading.full > level
-        return reading if is_clear else _AT_A_POLE
+        is_clear = sample.error - total - _KEPT_ACCURACY * sample.full > level
+        return sample if is_clear else _AT_A_POLE
 
-    def _roundings(self, frequency: float, reading: Reading) -> tuple[float, float]:
-        """What the full model's last digits are worth, and all the rounding in this reading."""
+    def _roundings(self, frequency: float, sample: FrequencySample) -> tuple[float, float]:
+        """The effect of rounding the full model's entries, and of all rounding in this sample."""
         point = complex(self._domain.points(np.array(frequency)))
         own = self.full.rounding(point)
-        others = self.reduced.rounding(point) if np.isfinite(reading.reduced) else 0.0
-        return own, reading.uncertainty + own + others
+        others = self.reduced.rounding(point) if np.isfinite(sample.reduced) else 0.0
+        return own, sample.uncertainty + own + others
 
-    def rounding(self, frequency: float, reading: Reading) -> float:
+    def rounding(self, frequency: float, sample: FrequencySample) -> float:
         """How much of this error the solves and the last digits of both models can explain."""
-        own, total = self._roundings(frequency, reading)
+        own, total = self._roundings(frequency, sample)
         # Where the last digits can move a pole onto this point, first order says too little.
-        if own > np.fmax(reading.full, 100 * self._bound):
-            return max(total, reading.error)
+        if own > np.fmax(sample.full, 100 * self._bound):
+            return max(total, sample.error)
         return total
 
     def default_grid(self, per_decade: int, domain: Domain) -> tuple[Array, Coverage]:
@@ -214,34 +216,40 @@ class _Comparison:
         origin = complex(self._domain.points(np.zeros(())))
         own = self.reduced.examine(origin, None, 0)
         if self.reduced.rounding(origin) < _DETERMINED * spectral_norm(own.value) < np.inf:
-            (reading,) = self.measure(np.zeros(1))
-            is_doubtful = not reading.error + reading.uncertainty <= self._bound
-            if is_doubtful and not self.rounding(0.0, reading) < _DETERMINED * reading.full:
-                self._readings[0.0] = _AT_A_POLE
+            (sample,) = self.measure(np.zeros(1))
+            is_doubtful = not sample.error + sample.uncertainty <= self._bound
+            if is_doubtful and not self.rounding(0.0, sample) < _DETERMINED * sample.full:
+                self._samples[0.0] = _AT_A_POLE
         if not self.measure_if_clear(0.0):
             return None
-        found = self._readings[0.0].resonances
+        found = self._samples[0.0].resonances
         return np.zeros(0) if found is None else self._domain.rates(found.poles)
 
 
 def _read(
     points: list[complex], full: TransferFunction, reduced: TransferFunction, steps: int
-) -> list[Reading]:
-    readings = []
+) -> list[FrequencySample]:
+    samples = []
     for point in points:
         with np.errstate(invalid="ignore"):
             H = reduced.examine(point, None, 0)
             G = full.examine(point, H.value, steps)
             norms = [spectral_norm(M) for M in (G.value - H.value, G.value, H.value)]
-            channels = np.abs([G.value - H.value, G.value]) if max(G.value.shape) <= WIDE else None
+            channels = (
+                np.abs([G.value - H.value, G.value])
+                if max(G.value.shape) <= FEW_TERMINALS
+                else None
+            )
         uncertainty = G.uncertainty + (H.uncertainty if np.isfinite(norms[2]) else 0.0)
-        readings.append(Reading(norms[0], norms[1], norms[2], uncertainty, G.resonances, channels))
-    return readings
+        samples.append(
+            FrequencySample(norms[0], norms[1], norms[2], uncertainty, G.resonances, channels)
+        )
+    return samples
 
 
 def _read_in_worker(
     points: list[complex], system: System, model: System, solver: str, steps: int
-) -> list[Reading]:
+) -> list[FrequencySample]:
     with managed_solvers(solver) as manager:
         full, reduced = transfer_function(system, manager), transfer_function(model, manager)
         return _read(points, full, reduced, steps)
@@ -251,28 +259,28 @@ def sweep(
     measure: Measure, grid: Array, refinements: int, bound: float, domain: Domain
 ) -> Verification:
     """Measure on a grid; then beside the highest peaks, and at the full model's own resonances."""
-    readings: dict[float, Reading] = {}
+    samples: dict[float, FrequencySample] = {}
     asked = np.zeros(0)
     for round_ in range(refinements + _SEARCH_ROUNDS + 1):
         new, asked = dict(zip(grid.tolist(), measure(grid), strict=True)), np.append(asked, grid)
-        readings |= {w: r for w, r in new.items() if np.isfinite(r.full)}  # a pole has no error
-        if not readings:
+        samples |= {w: r for w, r in new.items() if np.isfinite(r.full)}  # a pole has no error
+        if not samples:
             raise InputError("Every frequency of the sweep is a pole of the full model.")
-        known = np.array(sorted(readings))
-        errors = np.array([readings[w].error - readings[w].uncertainty for w in known])
-        found = [r.resonances for r in readings.values() if r.resonances is not None]
+        known = np.array(sorted(samples))
+        errors = np.array([samples[w].error - samples[w].uncertainty for w in known])
+        found = [r.resonances for r in samples.values() if r.resonances is not None]
         grid = at_resonances(found, domain, asked, np.fmin(bound, errors.max()) / 3)
         if round_ < refinements:
             grid = np.union1d(grid, np.setdiff1d(beside_peaks(known, errors), asked))
         low, high = domain.band or (0.0, np.inf)
         if not (grid := grid[(grid >= low) & (grid <= high)]).size:
             break
-    columns = ([vars(readings[w])[name] for w in known] for name in vars(readings[known[0]]))
+    columns = ([vars(samples[w])[name] for w in known] for name in vars(samples[known[0]]))
     errors, full, reduced, rounding = (np.array(next(columns), dtype=float) for _ in range(4))
     verification = Verification(known, errors, full, reduced, bound, rounding, band=domain.band)
-    if readings[known[0]].channels is None:
+    if samples[known[0]].channels is None:
         return verification
-    curves, sizes = np.array([readings[w].channels for w in known]).swapaxes(0, 1)
+    curves, sizes = np.array([samples[w].channels for w in known]).swapaxes(0, 1)
     peaks = sizes[verification._judged].max(axis=0, initial=0)
     return replace(verification, channel_curves=curves, channel_peaks=peaks)
 
@@ -298,7 +306,7 @@ def _is_invented(
 ) -> bool:
     """Whether only the reduced response grows on the way to this pole."""
     margin = -float(domain.margin(np.array(pole)))
-    far, near = (pole + share * margin for share in (1e-3, 1e-6))
+    far, near = (pole + fraction * margin for fraction in (1e-3, 1e-6))
     with np.errstate(invalid="ignore"):
         change, own = (spectral_norm(G(near) - G(far)) for G in (full, reduced))
     return bool(own > 100 * change and full.rounding(near) < 1e-2 * spectral_norm(full(near)))

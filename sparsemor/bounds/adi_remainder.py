@@ -60,7 +60,7 @@ class Proof:
                 phi, a = (X[0].real for X in self._history(k).at(np.zeros(1)))
                 static = -(self.adi.static[k] + side.Z.times(phi)) @ a.T
             norms.append(energy.norm(side.W, bool(k), static))
-            if inexact and energy.floor is None:
+            if inexact and energy.lower_bound is None:
                 raise NoProof("the solver changed to an iterative one")
             for defect, reach in self._defects(k) if inexact else ():
                 norms[k] += reach * energy.rough_norm(energy.load(defect, bool(k)))

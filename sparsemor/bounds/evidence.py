@@ -21,7 +21,7 @@ _FURTHER = 3.0  # Ritz values lag behind the outermost pole
 
 
 @dataclass(frozen=True)
-class Lead:
+class CandidateResonance:
     """A pole of the half-plane, and how high the remainder may be beside it."""
 
     pole: complex
@@ -32,26 +32,26 @@ class Lead:
         return abs(self.pole.imag) if abs(self.pole.imag) > -self.pole.real else abs(self.pole)
 
 
-def first_leads(adi: AdiIteration, outputs: Matrix, level: float) -> list[Lead]:
+def first_candidates(adi: AdiIteration, outputs: Matrix, level: float) -> list[CandidateResonance]:
     """At least one. A real shift beyond the outermost pole sharpens the Ritz values out there."""
     poles = np.concatenate([side.modes.stable_values for side in adi.sides])
     weights = np.concatenate([side.modes.weights for side in adi.sides])
     if not poles.size:
-        return [Lead(complex(adi.shifts[-1]), 0.0)] if adi.shifts else []
-    leads = [Lead(complex(poles[np.argmax(weights / -poles.real)]), np.inf)]
+        return [CandidateResonance(complex(adi.shifts[-1]), 0.0)] if adi.shifts else []
+    candidates = [CandidateResonance(complex(poles[np.argmax(weights / -poles.real)]), np.inf)]
     sharpest = complex(poles[np.argmax(poles.real / np.abs(poles))])
     if -sharpest.real < 0.1 * _RESONANT * abs(sharpest):
-        leads.append(Lead(sharpest, np.inf))
+        candidates.append(CandidateResonance(sharpest, np.inf))
     if not adi.pencil.self_adjoint:
         far = _FURTHER * float(np.abs(poles).max())
         with suppress(SingularMatrixError):
-            leads += further_leads(adi, outputs, adi.pencil.factor(-far), far, level)
-    return leads
+            candidates += further_candidates(adi, outputs, adi.pencil.factor(-far), far, level)
+    return candidates
 
 
-def further_leads(
+def further_candidates(
     adi: AdiIteration, outputs: Matrix, factor: Factor, point: complex, level: float
-) -> list[Lead]:
+) -> list[CandidateResonance]:
     """The highest resonance of the remainder near this point, if it may reach the level."""
     found = nearby_resonances(adi.pencil, factor, point, mixture(adi.sides[0].W), outputs, _STEPS)
     poles: Array = -np.abs(found.poles.real) + 1j * np.abs(found.poles.imag)
@@ -60,14 +60,20 @@ def further_leads(
     if not heights.max(initial=0) > level:
         return []
     best = int(np.argmax(heights))
-    return [Lead(complex(poles[best]), float(heights[best]))]
+    return [CandidateResonance(complex(poles[best]), float(heights[best]))]
 
 
-def next_lead(leads: list[Lead], visited: list[float]) -> Lead | None:
+def next_candidate(
+    candidates: list[CandidateResonance], visited: list[float]
+) -> CandidateResonance | None:
     """The highest one that no visit has come within its own width of."""
     fresh = [
-        lead
-        for lead in leads
-        if all(abs(lead.frequency - seen) > -0.3 * lead.pole.real for seen in visited)
+        resonance
+        for resonance in candidates
+        if all(abs(resonance.frequency - seen) > -0.3 * resonance.pole.real for seen in visited)
     ]
-    return max(fresh, key=lambda lead: lead.height) if fresh and len(visited) < _VISITS else None
+    return (
+        max(fresh, key=lambda resonance: resonance.height)
+        if fresh and len(visited) < _VISITS
+        else None
+    )

@@ -60,47 +60,53 @@ class ExactResponse:
         return cls(whole, polynomial, unstable, poles, problem.domain, decided, far, horizon)
 
     def at(self, points: Array) -> tuple[Array, Array, Array]:
-        """The values, their own error, and the slack from the parts that are kept exactly."""
+        """The values, their own error, and the error from the parts that are kept exactly."""
         whole, kept = (
             responses(M.E, M.A, M.B, M.C, points, M is self.whole)
             for M in (self.whole, self.unstable)
         )
         constant = self.polynomial(0.0)
-        growing = np.array(
+        improper = np.array(
             [self.polynomial(z) - constant + np.zeros(kept.values.shape[1:]) for z in points]
         )
-        slack = sum(
+        error_margin = sum(
             np.abs(points) ** k * noise for k, noise in enumerate(self.polynomial.noise) if k
         )
-        slack = slack + 10 * _ROUNDINGS * EPS * largest_singular_values(growing)
+        error_margin = error_margin + 10 * _ROUNDINGS * EPS * largest_singular_values(improper)
         beyond = np.abs(points) > np.abs(self.poles).max() + self.domain.discrete
         shaky = (self.decided > 1) | (beyond & (self.decided > 0))
         if self.unstable.order:
-            shaky, slack = True, slack + 1e-8 * largest_singular_values(kept.values)
-        slack = slack + np.where(shaky, _ROUNDINGS * whole.rounding + whole.uncertainty, 0.0)
-        slack[np.abs(points) >= self.horizon] = np.inf
+            shaky, error_margin = True, error_margin + 1e-8 * largest_singular_values(kept.values)
+        error_margin = error_margin + np.where(
+            shaky, _ROUNDINGS * whole.rounding + whole.uncertainty, 0.0
+        )
+        error_margin[np.abs(points) >= self.horizon] = np.inf
         with np.errstate(invalid="ignore"):
-            values = whole.values - kept.values - growing - constant
-        return values, whole.uncertainty, np.where(np.isfinite(whole.rounding), slack, np.inf)
+            values = whole.values - kept.values - improper - constant
+        return (
+            values,
+            whole.uncertainty,
+            np.where(np.isfinite(whole.rounding), error_margin, np.inf),
+        )
 
     def samples(self) -> list[Sample]:
         points = np.append(self.domain.from_half_plane(1j * Phase(self.poles).grid()), self.far)
         return [
-            Sample(complex(point), value, float(error + slack))
-            for point, value, error, slack in zip(points, *self.at(points), strict=True)
-            if np.isfinite(error + slack)
+            Sample(complex(point), value, float(error + error_margin))
+            for point, value, error, error_margin in zip(points, *self.at(points), strict=True)
+            if np.isfinite(error + error_margin)
         ]
 
     def error(self, model: Model, level: float, domain: Domain) -> Supremum:
         """A bound on the H∞ error of a model, which is sharp unless it is below `level`."""
 
         def norms(points: Array) -> Array:
-            values, error, slack = self.at(points)
+            values, error, error_margin = self.at(points)
             own = responses(model.E, model.A, model.B, model.C, points, True)
             with np.errstate(invalid="ignore"):
                 distance = largest_singular_values(values - own.values - model.D)
-                excess = distance + own.uncertainty + error - slack
-            return np.where(np.isfinite(slack), np.maximum(excess, 0), 0)
+                excess = distance + own.uncertainty + error - error_margin
+            return np.where(np.isfinite(error_margin), np.maximum(excess, 0), 0)
 
         poles = np.append(self.domain.from_half_plane(self.poles), model.poles())
         peak = supremum(norms, poles, domain, level, 1e-3)

@@ -4,7 +4,7 @@ It is that of `proof`, with other x̃ and ỹ. Their residuals are fixed blocks 
 functions that are no longer unitary, so the largest product over all frequencies is bounded.
 
 The remainder is at most α, the product of their norms in K⁻¹. It is also at most β/(ω − μ), with
-the norms in M⁻¹ (see `dissipation.storage`). For any ν > 0, the lesser of the two is at most
+the norms in M⁻¹ (see `dissipation.mass_factor`). For any ν > 0, the lesser of the two is at most
 ((ν + μ)α + β)/|ν + iω|, and by Cauchy–Schwarz that numerator is at most the product of the norms
 in (ν + μ)K⁻¹ + M⁻¹.
 """
@@ -51,8 +51,11 @@ class ProjectedProof:
     @classmethod
     def of(cls, iteration: KrylovIteration, energy: Energy, hankel: Array) -> "ProjectedProof":
         if energy.factor is None:
-            iteration.secure_anchors()
-        losses, stores = [_loss_gram(iteration, side, energy) for side in iteration.sides], []
+            iteration.cache_solves()
+        losses, stores = (
+            [_dissipation_gram(iteration, side, energy) for side in iteration.sides],
+            [],
+        )
         for side in iteration.sides if energy.turning < np.inf else ():
             load = side.W if side.transposed else side.weighed(side.W)
             origin = side.start * frobenius(load) / frobenius(side.W)
@@ -82,7 +85,10 @@ class ProjectedProof:
         grams, corner, norms = self.losses, self.corner, np.ones(len(points))
         if corner < np.inf:
             pairs = zip(self.losses, self.stores, strict=True)
-            grams = [(corner + self.energy.turning) * loss + store for loss, store in pairs]
+            grams = [
+                (corner + self.energy.turning) * dissipation + stored
+                for dissipation, stored in pairs
+            ]
             norms /= np.abs(corner + points)
         for gram, a in zip(grams, factors, strict=True):
             values, vectors = la.eigh(gram)
@@ -102,7 +108,9 @@ class ProjectedProof:
         if not self.stores:
             return np.zeros(0)
         pairs = zip(self.stores, self.losses, strict=True)
-        rate = np.sqrt([store.trace() / loss.trace() for store, loss in pairs]).prod()
+        rate = np.sqrt(
+            [stored.trace() / dissipation.trace() for stored, dissipation in pairs]
+        ).prod()
         return np.asarray((rate + self.energy.turning) * _CORNERS)
 
     def own_rounding(self) -> float:
@@ -145,12 +153,12 @@ class ProjectedProof:
         return Reference(values, self.poles, Domain(), work)
 
 
-def _loss_gram(iteration: KrylovIteration, side: KrylovBasis, energy: Energy) -> Array:
+def _dissipation_gram(iteration: KrylovIteration, side: KrylovBasis, energy: Energy) -> Array:
     if energy.factor is not None:
         return energy.gram(side.W, side.transposed, None)[0]
-    assert side.anchor is not None
-    gram, anchor = (
-        energy.gram(side.W, side.transposed, y)[0] for y in (side.static(), side.anchor[1])
+    assert side.cached_solve is not None
+    gram, cached_solve = (
+        energy.gram(side.W, side.transposed, y)[0] for y in (side.static(), side.cached_solve[1])
     )
     drift = iteration.drift(side)
-    return np.asarray((1 + _SPLIT) * gram + (1 + 1 / _SPLIT) * drift.T @ anchor @ drift)
+    return np.asarray((1 + _SPLIT) * gram + (1 + 1 / _SPLIT) * drift.T @ cached_solve @ drift)

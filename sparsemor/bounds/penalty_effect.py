@@ -16,7 +16,7 @@ from sparsemor.linalg.supremum import Phase
 from sparsemor.pencils.preprocess.elimination import Elimination, Residual
 
 # Derived: between two points of the phase grid the numerator can be 1.37 times its values at them.
-# Tuned on consistent mass matrices: their coupling of the held states adds a factor below 3.
+# Tuned on consistent mass matrices: their coupling of the constrained states adds a factor below 3.
 _SAFETY = 4.0
 # Derived: this far beyond the last pole, every term has reached its limit to 1%.
 _BEYOND = 100.0
@@ -88,8 +88,8 @@ def elimination_effect(
         least = np.where(at_resonance, np.minimum(least, damping * rates[2]), least)
         largest = np.maximum(products[:-1], products[1:])
         with np.errstate(divide="ignore"):
-            shares = np.divide(largest, least, out=np.zeros_like(largest), where=largest != 0)
-        heights.append(_SAFETY * shares.sum(axis=1))
+            fractions = np.divide(largest, least, out=np.zeros_like(largest), where=largest != 0)
+        heights.append(_SAFETY * fractions.sum(axis=1))
     return Effect(np.append(grid[:-1], limits[1]), np.concatenate(heights), fastest)
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from sparsemor._util.arrays import Array, largest_singular_values, qr_triangle
 from sparsemor._util.domain import Domain
-from sparsemor._util.validation import WIDE
+from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.linalg.supremum import Boundary, supremum
 from sparsemor.statespace.model import Model
 
-_SHARP = 5e-3  # a distance above the level is bounded to within this share
+_SHARP = 5e-3  # a distance above the level is bounded to within this fraction
 _BATCH = 2**21  # entries that are held at a time
 
 
@@ -35,7 +35,7 @@ class Reference:
         """From a model, or from its leading states."""
         outputs = None
         if (
-            len(model.C) > max(model.order, WIDE)
+            len(model.C) > max(model.order, FEW_TERMINALS)
             and model.right
             and model.right.coefficients is None
         ):

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsemor._util.arrays import Array, Matrix, dense, spectral_norm, with_floor
-from sparsemor._util.validation import WIDE
+from sparsemor._util.arrays import Array, Matrix, dense, spectral_norm, without_underflow
+from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.refined_response import refined_response
 from sparsemor.errors import SingularMatrixError
@@ -15,11 +15,11 @@ from sparsemor.solvers.base import Factor
 from sparsemor.spectrum.sensitivity import response_rounding
 from sparsemor.statespace.model import Model
 
-# The exact parts are subtracted from a sample, which costs this share of their size in accuracy.
+# The exact parts are subtracted from a sample, which costs this fraction of their size in accuracy.
 _CANCELLATION = 1e-8
 _ITERATIVE_TOLERANCE = 1e-10
 # Where the kept poles outweigh the rest by this much, rounding in their position can show.
-_DROWNED = 10.0
+_BELOW_ROUNDING = 10.0
 _SHARP = 1e-6  # damping ratio below which rounding shows in the height of a peak
 _SPREAD_SAMPLES, _PEAK_SAMPLES, _SHARP_SAMPLES = 6, 3, 40
 _BEYOND = 100.0 ** np.arange(1, 8)  # times the fastest pole, where a rank decision can show
@@ -27,14 +27,14 @@ _BEYOND = 100.0 ** np.arange(1, 8)  # times the fastest pole, where a rank decis
 
 @dataclass(frozen=True)
 class Sample:
-    """The stable strictly proper part at one point, known to within `slack`."""
+    """The stable strictly proper part at one point, known to within `error_margin`."""
 
     point: complex
     value: Array
-    slack: float = 0.0
+    error_margin: float = 0.0
 
     def error(self, model: Model) -> float:
-        return max(spectral_norm(model.response(self.point) - self.value) - self.slack, 0.0)
+        return max(spectral_norm(model.response(self.point) - self.value) - self.error_margin, 0.0)
 
 
 def take_sample(
@@ -51,17 +51,19 @@ def take_sample(
     """
     B, C, tolerance = problem.B, problem.C, _ITERATIVE_TOLERANCE
     if B.shape[1] <= C.shape[0]:
-        value = C @ factor.solve(with_floor(dense(B)), tolerance=tolerance)
+        value = C @ factor.solve(without_underflow(dense(B)), tolerance=tolerance)
     else:
-        value = (B.T @ factor.solve(with_floor(dense(C).T), transposed=True, tolerance=tolerance)).T
+        value = (
+            B.T @ factor.solve(without_underflow(dense(C).T), transposed=True, tolerance=tolerance)
+        ).T
     kept = unstable.response(point)
     exact = kept + polynomial(point)
-    slack = _CANCELLATION * spectral_norm(exact) + polynomial.uncertainty(point)
+    error_margin = _CANCELLATION * spectral_norm(exact) + polynomial.uncertainty(point)
     with np.errstate(invalid="ignore"):
         stable = -value / scale - exact
-    if spectral_norm(kept) > _DROWNED * spectral_norm(stable):
-        slack += response_rounding(problem.pencil, B, C, point, factor) / abs(scale) ** 2
-    return Sample(point, stable, slack)
+    if spectral_norm(kept) > _BELOW_ROUNDING * spectral_norm(stable):
+        error_margin += response_rounding(problem.pencil, B, C, point, factor) / abs(scale) ** 2
+    return Sample(point, stable, error_margin)
 
 
 def boundary_samples(
@@ -92,15 +94,15 @@ def further_samples(
 def sharp_samples(problem: Problem, polynomial: Polynomial, poles: Array) -> list[Sample]:
     """Refined values at the peaks whose height the rounding of a reduction can change."""
     pencil, rates, samples = problem.pencil, problem.domain.rates(poles), []
-    if pencil.sparse_pair() is None or problem.B.shape[1] > WIDE:
+    if pencil.sparse_pair() is None or problem.B.shape[1] > FEW_TERMINALS:
         return []
     peaks = _sharpest(rates[-rates.real < _SHARP * rates.imag])[:_SHARP_SAMPLES]
     for point in problem.domain.points(peaks).tolist():
         with suppress(SingularMatrixError):
             factor, B = pencil.factor(-point), dense(problem.B)
             value, error = refined_response(pencil, factor, point, B, problem.C, None)
-            slack = error + polynomial.uncertainty(point)
-            samples.append(Sample(point, value - polynomial(point), slack))
+            error_margin = error + polynomial.uncertainty(point)
+            samples.append(Sample(point, value - polynomial(point), error_margin))
     return samples
 
 
@@ -114,7 +116,7 @@ def _samples_at(
 ) -> list[Sample]:
     domain, frequencies, samples = problem.domain, np.append(near, far), []
     for frequency, point in zip(frequencies, domain.points(frequencies).tolist(), strict=True):
-        # Beside a pole that is kept, the stable part drowns in that pole's rounding errors.
+        # Beside a pole that is kept, the stable part is below that pole's rounding error.
         if np.abs(unstable.poles() - point).min(initial=np.inf) <= 1e-3 * abs(point):
             continue
         with suppress(SingularMatrixError):
@@ -124,19 +126,23 @@ def _samples_at(
                 own = response_rounding(problem.pencil, problem.B, problem.C, point, factor)
                 if frequency in far and own > spectral_norm(sample.value + polynomial(point)):
                     break
-                sample = replace(sample, slack=sample.slack + own)
+                sample = replace(sample, error_margin=sample.error_margin + own)
             samples.append(sample)
     return samples
 
 
 def largest_error(samples: list[Sample], model: Model) -> float:
-    usable = (sample for sample in samples if np.isfinite(sample.slack))
+    usable = (sample for sample in samples if np.isfinite(sample.error_margin))
     return max((sample.error(model) for sample in usable), default=0.0)
 
 
 def is_lost(problem: Problem, samples: list[Sample], floor: float = 0.0) -> bool:
     """Whether no sample is above what rounding the entries of E, A, B and C can do to it."""
-    clear = [(spectral_norm(s.value) - s.slack, s.point) for s in samples if np.isfinite(s.slack)]
+    clear = [
+        (spectral_norm(s.value) - s.error_margin, s.point)
+        for s in samples
+        if np.isfinite(s.error_margin)
+    ]
     size, point = max(clear, key=lambda pair: pair[0], default=(0.0, 0j))
     if size <= floor:
         return True

@@ -3,7 +3,6 @@
 import json
 import os
 from argparse import Namespace
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -60,8 +59,10 @@ def reduce(arguments: Namespace) -> int:
 
 def info(arguments: Namespace) -> int:
     system, origins = _load_with_origins(arguments)
+    if origins:
+        print(f"{'matrices:':<17}{origins}")
     with managed_solvers(**_resources(arguments)) as manager:
-        for name, text in chain([("matrices", origins)] * bool(origins), describe(system, manager)):
+        for name, text in describe(system, manager):
             print(f"{name + ':':<17}{text}", flush=True)
     return 0
 

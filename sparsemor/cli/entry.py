@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if argv is None else argv)
     # With a space before it, a port such as -1:3 or -i(v1) is not taken for an option.
-    spaced = [" " * bool(re.match(r"-(?:\d+:|[vi]\()", word, re.I)) + word for word in words]
+    spaced = [f" {word}" if re.match(r"-(?:\d+:|[vi]\()", word, re.I) else word for word in words]
     arguments = parser().parse_args(spaced)
     asked = getattr(arguments, "solver", None) == "mumps"
     if arguments.verbose:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Matrix
-from sparsemor._util.validation import WIDE
+from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.equations.improper import polynomial_part
 from sparsemor.pencils.problem import prepare
 from sparsemor.periodic.detection import split
@@ -30,11 +30,13 @@ def describe(system: System | PeriodicSystem, manager: SolverManager) -> Iterato
         if names:
             yield (
                 key.replace("_", " "),
-                ", ".join(map(repr, names[:20])) + ", …" * (len(names) > 20),
+                ", ".join(map(repr, names[:20])) + (", …" if len(names) > 20 else ""),
             )
     yield "time", "continuous" if system.dt is None else f"discrete, dt = {system.dt:g}"
     yield "nonzeros", ", ".join(f"{name} {_nonzeros(getattr(system, name))}" for name in "EABC")
-    if (structure := recognise(system) if max(system.m, system.p) <= WIDE else None) is not None:
+    if (
+        structure := recognise(system) if max(system.m, system.p) <= FEW_TERMINALS else None
+    ) is not None:
         fit = damping_of(structure)
         damping = f"{fit.alpha:.6g} M + {fit.beta:.6g} K, with more on {len(fit.dashpots)} rows"
         yield "damping", f"ratio {structure.ratio:g}" if structure.ratio else damping
@@ -45,7 +47,7 @@ def describe(system: System | PeriodicSystem, manager: SolverManager) -> Iterato
     yield "index", str(problem.pencil.index)
     if problem.pencil.finite_size is not None:
         yield "finite poles", str(problem.pencil.finite_size)
-    if min(system.m, system.p) <= WIDE:
+    if min(system.m, system.p) <= FEW_TERMINALS:
         degree = polynomial_part(problem.pencil, problem.B, problem.C).degree
         constant = "constant" if degree == 0 or system.D.any() else "none"
         yield "polynomial part", f"degree {degree} (improper)" if degree > 0 else constant

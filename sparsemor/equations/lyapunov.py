@@ -116,7 +116,7 @@ def gramian_factor(
     ):
         problem = prepare(system, manager, pencil, projectors, store.version if store else None)
         problem = problem.T if kind == "observability" else problem
-        B = narrow(problem.B)
+        B = few_columns(problem.B)
         if gramians == "dense":
             Z, history, used = TallMatrix.of(_dense_factor(problem, B)), [], []
         else:
@@ -149,8 +149,8 @@ def checked_tolerance(tol: float) -> float:
     return float(tol)
 
 
-def narrow(B: Any) -> Array:
-    """A right-hand side as a dense block, if it is narrow enough for a low-rank factor."""
+def few_columns(B: Any) -> Array:
+    """A right-hand side as a dense block, if it has few enough columns for a low-rank factor."""
     if B.shape[1] > MAX_TERMINALS:
         raise InputError(
             f"A Gramian with {B.shape[1]:,} terminals has no low-rank factor; the limit is "

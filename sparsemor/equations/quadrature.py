@@ -23,7 +23,7 @@ from sparsemor._util.arrays import (
     Sparse,
     qr_triangle,
     random_block,
-    with_floor,
+    without_underflow,
 )
 from sparsemor.checkpoints.encoding import Lasting
 from sparsemor.equations.tall import cholesky_triangle
@@ -81,7 +81,7 @@ class GramianQuadrature:
             raise InputError("An executor needs matrices to send to its workers, not a pencil.")
         self._problem, self._executor, self._width = problem, executor, Z.shape[1]
         self._blocks = (
-            with_floor(np.hstack([problem.pencil.apply_E(Z), B])),
+            without_underflow(np.hstack([problem.pencil.apply_E(Z), B])),
             np.asfortranarray(problem.C @ Z),
         )
         self._low, self._corner = low, float(np.arcsinh(4 * high / low))
@@ -208,7 +208,7 @@ def _triangle(factor: Factor, point: complex, C: Matrix, rhs: Array, CZ: Array) 
     """
     k, width = CZ.shape[1], CZ.shape[1] + rhs.shape[1]
     F = np.empty((len(CZ), width), complex, order="F")
-    # The residual of a factor's first solve is measured, so that one is narrow.
+    # The residual of a factor's first solve is measured, so that one has few columns.
     for start, stop in pairwise([0, *range(1, rhs.shape[1], _BLOCK), rhs.shape[1]]):
         states = factor.solve(rhs[:, start:stop])  # −R times these
         for j, state in enumerate(states.T, start):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsemor._util.arrays import EPS, Array, Matrix, spectral_norm, with_floor
+from sparsemor._util.arrays import EPS, Array, Matrix, spectral_norm, without_underflow
 from sparsemor.linalg import compensated
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
@@ -21,7 +21,7 @@ def refined_response(
     matrices = pencil.sparse_pair()
     assert matrices is not None
     E, A = matrices
-    X = -factor.solve(with_floor(B)) + 0j
+    X = -factor.solve(without_underflow(B)) + 0j
     value = C @ X
     noise = spectral_norm(C @ factor.solve(B - point * (E @ X) + A @ X))
     floor = 2 * EPS * spectral_norm(abs(C) @ np.abs(X))

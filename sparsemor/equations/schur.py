@@ -10,11 +10,11 @@ from sparsemor.linalg.hammarling import hammarling
 from sparsemor.pencils.base import Pencil
 from sparsemor.spectrum import poles
 
-# Numbers of finite poles: where this path takes about a second, and where it is refused.
+# Numbers of finite poles: where this algorithm takes about a second, and where it is refused.
 DENSE_CHOICE, DENSE_LIMIT = 650, 10_000
 # Up to this condition number E is inverted, for a Schur form ten times as fast as QZ.
 _INVERTIBLE = 1e3
-# Poles nearer to the boundary than this share of the largest one get a closer look.
+# Poles nearer to the boundary than this fraction of the largest one are refined.
 _DOUBTFUL = 1e-6
 
 
@@ -55,7 +55,7 @@ class FiniteSchurForm:
         Y, X = poles.split_schur((self.S, self.T, identity, identity), chosen)
         gaps = np.abs(self.poles[chosen, None] - self.poles[~chosen])
         clearance = float(gaps.min()) if gaps.size else 1.0
-        deflated = poles.set_aside(self.pencil, self.left @ Y, self.right @ X, clearance)
+        deflated = poles.deflate(self.pencil, self.left @ Y, self.right @ X, clearance)
         return FiniteSchurForm(deflated, self.domain).stable_part()
 
     def require_stable(self) -> "FiniteSchurForm":

@@ -13,7 +13,7 @@ from sparsemor.checkpoints.store import open_checkpoint
 from sparsemor.equations.adi.iteration import AdiSettings
 from sparsemor.equations.adi.shifts.strategies import normalise
 from sparsemor.equations.improper import smith_factor
-from sparsemor.equations.lyapunov import checked_tolerance, iterate, narrow
+from sparsemor.equations.lyapunov import checked_tolerance, few_columns, iterate
 from sparsemor.errors import InputError, counted
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.problem import Problem, prepare
@@ -111,7 +111,7 @@ def cross_gramian(
     ):
         problem = prepare(system, manager, pencil, projectors, store.version if store else None)
         require_square(problem)
-        B, Ct = narrow(problem.B), narrow(problem.C.T)
+        B, Ct = few_columns(problem.B), few_columns(problem.C.T)
         adi = iterate(problem, [B, Ct], settings, tol, store)
         adi.compress()
         start = _product_norm(*adi.rhs)

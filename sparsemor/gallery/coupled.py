@@ -81,8 +81,8 @@ def eddy_currents(cells: int) -> System:
     ], format="csr")  # fmt: skip
     copper = [(0.025, 0.075), (0.025, 0.075), (0.025, 0.05)]
     grids = [[centres if axis == edge else nodes for axis in range(3)] for edge in range(3)]
-    shares = np.concatenate([patch(axes, h, copper) for axes in grids])
+    fractions = np.concatenate([patch(axes, h, copper) for axes in grids])
     core = patch([centres, centres, nodes], h, [(0.03, 0.07), (0.03, 0.07), (0.06, 0.08)])
     coil = curl.T @ np.concatenate([np.zeros(2 * len(core)), 100 / 0.02 * h * core])
-    E = sp.diags_array(5.8e7 * h * shares * (shares > 1e-6))
+    E = sp.diags_array(5.8e7 * h * fractions * (fractions > 1e-6))
     return System(-(curl.T @ curl) / (4e-7 * np.pi * h), coil, coil, E=E)

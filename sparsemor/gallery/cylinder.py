@@ -61,8 +61,8 @@ def _elements(nodes: Array, power: int = 0) -> tuple[Sparse, Sparse]:
     start, end = sp.eye_array(len(lengths), len(nodes)), sp.eye_array(len(lengths), len(nodes), k=1)
     slope = sp.diags_array(1 / lengths) @ (end - start)
     mass = stiffness = sp.csr_array((len(nodes), len(nodes)))
-    for share in (0.5 - 0.5 / np.sqrt(3), 0.5 + 0.5 / np.sqrt(3)):  # Gauss points
-        weight = sp.diags_array(lengths / 2 * (nodes[:-1] + share * lengths) ** power)
-        value = (1 - share) * start + share * end
+    for fraction in (0.5 - 0.5 / np.sqrt(3), 0.5 + 0.5 / np.sqrt(3)):  # Gauss points
+        weight = sp.diags_array(lengths / 2 * (nodes[:-1] + fraction * lengths) ** power)
+        value = (1 - fraction) * start + fraction * end
         mass, stiffness = mass + value.T @ weight @ value, stiffness + slope.T @ weight @ slope
     return mass, stiffness

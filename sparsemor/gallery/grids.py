@@ -26,10 +26,10 @@ def kronecker_sum(operators: Sequence[Sparse]) -> Sparse:
 
 
 def patch(axes: Sequence[Array], spacing: float, box: Sequence[tuple[float, float]]) -> Array:
-    """The share of each grid cell that lies in a box."""
-    shares = [
+    """The fraction of each grid cell that lies in a box."""
+    fractions = [
         np.clip(np.minimum(x + spacing / 2, high) - np.maximum(x - spacing / 2, low), 0, None)
         / spacing
         for x, (low, high) in zip(axes, box, strict=True)
     ]
-    return np.asarray(reduce(np.kron, shares))
+    return np.asarray(reduce(np.kron, fractions))

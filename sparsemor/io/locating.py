@@ -114,7 +114,7 @@ def single_matrix(blob: Blob, name: str | None) -> Any:
 
 def listed(contents: Contents) -> str:
     names = [name or "one unnamed matrix" for name in contents]
-    return ", ".join(names[:20] + ["…"] * (len(names) > 20)) or "nothing"
+    return ", ".join(names if len(names) <= 20 else [*names[:20], "…"]) or "nothing"
 
 
 def _listing(folder: Path) -> list[Blob]:
@@ -138,10 +138,8 @@ def _sets(blobs: list[Blob]) -> dict[str, list[tuple[str, Blob]]]:
     # The B and C that a user has written beside a job's exports have no stem.
     for stem, files in sets.items():
         names, plain = {name for name, _ in files}, sets.get(stem[: stem.rfind("/") + 1], [])
-        if "K" in names and any(_is_export(blob) for _, blob in files):
-            files += [(name, blob) for name, blob in plain if name in {"B", "C", "Cv"}] * bool(
-                plain is not files
-            )
+        if plain is not files and "K" in names and any(_is_export(blob) for _, blob in files):
+            files += [(name, blob) for name, blob in plain if name in {"B", "C", "Cv"}]
     return sets
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, dense
-from sparsemor._util.validation import WIDE
+from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.errors import InputError
 from sparsemor.io.assembling import FORMAT_VERSION, Variables, assemble, stored_structure
 from sparsemor.io.locating import STRUCTURE_NAMES, locate
@@ -149,7 +149,7 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
         variables |= {"band": np.array(band), "sparsemor_format": FORMAT_VERSION}
     if getattr(item, "input_weights", None) is not None:
         names = ["input_weights", "output_weights"] + ["channel_bounds"] * (
-            min(np.shape(model.D)) <= WIDE
+            min(np.shape(model.D)) <= FEW_TERMINALS
         )
         variables |= {name: getattr(item, name) for name in names}
         variables["sparsemor_format"] = FORMAT_VERSION
@@ -179,8 +179,8 @@ def _structure_variables(parts: SecondOrder) -> dict[str, Any]:
     new = {name: value for name, value in new.items() if value is not None}
     names = (
         ["M", "K", "B", "Cp", "Cv"]
-        + ["D"] * (not parts.damping_ratio)
-        + ["G"] * (parts.G is not None)
+        + ([] if parts.damping_ratio else ["D"])
+        + ([] if parts.G is None else ["G"])
     )
     matrices = {name: getattr(parts, name) for name in names}
     return matrices | new | {"sparsemor_format": FORMAT_VERSION if new else 1}

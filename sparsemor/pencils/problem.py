@@ -55,7 +55,8 @@ class Problem:
     domain: Domain
     coordinates: Coordinates
     manager: SolverManager
-    #: Whether its poles at the origin are a structure's rigid motions, which are all kept.
+    #: Whether its poles at the origin are a second-order model's rigid-body modes, which are all
+    #: kept.
     is_mechanical: bool = False
     #: The states that were taken out, in working coordinates.
     eliminations: tuple[Elimination, ...] = ()

@@ -67,11 +67,11 @@ class Kinematics:
         Equilibration does that for the fastest modes, which leaves the two eigenvectors of a slow
         resonance nearly parallel.
         """
-        shares = np.minimum(_ABOVE_SLOWEST * rate * np.abs(self.ratio[:, 0]), 1.0)
-        if shares.mean() > _BALANCED:
+        fractions = np.minimum(_ABOVE_SLOWEST * rate * np.abs(self.ratio[:, 0]), 1.0)
+        if fractions.mean() > _BALANCED:
             return None
         weights = np.ones(self._size)
-        weights[self.positions] = shares
+        weights[self.positions] = fractions
         return weights
 
     def take_terms(self) -> list[Sparse]:

@@ -7,12 +7,12 @@ from sparsemor.periodic.semi_explicit import SemiExplicitSplitting
 from sparsemor.periodic.splitting import Splitting
 from sparsemor.solvers.manager import SolverManager
 
-# States per step up to which the dense path is chosen, and up to which it is possible.
+# States per step up to which the dense algorithm is chosen, and up to which it is possible.
 _DENSE_CHOICE, _DENSE_LIMIT = 200, 3000
 
 
 def split(system: PeriodicData, manager: SolverManager, gramians: str = "auto") -> Splitting:
-    """`gramians` is "dense", "smith" (the sparse path) or "auto"."""
+    """`gramians` is "dense", "smith" (the sparse algorithm) or "auto"."""
     if gramians not in ("auto", "dense", "smith"):
         raise InputError(
             f"For a periodic system gramians must be auto, dense or smith, not {gramians!r}."
@@ -23,10 +23,10 @@ def split(system: PeriodicData, manager: SolverManager, gramians: str = "auto") 
         return sparse
     if gramians == "smith" or size > _DENSE_LIMIT:
         raise StructureError(
-            "The sparse periodic path takes regular and semi-explicit index-1 models, and the "
-            f"dense path (gramians='dense') any model of up to {_DENSE_LIMIT:,} states per step. "
+            "The sparse periodic algorithm takes regular and semi-explicit index-1 models, and the "
+            f"dense one (gramians='dense') any model of up to {_DENSE_LIMIT:,} states per step. "
             f"This one has {size:,}"
             + (", and is neither regular nor semi-explicit." if wants_sparse else ".")
         )
-    manager.require(100 * system.period * size**2, "the dense periodic path")
+    manager.require(100 * system.period * size**2, "the dense periodic algorithm")
     return DenseSplitting(system)

@@ -47,9 +47,9 @@ def gramians(
     system
         A periodically stable model.
     tol
-        Their relative accuracy on the sparse path.
+        Their relative accuracy on the sparse algorithm.
     gramians
-        "auto", "dense", or "smith" for the sparse path.
+        "auto", "dense", or "smith" for the sparse algorithm.
     solver
         As in `reduce`.
 

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsemor._util.arrays import EPS, Array, frobenius, random_block, singular_triples
+from sparsemor._util.arrays import EPS, Array, frobenius, random_block
+from sparsemor.linalg.balancing import Balancing
 from sparsemor.pencils.general.staircase import infinite_subspaces
 from sparsemor.periodic.factors import noncausal_factors
 from sparsemor.periodic.splitting import Splitting
 
-# A noncausal value below this share of what general terminals of the same size give is rounding.
+# A noncausal value below this fraction of what general terminals of the same size give is rounding.
 _ROUNDING = 2e3 * EPS
 
 
@@ -32,11 +33,12 @@ def noncausal_part(splitting: Splitting, balanced: bool = False) -> Noncausal:
     R, L = noncausal_factors(splitting)
     left, right, hsv = [], [], []
     for k in steps:
-        U, values, Vt = singular_triples(L[k].T @ (system.A[k] @ R[k]))
-        rank = np.count_nonzero(values > _noise(splitting, k, values))
-        left.append(L[k] @ U[:, :rank] / np.sqrt(values[:rank]))
-        right.append(R[k] @ Vt[:rank].T / np.sqrt(values[:rank]))
-        hsv.append(values[:rank])
+        balancing = Balancing.of(L[k].T @ (system.A[k] @ R[k]))
+        rank = int(np.count_nonzero(balancing.values > _noise(splitting, k, balancing.values)))
+        W, T = balancing.bases(L[k], R[k], rank)
+        left.append(W)
+        right.append(T)
+        hsv.append(balancing.values[:rank])
 
     def coupling() -> list[Array]:
         return [left[k].T @ (system.E[k] @ right[(k + 1) % K]) for k in steps]
@@ -72,7 +74,7 @@ def noncausal_part(splitting: Splitting, balanced: bool = False) -> Noncausal:
 
 def _noise(splitting: Splitting, k: int, values: Array) -> float:
     level = _ROUNDING * values.max(initial=0)
-    if splitting.small and values.size:  # on the sparse path exact zeros stay exact
+    if splitting.small and values.size:  # on the sparse algorithm exact zeros stay exact
         system = splitting.system
         probe = random_block(len(system.B[k]), 1)
         gain = frobenius(splitting.backward(k, probe)) / frobenius(probe)

@@ -11,11 +11,11 @@ from sparsemor._util.arrays import (
     Array,
     frobenius,
     random_block,
-    singular_triples,
     times_columns,
 )
 from sparsemor.checkpoints.store import Checkpoint
 from sparsemor.equations.tall import orthonormalise
+from sparsemor.linalg.balancing import Balancing
 from sparsemor.periodic.data import PeriodicData
 from sparsemor.periodic.detection import split
 from sparsemor.periodic.monodromy import require_stable
@@ -25,7 +25,7 @@ from sparsemor.periodic.result import PeriodicResult, Truncations
 from sparsemor.periodic.splitting import Splitting
 from sparsemor.periodic.sweeps import CausalFactors
 from sparsemor.periodic.system import PeriodicSystem
-from sparsemor.reduction.options import Demand, Target
+from sparsemor.reduction.options import AccuracyTarget, Target
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.report import describe_work
 from sparsemor.solvers.manager import SolverManager, managed_solvers
@@ -59,7 +59,7 @@ def reduce_periodic(
             _complete(factors, manager, monitor)
             source = _truncations(splitting, factors, projection, noncausal, experiments)
             values = np.sort(np.concatenate(source.hsv))[::-1]
-            wanted, accuracy = Demand(target).error(values), factors.accuracy
+            wanted, accuracy = AccuracyTarget(target).error(values), factors.accuracy
             if splitting.small or source.allowance <= wanted or accuracy <= _BEST_ACCURACY:
                 break
             accuracy = max(accuracy * wanted / source.allowance / 2, _BEST_ACCURACY)
@@ -154,17 +154,16 @@ def _truncations(
 ) -> Truncations:
     system, steps, K = splitting.system, range(splitting.period), splitting.period
     (right, left), accuracy, radius = factors.take(), factors.accuracy, factors.radius
-    triples, scale = [], 0.0
+    balancings, scale = [], 0.0
     for k in steps:
         image = times_columns(system.E[k - 1], right[k])
-        triples.append(singular_triples(left[k].T @ image))
+        balancings.append(Balancing.of(left[k].T @ image))
         scale += frobenius(left[k]) * frobenius(image)
-    largest = max(values.max(initial=0) for _, values, _ in triples)
-    for k, (U, values, Vt) in enumerate(triples):
-        rank = np.count_nonzero(values > max(RANK_TOLERANCE * largest, EPS * scale / K))
-        weights = 1 / np.sqrt(values[:rank])
-        left[k] = ((U[:, :rank] * weights).T @ left[k].T).T  # column-major
-        right[k] = ((weights[:, None] * Vt[:rank]) @ right[k].T).T
+    largest = max(balancing.values.max(initial=0) for balancing in balancings)
+    noise = max(RANK_TOLERANCE * largest, EPS * scale / K)
+    for k, balancing in enumerate(balancings):
+        U, V = balancing.coefficients(int(np.count_nonzero(balancing.values > noise)))
+        left[k], right[k] = (U.T @ left[k].T).T, (V.T @ right[k].T).T  # column-major
         if projection == "bfsr":
             left[k], right[k] = orthonormalise(left[k]), orthonormalise(right[k])
     left = left[1:] + left[:1]
@@ -176,7 +175,7 @@ def _truncations(
         C=[system.C[k] @ right[k] for k in steps],
         left=left,
         right=right,
-        hsv=[values for _, values, _ in triples],
+        hsv=[balancing.values for balancing in balancings],
         noncausal=noncausal,
         allowance=rounding + (0.0 if splitting.small else 4 * accuracy * scale),
         proved=splitting.small,

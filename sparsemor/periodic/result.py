@@ -17,7 +17,7 @@ from sparsemor.periodic.noncausal import Noncausal
 from sparsemor.periodic.periodic_staircase import DenseSplitting
 from sparsemor.periodic.response import simulate
 from sparsemor.periodic.system import PeriodicSystem
-from sparsemor.reduction.checks import Choice, lowest_order
+from sparsemor.reduction.checks import CheckedModel, lowest_order
 from sparsemor.reduction.options import Target
 from sparsemor.reduction.result import Reduced
 
@@ -58,7 +58,7 @@ class Truncations:
     proved: bool
     experiments: tuple[list[Array], list[Array]] | None
 
-    def choose(self, target: Target, orders: list[int] | None) -> Choice:
+    def choose(self, target: Target, orders: list[int] | None) -> CheckedModel:
         ranks = [basis.shape[1] for basis in self.right]
         if orders is not None:
             if (fitted := list(map(min, orders, ranks))) != orders:
@@ -94,7 +94,7 @@ class Truncations:
             ))  # fmt: skip
         return PeriodicSystem(*zip(*matrices, strict=True))
 
-    def _checked(self, orders: list[int]) -> Choice:
+    def _checked(self, orders: list[int]) -> CheckedModel:
         model, gain = self.model(orders), 0.0
         stable = is_inside(largest_multiplier(splitting := DenseSplitting(model)))
         if stable and self.experiments:
@@ -106,7 +106,7 @@ class Truncations:
         budget = budget.plus(
             Term.PROJECTION_ROUNDING if self.proved else Term.ESTIMATE, self.allowance
         )
-        return Choice((model, orders), budget, self.allowance, gain).checked(orders, stable)
+        return CheckedModel((model, orders), budget, self.allowance, gain).checked(orders, stable)
 
     def result(
         self, target: Target, orders: list[int] | None, report: dict[str, Any]

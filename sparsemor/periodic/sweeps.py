@@ -33,7 +33,7 @@ class Sweeps:
         sweep, place = divmod(self.position, cycle.splitting.period)
         carried = self.carried
         if (sweep, place) == (2, 0):
-            # The tolerance is a share of the whole Gramian, of which this is a part.
+            # The tolerance is a fraction of the whole Gramian, of which this is a part.
             part = frobenius(carried) / (self.norms[-1] or 1.0)
             V, _, L = solve_stein(cycle, carried, tolerance / min(part + 1e-3, 1.0) ** 2)
             carried = _compressed(V @ L, cutoff, self.norms[-1])[0]

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor._util.arrays import Array, dense
-from sparsemor._util.validation import WIDE
+from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.equations.improper import Polynomial
 from sparsemor.errors import NumericalError
 from sparsemor.pencils.base import Pencil
@@ -23,8 +23,8 @@ from sparsemor.system import System
 
 
 @dataclass(frozen=True)
-class Frame:
-    """What a route holds beside the surrogate, all under the weights in `options`.
+class BackTransformation:
+    """What an algorithm holds beside the surrogate, all under the weights in `options`.
 
     If `transposed`, it has reduced the dual system; with `directions`, those mixtures of inputs.
     """
@@ -33,12 +33,12 @@ class Frame:
     report: dict[str, Any]
     polynomial: Polynomial
     #: The realisation of that part.
-    growing: Model
+    polynomial_realisation: Model
     D: Array
     coordinates: Coordinates
     transposed: bool = False
     directions: Array | None = None
-    #: For a structure, the states that are its displacements.
+    #: For a second-order model, the states that are its displacements.
     displacements: Array | None = None
     has_algebraic_states: bool = False
     #: From the outputs of the surrogate to those of the system, if they differ.
@@ -51,7 +51,7 @@ class Frame:
 class Assembly:
     """All that a result of any order needs."""
 
-    frame: Frame
+    transformation: BackTransformation
     selector: Selector
     report: dict[str, Any]
     names: dict[str, Any]
@@ -60,10 +60,18 @@ class Assembly:
 
     @classmethod
     def of(
-        cls, system: System, frame: Frame, selector: Selector, report: dict[str, Any]
+        cls,
+        system: System,
+        transformation: BackTransformation,
+        selector: Selector,
+        report: dict[str, Any],
     ) -> "Assembly":
-        surrogate, polynomial, options = selector.surrogate, frame.polynomial, frame.options
-        report = frame.report | report | {"missing_property": None} | surrogate.report
+        surrogate, polynomial, options = (
+            selector.surrogate,
+            transformation.polynomial,
+            transformation.options,
+        )
+        report = transformation.report | report | {"missing_property": None} | surrogate.report
         report |= {
             "method": options.method,
             "projection": options.projection,
@@ -74,66 +82,93 @@ class Assembly:
                 [pole.real, pole.imag] for pole in surrogate.unstable_poles.tolist()
             ],
         }
-        if options.weights and max(system.m, system.p) <= WIDE:
+        if options.weights and max(system.m, system.p) <= FEW_TERMINALS:
             report["input_weights"] = options.weights.inputs.tolist()
             report["output_weights"] = options.weights.outputs.tolist()
-        is_wide = polynomial.states is None or frame.transposed or frame.directions is not None
-        source = system if is_wide and frame.has_algebraic_states else None
-        frame = replace(frame, options=replace(options, executor=None))
-        return cls(frame, selector, report, system.names, source)
+        has_many_terminals = (
+            polynomial.states is None
+            or transformation.transposed
+            or transformation.directions is not None
+        )
+        source = system if has_many_terminals and transformation.has_algebraic_states else None
+        transformation = replace(transformation, options=replace(options, executor=None))
+        return cls(transformation, selector, report, system.names, source)
 
     def matching(self, match_dc: bool) -> "Assembly":
         """The same, with or without the exact steady state."""
-        options, surrogate = replace(self.frame.options, match_dc=match_dc), self.selector.surrogate
+        options, surrogate = (
+            replace(self.transformation.options, match_dc=match_dc),
+            self.selector.surrogate,
+        )
         selector = replace(
             self.selector, method=METHODS[options.method or "bt"](surrogate, options)
         )
-        return replace(self, frame=replace(self.frame, options=options), selector=selector)
+        return replace(
+            self, transformation=replace(self.transformation, options=options), selector=selector
+        )
 
     def _parts(self, stable: Model) -> list[Model]:
-        return [self.selector.surrogate.unstable, stable, self.frame.growing]
+        return [
+            self.selector.surrogate.unstable,
+            stable,
+            self.transformation.polynomial_realisation,
+        ]
 
     def system(self, stable: Model) -> System:
-        frame, parts = self.frame, self._parts(stable)
+        transformation, parts = self.transformation, self._parts(stable)
         E, A = (la.block_diag(*(getattr(part, name) for part in parts)) for name in "EA")
         B, C = np.vstack([part.B for part in parts]), np.hstack([part.C for part in parts])
-        D, added = frame.D, np.asarray(sum(part.D for part in parts))
-        if frame.outputs is not None:
-            C, added = frame.outputs(C), frame.outputs(added) if added.any() else added
+        D, added = transformation.D, np.asarray(sum(part.D for part in parts))
+        if transformation.outputs is not None:
+            C, added = (
+                transformation.outputs(C),
+                transformation.outputs(added) if added.any() else added,
+            )
         if added.any():
-            D = D + (added if frame.directions is None else added @ frame.directions.T)
-        if frame.directions is not None:
-            B = B @ frame.directions.T
-        if frame.transposed:
+            D = D + (
+                added if transformation.directions is None else added @ transformation.directions.T
+            )
+        if transformation.directions is not None:
+            B = B @ transformation.directions.T
+        if transformation.transposed:
             E, A, B, C, D = E.T, A.T, C.T, B.T, D.T
-        if frame.options.weights is not None:
-            back = frame.options.weights.inverse
+        if transformation.options.weights is not None:
+            back = transformation.options.weights.inverse
             B, C, D = back.B(B), back.C(C), back.D(D)
         return System(A, B, C, D, E, self.selector.surrogate.domain.dt, **self.names)
 
     def basis(self, stable: Model, left: bool) -> Array | None:
         left, parts, back = (
-            left != self.frame.transposed,
+            left != self.transformation.transposed,
             self._parts(stable),
-            self.frame.coordinates,
+            self.transformation.coordinates,
         )
         blocks = [basis.array() for part in parts if (basis := part.left if left else part.right)]
         lift = back.lift_left if left else back.lift_right
         return lift(np.hstack(blocks)) if len(blocks) == len(parts) else None
 
     def direct_states(self, stable: Model, model: System, right: Array, inputs: Array) -> Array:
-        """What a block of inputs adds to the state, beside the reduced states' own share."""
-        frame, count = self.frame, self.frame.growing.order
+        """What a block of inputs adds to the state, beside the reduced states' own part."""
+        transformation, count = (
+            self.transformation,
+            self.transformation.polynomial_realisation.order,
+        )
         states = right[:, model.n - count :] @ (model.B[model.n - count :] @ inputs)
         if self.source is not None:
             states = states - self._pencil.solve_infinite(dense(self.source.B @ inputs))
-        known = [frame.polynomial.states[0]] if frame.polynomial.states and not self.source else []
-        known += [stable.static.array()] if stable.static and not frame.transposed else []
-        if frame.options.weights is not None:
-            inputs = inputs / frame.options.weights.inputs[:, None]
-        if frame.directions is not None:
-            inputs = frame.directions.T @ inputs
-        return np.asarray(sum((frame.coordinates.lift_right(X @ inputs) for X in known), states))
+        known = (
+            [transformation.polynomial.states[0]]
+            if transformation.polynomial.states and not self.source
+            else []
+        )
+        known += [stable.static.array()] if stable.static and not transformation.transposed else []
+        if transformation.options.weights is not None:
+            inputs = inputs / transformation.options.weights.inputs[:, None]
+        if transformation.directions is not None:
+            inputs = transformation.directions.T @ inputs
+        return np.asarray(
+            sum((transformation.coordinates.lift_right(X @ inputs) for X in known), states)
+        )
 
     @property
     def _pencil(self) -> Pencil:
@@ -147,7 +182,7 @@ class Assembly:
             return np.nan
         if np.any(stable.D) and not surrogate.domain.discrete:
             return np.inf
-        full = surrogate.model.leading(surrogate.sound_order)
+        full = surrogate.model.leading(surrogate.valid_order)
         try:
             error = StandardModel.of(full).minus(StandardModel.of(stable))
             return error.h2_norm(surrogate.domain.discrete)

@@ -12,10 +12,10 @@ from sparsemor._util.arrays import Array
 from sparsemor.bounds.budget import Budget
 from sparsemor.errors import NumericalError, ToleranceError
 
-# Equal Hankel values, or rounding, can spoil one order; its neighbours are then tried.
+# Equal Hankel values, or rounding, can make one order fail; its neighbours are then tried.
 _NEIGHBOURS = 12
-# An allowance above this share of the largest value means that more than rounding has gone wrong,
-# and that a few check points say little about the others.
+# An allowance above this fraction of the largest value means that more than rounding has gone
+# wrong, and that a few check points say little about the others.
 UNRELIABLE = 1e-2
 
 
@@ -29,7 +29,7 @@ class NoSuchOrder(FailedCheck):
 
 
 @dataclass(frozen=True)
-class Choice:
+class CheckedModel:
     """A model, its bound, the part of that beyond the theory's, and its error at the checks."""
 
     model: Any
@@ -42,7 +42,7 @@ class Choice:
     def bound(self) -> float:
         return np.nan if self.budget is None else self.budget.total
 
-    def checked(self, order: Any, stable: bool) -> "Choice":
+    def checked(self, order: Any, stable: bool) -> "CheckedModel":
         if stable and not self.spot_error > self.bound:
             return self
         flaw = f"has an error of {self.spot_error:.2e} at a check point"
@@ -68,27 +68,27 @@ def lowest_order(
     bounds: Array,
     tolerance: float,
     largest: float,
-    check: Callable[[int], Choice],
+    check: Callable[[int], CheckedModel],
     searched: Iterable[int] | None = None,
-) -> Choice:
+) -> CheckedModel:
     """The first model within the tolerance. `bounds` are the least that `check` can give."""
     orders = np.flatnonzero(bounds <= tolerance)
     best, flaws = math.inf if orders.size else bounds[-1], []
     for order in islice(searched if searched and orders.size else orders.tolist(), _NEIGHBOURS):
         try:
-            choice = check(order)
+            candidate = check(order)
         except FailedCheck as flaw:
             flaws.append(flaw)
             continue
-        if not choice.bound > tolerance:
-            return choice
-        best = min(best, choice.bound)
-        if choice.allowance > 10 * tolerance:
+        if not candidate.bound > tolerance:
+            return candidate
+        best = min(best, candidate.bound)
+        if candidate.allowance > 10 * tolerance:
             break
     if math.isinf(best):
         raise flaws[0]
     if best > UNRELIABLE * largest and orders.size:
-        raise misses(best, largest)
+        raise inaccuracy_error(best, largest)
     raise ToleranceError(
         f"The tolerance {tolerance:.2e} is out of reach: the smallest bound that "
         f"{'double precision supports' if orders.size else 'these Gramians support'} is "
@@ -97,7 +97,7 @@ def lowest_order(
     )
 
 
-def misses(error: float, largest: float) -> FailedCheck:
+def inaccuracy_error(error: float, largest: float) -> FailedCheck:
     return FailedCheck(
         f"Even without truncation the model misses the exact response by about {error:.1e}, "
         f"beside a largest Hankel value of {largest:.1e}. The system may be too ill-conditioned "

@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsemor._util.arrays import EPS, Array
 from sparsemor._util.domain import Domain
-from sparsemor._util.validation import WIDE
+from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.analysis.passivity import require_square
 from sparsemor.errors import InputError, SparsemorError, counted, warn
 from sparsemor.reduction.assembly import Assembly
@@ -19,7 +19,8 @@ from sparsemor.reduction.report import describe_work
 from sparsemor.reduction.result import Result, list_poles
 from sparsemor.system import require_system
 
-# Derived: the eigenvalues of a block that lies on the boundary are computed to this share of them.
+# Derived: the eigenvalues of a block that lies on the boundary are computed to this fraction of
+# them.
 _ON_THE_BOUNDARY = 1000 * EPS
 
 
@@ -27,17 +28,17 @@ def reduce_invariant(job: Job) -> Result:
     require_system(job.system)
     _check_combination(job)
     job.monitor.enter("structure")
-    frame, selector, choice = run_plan(job)
+    transformation, selector, checked_model = run_plan(job)
     if job.monitor.checkpoint is not None:
         job.monitor.checkpoint.claim()
-    if frame.untested_decisions:
-        selector = tested_against_given(job, frame, selector, choice)
+    if transformation.untested_decisions:
+        selector = tested_against_given(job, transformation, selector, checked_model)
     job.monitor.enter(None)
     report = describe_work(job.manager, job.monitor.times) | {"attempts": job.monitor.attempts}
-    result = Result._of(Assembly.of(job.system, frame, selector, report), choice)
+    result = Result._of(Assembly.of(job.system, transformation, selector, report), checked_model)
     _warn_if_replaced(job.options.gramians, job.monitor.attempts)
     warn_if_unstable(result.unstable_poles, selector.surrogate.domain)
-    warn_of_weak_channels(job, selector.surrogate, choice.bound)
+    warn_of_weak_channels(job, selector.surrogate, checked_model.bound)
     if job.options.projection == "sr" and result.report["projection"] not in ("sr", "oblique"):
         warn("Double precision cannot hold this model in balanced form, so it is not balanced.")
     return result
@@ -47,10 +48,10 @@ def _check_combination(job: Job) -> None:
     system, options = job.system, job.options
     if METHODS[options.method or "bt"].square:
         require_square(system, f"Method '{options.method}'", " Use method 'bt'.")
-    if options.scale_channels and max(system.m, system.p) > WIDE:
+    if options.scale_channels and max(system.m, system.p) > FEW_TERMINALS:
         raise InputError(
-            f"scale_channels takes up to {WIDE} inputs and outputs. For more, give input_weights "
-            "and output_weights."
+            f"scale_channels takes up to {FEW_TERMINALS} inputs and outputs. For more, give "
+            "input_weights and output_weights."
         )
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from sparsemor.pencils.base import Pencil
-from sparsemor.reduction.assembly import Frame
-from sparsemor.reduction.checks import Choice
+from sparsemor.reduction.assembly import BackTransformation
+from sparsemor.reduction.checks import CheckedModel
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.selection import Selector
@@ -14,7 +14,7 @@ from sparsemor.solvers.manager import SolverManager
 from sparsemor.solvers.runtime.resources import serial_blas
 from sparsemor.system import System
 
-Outcome = tuple[Frame, Selector, Choice]
+Outcome = tuple[BackTransformation, Selector, CheckedModel]
 
 
 @dataclass(frozen=True)

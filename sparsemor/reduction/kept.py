@@ -11,8 +11,8 @@ from sparsemor.spectrum.poles import BOUNDARY_ROUNDING
 from sparsemor.spectrum.sensitivity import typical_product
 from sparsemor.statespace.model import Model, project
 
-# Tuned on insulated plates: below this share of its terms, the error of a residue can exceed what
-# rounding the entries of the model does near the pole.
+# Tuned on insulated plates: below this fraction of its terms, the error of a residue can exceed
+# what rounding the entries of the model does near the pole.
 _FAINT = 1e-5
 
 

@@ -1,4 +1,4 @@
-"""A reduced structure in the terms of an engineer: unit masses, frequencies and shapes."""
+"""A reduced second-order model in the terms of an engineer: unit masses, frequencies and shapes."""
 
 from dataclasses import dataclass, replace
 
@@ -13,14 +13,14 @@ from sparsemor.weights import Weights
 
 @dataclass(frozen=True)
 class Modes:
-    """Undamped modes, by rising frequency. Rigid motions come first.
+    """Undamped modes, by rising frequency. Rigid-body modes come first.
 
     Attributes
     ----------
     frequencies
         In rad per unit time.
     damping_ratios
-        φᵀD φ / 2ω; NaN for a rigid motion.
+        φᵀD φ / 2ω; NaN for a rigid-body mode.
     shapes
         One column of displacements for each, with φᵀM φ = 1.
     """
@@ -65,4 +65,8 @@ def shapes_of(
 ) -> Array:
     shapes = (structure.shapes / np.sqrt(structure.mass))[:, chosen]
     padded = np.pad(shapes, [(0, len(shapes) + structure.B.shape[1]), (0, 0)])
-    return np.asarray(assembly.frame.coordinates.lift_right(padded)[assembly.frame.displacements])
+    return np.asarray(
+        assembly.transformation.coordinates.lift_right(padded)[
+            assembly.transformation.displacements
+        ]
+    )

@@ -15,11 +15,12 @@ from sparsemor.weights import Weights
 DEFAULT_RTOL, _LEAST_RTOL = 1e-4, 1e-14
 PROJECTIONS = ("bfsr", "sr")
 GRAMIANS = ("auto", "adi", "smith", "dense", "quadrature", "lanczos", "krylov")
-# The Gramians' error may take this share of the bound, and this share of the largest Hankel value.
-_BOUND_SHARE, _VALUE_SHARE = 0.02, 1e-6
-# Of twice the discarded sum, a proved remainder may add this share. With its rounding terms it may
-# take this share of the tolerance, or else the bound is estimated.
-_SUM_SHARE, _PROOF_SHARE, _SPARE_SHARE = 0.15, 0.25, 0.1
+# The Gramians' error may take this fraction of the bound, and this fraction of the largest Hankel
+# value.
+_BOUND_FRACTION, _VALUE_FRACTION = 0.02, 1e-6
+# Of twice the discarded sum, a proved remainder may add this fraction. With its rounding terms it
+# may take this fraction of the tolerance, or else the bound is estimated.
+_SUM_FRACTION, _PROOF_FRACTION, _SPARE_FRACTION = 0.15, 0.25, 0.1
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Target:
 
 
 @dataclass(frozen=True)
-class Demand:
+class AccuracyTarget:
     """How close a surrogate must be. After a failed check, `strictness` falls below one."""
 
     target: Target
@@ -69,7 +70,9 @@ class Demand:
         bound = self.target.tolerance(hsv)
         if bound is None:
             bound = 2 * float(hsv[max((self.target.order or 0) - kept, 0) :].sum())
-        return self.strictness * min(_BOUND_SHARE * bound, _VALUE_SHARE * float(hsv.max(initial=0)))
+        return self.strictness * min(
+            _BOUND_FRACTION * bound, _VALUE_FRACTION * float(hsv.max(initial=0))
+        )
 
     def first_relative_error(self) -> float:
         """The allowed error over σ1, if each Hankel value is a tenth of the one before."""
@@ -81,17 +84,19 @@ class Demand:
         need, tail = self.error(hsv), 2 * float(hsv[self.target.order_for(hsv) :].sum())
         if (tolerance := self.target.tolerance(hsv)) is not None:  # it may take what is left over
             spare = min(
-                _SPARE_SHARE * tolerance, (tolerance - tail) / 2, _VALUE_SHARE * hsv.max(initial=0)
+                _SPARE_FRACTION * tolerance,
+                (tolerance - tail) / 2,
+                _VALUE_FRACTION * hsv.max(initial=0),
             )
-            need = max(need, self.strictness * spare * (tail > _BOUND_SHARE * tolerance))
-        return max(min(need, _SUM_SHARE * tail), 1e-3 * need)
+            need = max(need, self.strictness * spare * (tail > _BOUND_FRACTION * tolerance))
+        return max(min(need, _SUM_FRACTION * tail), 1e-3 * need)
 
-    def room(self, hsv: Array) -> float:
+    def error_budget(self, hsv: Array) -> float:
         """The most that a proof may add to the bound."""
         bound = self.target.tolerance(hsv)
         if bound is None:
             bound = max(2 * float(hsv[self.target.order :].sum()), 1e-11 * hsv.max(initial=0))
-        return _PROOF_SHARE * bound
+        return _PROOF_FRACTION * bound
 
 
 @dataclass(frozen=True)
@@ -104,7 +109,7 @@ class Options:
     pretruncation: float | None = None
     executor: Executor | None = None
     band: tuple[float, float] | None = None
-    #: Every state that is above rounding is wanted, which only the Gramians' route gives.
+    #: Every state that is above rounding is wanted, which only the Gramian factors give.
     exhaustive: bool = False
     match_dc: bool = False
     scale_channels: bool = False

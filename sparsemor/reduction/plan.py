@@ -23,7 +23,7 @@ from functools import partial
 
 import numpy as np
 
-from sparsemor._util.validation import WIDE
+from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.equations.schur import DENSE_CHOICE, DENSE_LIMIT
 from sparsemor.errors import (
     InputError,
@@ -69,7 +69,7 @@ _DENSE_FALLBACK, _DENSE_ENTRIES = 3000, 3e7
 # the error directly, and from so many on Lanczos serves a band whatever the damping.
 _TINY_MODEL, _LEAST_FOR_A_BAND = 50, 300
 _MOST_DASHPOTS = 64  # tuned: each row with a dashpot is a further input of the Lanczos process
-_MOST_LANCZOS_TERMINALS = 4 * WIDE  # tuned: where no other algorithm can serve
+_MOST_LANCZOS_TERMINALS = 4 * FEW_TERMINALS  # tuned: where no other algorithm can serve
 # Derived from Gershgorin's theorem: if K is diagonally dominant by this fraction, its eigenvalues
 # lie within a factor of 100, and the frequencies within a decade.
 _DOMINANCE = 0.02
@@ -200,7 +200,7 @@ def _first_algorithm(job: Job, problem: Problem) -> str:
 
 def _default_method(problem: Problem, algorithm: str) -> str:
     fewer, more = sorted(problem.D.shape)
-    has_many = more > WIDE and (fewer <= WIDE or more > MOST_ADI_TERMINALS)
+    has_many = more > FEW_TERMINALS and (fewer <= FEW_TERMINALS or more > MOST_ADI_TERMINALS)
     if algorithm == "quadrature" or (has_many and algorithm != "dense"):
         return "many-terminal"
     return "bt"
@@ -258,7 +258,7 @@ def _lanczos(job: Job) -> LanczosAttempt | None:
     """For a symmetric second-order model with few inputs and few outputs."""
     system, method = job.system, METHODS[job.options.method or "bt"]
     is_needed = _needs_lanczos(job)
-    has_few = max(system.m, system.p) <= (_MOST_LANCZOS_TERMINALS if is_needed else WIDE)
+    has_few = max(system.m, system.p) <= (_MOST_LANCZOS_TERMINALS if is_needed else FEW_TERMINALS)
     structure = None
     if _allows_lanczos(job) and has_few and not method.one_sided:
         structure = recognise(system, keep_supports=job.keep_penalties)
@@ -286,7 +286,7 @@ def _lanczos(job: Job) -> LanczosAttempt | None:
 def _lanczos_for_many_outputs(job: Job) -> LanczosAttempt | None:
     """With one residual alone, Lanczos converges only if a band or K bounds the frequencies."""
     options, system = job.options, job.system
-    has_many = system.m <= WIDE < system.p and options.method in (None, "many-terminal")
+    has_many = system.m <= FEW_TERMINALS < system.p and options.method in (None, "many-terminal")
     if options.method is None and _needs_lanczos(job):
         has_many &= system.p > _MOST_LANCZOS_TERMINALS
     elif options.method is None:

@@ -44,7 +44,7 @@ def polynomial_model(polynomial: Polynomial, problem: Problem, cross: bool) -> M
 
 
 def _combined(pencil: Pencil, B: Matrix, weights: Array, rate: float) -> Array:
-    """The improper factor times these weights, by Horner's rule, so that a wide B stays sparse."""
+    """The improper factor times these weights, by Horner's rule, so that B stays sparse."""
     total = np.zeros((pencil.size, weights.shape[1]))
     for block in np.vsplit(weights, len(weights) // B.shape[1])[::-1]:
         total = pencil.solve_infinite(dense(B @ block) + rate * pencil.apply_E(total))

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsemor.analysis.verdict import Promise
+from sparsemor.analysis.verdict import ClaimedBound
 from sparsemor.analysis.verification import first_failure
 from sparsemor.errors import StructureError, warn
-from sparsemor.reduction.assembly import Assembly, Frame
-from sparsemor.reduction.checks import Choice
+from sparsemor.reduction.assembly import Assembly, BackTransformation
+from sparsemor.reduction.checks import CheckedModel
 from sparsemor.reduction.job import Job
 from sparsemor.reduction.selection import Selector
 from sparsemor.reduction.simplifications import CLEAR_GAP
@@ -18,28 +18,32 @@ from sparsemor.reduction.simplifications import CLEAR_GAP
 _STRIDE, _STRIDES = 1000.0, 5
 
 
-def tested_against_given(job: Job, frame: Frame, selector: Selector, choice: Choice) -> Selector:
+def tested_against_given(
+    job: Job, transformation: BackTransformation, selector: Selector, checked_model: CheckedModel
+) -> Selector:
     """The selector, with its band ended below a pole that was dropped, if that pole shows."""
-    domain, poles = selector.surrogate.domain, choice.model.poles()
-    if np.isnan(choice.bound):
+    domain, poles = selector.surrogate.domain, checked_model.model.poles()
+    if np.isnan(checked_model.bound):
         return selector
     rates = np.abs(domain.rates(poles)) if poles.size else np.ones(1)
     grid = rates.max() * _STRIDE ** np.arange(1, _STRIDES + 1)
-    if frame.coordinates.rank_decisions:  # these have changed A, and so may show at any frequency
+    if (
+        transformation.coordinates.rank_decisions
+    ):  # these have changed A, and so may show at any frequency
         grid = np.append(rates.min(), grid)
     low, high = selector.band or (0.0, np.pi / domain.dt if domain.dt else np.inf)
     grid = np.unique(grid.clip(low, high))
-    model = Assembly.of(job.system, frame, selector, {}).system(choice.model)
-    promise = Promise(choice.bound, None, frame.options.weights)
+    model = Assembly.of(job.system, transformation, selector, {}).system(checked_model.model)
+    claimed = ClaimedBound(checked_model.bound, None, transformation.options.weights)
     usage = job.manager.usage
     solver = usage.solver, usage.reason
-    failure = first_failure(job.system, model, promise, grid, rates.max(), job.manager)
+    failure = first_failure(job.system, model, claimed, grid, rates.max(), job.manager)
     usage.solver, usage.reason = solver
     if failure is None:
         return selector
     frequency, error = failure
     cause = (
-        f"with {frame.untested_decisions[0]}, the response changes by {error:.1e} at "
+        f"with {transformation.untested_decisions[0]}, the response changes by {error:.1e} at "
         f"ω = {frequency:.1e}"
     )
     top = float(grid[grid < frequency].max(initial=0))

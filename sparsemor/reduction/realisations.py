@@ -5,10 +5,11 @@ import warnings
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import Array, dense, singular_triples
+from sparsemor._util.arrays import Array, dense
 from sparsemor._util.domain import Domain
-from sparsemor._util.validation import WIDE
+from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.errors import SparsemorWarning
+from sparsemor.linalg.balancing import Balancing
 from sparsemor.pencils.preprocess.working import working_matrices
 from sparsemor.reduction.driver import reduce_invariant, warn_if_unstable
 from sparsemor.reduction.job import Job
@@ -20,7 +21,7 @@ from sparsemor.statespace.model import Model
 from sparsemor.statespace.standard import StandardModel
 from sparsemor.system import System, require_system
 
-# An unstable state is redundant if its Hankel value, once mirrored, is below this share of σ1.
+# An unstable state is redundant if its Hankel value, once mirrored, is below this fraction of σ1.
 _REDUNDANT = 1e-13
 # Terminals that differ in size by more than this would lose each other's states in rounding.
 _UNEVEN = 1e4
@@ -56,7 +57,7 @@ def minimal_realisation(system: System) -> System:
     1
     """
     require_system(system)
-    if not system.n or max(system.m, system.p) > WIDE:
+    if not system.n or max(system.m, system.p) > FEW_TERMINALS:
         return _at_full_rank(system, "bfsr")
     coordinates = working_matrices(system).coordinates
     inputs, outputs = _units(coordinates.inputs(system.B)), _units(coordinates.outputs(system.C).T)
@@ -138,10 +139,11 @@ def _without_redundant_states(result: Result) -> Model:
     shift = max(rates.min() if rates.size else np.abs(A).max() or 1.0, -2 * poles.real.min())
     mirrored = StandardModel(-A - shift * identity, standard.B, standard.C, standard.D)
     R, L = mirrored.gramian_factors()
-    U, values, Vt = singular_triples(L.T @ R)
+    balancing = Balancing.of(L.T @ R)
+    values = balancing.values
     rank = int((values > _REDUNDANT * max(values[0], result.hsv.max(initial=0))).sum())
     if rank == part.order:
         return part
-    left, right = (X[:, :rank] / np.sqrt(values[:rank]) for X in (L @ U, R @ Vt.T))
+    left, right = balancing.bases(L, R, rank)
     A = left.T @ A @ right + origin * np.eye(rank)
     return Model(np.eye(rank), A, left.T @ standard.B, standard.C @ right)

@@ -9,7 +9,7 @@ import numpy as np
 from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError, counted
 from sparsemor.reduction.assembly import Assembly
-from sparsemor.reduction.checks import Choice
+from sparsemor.reduction.checks import CheckedModel
 from sparsemor.reduction.modes import Modes, shapes_of, small_structure
 from sparsemor.reduction.options import Target
 from sparsemor.statespace.model import Model
@@ -48,7 +48,7 @@ class Result(Reduced):
     ----------
     model
         The small dense system. Its states are the unstable ones, then the stable ones, then
-        those that carry a growing polynomial part.
+        those that carry the polynomial part.
     order
         The number of dynamic states, stable and unstable.
     hsv, improper_hsv
@@ -74,23 +74,25 @@ class Result(Reduced):
     _stable: Model = field(kw_only=True)
 
     @classmethod
-    def _of(cls, assembly: Assembly, choice: Choice) -> "Result":
-        surrogate, model = assembly.selector.surrogate, assembly.system(choice.model)
-        order = surrogate.unstable.order + choice.model.order
-        report = assembly.report | assembly.selector.method.report | choice.model.report
-        report |= choice.report(surrogate.proved) | {"match_dc": assembly.frame.options.match_dc}
+    def _of(cls, assembly: Assembly, checked_model: CheckedModel) -> "Result":
+        surrogate, model = assembly.selector.surrogate, assembly.system(checked_model.model)
+        order = surrogate.unstable.order + checked_model.model.order
+        report = assembly.report | assembly.selector.method.report | checked_model.model.report
+        report |= checked_model.report(surrogate.proved) | {
+            "match_dc": assembly.transformation.options.match_dc
+        }
         return cls(
             model,
             order,
             surrogate.hsv.copy(),
-            assembly.frame.polynomial.hankel_values(),
-            choice.bound,
+            assembly.transformation.polynomial.hankel_values(),
+            checked_model.bound,
             report["bound_kind"],
             surrogate.unstable_poles,
             report.get("hankel_error", np.nan),
             report | {"order": order, "reduced_states": model.n},
             _assembly=assembly,
-            _stable=choice.model,
+            _stable=checked_model.model,
         )
 
     @property
@@ -110,7 +112,7 @@ class Result(Reduced):
 
     @property
     def _weights(self) -> Weights | None:
-        return self._assembly.frame.options.weights
+        return self._assembly.transformation.options.weights
 
     @property
     def input_weights(self) -> Array | None:
@@ -226,7 +228,7 @@ class Result(Reduced):
             If the target needs more than the stored surrogate holds.
         """
         assembly, target = self._assembly, Target.of(tol, rtol, order)
-        if match_dc is not None and match_dc != assembly.frame.options.match_dc:
+        if match_dc is not None and match_dc != assembly.transformation.options.match_dc:
             assembly = assembly.matching(match_dc)
         return self._of(assembly, assembly.selector.choose(target))
 
@@ -263,4 +265,4 @@ def list_poles(poles: Array) -> str:
     listed = [
         f"{p.real:.6g}" + (f" ± {p.imag:.6g}i" if p.imag else "") for p in poles if p.imag >= 0
     ]
-    return ", ".join(listed[:8] + ["…"] * (len(listed) > 8))
+    return ", ".join(listed if len(listed) <= 8 else [*listed[:8], "…"])

@@ -15,11 +15,11 @@ from sparsemor.bounds.samples import largest_error
 from sparsemor.errors import InputError, ToleranceError, counted, warn
 from sparsemor.reduction.checks import (
     UNRELIABLE,
-    Choice,
+    CheckedModel,
     FailedCheck,
     NoSuchOrder,
+    inaccuracy_error,
     lowest_order,
-    misses,
 )
 from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.options import Target
@@ -27,9 +27,10 @@ from sparsemor.reduction.order_search import promising_orders
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.statespace.model import Model
 
-# Without a tolerance, a realisation is good if it adds no more than these shares of the bound and
-# of the largest value. Hankel values closer than the third share count as equal.
-_BOUND_SHARE, _VALUE_SHARE, _EQUAL = 0.02, 1e-10, 1e-6
+# Without a tolerance, a realisation is good if it adds no more than these fractions of the bound
+# and of the largest value. Hankel values closer than the third fraction count as equal.
+_BOUND_FRACTION, _VALUE_FRACTION, _EQUAL = 0.02, 1e-10, 1e-6
+_NOISE = 1e-8  # tuned: a state whose Hankel value is below this times σ1 may fail its checks
 _SAMPLED = 0.97  # of the tolerance, which a sampled error may reach
 _BESIDE_PEAK = 1.1  # the error may be this much higher beside a pole's frequency than at it
 
@@ -48,7 +49,7 @@ class Selector:
         """Where the bound holds; None is everywhere."""
         return self.valid_band or self.surrogate.domain.band
 
-    def choose(self, target: Target, *, final: bool = True) -> Choice:
+    def choose(self, target: Target, *, final: bool = True) -> CheckedModel:
         """The model for a target. Unless `final`, a flaw raises rather than changes the order."""
         surrogate, kept = self.surrogate, self.surrogate.unstable.order
         largest = surrogate.largest
@@ -63,7 +64,7 @@ class Selector:
                 warn("The stable part of the response is lost in rounding, and was left out.")
             return self._best(0, math.inf)
         if surrogate.error > UNRELIABLE * max(largest, target.tol or 0.0):
-            raise misses(surrogate.error / 2, largest)
+            raise inaccuracy_error(surrogate.error / 2, largest)
         try:
             if tolerance is None:
                 return self._of_order((target.order or 0) - kept, final)
@@ -73,9 +74,9 @@ class Selector:
                 bounds, tolerance, largest, partial(self._within, tolerance=tolerance), orders
             )
         except (FailedCheck, ToleranceError):
-            if not final or (choice := self._untruncated(target)) is None:
+            if not final or (checked_model := self._untruncated(target)) is None:
                 raise
-            return choice
+            return checked_model
 
     @property
     def _has_no_theory(self) -> bool:
@@ -86,8 +87,8 @@ class Selector:
         level = _SAMPLED * (tolerance - self.surrogate.error - rest)
         return chain(promising_orders(self.method.models, most, reference, level), [most])
 
-    def _untruncated(self, target: Target) -> Choice | None:
-        """All states of a small model, where rounding has spoilt every model with fewer."""
+    def _untruncated(self, target: Target) -> CheckedModel | None:
+        """All states of a small model, where every model with fewer is ill-conditioned."""
         surrogate, size = self.surrogate, len(self.surrogate.hsv)
         needed = target.order_for(surrogate.hsv) - (surrogate.unstable.order if target.order else 0)
         tolerance = target.tolerance(surrogate.hsv) or math.inf
@@ -101,65 +102,79 @@ class Selector:
                     f"{size} states were kept."
                 )
             bound = min(surrogate.error, tolerance)
-            return Choice(surrogate.whole, Budget({Term.MODEL_ROUNDING: bound}), bound, 0.0)
+            return CheckedModel(surrogate.whole, Budget({Term.MODEL_ROUNDING: bound}), bound, 0.0)
         if needed < size or len(self.method.bounds) <= size or not self.method.bounded:
             return None
-        if (choice := self._best(size, 0.0)).bound > UNRELIABLE * surrogate.hsv[0]:
+        if (checked_model := self._best(size, 0.0)).bound > UNRELIABLE * surrogate.hsv[0]:
             return None
-        warn(f"Nothing was truncated, but rounding leaves a bound of {choice.bound:.2e}.")
-        return choice
+        warn(f"Nothing was truncated, but rounding leaves a bound of {checked_model.bound:.2e}.")
+        return checked_model
 
-    def _of_order(self, asked: int, final: bool) -> Choice:
+    def _of_order(self, asked: int, final: bool) -> CheckedModel:
         surrogate, bounds, hsv = self.surrogate, self.method.bounds, self.surrogate.hsv
         rank, largest = len(bounds) - 1, surrogate.largest
         for order in range(min(asked, rank), -1, -1):
-            good = (1 + _BOUND_SHARE) * (bounds[order] + surrogate.error) + _VALUE_SHARE * largest
+            good = (1 + _BOUND_FRACTION) * (
+                bounds[order] + surrogate.error
+            ) + _VALUE_FRACTION * largest
             try:
-                choice = self._best(order, good)
+                checked_model = self._best(order, good)
                 break
             except NoSuchOrder:
                 continue
             except FailedCheck:
                 noise = self._has_no_theory or (
-                    order and hsv[order - 1] <= max(1e-8 * largest, surrogate.error)
+                    order and hsv[order - 1] <= max(_NOISE * largest, surrogate.error)
                 )
                 equal = 0 < order < len(hsv) and hsv[order] >= (1 - _EQUAL) * hsv[order - 1]
                 if not (self.method.bounded and (noise or equal) and (final or asked > rank)):
                     raise
-        if surrogate.exact is not None and choice.bound > good and not self._has_no_theory:
-            if not final or choice.allowance > UNRELIABLE * largest:
-                raise misses(choice.allowance, largest)
+        if surrogate.exact is not None and checked_model.bound > good and not self._has_no_theory:
+            if not final or checked_model.allowance > UNRELIABLE * largest:
+                raise inaccuracy_error(checked_model.allowance, largest)
             if surrogate.whole is not None and order == surrogate.whole.order:
-                choice = Choice(surrogate.whole, surrogate.budget, surrogate.error, 0.0)
-        cause = (
-            "gives no sound model, as it cuts between Hankel singular values that are equal, "
-            "paired or lost in rounding"
-        )
-        if order != asked and surrogate.vibration is not None and choice.model.structure:
-            cause = "does not give each degree of freedom two states"
-        if asked > rank and bounds[order] <= bounds[rank] + surrogate.error:
-            stored = rank < numerical_rank(hsv) and not surrogate.exact
-            cause = f"is above the {'stored bases' if stored else 'numerical rank'}"
+                checked_model = CheckedModel(
+                    surrogate.whole, surrogate.budget, surrogate.error, 0.0
+                )
         if order != asked:
             kept = surrogate.unstable.order
+            cause = self._why_not(asked, order, checked_model.model)
             warn(f"Order {asked + kept} {cause}; the model has order {order + kept}.")
-        return choice
+        return checked_model
 
-    def _best(self, order: int, good: float) -> Choice:
+    def _why_not(self, asked: int, order: int, model: Model) -> str:
+        """Why the model has a lower order than the one that was asked for."""
+        surrogate, bounds, hsv = self.surrogate, self.method.bounds, self.surrogate.hsv
+        rank = len(bounds) - 1
+        if asked > rank and bounds[order] <= bounds[rank] + surrogate.error:
+            is_stored = rank < numerical_rank(hsv) and not surrogate.exact
+            return f"is above the {'stored bases' if is_stored else 'numerical rank'}"
+        if surrogate.vibration is not None and model.structure:
+            return "does not give each degree of freedom two states"
+        if not 0 < asked < len(hsv):
+            return "gives no model that passes its checks"
+        last = f"σ{asked} = {hsv[asked - 1]:.2e}"
+        if hsv[asked] >= (1 - _EQUAL) * hsv[asked - 1]:
+            return f"splits repeated Hankel singular values ({last} = σ{asked + 1})"
+        if hsv[asked - 1] <= max(_NOISE * surrogate.largest, surrogate.error):
+            return f"keeps a Hankel singular value below rounding error ({last})"
+        return "splits a complex pair, or gives no model that passes its checks"
+
+    def _best(self, order: int, good: float) -> CheckedModel:
         """The first realisation whose bound is `good`, or else the best that passes its checks."""
-        choices, flaws = [], []
+        candidates, flaws = [], []
         for model in self.method.models(order):
             try:
-                choices.append(self._bounded(model))
+                candidates.append(self._bounded(model))
             except FailedCheck as flaw:
                 flaws.append(flaw)
-            if choices and not choices[-1].bound > good:
+            if candidates and not candidates[-1].bound > good:
                 break
-        if not choices:
+        if not candidates:
             raise flaws[0] if flaws else NoSuchOrder(order)
-        return min(choices, key=lambda choice: choice.bound)
+        return min(candidates, key=lambda checked_model: checked_model.bound)
 
-    def _bounded(self, model: Model) -> Choice:
+    def _bounded(self, model: Model) -> CheckedModel:
         """The bound: the method's, plus the surrogate's error, plus the model's rounding."""
         surrogate, poles, theory = self.surrogate, model.poles(), self.method.bounds[model.order]
         stable = bool((np.isfinite(poles) & (surrogate.domain.margin(poles) > 0)).all())
@@ -169,11 +184,11 @@ class Selector:
         error = largest_error(surrogate.samples, model)
         if not self.method.bounded:
             model = replace(model, report=model.report | {"measured_error": budget.total})
-            choice = Choice(model, None, surrogate.error, error)
+            checked_model = CheckedModel(model, None, surrogate.error, error)
         else:
             budget = self._completed(budget, model, error) if stable else budget
-            choice = Choice(model, budget, budget.total - theory, error)
-        return choice.checked(model.order + surrogate.unstable.order, stable)
+            checked_model = CheckedModel(model, budget, budget.total - theory, error)
+        return checked_model.checked(model.order + surrogate.unstable.order, stable)
 
     def _completed(self, budget: Budget, model: Model, sampled_error: float) -> Budget:
         """With what solves with the system itself show of this model, and with its own rounding."""
@@ -194,13 +209,13 @@ class Selector:
         reference, rest = surrogate.own_reference
         return float(max(least, reference.distance(model, least - rest) + rest))
 
-    def _within(self, order: int, tolerance: float) -> Choice:
+    def _within(self, order: int, tolerance: float) -> CheckedModel:
         """A model without a bound is held to the tolerance by its measured error."""
-        choice = self._best(order, tolerance)
-        if (measured := choice.model.report.get("measured_error", 0.0)) > tolerance:
+        checked_model = self._best(order, tolerance)
+        if (measured := checked_model.model.report.get("measured_error", 0.0)) > tolerance:
             raise FailedCheck(
                 f"This method has no bound for this system, and its model of order {order} has a "
                 f"measured error of {measured:.2e}, above the tolerance {tolerance:.2e}. Use "
                 "method 'bt'."
             )
-        return choice
+        return checked_model

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sparsemor._util.arrays import EPS, Array, dense, spectral_norm
-from sparsemor._util.validation import WIDE
+from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.bounds.budget import Term
 from sparsemor.bounds.penalty_effect import (
     StateResponse,
@@ -25,10 +25,10 @@ from sparsemor.reduction.options import Target
 from sparsemor.reduction.surrogates.base import Simplification, Surrogate
 from sparsemor.statespace.model import Model
 
-# Tuned so that the benchmarks keep their orders: one step may take this share of the tolerance.
-_SHARE = 0.1
-# Tuned on penalties from 1e14 on: a given order leaves a step at least this share of σ1.
-_LEAST_SHARE = 1e-9
+# Tuned so that the benchmarks keep their orders: one step may take this fraction of the tolerance.
+_FRACTION = 0.1
+# Tuned on penalties from 1e14 on: a given order leaves a step at least this fraction of σ1.
+_LEAST_FRACTION = 1e-9
 # Tuned on heated plates: a band must reach this many times the fastest pole that is kept, if it is
 # to stand for all frequencies of the physical model.
 CLEAR_GAP = 1e3
@@ -93,9 +93,9 @@ def _level(surrogate: Surrogate, target: Target) -> float:
     constant = spectral_norm(surrogate.direct[0]) if surrogate.direct else 0.0
     largest = surrogate.largest or constant
     if (tolerance := target.tolerance(np.array([largest]))) is not None:
-        return _SHARE * tolerance
+        return _FRACTION * tolerance
     discarded = surrogate.hsv[max((target.order or 0) - surrogate.unstable.order, 0) :].sum()
-    return float(max(_SHARE * 2 * discarded, _LEAST_SHARE * largest))
+    return float(max(_FRACTION * 2 * discarded, _LEAST_FRACTION * largest))
 
 
 def _measured(
@@ -140,7 +140,7 @@ def _by_projection(model: Model) -> tuple[StateResponse, StateResponse]:
     dual = Model(model.E.T, model.A.T, model.C.T, model.B.T)
 
     def response(small: Model, basis: Any) -> StateResponse:
-        if basis is None or small.B.shape[1] > 4 * WIDE:
+        if basis is None or small.B.shape[1] > 4 * FEW_TERMINALS:
             return unknown_states()
         return StateResponse(basis.rows_at, small.quick_states, model.poles())
 

@@ -36,10 +36,10 @@ def fit_damping(M: Sparse, D: Sparse, K: Sparse) -> Damping:
         alpha, beta = _coefficients(M, D, K, sizes)
     rest = sp.csr_array(D - (alpha * M + beta * K))
     rows, sizes = entry_rows(rest), sizes + 1e-150
-    shares = np.abs(rest.data) / sizes[rows] / sizes[rest.indices]
-    dashpots = np.unique(rows[shares > _ROUNDING])
+    fractions = np.abs(rest.data) / sizes[rows] / sizes[rest.indices]
+    dashpots = np.unique(rows[fractions > _ROUNDING])
     if not (exact := len(dashpots) <= max(64, len(sizes) // 50)):
-        dashpots = np.unique(rows[shares > _TEXT])
+        dashpots = np.unique(rows[fractions > _TEXT])
     misfit = _misfit(rest, D, dashpots) if exact else sp.csr_array(D.shape)
     return Damping(alpha, beta, dashpots, exact, rest[dashpots][:, dashpots], misfit)
 

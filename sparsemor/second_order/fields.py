@@ -1,4 +1,4 @@
-"""The Lanczos route for very many outputs, such as the whole field of displacements.
+"""The Lanczos algorithm for very many outputs, such as the whole field of displacements.
 
 The basis grows from the inputs alone, so r_c is all of Cᵀ, whose norm in K⁻¹ is bounded by a
 diagonal below K. The small model has the outputs R (q, q′), where RᵀR is a little above the Gram
@@ -38,10 +38,12 @@ class FieldBasis(LanczosBasis):
         self._forms = [sp.csr_array(X.T @ Y) for X, Y in ((Cp, Cp), (Cv, Cv), (Cp, Cv), (Cv, Cp))]
         self._grams = [np.zeros((0, 0))] * 3
         super().__init__(structure, damping, manager)
-        if self.rigid or (floor := self.stiffness.floor()) is None:
-            raise NumericalError("So many outputs need a structure that is held in place.")
-        self._floor = floor
-        self.gains = [definite.weighted_norm(C, 1 / np.sqrt(floor)) for C in self._field]
+        if self.rigid or (lower_bound := self.stiffness.lower_bound()) is None:
+            raise NumericalError(
+                "So many outputs need a model that is constrained against rigid-body motion."
+            )
+        self._lower_bound = lower_bound
+        self.gains = [definite.weighted_norm(C, 1 / np.sqrt(lower_bound)) for C in self._field]
 
     def _append(self, X: Array, KX: Array) -> None:
         super()._append(X, KX)
@@ -53,7 +55,7 @@ class FieldBasis(LanczosBasis):
 
     def relative_norm(self, matrix: Sparse) -> float:
         """No less than the norm of a matrix with a symmetric pattern, from K to K⁻¹."""
-        weights = 1 / np.sqrt(self._floor)
+        weights = 1 / np.sqrt(self._lower_bound)
         return float((weights * (abs(matrix) @ weights)).max())
 
     @property
@@ -101,9 +103,9 @@ class FieldRemainder(Remainder):
     def residuals(self, s: Array, model: Projected | None = None) -> tuple[Array, Array]:
         """In place of r_c, a number whose size is at least its norm on either axis."""
         model, (position, velocity) = model or self.model, self.basis.gains
-        narrow = replace(model, Cp=model.Cp[:0], Cv=model.Cv[:0])
+        without_outputs = replace(model, Cp=model.Cp[:0], Cv=model.Cv[:0])
         gains = np.sqrt(2 if position and velocity else 1) * (position + s * velocity)
-        return super().residuals(s, narrow)[0], gains[:, None, None]
+        return super().residuals(s, without_outputs)[0], gains[:, None, None]
 
     def effect_of(self, matrices: tuple[Sparse, ...], domain: Domain) -> float:
         """A bound on what Δ₀ + sΔ₁ + s²Δ₂ does to the outputs: it adds Δ x to the residual r_b."""

@@ -21,16 +21,16 @@ from sparsemor.solvers.manager import SolverManager
 
 logger = logging.getLogger(__name__)
 
-_PROBES = 14  # frequencies at which each step looks
-_STRIDE = 0.08  # the share by which the basis may grow between two looks
+_PROBES = 14  # frequencies at which each step checks convergence
+_STRIDE = 0.08  # the fraction by which the basis may grow between two convergence checks
 _STAND_IN = 1e-6  # the damping ratio under which the modes of an undamped model converge
 # Tuned on bricks and beams: guesses at how far a consistent mass matrix lies below its diagonal.
 _MASS_CONDITIONS = (1e2, 1e5)
 
 
 def damping_of(structure: Structure) -> Damping:
-    active = sp.diags_array(1.0 * ~structure.inert)
-    K = active @ structure.K @ active if structure.inert.any() else structure.K
+    active = sp.diags_array(1.0 * ~structure.massless_undamped)
+    K = active @ structure.K @ active if structure.massless_undamped.any() else structure.K
     return fit_damping(structure.M, structure.D, K)
 
 
@@ -39,15 +39,16 @@ def highest_frequency(structure: Structure, manager: SolverManager) -> float:
 
     Condensing the massless unknowns, and imposing the constraints, can only lower the frequencies.
     """
-    moving = np.flatnonzero(~structure.inert)
+    moving = np.flatnonzero(~structure.massless_undamped)
     M, K = (
-        X[moving][:, moving] if structure.inert.any() else X for X in (structure.M, structure.K)
+        X[moving][:, moving] if structure.massless_undamped.any() else X
+        for X in (structure.M, structure.K)
     )
     if not (M.diagonal() > 0).all():
         return np.inf
     sums = abs(K) @ np.ones(len(moving))
-    if ((floor := definite.margins(M)) > 0.1 * M.diagonal()).all():
-        return float(np.sqrt((sums / floor).max()))
+    if ((lower_bound := definite.margins(M)) > 0.1 * M.diagonal()).all():
+        return float(np.sqrt((sums / lower_bound).max()))
     for factor in _MASS_CONDITIONS:
         square = factor * float((sums / M.diagonal()).max())
         if definite.cholesky(manager, sp.csr_array(square * M - K)) is not None:
@@ -66,8 +67,8 @@ class Lanczos:
         self.basis, self.domain = self.basis_type(structure, damping, manager), domain
         self.undamped = not (structure.D.nnz or structure.ratio)
         self._highest = np.inf
-        self.missing, share = self._provable(manager)
-        self._alpha, self._beta = share * damping.alpha, share * damping.beta
+        self.missing, fraction = self._provable(manager)
+        self._alpha, self._beta = fraction * damping.alpha, fraction * damping.beta
         self._worst: list[float] = []
         self._random = np.random.default_rng(0)
         #: The largest value of the remainder after each step, as far as the probes have seen it.
@@ -75,7 +76,7 @@ class Lanczos:
         self._extend(np.eye(self.basis.Z.columns))
 
     def _provable(self, manager: SolverManager) -> tuple[str | None, float]:
-        """What is missing, and the share of αM + βK that lies below D."""
+        """What is missing, and the fraction of αM + βK that lies below D."""
         parts, damping = self.basis.structure, self.basis.damping
         if parts.ratio:
             return "a damping ratio is no sum of M and K", 1.0
@@ -147,7 +148,7 @@ class Lanczos:
                     return
                 self._worst.append(abs(largest.point))
                 bounds, residuals = self.remainder.examine(np.append(probes, largest.point))
-            # Far from the goal, plain block Lanczos steps need no look at the remainder.
+            # Far from the goal, plain block Lanczos steps need no check of the remainder.
             is_far = self.basis.is_low_rank and bounds.max() > 30 * limit
             if blocks := int(_STRIDE * size / self.basis.spare) * is_far:
                 for _ in range(blocks):

@@ -1,8 +1,8 @@
 """A Lanczos basis that is orthonormal in K, and the Galerkin matrices on it.
 
-The basis Z holds the rigid motions, then elastic ones. The model uses a subspace of it, the span of
-Z·used. Z also holds K⁻¹ times every force that this subspace, B and Cᵀ can exert. So the residual
-of the model is known in the coordinates of Z, where its length is its norm in K⁻¹.
+The basis Z holds the rigid-body modes, then elastic ones. The model uses a subspace of it, the span
+of Z·used. Z also holds K⁻¹ times every force that this subspace, B and Cᵀ can exert. So the
+residual of the model is known in the coordinates of Z, where its length is its norm in K⁻¹.
 """
 
 from dataclasses import replace
@@ -22,24 +22,24 @@ from sparsemor.second_order.stiffness import Stiffness
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 
-_DEPENDENT = 1e-10  # a new vector with less than this share outside the basis adds nothing
+_DEPENDENT = 1e-10  # a new vector with less than this fraction outside the basis adds nothing
 _FEW_DASHPOTS = 12  # rows, each of which gets a solve at the start
 _CHEAP = 5e6  # entries of D, up to which it is always projected itself
 
 
 class LanczosBasis:
-    """`static` is the motion that the input causes directly, where it acts on inert unknowns."""
+    """`static` is the motion that the input causes directly, where it acts on massless unknowns."""
 
     def __init__(self, structure: Structure, damping: Damping, manager: SolverManager) -> None:
         self.structure, self.damping, self._manager = structure, damping, manager
         manager.columns = structure.B.shape[1] + len(structure.Cp)
         self.stiffness = Stiffness(structure, manager)
         self.rigid = rho = self.stiffness.rigid.shape[1]
-        self._active = 1.0 * ~structure.inert[:, None]
+        self._active = 1.0 * ~structure.massless_undamped[:, None]
         self.is_low_rank = (
             damping.exact
             and len(damping.dashpots) <= _FEW_DASHPOTS
-            and (not structure.inert.any() or not damping.beta)
+            and (not structure.massless_undamped.any() or not damping.beta)
         )
         # The last digits of D = αM + βK matter to a smooth motion as much as those of K.
         rough = self.stiffness.cancellation > 1e-10 and structure.D.nnz < _CHEAP
@@ -50,23 +50,26 @@ class LanczosBasis:
         self.static, self._terminals, self.feedthrough = self._condensed()
         self.Z, self.KZ = TallMatrix(structure.size), TallMatrix(structure.size)
         self.M = self.D = np.zeros((0, 0))
-        #: The largest share of a force's response, in the norm of K, that the basis does not hold.
+        #: The largest fraction of a force's response, in the norm of K, that the basis does not
+        #: hold.
         self.lost = self.stiffness.accuracy
         self._append(self.stiffness.rigid, structure.M @ self.stiffness.rigid)
         self.used = np.eye(rho)
         loads = [self._terminals, _unit_columns(structure.size, damping.dashpots, self.is_low_rank)]
         self._absorb(
-            np.hstack(loads + [structure.D @ self.stiffness.rigid] * (not self.is_low_rank))
+            np.hstack(loads + ([] if self.is_low_rank else [structure.D @ self.stiffness.rigid]))
         )
 
     def _condensed(self) -> tuple[Array, Array, Array]:
         """The static motion, the terminals that act on the other unknowns, and the feedthrough."""
-        parts, inert = self.structure, np.flatnonzero(self.structure.inert)
+        parts, massless_undamped = self.structure, np.flatnonzero(self.structure.massless_undamped)
         terminals, m = np.hstack([parts.B, parts.Cp.T, parts.Cv.T]), parts.B.shape[1]
         static = np.zeros(terminals.shape)
-        if terminals[inert].any():
-            solver = self._manager.prepare(MatrixFamily([parts.K[inert][:, inert]]))
-            static[inert] = solver.factor().solve(terminals[inert])
+        if terminals[massless_undamped].any():
+            solver = self._manager.prepare(
+                MatrixFamily([parts.K[massless_undamped][:, massless_undamped]])
+            )
+            static[massless_undamped] = solver.factor().solve(terminals[massless_undamped])
             terminals = (terminals - parts.K @ static) * self._active
         return static[:, :m], terminals, parts.Cp @ static[:, :m]
 
@@ -145,7 +148,7 @@ class LanczosBasis:
         S, m, p = self.used, self.structure.B.shape[1], len(self.structure.Cp)
         B, Cp, Cv = np.hsplit(S.T @ self.terminals, [m, m + p])
         D = S.T @ self.D @ S
-        if self.rigid and self.is_low_rank:  # rigid motions feel no βK, whatever rounding says
+        if self.rigid and self.is_low_rank:  # rigid-body modes feel no βK, whatever rounding says
             rho, rows = self.rigid, self.Z.rows_at(self.damping.dashpots) @ S
             D[:rho] = self.damping.alpha * np.eye(rho, len(D)) + rows[:, :rho].T @ (
                 self.damping.block @ rows

@@ -1,4 +1,4 @@
-"""A small structure in its undamped modes, and its first-order forms."""
+"""A small second-order model in its undamped modes, and its first-order forms."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -52,7 +52,7 @@ class Projected:
     def of(
         cls, M: Array, D: Array, B: Array, Cp: Array, Cv: Array, rigid: int, shapes: Array
     ) -> "Projected":
-        """From the matrices on rigid motions, and on elastic ones that are orthonormal in K."""
+        """From the matrices on rigid-body modes, and on elastic ones that are orthonormal in K."""
         masses, modes = la.eigh(M[rigid:, rigid:])
         errors = 4 * np.abs((modes * (M[rigid:, rigid:] @ modes)).sum(axis=0) - masses)
         errors += 16 * EPS * (np.sqrt(np.abs(M.diagonal()[rigid:])) @ np.abs(modes)) ** 2
@@ -74,7 +74,7 @@ class Projected:
         )
 
     def on(self, V: Array) -> "Projected":
-        """The Galerkin projection on the rigid motions and on these orthonormal elastic ones."""
+        """The Galerkin projection on the rigid-body modes and on these orthonormal elastic ones."""
         T = la.block_diag(np.eye(self.rigid), V)
         M, D = T.T * self.mass @ T, T.T @ self.damping @ T
         small = self.of(M, D, T.T @ self.B, self.Cp @ T, self.Cv @ T, self.rigid, self.shapes @ T)
@@ -150,7 +150,7 @@ class Projected:
         return np.asarray(self.Cp @ states + points[:, None, None] * (self.Cv @ states))
 
     def _tied_motions(self) -> tuple[Array, int]:
-        """A rotation that puts last the rigid motions that a dashpot ties to elastic ones."""
+        """A rotation that puts last the rigid-body modes that a dashpot ties to elastic ones."""
         size, rho, D = len(self.mass), self.rigid, self.damping
         turn = np.eye(size)
         if not 0 < rho < size:
@@ -177,9 +177,9 @@ class Projected:
     def split(self, undamped: int = 0) -> tuple[FirstOrder, FirstOrder]:
         """The part that is kept exactly, and the rest, which has A = −I.
 
-        Kept are the rigid motions, and so many `undamped` modes. The rest is in terms of q, √M q′
-        and the velocities of the rigid motions that a dashpot ties to it. Its E is then well scaled
-        for the slow poles, and has a semidefinite symmetric part.
+        Kept are the rigid-body modes, and so many `undamped` modes. The rest is in terms of q, √M
+        q′ and the velocities of the rigid-body modes that a dashpot ties to it. Its E is then well
+        scaled for the slow poles, and has a semidefinite symmetric part.
         """
         size, rho, D = len(self.mass), self.rigid, self.damping
         turn, ties = self._tied_motions()
@@ -226,7 +226,7 @@ class Projected:
 
     @cached_property
     def poles(self) -> Array:
-        """All but those that the rigid motions have at the origin."""
+        """All but those that the rigid-body modes have at the origin."""
         own, coupled, _ = self._coupling
         if coupled.size:
             kept, rest = self.split()

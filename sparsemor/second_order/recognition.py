@@ -23,8 +23,9 @@ from sparsemor.system import SecondOrder, System
 from sparsemor.weights import Weights
 
 MAX_CONSTRAINTS = 200  # each takes a solve, and a dense column
-# Tuned on exported stiffness matrices: a skew part of this share of the diagonal may be rounding.
-# This only proposes the Lanczos route. The effect of that part on the response decides.
+# Tuned on exported stiffness matrices: a skew part of this fraction of the diagonal may be
+# rounding. This only proposes the Lanczos algorithm. The effect of that part on the response
+# decides.
 _SYMMETRY = 1e-12
 
 
@@ -49,7 +50,7 @@ class Embedding:
 
 @dataclass(frozen=True)
 class Structure:
-    """`inert` marks the unknowns with neither mass nor damping, such as a piezo's potentials."""
+    """`massless_undamped` marks unknowns such as the potentials of a piezoelectric model."""
 
     M: Sparse
     D: Sparse
@@ -59,7 +60,7 @@ class Structure:
     Cp: Array
     Cv: Array
     ratio: float | None
-    inert: Array
+    massless_undamped: Array
     embedding: Embedding
     supports: int
     #: The skew parts of K, D and M, which the projection leaves out.
@@ -89,10 +90,12 @@ class Structure:
             return "constrained mechanical", 3
         if self.M.diagonal().all():
             return "regular", 0
-        return "mechanical with massless unknowns", 1 + bool(self.inert.any())
+        return "mechanical with massless unknowns", 1 + bool(self.massless_undamped.any())
 
 
-def recognise(system: System, wide: bool = False, keep_supports: bool = False) -> Structure | None:
+def recognise(
+    system: System, many_outputs: bool = False, keep_supports: bool = False
+) -> Structure | None:
     if system.dt is not None or not system.n:
         return None
     if (parts := system.mechanical) is None:
@@ -105,18 +108,18 @@ def recognise(system: System, wide: bool = False, keep_supports: bool = False) -
             selection(system.n, np.arange(*ends)) for ends in ((n,), (n, 2 * n), (2 * n, system.n))
         )
         embedding = Embedding(q, v, rest, q, v)
-    return _scaled(parts, embedding, wide, keep_supports)
+    return _scaled(parts, embedding, many_outputs, keep_supports)
 
 
 def _scaled(
-    parts: SecondOrder, embedding: Embedding, wide: bool, keep_supports: bool
+    parts: SecondOrder, embedding: Embedding, many_outputs: bool, keep_supports: bool
 ) -> Structure | None:
     M, D, K, n = parts.M, parts.D, parts.K, parts.M.shape[0]
     G = sp.csr_array((0, n)) if parts.G is None else parts.G
-    held = np.zeros(n, dtype=bool)
+    constrained = np.zeros(n, dtype=bool)
     if not keep_supports:
-        held = supports(M, K, parts.B, abs(parts.Cp) + abs(parts.Cv))
-    free = np.flatnonzero(~held)
+        constrained = supports(M, K, parts.B, abs(parts.Cp) + abs(parts.Cv))
+    free = np.flatnonzero(~constrained)
     if (
         not K.diagonal().all()
         or (M.diagonal() < 0).any()
@@ -135,23 +138,28 @@ def _scaled(
             return None
         skew.append(part)
     field = sp.csr_array(parts.Cp) @ T, sp.csr_array(parts.Cv) @ T
-    B, G, (Cp, Cv) = dense(T.T @ parts.B), G @ T, (dense(C[: 0 if wide else None]) for C in field)
+    B, G, (Cp, Cv) = (
+        dense(T.T @ parts.B),
+        G @ T,
+        (dense(C[: 0 if many_outputs else None]) for C in field),
+    )
     massless = M.diagonal() == 0
-    inert = massless & (D.diagonal() == 0)
+    massless_undamped = massless & (D.diagonal() == 0)
     if field[1][:, massless].count_nonzero() or (G.shape[0] and massless.any()):
         return None
-    if (K.diagonal()[~inert] < 0).any() or (wide and inert.any()):
+    if (K.diagonal()[~massless_undamped] < 0).any() or (many_outputs and massless_undamped.any()):
         return None
     eliminations = []
-    if held.any():
+    if constrained.any():
         given = parts
         if parts.damping_ratio:  # a support is then a mode of its own, with that ratio
             own = 2 * parts.damping_ratio * np.sqrt(np.abs(parts.K.diagonal() * parts.M.diagonal()))
-            given = replace(parts, D=sp.diags_array(own * held, format="csr"))
-        eliminations.append(support_elimination(given, np.flatnonzero(held)).in_bases(T, T))
+            given = replace(parts, D=sp.diags_array(own * constrained, format="csr"))
+        eliminations.append(support_elimination(given, np.flatnonzero(constrained)).in_bases(T, T))
     return Structure(
-        M, D, K, G, B, Cp, Cv, parts.damping_ratio, inert, embedding.changed(T, inverse),
-        n - len(free), (skew[0], skew[1], skew[2]), tuple(eliminations), field if wide else None,
+        M, D, K, G, B, Cp, Cv, parts.damping_ratio, massless_undamped,
+        embedding.changed(T, inverse), n - len(free), (skew[0], skew[1], skew[2]),
+        tuple(eliminations), field if many_outputs else None,
     )  # fmt: skip
 
 

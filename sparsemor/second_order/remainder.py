@@ -1,4 +1,4 @@
-"""How far a structure is from its Galerkin projection, from the residuals of both sides.
+"""How far a second-order model is from its Galerkin projection, from the residuals of both sides.
 
 With Q = K + sD + s²M, the error is r_cᵀQ⁻¹r_b. If D ⪰ αM + βK, then at s = iω every x has
 
@@ -102,8 +102,8 @@ class Remainder:
         """
         basis, m, p = self.basis, self.model.B.shape[1], len(self.basis.structure.Cp)
         B, Cp, Cv = map(frobenius, np.hsplit(basis.terminals[basis.rigid :], [m, m + p]))
-        share = basis.lost * np.abs(s / (s + self._slow))
-        return share * B, share * np.sqrt(2) * np.abs(Cp + s * Cv)
+        fraction = basis.lost * np.abs(s / (s + self._slow))
+        return fraction * B, fraction * np.sqrt(2) * np.abs(Cp + s * Cv)
 
     @property
     def _slow(self) -> float:
@@ -155,7 +155,7 @@ class Remainder:
         return Supremum(values.max(), s[np.argmax(values)], _BETWEEN * values.max())
 
     def directions(self, bounds: Array, residuals: tuple[Array, Array], most: int) -> Array:
-        """Those in which these residuals are largest, by their share of the bound."""
+        """Those in which these residuals are largest, by their fraction of the bound."""
         blocks = []
         for r in residuals:
             r = r * (np.sqrt(bounds) / (largest_singular_values(r) + 1e-300))[:, None, None]

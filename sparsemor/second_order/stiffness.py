@@ -13,10 +13,10 @@ from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 
-# A motion is rigid if its strain energy is below this share of the terms that it is summed from.
+# A motion is rigid if its strain energy is below this fraction of the terms that it is summed from.
 # The next one must be a factor above it, or else the model is too fine to tell.
 _RIGID, _GAP = 16 * EPS, 100.0
-_LIFT = 1e-12  # of the fastest squared frequency: the shift under which rigid motions are sought
+_LIFT = 1e-12  # of the fastest squared frequency: the shift under which rigid-body modes are sought
 _MOST_RIGID = 200
 _ACCURATE, _HOPELESS = 1e-10, 0.1  # relative errors of a solve in the energy norm
 
@@ -33,7 +33,7 @@ class TooFine(ToleranceError):
 
 
 class Stiffness:
-    """`rigid` holds the rigid motions, orthonormal in M.
+    """`rigid` holds the rigid-body modes, orthonormal in M.
 
     `cancellation` is eps·|x|ᵀ|K||x| / xᵀK x for the slowest elastic motion, and `accuracy` that
     of `solve`. K is `definite` on the elastic motions if a Cholesky factorisation has shown it.
@@ -46,7 +46,7 @@ class Stiffness:
             G = sp.diags_array(1 / np.sqrt(self._G.multiply(self._G).sum(axis=1))) @ self._G
             self._G, K = G, sp.csr_array(K + G.T @ G)
         self.rigid = self._momenta = np.zeros((structure.size, 0))
-        self._passes, self._sizes, self._held = 0, abs(K), K
+        self._passes, self._sizes, self._constrained = 0, abs(K), K
         try:
             self._factor_of(K)
             slowest = self._slowest(1, 2)
@@ -57,7 +57,7 @@ class Stiffness:
             self._find_rigid_motions(K)
             slowest = self._slowest(1, 2)
         self.definite = self._factor.definite
-        self.cancellation = EPS / abs(self._energy_shares(slowest)[0])
+        self.cancellation = EPS / abs(self._energy_fractions(slowest)[0])
         if self.cancellation > 1e-12:
             self._product = SplitProduct(self._plain)
         self._measure(slowest)
@@ -73,9 +73,9 @@ class Stiffness:
             self._yielding = self._factor.solve(self._G.T.toarray())
             self._reactions = la.pinvh(self._G @ self._yielding)
 
-    def floor(self) -> Array | None:
+    def lower_bound(self) -> Array | None:
         """A positive diagonal that lies below K on the allowed motions, if one is found."""
-        return definite.diagonal_floor(self._manager, self._held, self._factor)
+        return definite.diagonal_lower_bound(self._manager, self._constrained, self._factor)
 
     def times(self, X: Array) -> Array:
         """The symmetric part of K times X, without the cancellation of a smooth motion."""
@@ -93,7 +93,7 @@ class Stiffness:
         return self.elastic(self._factor.solve(F))
 
     def solve(self, F: Array) -> Array:
-        """The elastic motion under these forces, less their share that accelerates the body."""
+        """The elastic motion under these forces, less their part that accelerates the body."""
         X = self._once(F)
         for _ in range(self._passes):
             X = X + self._once(F - self.times(X))
@@ -119,14 +119,14 @@ class Stiffness:
         X = X @ (vectors[:, keep] / np.sqrt(masses[keep]))
         return np.asarray(X @ la.eigh(X.T @ (self._plain @ X))[1])
 
-    def _energy_shares(self, X: Array) -> Array:
+    def _energy_fractions(self, X: Array) -> Array:
         strain, terms = (
             (Y * (K @ Y)).sum(axis=0) for K, Y in ((self._plain, X), (self._sizes, np.abs(X)))
         )
         return np.asarray(strain / terms + 1e-300)
 
     def _is_rigid(self, X: Array) -> Array:
-        return np.abs(self._energy_shares(X)) <= _RIGID
+        return np.abs(self._energy_fractions(X)) <= _RIGID
 
     def _find_rigid_motions(self, K: Sparse) -> None:
         """Then springs hold them: a load with no resultant stretches none of those."""
@@ -137,13 +137,13 @@ class Stiffness:
         width = 10
         while self._is_rigid(X := self._slowest(min(width, len(mass)), 4)).all():
             if width >= min(_MOST_RIGID, len(mass)):
-                raise NumericalError(f"The structure has {X.shape[1]} or more rigid motions.")
+                raise NumericalError(f"The structure has {X.shape[1]} or more rigid-body modes.")
             width *= 3
-        shares, count = self._energy_shares(X), int(self._is_rigid(X).sum())
-        if shares.min() < -_RIGID:
+        fractions, count = self._energy_fractions(X), int(self._is_rigid(X).sum())
+        if fractions.min() < -_RIGID:
             raise NumericalError("The stiffness matrix is not semidefinite.")
-        if not count or shares[count] < _GAP * _RIGID:
-            raise TooFine(EPS / abs(shares[0]))
+        if not count or fractions[count] < _GAP * _RIGID:
+            raise TooFine(EPS / abs(fractions[0]))
         pins = la.qr(X[:, :count].T, mode="r", pivoting=True)[1][:count]
         springs = sp.csr_array((np.ones(count), (pins, pins)), shape=K.shape)
         self._factor_of(sp.csr_array(K + springs))

@@ -1,4 +1,4 @@
-"""Proofs that a symmetric sparse matrix is definite: by its diagonal, or by Cholesky's method."""
+"""Proofs that a symmetric sparse matrix is definite, by its diagonal or its Cholesky factor."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +11,7 @@ from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 
-# An assembled row that sums to zero does so only to this share of its diagonal.
+# An assembled row that sums to zero does so only to this fraction of its diagonal.
 ASSEMBLY = 64 * EPS
 _STRICT = 1e-9
 # Where multigrid serves, a factorisation is made only if it takes fewer operations than this.
@@ -63,19 +63,19 @@ def is_semidefinite(manager: SolverManager, matrix: Sparse) -> bool:
     return cholesky(manager, core + sp.diags_array(ASSEMBLY * core.diagonal())) is not None
 
 
-def diagonal_floor(manager: SolverManager, matrix: Sparse, factor: Factor) -> Array | None:
+def diagonal_lower_bound(manager: SolverManager, matrix: Sparse, factor: Factor) -> Array | None:
     """Positive Λ with matrix ⪰ diag(Λ). `factor` solves with the matrix, perhaps roughly."""
     diagonal = matrix.diagonal()
-    if ((floor := margins(matrix)) > 0.1 * diagonal).all():
-        return floor
+    if ((lower_bound := margins(matrix)) > 0.1 * diagonal).all():
+        return lower_bound
     weights = np.abs(factor.solve(np.sqrt(diagonal)[:, None], tolerance=1e-5)[:, 0]) + 1e-300
-    if ((floor := margins(matrix, weights)) > 0).all():
-        return floor
+    if ((lower_bound := margins(matrix, weights)) > 0).all():
+        return lower_bound
     x = weights[:, None] * (1 + random_block(len(weights), 1))
     for _ in range(4):
         x = factor.solve(diagonal[:, None] * x / frobenius(x), tolerance=1e-3)
-    floor = 0.5 * float((x.T @ (matrix @ x)).item() / (diagonal @ x**2).item()) * diagonal
-    return floor if cholesky(manager, matrix - sp.diags_array(floor)) else None
+    lower_bound = 0.5 * float((x.T @ (matrix @ x)).item() / (diagonal @ x**2).item()) * diagonal
+    return lower_bound if cholesky(manager, matrix - sp.diags_array(lower_bound)) else None
 
 
 def weighted_norm(C: Matrix, weights: Array) -> float:

@@ -75,10 +75,10 @@ class MatrixFamily:
         """No less than the sum of the magnitudes in each row of this member."""
         return self._sum(self._row_sums, abs(shift))
 
-    def has_weak_pivot(self, shift: complex, share: float) -> bool:
-        """Whether a diagonal entry of this member is below this share of its row's terms."""
+    def has_weak_pivot(self, shift: complex, fraction: float) -> bool:
+        """Whether a diagonal entry of this member is below this fraction of its row's terms."""
         sizes = self._sum(self._row_maxima, abs(shift))
-        return bool((np.abs(self.diagonal(shift)) <= share * sizes).any())
+        return bool((np.abs(self.diagonal(shift)) <= fraction * sizes).any())
 
     def definite_sign(self, shift: complex) -> int:
         """+1 or −1 if this member may be definite of that sign, else 0."""

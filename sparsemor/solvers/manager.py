@@ -179,8 +179,9 @@ class ManagedSolver:
         first, failure = self.backend, ""
         # A fresh analysis comes second: the pivots that suited one shift may not suit this one.
         best = choice.best_direct(self.family)
-        others: list[tuple[type[Solver], int]] = [(Mumps, 1)] * isinstance(first, Mumps)
-        others += [(best, k + 1) for k in range(best.alternatives * (best is not SuperLU))]
+        others: list[tuple[type[Solver], int]] = [(Mumps, 1)] if isinstance(first, Mumps) else []
+        if best is not SuperLU:
+            others += [(best, k + 1) for k in range(best.alternatives)]
         others += [(SuperLU, 1)]
         if isinstance(first, SuperLU):
             others = []

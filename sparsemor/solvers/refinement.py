@@ -19,14 +19,14 @@ class RefinedFactor(Factor):
 
     def __init__(self, inner: Factor, matrix: Sparse) -> None:
         self._inner, self._matrix, self.definite = inner, matrix, inner.definite
-        self._sound: set[bool] = set()
+        self._verified: set[bool] = set()
         self._magnitudes = sp.csr_array(
             (np.abs(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape
         )
 
     def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
         solution = self._inner.solve(rhs, transposed=transposed)
-        if transposed in self._sound or not rhs.any():
+        if transposed in self._verified or not rhs.any():
             return solution
         matrix, magnitudes = (M.T if transposed else M for M in (self._matrix, self._magnitudes))
         weights = 1 / np.maximum(magnitudes @ np.ones((len(rhs), 1)), 1e-300)
@@ -48,7 +48,7 @@ class RefinedFactor(Factor):
         if not error <= _ACCEPTABLE:
             raise NumericalError(f"a solve has a backward error of {error:.1e}")
         if count == 0:
-            self._sound.add(transposed)
+            self._verified.add(transposed)
         return solution
 
 

@@ -16,13 +16,14 @@ from sparsemor._util.arrays import (
 from sparsemor._util.domain import Domain
 from sparsemor.errors import SingularMatrixError
 from sparsemor.pencils.base import Deflation, Pencil
-from sparsemor.pencils.wrappers.without_origin import IdleOriginPencil
+from sparsemor.pencils.wrappers.without_origin import OriginDeflatedPencil
 from sparsemor.spectrum import poles
 from sparsemor.spectrum.sensitivity import typical_product
 
 # Derived: a null vector is accurate to ε times the size of A over the distance to the next pole.
 # A coupling that cancels to ten times that is rounding. Tuned on the gallery's eddy currents: the
-# share is at least the first of these numbers, at most the second, and the third is of the norms.
+# fraction is at least the first of these numbers, at most the second, and the third is of the
+# norms.
 _LEAST_CANCELLED, _MOST_CANCELLED, _NOISE = 1e-13, 1e-9, 1e-14
 _SEMISIMPLE = 1e-4  # the least cosine between left and right null vectors; a Jordan chain has 0
 _MANY = 5  # poles, from which they are left out without a basis
@@ -75,27 +76,27 @@ def without_untouched(kept: Deflation, domain: Domain, B: Matrix, C: Matrix) -> 
     return left @ tests, right @ states
 
 
-def without_idle_poles(pencil: Pencil, domain: Domain, B: Array, C: Matrix) -> Pencil | None:
+def without_hidden_poles(pencil: Pencil, domain: Domain, B: Array, C: Matrix) -> Pencil | None:
     """None unless the origin is a semisimple pole of many dimensions, clear of all others."""
-    if (idle := _idle_pencil(pencil, domain)) is None:
+    if (hidden := _origin_deflated(pencil, domain)) is None:
         return None
-    right = idle.split(pencil.project_left(B), False)[1]
-    probes = idle.split(
+    right = hidden.split(pencil.project_left(B), False)[1]
+    probes = hidden.split(
         pencil.apply_E(pencil.project_left(random_block(pencil.size, 2), True), True), True
     )[1]
-    accuracy = _accuracy(pencil.T, probes, idle.clearance)
+    accuracy = _accuracy(pencil.T, probes, hidden.clearance)
     right = right[:, la.norm(touched(probes, B, accuracy), axis=0) > 1]
     seen = touched(right, C.T, accuracy) if right.size else right[:0]
     if not (rank := int((la.svdvals(seen) > 1).sum()) if seen.size else 0):
-        return idle
+        return hidden
     # The residue C x₀ has this rank; its singular vectors give the integrators that matter.
     U, _, Vt = la.svd(dense(C @ right), full_matrices=False)
-    left = idle.split(pencil.project_right(dense(C.T @ U[:, :rank]), True), True)[1]
+    left = hidden.split(pencil.project_right(dense(C.T @ U[:, :rank]), True), True)[1]
     left, right = (la.qr(X, mode="economic")[0] for X in (left, right @ Vt[:rank].T))
-    return poles.set_aside(idle, left, right, idle.clearance)
+    return poles.deflate(hidden, left, right, hidden.clearance)
 
 
-def _idle_pencil(pencil: Pencil, domain: Domain) -> IdleOriginPencil | None:
+def _origin_deflated(pencil: Pencil, domain: Domain) -> OriginDeflatedPencil | None:
     if (pair := pencil.sparse_pair()) is None:
         return None
     origin = float(domain.from_half_plane(0.0))
@@ -105,19 +106,19 @@ def _idle_pencil(pencil: Pencil, domain: Domain) -> IdleOriginPencil | None:
     shift = _FIRST_SHIFT * float((loss[dynamic] / mass[dynamic]).min())
     for _ in range(_TRIES):
         try:
-            idle = IdleOriginPencil(pencil, domain, shift)
+            hidden = OriginDeflatedPencil(pencil, domain, shift)
         except SingularMatrixError:
             return None
-        if idle.is_clear:
-            return idle if _holds_many(idle, origin) else None
+        if hidden.is_clear:
+            return hidden if _holds_many(hidden, origin) else None
         shift *= 1e-2
     return None
 
 
-def _holds_many(idle: IdleOriginPencil, origin: float) -> bool:
-    pencil = idle.inner
+def _holds_many(hidden: OriginDeflatedPencil, origin: float) -> bool:
+    pencil = hidden.inner
     loads = pencil.apply_E(pencil.project_right(random_block(pencil.size, _MANY)))
-    X = idle.split(loads, False)[1]
+    X = hidden.split(loads, False)[1]
     images = pencil.apply_E(X)
     if la.svdvals(images)[-1] < 1e-6 * frobenius(loads):
         return False

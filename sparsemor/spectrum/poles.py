@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 _ENTRY_ERROR = 8 * EPS
 # Beside a pole that is kept, they may be this many times as uncertain, as assembled matrices are.
 _SCATTER = 30
-#: A change of each entry by this share of it can put a pole that is kept on the boundary.
+#: A change of each entry by this fraction of it can put a pole that is kept on the boundary.
 BOUNDARY_ROUNDING = _SCATTER * _ENTRY_ERROR
 MAX_KEPT = 30
 _PATIENCE, _MAX_SWEEPS = 6, 60
@@ -78,7 +78,7 @@ def split_schur(form: tuple[Array, Array, Array, Array], chosen: Array) -> tuple
     return to_bottom[-7][:, size - count :].conj(), to_top[-6][:, :count]
 
 
-def set_aside(pencil: Pencil, left: Array, right: Array, clearance: float) -> DeflatedPencil:
+def deflate(pencil: Pencil, left: Array, right: Array, clearance: float) -> DeflatedPencil:
     """Deflate these subspaces, beside any that the pencil leaves out already."""
     if (before := pencil.deflation) is not None:
         left, right = np.hstack([before.left, left]), np.hstack([before.right, right])
@@ -99,22 +99,22 @@ def deflate_near(pencil: Pencil, domain: Domain, centre: complex, step: float) -
         factor = pencil.factor(-point)
     except SingularMatrixError:
         return None
-    room, width = pencil.finite_size or pencil.size, 6
+    separation, width = pencil.finite_size or pencil.size, 6
     while True:
-        found = _iterate(pencil, domain, factor, point, min(width, room))
+        found = _iterate(pencil, domain, factor, point, min(width, separation))
         if found is None:
             return None
         left, right, clearance = found
-        if right.shape[1] < width - 1 or width >= room:
+        if right.shape[1] < width - 1 or width >= separation:
             break
         width *= 3
         check_count(right.shape[1])
     left, right = _real_basis(left), _real_basis(right)
     if left.shape != right.shape:  # rounding has mixed these poles with their conjugates
         return None
-    deflated = set_aside(pencil, left, right, clearance)
+    deflated = deflate(pencil, left, right, clearance)
     check_count(len(deflated.poles))
-    logger.info("poles set aside: %s", deflated.poles)
+    logger.info("poles deflated: %s", deflated.poles)
     return deflated
 
 
@@ -123,7 +123,7 @@ def check_count(count: int) -> None:
         raise UnstableError(
             f"The model is unstable, with more than {MAX_KEPT} poles on or beyond the "
             "stability boundary, too many to keep them all. Check the sign of A (the form "
-            "is E x' = A x + B u) and the damping. The dense path keeps any number, but "
+            "is E x' = A x + B u) and the damping. The dense algorithm keeps any number, but "
             "only if a stable part is left to reduce."
         )
 
@@ -133,7 +133,7 @@ def _iterate(
 ) -> tuple[Array, Array, float] | None:
     views = (pencil, pencil.T)
     blocks = [view.project_right(random_block(pencil.size, width)) for view in views]
-    previous, room = np.inf, pencil.finite_size or pencil.size
+    previous, separation = np.inf, pencil.finite_size or pencil.size
     for sweep in range(_MAX_SWEEPS):
         for k, view in enumerate(views):
             X = factor.solve(_apply(view.apply_E, blocks[k]), transposed=bool(k))
@@ -154,7 +154,7 @@ def _iterate(
             np.linalg.norm(images, axis=0) * np.maximum(distance, np.median(distance)) + 1e-300
         )
         suspect = finite & not_stable(pencil, domain, poles, left @ Y, right @ X)
-        if sweep == _PATIENCE and suspect.sum() >= width - 1 and width < min(room, MAX_KEPT):
+        if sweep == _PATIENCE and suspect.sum() >= width - 1 and width < min(separation, MAX_KEPT):
             return left, right, 0.0  # a block that is narrower than a multiple pole never settles
         chosen = suspect & (residuals < 1e-2)
         # Once some pole is confirmed, rough ones may fill up the count.

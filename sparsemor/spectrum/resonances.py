@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor._util.arrays import Array, Matrix, frobenius, general_weights
+from sparsemor.linalg.arnoldi import arnoldi
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 
@@ -35,27 +36,21 @@ def mixture(block: Matrix) -> Array:
 def nearby_resonances(
     pencil: Pencil, factor: Factor, point: complex, load: Array, outputs: Matrix, steps: int
 ) -> Resonances:
-    """Arnoldi's method on (A − point·E)⁻¹E, which `factor` solves; its values are 1/(λ − point)."""
-    v = pencil.purge(factor.solve(load, tolerance=1e-8))[:, 0]
-    basis = np.zeros((len(v), steps), dtype=v.dtype, order="F")
-    H, size, count = np.zeros((steps + 1, steps), dtype=v.dtype), frobenius(v), 0
-    while count < steps and 0 < (length := frobenius(v)) < np.inf:
-        basis[:, count], count = v / length, count + 1
-        image = _times_E(pencil, basis[:, count - 1 : count])
-        v = pencil.purge(factor.solve(image, tolerance=1e-8))[:, 0]
-        for _ in range(2):
-            overlap = (v.conj() @ basis[:, :count]).conj()
-            v, H[:count, count - 1] = v - basis[:, :count] @ overlap, H[:count, count - 1] + overlap
-        H[count, count - 1] = frobenius(v)
-        if abs(H[count, count - 1]) <= _EXHAUSTED * frobenius(H[:, count - 1]):
-            break
+    """Arnoldi iteration on (A − point·E)⁻¹E, whose eigenvalues are 1/(λ − point)."""
+
+    def solve(X: Array) -> Array:
+        return pencil.purge(factor.solve(X, tolerance=1e-8))
+
+    start = solve(load)
+    basis, H = arnoldi(lambda v: solve(_times_E(pencil, v)), start, steps, _EXHAUSTED)
+    size, count = frobenius(start), basis.shape[1]
     if not count or not np.isfinite(H).all():
         return Resonances(np.zeros(0, complex), np.zeros(0), np.zeros(0))
-    values, vectors = la.eig(H[:count, :count])
+    values, vectors = la.eig(H[:-1])
     weights = np.abs(la.lstsq(vectors, np.eye(count)[0])[0]) * size
-    seen = np.linalg.norm((outputs @ basis[:, :count]) @ vectors, axis=0)
+    seen = np.linalg.norm((outputs @ basis) @ vectors, axis=0)
     finite = np.abs(values) > 1e-9 * np.abs(values).max()
-    distances, errors = 1 / values[finite], np.abs(H[count, count - 1] * vectors[-1, finite])
+    distances, errors = 1 / values[finite], np.abs(H[-1, -1] * vectors[-1, finite])
     residues = (weights * seen)[finite] * np.abs(distances)
     return Resonances(point + distances, residues, errors * np.abs(distances) ** 2)
 

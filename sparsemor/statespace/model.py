@@ -9,15 +9,17 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor._util.arrays import Array, Matrix, dense, qr_triangle, real_times
+from sparsemor._util.domain import Domain
 from sparsemor.equations.tall import triangular_factor
 from sparsemor.linalg import compensated
+from sparsemor.linalg.balancing import Balancing
 from sparsemor.pencils.base import Pencil
 from sparsemor.second_order.modal_model import Projected
 from sparsemor.solvers.runtime.products import product
 
 _BATCH = 2**21  # entries that are held at a time
 _FEW_STATES = 40  # up to which a solve at each point is the quickest
-_SETTLED = 1e-6  # a correction of this share leaves about its square
+_SETTLED = 1e-6  # a correction of this fraction leaves about its square
 
 
 @dataclass(frozen=True)
@@ -61,9 +63,10 @@ class Model:
     right: Basis | None = None
     D: Array | float = 0.0
     report: dict[str, Any] = field(default_factory=dict)
-    #: For a model that is a small structure: that structure, and which modes are the system's own.
+    #: For a model that is a small second-order model: that structure, and which modes are the
+    #: system's own.
     structure: tuple[Projected, Array] | None = None
-    #: The states that follow the input directly, and the norm of what D holds beside their share.
+    #: The states that follow the input directly, and the norm of what D holds beside their part.
     static: Basis | None = None
     correction: float = 0.0
 
@@ -76,6 +79,20 @@ class Model:
         matrices = W.T @ self.E @ V, W.T @ self.A @ V, W.T @ self.B, product(self.C, V)
         bases = self.left and self.left.times(W), self.right and self.right.times(V)
         return Model(*matrices, *bases, self.D, report)
+
+    def balanced(self, R: Array, L: Array, order: int | None = None) -> tuple["Model", Array]:
+        """The balanced truncation for the Gramians R Rᵀ and L Lᵀ, and all Hankel values."""
+        balancing = Balancing.of(L.T @ self.E @ R)
+        return self.projected(*balancing.bases(L, R, order)), balancing.values
+
+    def stable_leading(self, order: int, domain: Domain) -> "Model":
+        """The largest stable leading block up to this order.
+
+        The last states of a balanced model may be rounding errors, and can then be unstable.
+        """
+        while not (domain.margin((model := self.leading(order)).poles()) > 0).all():
+            order -= 1
+        return model
 
     def leading(self, order: int, **report: Any) -> "Model":
         """The model of the first states."""

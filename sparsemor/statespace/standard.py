@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import Array, frobenius, numerical_rank, singular_triples
+from sparsemor._util.arrays import Array, frobenius
 from sparsemor._util.domain import Domain
 from sparsemor.errors import NumericalError
+from sparsemor.linalg.balancing import Balancing
 from sparsemor.linalg.hammarling import standard_factor
 from sparsemor.statespace.model import Model
 
@@ -50,12 +51,10 @@ class StandardModel:
     def balanced(self) -> tuple["StandardModel", Array]:
         """The minimal balanced realisation of a stable continuous model, and its Hankel values."""
         R, L = self.gramian_factors()
-        U, values, Vt = singular_triples(L.T @ R)
-        values = values[: numerical_rank(values)]
-        left, right = (X[:, : len(values)] / np.sqrt(values) for X in (L @ U, R @ Vt.T))
-        return StandardModel(
-            left.T @ self.A @ right, left.T @ self.B, self.C @ right, self.D
-        ), values
+        balancing = Balancing.of(L.T @ R)
+        W, T = balancing.bases(L, R)
+        model = StandardModel(W.T @ self.A @ T, W.T @ self.B, self.C @ T, self.D)
+        return model, balancing.values[: T.shape[1]]
 
     def stable_part(self) -> "StandardModel":
         """Without the poles in the right half-plane; D stays."""

@@ -1,4 +1,4 @@
-"""The proved bound of the sparse path, each link of its chain, and what is said without it."""
+"""The proved bound of the sparse algorithm, each link of its chain, and what is said without it."""
 
 from dataclasses import replace
 
@@ -73,7 +73,7 @@ def test_the_remainder_covers_the_distance_to_the_reference(monkeypatch, solver)
     """With few steps, several inputs, complex shifts and sloppy solves."""
     base, rng, seen = gallery.convection_diffusion(20), np.random.default_rng(0), []
     system = sm.System(base.A, rng.random((400, 3)), rng.random((2, 400)))
-    look = adi.AdiSource._prove
+    look = adi.AdiAlgorithm._prove
 
     def watched(source, proof, demand, hsv):
         if proof.adi.shifts:
@@ -84,7 +84,7 @@ def test_the_remainder_covers_the_distance_to_the_reference(monkeypatch, solver)
         return look(source, proof, demand, hsv)
 
     monkeypatch.setattr(adi, "_PROVED_SAFETY", 1e-5)  # an early first look
-    monkeypatch.setattr(adi.AdiSource, "_prove", watched)
+    monkeypatch.setattr(adi.AdiAlgorithm, "_prove", watched)
     sm.reduce(system, gramians="adi", solver=solver, shifts=[-100, -900 + 400j, -3000], rtol=1e-2)
     assert 0.01 < max(seen) <= 1
 
@@ -124,7 +124,7 @@ def test_a_hidden_resonance_is_found(dissipative):
 
 
 def test_an_estimate_that_misses_a_resonance_fails_its_test(monkeypatch):
-    monkeypatch.setattr(adi, "_DETOURS", 0)
+    monkeypatch.setattr(adi, "_EXTRA_SHIFTS", 0)
     monkeypatch.setattr(adi, "_LEAST_ERROR", 1e-8)
     with pytest.raises(sm.NumericalError, match="at a check point"):
         sm.reduce(hidden.hidden_resonance(dissipative=False), shifts=[-30, -300, -3000])
@@ -164,7 +164,7 @@ def test_definiteness_is_decided_both_ways(size):
     below, above = (K - share * least * sp.eye_array(size**2) for share in (0.99, 1.01))
     assert definite.is_dominant(K, strictly=True) and not definite.is_dominant(above, False)
     assert definite.cholesky(manager, below) and not definite.cholesky(manager, above)
-    floor = definite.diagonal_floor(manager, K, definite.cholesky(manager, K))
+    floor = definite.diagonal_lower_bound(manager, K, definite.cholesky(manager, K))
     assert np.linalg.eigvalsh(K.toarray() - np.diag(floor))[0] > -1e-9 and floor.min() > least / 5
     insulated = sp.csr_array(-oracles.neumann_heat(size).A)
     assert definite.is_dominant(insulated, False) and not definite.is_dominant(insulated, True)

@@ -47,7 +47,7 @@ def test_the_effect_of_a_penalty_is_in_the_bound(gramians, monkeypatch):
     monkeypatch.setattr("sparsemor.pencils.preprocess.penalties._FASTER", 1e4)
     monkeypatch.setattr("sparsemor.pencils.preprocess.penalties._UNCOUPLED", 1e-5)
     monkeypatch.setattr("sparsemor.pencils.preprocess.penalties._THROUGH", 1e-2)
-    monkeypatch.setattr("sparsemor.reduction.simplifications._LEAST_SHARE", 1.0)
+    monkeypatch.setattr("sparsemor.reduction.simplifications._LEAST_FRACTION", 1.0)
     k, soft = 12, flux_through_a_penalty(1e6, 12)
     system = sm.System(soft.A, soft.B, soft.C[0], E=soft.E)
     result = sm.reduce(system, gramians=gramians, order=9)

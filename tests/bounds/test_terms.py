@@ -19,9 +19,9 @@ from sparsemor.equations.rational_krylov.galerkin import Galerkin
 from sparsemor.equations.rational_krylov.iteration import KrylovIteration
 from sparsemor.equations.schur import FiniteSchurForm
 from sparsemor.equations.tall import TallMatrix
-from sparsemor.reduction.options import Demand, Target
+from sparsemor.reduction.options import AccuracyTarget, Target
 from sparsemor.reduction.surrogates.base import GramianFactors
-from sparsemor.reduction.surrogates.dense import DenseSource
+from sparsemor.reduction.surrogates.dense import DenseAlgorithm
 from tests import oracles
 from tests.bounds.simplified import beam, diagonal, line, plate, resonances, rod, unit
 
@@ -75,7 +75,9 @@ def test_a_model_that_is_further_off_than_its_theory_says(gramians, monkeypatch)
 @pytest.mark.filterwarnings("ignore:Order")
 def test_the_remainder_of_an_iteration_that_stops_early(gramians, monkeypatch):
     for name in ("error", "proved_error", "room"):
-        monkeypatch.setattr(Demand, name, lambda self, hsv, *kept: 5e-3 * hsv.max(initial=0))
+        monkeypatch.setattr(
+            AccuracyTarget, name, lambda self, hsv, *kept: 5e-3 * hsv.max(initial=0)
+        )
     monkeypatch.setattr("sparsemor.equations.rational_krylov.shift_schedule._STEPS_PER_DIGIT", 0.03)
     monkeypatch.setattr("sparsemor.reduction.surrogates.krylov._STEPS_AT_ZERO", {True: 3})
     system, distances = damped_rod() if gramians == "lanczos" else HEAT, []
@@ -159,7 +161,9 @@ def test_a_static_solve_that_has_drifted(monkeypatch):
     seen, static, build = [], KrylovBasis.static, ProjectedProof.of.__func__
 
     def drift(iteration, side):
-        return np.array([[0.1 * la.norm(HEAT.A @ static(side)) * 4 / la.norm(side.anchor[1])]])
+        return np.array(
+            [[0.1 * la.norm(HEAT.A @ static(side)) * 4 / la.norm(side.cached_solve[1])]]
+        )
 
     def watched(cls, iteration, energy, hankel):
         with monkeypatch.context() as patch:
@@ -206,7 +210,9 @@ def test_a_dense_surrogate_that_is_off(size, monkeypatch):
 
     monkeypatch.setattr(GramianFactors, "balanced", spoiled)
     monkeypatch.setattr(
-        DenseSource, "_by_expansion", lambda self, _: self._by_schur(Demand(Target(order=6)))
+        DenseAlgorithm,
+        "_by_expansion",
+        lambda self, _: self._by_schur(AccuracyTarget(Target(order=6))),
     )
     result, _ = proved(system, "dense", order=6)
     assert 1e-3 * result.hsv[0] < largest_error(system, result, [0, 1, 10]) <= result.error_bound
@@ -258,7 +264,7 @@ def step(result, words):
 @pytest.fixture
 def generous(monkeypatch):
     """No simplification is refused, so that its effect is most of the error."""
-    monkeypatch.setattr("sparsemor.reduction.simplifications._LEAST_SHARE", 1.0)
+    monkeypatch.setattr("sparsemor.reduction.simplifications._LEAST_FRACTION", 1.0)
 
 
 def assert_needed(system, result, words, frequencies):

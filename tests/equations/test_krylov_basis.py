@@ -48,7 +48,7 @@ def test_slow_shifts_spoil_the_anchor_and_a_new_one_mends_that(started):
     side, krylov.rounds = krylov.sides[0], [(-10.0, 9)]
     krylov.take_round(False)
     assert la.norm(A @ side.static() - side.W) > 1e-3 * la.norm(side.W)
-    krylov.secure_anchors()
+    krylov.cache_solves()
     assert la.norm(A @ side.static() - side.W) < 1e-10 * la.norm(side.W)
 
 

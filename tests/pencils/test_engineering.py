@@ -1,4 +1,4 @@
-"""Coupled fields, circuits and boundary conditions on the sparse path, against direct solves."""
+"""Coupled fields, circuits and boundary conditions in sparse form, against direct solves."""
 
 import numpy as np
 import pytest

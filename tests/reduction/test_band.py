@@ -1,4 +1,4 @@
-"""A band of frequencies, on every route."""
+"""A band of frequencies, on every algorithm."""
 
 import numpy as np
 import pytest

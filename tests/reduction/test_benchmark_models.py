@@ -14,7 +14,7 @@ STABLE = [
     "flow/stokes_16.mat", "flow/stokes_80.mat", "flow/navier_stokes_re100.mat",
     "power/bips98_606.mat", "mechanical/g600.mat",
 ]  # fmt: skip
-# Small models take the dense path unless they are told not to.
+# Small models take the dense algorithm unless they are told not to.
 ALSO_SPARSE = [name for name in STABLE if "slicot" in name] + [
     "flow/stokes_16.mat",
     "power/bips98_606.mat",

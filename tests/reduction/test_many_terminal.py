@@ -53,7 +53,7 @@ def test_nanoseconds_and_hours(route, unit):
         )
 
 
-def test_it_is_chosen_for_a_wide_side_and_says_so(tmp_path):
+def test_it_is_chosen_for_many_outputs_and_says_so(tmp_path):
     system = gallery.hollow_cylinder(8)
     sm.save(tmp_path / "tube.mat", system)
     system = sm.load(tmp_path / "tube.mat")
@@ -72,7 +72,7 @@ def test_nodes_run_on_an_executor():
     oracles.assert_leading(shared.hsv, sm.reduce(system, gramians="quadrature").hsv, rtol=1e-10)
 
 
-def test_two_wide_sides():
+def test_two_left_basiss():
     heat = gallery.heat_2d(70)
     with pytest.raises(sm.InputError, match="Both sides are wide"):
         sm.reduce(sm.System(heat.A, heat.E, heat.E))

@@ -1,4 +1,4 @@
-"""Stiff, lightly damped structures on the sparse path, against their modal form."""
+"""Stiff, lightly damped structures on the sparse algorithm, against their modal form."""
 
 import itertools
 

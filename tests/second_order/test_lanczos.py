@@ -1,4 +1,4 @@
-"""Vibrating structures on the Lanczos route, against direct solves and their modal form."""
+"""Vibrating structures on the Lanczos algorithm, against direct solves and their modal form."""
 
 from dataclasses import replace
 

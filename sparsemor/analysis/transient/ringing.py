@@ -25,7 +25,7 @@ _RESONANT = 0.3
 _DECAYED = 30.0
 # Derived: beyond this many radians in one step, rounding leaves a mode no phase.
 _MOST_RADIANS = 1e14
-# Derived: a Ritz value whose error is below this share of its damping tells how fast it decays.
+# Derived: a Ritz value whose error is below this fraction of its damping tells how fast it decays.
 _SHARP = 0.1
 _OFF_AXIS = 1e-6  # of its frequency, by which a shift stays clear of an undamped pole
 

@@ -31,7 +31,7 @@ from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import ManagedSolver
 
-# Mirrored entries that differ by less than this share of their rows are equal but for rounding.
+# Mirrored entries that differ by less than this fraction of their rows are equal but for rounding.
 _MIRRORED = 1e-12
 # A mass matrix is semidefinite if K + s·E is definite at so many times the fastest rate.
 _BEYOND = 1e14
@@ -47,15 +47,18 @@ class _AsymmetricMass(NoProof):
 
 @dataclass(frozen=True)
 class Energy:
-    """`loss` is K on the `lossy` rows. Norms are taken of D w, or of w itself for a dual residual.
+    """`dissipation` is K on the `dissipative` rows.
+
+    Norms are taken of D w, or of w itself for a dual residual.
 
     Where D A is `symmetric` but for its constraints, A⁻¹w gives the norm, and no `factor` of K is
-    needed. `floor` is a positive diagonal below K. `storage` is a factor of D E, in discrete time.
+    needed. `lower_bound` is a positive diagonal below K. `mass_factor` is a factor of D E, in
+    discrete time.
     """
 
     scales: Array
-    lossy: Array | slice
-    loss: Sparse
+    dissipative: Array | slice
+    dissipation: Sparse
     symmetric: bool
     #: The relative asymmetry that was taken for rounding.
     defect: float
@@ -63,11 +66,11 @@ class Energy:
     mass: Sparse
     turning: float
     factor: Factor | None = None
-    floor: Array | None = None
-    storage: Factor | None = None
+    lower_bound: Array | None = None
+    mass_factor: Factor | None = None
 
     def load(self, W: Array, dual: bool) -> Array:
-        return np.asarray((W if dual else self.scales[:, None] * W)[self.lossy])
+        return np.asarray((W if dual else self.scales[:, None] * W)[self.dissipative])
 
     def norm(self, W: Array, dual: bool, static: Array | None) -> float:
         """‖W‖_{K⁻¹} ≤ ‖y‖_K + ‖W − K y‖_{K⁻¹} for any y. `static` is −A⁻¹W, or −A⁻ᵀW."""
@@ -81,23 +84,23 @@ class Energy:
             y = self.factor.solve(load, tolerance=1e-4)
         else:
             assert static is not None
-            y = (static / self.scales[:, None] if dual else static)[self.lossy]
-        image = self.loss @ y
+            y = (static / self.scales[:, None] if dual else static)[self.dissipative]
+        image = self.dissipation @ y
         gram = y.T @ image
-        if self.storage is not None:
-            gram = gram + load.T @ self.storage.solve(load)
-        return gram, 0.0 if self.floor is None else self.rough_norm(load - image)
+        if self.mass_factor is not None:
+            gram = gram + load.T @ self.mass_factor.solve(load)
+        return gram, 0.0 if self.lower_bound is None else self.rough_norm(load - image)
 
     def rough_norm(self, load: Array) -> float:
-        """No less than ‖load‖_{K⁻¹}, by the floor alone."""
-        assert self.floor is not None
-        return _largest_root(load.T @ (load / self.floor[:, None]))
+        """No less than ‖load‖_{K⁻¹}, by the diagonal lower bound alone."""
+        assert self.lower_bound is not None
+        return _largest_root(load.T @ (load / self.lower_bound[:, None]))
 
     def output_norm(self, C: Matrix) -> float:
         """No less than ‖Cᵀ‖_{K⁻¹}, for any number of outputs."""
-        assert self.floor is not None
+        assert self.lower_bound is not None
         weights = np.zeros(C.shape[1])
-        weights[self.lossy] = 1 / np.sqrt(self.floor)
+        weights[self.dissipative] = 1 / np.sqrt(self.lower_bound)
         if (abs(C) @ (1.0 * (weights == 0))).any():
             raise NoProof("the outputs read multipliers, which hold no energy")
         return definite.weighted_norm(C, weights)
@@ -141,18 +144,21 @@ def with_semidefinite_mass(
     assert matrices is not None
     A = matrices[1]
     if problem.domain.discrete:
-        if one_sided or not energy.symmetric or energy.loss.shape != A.shape:
+        if one_sided or not energy.symmetric or energy.dissipation.shape != A.shape:
             raise NoProof("in discrete time the proof needs symmetry, and few terminals")
-        if energy.floor is not None or (storage := definite.cholesky(manager, mass)) is None:
+        if (
+            energy.lower_bound is not None
+            or (mass_factor := definite.cholesky(manager, mass)) is None
+        ):
             raise NoProof("no direct solver has shown that A + E is definite")
-        return replace(energy, storage=storage)
+        return replace(energy, mass_factor=mass_factor)
     given = np.abs(energy.scales) * np.sqrt(np.abs(A.diagonal()) + 1e-300)
     if definite.is_dominant(mass, False) or definite.is_dominant(mass, False, 1 / given):
         return energy
-    if energy.symmetric and energy.factor is None and energy.floor is None:
+    if energy.symmetric and energy.factor is None and energy.lower_bound is None:
         stored = mass.diagonal() > 0  # the solver's own analysis serves for this factor
         rate = np.abs(energy.scales * A.diagonal())[stored] / mass.diagonal()[stored]
-        if energy.loss.shape == A.shape and working.factor(-_BEYOND * rate.max()).definite:
+        if energy.dissipation.shape == A.shape and working.factor(-_BEYOND * rate.max()).definite:
             return energy
     if not definite.is_semidefinite(manager, mass):
         raise NoProof("E was not shown to be semidefinite")
@@ -192,7 +198,11 @@ def _search(
         try:
             energy = _split(E, A, scales)
             own = static() if energy.symmetric and has_factor else None
-            if own is None and not one_sided and (later := _LaterFactor.of(problem, energy.loss)):
+            if (
+                own is None
+                and not one_sided
+                and (later := _LaterFactor.of(problem, energy.dissipation))
+            ):
                 is_free = energy.symmetric and has_static
                 return replace(energy, factor=None if is_free else later)
             return _with_solver(problem, energy, own, one_sided)
@@ -207,9 +217,9 @@ def _free_states(E: Sparse, A: Sparse) -> Array:
     own = A.diagonal() != 0
     if E.diagonal().all():
         return np.ones(len(own), dtype=bool)
-    held = (np.diff(E.indptr) == 0) & (np.diff(A.indptr) == 1)
+    constrained = (np.diff(E.indptr) == 0) & (np.diff(A.indptr) == 1)
     in_E, in_A = (np.bincount(matrix.indices, minlength=len(own)) for matrix in (E, A))
-    return np.asarray(~(own & (held | ((in_E == 0) & (in_A == 1)))))
+    return np.asarray(~(own & (constrained | ((in_E == 0) & (in_A == 1)))))
 
 
 def _split(E: Sparse, A: Sparse, scales: Array) -> Energy:
@@ -218,52 +228,72 @@ def _split(E: Sparse, A: Sparse, scales: Array) -> Energy:
         E, A = (sp.csr_array(sp.diags_array(scales) @ matrix) for matrix in (E, A))
     defect = 0.0
     if not is_diagonal(E):
-        if (defect := _largest_share(E - E.T, row_maxima(E))) > _MIRRORED:
+        if (defect := _largest_fraction(E - E.T, row_maxima(E))) > _MIRRORED:
             raise _AsymmetricMass("E is not symmetric in any scaling that was tried")
         E = sp.csr_array((E + E.T) / 2)
-    mirror, lossy, sizes = sp.csr_array(A.T), A.diagonal() != 0, row_maxima(A)
-    skew, loss, are_plain = A - mirror, (A + mirror) * -0.5, True
-    if not lossy.all():
-        defect = max(defect, _largest_share(sp.diags_array(1.0 * ~lossy) @ loss, sizes))
-        if defect > _MIRRORED or np.diff(E.indptr)[~lossy].any():
-            raise NoProof("some states store or pass on energy with no loss of their own")
-        are_plain = not skew[~lossy][:, ~lossy].nnz  # else the multipliers are coupled
-        skew, loss, sizes = skew[lossy][:, lossy], loss[lossy][:, lossy], sizes[lossy]
-    diagonal = loss.diagonal()
-    if (diagonal <= 0).any() or _largest_share(loss, diagonal) > 1 + _MIRRORED:
+    mirror, dissipative, sizes = sp.csr_array(A.T), A.diagonal() != 0, row_maxima(A)
+    skew, dissipation, are_plain = A - mirror, (A + mirror) * -0.5, True
+    if not dissipative.all():
+        defect = max(
+            defect, _largest_fraction(sp.diags_array(1.0 * ~dissipative) @ dissipation, sizes)
+        )
+        if defect > _MIRRORED or np.diff(E.indptr)[~dissipative].any():
+            raise NoProof("some states store or pass on energy with no dissipation of their own")
+        are_plain = not skew[~dissipative][:, ~dissipative].nnz  # else the multipliers are coupled
+        skew, dissipation, sizes = (
+            skew[dissipative][:, dissipative],
+            dissipation[dissipative][:, dissipative],
+            sizes[dissipative],
+        )
+    diagonal = dissipation.diagonal()
+    if (diagonal <= 0).any() or _largest_fraction(dissipation, diagonal) > 1 + _MIRRORED:
         raise NoProof("the symmetric part of A is not definite")
-    symmetric = are_plain and _largest_share(skew, sizes) <= _MIRRORED
-    turning = 0.0 if symmetric else turning_rate(skew, E, lossy) / 2 if are_plain else np.inf
-    return Energy(scales, as_index(np.flatnonzero(lossy)), loss, symmetric, defect, E, turning)
+    symmetric = are_plain and _largest_fraction(skew, sizes) <= _MIRRORED
+    turning = 0.0 if symmetric else turning_rate(skew, E, dissipative) / 2 if are_plain else np.inf
+    return Energy(
+        scales, as_index(np.flatnonzero(dissipative)), dissipation, symmetric, defect, E, turning
+    )
 
 
-def _largest_share(matrix: Sparse, sizes: Array) -> float:
+def _largest_fraction(matrix: Sparse, sizes: Array) -> float:
     """The largest entry, over the geometric mean of the sizes of its row and its column."""
     matrix, roots = sp.csr_array(matrix), np.sqrt(sizes) + 1e-150
-    shares = np.abs(matrix.data) / roots[entry_rows(matrix)] / roots[matrix.indices]
-    return float(shares.max(initial=0))
+    fractions = np.abs(matrix.data) / roots[entry_rows(matrix)] / roots[matrix.indices]
+    return float(fractions.max(initial=0))
 
 
 def _with_solver(problem: Problem, energy: Energy, own: Factor | None, one_sided: bool) -> Energy:
     """Show that K is definite. `own` is the factor of A, if A⁻¹W will give the norms."""
-    manager, loss, whole = problem.manager, energy.loss, energy.loss.shape[0] == len(energy.scales)
+    manager, dissipation, whole = (
+        problem.manager,
+        energy.dissipation,
+        energy.dissipation.shape[0] == len(energy.scales),
+    )
     plain = own is not None and own.direct and not one_sided
-    if own and plain and ((whole and own.definite) or definite.is_dominant(loss, strictly=True)):
+    if (
+        own
+        and plain
+        and ((whole and own.definite) or definite.is_dominant(dissipation, strictly=True))
+    ):
         return energy
     factor: Factor | None
     if own is not None and whole and (own.definite or not own.direct):
         factor = _ScaledSolve(own, -1 / energy.scales[:, None])
     else:
-        solver = manager.prepare(MatrixFamily([loss]), "probe")
-        factor = definite.cholesky(manager, loss) if solver.backend.direct else solver.factor()
+        solver = manager.prepare(MatrixFamily([dissipation]), "probe")
+        factor = (
+            definite.cholesky(manager, dissipation) if solver.backend.direct else solver.factor()
+        )
         energy = replace(energy, factor=factor) if own is None or not whole else energy
     if factor is None:
         raise NoProof("the symmetric part of A is not definite")
     if one_sided or not factor.direct or manager.usage.solver == "amg":
-        if (floor := definite.diagonal_floor(manager, loss, factor)) is None:
+        if (lower_bound := definite.diagonal_lower_bound(manager, dissipation, factor)) is None:
             raise NoProof("the symmetric part of A was not shown to be definite")
         return replace(
-            energy, floor=floor, factor=factor if one_sided and not whole else energy.factor
+            energy,
+            lower_bound=lower_bound,
+            factor=factor if one_sided and not whole else energy.factor,
         )
     return energy if own is None else replace(energy, factor=None)
 
@@ -283,11 +313,13 @@ class _LaterFactor(Factor):
         self._solver = solver
 
     @classmethod
-    def of(cls, problem: Problem, loss: Sparse) -> "_LaterFactor | None":
+    def of(cls, problem: Problem, dissipation: Sparse) -> "_LaterFactor | None":
         """If K is definite by its diagonal, and the solvers are direct ones."""
-        solver = problem.manager.prepare(MatrixFamily([loss]), "probe")
+        solver = problem.manager.prepare(MatrixFamily([dissipation]), "probe")
         is_direct = problem.manager.usage.solver != "amg" and solver.backend.direct
-        return cls(solver) if is_direct and definite.is_dominant(loss, strictly=True) else None
+        return (
+            cls(solver) if is_direct and definite.is_dominant(dissipation, strictly=True) else None
+        )
 
     @cached_property
     def _factor(self) -> Factor:

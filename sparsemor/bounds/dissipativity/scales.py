@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, Sparse, is_diagonal
-from sparsemor.pencils.preprocess.symmetrisation import mirroring_rows
+from sparsemor.pencils.preprocess.symmetrisation import symmetrising_rows
 from sparsemor.solvers.symmetry import along_tree
 
 # Scales that spread further may hide convection, and then weigh the residual very unevenly.
@@ -22,7 +22,7 @@ Solve = Callable[[Array, bool], Array]
 def guesses(E: Sparse, A: Sparse, given: Array, solve: Solve) -> Iterator[Array]:
     """The most natural first. `given` leads back to the scales that the user's rows had."""
     yield _signed(E, A, given)
-    mirrored = _signed(E, A, mirroring_rows(E, A))
+    mirrored = _signed(E, A, symmetrising_rows(E, A))
     is_even = np.abs(mirrored).max() <= _EVEN * np.abs(mirrored).min()
     if is_even:
         yield mirrored
@@ -34,8 +34,8 @@ def guesses(E: Sparse, A: Sparse, given: Array, solve: Solve) -> Iterator[Array]
 
 def _signed(E: Sparse, A: Sparse, sizes: Array) -> Array:
     """A row stores energy or loses it; one that does neither must mirror its multiplier."""
-    mass, loss = E.diagonal(), -A.diagonal()
-    scales = sizes * np.sign(np.where(mass != 0, mass, loss))
+    mass, dissipation = E.diagonal(), -A.diagonal()
+    scales = sizes * np.sign(np.where(mass != 0, mass, dissipation))
     if (constraints := np.flatnonzero(scales == 0)).size:
         rows, columns = A[constraints], sp.csr_array(A[:, constraints].T)
         squares = rows.multiply(rows) @ (scales != 0)

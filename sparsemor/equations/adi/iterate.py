@@ -8,7 +8,13 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg import blas
 
-from sparsemor._util.arrays import Array, frobenius, general_weights, spectral_norm, with_floor
+from sparsemor._util.arrays import (
+    Array,
+    frobenius,
+    general_weights,
+    spectral_norm,
+    without_underflow,
+)
 from sparsemor.equations.adi.history import Event
 from sparsemor.equations.adi.ritz import Modes, RitzWindow
 from sparsemor.equations.adi.step import adi_step, step_matrices
@@ -19,8 +25,8 @@ from sparsemor.solvers.base import Factor
 # Rounding leaves a residual outside the finite subspace, which no step reduces. It is projected
 # again each time it has shrunk by this factor.
 _REPROJECT = 1e-5
-# The share of the target that directions which sit out may use up.
-_PARKED_SHARE = 0.1
+# The fraction of the target that deflated directions may use up.
+_DEFLATED_FRACTION = 0.1
 
 
 _STATE = (
@@ -42,12 +48,12 @@ class Iterate:
     ) -> None:
         self.pencil, self.transposed = pencil.T if transposed else pencil, transposed
         self._weights = weights
-        self.W, self.static = with_floor(rhs), np.array(static, order="F")
+        self.W, self.static = without_underflow(rhs), np.array(static, order="F")
         self.Z = TallMatrix(pencil.size)
         self.initial_norm = self.projected_norm = frobenius(rhs)
         self._initial_spectral = spectral_norm(rhs.T @ rhs)
         self.energy = self.dual_energy = 0.0  # ‖E Z‖² and ‖Z‖²
-        self.active = rhs.shape[1]  # the other columns of W are small enough to sit out
+        self.active = rhs.shape[1]  # the other columns of W are small enough to be deflated
         self.mixture = general_weights(self.active)
         #: What a `History` needs; None once the columns of Z no longer belong to single steps.
         self.events: list[Event] | None = []
@@ -56,7 +62,7 @@ class Iterate:
 
     @property
     def error(self) -> float:
-        """The estimated share of the Gramian's trace that Z Zᵀ lacks."""
+        """The estimated fraction of the Gramian's trace that Z Zᵀ lacks."""
         return self.missing / (self.energy + self.missing) if self.missing else 0.0
 
     @property
@@ -148,8 +154,8 @@ class Iterate:
             modes.values, weights / (self.energy + self.missing or 1), modes.residuals
         )
 
-    def park_small_directions(self, target: float) -> None:
-        """Rotate the columns of W, which leaves W Wᵀ as it is, and let negligible ones sit out."""
+    def deflate_residual(self, target: float) -> None:
+        """Rotate the columns of W, which leaves W Wᵀ as it is, and deflate the negligible ones."""
         count = self.W.shape[1]
         if count == 1:
             return
@@ -158,14 +164,14 @@ class Iterate:
         self.W, self.static = (blas.dgemm(1.0, X, rotation) for X in (self.W, self.static))
         self.mixture = rotation.T @ self.mixture
         self._note(rotation)
-        parked = np.cumsum(self._column_sizes()[::-1])[::-1] * max(self._shape, 1)
-        allowed = _PARKED_SHARE * target * (self.energy + self.missing)
+        deflated = np.cumsum(self._column_sizes()[::-1])[::-1] * max(self._shape, 1)
+        allowed = _DEFLATED_FRACTION * target * (self.energy + self.missing)
         # Columns come back only when they must, since that restarts the Ritz window.
-        if self.active < count and parked[self.active] > 5 * allowed:
+        if self.active < count and deflated[self.active] > 5 * allowed:
             self.active, self.mixture = count, general_weights(count)
             self._window.clear()
             self.assess()
-        self.active = min(self.active, max(1, int(np.count_nonzero(parked > allowed))))
+        self.active = min(self.active, max(1, int(np.count_nonzero(deflated > allowed))))
         self.mixture[self.active :] = 0
 
     def forget_history(self) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sparsemor._util.arrays import Array, with_floor
+from sparsemor._util.arrays import Array, without_underflow
 from sparsemor.equations.adi.iterate import Iterate
 from sparsemor.equations.adi.shifts import strategies as choice
 from sparsemor.equations.adi.shifts.adaptive import AdaptiveShifts
@@ -23,7 +23,7 @@ class AdiSettings:
     smith: bool = False
     #: Keep the columns of all factors in step, as a Sylvester equation needs.
     paired: bool = False
-    #: Set unstable poles aside; otherwise they are an error.
+    #: Deflate unstable poles; otherwise they are an error.
     keep_unstable: bool = True
 
 
@@ -71,7 +71,9 @@ class AdiIteration:
         rhs, sides, static = projected(pencil, given), [], []
         for dual, view, block in zip((False, True), (pencil, pencil.T), rhs, strict=False):
             static.append(
-                view.purge(at_zero.solve(with_floor(block), transposed=dual, tolerance=1e-11))
+                view.purge(
+                    at_zero.solve(without_underflow(block), transposed=dual, tolerance=1e-11)
+                )
             )
             sides.append(Iterate(pencil, block, view.apply_E(static[-1]), dual, weights))
         adi = cls(pencil, settings.paired, rhs, sides, static)
@@ -90,7 +92,7 @@ class AdiIteration:
     def plan(self, target: float, current: complex | None) -> Round:
         """The next round towards a relative error of `target`; `current` is already factored."""
         for side in [] if self.paired else self.sides:
-            side.park_small_directions(target)
+            side.deflate_residual(target)
         spectrum = ResidualSpectrum(
             modes=[side.modes for side in self.sides],
             target=target,
@@ -134,7 +136,7 @@ class AdiIteration:
 
 
 def projected(pencil: Pencil, given: list[Array]) -> list[Array]:
-    """P_l B and P_rᵀCᵀ. With every pole set aside, a projection would leave only rounding."""
+    """P_l B and P_rᵀCᵀ. With every pole deflated, a projection would leave only rounding."""
     return [
         np.zeros(block.shape) if pencil.finite_size == 0 else view.project_left(block)
         for view, block in zip((pencil, pencil.T), given, strict=False)

@@ -23,7 +23,7 @@ from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.problem import Problem
 from sparsemor.pencils.wrappers.cayley import continuous
 from sparsemor.pencils.wrappers.deflated import DeflatedPencil
-from sparsemor.pencils.wrappers.without_origin import IdleOriginPencil
+from sparsemor.pencils.wrappers.without_origin import OriginDeflatedPencil
 from sparsemor.solvers.runtime.resources import serial_blas
 
 logger = logging.getLogger(__name__)
@@ -84,7 +84,7 @@ class SavedIteration:
         if (state := self._checkpoint.resume(options)) is None:
             return None
         if shift := state.get("origin"):
-            pencil = IdleOriginPencil(pencil, problem.domain, shift)
+            pencil = OriginDeflatedPencil(pencil, problem.domain, shift)
         pencil = DeflatedPencil(pencil, *state["deflation"]) if state["deflation"] else pencil
         working, (shifts, residuals, rounds) = continuous(pencil, problem.domain), state["history"]
         adi = AdiIteration(working, settings.paired, projected(working, given), [], None)

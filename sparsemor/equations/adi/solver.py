@@ -26,7 +26,7 @@ _RUNAWAY = 1e40  # shifts that grow this much are chasing an infinite pole
 class AdiSolver:
     """Solves for the right-hand side B, or for B and Cᵀ, in either time domain.
 
-    `pencil` is what is left once the unstable poles met so far are set aside, and each such find
+    `pencil` is what is left once the unstable poles met so far are deflated, and each such find
     starts a new `iteration`. `notes` is what the caller had saved with a resumed one.
     """
 
@@ -93,9 +93,9 @@ class AdiSolver:
                 suspects = (
                     [] if adi.round or self.is_stable else unstable.suspects(adi, self._cleared)
                 )
-                self._set_aside(suspects)
+                self._deflate(suspects)
             except SingularMatrixError:  # the mirror image of the shift is a pole
-                if not self._set_aside([-planned.shift]):
+                if not self._deflate([-planned.shift]):
                     raise
             if stopping.requested():
                 self.save(notes if self.iteration is adi else {})
@@ -129,7 +129,7 @@ class AdiSolver:
             adi.step(planned, self._factors[planned.shift], first)
         logger.debug("step %d, shift %s: error %.1e", len(adi.shifts), planned.shift, adi.error)
 
-    def _set_aside(self, suspects: list[complex]) -> bool:
+    def _deflate(self, suspects: list[complex]) -> bool:
         for value in suspects:
             self._cleared.append(value)
             if deflated := unstable.without_poles_near(self.pencil, self.problem.domain, value):

@@ -11,9 +11,9 @@ from sparsemor.pencils.problem import Problem
 from sparsemor.pencils.wrappers.cayley import continuous
 from sparsemor.solvers.base import Factor
 from sparsemor.spectrum import poles
-from sparsemor.spectrum.origin import without_idle_poles
+from sparsemor.spectrum.origin import without_hidden_poles
 
-# A slowest pole below this share of A's size may be a pole at the origin, and is looked into.
+# A slowest pole below this fraction of A's size may be a pole at the origin, and is looked into.
 _NEAR_ORIGIN = 1e-7
 # A Ritz value is looked into if it is about this accurate and has less damping than this.
 _SETTLED, _UNDAMPED = 1e-3, 1e-6
@@ -27,7 +27,7 @@ def clear_the_origin(pencil: Pencil, problem: Problem, B: Array) -> tuple[Pencil
     with problem.manager.first_attempts():
         found, scale, is_clear = _at_origin(pencil, domain)
     if not is_clear and pencil.deflation is None and not problem.is_mechanical:
-        pencil = without_idle_poles(pencil, domain, B, problem.C) or pencil
+        pencil = without_hidden_poles(pencil, domain, B, problem.C) or pencil
     if found is None or found[0] is not pencil:
         found, scale, is_clear = _at_origin(pencil, domain)
     while not is_clear:

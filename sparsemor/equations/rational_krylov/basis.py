@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg import blas
 
-from sparsemor._util.arrays import Array, frobenius, spectral_norm, with_floor
+from sparsemor._util.arrays import Array, frobenius, spectral_norm, without_underflow
 from sparsemor.checkpoints.encoding import Lasting
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.errors import NumericalError
@@ -23,7 +23,7 @@ from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.runtime.products import product
 
-_DEPENDENT = 1e-12  # the least share of a solution, squared, that counts as a new direction
+_DEPENDENT = 1e-12  # the least fraction of a solution, squared, that counts as a new direction
 _EXHAUSTED = 1e-8  # a residual that has shrunk so much is mostly rounding
 _SMALL = ("S", "L", "b", "T")
 
@@ -31,16 +31,16 @@ _SMALL = ("S", "L", "b", "T")
 class KrylovBasis:
     """With `transposed` it is that of Cᵀ. The solutions were V T, each at unit length.
 
-    `anchor` is a number of columns, and A⁻¹ times the residual that they left.
+    `cached_solve` is a number of columns, and A⁻¹ times the residual that they left.
     """
 
     def __init__(self, pencil: Pencil, rhs: Array, scales: Array, transposed: bool) -> None:
         self.pencil, self.transposed = pencil.T if transposed else pencil, transposed
         self._scales = None if (scales == 1).all() else scales[:, None] ** (1 - 2 * transposed)
-        self.V, self.W, self.start = TallMatrix(pencil.size), with_floor(rhs), frobenius(rhs)
+        self.V, self.W, self.start = TallMatrix(pencil.size), without_underflow(rhs), frobenius(rhs)
         self.S, self.T = np.zeros((2, 0, 0))
         self.L, self.b = np.zeros((2, 0, rhs.shape[1]))
-        self.anchor: tuple[int, Array] | None = None
+        self.cached_solve: tuple[int, Array] | None = None
         self._name = secrets.token_hex(6)
 
     def solution(self, factor: Factor) -> Array:
@@ -77,23 +77,27 @@ class KrylovBasis:
         self.T = np.block([[self.T, h / lengths], [below, triangle / lengths]])
         self.b = np.vstack([self.b, loads])
 
-    def drop_anchor(self, at_zero: Factor) -> None:
-        self.anchor = self.V.columns, self.solution(at_zero)
+    def cache_solve(self, at_zero: Factor) -> None:
+        self.cached_solve = self.V.columns, self.solution(at_zero)
 
-    def _since_anchor(self) -> Array:
-        """S⁻¹g, where the anchor's residual is W + E V g."""
-        assert self.anchor is not None
-        return np.linalg.solve(self.S, self.b * (np.arange(len(self.b)) >= self.anchor[0])[:, None])
+    def _since_cached_solve(self) -> Array:
+        """S⁻¹g, where the cached solve's residual is W + E V g."""
+        assert self.cached_solve is not None
+        return np.linalg.solve(
+            self.S, self.b * (np.arange(len(self.b)) >= self.cached_solve[0])[:, None]
+        )
 
-    def anchor_growth(self) -> Array:
-        """The matrix by which the anchor, and its rounding, enter A⁻¹W."""
-        return np.linalg.inv(np.eye(self.W.shape[1]) - self.L.T @ self._since_anchor())
+    def cache_growth(self) -> Array:
+        """The matrix by which the cached solve, and its rounding, enter A⁻¹W."""
+        return np.linalg.inv(np.eye(self.W.shape[1]) - self.L.T @ self._since_cached_solve())
 
     def static(self) -> Array:
         """A⁻¹W with no solve, as A⁻¹E V is (V − A⁻¹W Lᵀ) S⁻¹."""
-        assert self.anchor is not None
-        growth = self.anchor_growth()
-        return self.V.times(-self._since_anchor() @ growth, onto=product(self.anchor[1], growth))
+        assert self.cached_solve is not None
+        growth = self.cache_growth()
+        return self.V.times(
+            -self._since_cached_solve() @ growth, onto=product(self.cached_solve[1], growth)
+        )
 
     def lyapunov_residual(self, R: Array, rhs: Array) -> float:
         """For the Gramian (V R)(V R)ᵀ it is W Xᵀ + X Wᵀ. This is its norm over that of B Bᵀ."""
@@ -110,16 +114,16 @@ class KrylovBasis:
         """For a checkpoint, which writes each column once."""
         name, blocks = self._name, self.V.blocks(width=self.W.shape[1])
         columns = [Lasting(f"{name}:{where.start}", block) for where, block in blocks]
-        anchor = self.anchor and (
-            self.anchor[0],
-            Lasting(f"{name}:anchor:{self.anchor[0]}", self.anchor[1]),
+        cached_solve = self.cached_solve and (
+            self.cached_solve[0],
+            Lasting(f"{name}:anchor:{self.cached_solve[0]}", self.cached_solve[1]),
         )
         small = {key: getattr(self, key) for key in _SMALL}
-        return small | {"name": name, "V": columns, "W": self.W, "anchor": anchor}
+        return small | {"name": name, "V": columns, "W": self.W, "anchor": cached_solve}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._name, self.W = state["name"], state["W"]
-        self.anchor = state["anchor"] and tuple(state["anchor"])
+        self.cached_solve = state["anchor"] and tuple(state["anchor"])
         for key in _SMALL:
             setattr(self, key, state[key])
         while state["V"]:  # each block is freed as soon as it is copied

@@ -13,7 +13,8 @@ from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 
 _PART = 9  # steps, between which a job reports and saves
-_DRIFT = 1e-3  # of the anchor's size: rounding that has grown beyond this calls for a new anchor
+# Of the cached solve's size: rounding that has grown beyond this calls for a new solve.
+_DRIFT = 1e-3
 
 
 class KrylovIteration:
@@ -43,13 +44,13 @@ class KrylovIteration:
     def factor_cost(self) -> float:
         return self.pencil.factor_cost() / self.terminals
 
-    def begin(self, at_zero: Factor, static: list[Array], steps: int, anchored: bool) -> None:
+    def begin(self, at_zero: Factor, static: list[Array], steps: int, cached: bool) -> None:
         """Use the factor of A while it is there. `static` is its solution for each side."""
         self._step(0.0, [np.array(X, order="F") for X in static])
         for _ in range(steps - 1):
             self._step(0.0, [side.solution(at_zero) for side in self.sides])
-        for side in self.sides if anchored else ():
-            side.drop_anchor(at_zero)
+        for side in self.sides if cached else ():
+            side.cache_solve(at_zero)
 
     def plan(self, poles: Array, digits: float) -> None:
         """The slower half of these Ritz values has converged."""
@@ -82,15 +83,15 @@ class KrylovIteration:
         return self._factor[1]
 
     def drift(self, side: KrylovBasis) -> Array:
-        """The anchor times this limits the error of `side.static`, as each solve is stable."""
+        """This factor times the cached solve limits the error of `side.static`."""
         slowest = 1 / np.linalg.norm(np.linalg.inv(side.S), 2)
-        return np.asarray(EPS * max(self.fastest / slowest, 1.0) * side.anchor_growth())
+        return np.asarray(EPS * max(self.fastest / slowest, 1.0) * side.cache_growth())
 
-    def secure_anchors(self) -> None:
+    def cache_solves(self) -> None:
         """Slow shifts make A⁻¹W a small difference of large terms. Then it is solved for anew."""
         for side in self.sides:
-            if side.anchor is None or not np.linalg.norm(self.drift(side), 2) < _DRIFT:
-                side.drop_anchor(self._factored(0.0))
+            if side.cached_solve is None or not np.linalg.norm(self.drift(side), 2) < _DRIFT:
+                side.cache_solve(self._factored(0.0))
 
     def release(self) -> None:
         self._factor = None

@@ -11,7 +11,7 @@ Round = tuple[float, int]
 MOST_SHIFTS = 8
 _STEPS_PER_DIGIT = 0.2  # for each factor of e in the span of the poles
 _RATE, _BEST_RATE = 4.5, 1.5
-_STRIDE = 5  # the most steps between two looks
+_STRIDE = 5  # the most steps between two convergence checks
 
 
 def _round(frequency: float, steps: float) -> Round:

@@ -8,7 +8,8 @@ import numpy as np
 from sparsemor.io.explicit import Explicit
 from sparsemor.version import __version__
 
-# A solver's absolute tolerance is a share of this. Most states stay well below their largest size.
+# A solver's absolute tolerance is a fraction of this. Most states stay well below their largest
+# size.
 NOMINAL = 0.01
 _UNWRITABLE = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 

@@ -145,7 +145,7 @@ def matrix(name: str, cards: list[list[str]]) -> Labelled:
         labels = np.vstack([labels, np.roll(labels[off], 2, axis=1)])
         values = np.append(values, values[off])
     if len(np.unique(labels, axis=0)) < len(labels):
-        both = ", or in both triangles though it is symmetric" * (form == _SYMMETRIC)
+        both = ", or in both triangles though it is symmetric" if form == _SYMMETRIC else ""
         raise InputError(f"DMIG {name} gives an entry twice{both}.")
     if form in (_SQUARE, _SYMMETRIC):
         return Labelled(labels[:, :2], labels[:, 2:], values)

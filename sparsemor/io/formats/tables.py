@@ -211,7 +211,7 @@ def read(text: str, label: str) -> Table:
         if len(row) != len(parsed[start]):
             whole = map(",".join, (rows[start][1], cells))
             grouped = any(re.search(r"\d,\d{3}(?!\d)", line) for line in whole) and "," in text
-            hint = " If a comma separates thousands, remove it." * grouped
+            hint = " If a comma separates thousands, remove it." if grouped else ""
             raise InputError(
                 f"line {line_number} has {len(row)} numbers, but the first row has "
                 f"{len(parsed[start])}.{hint}"

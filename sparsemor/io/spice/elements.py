@@ -42,9 +42,8 @@ _VALUE_NAMES = {
 _COEFFICIENTS, _TEMPERATURES = {"tc", "tc1", "tc2"}, {"temp", "dtemp"}
 # These change nothing at the nominal temperature, in a model of small signals.
 _IDLE = {"ic", "noisy", *_COEFFICIENTS, *_TEMPERATURES}
-_OPTIONS = {
-    kind: {*_IDLE, *["m"] * (kind in PARALLEL), *["scale"] * (kind in "rcl")} for kind in SHAPES
-}
+_OPTIONS = {kind: _IDLE | {"m"} if kind in PARALLEL else _IDLE for kind in SHAPES}
+_OPTIONS |= {kind: _IDLE | {"m", "scale"} for kind in "rcl"}
 
 _BEHAVIOURAL = token(
     r"(?:poly|value|vol|cur|table|laplace|freq|pwl|q|flux)\s*(?:[={']|\((?!\w+\) \S+ \S+$))"

@@ -52,7 +52,7 @@ class ContourPencil(SplitPencil):
         if not self.accuracy <= _WORST_ACCURACY:
             raise StructureError(
                 f"The spectral projectors of this pencil reach an accuracy of only "
-                f"{self.accuracy:.0e} on the sparse path: its fastest poles are too close to "
+                f"{self.accuracy:.0e} on the sparse algorithm: its fastest poles are too close to "
                 "infinity. Use gramians='dense' if it has a few thousand states at most, or pass "
                 "projectors."
             )

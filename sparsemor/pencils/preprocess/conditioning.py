@@ -79,7 +79,8 @@ def _without_units(E: Sparse, A: Sparse, B: Array, Ct: Array, discrete: bool) ->
     ):
         entries = sp.coo_array(matrix)
         places = [first_row + entries.row, first_column + entries.col]
-        places += [np.full(entries.nnz, unknowns - 1)] * (matrix is E and not discrete)
+        if matrix is E and not discrete:
+            places.append(np.full(entries.nnz, unknowns - 1))
         equations.append(sum(sp.eye_array(unknowns, format="csr")[place] for place in places))
         logarithms.append(np.log2(np.abs(entries.data)))
     incidence = sp.vstack(equations, format="csr")

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, Matrix, Sparse, dense, entry_rows, row_maxima
-from sparsemor._util.validation import WIDE
+from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.errors import counted
 from sparsemor.pencils.preprocess.elimination import Elimination, Residual
 from sparsemor.pencils.preprocess.scaling import Coordinates, selection
@@ -13,33 +13,33 @@ from sparsemor.pencils.preprocess.scaling import Coordinates, selection
 # typical one, and its couplings are this small beside it. These only propose the simplification;
 # its effect on the response decides whether it is made.
 _FASTER, _UNCOUPLED = 1e12, 1e-13
-# Derived: an ordinary terminal has a strength of about √_UNCOUPLED at most on a held state.
+# Derived: an ordinary terminal has a strength of about √_UNCOUPLED at most on a constrained state.
 _THROUGH = 1e-6
 
 
 def penalties(E: Sparse, A: Sparse) -> Array:
     """A mask of the rows. They must stand beside their unknowns; no scaling changes the test."""
-    loss, mass = np.abs(A.diagonal()), np.abs(E.diagonal())
-    dynamic = (mass > 0) & (loss > 0)
-    rates = loss[dynamic] / mass[dynamic]
-    held = np.zeros(len(mass), dtype=bool)
+    dissipation, mass = np.abs(A.diagonal()), np.abs(E.diagonal())
+    dynamic = (mass > 0) & (dissipation > 0)
+    rates = dissipation[dynamic] / mass[dynamic]
+    constrained = np.zeros(len(mass), dtype=bool)
     if not rates.size or rates.max() < _FASTER * rates.min():
-        return held
-    held[dynamic] = rates > _FASTER * np.quantile(rates, 0.1, method="lower")
-    shares = sp.diags_array(1 / np.where(loss > 0, loss, 1e-100)) @ abs(A)
-    shares = sp.csr_array(shares.multiply(shares.T))
-    shares.data[entry_rows(shares) == shares.indices] = 0
-    largest = row_maxima(shares)
-    held &= (largest > 0) & (largest < _UNCOUPLED)
+        return constrained
+    constrained[dynamic] = rates > _FASTER * np.quantile(rates, 0.1, method="lower")
+    fractions = sp.diags_array(1 / np.where(dissipation > 0, dissipation, 1e-100)) @ abs(A)
+    fractions = sp.csr_array(fractions.multiply(fractions.T))
+    fractions.data[entry_rows(fractions) == fractions.indices] = 0
+    largest = row_maxima(fractions)
+    constrained &= (largest > 0) & (largest < _UNCOUPLED)
     # A state that is fed one way follows that source, however fast it is.
-    rows = abs(A[held]).sign()
-    one_way = np.diff(sp.csr_array(rows - rows.multiply(A.T.tocsr()[held] != 0)).indptr) > 0
-    held[np.flatnonzero(held)[one_way]] = False
-    return held
+    rows = abs(A[constrained]).sign()
+    one_way = np.diff(sp.csr_array(rows - rows.multiply(A.T.tocsr()[constrained] != 0)).indptr) > 0
+    constrained[np.flatnonzero(constrained)[one_way]] = False
+    return constrained
 
 
 def without_penalties(
-    E: Sparse, A: Sparse, B: Matrix, C: Matrix, held: Array, may_be_read: bool
+    E: Sparse, A: Sparse, B: Matrix, C: Matrix, constrained: Array, may_be_read: bool
 ) -> tuple[Sparse, Sparse, Coordinates, Elimination]:
     """E and A with these states algebraic or gone, their coordinates, and the effect of that.
 
@@ -47,47 +47,55 @@ def without_penalties(
     function of its neighbours. Otherwise each row becomes 0 = −x + b u, and where no input acts on
     any of those rows, their states go.
     """
-    loss, free = np.abs(A.diagonal()), sp.diags_array(1.0 * ~held)
-    own = sp.diags_array(np.where(held, A.diagonal(), 0.0))
-    scales = sp.diags_array(np.where(held, np.ldexp(1.0, -np.frexp(loss)[1]), 1.0), format="csr")
-    name = f"{counted(int(held.sum()), 'state')} with a penalty taken as a boundary condition"
-    diagonal = np.column_stack([loss, np.abs(E.diagonal()), np.zeros(len(held))])[held]
-    driven, read = (_strength(terminals, loss, held) for terminals in (B, C.T))
-    readers = sp.csr_array(free @ A @ sp.diags_array(1.0 * held))
+    dissipation, free = np.abs(A.diagonal()), sp.diags_array(1.0 * ~constrained)
+    own = sp.diags_array(np.where(constrained, A.diagonal(), 0.0))
+    scales = sp.diags_array(
+        np.where(constrained, np.ldexp(1.0, -np.frexp(dissipation)[1]), 1.0), format="csr"
+    )
+    name = (
+        f"{counted(int(constrained.sum()), 'state')} with a penalty taken as a boundary condition"
+    )
+    diagonal = np.column_stack([dissipation, np.abs(E.diagonal()), np.zeros(len(constrained))])[
+        constrained
+    ]
+    driven, read = (_strength(terminals, dissipation, constrained) for terminals in (B, C.T))
+    readers = sp.csr_array(free @ A @ sp.diags_array(1.0 * constrained))
     one_way = sp.csr_array(readers - readers.multiply(A.T != 0))
     is_read = one_way.nnz or (read.max() > _THROUGH and driven.min() <= _THROUGH)
     if may_be_read and is_read:
         kept = readers if driven.max() > _THROUGH else one_way
         simple_E, simple_A, coordinates = E @ free, A @ free + own + kept, Coordinates(None, scales)
-        residuals = _algebraic(own, held), _dropped((A - simple_A).T, E.T, held)
+        residuals = _algebraic(own, constrained), _dropped((A - simple_A).T, E.T, constrained)
     elif driven.any():
         simple_E, simple_A, coordinates = free @ E, free @ A + own, Coordinates(scales)
-        residuals = _dropped(A - own, E, held), _algebraic(own, held)
+        residuals = _dropped(A - own, E, constrained), _algebraic(own, constrained)
     else:
-        rest = selection(len(held), np.flatnonzero(~held))
+        rest = selection(len(constrained), np.flatnonzero(~constrained))
         simple_E, simple_A, coordinates = E, A, Coordinates(rest, rest)
-        residuals = _dropped(A, E, held, B), _dropped(A.T, E.T, held, C.T)
+        residuals = _dropped(A, E, constrained, B), _dropped(A.T, E.T, constrained, C.T)
     simple_E, simple_A = (coordinates.matrix(sp.csr_array(X)) for X in (simple_E, simple_A))
     return simple_E, simple_A, coordinates, Elimination(name, *residuals, diagonal)
 
 
-def _strength(terminals: Matrix, loss: Array, held: Array) -> Array:
-    """How strongly each terminal acts on a held state, over the most that it acts on another."""
+def _strength(terminals: Matrix, dissipation: Array, constrained: Array) -> Array:
+    """The largest entry of each terminal on a constrained state, over its largest elsewhere."""
     sizes = sp.csr_array(
-        sp.diags_array(1 / np.sqrt(np.where(loss > 0, loss, 1.0))) @ abs(terminals)
+        sp.diags_array(1 / np.sqrt(np.where(dissipation > 0, dissipation, 1.0))) @ abs(terminals)
     )
-    on_held, on_others = (dense(sizes[rows].max(axis=0)).ravel() for rows in (held, ~held))
-    if terminals.shape[1] > WIDE:  # the whole field holds the boundary values too
+    on_constrained, on_others = (
+        dense(sizes[rows].max(axis=0)).ravel() for rows in (constrained, ~constrained)
+    )
+    if terminals.shape[1] > FEW_TERMINALS:  # the whole field holds the boundary values too
         on_others = on_others.max()
-    return np.asarray(on_held / np.maximum(on_others, 1e-100 * on_held + 1e-300))
+    return np.asarray(on_constrained / np.maximum(on_others, 1e-100 * on_constrained + 1e-300))
 
 
-def _dropped(A: Sparse, E: Sparse, held: Array, *terminals: Matrix) -> Residual:
-    rows = np.flatnonzero(held)
+def _dropped(A: Sparse, E: Sparse, constrained: Array, *terminals: Matrix) -> Residual:
+    rows = np.flatnonzero(constrained)
     couplings = sp.csr_array(A)[rows], -sp.csr_array(E)[rows]
     return Residual(tuple(sp.csr_array(X)[rows] for X in terminals), couplings)
 
 
-def _algebraic(own: Sparse, held: Array) -> Residual:
+def _algebraic(own: Sparse, constrained: Array) -> Residual:
     """On this side the state stays, and its value times the penalty is the residual."""
-    return Residual((), (sp.csr_array(own)[np.flatnonzero(held)],))
+    return Residual((), (sp.csr_array(own)[np.flatnonzero(constrained)],))

@@ -13,9 +13,9 @@ from sparsemor.pencils.preprocess.pairing import pair_rows, positive
 # A model whose scale factors would span less than this is left as it is.
 _WELL_SCALED = 64.0
 _SWEEPS = 30
-# A sum that cancels to this share of its terms is taken as zero.
+# A sum that cancels to this fraction of its terms is taken as zero.
 CANCELLED = 256 * EPS
-# Derived: rounding the entries of M and the product lᵀM r leaves about this share of |l|ᵀ|M||r|.
+# Derived: rounding the entries of M and the product lᵀM r leaves about this fraction of |l|ᵀ|M||r|.
 # A rank decision that drops no more changes the model no more than storing its entries has.
 ROUNDED_FORM = 2 * EPS
 

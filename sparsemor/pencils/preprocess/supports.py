@@ -18,36 +18,36 @@ _FASTER, _UNCOUPLED = 1e12, 1e-13
 
 def supports(M: Sparse, K: Sparse, B: Matrix, C: Matrix) -> Array:
     """A mask of them. None is taken out if a terminal acts through its penalty."""
-    held, stiffness = penalised(M, K), np.abs(K.diagonal())
-    for terminals in (B, C.T) if held.any() else ():
+    constrained, stiffness = penalised(M, K), np.abs(K.diagonal())
+    for terminals in (B, C.T) if constrained.any() else ():
         sizes = dense(abs(terminals).max(axis=1)).ravel() / np.sqrt(stiffness + 1e-300)
-        if sizes[held].max(initial=0) > 1e-6 * sizes[~held].max(initial=0):
-            return np.zeros_like(held)
-    return held
+        if sizes[constrained].max(initial=0) > 1e-6 * sizes[~constrained].max(initial=0):
+            return np.zeros_like(constrained)
+    return constrained
 
 
-def support_elimination(parts: SecondOrder, held: Array) -> Elimination:
+def support_elimination(parts: SecondOrder, constrained: Array) -> Elimination:
     """The effect of fixing these degrees of freedom, in terms of the displacements."""
     matrices = parts.K, parts.D, parts.M
-    B, Cp, Cv = (sp.csr_array(X)[held] for X in (parts.B, parts.Cp.T, parts.Cv.T))
+    B, Cp, Cv = (sp.csr_array(X)[constrained] for X in (parts.B, parts.Cp.T, parts.Cv.T))
     return Elimination(
-        f"{counted(len(held), 'support')} with a penalty taken as rigid",
-        Residual((B,), tuple(-sp.csr_array(X)[held] for X in matrices)),
-        Residual((Cp, Cv), tuple(-sp.csr_array(X[:, held].T) for X in matrices)),
-        np.abs(np.column_stack([X.diagonal()[held] for X in matrices])),
+        f"{counted(len(constrained), 'support')} with a penalty taken as rigid",
+        Residual((B,), tuple(-sp.csr_array(X)[constrained] for X in matrices)),
+        Residual((Cp, Cv), tuple(-sp.csr_array(X[:, constrained].T) for X in matrices)),
+        np.abs(np.column_stack([X.diagonal()[constrained] for X in matrices])),
     )
 
 
-def first_order_support_elimination(system: System, held: Array) -> Elimination:
+def first_order_support_elimination(system: System, constrained: Array) -> Elimination:
     """The same in terms of the states (q, q′, λ) of the system's first-order form."""
     assert system.mechanical is not None
-    by_displacements = support_elimination(system.mechanical, held)
+    by_displacements = support_elimination(system.mechanical, constrained)
     E, A, moving = (
         sp.csr_array(system.E),
         sp.csr_array(system.A),
-        held + system.mechanical.M.shape[0],
+        constrained + system.mechanical.M.shape[0],
     )
-    columns = A[:, held], A[:, moving] - E[:, held], -E[:, moving]
+    columns = A[:, constrained], A[:, moving] - E[:, constrained], -E[:, moving]
     return replace(
         by_displacements,
         primal=replace(by_displacements.primal, couplings=(A[moving], -E[moving])),
@@ -61,13 +61,15 @@ def penalised(M: Sparse, K: Sparse) -> Array:
     if not massive.any():
         return np.zeros(len(mass), dtype=bool)
     typical = np.quantile(stiffness[massive] / mass[massive], 0.1, method="lower")
-    held = stiffness > _FASTER * typical * np.where(mass > 0, mass, np.quantile(mass[massive], 0.1))
-    if not held.any():
-        return np.asarray(held)
-    rows = sp.csr_array(K[held])
-    own = np.flatnonzero(held)[entry_rows(rows)]
-    shares = (
+    constrained = stiffness > _FASTER * typical * np.where(
+        mass > 0, mass, np.quantile(mass[massive], 0.1)
+    )
+    if not constrained.any():
+        return np.asarray(constrained)
+    rows = sp.csr_array(K[constrained])
+    own = np.flatnonzero(constrained)[entry_rows(rows)]
+    fractions = (
         rows.data**2 / stiffness[own] / (stiffness[rows.indices] + 1e-300) * (rows.indices != own)
     )
-    held[own[shares > _UNCOUPLED]] = False
-    return np.asarray(held)
+    constrained[own[fractions > _UNCOUPLED]] = False
+    return np.asarray(constrained)

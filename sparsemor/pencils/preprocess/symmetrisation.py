@@ -18,7 +18,7 @@ _PREFERENCE = 8.0
 
 
 def judged_coordinates(E: Sparse, A: Sparse, B: Matrix, C: Matrix) -> Coordinates:
-    """Plain equilibration, unless mirroring is as symmetric and magnifies B and C no more."""
+    """Equilibration, unless diagonal symmetrisation is as good for symmetry and for B and C."""
     plain = equilibrate(E, A)
     if plain.right is None or plain.left is None:
         return plain
@@ -26,10 +26,10 @@ def judged_coordinates(E: Sparse, A: Sparse, B: Matrix, C: Matrix) -> Coordinate
     paired_E, paired_A = order.matrix(E), order.matrix(A)
     if _asymmetry(paired_E, paired_A) < _LOPSIDED:
         return plain
-    rows = mirroring_rows(paired_E, paired_A)
-    mass, loss = np.abs(paired_E.diagonal()), np.abs(paired_A.diagonal())
+    rows = symmetrising_rows(paired_E, paired_A)
+    mass, dissipation = np.abs(paired_E.diagonal()), np.abs(paired_A.diagonal())
     with np.errstate(all="ignore"):
-        own = rows * np.where(mass > 0, mass, loss / entry_rate(paired_E, paired_A))
+        own = rows * np.where(mass > 0, mass, dissipation / entry_rate(paired_E, paired_A))
         columns = 1 / np.sqrt(np.where(own > 0, own, 1.0))
         if not np.isfinite(np.log(rows * columns)).all():
             return plain
@@ -46,7 +46,7 @@ def _asymmetry(E: Sparse, A: Sparse) -> float:
     return float(np.abs(logs).mean()) if logs.size else 0.0
 
 
-def mirroring_rows(E: Sparse, A: Sparse) -> Array:
+def symmetrising_rows(E: Sparse, A: Sparse) -> Array:
     """Scales that give an entry the size of its mirror image, along a tree of the surest pairs."""
     ratios, doubts = sp.csr_array(A.shape), sp.csr_array(A.shape)
     passive = (A.diagonal() == 0) & (E.diagonal() == 0)

@@ -49,14 +49,16 @@ def working_matrices(
         return _scaled(system, given)
     given = _without_supports(system, given)
     working = _scaled(system, given)
-    if system.dt is not None or not (held := penalties(working.E, working.A)).any():
+    if system.dt is not None or not (constrained := penalties(working.E, working.A)).any():
         return working
-    # The penalties have spoilt the scaling, so only its order of the rows is kept.
+    # The penalties have dominated the scaling, so only its order of the rows is kept.
     if working.coordinates.left is not None and given.coordinates.left is None:
         given = given.changed(Coordinates(working.coordinates.left.sign()))
     outer = given.coordinates
     terminals = outer.inputs(system.B), outer.outputs(system.C)
-    E, A, change, elimination = without_penalties(given.E, given.A, *terminals, held, version > 2)
+    E, A, change, elimination = without_penalties(
+        given.E, given.A, *terminals, constrained, version > 2
+    )
     back = (None if basis is None else basis.T for basis in (outer.left, outer.right))
     eliminations = *given.eliminations, elimination.in_bases(*back)
     return _scaled(system, Working(E, A, outer.then(change), eliminations))
@@ -70,11 +72,13 @@ def _scaled(system: System, given: Working) -> Working:
 def _without_supports(system: System, given: Working) -> Working:
     if (parts := system.mechanical) is None:
         return given
-    held = np.flatnonzero(supports(parts.M, parts.K, parts.B, abs(parts.Cp) + abs(parts.Cv)))
-    if not held.size:
+    constrained = np.flatnonzero(supports(parts.M, parts.K, parts.B, abs(parts.Cp) + abs(parts.Cv)))
+    if not constrained.size:
         return given
-    kept = selection(system.n, others(system.n, np.append(held, held + parts.M.shape[0])))
-    elimination = first_order_support_elimination(system, held)
+    kept = selection(
+        system.n, others(system.n, np.append(constrained, constrained + parts.M.shape[0]))
+    )
+    elimination = first_order_support_elimination(system, constrained)
     return replace(given.changed(Coordinates(kept, kept)), eliminations=(elimination,))
 
 

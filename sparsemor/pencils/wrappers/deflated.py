@@ -1,4 +1,4 @@
-"""A pencil with some finite poles set aside."""
+"""A pencil with some finite poles deflated."""
 
 import numpy as np
 import scipy.linalg as la
@@ -13,7 +13,7 @@ _REFINEMENTS = 20
 class DeflatedPencil(Pencil):
     """The projectors also leave out the deflating subspaces spanned by `right` and `left`.
 
-    `clearance` is the distance from the poles set aside to the nearest other pole.
+    `clearance` is the distance from the deflated poles to the nearest other pole.
     """
 
     def __init__(self, pencil: Pencil, left: Array, right: Array, clearance: float) -> None:
@@ -22,7 +22,7 @@ class DeflatedPencil(Pencil):
         self.left = la.solve(self._E_right.T @ left, left.T, transposed=True).T  # leftᵀE right = I
         self.deflation = Deflation(pencil, self.left, right, clearance)
         self._E_left = pencil.apply_E(self.left, True)
-        #: The state matrix of the part set aside.
+        #: The state matrix of the deflated part.
         self.dynamics = self.left.T @ pencil.apply_A(right)
         self.poles = la.eigvals(self.dynamics)
         self.size, self.index, self.structure = pencil.size, pencil.index, pencil.structure
@@ -53,7 +53,7 @@ class DeflatedPencil(Pencil):
         return np.asarray(X - basis @ (dual.T @ X))
 
     def purge_load(self, X: Array, transposed: bool) -> Array:
-        """Remove from a right-hand side what would excite the poles set aside."""
+        """Remove from a right-hand side what would excite the deflated poles."""
         basis, dual = (self._E_left, self.right) if transposed else (self._E_right, self.left)
         return np.asarray(X - basis @ (dual.T @ X))
 
@@ -82,7 +82,7 @@ class DeflatedPencil(Pencil):
 
 
 class _NearbyFactor(Factor):
-    """Solves at a pole that was set aside, by refinement with a factor from close by."""
+    """Solves at a pole that was deflated, by refinement with a factor from close by."""
 
     def __init__(self, pencil: DeflatedPencil, shift: complex, factor: Factor) -> None:
         self._pencil, self._shift, self._factor = pencil, shift, factor

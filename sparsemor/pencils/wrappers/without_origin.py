@@ -17,7 +17,7 @@ _MOST_POWERS = 40
 _CLEAR = 0.25  # the largest μ/|λ| that tells the other poles from those at the origin
 
 
-class IdleOriginPencil(Pencil):
+class OriginDeflatedPencil(Pencil):
     """`contraction` is about μ/|λ| for the slowest other pole."""
 
     def __init__(self, pencil: Pencil, domain: Domain, shift: float) -> None:
@@ -100,7 +100,7 @@ class IdleOriginPencil(Pencil):
 
 
 class _StaticFactor(Factor):
-    def __init__(self, pencil: IdleOriginPencil) -> None:
+    def __init__(self, pencil: OriginDeflatedPencil) -> None:
         self._pencil = pencil
 
     def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:

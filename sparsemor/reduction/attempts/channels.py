@@ -13,7 +13,7 @@ from sparsemor.weights import Weights
 
 _PASSES = 3
 _WORTHWHILE = 4.0  # by how much new weights must lift the weakest channel, for another pass
-_LOST_SHARE = 0.1  # of a channel's peak, from which a bound says little of that channel
+_LOST_FRACTION = 0.1  # of a channel's peak, from which a bound says little of that channel
 
 
 def channel_peaks(surrogate: Surrogate, enough: float = np.inf) -> Array | None:
@@ -23,9 +23,9 @@ def channel_peaks(surrogate: Surrogate, enough: float = np.inf) -> Array | None:
     """
     if (noise := surrogate.noise) is None:
         return None
-    samples = [s for s in surrogate.samples + surrogate.calibration if np.isfinite(s.slack)]
+    samples = [s for s in surrogate.samples + surrogate.calibration if np.isfinite(s.error_margin)]
     constant = surrogate.direct[0] if surrogate.direct else 0.0
-    values = [np.where(np.abs(s.value) > s.slack, s.value, 0) for s in samples]
+    values = [np.where(np.abs(s.value) > s.error_margin, s.value, 0) for s in samples]
     values += [] if surrogate.gain is None or surrogate.domain.band else [surrogate.gain]
     peaks = _largest(values, constant, noise)
     if (peaks < enough).any() and surrogate.model.order:
@@ -54,8 +54,8 @@ def even_weights(peaks: Array, symmetric: bool) -> Weights:
     # A terminal with no channel gets the least weight of its side, so that its noise stays small.
     sides = [side @ exponents for side in (inputs, outputs)]
     for side, has in zip(sides, (inputs, outputs), strict=True):
-        idle = ~(has @ equations.any(axis=0)).astype(bool)
-        side[idle] = side[~idle].min()
+        unconnected = ~(has @ equations.any(axis=0)).astype(bool)
+        side[unconnected] = side[~unconnected].min()
     return Weights(np.exp2(np.round(sides[0])), np.exp2(np.round(sides[1])))
 
 
@@ -100,10 +100,10 @@ def warn_of_weak_channels(job: Job, surrogate: Surrogate, bound: float) -> None:
     system, options = job.system, job.options
     if options.weights or options.exhaustive or system.m * system.p == 1 or not bound > 0:
         return
-    peaks = channel_peaks(surrogate, bound / _LOST_SHARE)
-    if peaks is None or bound > _LOST_SHARE * peaks.max():
+    peaks = channel_peaks(surrogate, bound / _LOST_FRACTION)
+    if peaks is None or bound > _LOST_FRACTION * peaks.max():
         return
-    if not (weak := (peaks > 0) & (bound > _LOST_SHARE * peaks)).any():
+    if not (weak := (peaks > 0) & (bound > _LOST_FRACTION * peaks)).any():
         return
     i, j = np.unravel_index(np.argmin(np.where(weak, peaks, np.inf)), peaks.shape)
     names = [

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from sparsemor._util.arrays import Array, dense
-from sparsemor._util.validation import WIDE
+from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.equations.adi.iteration import AdiSettings
 from sparsemor.equations.improper import Polynomial, polynomial_part
 from sparsemor.equations.schur import DENSE_LIMIT
 from sparsemor.errors import InputError, NumericalError, warn
 from sparsemor.pencils.problem import STAIRCASE_LIMIT, Problem, prepare
-from sparsemor.reduction.assembly import Frame
+from sparsemor.reduction.assembly import BackTransformation
 from sparsemor.reduction.attempts.channels import with_weights
 from sparsemor.reduction.attempts.stages import two_stages
 from sparsemor.reduction.job import Job, Outcome
@@ -22,12 +22,12 @@ from sparsemor.reduction.options import Options
 from sparsemor.reduction.polynomial import polynomial_model
 from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.simplifications import Changes
-from sparsemor.reduction.surrogates.adi import MAX_COLUMNS, MAX_ORDER, AdiSource
-from sparsemor.reduction.surrogates.base import Simplification, Source, channel_noise
-from sparsemor.reduction.surrogates.dense import DenseSource
-from sparsemor.reduction.surrogates.krylov import KrylovFailure, KrylovSource
-from sparsemor.reduction.surrogates.one_sided import OneSidedSource
-from sparsemor.reduction.surrogates.quadrature import QuadratureSource
+from sparsemor.reduction.surrogates.adi import MAX_COLUMNS, MAX_ORDER, AdiAlgorithm
+from sparsemor.reduction.surrogates.base import Algorithm, Simplification, channel_noise
+from sparsemor.reduction.surrogates.dense import DenseAlgorithm
+from sparsemor.reduction.surrogates.krylov import KrylovAlgorithm, KrylovFailure
+from sparsemor.reduction.surrogates.one_sided import OneSidedAlgorithm
+from sparsemor.reduction.surrogates.quadrature import QuadratureAlgorithm
 from sparsemor.reduction.surrogates.sampling import SampledAdi
 from sparsemor.reduction.surrogates.terminals import combined, input_directions
 from sparsemor.weights import Weights
@@ -80,7 +80,7 @@ class FirstOrderAttempts:
         """|G(0)|, from the factor that the iteration starts with."""
         problem = self.problem
         pencil, shift = problem.pencil, -problem.domain.from_half_plane(0.0)
-        if max(problem.D.shape) > WIDE or pencil.size <= STAIRCASE_LIMIT:
+        if max(problem.D.shape) > FEW_TERMINALS or pencil.size <= STAIRCASE_LIMIT:
             return None
         with suppress(NumericalError), problem.manager.first_attempts():
             factor = pencil.factor(shift)
@@ -104,18 +104,20 @@ class FirstOrderAttempts:
             steps = tuple(Simplification(name) for name in problem.rank_decisions)
             changes = Changes(problem.eliminations, steps, problem, job.may_limit_band)
             if start is not None:
-                source: Source = AdiSource(start, column_limit)
+                sparse_stage: Algorithm = AdiAlgorithm(start, column_limit)
             else:
-                source = self._source(problem, polynomial, options, column_limit)
+                sparse_stage = self._sparse_stage(problem, polynomial, options, column_limit)
             try:
-                selector, choice = two_stages(source, options, job.monitor, direct, changes)
+                selector, checked_model = two_stages(
+                    sparse_stage, options, job.monitor, direct, changes
+                )
             except KrylovFailure:
-                assert isinstance(source, KrylovSource)
-                self._start = weights, source.start
+                assert isinstance(sparse_stage, KrylovAlgorithm)
+                self._start = weights, sparse_stage.start
                 raise
         # A raised diagonal is refined away, so the samples are those of the given matrices.
         is_tested = pencil.redundant and not problem.coordinates.rank_decisions
-        frame = Frame(
+        transformation = BackTransformation(
             options,
             describe_model(job.system, pencil.structure, pencil.index),
             polynomial,
@@ -127,25 +129,29 @@ class FirstOrderAttempts:
             has_algebraic_states=pencil.index > 0,
             untested_decisions=() if is_tested else problem.rank_decisions,
         )
-        return frame, selector, choice
+        return transformation, selector, checked_model
 
-    def _source(
+    def _sparse_stage(
         self, problem: Problem, polynomial: Polynomial, options: Options, column_limit: int
-    ) -> Source:
+    ) -> Algorithm:
         algorithm, monitor = options.gramians, self._job.monitor
         if algorithm == "dense":
-            return DenseSource(problem, polynomial)
+            return DenseAlgorithm(problem, polynomial)
         method, is_smith = METHODS[options.method or "bt"], algorithm == "smith"
         if method.one_sided:
             is_quadrature = algorithm == "quadrature"
             settings = AdiSettings(options.shifts, is_smith, not is_quadrature)
             missing = "the error of a quadrature is only estimated" if is_quadrature else None
-            inputs = OneSidedSource(problem, polynomial, settings, monitor, missing, options.bases)
-            return QuadratureSource(inputs, options.executor) if is_quadrature else inputs
+            inputs = OneSidedAlgorithm(
+                problem, polynomial, settings, monitor, missing, options.bases
+            )
+            return QuadratureAlgorithm(inputs, options.executor) if is_quadrature else inputs
         # A paired method relies on each step adding one column for each input and each output.
         settings = AdiSettings(options.shifts, is_smith, method.paired and algorithm != "krylov")
         start = SampledAdi(problem, polynomial, [problem.B, problem.C.T], settings, monitor)
-        return KrylovSource(start) if algorithm == "krylov" else AdiSource(start, column_limit)
+        return (
+            KrylovAlgorithm(start) if algorithm == "krylov" else AdiAlgorithm(start, column_limit)
+        )
 
     def _oriented(self, problem: Problem, options: Options) -> _Oriented:
         p, m = problem.D.shape
@@ -172,7 +178,7 @@ def _with_few_inputs(problem: Problem) -> _Oriented:
     sides = [_Oriented(problem), _Oriented(problem.T, transposed=True)]
     if m > p:
         sides.reverse()
-    if min(p, m) <= WIDE:
+    if min(p, m) <= FEW_TERMINALS:
         return sides[0]
     for side in sides:
         if (directions := input_directions(side.problem.B)) is not None:
@@ -181,6 +187,6 @@ def _with_few_inputs(problem: Problem) -> _Oriented:
         return sides[0]
     raise TooManyTerminals(
         f"The model has both many inputs ({m:,}) and many outputs ({p:,}), and neither B nor C "
-        f"has low rank ({WIDE} or less), so neither Gramian has a low-rank factor. Select or "
-        "combine the inputs or the outputs."
+        f"has low rank ({FEW_TERMINALS} or less), so neither Gramian has a low-rank factor. Select "
+        "or combine the inputs or the outputs."
     )

@@ -8,7 +8,7 @@ from sparsemor._util.arrays import Array
 from sparsemor._util.domain import Domain
 from sparsemor.equations.improper import Polynomial
 from sparsemor.errors import NumericalError, warn
-from sparsemor.reduction.assembly import Frame
+from sparsemor.reduction.assembly import BackTransformation
 from sparsemor.reduction.attempts.channels import with_weights
 from sparsemor.reduction.attempts.stages import two_stages
 from sparsemor.reduction.job import Job, Outcome
@@ -16,7 +16,7 @@ from sparsemor.reduction.options import Options
 from sparsemor.reduction.polynomial import constant_model
 from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.simplifications import Changes
-from sparsemor.reduction.surrogates.lanczos import LanczosSource
+from sparsemor.reduction.surrogates.lanczos import LanczosAlgorithm
 from sparsemor.second_order.damping_fit import Damping
 from sparsemor.second_order.fields import FieldLanczos
 from sparsemor.second_order.lanczos import Lanczos
@@ -49,10 +49,10 @@ class LanczosAttempt:
                 lanczos = Lanczos(*given)
                 return self._reduced(lanczos, options, D, (D + lanczos.basis.feedthrough,))
             field = FieldLanczos(*given)
-            frame, selector, choice = self._reduced(field, options, D, ())
+            transformation, selector, checked_model = self._reduced(field, options, D, ())
         if job.options.method is None:
             warn(f"Using method 'many-terminal', as the model has {job.system.p:,} outputs.")
-        return replace(frame, outputs=field.basis.outputs()), selector, choice
+        return replace(transformation, outputs=field.basis.outputs()), selector, checked_model
 
     def _reduced(
         self, lanczos: Lanczos, options: Options, D: Array, known: tuple[Array, ...]
@@ -62,8 +62,8 @@ class LanczosAttempt:
         if job.keep_penalties and lanczos.missing:  # an estimate looks only at the slow modes
             raise NumericalError(f"The modes of the penalties need a proof, but {lanczos.missing}.")
         changes = Changes(basis.structure.eliminations, may_limit_band=job.may_limit_band)
-        source = LanczosSource(lanczos, job.manager, job.monitor)
-        selector, choice = two_stages(source, options, job.monitor, known, changes)
+        sparse_stage = LanczosAlgorithm(lanczos, job.manager, job.monitor)
+        selector, checked_model = two_stages(sparse_stage, options, job.monitor, known, changes)
         p, m = len(lanczos.model.Cp), D.shape[1]
         coordinates, size = lifting(basis, job.manager), 2 * basis.Z.columns + m
         constant = [basis.feedthrough] if basis.feedthrough.any() else []
@@ -73,5 +73,7 @@ class LanczosAttempt:
         positions = np.unique(self.structure.embedding.positions.tocoo().row)
         if (given := job.system.mechanical) is not None:
             positions = np.arange(given.M.shape[0])
-        frame = Frame(options, report, polynomial, direct, D, coordinates, displacements=positions)
-        return frame, selector, choice
+        transformation = BackTransformation(
+            options, report, polynomial, direct, D, coordinates, displacements=positions
+        )
+        return transformation, selector, checked_model

@@ -5,50 +5,54 @@ from dataclasses import replace
 
 from sparsemor._util.arrays import Array
 from sparsemor.errors import ToleranceError
-from sparsemor.reduction.checks import Choice, FailedCheck
+from sparsemor.reduction.checks import CheckedModel, FailedCheck
 from sparsemor.reduction.methods import METHODS
-from sparsemor.reduction.options import Demand, Options
+from sparsemor.reduction.options import AccuracyTarget, Options
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.selection import Selector
 from sparsemor.reduction.simplifications import Changes, accounted
-from sparsemor.reduction.surrogates.base import Source
+from sparsemor.reduction.surrogates.base import Algorithm
 
 # Tuned: after a failed check the surrogate is made this much closer, so many times.
 _TIGHTENING, _RETRIES = 1e-3, 2
 
 
 def two_stages(
-    source: Source, options: Options, monitor: Monitor, direct: tuple[Array, ...], changes: Changes
-) -> tuple[Selector, Choice]:
+    sparse_stage: Algorithm,
+    options: Options,
+    monitor: Monitor,
+    direct: tuple[Array, ...],
+    changes: Changes,
+) -> tuple[Selector, CheckedModel]:
     """Surrogate, method, check; and after a failed check the same with a closer surrogate."""
-    demand, earlier = Demand(options.target), math.inf
+    accuracy, earlier = AccuracyTarget(options.target), math.inf
     for retries_left in range(_RETRIES, -1, -1):
         monitor.enter("gramians")
-        surrogate = replace(source.surrogate(demand), direct=direct)
+        surrogate = replace(sparse_stage.surrogate(accuracy), direct=direct)
         monitor.enter("projection")
-        miss, foreseen = surrogate.miss, surrogate.error - surrogate.miss
+        sampled_error, foreseen = surrogate.sampled_error, surrogate.error - surrogate.sampled_error
         # A measured error that better Gramians did not lower comes from rounding.
-        final = not (retries_left and surrogate.improvable) or miss > earlier / 2 > 0
-        reason = f"The sampled error {miss:.1e} is far above the estimate {foreseen:.1e}."
+        final = not (retries_left and surrogate.improvable) or sampled_error > earlier / 2 > 0
+        reason = f"The sampled error {sampled_error:.1e} is far above the estimate {foreseen:.1e}."
         try:
             # A measured error far above the estimate says that the values are off as well.
-            if final or miss <= max(10 * foreseen, 1e-9 * surrogate.hsv.sum()):
+            if final or sampled_error <= max(10 * foreseen, 1e-9 * surrogate.hsv.sum()):
                 surrogate = surrogate if options.band is None else surrogate.on_band(options.band)
-                surrogate, band = accounted(surrogate, changes, demand.target)
+                surrogate, band = accounted(surrogate, changes, accuracy.target)
                 method = METHODS[options.method or "bt"](surrogate, options)
                 selector = Selector(replace(surrogate, paired=None), method, band)
-                return selector, selector.choose(demand.target, final=final)
+                return selector, selector.choose(accuracy.target, final=final)
         except (FailedCheck, ToleranceError) as error:
             if final:
                 raise
             reason = str(error)
         monitor.record("continued", reason)
         reached = min(
-            1.0, foreseen / (demand.error(surrogate.hsv, surrogate.unstable.order) or 1.0)
+            1.0, foreseen / (accuracy.error(surrogate.hsv, surrogate.unstable.order) or 1.0)
         )
-        demand, earlier = (
-            replace(demand, strictness=demand.strictness * _TIGHTENING * reached),
-            miss,
+        accuracy, earlier = (
+            replace(accuracy, strictness=accuracy.strictness * _TIGHTENING * reached),
+            sampled_error,
         )
         surrogate = method = selector = None  # type: ignore[assignment]
     raise AssertionError("the last attempt returns or raises")

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor.reduction.methods.base import Approximations
-from sparsemor.reduction.methods.steady_state import residualised, sound_model, with_gain
+from sparsemor.reduction.methods.steady_state import residualised, valid_model, with_gain
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.statespace.model import Model
@@ -22,8 +22,8 @@ def balanced_truncation(surrogate: Surrogate, options: Options) -> Approximation
 
 
 def _at_rest(surrogate: Surrogate, order: int) -> Iterator[Model]:
-    yield from residualised(sound_model(surrogate, order), order, surrogate)
-    for model in _realisations(surrogate, "bfsr", order):  # where rounding has spoilt that
+    yield from residualised(valid_model(surrogate, order), order, surrogate)
+    for model in _realisations(surrogate, "bfsr", order):  # where that is ill-conditioned
         yield with_gain(model, surrogate)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sparsemor._util.arrays import Array, numerical_rank, qr_triangle, singular_triples
+from sparsemor._util.arrays import Array, qr_triangle
 from sparsemor._util.domain import Domain
 from sparsemor.linalg.supremum import Boundary
 from sparsemor.reduction.methods.balanced import balancing_free
@@ -35,11 +35,12 @@ def band_limited_truncation(surrogate: Surrogate, options: Options) -> Approxima
 
     def models(order: int) -> Iterator[Model]:
         for k, pair in enumerate(pairs):
-            balanced[k] = balanced.get(k) or _balanced(model, *pair)
+            balanced[k] = balanced.get(k) or model.balanced(*pair)[0]
             if order <= balanced[k].order:
                 candidate = balanced[k].leading(order, projection="sr")
                 if (domain.margin(candidate.poles()) > 0).all():
-                    yield from [balancing_free(balanced[k], order)] * (options.projection == "bfsr")
+                    if options.projection == "bfsr":
+                        yield balancing_free(balanced[k], order)
                     yield candidate
                     break
         yield model.leading(order, projection="sr")
@@ -61,9 +62,3 @@ def gramian_factor(states: Array, weights: Array) -> Array:
     """A real square factor of Σ weight·x xᴴ, for the blocks x of a stack."""
     rows = (states * np.sqrt(weights)[:, None, None]).swapaxes(1, 2).reshape(-1, states.shape[1])
     return qr_triangle(np.vstack([rows.real, rows.imag])).T
-
-
-def _balanced(model: Model, R: Array, L: Array) -> Model:
-    U, values, Vt = singular_triples(L.T @ model.E @ R)
-    weights = 1 / np.sqrt(values[: numerical_rank(values)])
-    return model.projected(L @ U[:, : len(weights)] * weights, R @ Vt[: len(weights)].T * weights)

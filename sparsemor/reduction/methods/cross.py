@@ -12,7 +12,7 @@ from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate, discarded_sums
 from sparsemor.statespace.standard import StandardModel
 
-_SYMMETRY = 1e-9  # a transfer function that is symmetric to this share of its size is symmetric
+_SYMMETRY = 1e-9  # a transfer function that is symmetric to this fraction of its size is symmetric
 
 
 def cross_gramian_reduction(surrogate: Surrogate, options: Options) -> Approximations:
@@ -44,10 +44,10 @@ def _small_cross_gramian(surrogate: Surrogate) -> Array:
 
 
 def _is_symmetric(samples: list[Sample]) -> bool:
-    samples = [sample for sample in samples if np.isfinite(sample.slack)]
+    samples = [sample for sample in samples if np.isfinite(sample.error_margin)]
     size = max((spectral_norm(sample.value) for sample in samples), default=0.0)
     return all(
-        spectral_norm(s.value - s.value.T) <= _SYMMETRY * size + 2 * s.slack for s in samples
+        spectral_norm(s.value - s.value.T) <= _SYMMETRY * size + 2 * s.error_margin for s in samples
     )
 
 

@@ -32,12 +32,8 @@ def hankel_approximation(surrogate: Surrogate, options: Options) -> Approximatio
 
 
 def _stable_truncation(surrogate: Surrogate, order: int) -> StandardModel:
-    """The last few states may be rounding errors, and then spoil stability."""
-    while not (surrogate.domain.margin(surrogate.model.leading(order).poles()) > 0).all():
-        order -= 1
-    return StandardModel.of(surrogate.model.leading(order)).in_continuous_time(
-        surrogate.domain.discrete
-    )
+    model = surrogate.model.stable_leading(order, surrogate.domain)
+    return StandardModel.of(model).in_continuous_time(surrogate.domain.discrete)
 
 
 def _approximate(

@@ -25,12 +25,12 @@ _MANY_STARTS = 40  # states, up to which other starts than truncation are tried 
 
 def h2_optimal(surrogate: Surrogate, options: Options) -> Approximations:
     search = _Search(surrogate, options.target.order is not None)
-    return Approximations(np.zeros(surrogate.sound_order + 1), search, guaranteed=False)
+    return Approximations(np.zeros(surrogate.valid_order + 1), search, guaranteed=False)
 
 
 class _Search:
     def __init__(self, surrogate: Surrogate, thorough: bool) -> None:
-        self._model, self._thorough = surrogate.model.leading(surrogate.sound_order), thorough
+        self._model, self._thorough = surrogate.model.leading(surrogate.valid_order), thorough
         self._discrete, self._full = surrogate.domain.discrete, StandardModel.of(self._model)
         self._continuous = self._full.in_continuous_time(self._discrete)
         A = self._continuous.A

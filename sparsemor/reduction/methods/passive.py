@@ -14,7 +14,7 @@ from sparsemor.analysis.passivity import judged
 from sparsemor.analysis.positive_real import negative_bands, to_half_plane
 from sparsemor.errors import InputError
 from sparsemor.reduction.methods.base import Approximations
-from sparsemor.reduction.methods.steady_state import residualised, sound_model
+from sparsemor.reduction.methods.steady_state import residualised, valid_model
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.statespace.model import Model
@@ -26,14 +26,14 @@ _SLOWER = 0.1  # than the slowest pole, is the corner of a loss that spares s = 
 
 
 class NotPassive(InputError):
-    """No other route would find otherwise."""
+    """No other algorithm would find otherwise."""
 
 
 def passive_reduction(surrogate: Surrogate, options: Options) -> Approximations:
     models = _PassiveModels(surrogate, options.match_dc)
     if options.band is None or surrogate.vibration is None:  # else it knows the band alone
         models.require_passive()
-    return Approximations(np.zeros(surrogate.sound_order + 1), models, guaranteed=False)
+    return Approximations(np.zeros(surrogate.valid_order + 1), models, guaranteed=False)
 
 
 class _PassiveModels:
@@ -46,7 +46,8 @@ class _PassiveModels:
         self._found: dict[int, list[Model]] = {}
         self._kept = kept = StandardModel.of(surrogate.unstable)
         self._fixed = replace(StandardModel.of(surrogate.model.leading(0)), D=surrogate.direct[0])
-        if len(surrogate.unstable_poles) < len(kept.A):  # a damped rigid motion has a stable pole
+        # A damped rigid-body mode has a stable pole.
+        if len(surrogate.unstable_poles) < len(kept.A):
             slow = 1e-3 * np.abs(la.eigvals(kept.A)).max()
             stable, self._kept = kept.split(-slow)
             self._fixed = replace(stable, D=self._fixed.D)
@@ -59,7 +60,7 @@ class _PassiveModels:
 
     def require_passive(self) -> None:
         surrogate, kept = self._surrogate, self._kept
-        model = sound_model(surrogate, 0)
+        model = valid_model(surrogate, 0)
         level = 2 * (surrogate.error + surrogate.tails[model.order])
         rates = np.abs(surrogate.domain.to_half_plane(model.poles()))
         parts = self._whole(model), (kept.A, kept.B, kept.C), list(surrogate.direct[1:])
@@ -99,11 +100,11 @@ class _PassiveModels:
     def _at_rest(self, order: int) -> list[Model]:
         """The loss ν s/(s + a) I leaves G(0) alone, and takes a state for each input."""
         surrogate, m = self._surrogate, len(self._fixed.D)
-        for model in residualised(sound_model(surrogate, order), order, surrogate):
+        for model in residualised(valid_model(surrogate, order), order, surrogate):
             if not self._shortfall(model):
                 return [model]
         for model in (
-            residualised(sound_model(surrogate, order), order - m, surrogate) if order > m else ()
+            residualised(valid_model(surrogate, order), order - m, surrogate) if order > m else ()
         ):
             corner, identity = (
                 _SLOWER * np.abs(surrogate.domain.to_half_plane(model.poles())).min(),

@@ -55,6 +55,6 @@ def _with_static_states(model: Model, whole: Model, origin: float) -> Model:
     return replace(model, D=whole.C @ states, static=whole.right.times(states), correction=0.0)
 
 
-def sound_model(surrogate: Surrogate, order: int) -> Model:
+def valid_model(surrogate: Surrogate, order: int) -> Model:
     """The surrogate without the states that are rounding errors, unless the order needs them."""
-    return surrogate.model.leading(max(order, surrogate.sound_order))
+    return surrogate.model.leading(max(order, surrogate.valid_order))

@@ -12,25 +12,25 @@ from sparsemor._util.arrays import EPS, Array, numerical_rank
 from sparsemor.bounds.adi_remainder import Proof
 from sparsemor.bounds.budget import Budget, Term, product_rounding
 from sparsemor.bounds.dissipativity.energy import NoProof
-from sparsemor.bounds.estimate import SAFETY, Mark, estimated_error, factor_sizes
+from sparsemor.bounds.estimate import SAFETY, HistoryEntry, estimated_error, factor_sizes
 from sparsemor.bounds.samples import Sample, cancellation, is_lost
 from sparsemor.equations.tall import extend_product
 from sparsemor.errors import ConvergenceError, ToleranceError
-from sparsemor.reduction.options import Demand, Target
+from sparsemor.reduction.options import AccuracyTarget, Target
 from sparsemor.reduction.surrogates.base import GramianFactors, Surrogate
 from sparsemor.reduction.surrogates.sampling import SampledAdi
 
 logger = logging.getLogger(__name__)
 
 _LEAST_ERROR, _NEARLY_THERE = 1e-19, 1e-5
-_PROVED_SAFETY = 3.0  # about what the proved remainder is above the loss in the Hankel values
-_DETOURS = 8  # resonances that get a shift of their own, once the estimate was content
+_PROVED_SAFETY = 3.0  # about what the proved remainder is above the deficit in the Hankel values
+_EXTRA_SHIFTS = 8  # resonances that get a shift of their own, once the estimate was content
 # A model that needs more states than this is not worth calling reduced.
 MAX_ORDER = 600
-_FIRST_LOOK, MAX_COLUMNS = 600, 4000  # columns
+_FIRST_CHECK, MAX_COLUMNS = 600, 4000  # columns
 
 
-class AdiSource:
+class AdiAlgorithm:
     """Iterates until the error of the factors is small beside the bound that is asked for."""
 
     def __init__(self, start: SampledAdi, column_limit: int) -> None:
@@ -38,32 +38,32 @@ class AdiSource:
         start.begin_proof()
         self._hankel = np.zeros((0, 0))
         saved = self._run.solver.notes.get("source", {})
-        self._marks: list[Mark] = saved.get("marks", [])
-        self._next_look, self._goal = saved.get("next_look", _FIRST_LOOK), saved.get("goal", 0.0)
-        self._target, self._detours = saved.get("target"), 0
+        self._history: list[HistoryEntry] = saved.get("marks", [])
+        self._next_check, self._goal = saved.get("next_look", _FIRST_CHECK), saved.get("goal", 0.0)
+        self._target, self._extra_shifts = saved.get("target"), 0
 
     def _notes(self) -> dict[str, Any]:
-        state = {"marks": self._marks, "next_look": self._next_look}
+        state = {"marks": self._history, "next_look": self._next_check}
         return {"source": state | {"goal": self._goal, "target": self._target}}
 
-    def surrogate(self, demand: Demand) -> Surrogate:
+    def surrogate(self, accuracy: AccuracyTarget) -> Surrogate:
         run = self._run
-        if self._target != asdict(demand.target):
+        if self._target != asdict(accuracy.target):
             safety = _PROVED_SAFETY if run.proof else SAFETY[run.adi.pencil.self_adjoint]
-            share = demand.first_relative_error() / (3 * safety)  # σ1 is about ‖Z‖‖Y‖/3
-            self._goal, self._target = max(share, 1e-12), asdict(demand.target)
+            fraction = accuracy.first_relative_error() / (3 * safety)  # σ1 is about ‖Z‖‖Y‖/3
+            self._goal, self._target = max(fraction, 1e-12), asdict(accuracy.target)
         while True:
             adi = run.adi
             if adi.round is None:
-                if (surrogate := self._look(demand)) is not None:
+                if (surrogate := self._check_convergence(accuracy)) is not None:
                     return surrogate
-                self._marks.append((adi.error, adi.sides[0].Z.columns, adi.sides[1].Z.columns))
+                self._history.append((adi.error, adi.sides[0].Z.columns, adi.sides[1].Z.columns))
             if run.adi is adi:
                 run.advance(self._goal, self._notes())
-            if run.adi is not adi:  # unstable poles were set aside
-                self._marks, self._hankel, self._next_look = [], np.zeros((0, 0)), _FIRST_LOOK
+            if run.adi is not adi:  # unstable poles were deflated
+                self._history, self._hankel, self._next_check = [], np.zeros((0, 0)), _FIRST_CHECK
 
-    def _look(self, demand: Demand) -> Surrogate | None:
+    def _check_convergence(self, accuracy: AccuracyTarget) -> Surrogate | None:
         """The surrogate, if the factors are good enough; else set the next goal."""
         run, adi, columns = self._run, self._run.adi, self._run.adi.columns
         limit = self._column_limit * (2 if adi.error < _NEARLY_THERE else 1)
@@ -74,50 +74,56 @@ class AdiSource:
                 "too slowly, or the model is too lightly damped for low-rank factors.",
                 partial=run.solver.factors(),
             )
-        if adi.error > self._goal and columns < self._next_look:
+        if adi.error > self._goal and columns < self._next_check:
             return None
         hsv = self._hankel_values()
-        need = demand.error(hsv, run.unstable.order)
-        error = estimated_error(adi, self._hankel, hsv, self._marks)
+        need = accuracy.error(hsv, run.unstable.order)
+        error = estimated_error(adi, self._hankel, hsv, self._history)
         if run.proof is not None:
             try:
-                error, surrogate = self._prove(run.proof, demand, hsv)
+                error, surrogate = self._prove(run.proof, accuracy, hsv)
                 if surrogate is not None:
                     return surrogate
-                need = demand.proved_error(hsv)
+                need = accuracy.proved_error(hsv)
             except NoProof as failure:
                 run.give_up_proof(str(failure))
         logger.debug("%d columns: error %.1e, wanted %.1e", columns, error, need)
         if run.proof is None and (error <= need or adi.error <= _LEAST_ERROR):
-            tests, lead = run.search_boundary(10 * max(need, error))
-            self._detours += 1
-            if lead and self._detours <= _DETOURS and run.damp(lead, self._goal, self._notes()):
+            tests, resonance = run.search_boundary(10 * max(need, error))
+            self._extra_shifts += 1
+            if (
+                resonance
+                and self._extra_shifts <= _EXTRA_SHIFTS
+                and run.damp(resonance, self._goal, self._notes())
+            ):
                 return None
             # So small an estimate is itself lost in rounding.
             error += 10 * EPS * factor_sizes(adi) * (error > need)
-            return self._finish(demand, error, tests).calibrated(run.samples)
+            return self._finish(accuracy, error, tests).calibrated(run.samples)
         if adi.error < 1e-3:
             self._goal = max(0.7 * adi.error * need / error, _LEAST_ERROR, 1e-5 * adi.error)
-        if columns >= self._next_look:
-            _check_reducible(hsv, demand.target)
+        if columns >= self._next_check:
+            _check_reducible(hsv, accuracy.target)
             if run.proof is None and numerical_rank(hsv) < columns / 2 and adi.compress():
-                self._marks, self._hankel = [], np.zeros((0, 0))
-            self._next_look = 400 + int(1.3 * adi.columns)
+                self._history, self._hankel = [], np.zeros((0, 0))
+            self._next_check = 400 + int(1.3 * adi.columns)
         return None
 
-    def _prove(self, proof: Proof, demand: Demand, hsv: Array) -> tuple[float, Surrogate | None]:
+    def _prove(
+        self, proof: Proof, accuracy: AccuracyTarget, hsv: Array
+    ) -> tuple[float, Surrogate | None]:
         """The remainder, and the surrogate if that is small enough."""
-        run, largest, need = self._run, float(hsv.max(initial=0)), demand.proved_error(hsv)
+        run, largest, need = self._run, float(hsv.max(initial=0)), accuracy.proved_error(hsv)
         error, exhausted = proof.remainder(), run.adi.error <= _LEAST_ERROR
         if error > need and not exhausted:
             if run.adi.columns > self._column_limit:
                 raise NoProof("it dissipates too little for the proof to converge")
             return error, None
         budget = proof.budget(error, largest, run.inexact)
-        if budget.total > demand.room(hsv):
+        if budget.total > accuracy.error_budget(hsv):
             raise NoProof("the rounding terms of the proof are above the tolerance")
         reference = proof.reference(run.inexact)
-        surrogate = self._finish(demand, 0.0, list(run.samples))
+        surrogate = self._finish(accuracy, 0.0, list(run.samples))
         return error, replace(
             surrogate, budget=budget, proved=True, reference=reference, states=proof.states
         )
@@ -127,12 +133,12 @@ class AdiSource:
         self._hankel = extend_product(self._hankel, pencil, sides[1].Z, sides[0].Z)
         return la.svdvals(self._hankel) if self._hankel.size else np.zeros(0)
 
-    def _finish(self, demand: Demand, error: float, tests: list[Sample]) -> Surrogate:
+    def _finish(self, accuracy: AccuracyTarget, error: float, tests: list[Sample]) -> Surrogate:
         run, adi = self._run, self._run.adi
         report, drift = run.finish(self._notes())
         Z, Y = (side.Z for side in adi.sides)
         factors = GramianFactors(run.solver.pencil, adi.rhs[0], adi.rhs[1].T, Y, Z, self._hankel)
-        model, hsv = factors.balanced(demand)
+        model, hsv = factors.balanced(accuracy)
         largest = float(hsv.max(initial=0))
         scale = factor_sizes(adi) * math.prod(map(cancellation, run.solver.given, adi.rhs))
         return Surrogate(

@@ -14,19 +14,19 @@ from sparsemor._util.arrays import (
     dense,
     largest_singular_values,
     numerical_rank,
-    singular_triples,
 )
 from sparsemor._util.domain import Domain
-from sparsemor._util.validation import WIDE
+from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.bounds.budget import Budget, Term
 from sparsemor.bounds.exact_response import ExactResponse
 from sparsemor.bounds.penalty_effect import StateResponse
 from sparsemor.bounds.reference import Reference
 from sparsemor.bounds.samples import Sample, largest_error
 from sparsemor.equations.tall import TallMatrix
+from sparsemor.linalg.balancing import Balancing
 from sparsemor.pencils.base import Pencil
 from sparsemor.reduction.checks import FailedCheck
-from sparsemor.reduction.options import Demand
+from sparsemor.reduction.options import AccuracyTarget
 from sparsemor.reduction.surrogates.second_order_model import Vibration
 from sparsemor.statespace.model import Model, project
 
@@ -50,12 +50,11 @@ class GramianFactors:
     def project(self, U: Array, V: Array) -> Model:
         return project(self.pencil, self.B, self.C, self.Y.times(U), self.Z.times(V), self.sharp)
 
-    def balanced(self, demand: Demand | None) -> tuple[Model, Array]:
-        """Steps 6, 8 and 9 of Stykel's Algorithm 3.1. Without a demand, no state is left out."""
-        U, hsv, Vt = singular_triples(self.hankel)
-        order = stored_order(hsv, self.pencil, demand)
-        weights = 1 / np.sqrt(hsv[:order])
-        return self.project(U[:, :order] * weights, Vt[:order].T * weights), hsv
+    def balanced(self, accuracy: AccuracyTarget | None) -> tuple[Model, Array]:
+        """The balanced model and its Hankel values. Without a target, no state is left out."""
+        balancing = Balancing.of(self.hankel)
+        order = stored_order(balancing.values, self.pencil, accuracy)
+        return self.project(*balancing.coefficients(order)), balancing.values
 
 
 @dataclass(frozen=True)
@@ -97,7 +96,7 @@ class Surrogate:
     #: Whether the response is below what the rounding of the data leaves open.
     lost: bool = False
     #: The part of `error` that was measured, and where.
-    miss: float = 0.0
+    sampled_error: float = 0.0
     calibration: list[Sample] = field(default_factory=list)
     reference: Reference | None = None
     #: Exact values at peaks so sharp that each model's own rounding shows there.
@@ -110,7 +109,7 @@ class Surrogate:
     whole: Model | None = None
     input_normal: tuple[Model, Array] | None = None
 
-    #: For a structure: its projection, and whether that has no damping at all.
+    #: For a second-order model: its projection, and whether that has no damping at all.
     vibration: Vibration | None = None
     lossless: bool = False
     #: What a relative tolerance refers to on a band, where that is less than σ1.
@@ -131,17 +130,15 @@ class Surrogate:
         return self.budget.total
 
     @cached_property
-    def sound_order(self) -> int:
+    def valid_order(self) -> int:
         """The number of states, less the last ones that are rounding errors."""
         floor = max(self.error / 100, 1e-14 * self.largest)
         order = min(int(np.count_nonzero(self.tails > floor)), self.model.order)
-        while not (self.domain.margin(self.model.leading(order).poles()) > 0).all():
-            order -= 1
-        return order
+        return self.model.stable_leading(order, self.domain).order
 
     @property
     def unstable_poles(self) -> Array:
-        """A rigid motion is kept whole, so with damping one of its two poles is stable."""
+        """A rigid-body mode is kept whole, so with damping one of its two poles is stable."""
         poles = self.unstable.poles()
         if self.vibration is None:
             return poles
@@ -192,19 +189,19 @@ class Surrogate:
             largest_error(samples, self.model.leading(order)) - self.tails[order]
             for order in range(max(start - 1, 0), min(start + 2, self.model.order) + 1)
         )
-        miss = 2 * max(excess, 0)
-        budget = self.budget.plus(Term.MEASURED, miss)
-        return replace(self, budget=budget, miss=miss, calibration=list(samples))
+        sampled_error = 2 * max(excess, 0)
+        budget = self.budget.plus(Term.MEASURED, sampled_error)
+        return replace(self, budget=budget, sampled_error=sampled_error, calibration=list(samples))
 
 
-class Source(Protocol):
-    def surrogate(self, demand: Demand) -> Surrogate:
+class Algorithm(Protocol):
+    def surrogate(self, accuracy: AccuracyTarget) -> Surrogate:
         """One that is as close as demanded, or as close as it can be. A later call goes on."""
 
 
 def channel_noise(C: Matrix, states: Array) -> Array | None:
     """From the static response of the states to each input; None for very many terminals."""
-    if max(C.shape[0], states.shape[1]) > WIDE:
+    if max(C.shape[0], states.shape[1]) > FEW_TERMINALS:
         return None
     return _NOISE * np.outer(np.linalg.norm(dense(C), axis=1), np.linalg.norm(states, axis=0))
 
@@ -220,14 +217,14 @@ def uncancelled(states: Array, given: Matrix, projected: Array) -> Array:
     return np.asarray(states * np.maximum(before / np.where(after > 0, after, np.inf), 1.0))
 
 
-def stored_order(values: Array, pencil: Pencil, demand: Demand | None) -> int:
+def stored_order(values: Array, pencil: Pencil, accuracy: AccuracyTarget | None) -> int:
     """How many basis vectors to keep for later truncations: all, unless they are costly."""
     order, size = (
         min(numerical_rank(values), pencil.finite_size or pencil.size),
         max(pencil.size, 1),
     )
-    if demand is None:
+    if accuracy is None:
         return order
-    needed = demand.target.order_for(values)
+    needed = accuracy.target.order_for(values)
     cheap = min(_CHEAP_ENTRIES // size, math.isqrt(_CHEAP_WORK // size))
     return min(order, max(2 * needed, needed + 10, cheap))

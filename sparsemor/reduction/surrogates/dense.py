@@ -15,7 +15,7 @@ from sparsemor._util.arrays import (
     singular_triples,
     spectral_norm,
 )
-from sparsemor._util.validation import WIDE
+from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.bounds.budget import Budget, Term
 from sparsemor.bounds.exact_response import ExactResponse
 from sparsemor.bounds.penalty_effect import StateResponse
@@ -39,7 +39,7 @@ from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.problem import Problem
 from sparsemor.pencils.wrappers.cayley import continuous
 from sparsemor.reduction.kept import dropped_poles, has_faint_pole, unstable_part
-from sparsemor.reduction.options import Demand
+from sparsemor.reduction.options import AccuracyTarget
 from sparsemor.reduction.surrogates.base import (
     DROPPED_POLES,
     GramianFactors,
@@ -51,15 +51,15 @@ from sparsemor.reduction.surrogates.base import (
 from sparsemor.spectrum.poles import check_count
 from sparsemor.statespace.model import Basis, Model
 
-_ACCURATE = 1e-12  # of the largest Hankel value; no other route would do better
+_ACCURATE = 1e-12  # of the largest Hankel value; no other algorithm would do better
 
 
-class DenseSource:
-    """A Schur form comes first. If rounding spoils it, a small model is expanded by solves."""
+class DenseAlgorithm:
+    """A Schur form comes first. If it is ill-conditioned, a small model is expanded by solves."""
 
     def __init__(self, problem: Problem, polynomial: Polynomial) -> None:
         self._problem, pencil = problem, problem.pencil
-        problem.manager.require(160 * pencil.size * problem.dynamic_size, "the dense path")
+        problem.manager.require(160 * pencil.size * problem.dynamic_size, "the dense algorithm")
         self._form = form = FiniteSchurForm(pencil, problem.domain).stable_part()
         self._unstable = unstable_part(form.pencil, problem)
         self._exact = None
@@ -67,8 +67,8 @@ class DenseSource:
         if not form.poles.size:
             check_count(self._unstable.order)  # else the whole model would come back unreduced
         # Beside a pole that was left out, the last digits of the data decide the response.
-        self._dropped = idle = dropped_poles(form.pencil, self._unstable)
-        if form.poles.size and not idle and is_tiny(pencil.size, *problem.D.shape):
+        self._dropped = hidden = dropped_poles(form.pencil, self._unstable)
+        if form.poles.size and not hidden and is_tiny(pencil.size, *problem.D.shape):
             poles = accurate_poles(form.pencil, problem.domain, form.poles)
             self._exact = ExactResponse.of(problem, polynomial, self._unstable, poles)
             self._samples = self._tests = self._exact.samples()  # each model is bounded directly
@@ -83,7 +83,7 @@ class DenseSource:
     def _static(self) -> Array | None:
         """The states at s = 0, from the Schur form and refined against the given matrices."""
         form, B, origin = self._form, self._problem.B, self._problem.domain.from_half_plane(0.0)
-        if B.shape[1] > WIDE or not form.poles.size:
+        if B.shape[1] > FEW_TERMINALS or not form.poles.size:
             return None
         pencil, states = form.pencil, np.zeros(B.shape)
         with suppress(np.linalg.LinAlgError):
@@ -93,27 +93,28 @@ class DenseSource:
             return states
         return None
 
-    def surrogate(self, demand: Demand) -> Surrogate:
+    def surrogate(self, accuracy: AccuracyTarget) -> Surrogate:
         if self._exact is None:
-            surrogate = self._by_schur(demand).calibrated(self._samples)
+            surrogate = self._by_schur(accuracy).calibrated(self._samples)
             return replace(surrogate, peaks=self._peaks)
         with suppress(NumericalError):
-            first = self._by_schur(demand)
-            enough = max(demand.error(first.hsv, self._unstable.order), _ACCURATE * first.hsv[0])
-            if first.lost or (demand.strictness == 1 and first.error <= enough):
+            first = self._by_schur(accuracy)
+            enough = max(accuracy.error(first.hsv, self._unstable.order), _ACCURATE * first.hsv[0])
+            if first.lost or (accuracy.strictness == 1 and first.error <= enough):
                 return replace(first, improvable=not first.lost)
         return self._by_expansion(self._exact.poles)
 
-    def _by_schur(self, demand: Demand) -> Surrogate:
+    def _by_schur(self, accuracy: AccuracyTarget) -> Surrogate:
         """Steps 1 to 4 of Stykel's Algorithm 3.1, with projectors in place of its step 3."""
         form, B, C = self._form, self._problem.B, self._problem.C
         R, L = form.controllability(B), form.observability(C)
         surrogate = self._balanced(form.pencil, form.left @ L, form.right @ R, L.T @ form.T @ R)
         largest = surrogate.hsv.max(initial=0)
         gaps = [
-            spectral_norm(form.response(B, C, s.point) - s.value) - s.slack for s in self._samples
+            spectral_norm(form.response(B, C, s.point) - s.value) - s.error_margin
+            for s in self._samples
         ]
-        limit = max(50 * demand.error(surrogate.hsv, self._unstable.order), 1e-6 * largest)
+        limit = max(50 * accuracy.error(surrogate.hsv, self._unstable.order), 1e-6 * largest)
         for sample in (s for s, gap in zip(self._samples, gaps, strict=True) if gap > limit):
             _require_clear_rank(form, sample)
         scale = frobenius(L) * frobenius(form.T @ R)

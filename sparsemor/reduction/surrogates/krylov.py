@@ -21,7 +21,7 @@ from sparsemor.equations.rational_krylov.iteration import KrylovIteration
 from sparsemor.equations.rational_krylov.shift_schedule import MOST_SHIFTS, next_round
 from sparsemor.equations.tall import extend_product
 from sparsemor.errors import NumericalError
-from sparsemor.reduction.options import Demand
+from sparsemor.reduction.options import AccuracyTarget
 from sparsemor.reduction.surrogates.base import Surrogate, stored_order
 from sparsemor.reduction.surrogates.sampling import SampledAdi
 from sparsemor.reduction.surrogates.two_sided import balanced_projection, two_sided
@@ -29,7 +29,7 @@ from sparsemor.solvers.runtime.resources import serial_blas
 
 logger = logging.getLogger(__name__)
 
-_MOST_STEPS, _LEAST_SHARE = 70, 1e-12
+_MOST_STEPS, _LEAST_FRACTION = 70, 1e-12
 _STEPS_AT_ZERO = {True: 6, False: 8}  # by symmetry
 _RESONANT = 3.0  # a pole's frequency over its damping, from which on real shifts do not serve
 _FAILURES = (NumericalError, NoProof, la.LinAlgError)
@@ -39,12 +39,12 @@ class KrylovFailure(NumericalError):
     """Rational Krylov does not apply to this model, or has ceased to converge. ADI may serve."""
 
 
-class KrylovSource:
+class KrylovAlgorithm:
     """Iterates from the `start`, which ADI can go on from after a `KrylovFailure`."""
 
     def __init__(self, start: SampledAdi) -> None:
         self.start, self._problem = start, start.problem
-        self._resumed_steps, self._share, self._product = 0, 1.0, np.zeros((0, 0))
+        self._resumed_steps, self._fraction, self._product = 0, 1.0, np.zeros((0, 0))
         self._iteration: KrylovIteration | None = None
         try:
             with serial_blas():
@@ -64,7 +64,7 @@ class KrylovSource:
         if not adi.error:
             raise NumericalError("the inputs or the outputs reach no finite pole")
         has_factor = bool(solver.at_zero and solver.at_zero[0].direct and adi.static)
-        if energy.floor is not None or (saved is None and not has_factor):
+        if energy.lower_bound is not None or (saved is None and not has_factor):
             raise NumericalError("it needs a direct factor of A, and cannot resume ADI's work")
         krylov = KrylovIteration(adi.pencil, adi.rhs, energy.scales)
         if saved is None:
@@ -81,28 +81,32 @@ class KrylovSource:
         assert self._iteration is not None
         return {"krylov": self._iteration.state()}
 
-    def surrogate(self, demand: Demand) -> Surrogate:
+    def surrogate(self, accuracy: AccuracyTarget) -> Surrogate:
         if self._iteration is not None and self.start.proof is not None:
             try:
                 with serial_blas():
-                    return self._projected(self._iteration, self.start.proof.energy, demand)
+                    return self._projected(self._iteration, self.start.proof.energy, accuracy)
             except _FAILURES as failure:
                 self._obstacle = str(failure)
         self._iteration = None
         cause = self._obstacle or f"it needs a dissipative model, but {self.start.missing}"
         raise KrylovFailure(f"Rational Krylov does not serve this model: {cause}.")
 
-    def _projected(self, krylov: KrylovIteration, energy: Energy, demand: Demand) -> Surrogate:
-        share = demand.first_relative_error()
-        if demand.strictness < 1 or (demand.target.order is None and share < _LEAST_SHARE):
+    def _projected(
+        self, krylov: KrylovIteration, energy: Energy, accuracy: AccuracyTarget
+    ) -> Surrogate:
+        fraction = accuracy.first_relative_error()
+        if accuracy.strictness < 1 or (
+            accuracy.target.order is None and fraction < _LEAST_FRACTION
+        ):
             raise NumericalError("the accuracy that is asked for is too close to rounding")
         if not (any(krylov.shifts) or krylov.rounds):
             poles = _damped(np.concatenate([Galerkin.of(side).poles for side in krylov.sides]))
-            krylov.plan(poles, -np.log10(max(share, 1e-9)))
+            krylov.plan(poles, -np.log10(max(fraction, 1e-9)))
         while True:
             while krylov.rounds:
-                self._advance(krylov, energy, share)
-            if (surrogate := self._examined(krylov, energy, demand)) is not None:
+                self._advance(krylov, energy, fraction)
+            if (surrogate := self._examined(krylov, energy, accuracy)) is not None:
                 return surrogate
 
     def _advance(self, krylov: KrylovIteration, energy: Energy, goal: float) -> None:
@@ -115,16 +119,16 @@ class KrylovSource:
         with stopping.deferred(is_saved):
             run.solver.save(self._notes() | run.notes())
             if energy.factor is None and shift != krylov.current and len(krylov.rounds) == 1:
-                krylov.secure_anchors()  # now, since it takes the place of the factor in hand
+                krylov.cache_solves()  # now, since it takes the place of the factor in hand
             factor = krylov.take_round(is_saved)
             if stopping.requested():
                 run.solver.save(self._notes() | run.notes())
         if factor is not None:
             run.sample(-shift, factor)
-        run.tell(len(krylov.shifts), min(krylov.residuals[-1], self._share), goal)
+        run.tell(len(krylov.shifts), min(krylov.residuals[-1], self._fraction), goal)
 
     def _examined(
-        self, krylov: KrylovIteration, energy: Energy, demand: Demand
+        self, krylov: KrylovIteration, energy: Energy, accuracy: AccuracyTarget
     ) -> Surrogate | None:
         """The surrogate, if the bases are good enough; else plan the next round."""
         Z, Y = (side.V for side in krylov.sides)
@@ -133,18 +137,18 @@ class KrylovSource:
         sizes = np.abs(_damped(proof.poles))
         R, L = (side.gramian_factor() for side in proof.sides)
         hsv = la.svdvals(L.T @ proof.hankel @ R)
-        if not (need := demand.proved_error(hsv)) > _LEAST_SHARE * hsv[0]:
+        if not (need := accuracy.proved_error(hsv)) > _LEAST_FRACTION * hsv[0]:
             raise NumericalError("the accuracy that is asked for is too close to rounding")
         frequencies = np.geomspace(sizes.min() / 10, 100 * sizes.max(), 60)
         proof, remainders = proof.quickened(need / 4).sharpened(1j * frequencies)
         excess = remainders / need
-        worst, self._share = frequencies[np.argmax(excess)], excess.max() * need / hsv[0]
+        worst, self._fraction = frequencies[np.argmax(excess)], excess.max() * need / hsv[0]
         logger.debug("%d columns: %.1e times too far, at %.1e", Z.columns, excess.max(), worst)
         if excess.max() < 1 and (error := proof.remainder(need / 2)) <= 1.2 * need:
             budget = proof.budget(error, hsv[0])
-            if budget.total > demand.room(hsv):
+            if budget.total > accuracy.error_budget(hsv):
                 raise NoProof("the rounding terms of the proof are above the tolerance")
-            return self._finished(proof, (R, L), stored_order(hsv, krylov.pencil, demand), budget)
+            return self._finished(proof, (R, L), stored_order(hsv, krylov.pencil, accuracy), budget)
         worst = float(np.clip(worst, sizes.min(), sizes.max()))
         krylov.rounds = [
             next_round(krylov.shifts[-1], worst, max(excess.max(), 1), krylov.factor_cost)

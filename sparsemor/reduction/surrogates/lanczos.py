@@ -1,4 +1,4 @@
-"""A surrogate of a vibrating structure, from one factorisation of its stiffness matrix."""
+"""A surrogate of a second-order model, from one factorisation of its stiffness matrix."""
 
 from functools import partial
 from typing import Any
@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import EPS, Array, numerical_rank, singular_triples
+from sparsemor._util.arrays import EPS, Array
 from sparsemor._util.domain import Domain
 from sparsemor.bounds.budget import Term, product_rounding
 from sparsemor.bounds.penalty_effect import StateResponse, unknown_states
 from sparsemor.bounds.samples import Sample
 from sparsemor.errors import ConvergenceError, ToleranceError
 from sparsemor.linalg.hammarling import standard_factor
-from sparsemor.reduction.options import Demand
+from sparsemor.reduction.options import AccuracyTarget
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.adi import MAX_ORDER
 from sparsemor.reduction.surrogates.base import Simplification, Surrogate, channel_noise
@@ -26,47 +26,47 @@ from sparsemor.solvers.manager import SolverManager
 from sparsemor.statespace.model import Model
 
 _MOST_VECTORS = 640
-_BAND_SHARE = 0.05  # of the tolerance, that the remainder may take on a band
+_BAND_FRACTION = 0.05  # of the tolerance, that the remainder may take on a band
 _KEPT_BEYOND = 1.05  # undamped modes are kept up to this times the top of the band
-# Tuned on rods and chains: a projection that already needs this share of the largest order will
+# Tuned on rods and chains: a projection that already needs this fraction of the largest order will
 # need more than all of it. If it does not, it is looked at again when it has grown by this factor.
-_MOST_OF, _LOOK_AGAIN = 0.5, 1.5
+_MOST_OF, _CHECK_AGAIN = 0.5, 1.5
 
 
 class TooManyModes(ToleranceError):
-    """No other route would do better."""
+    """No other algorithm would do better."""
 
 
-class LanczosSource:
+class LanczosAlgorithm:
     def __init__(self, lanczos: Lanczos, manager: SolverManager, monitor: Monitor) -> None:
         self._lanczos, self._manager, self._monitor = lanczos, manager, monitor
-        self._size_at_last_look = 0
+        self._size_at_last_check = 0
 
-    def surrogate(self, demand: Demand) -> Surrogate:
-        target, band, basis = demand.target, self._lanczos.domain.band, self._lanczos.basis
+    def surrogate(self, accuracy: AccuracyTarget) -> Surrogate:
+        target, band, basis = accuracy.target, self._lanczos.domain.band, self._lanczos.basis
         # σ1 is about half the peak. For a given order, the first surrogate tells what is needed.
-        level = demand.error(np.array([0.5])) if target.rtol else 5e-7 * demand.strictness
+        level = accuracy.error(np.array([0.5])) if target.rtol else 5e-7 * accuracy.strictness
         if band and target.rtol:
-            level = _BAND_SHARE * target.rtol / 2 * demand.strictness
+            level = _BAND_FRACTION * target.rtol / 2 * accuracy.strictness
         relative = target.tol is None
         level = (
             level
             if relative
-            else (_BAND_SHARE if band else 0.02) * demand.strictness * (target.tol or 0)
+            else (_BAND_FRACTION if band else 0.02) * accuracy.strictness * (target.tol or 0)
         )
         while True:
-            remainder = self._converged(level, relative, demand)
+            remainder = self._converged(level, relative, accuracy)
             surrogate = self._balanced(remainder)
             need = (
-                0.1 * demand.strictness * surrogate.largest
+                0.1 * accuracy.strictness * surrogate.largest
                 if band
-                else demand.proved_error(surrogate.hsv)
+                else accuracy.proved_error(surrogate.hsv)
             )
             if remainder <= max(2 * need, 1e-13 * surrogate.largest) or not basis.spare:
                 return surrogate
             level, relative = max(need, 1e-13 * surrogate.largest), False
 
-    def _converged(self, level: float, relative: bool, demand: Demand) -> float:
+    def _converged(self, level: float, relative: bool, accuracy: AccuracyTarget) -> float:
         lanczos, usage, bound = self._lanczos, self._manager.usage, None
         for bound in lanczos.converge(level, relative):
             size, peak = len(lanczos.model.mass), lanczos.peak() or 1.0
@@ -76,10 +76,10 @@ class LanczosSource:
                 target=level if relative else level / peak,
             )  # fmt: skip
             if bound is None and size > MAX_ORDER // 2:
-                self._check_size(level * (peak if relative else 1.0), demand)
+                self._check_size(level * (peak if relative else 1.0), accuracy)
         return bound or 0.0
 
-    def _check_size(self, level: float, demand: Demand) -> None:
+    def _check_size(self, level: float, accuracy: AccuracyTarget) -> None:
         lanczos = self._lanczos
         model, (low, high) = lanczos.model, lanczos.domain.limits
         own, elastic = model.frequencies, slice(model.rigid, None)
@@ -91,11 +91,11 @@ class LanczosSource:
         values = np.repeat(np.sort(values)[::-1], 2)  # two for each resonance
         too_many = (
             values.size
-            and demand.target.order is None
-            and demand.target.order_for(values) > MAX_ORDER
+            and accuracy.target.order is None
+            and accuracy.target.order_for(values) > MAX_ORDER
         )
         if too_many or (len(values) > MAX_ORDER and len(model.mass) >= _MOST_VECTORS):
-            too_many = self._needs_most_states(demand)
+            too_many = self._needs_most_states(accuracy)
         if not too_many and len(model.mass) < _MOST_VECTORS:
             return
         inside = own[own > low]
@@ -113,16 +113,16 @@ class LanczosSource:
             f"{len(model.mass)} Lanczos vectors do not reach the tolerance; {advice}."
         )
 
-    def _needs_most_states(self, demand: Demand) -> bool:
+    def _needs_most_states(self, accuracy: AccuracyTarget) -> bool:
         """Resonances that overlap share their states, which only the Hankel values show."""
         lanczos = self._lanczos
-        if lanczos.undamped or demand.target.order is not None:
+        if lanczos.undamped or accuracy.target.order is not None:
             return True
-        if len(lanczos.model.mass) >= _LOOK_AGAIN * self._size_at_last_look:
-            self._size_at_last_look = len(lanczos.model.mass)
+        if len(lanczos.model.mass) >= _CHECK_AGAIN * self._size_at_last_check:
+            self._size_at_last_check = len(lanczos.model.mass)
             rest = lanczos.model.split()[1]
             hsv = _balance(Model(rest.E, rest.A, rest.B, rest.C))[1]
-            return demand.target.order_for(hsv) > _MOST_OF * MAX_ORDER
+            return accuracy.target.order_for(hsv) > _MOST_OF * MAX_ORDER
         return False
 
     def _balanced(self, remainder: float) -> Surrogate:
@@ -179,7 +179,7 @@ class LanczosSource:
 
 
 def _states(basis: LanczosBasis, model: Projected) -> tuple[StateResponse, StateResponse]:
-    """The displacements and the dual ones. Rigid motions are kept exactly, and are left out."""
+    """The displacements and the dual ones. Rigid-body modes are kept exactly, and are left out."""
     elastic = slice(model.rigid, None)
 
     def response(side: int) -> StateResponse:
@@ -217,9 +217,4 @@ def _balance(model: Model) -> tuple[Model, Array]:
     # Rounding must not push the fastest poles over the axis. The bound does not rest on this.
     F = -model.E - 4 * EPS * la.norm(model.E, 1) * np.eye(model.order)
     R, L = standard_factor(F.T, model.B.T, Domain()), standard_factor(F, model.C, Domain())
-    U, hsv, Vt = singular_triples(L.T @ model.E @ R)
-    weights = 1 / np.sqrt(hsv[: numerical_rank(hsv)])
-    balanced = model.projected(
-        L @ U[:, : len(weights)] * weights, R @ Vt[: len(weights)].T * weights
-    )
-    return balanced, hsv
+    return model.balanced(R, L)

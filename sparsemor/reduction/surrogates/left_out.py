@@ -22,10 +22,10 @@ from sparsemor.second_order.lanczos import Lanczos
 from sparsemor.second_order.lanczos_basis import LanczosBasis
 from sparsemor.second_order.modal_model import Projected
 
-_SHARP = 0.5  # the effect is bounded to within this share, which needs no second round of points
+_SHARP = 0.5  # the effect is bounded to within this fraction, which needs no second round of points
 _NEGLIGIBLE = 1e-11  # of the peak; an effect below it need not be bounded sharply
 _BATCH = 16  # modes whose displacements are formed at a time
-# Derived: the rigid motions give each of x and y a double pole at zero.
+# Derived: the rigid-body modes give each of x and y a double pole at zero.
 _RIGID_POLES = 4
 
 
@@ -42,7 +42,7 @@ def left_out_parts(lanczos: Lanczos, remainder: float) -> tuple[Simplification, 
         steps.append(Simplification("the smallest modal masses raised", effect, True))
     if (coupling := model.untied_damping()).any():
         effect = _effect(model, [nothing, coupling, nothing], domain, level)
-        steps.append(Simplification("weak damping of rigid motions decoupled", effect, True))
+        steps.append(Simplification("weak damping of rigid-body modes decoupled", effect, True))
     return tuple(steps)
 
 
@@ -77,7 +77,7 @@ def _projected(matrix: Sparse, basis: LanczosBasis, model: Projected) -> Array:
 def _effect(model: Projected, terms: list[Array], domain: Domain, level: float) -> float:
     """The largest ‖yᵀ(Δ₀ + sΔ₁ + s²Δ₂) x‖.
 
-    Below the first elastic mode, the response of the rigid motions and its rounding errors grow
+    Below the first elastic mode, the response of the rigid-body modes and its rounding errors grow
     without limit. A high-pass filter takes that range out.
     """
     corner = model.frequencies.min(initial=np.inf)

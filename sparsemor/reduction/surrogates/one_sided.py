@@ -13,20 +13,21 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import Array, dense, singular_triples, spectral_norm
+from sparsemor._util.arrays import Array, dense, spectral_norm
 from sparsemor.bounds.budget import Budget, Term, product_rounding
 from sparsemor.equations.adi.iteration import AdiSettings
 from sparsemor.equations.adi.step import realisation
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.errors import ConvergenceError
+from sparsemor.linalg.balancing import Balancing
 from sparsemor.linalg.hammarling import standard_factor
 from sparsemor.pencils.problem import Problem
-from sparsemor.reduction.options import Demand
+from sparsemor.reduction.options import AccuracyTarget
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.base import Surrogate, stored_order
+from sparsemor.reduction.surrogates.left_basis import with_left_basis
 from sparsemor.reduction.surrogates.sampling import SampledAdi
-from sparsemor.reduction.surrogates.wide_side import with_left_basis
 from sparsemor.statespace.model import Basis, Model
 
 _MAX_COLUMNS = 5000
@@ -34,7 +35,7 @@ _SAFETY = 4.0
 _FIRST_GOAL, _LEAST_ERROR = 1e-14, 1e-28
 
 
-class OneSidedSource:
+class OneSidedAlgorithm:
     def __init__(
         self,
         problem: Problem,
@@ -48,7 +49,7 @@ class OneSidedSource:
         self.run = SampledAdi(problem, polynomial, [problem.B], settings, monitor, missing)
         self.run.begin_proof()
 
-    def surrogate(self, demand: Demand) -> Surrogate:
+    def surrogate(self, accuracy: AccuracyTarget) -> Surrogate:
         run, goal = self.run, _FIRST_GOAL
         while True:
             report, drift = self.converge(goal, {})
@@ -56,21 +57,23 @@ class OneSidedSource:
             exhausted = run.adi.error <= _LEAST_ERROR
             # The first estimate of σ1 is free; the small system is built only when it may do.
             rough = max(spectral_norm(sample.value) for sample in run.samples) / 2
-            need = demand.error(rough * 10.0 ** -np.arange(8))
+            need = accuracy.error(rough * 10.0 ** -np.arange(8))
             if error <= need or exhausted or goal < _FIRST_GOAL:
                 outputs = self._outputs()
                 products = self._products(outputs)
                 values = la.svdvals(products[0]) if products[0].size else np.zeros(0)
-                need = demand.error(values, run.unstable.order)
-                need = demand.proved_error(values) if run.proof else need
+                need = accuracy.error(values, run.unstable.order)
+                need = accuracy.proved_error(values) if run.proof else need
                 if error <= need or exhausted:
                     break
             goal = max(0.3 * run.adi.error * (need / error) ** 2, _LEAST_ERROR)
         Z, largest = run.adi.sides[0].Z, values.max(initial=0)
         if proof := run.proof:
             budget = proof.budget(error, largest, run.inexact)
-            if budget.total <= demand.room(values):
-                surrogate, basis = self.balanced(Z, products, demand, budget, report, not exhausted)
+            if budget.total <= accuracy.error_budget(values):
+                surrogate, basis = self.balanced(
+                    Z, products, accuracy, budget, report, not exhausted
+                )
                 reference = proof.one_sided_reference(outputs, basis)
                 return replace(
                     surrogate, samples=list(run.samples), proved=True, reference=reference
@@ -78,7 +81,7 @@ class OneSidedSource:
             run.give_up_proof("the rounding terms of the proof are above the tolerance")
             (report, drift), error = run.finish({}), self._neglected()
         budget = Budget({Term.ESTIMATE: error, Term.INEXACT_SOLVES: drift * largest})
-        return self.tested(self.balanced(Z, products, demand, budget, report, not exhausted)[0])
+        return self.tested(self.balanced(Z, products, accuracy, budget, report, not exhausted)[0])
 
     def tested(self, surrogate: Surrogate) -> Surrogate:
         """The small system is exact at the shifts, so it is tested where it is worst."""
@@ -90,28 +93,34 @@ class OneSidedSource:
             if adi.columns > _MAX_COLUMNS:
                 raise ConvergenceError(
                     f"No small model was found: the Gramian factor has {adi.columns} columns and "
-                    f"still lacks {adi.error:.1e} of its trace. Use fewer terminals on the narrow "
-                    "side.",
+                    f"still lacks {adi.error:.1e} of its trace. Use fewer inputs or fewer "
+                    "outputs, whichever are the fewer already.",
                     partial=self.run.solver.factors(),
                 )
             self.run.advance(goal, notes)
         return self.run.finish(notes)
 
     def balanced(
-        self, Z: TallMatrix, products: tuple[Array, Array, Array], demand: Demand, budget: Budget,
-        report: dict[str, Any], improvable: bool,
-    ) -> tuple[Surrogate, Array]:  # fmt: skip
+        self,
+        Z: TallMatrix,
+        products: tuple[Array, Array, Array],
+        accuracy: AccuracyTarget,
+        budget: Budget,
+        report: dict[str, Any],
+        improvable: bool,
+    ) -> tuple[Surrogate, Array]:
         """From YᵀE Z, YᵀA Z and YᵀB; and the V for which Z V is its right basis.
 
         A left basis takes solves of its own, so it is made only on request.
         """
-        run, (U, hsv, Vt) = self.run, singular_triples(products[0])
+        run, balancing = self.run, Balancing.of(products[0])
+        hsv = balancing.values
         budget += product_rounding(hsv.max(initial=0))
         # Values far below the error belong to that of Z, not to the system.
         order = min(
-            stored_order(hsv, run.solver.pencil, demand), int((hsv > 1e-5 * budget.total).sum())
+            stored_order(hsv, run.solver.pencil, accuracy), int((hsv > 1e-5 * budget.total).sum())
         )
-        U, V = (X[:, :order] / np.sqrt(hsv[:order]) for X in (U, Vt.T))
+        U, V = balancing.coefficients(order)
         right, C = Z.times(V), np.empty((self.problem.C.shape[0], order), order="F")
         for j in range(order):
             C[:, j] = dense(self.problem.C @ right[:, j])

@@ -1,4 +1,4 @@
-"""The many-terminal route of Benner and Schneider: quadrature for the observability Gramian."""
+"""The many-terminal algorithm of Benner and Schneider: quadrature for the observability Gramian."""
 
 from concurrent.futures import Executor
 
@@ -7,24 +7,24 @@ import numpy as np
 from sparsemor.bounds.budget import Budget, Term
 from sparsemor.equations.quadrature import GramianQuadrature
 from sparsemor.equations.tall import TallMatrix
-from sparsemor.reduction.options import Demand
+from sparsemor.reduction.options import AccuracyTarget
 from sparsemor.reduction.surrogates.base import Surrogate
-from sparsemor.reduction.surrogates.one_sided import OneSidedSource
+from sparsemor.reduction.surrogates.one_sided import OneSidedAlgorithm
 
-# The factor lacks a share η of the Gramian's trace, so a Hankel value can lack up to √η of σ1.
+# The factor lacks a fraction η of the Gramian's trace, so a Hankel value can lack up to √η of σ1.
 _FIRST_GOAL, _LEAST_ERROR = 1e-16, 1e-26
 _SAFETY = 4.0
 
 
-class QuadratureSource:
-    def __init__(self, narrow: OneSidedSource, executor: Executor | None) -> None:
-        self._narrow, self._executor, self._goal = narrow, executor, _FIRST_GOAL
-        self._saved = narrow.run.solver.notes.get("quadrature")
+class QuadratureAlgorithm:
+    def __init__(self, one_sided: OneSidedAlgorithm, executor: Executor | None) -> None:
+        self._one_sided, self._executor, self._goal = one_sided, executor, _FIRST_GOAL
+        self._saved = one_sided.run.solver.notes.get("quadrature")
 
-    def surrogate(self, demand: Demand) -> Surrogate:
-        run = self._narrow.run
+    def surrogate(self, accuracy: AccuracyTarget) -> Surrogate:
+        run = self._one_sided.run
         while True:
-            report, drift = self._narrow.converge(self._goal, {"quadrature": self._saved})
+            report, drift = self._one_sided.converge(self._goal, {"quadrature": self._saved})
             # Every column costs a solve at every node, so the factor is compressed first.
             Z = run.adi.sides[0].Z.compressed(np.sqrt(self._goal)).array()
             Z, sizes = run.solver.pencil.project_right(Z), np.abs(run.adi.shifts or [1.0])
@@ -40,7 +40,7 @@ class QuadratureSource:
             nodes, usage = -1, run.problem.manager.usage
             while quadrature.nodes > nodes:
                 nodes, values = quadrature.nodes, quadrature.values()
-                need = demand.error(values, run.unstable.order) / 2
+                need = accuracy.error(values, run.unstable.order) / 2
                 for _ in quadrature.refine(need / _SAFETY):
                     run.solver.save(run.notes() | {"quadrature": quadrature.state()})
                 run.monitor.tell(
@@ -57,12 +57,12 @@ class QuadratureSource:
             "quadrature_nodes": nodes,
             "quadrature_error": quadrature.error,
         }
-        surrogate, _ = self._narrow.balanced(
+        surrogate, _ = self._one_sided.balanced(
             TallMatrix.of(Z),
             quadrature.products(),
-            demand,
+            accuracy,
             budget,
             report,
             self._goal > _LEAST_ERROR,
         )
-        return self._narrow.tested(surrogate)
+        return self._one_sided.tested(surrogate)

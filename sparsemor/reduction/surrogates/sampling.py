@@ -16,7 +16,12 @@ from sparsemor.bounds.dissipativity.energy import (
     find_energy,
     with_semidefinite_mass,
 )
-from sparsemor.bounds.evidence import Lead, first_leads, further_leads, next_lead
+from sparsemor.bounds.evidence import (
+    CandidateResonance,
+    first_candidates,
+    further_candidates,
+    next_candidate,
+)
 from sparsemor.bounds.samples import Sample, take_sample
 from sparsemor.checkpoints.encoding import Lasting
 from sparsemor.equations.adi.iteration import AdiIteration, AdiSettings, Round
@@ -79,7 +84,8 @@ class SampledAdi:
         saved = self.solver.notes.get("run", {"inexact": False, "shifts_seen": 0})
         self.inexact, self._shifts_seen = saved["inexact"], saved["shifts_seen"]
         if "samples" in saved:
-            self.samples, self._names = [Sample(**s) for s in saved["samples"]], saved["names"]
+            self.samples = [Sample(s["point"], s["value"], s["slack"]) for s in saved["samples"]]
+            self._names = saved["names"]
             self.noise = saved.get("noise")
 
     @property
@@ -94,8 +100,8 @@ class SampledAdi:
             self.noise = channel_noise(problem.C, uncancelled(adi.static[0], problem.B, adi.rhs[0]))
             outputs = adi.rhs[1].T if len(adi.rhs) > 1 else problem.C
             gain = -np.asarray(outputs @ adi.static[0]) / np.sqrt(1 + problem.domain.discrete)
-            slack = 1e-9 * spectral_norm(gain) if self.unstable.order else 0.0
-            self.samples.append(Sample(problem.domain.from_half_plane(0.0), gain, slack))
+            error_margin = 1e-9 * spectral_norm(gain) if self.unstable.order else 0.0
+            self.samples.append(Sample(problem.domain.from_half_plane(0.0), gain, error_margin))
 
         self.proof = self.candidate = None
         if self.missing is not None:
@@ -137,7 +143,7 @@ class SampledAdi:
         """What is saved beside the iteration."""
         self._names += [secrets.token_hex(6) for _ in self.samples[len(self._names) :]]
         samples = [
-            {"point": complex(s.point), "value": Lasting(name, s.value), "slack": s.slack}
+            {"point": complex(s.point), "value": Lasting(name, s.value), "slack": s.error_margin}
             for name, s in zip(self._names, self.samples, strict=True)
         ]
         counts = {"inexact": self.inexact, "shifts_seen": self._shifts_seen, "noise": self.noise}
@@ -167,16 +173,20 @@ class SampledAdi:
         count = self.problem.manager.usage.factorisations
         self.monitor.tell("gramians", steps=steps, factorisations=count, error=error, target=goal)
 
-    def search_boundary(self, level: float) -> tuple[list[Sample], Lead | None]:
+    def search_boundary(self, level: float) -> tuple[list[Sample], CandidateResonance | None]:
         """Values where the remainder is largest, and a resonance at which it exceeds the level."""
         adi, domain, parts = self.adi, self.problem.domain, self._parts
         outputs = adi.sides[1].W.T if len(adi.sides) > 1 else self.problem.C
         self.solver.release_factors()
-        leads, samples, worst = first_leads(adi, outputs, level), [], Lead(0j, level)
+        candidates, samples, worst = (
+            first_candidates(adi, outputs, level),
+            [],
+            CandidateResonance(0j, level),
+        )
         visited: list[float] = []
-        while (lead := next_lead(leads, visited)) is not None:
-            visited.append(lead.frequency)
-            s = 1j * lead.frequency
+        while (resonance := next_candidate(candidates, visited)) is not None:
+            visited.append(resonance.frequency)
+            s = 1j * resonance.frequency
             with suppress(SingularMatrixError):
                 factor, point = adi.pencil.factor(-s), complex(domain.from_half_plane(s))
                 scale = np.sqrt(2) / (1 - s) if domain.discrete else 1.0
@@ -184,12 +194,16 @@ class SampledAdi:
                 own = response_rounding(
                     self.problem.pencil, self.problem.B, self.problem.C, point, factor, _ROUNDINGS
                 )
-                samples.append(replace(sample, slack=sample.slack + own / abs(scale) ** 2))
+                samples.append(
+                    replace(sample, error_margin=sample.error_margin + own / abs(scale) ** 2)
+                )
                 if not adi.pencil.self_adjoint:
-                    found = further_leads(adi, outputs, factor, s, level)
-                    confirmed = [new for new in found if next_lead([new], visited[-1:]) is None]
-                    leads += found
-                    worst = max([worst, *confirmed], key=lambda lead: lead.height)
+                    found = further_candidates(adi, outputs, factor, s, level)
+                    confirmed = [
+                        new for new in found if next_candidate([new], visited[-1:]) is None
+                    ]
+                    candidates += found
+                    worst = max([worst, *confirmed], key=lambda resonance: resonance.height)
                 del factor
         return samples, worst if worst.pole else None
 
@@ -197,11 +211,11 @@ class SampledAdi:
     def _parts(self) -> tuple[Problem, Polynomial, Model]:
         return self.problem, self.polynomial, self.unstable
 
-    def damp(self, lead: Lead, goal: float, notes: dict[str, Any]) -> bool:
+    def damp(self, resonance: CandidateResonance, goal: float, notes: dict[str, Any]) -> bool:
         """Take a shift at this resonance, unless the shifts are the user's."""
         if self.adi.strategy.cycle:
             return False
-        self.adi.round = Round(lead.pole, 2, goal, self.adi.error)
+        self.adi.round = Round(resonance.pole, 2, goal, self.adi.error)
         self.advance(goal, notes)
         return True
 

@@ -1,4 +1,4 @@
-"""A projected structure as the models that the small stage works with."""
+"""A projected second-order model as the models that the small stage works with."""
 
 from dataclasses import dataclass
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from sparsemor._util.arrays import Array, numerical_rank, singular_triples
+from sparsemor._util.arrays import Array
 from sparsemor.equations.rational_krylov.iteration import KrylovIteration
+from sparsemor.linalg.balancing import Balancing
 from sparsemor.statespace.model import Basis, Model
 from sparsemor.statespace.standard import StandardModel
 
@@ -24,15 +25,11 @@ def balanced_projection(
 
     The two-sided projection is right to second order, and so then are its own Hankel values.
     """
-    R, L = factors
-    U, first, Vt = singular_triples(L.T @ model.E @ R)
-    weights = 1 / np.sqrt(first[:order])
-    model = model.projected(L @ U[:, :order] * weights, R @ Vt[:order].T * weights)
+    model, first = model.balanced(*factors, order)
     while not (np.linalg.eigvals(np.linalg.solve(model.E, model.A)).real < 0).all():
         model = model.leading(model.order - 1 - model.order // 50)
     R, L = StandardModel.of(model).gramian_factors()
-    U, values, Vt = singular_triples(L.T @ R)
-    weights = 1 / np.sqrt(values[: numerical_rank(values)])
-    left = np.linalg.solve(model.E.T, L @ U[:, : len(weights)] * weights)
-    hsv = np.sort(np.append(values, first[model.order :]))[::-1]
-    return model.projected(left, R @ Vt[: len(weights)].T * weights), hsv
+    balancing = Balancing.of(L.T @ R)
+    W, T = balancing.bases(L, R)
+    hsv = np.sort(np.append(balancing.values, first[model.order :]))[::-1]
+    return model.projected(np.linalg.solve(model.E.T, W), T), hsv

@@ -26,7 +26,7 @@ _TIGHTEST = 1e-12
 # A larger residual is not put down to rounding: the matrix is then as good as singular.
 _LOOSEST_FLOOR = 1e-6
 # A working preconditioner needs a few dozen iterations at most.
-_MAX_ITERATIONS, _SINGLE_SHARE = 300, 6
+_MAX_ITERATIONS, _SINGLE_FRACTION = 300, 6
 _RANGE = 1e10  # of a diagonal, within which a cycle is tried in single precision
 _COARSEST = 300
 # Where the diagonal outweighs the rest of every row by this much, smoothing alone is faster than
@@ -168,7 +168,7 @@ class _KrylovFactor(RealOrComplexFactor):
             krylov.LinearOperator(matrix.shape, action, dtype=self.dtype)
             for action in (blocks.times, cycle)
         )
-        limit = _MAX_ITERATIONS // (_SINGLE_SHARE if cycle.is_single else 1) or 1
+        limit = _MAX_ITERATIONS // (_SINGLE_FRACTION if cycle.is_single else 1) or 1
         with np.errstate(all="ignore"):
             x, unfinished = method(operator, rhs, rtol=tolerance, maxiter=limit, M=inverse)
             residual = frobenius(rhs - blocks.times(x))

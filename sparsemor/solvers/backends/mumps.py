@@ -19,7 +19,7 @@ _GENERAL, _SYMMETRIC = 0, 2
 _RELAXATIONS = (25, 100, 400, 1600)
 _WORKSPACE_ERRORS, _SINGULAR_ERRORS, _MEMORY_ERRORS = (-8, -9, -17, -20), (-6, -10), (-5, -7, -13)
 
-_contexts: dict[int, Any] = {}  # each rank's share of every instance
+_contexts: dict[int, Any] = {}  # each rank's part of every instance
 _abandoned: list[int] = []  # instances end collectively, so that waits for the next order
 _numbers = itertools.count()
 
@@ -95,11 +95,11 @@ class _Instance:
         self.context.set_centralized_assembled_values(values)
         for relaxation in _RELAXATIONS:
             self.context.set_icntl(14, max(relaxation, self.context.get_icntl(14)))
-            shares = _everywhere(_run, self._number, _FACTOR)
+            fractions = _everywhere(_run, self._number, _FACTOR)
             if self.context.get_infog(1) not in _WORKSPACE_ERRORS:
                 break
         self._check()
-        return list(shares)
+        return list(fractions)
 
     def solve(self, block: Array, transposed: bool) -> None:
         """Overwrite a column-major block with the solution."""
@@ -162,7 +162,7 @@ class Mumps(Solver):
     def memory(self, shift: complex) -> int:
         instance = self._instance(self._pattern.at(shift))
         self._idle[instance.dtype] = instance
-        return 10**6 * max(1, int(instance.context.get_info(15)))  # this rank's share
+        return 10**6 * max(1, int(instance.context.get_info(15)))  # this rank's part
 
     def factor_cost(self) -> float:
         return cost_from_counts(self.family, self._entries, flops_per_entry=50)

@@ -14,7 +14,7 @@ DEFINITE, INDEFINITE, COMPLEX_SYMMETRIC, GENERAL, COMPLEX_GENERAL = 2, -2, 6, 11
 _FEW_COLUMNS = 3
 # From this many kilobytes on, an idle handle of another type is not worth its memory.
 _LARGE_HANDLE = 2**18
-# A diagonal entry below this share of its row's largest is no safe pivot without matching.
+# A diagonal entry below this fraction of its row's largest is no safe pivot without matching.
 _WEAK_PIVOT = 0.01
 
 

@@ -22,7 +22,7 @@ class SuperLU(Solver):
     def factor(self, shift: complex) -> Factor:
         matrix = self.family.whole.at(shift).tocsc()
         matrix.eliminate_zeros()
-        if sign := self.family.definite_sign(shift):  # Cholesky's method, if it goes through
+        if sign := self.family.definite_sign(shift):  # a Cholesky factorisation, if it goes through
             lu = self._factored(matrix, 0.0)
             if np.array_equal(lu.perm_r, lu.perm_c) and (sign * lu.U.diagonal() > 0).all():
                 return _SuperLUFactor(lu, matrix.dtype, definite=True)

@@ -55,7 +55,7 @@ def _candidates(poles: Array, current: complex | None) -> Array:
     real = -np.concatenate([sizes, np.geomspace(sizes.min(), sizes.max(), int(6 * decades) + 2)])
     upper = poles[poles.imag > _NEARLY_REAL * np.abs(poles.real)]
     # A shift further from the axis than its pole also serves that pole's neighbours.
-    wider = [upper - share * upper.imag for share in (0.0, 0.05, 0.2, 0.6)]
+    wider = [upper - fraction * upper.imag for fraction in (0.0, 0.05, 0.2, 0.6)]
     shifts = np.concatenate([real, *wider]).astype(complex)
     # On a grid, so that rounding errors in the Ritz values do not change the run.
     spacing = np.exp2(np.floor(np.log2(-shifts.real)) - _GRID_BITS)

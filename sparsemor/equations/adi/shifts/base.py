@@ -11,7 +11,7 @@ from sparsemor.equations.adi.ritz import Modes
 
 @dataclass(frozen=True)
 class ResidualSpectrum:
-    """The state of an iteration. Weights and `target` are shares of a Gramian's trace."""
+    """The state of an iteration. Weights and `target` are fractions of a Gramian's trace."""
 
     modes: list[Modes]
     target: float

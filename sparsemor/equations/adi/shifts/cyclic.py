@@ -15,7 +15,7 @@ class CyclicShifts:
         self.cycle: Any = checked_shifts(shifts)
 
     def next(self, spectrum: ResidualSpectrum) -> tuple[complex, int]:
-        # A lone shift takes several steps between two looks at the residual.
+        # A lone shift takes several steps between two convergence checks.
         return self.cycle[spectrum.rounds % len(self.cycle)], 1 if len(self.cycle) > 1 else 4
 
 

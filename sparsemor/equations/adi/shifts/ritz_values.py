@@ -6,11 +6,13 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor._util.arrays import Array, frobenius, random_block
+from sparsemor.linalg.arnoldi import arnoldi
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 
 _SLOW_STEPS, _FAST_STEPS = 20, 30
 _FAR_OUT = 100.0
+_BREAKDOWN = 1e-5  # tuned: what is left of a vector below this is drift into the infinite part
 
 
 def ritz_values(pencil: Pencil, static_factor: Factor) -> Array:
@@ -29,7 +31,7 @@ def ritz_values(pencil: Pencil, static_factor: Factor) -> Array:
     def fast(v: Array) -> Array:  # eigenvalues λ/(λ − s)
         return pencil.project_right(far_factor.solve(pencil.apply_A(v)))
 
-    inverse, ratio = _arnoldi(slow, x, _SLOW_STEPS), _arnoldi(fast, x, _FAST_STEPS)
+    inverse, ratio = _ritz(slow, x, _SLOW_STEPS), _ritz(fast, x, _FAST_STEPS)
     with np.errstate(divide="ignore", invalid="ignore"):
         values = np.concatenate([1 / inverse, far * ratio / (ratio - 1)])
     values = values[np.isfinite(values) & (values.real != 0)]
@@ -37,19 +39,5 @@ def ritz_values(pencil: Pencil, static_factor: Factor) -> Array:
     return np.asarray(-np.abs(values.real) + 1j * values.imag)
 
 
-def _arnoldi(operator: Callable[[Array], Array], start: Array, steps: int) -> Array:
-    basis = np.zeros((len(start), steps + 1), order="F")
-    hessenberg = np.zeros((steps + 1, steps))
-    basis[:, :1] = start / frobenius(start)
-    for k in range(steps):
-        v = operator(basis[:, k : k + 1])[:, 0]
-        before = frobenius(v)
-        for _ in range(2):
-            coefficients = basis[:, : k + 1].T @ v
-            v = v - basis[:, : k + 1] @ coefficients
-            hessenberg[: k + 1, k] += coefficients
-        hessenberg[k + 1, k] = frobenius(v)
-        if hessenberg[k + 1, k] <= 1e-5 * before:  # the space is exhausted
-            break
-        basis[:, k + 1] = v / hessenberg[k + 1, k]
-    return np.asarray(la.eigvals(hessenberg[: k + 1, : k + 1]))
+def _ritz(operator: Callable[[Array], Array], start: Array, steps: int) -> Array:
+    return np.asarray(la.eigvals(arnoldi(operator, start, steps, _BREAKDOWN)[1][:-1]))

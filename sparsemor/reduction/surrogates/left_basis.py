@@ -28,7 +28,7 @@ def with_left_basis(surrogate: Surrogate, problem: Problem, pencil: Pencil) -> S
     """`pencil` is the problem's, less the poles that are kept."""
     model, domain = surrogate.model, problem.domain
     assert model.right is not None
-    if not (order := surrogate.sound_order):
+    if not (order := surrogate.valid_order):
         return replace(surrogate, model=replace(model, left=Basis(0 * model.right.array())))
     model = model.leading(order)
     T, U = la.rsf2csf(*la.schur(model.A))
