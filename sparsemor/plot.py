@@ -14,7 +14,8 @@ from sparsemor.errors import InputError
 __all__ = ["channels", "convergence", "error", "hankel_values", "overview", "response"]
 
 _FULL, _REDUCED, _LIMIT = "#0072B2", "#E69F00", "#555555"  # distinct for colour-blind readers
-_NAMED, _DRAWN = 6, 60  # channels
+# Tuned for legibility: the channels that the legend names, and that are drawn.
+_NAMED, _DRAWN = 6, 60
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 

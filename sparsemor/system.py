@@ -52,7 +52,7 @@ class SecondOrder:
     def system(
         self, output_names: Sequence[str] | None = None, input_names: Sequence[str] | None = None
     ) -> "System":
-        """The same model as a `System`.
+        """This second-order model as a `System`.
 
         Parameters
         ----------

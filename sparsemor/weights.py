@@ -45,12 +45,12 @@ class Weights:
         return sp.diags_array(self.outputs) @ C
 
     def D(self, D: Array) -> Array:
-        """Also for a stack of values of G."""
+        """The weighted feedthrough, or each of a stack of weighted values of G."""
         is_implicit_zero = D.strides == (0, 0) and not D.flat[0]
         return D if is_implicit_zero else np.asarray(self.outputs[:, None] * D * self.inputs)
 
     def system(self, system: System) -> System:
-        """It shares E and A with the given one."""
+        """The weighted system, which shares E and A with the given one."""
         weighted, parts = copy.copy(system), system.mechanical
         if parts is not None:
             direct = None if parts.feedthrough is None else self.D(parts.feedthrough)

@@ -12,13 +12,15 @@ Sparse: TypeAlias = Any  # a SciPy sparse array, CSR unless said otherwise
 Matrix: TypeAlias = Any  # an Array or a Sparse
 
 EPS = float(np.finfo(float).eps)
+# Tuned: a singular value below this fraction of the largest is rounding error.
 RANK_TOLERANCE = 20 * EPS
 # Tuned on finite-element matrices: an assembled entry is uncertain by this fraction of its row.
 _ASSEMBLY_ROUNDING = 32 * EPS
 # Derived: a change of this fraction of an entry is a few roundings, such as any factorisation
 # makes.
 MIRROR_ROUNDING = 4 * EPS
-SLICE, _TALL = 1000, 8000  # rows
+# Tuned to the cache: the rows in a slice of a tall matrix, and from which one counts as tall.
+SLICE, _TALL = 1000, 8000
 
 
 def dense(matrix: Matrix) -> Array:
@@ -32,7 +34,7 @@ def random_block(rows: int, columns: int, seed: int = 0) -> Array:
 
 
 def general_weights(count: int) -> Array:
-    """Of about unit size, and such that no plain relation between columns cancels their sum."""
+    """Weights of about unit size, such that no plain relation between columns cancels their sum."""
     draws = random_block(count, 1)[:, 0]
     return np.asarray(np.sign(draws) * np.exp2(0.5 * np.sin(np.arange(count))))
 

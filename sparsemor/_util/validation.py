@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array, Matrix, dense
 from sparsemor.errors import InputError, counted
 
-# A sparse B or C with more terminals than this stays sparse; a narrower one is stored dense.
+# Tuned: a sparse B or C with more terminals than this stays sparse; a narrower one is stored dense.
 FEW_TERMINALS = 64
 
 

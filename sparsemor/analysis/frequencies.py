@@ -11,16 +11,18 @@ from sparsemor.analysis.response import TransferFunction
 from sparsemor.spectrum.resonances import Resonances
 from sparsemor.system import System
 
-_ALL_POLES = 500  # a full model of up to this size has all its poles computed
+_ALL_POLES = 500  # tuned: a full model of up to this size has all its poles computed
+# Tuned: the number of highest peaks around which a sweep is refined.
 _PEAKS = 4
-_RESONANT = 0.2  # a pole with less damping than this has a peak that a sweep can miss
+_RESONANT = 0.2  # tuned: a pole with less damping than this has a peak that a sweep can miss
 # Tuned on the public models: the sweep starts and ends this far beyond the outermost poles.
 _BELOW, _ABOVE = 30.0, 100.0
 # Derived: rounding moves a double pole by about √ε of the next ones, and this is 100 times that.
 _SCATTERED = 1e-6
 # Tuned on free bodies: within this relative distance of an undamped pole, rounding can show.
 _BESIDE = 1e-3
-# Up to so many decades between the reduced and the full model's fastest pole get two points each.
+# Tuned: up to so many decades between the reduced and the full model's fastest pole get two points
+# each.
 _DENSE_DECADES = 12
 
 

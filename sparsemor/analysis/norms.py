@@ -28,8 +28,9 @@ from sparsemor.pencils.problem import prepare
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.system import System, require_system
 
-# A state is reachable if no more than this fraction of it lies outside the Gramian's range.
+# Tuned: a state is reachable if no more than this fraction of it lies outside the Gramian's range.
 _REACHABLE = 1e-6
+# Tuned: the relative accuracy of the H∞ norm.
 _HINF_RTOL = 1e-10
 
 

@@ -12,8 +12,8 @@ import scipy.linalg as la
 from sparsemor._util.arrays import Array, largest_singular_values, spectral_norm
 from sparsemor.linalg.supremum import middles
 
-_DECADES = 5  # of poles, that one shift resolves
-_RELATIVE = 1e-7  # the accuracy of a pole on the axis, of a residue and of a coefficient
+_DECADES = 5  # tuned: of poles, that one shift resolves
+_RELATIVE = 1e-7  # tuned: the accuracy of a pole on the axis, of a residue and of a coefficient
 _MULTIPLE = "it has a multiple pole on the stability boundary"
 _INDEFINITE = "the residue of a pole on the stability boundary is not semidefinite"
 
@@ -131,7 +131,7 @@ def _flaw_at_origin(N: Array, B: Array, C: Array, scale: float, size: float) -> 
 
 
 def growth_flaw(coefficients: list[Array], discrete: bool) -> tuple[str, float] | None:
-    """The same for M₁, M₂, … of the polynomial part."""
+    """Why the coefficients M₁, M₂, … of the polynomial part are not passive, if they are not."""
     if len(coefficients) > 1 - discrete:
         return "it is not causal" if discrete else "its response grows faster than ω", np.inf
     if coefficients and not _is_semidefinite(coefficients[0], 0.0):

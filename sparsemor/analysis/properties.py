@@ -14,8 +14,8 @@ from sparsemor.pencils.base import Pencil, dense_matrices
 from sparsemor.pencils.preprocess.conditioning import SMALL, unit_free
 from sparsemor.system import System, require_system
 
-_RANK = 1e-10  # relative singular values below this count as zero
-_CLUSTER = 1e-5  # poles this close, relative to the largest, may be copies of one
+_RANK = 1e-10  # tuned: relative singular values below this count as zero
+_CLUSTER = 1e-5  # tuned: poles this close, relative to the largest, may be copies of one
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def observability(system: System) -> Properties:
 
 
 def _without_units(system: System) -> System:
-    """The same pencil and inputs, in units that depend on neither the given ones nor C."""
+    """The pencil and the inputs, in units that depend on neither the given ones nor C."""
     require_system(system)
     E, A, B = sp.csr_array(system.E), sp.csr_array(system.A), dense(system.B)
     nothing = np.zeros((1, system.n))

@@ -26,8 +26,8 @@ from sparsemor.spectrum.resonances import Resonances, mixture, nearby_resonances
 from sparsemor.spectrum.sensitivity import response_rounding
 from sparsemor.system import System, require_system
 
-_ROUNDINGS = 4  # of each entry, as in the bound
-_SMALL = 200  # states, below which dense solves are faster
+_ROUNDINGS = 4  # tuned: of each entry, as in the bound
+_SMALL = 200  # tuned: states, below which dense solves are faster
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class TransferFunction:
         self._dense = (pencil.E.toarray(), pencil.A.toarray()) if small else None
 
     def _factor(self, point: complex) -> Factor:
-        """Of A − point·E. The last one is kept, since its rounding is often asked for next."""
+        """The factor of A − point·E. The last one is kept, as `rounding` often needs it next."""
         if point not in self._factors:
             self._factors.clear()
             self._factors[point] = self._pencil.factor(-point)

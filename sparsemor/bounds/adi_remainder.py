@@ -24,7 +24,7 @@ from sparsemor.equations.adi.iteration import AdiIteration
 from sparsemor.equations.rational_krylov.galerkin import Galerkin
 from sparsemor.equations.tall import TallMatrix
 
-_SHARPEST = 2  # resonances at which the rounding term is taken, beside s = 0
+_SHARPEST = 2  # tuned: resonances at which the rounding term is taken, beside s = 0
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,13 @@
-"""The error budget: the terms whose sum is `error_bound`. `docs/bound.md` derives them."""
+"""The error budget: the terms whose sum is `error_bound`. `docs/bound.md` derives them.
+
+With the system G, the surrogate G̃ and the returned model Gᵣ, in the H∞ norm or on the band,
+
+    ‖G − Gᵣ‖ ≤ ‖G − G̃‖ + ‖G̃ − Gᵣ‖ ≤ remainder + truncation + the other terms.
+
+For a dissipative model, the remainder is the supremum over ω of ‖r_B‖‖r_C‖. There r_B and r_C are
+the residuals of (iωE − A)x = B and (iωE − A)ᵀy = Cᵀ for the approximate x and y, in the norm of
+K⁻¹, and K is the symmetric part of −A after a scaling of the rows.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -7,7 +16,8 @@ from enum import StrEnum
 from sparsemor._util.arrays import EPS
 
 # Tuned on the benchmarks, not derived: the products that form the Hankel matrix and the projection
-# leave about 10ε·σ1. The worst case, nε·σ1 for sums of length n, is far from ever being reached.
+# leave about 10ε·σ1, and a safety factor of 100 is put on that. The worst case, nε·σ1 for sums of
+# length n, is far from ever being reached.
 _PRODUCT_ROUNDINGS = 1000
 
 
@@ -15,9 +25,10 @@ class Term(StrEnum):
     """Each value is the term's key in `report["bound_terms"]`."""
 
     #: The distance of the returned model from the surrogate: twice the sum of the discarded Hankel
-    #: singular values, or a direct bound on that distance where it is larger or no theorem applies.
+    #: singular values, or the supremum of the two small models' difference where that is larger
+    #: or no theorem applies.
     TRUNCATION = "truncation"
-    #: The distance of the surrogate from the system: the product of both residuals' norms.
+    #: The distance of the surrogate from the system: ‖r_B‖‖r_C‖, as above.
     REMAINDER = "remainder"
     #: In its place where there is no proof: an estimate of what the Gramian factors still lack.
     ESTIMATE = "estimated remainder"

@@ -10,8 +10,8 @@ import scipy.linalg as la
 from sparsemor._util.arrays import EPS, Array
 from sparsemor.equations.adi.iteration import AdiIteration
 
-# The estimate is this multiple of the deficit in the sum of the Hankel values. That deficit is
-# nearly exact for self-adjoint pencils; elsewhere Ritz values can overstate damping.
+# Tuned: the estimate is this multiple of the deficit in the sum of the Hankel values. That deficit
+# is nearly exact for self-adjoint pencils; elsewhere Ritz values can overstate damping.
 SAFETY = {True: 10.0, False: 100.0}
 #: The iteration's error, and the widths of both factors, after an earlier round.
 HistoryEntry = tuple[float, int, int]

@@ -15,9 +15,10 @@ from sparsemor.errors import SingularMatrixError
 from sparsemor.solvers.base import Factor
 from sparsemor.spectrum.resonances import mixture, nearby_resonances
 
+# Tuned: the Arnoldi steps at each frequency, and the most frequencies that are visited.
 _STEPS, _VISITS = 8, 6
-_RESONANT = 0.3  # a pole with less damping than this has a peak of its own
-_FURTHER = 3.0  # Ritz values lag behind the outermost pole
+_RESONANT = 0.3  # tuned: a pole with less damping than this has a peak of its own
+_FURTHER = 3.0  # tuned: Ritz values lag behind the outermost pole
 
 
 @dataclass(frozen=True)

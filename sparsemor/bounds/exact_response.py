@@ -14,7 +14,7 @@ from sparsemor.pencils.base import dense_matrices
 from sparsemor.pencils.problem import Problem
 from sparsemor.statespace.model import Basis, Model
 
-# A rank decision, or the split of unstable poles, rounds each entry this many times over.
+# Tuned: a rank decision, or the split of unstable poles, rounds each entry this many times over.
 _ROUNDINGS = 100
 _BEYOND = np.geomspace(10, 1e18, 35)  # times the fastest pole, where a rank decision can show
 

@@ -28,9 +28,9 @@ from sparsemor.equations.rational_krylov.galerkin import Galerkin
 from sparsemor.equations.rational_krylov.iteration import KrylovIteration
 from sparsemor.linalg.supremum import supremum
 
-_FEW_STATES = 40  # up to which a solve at each point costs nothing
+_FEW_STATES = 40  # tuned: up to which a solve at each point costs nothing
 _CORNERS = np.array([0.5, 2.0, 10.0])
-_SPLIT = 0.02  # t in (y + e)ᵀK(y + e) ≤ (1 + t) yᵀK y + (1 + 1/t) eᵀK e
+_SPLIT = 0.02  # tuned: t in (y + e)ᵀK(y + e) ≤ (1 + t) yᵀK y + (1 + 1/t) eᵀK e
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class ProjectedProof:
         return cls(iteration, energy, hankel, sides, losses, stores if len(stores) == 2 else [])
 
     def sharpened(self, points: Array) -> tuple["ProjectedProof", Array]:
-        """With the corner that gives the least remainders at these points, and those."""
+        """The proof with the corner frequency that is best at these points, and its remainders."""
         factors = [side.at(points)[1] for side in self.sides]
         proofs = [self, *(replace(self, corner=corner) for corner in self._corners())]
         return min(((p, p._products(points, factors)) for p in proofs), key=lambda x: x[1].max())
@@ -96,7 +96,7 @@ class ProjectedProof:
         return norms
 
     def remainders(self, points: Array) -> Array:
-        """These are the norms of a rational function: the Kronecker product of both residuals."""
+        """The remainder at each point: the norm of the Kronecker product of both residuals."""
         return self._products(points, [side.at(points)[1] for side in self.sides])
 
     def remainder(self, level: float) -> float:

@@ -12,8 +12,8 @@ from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.linalg.supremum import Boundary, supremum
 from sparsemor.statespace.model import Model
 
-_SHARP = 5e-3  # a distance above the level is bounded to within this fraction
-_BATCH = 2**21  # entries that are held at a time
+_SHARP = 5e-3  # tuned: a distance above the level is bounded to within this fraction
+_BATCH = 2**21  # tuned: entries that are held at a time
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,10 @@ from sparsemor._util.domain import Domain
 from sparsemor.linalg.resolvent import responses
 from sparsemor.statespace.model import Model
 
-# Once for storing an entry, once for solving with it, and twice that for a peak between points.
+# Derived: once for storing an entry, once for solving with it, and twice that for a peak between
+# points.
 _ROUNDINGS = 4
-_WORK = 2e8  # cubed states times points
+_WORK = 2e8  # tuned: cubed states times points
 
 
 def model_rounding(model: Model, poles: Array, domain: Domain) -> float:

@@ -15,14 +15,17 @@ from sparsemor.solvers.base import Factor
 from sparsemor.spectrum.sensitivity import response_rounding
 from sparsemor.statespace.model import Model
 
-# The exact parts are subtracted from a sample, which costs this fraction of their size in accuracy.
+# Tuned: the exact parts are subtracted from a sample, which costs this fraction of their size in
+# accuracy.
 _CANCELLATION = 1e-8
+# Tuned: the relative residual of an iterative solve that gives a sample.
 _ITERATIVE_TOLERANCE = 1e-10
-# Where the kept poles outweigh the rest by this much, rounding in their position can show.
+# Tuned: where the kept poles outweigh the rest by this much, rounding in their position can show.
 _BELOW_ROUNDING = 10.0
-_SHARP = 1e-6  # damping ratio below which rounding shows in the height of a peak
+_SHARP = 1e-6  # tuned: damping ratio below which rounding shows in the height of a peak
+# Tuned: the samples across the poles, at resonances, and at very sharp resonances.
 _SPREAD_SAMPLES, _PEAK_SAMPLES, _SHARP_SAMPLES = 6, 3, 40
-_BEYOND = 100.0 ** np.arange(1, 8)  # times the fastest pole, where a rank decision can show
+_BEYOND = 100.0 ** np.arange(1, 8)  # tuned: times the fastest pole, where a rank decision can show
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from pathlib import Path
 
 from sparsemor.errors import InputError, warn
 
-_BEAT, _STALE = 5.0, 60.0  # seconds
+# Tuned: seconds between two renewals of a lock, and after which it counts as abandoned.
+_BEAT, _STALE = 5.0, 60.0
 
 
 @contextmanager

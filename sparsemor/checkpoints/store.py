@@ -29,6 +29,7 @@ from sparsemor.system import System
 from sparsemor.weights import Weights
 
 FORMAT_VERSION = 3
+# Tuned: the saved states that are kept, in case the last ones are damaged.
 _KEPT_STATES = 3
 _OWN_FILE = re.compile(r"(?:state|data)-(\d{6,})\.(?:json|bin)")
 
@@ -117,7 +118,7 @@ class Checkpoint:
 
     @property
     def weights(self) -> Weights | None:
-        """Those of the saved iteration."""
+        """The weights of the saved iteration."""
         saved = (r["options"].get("weights") for r in self._records.values() if r and r["options"])
         return next((Weights(*map(np.array, pair)) for pair in saved if pair), None)
 

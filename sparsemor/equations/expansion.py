@@ -19,8 +19,9 @@ from sparsemor.pencils.base import Pencil, dense_matrices
 from sparsemor.pencils.wrappers.cayley import continuous
 from sparsemor.solvers.base import Factor
 
+# Tuned: the most passes over the shifts, and the most columns of a factor.
 _SWEEPS, _COLUMNS = 12, 2000
-# Beyond this ratio, the slow poles of a Schur form have lost half their digits.
+# Tuned: beyond this ratio, the slow poles of a Schur form have lost half their digits.
 _STIFF = 1e6
 
 

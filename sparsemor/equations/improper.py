@@ -8,7 +8,8 @@ import scipy.linalg as la
 from sparsemor._util.arrays import EPS, Array, Matrix, dense, frobenius, random_block, spectral_norm
 from sparsemor.pencils.base import Pencil
 
-# Margins by which a coefficient must exceed the rounding of its own sum, and the projectors' error.
+# Tuned: margins by which a coefficient must exceed the rounding of its own sum, and the projectors'
+# error.
 _SUM_MARGIN, _PROJECTOR_MARGIN = 200 * EPS, 10.0
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsemor._util.arrays import Array, dense
+from sparsemor._util.domain import Domain
 from sparsemor._util.scalars import one_of, positive_number
 from sparsemor.checkpoints.store import Checkpoint, open_checkpoint
 from sparsemor.equations.adi.iteration import AdiIteration, AdiSettings
@@ -21,15 +22,18 @@ from sparsemor.equations.tall import TallMatrix
 from sparsemor.errors import InputError
 from sparsemor.linalg.resolvent import is_tiny
 from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.preprocess.scaling import Coordinates
 from sparsemor.pencils.problem import Problem, prepare
 from sparsemor.pencils.wrappers.cayley import continuous
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.system import System
 
-# A low-rank factor has at least a column per terminal; beyond this many it is not low-rank.
+# Tuned: a low-rank factor has at least a column per terminal; beyond this many it is not low-rank.
 MAX_TERMINALS = 1000
+# Derived: a few times ε, below which no residual can be formed.
 _LEAST_TOLERANCE = 1e-15
-_COMPRESS_FROM = 300  # columns
+# Tuned: the columns from which a factor is compressed.
+_COMPRESS_FROM = 300
 
 
 @dataclass(frozen=True)
@@ -157,6 +161,15 @@ def few_columns(B: Any) -> Array:
             f"{MAX_TERMINALS:,}."
         )
     return dense(B)
+
+
+def low_rank_adi(pencil: Pencil, B: Array, tol: float = 1e-10) -> Array:
+    """A real Z for which X = Z Zᵀ solves A X Eᵀ + E X Aᵀ = −P_l B Bᵀ P_lᵀ, for a stable pencil."""
+    with managed_solvers("auto", None, None) as manager:
+        no_outputs, D = np.zeros((0, pencil.size)), np.zeros((0, B.shape[1]))
+        problem = Problem(pencil, B, no_outputs, D, Domain(), Coordinates(), manager)
+        settings = AdiSettings(keep_unstable=False)
+        return iterate(problem, [B], settings, checked_tolerance(tol), None).sides[0].Z.array()
 
 
 def iterate(

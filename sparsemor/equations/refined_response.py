@@ -7,6 +7,7 @@ from sparsemor.linalg import compensated
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 
+# Tuned: the relative accuracy of a distance, and the most steps of refinement.
 _DIGITS, _REFINEMENTS = 1e-3, 12
 
 

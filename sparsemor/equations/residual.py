@@ -6,6 +6,7 @@ from sparsemor._util.arrays import Matrix, frobenius, random_block
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.pencils.base import Pencil
 
+# Tuned: the steps of the power iteration for the norm of the residual.
 _POWER_STEPS = 5
 
 

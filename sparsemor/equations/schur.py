@@ -10,11 +10,12 @@ from sparsemor.linalg.hammarling import hammarling
 from sparsemor.pencils.base import Pencil
 from sparsemor.spectrum import poles
 
-# Numbers of finite poles: where this algorithm takes about a second, and where it is refused.
+# Tuned: numbers of finite poles: where this algorithm takes about a second, and where it is
+# refused.
 DENSE_CHOICE, DENSE_LIMIT = 650, 10_000
-# Up to this condition number E is inverted, for a Schur form ten times as fast as QZ.
+# Tuned: up to this condition number E is inverted, for a Schur form ten times as fast as QZ.
 _INVERTIBLE = 1e3
-# Poles nearer to the boundary than this fraction of the largest one are refined.
+# Tuned: poles nearer to the boundary than this fraction of the largest one are refined.
 _DOUBTFUL = 1e-6
 
 

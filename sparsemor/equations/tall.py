@@ -9,10 +9,10 @@ from sparsemor._util.arrays import SLICE, Array, extended_triangle, qr_triangle
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.runtime.products import product
 
-# Wide enough for matrix products to run at full speed. Unused columns are never touched, and so
-# take no memory.
+# Tuned: wide enough for matrix products to run at full speed. Unused columns are never touched, and
+# so take no memory.
 _PANEL = 64
-_INDEPENDENT = 1e-8  # the least eigenvalue of a Gram matrix that leaves half the digits
+_INDEPENDENT = 1e-8  # derived: the least eigenvalue of a Gram matrix that leaves half the digits
 
 
 class TallMatrix:

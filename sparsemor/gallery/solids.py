@@ -40,7 +40,7 @@ def cantilever(
         lines[0] = {key: matrix[1:, 1:] for key, matrix in lines[0].items()}
 
     def integral(test: int | None, trial: int | None) -> Sparse:
-        """Of the derivatives of two shape functions along these axes."""
+        """The integral of the derivatives of two shape functions along these axes."""
         factors = (line[axis == test, axis == trial] for axis, line in enumerate(lines))
         return functools.reduce(functools.partial(sp.kron, format="csr"), factors)
 

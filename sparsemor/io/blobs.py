@@ -69,7 +69,7 @@ class Blob:
             return file.read(size)
 
     def start(self, size: int) -> bytes:
-        """The same, without expanding all of a compressed file."""
+        """The first bytes, without expanding all of a compressed file."""
         with self.raw() as file:
             magic, _ = file.read(6), file.seek(0)
             opener = next((d for mark, d in _DECOMPRESSORS.items() if magic.startswith(mark)), None)

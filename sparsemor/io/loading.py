@@ -138,7 +138,7 @@ def load_with_origins(
 
 
 def _origins(contents: Contents, chosen: Ports) -> list[str]:
-    """These matrices are read at once, so that a fault in one is the first thing reported."""
+    """Which matrix went where. Each is read now, so that a fault in one is reported first."""
     replaced = "B" if chosen.inputs or chosen.ports else None
     exported = {name: item for name, item in contents.items() if item.origin and name != replaced}
     for entry in exported.values():

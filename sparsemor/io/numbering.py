@@ -39,7 +39,7 @@ class Labelled:
         return self.columns.ndim == 2
 
     def on(self, dofs: Array, name: str) -> Sparse:
-        """With a row for each of these pairs."""
+        """The sparse matrix with a row for each of these pairs of node and degree of freedom."""
         rows = positions(dofs, self.rows, name)
         columns = positions(dofs, self.columns, name) if self.is_square else self.columns
         width = len(dofs) if self.is_square else max(self.width, int(columns.max(initial=0)) + 1)

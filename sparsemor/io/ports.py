@@ -62,7 +62,7 @@ def matching(patterns: Sequence[str], names: Sequence[str], kind: str) -> list[i
 
 
 def at_dofs(contents: Contents, dofs: Array, ports: Ports) -> Contents:
-    """With a unit load at each input, and each output reading one degree or its velocity."""
+    """The contents with a B of unit loads, and a C and Cv that read single degrees of freedom."""
 
     def without(*names: str) -> Contents:
         return {key: entry for key, entry in contents.items() if key.lower() not in names}

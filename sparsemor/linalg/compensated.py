@@ -9,8 +9,9 @@ import numpy as np
 from sparsemor._util.arrays import Array, Sparse
 
 Pair = tuple[Array, Array]
+# Derived (Dekker): it splits a double into two halves whose products are exact.
 _SPLITTER = 2.0**27 + 1
-_CHUNK = 2**16  # terms at a time, which stay in the cache
+_CHUNK = 2**16  # tuned: terms at a time, which stay in the cache
 
 
 def _two_product(a: Array, b: Array) -> Pair:

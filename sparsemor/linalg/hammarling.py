@@ -7,6 +7,7 @@ from sparsemor._util.arrays import Array, frobenius, qr_triangle, random_block
 from sparsemor._util.domain import Domain
 from sparsemor.errors import NumericalError
 
+# Tuned: a factor with a larger relative residual is refused.
 _BACKWARD_ERROR = 1e-11
 
 

@@ -8,9 +8,10 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import EPS, Array, largest_singular_values
 from sparsemor.linalg import compensated
 
-_BATCH = 2**21  # matrix entries that are held at a time
-# A value whose rounding is below this fraction of the largest response is not refined.
+_BATCH = 2**21  # tuned: matrix entries that are held at a time
+# Tuned: a value whose rounding is below this fraction of the largest response is not refined.
 _NEGLIGIBLE = 1e-12
+# Tuned: the most steps of iterative refinement.
 _REFINEMENTS = 8
 
 
@@ -35,7 +36,7 @@ def is_tiny(states: int, *terminals: int) -> bool:
 
 
 def responses(E: Array, A: Array, B: Array, C: Array, points: Array, refine: bool) -> Responses:
-    """With `refine`, ill-conditioned values get residuals in higher precision."""
+    """The response at each point. With `refine`, ill-conditioned values are refined."""
     size = max(1, _BATCH // max(A.size, len(C) * B.shape[1], 1))
     with np.errstate(all="ignore"):
         batches = [

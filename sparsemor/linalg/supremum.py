@@ -16,9 +16,11 @@ import numpy as np
 from sparsemor._util.arrays import EPS, Array
 from sparsemor._util.domain import Domain
 
-_SPACING = 3.0  # in θ, of the first points; their largest value is then within 37% of the peak
+# Derived: in θ, of the first points; their largest value is then within 37% of the peak.
+_SPACING = 3.0
+# Tuned: the most rounds that add points, and the most bisections of an interval.
 _ROUNDS, _HALVINGS = 24, 200
-_FEW = 50  # a round adds this many points at most, or as many as the first grid had
+_FEW = 50  # tuned: a round adds this many points at most, or as many as the first grid had
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Finds the structure of a pencil."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
@@ -15,18 +16,136 @@ from sparsemor.pencils.closed_form.hessenberg import HessenbergPencil
 from sparsemor.pencils.closed_form.mixed_index import MixedIndexPencil
 from sparsemor.pencils.closed_form.regular import RegularPencil
 from sparsemor.pencils.closed_form.semi_explicit import SemiExplicitPencil
+from sparsemor.pencils.closed_form.zero_rows import OneSidedPencil
 from sparsemor.pencils.general.contour import ContourPencil
 from sparsemor.pencils.general.far_shift import WORST_ACCURACY, FilteredPencil
 from sparsemor.pencils.general.staircase import StaircasePencil
+from sparsemor.pencils.preprocess.conditioning import SMALL
 from sparsemor.pencils.preprocess.null_spaces import expose
 from sparsemor.pencils.preprocess.pairing import filled
 from sparsemor.pencils.preprocess.scaling import Coordinates, equilibrate, equilibrate_evenly
+from sparsemor.pencils.preprocess.working import Working, without_null_space
 from sparsemor.pencils.sparse_pencil import MatrixPencil
 from sparsemor.solvers.manager import SolverManager
+from sparsemor.system import System
 
+# Tuned: if the projectors are less accurate than this, a second scaling is tried.
 _WELL_SPLIT = 1e-12
 # Tried in this order; each returns a pencil, or None if the structure is not its own.
 CLOSED_FORMS = (RegularPencil.recognise, SemiExplicitPencil.recognise, HessenbergPencil.recognise)
+
+
+Found = tuple[MatrixPencil, Coordinates]
+
+
+@dataclass
+class _Search:
+    """What the steps of detection work on. Removing a null space replaces `working`."""
+
+    system: System
+    working: Working
+    blocks: Blocks | None
+    manager: SolverManager
+    #: Whether the model is too large for the dense staircase.
+    is_sparse: bool
+    #: Whether the forms for large models are tried, and the Dirichlet form among them.
+    is_large: bool
+    has_dirichlet: bool
+    is_pinned: bool = False
+
+    @property
+    def matrices(self) -> tuple[Sparse, Sparse]:
+        return self.working.E, self.working.A
+
+    def found(self, pencil: MatrixPencil | None) -> Found | None:
+        return None if pencil is None else (pencil, self.working.coordinates)
+
+    def found_after(self, changed: Found | None) -> Found | None:
+        return changed and (changed[0], self.working.coordinates.then(changed[1]))
+
+
+def detect_structure(
+    system: System, working: Working, manager: SolverManager, dense_limit: int, version: int
+) -> Found:
+    """The pencil of the first step in `STEPS` that finds one, and the coordinates it works in.
+
+    Only the forms of that version are tried, since a checkpoint is in one of those.
+    """
+    blocks, is_large = Blocks.find(working.E, working.A, manager), system.n > SMALL and version > 1
+    is_sparse = working.A.shape[0] > dense_limit
+    search = _Search(system, working, blocks, manager, is_sparse, is_large, version > 2)
+    return next(filter(None, (step(search) for step in STEPS)))
+
+
+def _by_pattern(search: _Search) -> Found | None:
+    """The closed forms that the zero rows and columns of E show."""
+    pencil = closed_form(search.blocks)
+    if pencil is None and search.is_large:
+        pencil = OneSidedPencil.find(*search.matrices, search.manager)
+    if pencil is None and search.is_large and search.has_dirichlet and not search.blocks:
+        pencil = dirichlet_form(*search.matrices, search.manager)
+    return search.found(pencil)
+
+
+def _by_null_vectors_of_E(search: _Search) -> Found | None:
+    search.is_large &= 4 * search.working.A.nnz < search.system.n**2  # the next steps need sparsity
+    if not (search.is_large and search.is_sparse) or search.blocks:
+        return None
+    return search.found_after(exposed_form(*search.matrices, None, search.manager))
+
+
+def _by_common_null_space(search: _Search) -> Found | None:
+    """A large null space of both E and A stays; a small one is pinned before a new search.
+
+    A small one is pinned, and the pattern is read again.
+    """
+    manager = search.manager
+    regular, is_redundant = without_null_space(
+        search.system, search.working, manager, search.is_large
+    )
+    if is_redundant:
+        return search.found(redundant_form(*search.matrices, search.blocks, manager))
+    if regular is search.working:
+        return None
+    search.working, search.is_pinned = regular, True
+    search.blocks = Blocks.find(regular.E, regular.A, manager)
+    return _by_pattern(search)
+
+
+def _by_hidden_constraints(search: _Search) -> Found | None:
+    if not (search.is_large and search.is_sparse and (search.blocks or search.is_pinned)):
+        return None
+    return search.found_after(exposed_form(*search.matrices, search.blocks, search.manager))
+
+
+def _by_far_shift_or_contour(search: _Search) -> Found | None:
+    if not search.is_sparse:
+        return None
+    general = large_form if search.is_large else ContourPencil
+    return search.found(general(*search.matrices, search.manager))
+
+
+def _by_staircase(search: _Search) -> Found | None:
+    """Dense rank decisions. If one is in doubt, a closed form may still settle it."""
+    (E, A), manager = search.matrices, search.manager
+    try:
+        return search.found_after(small_form(E, A, Domain(search.system.dt), manager))
+    except StructureError:
+        found = search.found(OneSidedPencil.find(E, A, manager))
+        if found := found or search.found_after(exposed_form(E, A, search.blocks, manager)):
+            return found
+        raise
+
+
+#: Tried in this order. Each gives a pencil or None; one of the last two gives a pencil or raises.
+STEPS = (
+    _by_pattern,
+    _by_null_vectors_of_E,
+    _by_common_null_space,
+    _by_hidden_constraints,
+    _by_far_shift_or_contour,
+    _by_staircase,
+)
 
 
 def closed_form(blocks: Blocks | None) -> MatrixPencil | None:
@@ -103,7 +222,7 @@ def large_form(E: Sparse, A: Sparse, manager: SolverManager) -> MatrixPencil:
 def small_form(
     E: Sparse, A: Sparse, domain: Domain, manager: SolverManager
 ) -> tuple[MatrixPencil, Coordinates]:
-    """The same by rank decisions, and the further scaling that the pencil works in."""
+    """The pencil from dense rank decisions, and the further scaling that it works in."""
     pencil = _staircase(E, A, domain, manager)
     if pencil.accuracy > _WELL_SPLIT:
         # A unit diagonal of E makes its rank clear, but with very fast poles it spreads the rows

@@ -9,28 +9,17 @@ import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, Matrix
 from sparsemor._util.domain import Domain
-from sparsemor.errors import InputError, StructureError
+from sparsemor.errors import InputError
 from sparsemor.pencils.base import Pencil
-from sparsemor.pencils.blocks import Blocks
 from sparsemor.pencils.closed_form.regular import RegularPencil
-from sparsemor.pencils.closed_form.zero_rows import OneSidedPencil
 from sparsemor.pencils.detection import (
-    closed_form,
-    dirichlet_form,
-    exposed_form,
-    large_form,
-    redundant_form,
-    small_form,
+    detect_structure,
 )
-from sparsemor.pencils.general.contour import ContourPencil
 from sparsemor.pencils.general.given_projectors import ProjectedPencil
-from sparsemor.pencils.preprocess.conditioning import SMALL
 from sparsemor.pencils.preprocess.elimination import Elimination
 from sparsemor.pencils.preprocess.scaling import Coordinates
 from sparsemor.pencils.preprocess.working import (
     COORDINATES_VERSION,
-    Working,
-    without_null_space,
     working_matrices,
 )
 from sparsemor.solvers.manager import SolverManager
@@ -38,9 +27,10 @@ from sparsemor.system import System, require_system
 
 logger = logging.getLogger(__name__)
 
-# Up to this size the dense staircase takes seconds, and is more accurate than a contour integral.
+# Tuned: up to this size the dense staircase takes seconds, and is more accurate than a contour
+# integral.
 STAIRCASE_LIMIT = 1500
-# Norms of Gramians hold the fourth power of B or C.
+# Derived: norms of Gramians hold the fourth power of B or C.
 _EXTREME = 1e60
 
 
@@ -108,7 +98,7 @@ def prepare(
     elif pencil is None:
         version = checkpoint_version or COORDINATES_VERSION
         working = working_matrices(system, version, keep_penalties)
-        pencil, coordinates = _detect(system, working, manager, dense_limit, version)
+        pencil, coordinates = detect_structure(system, working, manager, dense_limit, version)
         eliminations = working.eliminations
     elif not isinstance(pencil, Pencil) or pencil.size != system.n:
         raise InputError(f"pencil must be a sparsemor.Pencil of size {system.n}, as the system is.")
@@ -143,45 +133,3 @@ def _check_range(system: System, B: Matrix, C: Matrix) -> None:
                 f"The entries of {name} are about {size:.0e} beside those of E, so the Gramians "
                 "would leave the range of double precision. Choose other units for it."
             )
-
-
-def _detect(
-    system: System, working: Working, manager: SolverManager, dense_limit: int, version: int
-) -> tuple[Pencil, Coordinates]:
-    """Only the forms of that version are tried, since a checkpoint is in one of those."""
-    E, A, coordinates = working.E, working.A, working.coordinates
-    blocks, large = Blocks.find(E, A, manager), system.n > SMALL and version > 1
-    if pencil := closed_form(blocks) or (large and OneSidedPencil.find(E, A, manager)):
-        return pencil, coordinates
-    if large and version > 2 and not blocks and (pencil := dirichlet_form(E, A, manager)):
-        return pencil, coordinates
-    is_sparse, large = A.shape[0] > dense_limit, large and 4 * A.nnz < system.n**2
-    if large and is_sparse and not blocks and (found := exposed_form(E, A, None, manager)):
-        return found[0], coordinates.then(found[1])
-    regular, redundant = without_null_space(system, working, manager, large)
-    if redundant:
-        return redundant_form(E, A, blocks, manager), coordinates
-    if regular is not working:
-        E, A, coordinates = regular.E, regular.A, regular.coordinates
-        blocks = Blocks.find(E, A, manager)
-        if pencil := closed_form(blocks) or (large and OneSidedPencil.find(E, A, manager)):
-            return pencil, coordinates
-        if large and version > 2 and not blocks and (pencil := dirichlet_form(E, A, manager)):
-            return pencil, coordinates
-    if is_sparse:
-        if (
-            large
-            and (blocks or regular is not working)
-            and (found := exposed_form(E, A, blocks, manager))
-        ):
-            return found[0], coordinates.then(found[1])
-        return (large_form if large else ContourPencil)(E, A, manager), coordinates
-    try:
-        pencil, change = small_form(E, A, Domain(system.dt), manager)
-    except StructureError:
-        if pencil := OneSidedPencil.find(E, A, manager):
-            return pencil, coordinates
-        if (found := exposed_form(E, A, blocks, manager)) is None:
-            raise
-        pencil, change = found
-    return pencil, coordinates.then(change)

@@ -10,10 +10,12 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array, Sparse, as_index
 from sparsemor.solvers.base import Factor
 
+# Tuned: from so many rows on, one column is solved for at a time, to save memory.
 _LONG = 200_000
-# The modes that a reduced model keeps reach well above the slowest, so the balance is struck there.
+# Tuned: the modes that a reduced model keeps reach well above the slowest, so the balance is struck
+# there.
 _ABOVE_SLOWEST = 10.0
-_BALANCED = 0.2  # weights above this change too little to be worth applying
+_BALANCED = 0.2  # tuned: weights above this change too little to be worth applying
 
 
 def kinematic_rows(E: Sparse, A: Sparse) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from sparsemor.periodic.semi_explicit import SemiExplicitSplitting
 from sparsemor.periodic.splitting import Splitting
 from sparsemor.solvers.manager import SolverManager
 
-# States per step up to which the dense algorithm is chosen, and up to which it is possible.
+# Tuned: states per step up to which the dense algorithm is chosen, and up to which it is possible.
 _DENSE_CHOICE, _DENSE_LIMIT = 200, 3000
 
 

@@ -21,7 +21,8 @@ from sparsemor.errors import ConvergenceError, UnstableError
 from sparsemor.linalg.hammarling import standard_factor
 from sparsemor.periodic.splitting import Splitting
 
-_MARGIN = 1e3 * EPS  # a multiplier this close to the unit circle is on it
+_MARGIN = 1e3 * EPS  # tuned: a multiplier this close to the unit circle is on it
+# Tuned: the most columns of the Krylov basis for the Stein equation.
 _MAX_BASIS = 1500
 
 

@@ -10,7 +10,8 @@ from sparsemor.pencils.general.staircase import infinite_subspaces
 from sparsemor.periodic.factors import noncausal_factors
 from sparsemor.periodic.splitting import Splitting
 
-# A noncausal value below this fraction of what general terminals of the same size give is rounding.
+# Tuned: a noncausal value below this fraction of what general terminals of the same size give is
+# rounding.
 _ROUNDING = 2e3 * EPS
 
 

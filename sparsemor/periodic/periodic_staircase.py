@@ -9,6 +9,7 @@ from sparsemor.pencils.general.staircase import infinite_subspaces
 from sparsemor.periodic.data import PeriodicData
 from sparsemor.periodic.splitting import Splitting
 
+# Tuned: the sweeps of the equilibration.
 _SWEEPS = 10
 
 

@@ -18,7 +18,8 @@ from sparsemor.solvers.manager import SolverManager
 
 __all__ = ["checked_frequencies", "checked_inputs", "lifted_response", "simulate"]
 
-# The lifted matrix fills like a mesh of one more dimension, so it is factored only up to this size.
+# Tuned: the lifted matrix fills like a mesh of one more dimension, so it is factored only up to
+# this size.
 _LIFTED_LIMIT = 20_000
 
 

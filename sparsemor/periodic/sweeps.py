@@ -11,7 +11,7 @@ from sparsemor.checkpoints.encoding import Lasting
 from sparsemor.periodic.monodromy import Cycle, solve_stein
 from sparsemor.periodic.splitting import Splitting
 
-_GRAM_CUTOFF = 1e-7  # from here up, the Gram matrix tells which directions to drop
+_GRAM_CUTOFF = 1e-7  # tuned: from here up, the Gram matrix tells which directions to drop
 
 
 @dataclass

@@ -24,7 +24,7 @@ from sparsemor.system import System
 
 @dataclass(frozen=True)
 class BackTransformation:
-    """What an algorithm holds beside the surrogate, all under the weights in `options`.
+    """What leads from a reduced surrogate back to the user's terms, under `options.weights`.
 
     If `transposed`, it has reduced the dual system; with `directions`, those mixtures of inputs.
     """
@@ -95,7 +95,7 @@ class Assembly:
         return cls(transformation, selector, report, system.names, source)
 
     def matching(self, match_dc: bool) -> "Assembly":
-        """The same, with or without the exact steady state."""
+        """This assembly, with or without the exact steady state."""
         options, surrogate = (
             replace(self.transformation.options, match_dc=match_dc),
             self.selector.surrogate,
@@ -176,7 +176,7 @@ class Assembly:
         return detect(self.source)
 
     def h2_error(self, stable: Model) -> float:
-        """Of the stable part, against the surrogate."""
+        """The H2 distance of the stable model from the surrogate."""
         surrogate = self.selector.surrogate
         if surrogate.domain.band is not None:
             return np.nan

@@ -12,10 +12,10 @@ from sparsemor._util.arrays import Array
 from sparsemor.bounds.budget import Budget
 from sparsemor.errors import NumericalError, ToleranceError
 
-# Equal Hankel values, or rounding, can make one order fail; its neighbours are then tried.
+# Tuned: equal Hankel values, or rounding, can make one order fail; its neighbours are then tried.
 _NEIGHBOURS = 12
-# An allowance above this fraction of the largest value means that more than rounding has gone
-# wrong, and that a few check points say little about the others.
+# Tuned: an allowance above this fraction of the largest value means that more than rounding has
+# gone wrong, and that a few check points say little about the others.
 UNRELIABLE = 1e-2
 
 

@@ -53,7 +53,7 @@ def has_faint_pole(problem: Problem, unstable: Model) -> bool:
 
 
 def _on_the_boundary(model: Model, pencil: Pencil, origin: float) -> Model:
-    """The same with E = I, and with each pole that is within rounding of the boundary put on it.
+    """The model with E = I, and with each pole within rounding of the boundary put on it.
 
     Null vectors of A − origin·E go first, one level of a Jordan chain at a time, and their columns
     become exactly zero. The rest is in real Schur form, whose diagonal holds the real parts.

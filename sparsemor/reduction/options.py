@@ -12,14 +12,15 @@ from sparsemor.errors import InputError, ToleranceError
 from sparsemor.solvers.runtime.parallel import check_executor
 from sparsemor.weights import Weights
 
+# The second is tuned: rounding alone exceeds a smaller tolerance.
 DEFAULT_RTOL, _LEAST_RTOL = 1e-4, 1e-14
 PROJECTIONS = ("bfsr", "sr")
 GRAMIANS = ("auto", "adi", "smith", "dense", "quadrature", "lanczos", "krylov")
-# The Gramians' error may take this fraction of the bound, and this fraction of the largest Hankel
-# value.
+# Tuned: the Gramians' error may take this fraction of the bound, and this fraction of the largest
+# Hankel value.
 _BOUND_FRACTION, _VALUE_FRACTION = 0.02, 1e-6
-# Of twice the discarded sum, a proved remainder may add this fraction. With its rounding terms it
-# may take this fraction of the tolerance, or else the bound is estimated.
+# Tuned: of twice the discarded sum, a proved remainder may add this fraction. With its rounding
+# terms it may take this fraction of the tolerance, or else the bound is estimated.
 _SUM_FRACTION, _PROOF_FRACTION, _SPARE_FRACTION = 0.15, 0.25, 0.1
 
 
@@ -66,7 +67,7 @@ class AccuracyTarget:
     strictness: float = 1.0
 
     def error(self, hsv: Array, kept: int = 0) -> float:
-        """The error that it may have, given its Hankel values and its unstable states."""
+        """The allowed error of a surrogate with these Hankel values and so many unstable states."""
         bound = self.target.tolerance(hsv)
         if bound is None:
             bound = 2 * float(hsv[max((self.target.order or 0) - kept, 0) :].sum())
@@ -80,7 +81,7 @@ class AccuracyTarget:
         return float(self.error(guess) / guess[0])
 
     def proved_error(self, hsv: Array) -> float:
-        """The same for a proved remainder, which also stays small beside the discarded values."""
+        """The allowed proved remainder, which also stays small beside the discarded values."""
         need, tail = self.error(hsv), 2 * float(hsv[self.target.order_for(hsv) :].sum())
         if (tolerance := self.target.tolerance(hsv)) is not None:  # it may take what is left over
             spare = min(

@@ -12,7 +12,7 @@ from sparsemor.statespace.model import Model
 def promising_orders(
     models: Callable[[int], Iterable[Model]], most: int, reference: Reference, level: float
 ) -> Iterator[int]:
-    """Those that are within the level at the reference's own points, from about the lowest on.
+    """The orders whose error at the reference's points is within the level, from the lowest on.
 
     Errors fall with the order, though not strictly, so the start is found by bisection.
     """

@@ -5,16 +5,19 @@ and on why the earlier ones failed. `driver.run_plan` runs them until one succee
 
 For a model that is not recognised as a symmetric second-order one, the attempts are:
 
-1. "dense" for a small model; otherwise "krylov" for a large one with few inputs and outputs;
-   otherwise "adi".
-2. "adi", if "krylov" does not apply or ceases to converge.
-3. "dense", if an iteration has failed numerically and the model is small enough.
+1. The algorithm that `gramians` names. With "auto" it is "dense" for a small model, "krylov" for a
+   large one with few inputs and outputs, and otherwise "adi".
+2. "adi", after a `KrylovFailure`: rational Krylov does not apply, or has ceased to converge.
+3. "dense", if the choice was left to us, an iteration has failed, and the model is small enough.
 
 For a symmetric second-order model, "lanczos" comes before these if it suits the model, after them
-if it does not, and alone if the method or the damping needs it.
+if it does not, and alone if the method or the damping needs it. It never runs if the user has named
+another algorithm, or given shifts, a pencil or projectors.
 
-Penalties such as 1e30 on the diagonal are eliminated first. If that costs the tolerance, the whole
-list is tried with the penalties kept, and then with a bound that ends below their frequency.
+A penalty is a diagonal entry such as 1e30 that stands for a boundary condition; in a second-order
+model it is a support. Its state is eliminated. If the error of that elimination is above the
+tolerance, the whole list is tried again with those states kept, and then once more with them
+eliminated and a bound that holds only below the frequency of their poles.
 """
 
 from collections.abc import Callable, Generator, Iterator
@@ -61,7 +64,7 @@ from sparsemor.system import SecondOrder
 
 # Tuned on the heat and rail benchmarks: rational Krylov is faster than ADI, whose work on small
 # matrices grows more slowly, up to so many inputs and outputs and from so many states on.
-_MOST_KRYLOV_TERMINALS, _LEAST_KRYLOV_STATES, _KRYLOV_STATES_PER_TERMINAL = 16, 20_000, 1000
+_MOST_KRYLOV_TERMINALS, _LEAST_KRYLOV_STATES = 16, 20_000
 # Tuned to take minutes and a few gigabytes at most: the finite poles up to which the dense
 # algorithm follows a failed iteration, and the entries in its bases of the finite part.
 _DENSE_FALLBACK, _DENSE_ENTRIES = 3000, 3e7
@@ -74,7 +77,8 @@ _MOST_LANCZOS_TERMINALS = 4 * FEW_TERMINALS  # tuned: where no other algorithm c
 # lie within a factor of 100, and the frequencies within a decade.
 _DOMINANCE = 0.02
 
-#: Failures that no other algorithm would mend.
+#: Failures that no other algorithm would mend: too little memory, too many resonances for a small
+#: model, a mesh too fine for double precision, a model that is not passive, a costly elimination.
 _FINAL = (MemoryLimitError, TooManyModes, TooFine, NotPassive, CostlyElimination)
 
 
@@ -111,14 +115,14 @@ def _without_elimination(job: Job, failure: CostlyElimination) -> Iterator[Job]:
     checkpoint = job.monitor.checkpoint
     unsaved = replace(job, monitor=job.monitor.without_checkpoint())
     if checkpoint is not None and checkpoint.version < COORDINATES_VERSION:
-        yield unsaved  # the present coordinates let the outputs read a penalty
+        yield unsaved  # unlike older coordinates, these allow an output at a penalised state
     if failure.can_stay:
         yield replace(unsaved, keep_penalties=True)
         yield replace(job, may_limit_band=True)
 
 
 def _algorithms(job: Job) -> Attempts:
-    """Lanczos and the first-order algorithms. If all fail, the error of the first kind stands."""
+    """Lanczos and the first-order algorithms. The error of whichever came first stands."""
     try:
         lanczos = _lanczos_for_many_outputs(job) or _lanczos(job)
     except SparsemorError as error:
@@ -155,7 +159,7 @@ def _first_order(job: Job) -> Attempts:
         job.monitor.record("failed", error, algorithm="pencil detection")
         return error.with_traceback(None)
     method = job.options.method or _default_method(attempts.problem, algorithm)
-    if algorithm == "krylov" and METHODS[method].one_sided:
+    if algorithm == "krylov" and METHODS[method].one_sided:  # it has only one Gramian factor
         algorithm = "adi"
     may_go_dense = algorithm != "dense" and _is_free(job)
     may_go_dense = may_go_dense and _fits_dense(attempts.problem, _DENSE_FALLBACK)
@@ -168,7 +172,7 @@ def _first_order(job: Job) -> Attempts:
     if may_go_dense and dense_could_help and not isinstance(failure, CostlySimplification):
         is_slow = attempts.problem.dynamic_size > 2 * DENSE_CHOICE
         if is_slow and not isinstance(failure, TooManyTerminals):
-            warn(f"ADI has failed, and the dense algorithm can last minutes: {failure}")
+            warn(f"The iteration has failed, and the dense algorithm can last minutes: {failure}")
         failure = yield from _attempt("dense", job, partial(run, "dense"))
     return failure
 
@@ -193,8 +197,7 @@ def _first_algorithm(job: Job, problem: Problem) -> str:
         return "adi"
     if problem.pencil.is_dense or (_fits_dense(problem, DENSE_CHOICE) and _is_compact(problem)):
         return "dense"
-    least = max(_LEAST_KRYLOV_STATES, _KRYLOV_STATES_PER_TERMINAL * terminals)
-    is_large = terminals <= _MOST_KRYLOV_TERMINALS and problem.pencil.size >= least
+    is_large = terminals <= _MOST_KRYLOV_TERMINALS and problem.pencil.size >= _LEAST_KRYLOV_STATES
     return "krylov" if is_large else "adi"
 
 
@@ -226,13 +229,14 @@ def _fits_dense(problem: Problem, limit: int) -> bool:
 
 
 def _allows_lanczos(job: Job) -> bool:
+    """A balanced or minimal realisation is `exhaustive`: it needs all of both Gramians."""
     options = job.options
-    is_free = options.gramians in ("auto", "lanczos") and options.shifts == "adaptive"
-    return is_free and not options.exhaustive and job.pencil is None and job.projectors is None
+    is_open = options.gramians in ("auto", "lanczos") and options.shifts == "adaptive"
+    return is_open and not options.exhaustive and job.pencil is None and job.projectors is None
 
 
 def _needs_lanczos(job: Job) -> bool:
-    """Whether the options ask for it, or the damping is a ratio and so has no matrix."""
+    """Whether it is named, the method keeps M, D and K, or a damping ratio leaves no matrix D."""
     options, parts = job.options, job.system.mechanical
     is_asked = METHODS[options.method or "bt"].structural or options.gramians == "lanczos"
     return is_asked or (parts is not None and parts.is_implicit)

@@ -15,8 +15,9 @@ from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.problem import Problem
 from sparsemor.statespace.model import Basis, Model
 
+# Tuned: a direction below this fraction of its block is rounding error.
 _RANK_TOLERANCE = 1e-13
-_INVERTIBLE = 1e6  # the condition number up to which the cross Gramian holds the whole part
+_INVERTIBLE = 1e6  # tuned: the condition number up to which the cross Gramian holds the whole part
 
 
 def constant_model(constant: Array | float, size: int, p: int, m: int) -> Model:

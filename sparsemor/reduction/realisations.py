@@ -21,9 +21,10 @@ from sparsemor.statespace.model import Model
 from sparsemor.statespace.standard import StandardModel
 from sparsemor.system import System, require_system
 
-# An unstable state is redundant if its Hankel value, once mirrored, is below this fraction of σ1.
+# Tuned: an unstable state is redundant if its Hankel value, once mirrored, is below this fraction
+# of σ1.
 _REDUNDANT = 1e-13
-# Terminals that differ in size by more than this would lose each other's states in rounding.
+# Tuned: terminals that differ in size by more than this would lose each other's states in rounding.
 _UNEVEN = 1e4
 
 

@@ -116,12 +116,12 @@ class Result(Reduced):
 
     @property
     def input_weights(self) -> Array | None:
-        """Those that were given, times those of `scale_channels`; None if there are none."""
+        """The given input weights times those of `scale_channels`; None if there are none."""
         return None if self._weights is None else self._weights.inputs.copy()
 
     @property
     def output_weights(self) -> Array | None:
-        """The same for the outputs."""
+        """The given output weights times those of `scale_channels`; None if there are none."""
         return None if self._weights is None else self._weights.outputs.copy()
 
     @property

@@ -27,12 +27,12 @@ from sparsemor.reduction.order_search import promising_orders
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.statespace.model import Model
 
-# Without a tolerance, a realisation is good if it adds no more than these fractions of the bound
-# and of the largest value. Hankel values closer than the third fraction count as equal.
+# Tuned: without a tolerance, a realisation is good if it adds no more than these fractions of the
+# bound and of the largest value. Hankel values closer than the third fraction count as equal.
 _BOUND_FRACTION, _VALUE_FRACTION, _EQUAL = 0.02, 1e-10, 1e-6
 _NOISE = 1e-8  # tuned: a state whose Hankel value is below this times σ1 may fail its checks
-_SAMPLED = 0.97  # of the tolerance, which a sampled error may reach
-_BESIDE_PEAK = 1.1  # the error may be this much higher beside a pole's frequency than at it
+_SAMPLED = 0.97  # tuned: of the tolerance, which a sampled error may reach
+_BESIDE_PEAK = 1.1  # tuned: the error may be this much higher beside a pole's frequency than at it
 
 
 @dataclass(frozen=True)
@@ -191,7 +191,7 @@ class Selector:
         return checked_model.checked(model.order + surrogate.unstable.order, stable)
 
     def _completed(self, budget: Budget, model: Model, sampled_error: float) -> Budget:
-        """With what solves with the system itself show of this model, and with its own rounding."""
+        """The budget plus the errors that exact samples show, and the model's own rounding."""
         surrogate = self.surrogate
         if surrogate.exact is not None:
             direct = surrogate.exact.error(model, budget.total, surrogate.domain).bound

@@ -7,8 +7,10 @@ import scipy.sparse as sp
 
 from sparsemor._util.arrays import EPS, MIRROR_ROUNDING, Array, Sparse, entry_rows
 
+# Tuned: the rows on which α and β are fitted.
 _SAMPLED_ROWS = 1500
-_TEXT = 3e-5  # an export with six digits leaves this much of an entry
+_TEXT = 3e-5  # tuned: an export with six digits leaves this much of an entry
+# Tuned: a row whose misfit is below this fraction has no dashpot.
 _ROUNDING = 100 * EPS
 
 

@@ -25,8 +25,9 @@ from sparsemor.second_order.remainder import Remainder
 from sparsemor.solvers import definite
 from sparsemor.solvers.manager import SolverManager
 
-_MARGIN = 100 * EPS  # of its diagonal for each column, by which RᵀR lies above the Gram matrix
-_BATCH = 4  # columns of the outputs that are formed at a time
+# Tuned: of its diagonal for each column, by which RᵀR lies above the Gram matrix.
+_MARGIN = 100 * EPS
+_BATCH = 4  # tuned: columns of the outputs that are formed at a time
 
 
 class FieldBasis(LanczosBasis):

@@ -21,9 +21,9 @@ from sparsemor.solvers.manager import SolverManager
 
 logger = logging.getLogger(__name__)
 
-_PROBES = 14  # frequencies at which each step checks convergence
-_STRIDE = 0.08  # the fraction by which the basis may grow between two convergence checks
-_STAND_IN = 1e-6  # the damping ratio under which the modes of an undamped model converge
+_PROBES = 14  # tuned: frequencies at which each step checks convergence
+_STRIDE = 0.08  # tuned: the fraction by which the basis may grow between two convergence checks
+_STAND_IN = 1e-6  # tuned: the damping ratio under which the modes of an undamped model converge
 # Tuned on bricks and beams: guesses at how far a consistent mass matrix lies below its diagonal.
 _MASS_CONDITIONS = (1e2, 1e5)
 
@@ -161,7 +161,7 @@ class Lanczos:
 
 
 def elastic_peak(model: Projected, domain: Domain, undamped: bool) -> float:
-    """Of an undamped model, the static response stands in for that."""
+    """The peak of the elastic response; for an undamped model, the static response."""
     (low, high), own, elastic = domain.limits, model.frequencies, slice(model.rigid, None)
     if not own.size:
         return 0.0

@@ -22,9 +22,10 @@ from sparsemor.second_order.stiffness import Stiffness
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 
-_DEPENDENT = 1e-10  # a new vector with less than this fraction outside the basis adds nothing
-_FEW_DASHPOTS = 12  # rows, each of which gets a solve at the start
-_CHEAP = 5e6  # entries of D, up to which it is always projected itself
+# Tuned: a new vector with less than this fraction outside the basis adds nothing.
+_DEPENDENT = 1e-10
+_FEW_DASHPOTS = 12  # tuned: rows, each of which gets a solve at the start
+_CHEAP = 5e6  # tuned: entries of D, up to which it is always projected itself
 
 
 class LanczosBasis:

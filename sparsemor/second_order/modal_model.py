@@ -8,11 +8,11 @@ import scipy.linalg as la
 
 from sparsemor._util.arrays import EPS, Array, real_times
 
-_NEGLIGIBLE = 1e-11  # a coupling of two modes, relative to their own damping
-_BATCH = 2**21  # entries that are held at a time
+_NEGLIGIBLE = 1e-11  # tuned: a coupling of two modes, relative to their own damping
+_BATCH = 2**21  # tuned: entries that are held at a time
 # Derived: the rounding of K leaves about √ε of a coupling between a rigid and an elastic motion.
 _TIED = 1e-7
-_LEAST_MASS = 1e-13  # keeps the fastest pole within this many times the slowest
+_LEAST_MASS = 1e-13  # tuned: keeps the fastest pole within this many times the slowest
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Projected:
 
     @property
     def frequencies(self) -> Array:
-        """Those of the undamped elastic modes."""
+        """The frequencies of the undamped elastic modes."""
         return np.asarray(self.mass[self.rigid :] ** -0.5)
 
     @cached_property

@@ -22,7 +22,7 @@ from sparsemor.solvers.symmetry import along_tree
 from sparsemor.system import SecondOrder, System
 from sparsemor.weights import Weights
 
-MAX_CONSTRAINTS = 200  # each takes a solve, and a dense column
+MAX_CONSTRAINTS = 200  # tuned: each takes a solve, and a dense column
 # Tuned on exported stiffness matrices: a skew part of this fraction of the diagonal may be
 # rounding. This only proposes the Lanczos algorithm. The effect of that part on the response
 # decides.

@@ -25,11 +25,12 @@ from sparsemor.linalg.supremum import Supremum, supremum
 from sparsemor.second_order.lanczos_basis import LanczosBasis
 from sparsemor.second_order.modal_model import Projected
 
+# Tuned: the supremum of the remainder is bounded to within this fraction.
 _SHARP = 0.2
 # Derived in the module's docstring: the corner of the low-pass factor over Ω. Any value above 1
 # gives a bound, and this one costs 2%.
 _ROLL_OFF = 10.0
-_BETWEEN = 1.4  # times the largest sample, for what lies between the samples
+_BETWEEN = 1.4  # tuned: times the largest sample, for what lies between the samples
 
 
 @dataclass(frozen=True)
@@ -138,7 +139,7 @@ class Remainder:
         return supremum(self.bounds, self._poles(domain), domain, level, _SHARP)
 
     def _poles(self, domain: Domain) -> Array:
-        """Those of both residuals, and of the factors that multiply them."""
+        """The poles of both residuals, and of the factors that multiply them."""
         poles, own, high = self.model.poles, self.model.frequencies, domain.limits[1]
         top = 1e3 * max(own.max(initial=1.0), high if np.isfinite(high) else 0.0)
         corner = np.sqrt(self.alpha / self.beta) if self.alpha and self.beta else top
@@ -155,7 +156,7 @@ class Remainder:
         return Supremum(values.max(), s[np.argmax(values)], _BETWEEN * values.max())
 
     def directions(self, bounds: Array, residuals: tuple[Array, Array], most: int) -> Array:
-        """Those in which these residuals are largest, by their fraction of the bound."""
+        """The directions in which these residuals contribute most to the bound."""
         blocks = []
         for r in residuals:
             r = r * (np.sqrt(bounds) / (largest_singular_values(r) + 1e-300))[:, None, None]

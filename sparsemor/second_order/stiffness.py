@@ -13,12 +13,14 @@ from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 
-# A motion is rigid if its strain energy is below this fraction of the terms that it is summed from.
-# The next one must be a factor above it, or else the model is too fine to tell.
+# Tuned: a motion is rigid if its strain energy is below this fraction of the terms that it is
+# summed from. The next one must be a factor above it, or else the model is too fine to tell.
 _RIGID, _GAP = 16 * EPS, 100.0
-_LIFT = 1e-12  # of the fastest squared frequency: the shift under which rigid-body modes are sought
+# Tuned: of the fastest squared frequency: the shift under which rigid-body modes are sought.
+_LIFT = 1e-12
+# Tuned: the most rigid-body modes that are looked for.
 _MOST_RIGID = 200
-_ACCURATE, _HOPELESS = 1e-10, 0.1  # relative errors of a solve in the energy norm
+_ACCURATE, _HOPELESS = 1e-10, 0.1  # tuned: relative errors of a solve in the energy norm
 
 
 class TooFine(ToleranceError):
@@ -129,7 +131,10 @@ class Stiffness:
         return np.abs(self._energy_fractions(X)) <= _RIGID
 
     def _find_rigid_motions(self, K: Sparse) -> None:
-        """Then springs hold them: a load with no resultant stretches none of those."""
+        """Finds the rigid-body modes, and grounds a statically determinate set of DOFs.
+
+        Self-equilibrated loads cause no reaction there (inertia relief).
+        """
         mass = self._M.diagonal()
         self._factor_of(
             K + _LIFT * np.median(np.abs(K.diagonal())[mass > 0] / mass[mass > 0]) * self._M

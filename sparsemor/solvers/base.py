@@ -8,7 +8,8 @@ import numpy as np
 from sparsemor._util.arrays import Array
 from sparsemor.solvers.family import MatrixFamily
 
-# What a caller does with each entry of a solution, in entries of a factor that a solve streams.
+# Tuned: what a caller does with each entry of a solution, in entries of a factor that a solve
+# streams.
 _VECTOR_WORK = 15
 
 

@@ -16,7 +16,7 @@ from sparsemor.solvers.runtime.resources import format_size
 BACKENDS: dict[str, type[Solver]] = {
     backend.name: backend for backend in (Pardiso, Cholmod, SuperLU, Multigrid, Mumps)
 }
-# Below this size a factorisation takes less time than starting PARDISO's threads.
+# Tuned: below this size a factorisation takes less time than starting PARDISO's threads.
 _SMALL = 1000
 # Operations per matrix entry at which a factorisation makes a whole reduction as slow as with
 # multigrid, for two right-hand sides. For PARDISO, which gains more from them, it is per thread.

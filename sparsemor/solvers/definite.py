@@ -11,10 +11,12 @@ from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 
-# An assembled row that sums to zero does so only to this fraction of its diagonal.
+# Tuned: an assembled row that sums to zero does so only to this fraction of its diagonal.
 ASSEMBLY = 64 * EPS
+# Tuned: a row is strictly dominant if its margin is above this fraction of its diagonal.
 _STRICT = 1e-9
-# Where multigrid serves, a factorisation is made only if it takes fewer operations than this.
+# Tuned: where multigrid serves, a factorisation is made only if it takes fewer operations than
+# this.
 _AFFORDABLE = 2e11
 
 

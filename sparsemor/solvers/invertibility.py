@@ -13,7 +13,8 @@ from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily, MatrixSequence
 from sparsemor.solvers.manager import ManagedSolver, Role, SolverManager
 
-# A solve that gets fewer digits than this right, in its worst direction, is of a singular matrix.
+# Tuned: a solve that gets fewer digits than this right, in its worst direction, is of a singular
+# matrix.
 _WORST_ERROR = 1e-4
 
 
@@ -32,7 +33,7 @@ def regular_factor(
 def regular_factors(
     manager: SolverManager, matrices: list[Sparse], role: Role
 ) -> list[Factor] | None:
-    """The same for each matrix. Equal patterns share an analysis, and equal matrices a factor."""
+    """A factor of each matrix that is regular. Equal patterns share an analysis."""
     groups: dict[Hashable, dict[bytes, list[int]]] = {}
     for k, matrix in enumerate(matrices):
         matrix.sum_duplicates()

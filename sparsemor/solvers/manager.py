@@ -27,7 +27,8 @@ logger = logging.getLogger(__name__)
 # "main" is the solver of A + pE, which the report describes. A "probe" tests a matrix that may
 # well be singular, so its failure is an answer and no cause for a warning or a slow retry.
 Role = Literal["main", "helper", "probe"]
-_CHEAP_RETRY = 10_000  # rows
+# Tuned: a test of a matrix with more rows than this gets one retry at most.
+_CHEAP_RETRY = 10_000
 
 
 @dataclass

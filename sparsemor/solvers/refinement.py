@@ -7,8 +7,9 @@ from sparsemor._util.arrays import Array, Sparse
 from sparsemor.errors import NumericalError
 from sparsemor.solvers.base import Factor
 
-# Backward errors: what a stable factorisation gives, and the most that is let through.
+# Tuned: backward errors: what a stable factorisation gives, and the most that is let through.
 _GOOD, _ACCEPTABLE = 5e-14, 1e-11
+# Tuned: the most steps, and those within which the error must halve.
 _MAX_REFINEMENTS, _PATIENCE = 20, 3
 
 

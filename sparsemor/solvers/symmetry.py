@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from sparsemor._util.arrays import Array, Sparse, is_symmetric
 from sparsemor.solvers.family import MatrixFamily
 
-# Larger factors than 2^±40 would make the scaled matrix harder to solve with than the original.
+# Tuned: larger factors than 2^±40 would make the scaled matrix harder to solve with than the
+# original.
 _MAX_EXPONENT = 40
 
 

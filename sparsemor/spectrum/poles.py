@@ -16,15 +16,18 @@ from sparsemor.spectrum.sensitivity import typical_product
 
 logger = logging.getLogger(__name__)
 
-# Entries of A and E are taken to be this uncertain, relative to their own size.
+# Tuned: entries of A and E are taken to be this uncertain, relative to their own size.
 _ENTRY_ERROR = 8 * EPS
-# Beside a pole that is kept, they may be this many times as uncertain, as assembled matrices are.
+# Tuned: beside a pole that is kept, they may be this many times as uncertain, as assembled matrices
+# are.
 _SCATTER = 30
 #: A change of each entry by this fraction of it can put a pole that is kept on the boundary.
 BOUNDARY_ROUNDING = _SCATTER * _ENTRY_ERROR
+# Tuned: the most unstable poles that a sparse algorithm deflates.
 MAX_KEPT = 30
+# Tuned: the sweeps of inverse iteration before its block is widened, and in all.
 _PATIENCE, _MAX_SWEEPS = 6, 60
-_CONFIRMED = 1e-3  # the relative residual of an eigenvector
+_CONFIRMED = 1e-3  # tuned: the relative residual of an eigenvector
 
 
 def not_stable(pencil: Pencil, domain: Domain, poles: Array, left: Array, right: Array) -> Array:

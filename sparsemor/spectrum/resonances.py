@@ -10,6 +10,7 @@ from sparsemor.linalg.arnoldi import arnoldi
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 
+# Tuned: the Krylov space is invariant if a new vector has less than this fraction outside it.
 _EXHAUSTED = 1e-11
 
 

@@ -8,9 +8,9 @@ from sparsemor._util.arrays import EPS, Array, Matrix, frobenius, random_block
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 
-# A reduction rounds each entry many times over.
+# Tuned: a reduction rounds each entry many times over.
 _ROUNDINGS = 100
-_ROUGH = 1e-5  # a residual that leaves the size of a solution in no doubt
+_ROUGH = 1e-5  # tuned: a residual that leaves the size of a solution in no doubt
 
 
 def typical_product(pencil: Pencil, X: Array) -> tuple[Array, Array]:

@@ -17,9 +17,9 @@ from sparsemor.pencils.base import Pencil
 from sparsemor.second_order.modal_model import Projected
 from sparsemor.solvers.runtime.products import product
 
-_BATCH = 2**21  # entries that are held at a time
-_FEW_STATES = 40  # up to which a solve at each point is the quickest
-_SETTLED = 1e-6  # a correction of this fraction leaves about its square
+_BATCH = 2**21  # tuned: entries that are held at a time
+_FEW_STATES = 40  # tuned: up to which a solve at each point is the quickest
+_SETTLED = 1e-6  # derived: a correction of this fraction leaves about its square
 
 
 @dataclass(frozen=True)

@@ -83,6 +83,6 @@ class StandardModel:
         return StandardModel(la.block_diag(self.A, other.A), B, C, self.D - other.D)
 
     def h2_norm(self, discrete: bool) -> float:
-        """Of a stable model. In continuous time D does not count."""
+        """The H2 norm of a stable model. In continuous time D does not count."""
         R = standard_factor(self.A.T, self.B.T, Domain(1.0 if discrete else None))
         return float(np.hypot(frobenius(self.C @ R), discrete * frobenius(self.D)))

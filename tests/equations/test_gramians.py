@@ -10,6 +10,7 @@ from sparsemor.equations import quadrature
 from sparsemor.equations.adi import solver as adi
 from sparsemor.equations.adi.shifts.base import damping
 from sparsemor.equations.adi.shifts.wachspress import wachspress_shifts
+from sparsemor.equations.lyapunov import low_rank_adi
 from sparsemor.equations.tall import TallMatrix, orthonormalise
 from tests import oracles
 
@@ -136,3 +137,11 @@ def test_dense_factors_with_nearly_equal_poles(seed, noise, discrete):
     A = -Q * rng.choice([0.3, 0.5, 0.9], 8) @ Q.T + 10.0**noise * rng.normal(size=(8, 8))
     system = sm.System(A, rng.normal(size=8), np.ones(8), dt=1 if discrete else None)
     assert sm.gramian_factor(system, gramians="dense").residual < 1e-12
+
+
+def test_adi_as_a_function_of_a_pencil_and_a_right_hand_side():
+    system = sm.gallery.convection_diffusion(12)
+    E, A, B = (oracles.full(X) for X in (system.E, system.A, system.B))
+    Z = low_rank_adi(sm.detect(system), B)
+    residual = A @ Z @ (E @ Z).T
+    assert np.linalg.norm(residual + residual.T + B @ B.T, 2) < 1e-10 * np.linalg.norm(B, 2) ** 2

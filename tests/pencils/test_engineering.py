@@ -169,7 +169,7 @@ def flow_with_boundary_control(cells):
 @pytest.mark.parametrize("by_far_shift", [False, True])
 def test_boundary_control_through_dirichlet_rows_has_index_two(by_far_shift, monkeypatch):
     if by_far_shift:
-        monkeypatch.setattr("sparsemor.pencils.problem.dirichlet_form", lambda *given: None)
+        monkeypatch.setattr("sparsemor.pencils.detection.dirichlet_form", lambda *given: None)
     system = flow_with_boundary_control(14)
     result = sm.reduce(system, gramians="adi")
     structure = "general (far shift)" if by_far_shift else "Stokes-like, with Dirichlet rows"

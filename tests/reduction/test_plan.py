@@ -26,7 +26,6 @@ def test_the_first_algorithm(monkeypatch):
     assert steps(sm.reduce(gallery.heat_2d(40))) == [("adi", "succeeded")]
     assert steps(sm.reduce(damped_rod(120))) == [("lanczos", "succeeded")]
     monkeypatch.setattr(plan, "_LEAST_KRYLOV_STATES", 0)
-    monkeypatch.setattr(plan, "_KRYLOV_STATES_PER_TERMINAL", 0)
     assert steps(sm.reduce(gallery.heat_2d(40))) == [("krylov", "succeeded")]
 
 

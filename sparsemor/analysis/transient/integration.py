@@ -23,9 +23,10 @@ from sparsemor.pencils.preprocess.scaling import typical_rate
 # Tuned on the gallery: up to the first size dense matrices are the faster way, and up to the second
 # they take under a minute, where sparse steps cannot resolve a ringing mode.
 DENSE_STATES, _DENSE_FALLBACK = 1300, 3000
-# Errors relative to the largest output: what sparse and dense steps aim at, and what is warned of.
+# Tuned: errors relative to the largest output: what sparse and dense steps aim at, and what is
+# warned of.
 _SPARSE_TOLERANCE, _DENSE_TOLERANCE, _ACCEPTABLE = 1e-5, 1e-10, 1e-5
-# The most substeps. Squaring makes dense ones cheap, but their rounding errors add up.
+# Tuned: the most substeps. Squaring makes dense ones cheap, but their rounding errors add up.
 _SPARSE_SUBSTEPS, _DENSE_SUBSTEPS = 64, 2**32
 # Derived: expm leaves about ε·cond(E)·‖hE⁻¹A‖ in a slow mode, which this keeps near 1e-8.
 _WELL_CONDITIONED = 1e8
@@ -33,7 +34,7 @@ _WELL_CONDITIONED = 1e8
 _WIDER, _CIRCLES = 8.0, 6
 # Derived: once it is below the first number the error falls, so growth by the second is rounding.
 _CONVERGING, _ROUNDING_SHOWS = 1e-3, 8.0
-_LOOK_AHEAD = 16  # inputs, which is more than any index that double precision can hold
+_LOOK_AHEAD = 16  # tuned: inputs, which is more than any index that double precision can hold
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ Consistent = Callable[[Array, Array], Array]
 # Derived: the rule's error is (fastest pole / radius)^nodes, and rounding grows like a power of the
 # radius. Both pairs of that ratio and the nodes give 1e-14; a large model holds fewer factors.
 _SMALL_CIRCLE, _LARGE_CIRCLE = (8.0, 16), (60.0, 8)
+# Tuned: up to this size the small circle is used, which takes more nodes.
 _FEW_STATES = 2000
 
 

@@ -31,9 +31,10 @@ from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import ManagedSolver
 
-# Mirrored entries that differ by less than this fraction of their rows are equal but for rounding.
+# Tuned: mirrored entries that differ by less than this fraction of their rows are equal but for
+# rounding.
 _MIRRORED = 1e-12
-# A mass matrix is semidefinite if K + s·E is definite at so many times the fastest rate.
+# Tuned: a mass matrix is semidefinite if K + s·E is definite at so many times the fastest rate.
 _BEYOND = 1e14
 
 

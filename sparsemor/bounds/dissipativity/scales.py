@@ -12,7 +12,7 @@ from sparsemor._util.arrays import Array, Sparse, is_diagonal
 from sparsemor.pencils.preprocess.symmetrisation import symmetrising_rows
 from sparsemor.solvers.symmetry import along_tree
 
-# Scales that spread further may hide convection, and then weigh the residual very unevenly.
+# Tuned: scales that spread further may hide convection, and then weigh the residual very unevenly.
 _EVEN = 256.0
 
 #: Solves with A, or with its transpose.

@@ -29,7 +29,7 @@ class History:
 
     @property
     def poles(self) -> Array:
-        """Those of φ and a, as often as an entry can have them."""
+        """The poles of φ and a, each as often as an entry can have it."""
         shifts = np.array(self.shifts, dtype=complex)
         return np.append(shifts, shifts[shifts.imag != 0].conj())
 

@@ -22,10 +22,10 @@ from sparsemor.equations.tall import TallMatrix
 from sparsemor.pencils.base import Pencil, TransposedFactor
 from sparsemor.solvers.base import Factor
 
-# Rounding leaves a residual outside the finite subspace, which no step reduces. It is projected
-# again each time it has shrunk by this factor.
+# Tuned: rounding leaves a residual outside the finite subspace, which no step reduces. It is
+# projected again each time it has shrunk by this factor.
 _REPROJECT = 1e-5
-# The fraction of the target that deflated directions may use up.
+# Tuned: the fraction of the target that deflated directions may use up.
 _DEFLATED_FRACTION = 0.1
 
 

@@ -14,8 +14,9 @@ import scipy.linalg as la
 from sparsemor._util.arrays import Array
 
 _STATIC, _RESIDUAL, _FIRST = 0, 1, 2
-# The Gram matrix squares the condition number; directions below this eigenvalue are noise.
+# Tuned: the Gram matrix squares the condition number; directions below this eigenvalue are noise.
 _GRAM_CUTOFF = 1e-12
+# Tuned: the least damping ratio that a Ritz value is taken to have.
 _LEAST_DAMPING = 1e-9
 
 

@@ -19,8 +19,9 @@ from sparsemor.solvers.runtime.resources import serial_blas
 
 logger = logging.getLogger(__name__)
 
+# Tuned: the most steps, and the most shifts in a row that may bring no progress.
 MAX_STEPS, _PATIENCE = 3000, 150
-_RUNAWAY = 1e40  # shifts that grow this much are chasing an infinite pole
+_RUNAWAY = 1e40  # tuned: shifts that grow this much are chasing an infinite pole
 
 
 class AdiSolver:

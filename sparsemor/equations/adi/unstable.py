@@ -13,11 +13,13 @@ from sparsemor.solvers.base import Factor
 from sparsemor.spectrum import poles
 from sparsemor.spectrum.origin import without_hidden_poles
 
-# A slowest pole below this fraction of A's size may be a pole at the origin, and is looked into.
+# Tuned: a slowest pole below this fraction of A's size may be a pole at the origin, and is looked
+# into.
 _NEAR_ORIGIN = 1e-7
-# A Ritz value is looked into if it is about this accurate and has less damping than this.
+# Tuned: a Ritz value is looked into if it is about this accurate and has less damping than this.
 _SETTLED, _UNDAMPED = 1e-3, 1e-6
-# Strong convection gives such values without end. After so many, the residual must stall too.
+# Tuned: strong convection gives such values without end. After so many, the residual must stall
+# too.
 _FALSE_ALARMS = 1
 
 

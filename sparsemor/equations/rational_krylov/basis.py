@@ -23,8 +23,9 @@ from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.runtime.products import product
 
-_DEPENDENT = 1e-12  # the least fraction of a solution, squared, that counts as a new direction
-_EXHAUSTED = 1e-8  # a residual that has shrunk so much is mostly rounding
+# Tuned: the least fraction of a solution, squared, that counts as a new direction.
+_DEPENDENT = 1e-12
+_EXHAUSTED = 1e-8  # tuned: a residual that has shrunk so much is mostly rounding
 _SMALL = ("S", "L", "b", "T")
 
 

@@ -38,7 +38,7 @@ def read(blob: Blob, name: str, kind: str) -> Contents:
 
 
 def _fields(value: Any) -> dict[str, Any]:
-    """Those of one object or struct, in lower case; none of anything else."""
+    """The fields of an object or a struct, in lower case; other values have none."""
     if isinstance(value, np.ndarray) and value.size == 1:
         names = value.dtype.names
         value = {key: value[key].item() for key in names} if names else value.item()

@@ -57,7 +57,7 @@ class Table:
 
     @property
     def lists_entries(self) -> bool:
-        """The same, where it could not also be a full square matrix."""
+        """Whether the rows are triplets, and could not also be a full square matrix."""
         rows, columns = self.values.shape
         is_full = self.has_row_labels and columns == rows + 1
         return self.is_triplets and not is_full and (rows != columns or self._is_abaqus)
@@ -241,7 +241,7 @@ def _commented_header(comments: list[str], columns: int) -> list[str]:
 
 
 def _rows_without_diagonal(matrix: Matrix) -> Array:
-    """Those that are coupled to others, in a COO matrix."""
+    """The rows of a COO matrix that are coupled to others, and have no diagonal entry."""
     coupled = np.union1d(matrix.row, matrix.col)
     return np.setdiff1d(coupled, matrix.row[matrix.row == matrix.col])
 

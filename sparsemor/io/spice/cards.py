@@ -34,7 +34,7 @@ Place = tuple[Path, str | None]
 
 
 def continued(text: str) -> str:
-    """With a + on each line that follows one that ends in two backslashes."""
+    """The text with a + on each line that follows one that ends in two backslashes."""
     return re.sub(r"\\\\[ \t]*\n", "\n+", text) if "\\\\" in text else text
 
 

@@ -94,7 +94,7 @@ def _assignments(tokens: Tokens, card: Card) -> Assignments:
 
 
 class AssignmentError(CardError):
-    """It concerns the card of an assignment, and not the card that is being read."""
+    """An error in the card of an assignment, and not in the card that is being read."""
 
     def __init__(self, card: Card, cause: str) -> None:
         super().__init__(cause)

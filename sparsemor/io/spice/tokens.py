@@ -67,7 +67,7 @@ class Tokens:
             raise CardError(f"{self.rest[:30]!r} is not understood, and could change the circuit.")
 
     def nodes(self, count: int | None = None) -> list[str]:
-        """So many nodes, or all that follow. They may be set off by commas and brackets."""
+        """Takes `count` nodes, or all that follow. Commas and brackets may set them off."""
         found, is_open = list[str](), False
         while len(found) != count:
             is_open = is_open or bool(self.take(OPENING))

@@ -41,7 +41,7 @@ def number(word: str, *, is_capacitance: bool = False) -> float:
 
 
 def plain_values(words: list[str]) -> Array | None:
-    """The same for very many words, if each is a number with at most a one-letter suffix."""
+    """The values of very many words, if each is a number with at most a one-letter suffix."""
     text = " ".join([*words, ""])
     for suffix in "tgkunpfm":
         if suffix in text:

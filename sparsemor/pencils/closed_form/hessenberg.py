@@ -20,7 +20,8 @@ from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.invertibility import regular_factor
 
 Solve = Callable[[Array, bool], Array]
-# A sum that cancels to this fraction of its terms is taken as the exact zero that it stands for.
+# Tuned: a sum that cancels to this fraction of its terms is taken as the exact zero that it stands
+# for.
 _CANCELLED = 1e3 * EPS
 
 

@@ -10,6 +10,7 @@ from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.invertibility import regular_factor
 
+# Tuned: a singular algebraic block must solve its equations to this relative residual.
 _CONSISTENT = 1e-10
 
 

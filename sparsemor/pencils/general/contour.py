@@ -19,11 +19,13 @@ from sparsemor.solvers.manager import SolverManager
 
 logger = logging.getLogger(__name__)
 
-# Circles to try, as (radius over the largest pole, nodes); conjugate symmetry halves the number of
-# factorisations. The closer ones suit a high index, where rounding grows fast with the radius.
+# Tuned: circles to try, as (radius over the largest pole, nodes); conjugate symmetry halves the
+# number of factorisations. The closer ones suit a high index, where rounding grows fast with the
+# radius.
 _CIRCLES = ((8.0, 16), (3.0, 28), (1.8, 48))
+# Tuned: an error of the projectors at which no further circle is tried.
 _GOOD_ACCURACY = 1e-9
-# Projector errors enter the reduced model squared, but its polynomial part directly.
+# Tuned: projector errors enter the reduced model squared, but its polynomial part directly.
 _WORST_ACCURACY = 1e-7
 
 

@@ -17,9 +17,12 @@ from sparsemor.pencils.general.nilpotency import nilpotency_index
 from sparsemor.pencils.sparse_pencil import MatrixPencil
 from sparsemor.solvers.manager import SolverManager
 
-# Pairs of σ over the largest pole, and ν. A closer σ takes more terms, and loses less to rounding.
+# Tuned: pairs of σ over the largest pole, and ν. A closer σ takes more terms, and loses less to
+# rounding.
 _FILTERS = ((30.0, 1), (30.0, 2), (4.0, 2), (4.0, 3))
+# Tuned: an error of the projectors that ends the search, and where the series is cut.
 _GOOD_ACCURACY, _TRUNCATION = 2e-9, 1e-12
+# Tuned: projectors with a larger error are not used.
 WORST_ACCURACY = 2e-8
 
 

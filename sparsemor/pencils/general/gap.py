@@ -12,7 +12,7 @@ from sparsemor.solvers.base import Factor
 
 logger = logging.getLogger(__name__)
 
-# The scan for poles ends where solves keep fewer digits than this, or after so many decades.
+# Tuned: the scan for poles ends where solves keep fewer digits than this, or after so many decades.
 _NOISY_SOLVE, _DECADES = 1e-4, 13
 
 

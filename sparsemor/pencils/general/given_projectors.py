@@ -12,6 +12,7 @@ from sparsemor.pencils.general.nilpotency import nilpotency_index
 from sparsemor.pencils.sparse_pencil import MatrixPencil
 from sparsemor.solvers.manager import SolverManager
 
+# Tuned: given projectors must satisfy their equations to this relative error.
 _WORST_DEFECT = 1e-7
 
 

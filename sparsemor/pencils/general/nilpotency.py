@@ -5,7 +5,9 @@ from sparsemor.errors import StructureError
 from sparsemor.pencils.preprocess.scaling import typical_rate
 from sparsemor.pencils.sparse_pencil import MatrixPencil
 
+# Tuned: the highest index that is looked for.
 _MAX_INDEX = 12
+# Tuned: a power of the nilpotent part is zero if it is below this times the projectors' error.
 _NOISE_MARGIN = 1e3
 
 

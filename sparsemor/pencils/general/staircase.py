@@ -9,12 +9,14 @@ from sparsemor.pencils.preprocess.scaling import ROUNDED_FORM
 from sparsemor.pencils.sparse_pencil import SplitPencil
 from sparsemor.solvers.manager import SolverManager
 
-# Singular values of the equilibrated E up to this fraction of the largest may be rounding errors.
-# Among them, the cut is made at the widest gap.
+# Tuned: singular values of the equilibrated E up to this fraction of the largest may be rounding
+# errors. Among them, the cut is made at the widest gap.
 _DOUBTFUL = 1e-9
+# Tuned: a relative singular value that is rounding error beyond doubt.
 _SURELY_ZERO = 20 * EPS
+# Tuned: the least ratio of two singular values that settles a rank.
 _CLEAR_GAP = 1e3
-# What rounding alone leaves of a zero, in the first sweep and in the later ones.
+# Tuned: what rounding alone leaves of a zero, in the first sweep and in the later ones.
 _FIRST_NOISE, _LATER_NOISE = 50 * EPS, 1e-12
 # Derived: null vectors that are accurate to 1e-12 leave this fraction of ε‖E‖ in lᵀE r.
 _SECOND_ORDER = 1e-8

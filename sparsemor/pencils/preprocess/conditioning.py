@@ -13,9 +13,11 @@ from sparsemor._util.arrays import Array, Matrix, Sparse, dense, frobenius
 from sparsemor.pencils.preprocess.scaling import Coordinates, equilibrate, power_scaling
 from sparsemor.pencils.preprocess.symmetrisation import judged_coordinates
 
-SMALL = 300  # states, up to which the dense solves here take a fraction of a second
-# A scaling that comes earlier in the list is kept unless a later one is this many times better.
+SMALL = 300  # tuned: states, up to which the dense solves here take a fraction of a second
+# Tuned: a scaling that comes earlier in the list is kept unless a later one is this many times
+# better.
 _PREFERENCE = 8.0
+# Tuned: the frequencies, and the most inputs or outputs, at which scalings are compared.
 _POINTS, _TERMINALS = 12, 32
 
 

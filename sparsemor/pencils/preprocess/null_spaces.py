@@ -27,9 +27,10 @@ from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 
-_LIFT, _NOISE, _HEAVY = 1e-12, 1e-9, 1e-4  # beside entries of size one
-_WIDTHS = (3, 12, 48)  # a part with more null vectors than the last is not sparse
-_AFFORDABLE = 3e10  # operations
+_LIFT, _NOISE, _HEAVY = 1e-12, 1e-9, 1e-4  # tuned: beside entries of size one
+_WIDTHS = (3, 12, 48)  # tuned: a part with more null vectors than the last is not sparse
+# Tuned: the most operations of a factorisation that only looks for null vectors.
+_AFFORDABLE = 3e10
 
 
 @dataclass(frozen=True)

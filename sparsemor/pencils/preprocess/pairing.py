@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, Sparse, is_diagonal, others, row_maxima
 
+# Tuned: the most sweeps of the scaling, and the most rounds of the matching.
 _SWEEPS, _ROUNDS = 30, 6
 
 

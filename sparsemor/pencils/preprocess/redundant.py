@@ -10,7 +10,9 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import EPS, Array, Sparse
 from sparsemor.solvers.base import Factor
 
+# Tuned: the fraction by which the diagonal is raised, which refinement then removes.
 RAISED = 2.0**-35
+# Tuned: the most steps of iterative refinement.
 _REFINEMENTS = 12
 
 

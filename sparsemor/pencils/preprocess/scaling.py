@@ -10,10 +10,11 @@ from scipy.sparse.csgraph import connected_components
 from sparsemor._util.arrays import EPS, Array, Matrix, Sparse, entry_rows, row_maxima
 from sparsemor.pencils.preprocess.pairing import pair_rows, positive
 
-# A model whose scale factors would span less than this is left as it is.
+# Tuned: a model whose scale factors would span less than this is left as it is.
 _WELL_SCALED = 64.0
+# Tuned: the most sweeps of the equilibration.
 _SWEEPS = 30
-# A sum that cancels to this fraction of its terms is taken as zero.
+# Tuned: a sum that cancels to this fraction of its terms is taken as zero.
 CANCELLED = 256 * EPS
 # Derived: rounding the entries of M and the product lᵀM r leaves about this fraction of |l|ᵀ|M||r|.
 # A rank decision that drops no more changes the model no more than storing its entries has.

@@ -11,12 +11,12 @@ from sparsemor.pencils.preprocess.scaling import CANCELLED, Coordinates, selecti
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 
-# The regularisation that lets a singular matrix be factored, and the size of a residual, relative
-# to the matrix, that counts as zero.
+# Tuned: the regularisation that lets a singular matrix be factored, and the size of a residual,
+# relative to the matrix, that counts as zero.
 _PERTURBATION, _NULL = 1e-12, 1e-11
-# B and C may meet a null vector this much, relative to their size, from rounding alone.
+# Tuned: B and C may meet a null vector this much, relative to their size, from rounding alone.
 _ORTHOGONAL = 1e-8
-_FEW = 8  # null vectors, up to which they are always pinned
+_FEW = 8  # tuned: null vectors, up to which they are always pinned
 _SINGULAR = "The pencil sE − A is singular"
 
 

@@ -39,7 +39,7 @@ def support_elimination(parts: SecondOrder, constrained: Array) -> Elimination:
 
 
 def first_order_support_elimination(system: System, constrained: Array) -> Elimination:
-    """The same in terms of the states (q, q′, λ) of the system's first-order form."""
+    """The elimination of the supports, in the states (q, q′, λ) of the first-order form."""
     assert system.mechanical is not None
     by_displacements = support_elimination(system.mechanical, constrained)
     E, A, moving = (

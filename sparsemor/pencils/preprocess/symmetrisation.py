@@ -13,7 +13,9 @@ from sparsemor.pencils.preprocess.pairing import entry_rate
 from sparsemor.pencils.preprocess.scaling import Coordinates, equilibrate, power_scaling
 from sparsemor.solvers.symmetry import along_tree
 
-_LOPSIDED = 3.0  # the mean of |log₂| of an entry over its mirror image, in the user's scaling
+# Tuned: the mean of |log₂| of an entry over its mirror image, in the user's scaling.
+_LOPSIDED = 3.0
+# Tuned: by how much more the symmetrisation may magnify B and C than the equilibration.
 _PREFERENCE = 8.0
 
 

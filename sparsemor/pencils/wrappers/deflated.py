@@ -7,6 +7,7 @@ from sparsemor._util.arrays import Array, Sparse, frobenius
 from sparsemor.pencils.base import Deflation, Pencil
 from sparsemor.solvers.base import Factor
 
+# Tuned: the most steps of iterative refinement.
 _REFINEMENTS = 20
 
 

@@ -13,8 +13,9 @@ from sparsemor._util.domain import Domain
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 
+# Tuned: the most powers of the filter that removes the poles at the origin.
 _MOST_POWERS = 40
-_CLEAR = 0.25  # the largest μ/|λ| that tells the other poles from those at the origin
+_CLEAR = 0.25  # tuned: the largest μ/|λ| that tells the other poles from those at the origin
 
 
 class OriginDeflatedPencil(Pencil):

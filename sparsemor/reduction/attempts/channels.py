@@ -11,9 +11,10 @@ from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.weights import Weights
 
+# Tuned: the most reductions under different weights.
 _PASSES = 3
-_WORTHWHILE = 4.0  # by how much new weights must lift the weakest channel, for another pass
-_LOST_FRACTION = 0.1  # of a channel's peak, from which a bound says little of that channel
+_WORTHWHILE = 4.0  # tuned: by how much new weights must lift the weakest channel, for another pass
+_LOST_FRACTION = 0.1  # tuned: of a channel's peak, from which a bound says little of that channel
 
 
 def channel_peaks(surrogate: Surrogate, enough: float = np.inf) -> Array | None:

@@ -17,7 +17,8 @@ from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.statespace.model import Model
 
-# A little of the whole Gramians keeps a truncation stable more often, at the price of some states.
+# Tuned: a little of the whole Gramians keeps a truncation stable more often, at the price of some
+# states.
 _BLENDS = (0.0, 1e-4, 1e-2)
 
 

@@ -12,7 +12,8 @@ from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate, discarded_sums
 from sparsemor.statespace.standard import StandardModel
 
-_SYMMETRY = 1e-9  # a transfer function that is symmetric to this fraction of its size is symmetric
+# Tuned: a transfer function that is symmetric to this fraction of its size is symmetric.
+_SYMMETRY = 1e-9
 
 
 def cross_gramian_reduction(surrogate: Surrogate, options: Options) -> Approximations:

@@ -12,8 +12,8 @@ from sparsemor.reduction.surrogates.base import Surrogate, discarded_sums
 from sparsemor.statespace.model import Model
 from sparsemor.statespace.standard import StandardModel
 
-# Values this close count as one multiple value. Treating them so costs an error of their distance,
-# and not doing so one of the rounding error over their distance.
+# Tuned: values this close count as one multiple value. Treating them so costs an error of their
+# distance, and not doing so one of the rounding error over their distance.
 _CLUSTER = 1e-7
 
 

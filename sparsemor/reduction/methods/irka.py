@@ -19,8 +19,10 @@ from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.statespace.model import Model
 from sparsemor.statespace.standard import StandardModel
 
+# Tuned: the most steps, the most without progress, and the relative change that ends them.
 _STEPS, _PATIENCE, _SETTLED = 150, 12, 1e-7
-_MANY_STARTS = 40  # states, up to which other starts than truncation are tried for a tolerance
+# Tuned: states, up to which other starts than truncation are tried for a tolerance.
+_MANY_STARTS = 40
 
 
 def h2_optimal(surrogate: Surrogate, options: Options) -> Approximations:

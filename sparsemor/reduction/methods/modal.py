@@ -10,7 +10,7 @@ from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.statespace.model import Model
 
-_CONVERGED = 1e-2  # a Ritz vector with a larger relative residual is not reported as a mode
+_CONVERGED = 1e-2  # tuned: a Ritz vector with a larger relative residual is not reported as a mode
 
 
 def modal_truncation(surrogate: Surrogate, options: Options) -> Approximations:

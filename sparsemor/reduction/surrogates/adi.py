@@ -22,12 +22,15 @@ from sparsemor.reduction.surrogates.sampling import SampledAdi
 
 logger = logging.getLogger(__name__)
 
+# Tuned: the least relative error of the Gramians, and one that doubles the limit on columns.
 _LEAST_ERROR, _NEARLY_THERE = 1e-19, 1e-5
-_PROVED_SAFETY = 3.0  # about what the proved remainder is above the deficit in the Hankel values
-_EXTRA_SHIFTS = 8  # resonances that get a shift of their own, once the estimate was content
-# A model that needs more states than this is not worth calling reduced.
+# Tuned: about what the proved remainder is above the deficit in the Hankel values.
+_PROVED_SAFETY = 3.0
+_EXTRA_SHIFTS = 8  # tuned: resonances that get a shift of their own, once the estimate was content
+# Tuned: a model that needs more states than this is not worth calling reduced.
 MAX_ORDER = 600
-_FIRST_CHECK, MAX_COLUMNS = 600, 4000  # columns
+# Tuned: the columns at which the decay is first checked, and at which ADI is given up.
+_FIRST_CHECK, MAX_COLUMNS = 600, 4000
 
 
 class AdiAlgorithm:

@@ -30,8 +30,9 @@ from sparsemor.reduction.options import AccuracyTarget
 from sparsemor.reduction.surrogates.second_order_model import Vibration
 from sparsemor.statespace.model import Model, project
 
-# An n×k basis goes unnoticed while n·k (its memory) and n·k² (its time) stay below these.
+# Tuned: an n×k basis goes unnoticed while n·k (its memory) and n·k² (its time) stay below these.
 _CHEAP_ENTRIES, _CHEAP_WORK = 2**23, 2**29
+# Tuned: a channel below this fraction of ‖c‖‖x‖ is rounding error.
 _NOISE = 1e-11
 
 
@@ -183,7 +184,7 @@ class Surrogate:
         return discarded_sums(self.hsv)[: self.model.order + 1]
 
     def calibrated(self, samples: list[Sample]) -> "Surrogate":
-        """Plus the error that a model which truncates next to nothing has at these samples."""
+        """This surrogate, with the error that it has at these samples added to its budget."""
         start = min(int(np.count_nonzero(self.tails > self.error / 4)), self.model.order)
         excess = min(
             largest_error(samples, self.model.leading(order)) - self.tails[order]

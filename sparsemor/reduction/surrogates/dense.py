@@ -51,7 +51,7 @@ from sparsemor.reduction.surrogates.base import (
 from sparsemor.spectrum.poles import check_count
 from sparsemor.statespace.model import Basis, Model
 
-_ACCURATE = 1e-12  # of the largest Hankel value; no other algorithm would do better
+_ACCURATE = 1e-12  # tuned: of the largest Hankel value; no other algorithm would do better
 
 
 class DenseAlgorithm:

@@ -29,9 +29,12 @@ from sparsemor.solvers.runtime.resources import serial_blas
 
 logger = logging.getLogger(__name__)
 
+# Tuned: the most steps, and the least error over σ1, beyond which ADI serves better.
 _MOST_STEPS, _LEAST_FRACTION = 70, 1e-12
-_STEPS_AT_ZERO = {True: 6, False: 8}  # by symmetry
-_RESONANT = 3.0  # a pole's frequency over its damping, from which on real shifts do not serve
+# Tuned: the steps with the factor of A, for a symmetric model and for any other.
+_STEPS_AT_ZERO = {True: 6, False: 8}
+# Tuned: a pole's frequency over its damping, from which on real shifts do not serve.
+_RESONANT = 3.0
 _FAILURES = (NumericalError, NoProof, la.LinAlgError)
 
 

@@ -25,9 +25,10 @@ from sparsemor.second_order.modal_model import Projected
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.statespace.model import Model
 
+# Tuned: a basis of this size is given up if its model would be too large.
 _MOST_VECTORS = 640
-_BAND_FRACTION = 0.05  # of the tolerance, that the remainder may take on a band
-_KEPT_BEYOND = 1.05  # undamped modes are kept up to this times the top of the band
+_BAND_FRACTION = 0.05  # tuned: of the tolerance, that the remainder may take on a band
+_KEPT_BEYOND = 1.05  # tuned: undamped modes are kept up to this times the top of the band
 # Tuned on rods and chains: a projection that already needs this fraction of the largest order will
 # need more than all of it. If it does not, it is looked at again when it has grown by this factor.
 _MOST_OF, _CHECK_AGAIN = 0.5, 1.5
@@ -211,7 +212,7 @@ def _rounding_at_peaks(structure: Projected, domain: Domain) -> float:
 
 
 def _balance(model: Model) -> tuple[Model, Array]:
-    """With A = −I, the Gramians are those of the system −E, whose slow poles are large."""
+    """Balances a model with A = −I by the Gramians of −E, whose slow poles are large."""
     if not model.order:
         return model, np.zeros(0)
     # Rounding must not push the fastest poles over the axis. The bound does not rest on this.

@@ -22,9 +22,10 @@ from sparsemor.second_order.lanczos import Lanczos
 from sparsemor.second_order.lanczos_basis import LanczosBasis
 from sparsemor.second_order.modal_model import Projected
 
-_SHARP = 0.5  # the effect is bounded to within this fraction, which needs no second round of points
-_NEGLIGIBLE = 1e-11  # of the peak; an effect below it need not be bounded sharply
-_BATCH = 16  # modes whose displacements are formed at a time
+# Tuned: the effect is bounded to within this fraction, which needs no second round of points.
+_SHARP = 0.5
+_NEGLIGIBLE = 1e-11  # tuned: of the peak; an effect below it need not be bounded sharply
+_BATCH = 16  # tuned: modes whose displacements are formed at a time
 # Derived: the rigid-body modes give each of x and y a double pole at zero.
 _RIGID_POLES = 4
 

@@ -30,8 +30,11 @@ from sparsemor.reduction.surrogates.left_basis import with_left_basis
 from sparsemor.reduction.surrogates.sampling import SampledAdi
 from sparsemor.statespace.model import Basis, Model
 
+# Tuned: the columns at which ADI is given up.
 _MAX_COLUMNS = 5000
+# Tuned: the safety factor on an estimated error.
 _SAFETY = 4.0
+# Tuned: the relative error of the Gramian at first, and at least.
 _FIRST_GOAL, _LEAST_ERROR = 1e-14, 1e-28
 
 

@@ -11,8 +11,10 @@ from sparsemor.reduction.options import AccuracyTarget
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.reduction.surrogates.one_sided import OneSidedAlgorithm
 
-# The factor lacks a fraction η of the Gramian's trace, so a Hankel value can lack up to √η of σ1.
+# Tuned: the factor lacks a fraction η of the Gramian's trace, so a Hankel value can lack up to √η
+# of σ1.
 _FIRST_GOAL, _LEAST_ERROR = 1e-16, 1e-26
+# Tuned: the safety factor on the estimated error of the quadrature.
 _SAFETY = 4.0
 
 

@@ -42,11 +42,11 @@ from sparsemor.solvers.base import Factor
 from sparsemor.spectrum.sensitivity import response_rounding
 from sparsemor.statespace.model import Model
 
-# Columns per terminal that a typical run holds at its peak: factor, Ritz window and basis.
+# Tuned: columns per terminal that a typical run holds at its peak: factor, Ritz window and basis.
 _TYPICAL_COLUMNS = 70
-# A sample costs a full iterative solve, so only every so many shifts give one.
+# Tuned: a sample costs a full iterative solve, so only every so many shifts give one.
 _ITERATIVE_STRIDE = 5
-_ROUNDINGS = 4  # of each entry, in forming and solving with A − sE
+_ROUNDINGS = 4  # tuned: of each entry, in forming and solving with A − sE
 
 logger = logging.getLogger(__name__)
 

@@ -21,18 +21,19 @@ from sparsemor.solvers.backends.v_cycle import Grid, VCycle
 from sparsemor.solvers.base import Factor, RealOrComplexFactor, Solver
 from sparsemor.solvers.family import MatrixFamily
 
-# Relative residual of a solve that names no tolerance; rounding allows little less.
+# Tuned: relative residual of a solve that names no tolerance; rounding allows little less.
 _TIGHTEST = 1e-12
-# A larger residual is not put down to rounding: the matrix is then as good as singular.
+# Tuned: a larger residual is not put down to rounding: the matrix is then as good as singular.
 _LOOSEST_FLOOR = 1e-6
-# A working preconditioner needs a few dozen iterations at most.
+# Tuned: a working preconditioner needs a few dozen iterations at most.
 _MAX_ITERATIONS, _SINGLE_FRACTION = 300, 6
-_RANGE = 1e10  # of a diagonal, within which a cycle is tried in single precision
+_RANGE = 1e10  # tuned: of a diagonal, within which a cycle is tried in single precision
+# Tuned: the size of the coarsest grid, which is solved directly.
 _COARSEST = 300
-# Where the diagonal outweighs the rest of every row by this much, smoothing alone is faster than
-# a descent to the next grid.
+# Tuned: where the diagonal outweighs the rest of every row by this much, smoothing alone is faster
+# than a descent to the next grid.
 _DOMINANCE = 1.25
-# Jacobi weights below 2 over the sum of each row's magnitudes keep the cycle definite.
+# Tuned: Jacobi weights below 2 over the sum of each row's magnitudes keep the cycle definite.
 _DAMPING = 1.7
 
 

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from sparsemor._util.arrays import Array, Sparse, entry_rows
 
+# Tuned: the factor by which the entries of a safe pivot are favoured.
 _PREFERENCE = 1.5
 
 

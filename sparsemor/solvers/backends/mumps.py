@@ -15,7 +15,8 @@ from sparsemor.solvers.runtime import ranks
 
 _ANALYSE, _FACTOR, _SOLVE = 1, 2, 3
 _GENERAL, _SYMMETRIC = 0, 2
-# Delayed pivots, as on saddle points, outgrow the workspace; it is then relaxed by these percents.
+# Tuned: delayed pivots, as on saddle points, outgrow the workspace; it is then relaxed by these
+# percents.
 _RELAXATIONS = (25, 100, 400, 1600)
 _WORKSPACE_ERRORS, _SINGULAR_ERRORS, _MEMORY_ERRORS = (-8, -9, -17, -20), (-6, -10), (-5, -7, -13)
 

@@ -10,11 +10,13 @@ from sparsemor.solvers.base import Factor, RealOrComplexFactor, Solver, cost_fro
 from sparsemor.solvers.family import MatrixFamily
 
 DEFINITE, INDEFINITE, COMPLEX_SYMMETRIC, GENERAL, COMPLEX_GENERAL = 2, -2, 6, 11, 13
-# Outside the two-level variant, a block solve's set-up costs more than this many single solves.
+# Tuned: outside the two-level variant, a block solve's set-up costs more than this many single
+# solves.
 _FEW_COLUMNS = 3
-# From this many kilobytes on, an idle handle of another type is not worth its memory.
+# Tuned: from this many kilobytes on, an idle handle of another type is not worth its memory.
 _LARGE_HANDLE = 2**18
-# A diagonal entry below this fraction of its row's largest is no safe pivot without matching.
+# Tuned: a diagonal entry below this fraction of its row's largest is no safe pivot without
+# matching.
 _WEAK_PIVOT = 0.01
 
 

@@ -9,7 +9,7 @@ from sparsemor._util.arrays import Array
 from sparsemor.errors import SingularMatrixError
 from sparsemor.solvers.base import Factor, RealOrComplexFactor, Solver, cost_from_counts
 
-# Symmetric mode keeps its small fill only while the pivots stay on the diagonal.
+# Tuned: symmetric mode keeps its small fill only while the pivots stay on the diagonal.
 _DIAGONAL_PIVOT = 0.01
 
 

@@ -8,7 +8,8 @@ from sparsemor.errors import InputError
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
-# Each task ships the model and analyses its pattern, so it should be worth a few factorisations.
+# Tuned: each task ships the model and analyses its pattern, so it should be worth a few
+# factorisations.
 _CHUNK = 4
 
 

@@ -5,11 +5,12 @@ import numpy as np
 from sparsemor._util.arrays import Array
 from sparsemor.equations.adi.shifts.base import ResidualSpectrum, damping
 
-_MAX_STEPS = 12  # the modal model is renewed after this many at the latest
-# Work of a complex factorisation and of a complex step, against the real ones.
+_MAX_STEPS = 12  # tuned: the modal model is renewed after this many at the latest
+# Tuned: work of a complex factorisation and of a complex step, against the real ones.
 _COMPLEX_FACTOR, _COMPLEX_STEP = 2.5, 2.2
-# Below this ratio of imaginary to real part, a real shift does nearly as well.
+# Tuned: below this ratio of imaginary to real part, a real shift does nearly as well.
 _NEARLY_REAL = 0.05
+# Tuned: shifts are rounded to this many bits of their real part.
 _GRID_BITS = 6
 
 

@@ -10,7 +10,9 @@ from sparsemor.linalg.arnoldi import arnoldi
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 
+# Tuned: the Arnoldi steps at the slow and at the fast end of the spectrum.
 _SLOW_STEPS, _FAST_STEPS = 20, 30
+# Tuned: the shift for the fast end is this many times a typical pole.
 _FAR_OUT = 100.0
 _BREAKDOWN = 1e-5  # tuned: what is left of a vector below this is drift into the infinite part
 

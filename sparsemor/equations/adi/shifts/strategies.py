@@ -12,7 +12,7 @@ from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 
 NAMES = ("adaptive", "penzl", "wachspress")
-# ADI makes about one pass over a long list; Smith makes many passes over a short one.
+# Tuned: ADI makes about one pass over a long list; Smith makes many passes over a short one.
 _ADI_SHIFTS, _SMITH_SHIFTS = 16, 5
 
 
