@@ -59,7 +59,7 @@ def test_bad_data_is_named(change, message):
         sm.System(**{"A": A, "B": ONES, "C": ONES, **change})
 
 
-def test_a_left_basis_stays_sparse():
+def test_very_many_terminals_stay_sparse():
     assert sp.issparse(sm.System(-sp.eye_array(500), np.ones(500), sp.eye_array(500)).C)
 
 

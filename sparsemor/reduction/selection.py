@@ -155,10 +155,10 @@ class Selector:
             return "gives no model that passes its checks"
         last = f"σ{asked} = {hsv[asked - 1]:.2e}"
         if hsv[asked] >= (1 - _EQUAL) * hsv[asked - 1]:
-            return f"splits repeated Hankel singular values ({last} = σ{asked + 1})"
+            return f"splits equal Hankel singular values ({last} = σ{asked + 1})"
         if hsv[asked - 1] <= max(_NOISE * surrogate.largest, surrogate.error):
             return f"keeps a Hankel singular value below rounding error ({last})"
-        return "splits a complex pair, or gives no model that passes its checks"
+        return "splits paired eigenvalues, or gives no model that passes its checks"
 
     def _best(self, order: int, good: float) -> CheckedModel:
         """The first realisation whose bound is `good`, or else the best that passes its checks."""

@@ -50,7 +50,8 @@ def test_the_effect_of_a_penalty_is_in_the_bound(gramians, monkeypatch):
     monkeypatch.setattr("sparsemor.reduction.simplifications._LEAST_FRACTION", 1.0)
     k, soft = 12, flux_through_a_penalty(1e6, 12)
     system = sm.System(soft.A, soft.B, soft.C[0], E=soft.E)
-    result = sm.reduce(system, gramians=gramians, order=9)
+    result = sm.reduce(system, gramians=gramians, order=7 if gramians == "krylov" else 9)
+    assert result.report["gramians"] == gramians
     (step,) = result.report["simplifications"]
     error = oracles.excess_error(system, result.model, [0, 1, 10, 1e6 * k * k])
     assert result.error_bound - step["effect"] < error <= result.error_bound < 20 * error

@@ -74,7 +74,7 @@ def test_a_model_that_is_further_off_than_its_theory_says(gramians, monkeypatch)
 @pytest.mark.parametrize("gramians", [*PROOFS, "lanczos"])
 @pytest.mark.filterwarnings("ignore:Order")
 def test_the_remainder_of_an_iteration_that_stops_early(gramians, monkeypatch):
-    for name in ("error", "proved_error", "room"):
+    for name in ("error", "proved_error", "error_budget"):
         monkeypatch.setattr(
             AccuracyTarget, name, lambda self, hsv, *kept: 5e-3 * hsv.max(initial=0)
         )
@@ -169,7 +169,7 @@ def test_a_static_solve_that_has_drifted(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(KrylovBasis, "static", lambda side: 0.9 * static(side))
             patch.setattr(KrylovIteration, "drift", drift)
-            patch.setattr(KrylovIteration, "secure_anchors", lambda iteration: None)
+            patch.setattr(KrylovIteration, "cache_solves", lambda iteration: None)
             W = iteration.sides[0].W
             exact = (W.T @ la.solve(-HEAT.A.toarray(), W)).item()
             seen.append(build(cls, iteration, energy, hankel).losses[0].item() / exact)

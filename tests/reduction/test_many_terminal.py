@@ -72,9 +72,9 @@ def test_nodes_run_on_an_executor():
     oracles.assert_leading(shared.hsv, sm.reduce(system, gramians="quadrature").hsv, rtol=1e-10)
 
 
-def test_two_left_basiss():
+def test_many_inputs_and_many_outputs():
     heat = gallery.heat_2d(70)
-    with pytest.raises(sm.InputError, match="Both sides are wide"):
+    with pytest.raises(sm.InputError, match="both many inputs"):
         sm.reduce(sm.System(heat.A, heat.E, heat.E))
     with pytest.raises(sm.InputError, match="Use method 'many-terminal'"):
         sm.reduce(sm.System(heat.A, heat.B, heat.E), method="bt")

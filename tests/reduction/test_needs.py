@@ -155,7 +155,7 @@ def test_the_bases_give_the_polynomial_part(method, cells):
 
 
 @pytest.mark.parametrize("discrete", [False, True])
-def test_the_basis_of_the_left_basis(discrete):
+def test_the_basis_of_the_side_with_many_terminals(discrete):
     heat = gallery.convection_diffusion(28)
     A = heat.E + 1e-4 * heat.A if discrete else heat.A
     system = sm.System(A, sp.eye_array(heat.n), heat.C, dt=float(discrete))

@@ -1,5 +1,7 @@
 """Terminals that are dependent, idle, or tied to a pole at the origin or to a penalty."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -19,8 +21,9 @@ def chain(n):
 def test_dependent_ports(mixing, gramians):
     heat = gallery.heat_2d(30)
     B = np.hstack([heat.B, 900 * heat.C.T]) @ mixing
-    system = sm.System(heat.A, B, B.T)
-    result = sm.reduce(system, gramians=gramians)
+    system, is_replaced = sm.System(heat.A, B, B.T), gramians == "krylov" and B[:, 1].any()
+    with pytest.warns(sm.SparsemorWarning, match="dependent") if is_replaced else nullcontext():
+        result = sm.reduce(system, gramians=gramians)
     assert oracles.errors(system, result.model, [0, 30, 1e3]).max() <= result.error_bound
 
 

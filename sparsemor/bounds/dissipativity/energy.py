@@ -239,7 +239,7 @@ def _split(E: Sparse, A: Sparse, scales: Array) -> Energy:
             defect, _largest_fraction(sp.diags_array(1.0 * ~dissipative) @ dissipation, sizes)
         )
         if defect > _MIRRORED or np.diff(E.indptr)[~dissipative].any():
-            raise NoProof("some states store or pass on energy with no dissipation of their own")
+            raise NoProof("some states store or pass on energy with no loss of their own")
         are_plain = not skew[~dissipative][:, ~dissipative].nnz  # else the multipliers are coupled
         skew, dissipation, sizes = (
             skew[dissipative][:, dissipative],
