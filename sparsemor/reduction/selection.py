@@ -22,8 +22,8 @@ from sparsemor.reduction.checks import (
     lowest_order,
 )
 from sparsemor.reduction.methods.base import Approximations
+from sparsemor.reduction.methods.order_search import promising_orders
 from sparsemor.reduction.options import Target
-from sparsemor.reduction.order_search import promising_orders
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.statespace.model import Model
 

@@ -15,11 +15,11 @@ from sparsemor.errors import InputError, NumericalError, warn
 from sparsemor.pencils.problem import STAIRCASE_LIMIT, Problem, prepare
 from sparsemor.reduction.assembly import BackTransformation
 from sparsemor.reduction.attempts.channels import with_weights
+from sparsemor.reduction.attempts.polynomial import polynomial_model
 from sparsemor.reduction.attempts.stages import two_stages
 from sparsemor.reduction.job import Job, Outcome
 from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.options import Options
-from sparsemor.reduction.polynomial import polynomial_model
 from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.simplifications import Changes
 from sparsemor.reduction.surrogates.adi import MAX_COLUMNS, MAX_ORDER, AdiAlgorithm

@@ -10,10 +10,10 @@ from sparsemor.equations.improper import Polynomial
 from sparsemor.errors import NumericalError, warn
 from sparsemor.reduction.assembly import BackTransformation
 from sparsemor.reduction.attempts.channels import with_weights
+from sparsemor.reduction.attempts.polynomial import constant_model
 from sparsemor.reduction.attempts.stages import two_stages
 from sparsemor.reduction.job import Job, Outcome
 from sparsemor.reduction.options import Options
-from sparsemor.reduction.polynomial import constant_model
 from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.simplifications import Changes
 from sparsemor.reduction.surrogates.lanczos import LanczosAlgorithm

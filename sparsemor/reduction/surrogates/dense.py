@@ -38,7 +38,6 @@ from sparsemor.linalg.resolvent import is_tiny
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.problem import Problem
 from sparsemor.pencils.wrappers.cayley import continuous
-from sparsemor.reduction.kept import dropped_poles, has_faint_pole, unstable_part
 from sparsemor.reduction.options import AccuracyTarget
 from sparsemor.reduction.surrogates.base import (
     DROPPED_POLES,
@@ -48,6 +47,7 @@ from sparsemor.reduction.surrogates.base import (
     channel_noise,
     uncancelled,
 )
+from sparsemor.reduction.surrogates.kept_poles import dropped_poles, has_faint_pole, unstable_part
 from sparsemor.spectrum.poles import check_count
 from sparsemor.statespace.model import Basis, Model
 

@@ -30,7 +30,6 @@ from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.residual import true_residual
 from sparsemor.errors import NumericalError, SingularMatrixError
 from sparsemor.pencils.problem import Problem
-from sparsemor.reduction.kept import dropped_poles, unstable_part
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.base import (
     DROPPED_POLES,
@@ -38,6 +37,7 @@ from sparsemor.reduction.surrogates.base import (
     channel_noise,
     uncancelled,
 )
+from sparsemor.reduction.surrogates.kept_poles import dropped_poles, unstable_part
 from sparsemor.solvers.base import Factor
 from sparsemor.spectrum.sensitivity import response_rounding
 from sparsemor.statespace.model import Model
