@@ -3,22 +3,24 @@
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import Array, Sparse, frobenius
+from sparsemor._util.arrays import Array, frobenius
 from sparsemor.pencils.base import Deflation, Pencil
+from sparsemor.pencils.wrappers.delegating import DelegatingPencil
 from sparsemor.solvers.base import Factor
 
 # Tuned: the most steps of iterative refinement.
 _REFINEMENTS = 20
 
 
-class DeflatedPencil(Pencil):
+class DeflatedPencil(DelegatingPencil):
     """The projectors also leave out the deflating subspaces spanned by `right` and `left`.
 
     `clearance` is the distance from the deflated poles to the nearest other pole.
     """
 
     def __init__(self, pencil: Pencil, left: Array, right: Array, clearance: float) -> None:
-        self.inner, self.right, self.clearance = pencil, right, clearance
+        super().__init__(pencil)
+        self.right, self.clearance = right, clearance
         self._E_right = pencil.apply_E(right)
         self.left = la.solve(self._E_right.T @ left, left.T, transposed=True).T  # leftᵀE right = I
         self.deflation = Deflation(pencil, self.left, right, clearance)
@@ -26,17 +28,9 @@ class DeflatedPencil(Pencil):
         #: The state matrix of the deflated part.
         self.dynamics = self.left.T @ pencil.apply_A(right)
         self.poles = la.eigvals(self.dynamics)
-        self.size, self.index, self.structure = pencil.size, pencil.index, pencil.structure
-        self.accuracy, self.redundant = pencil.accuracy, pencil.redundant
         self.origin_shift = pencil.origin_shift
         if pencil.finite_size is not None:
             self.finite_size = pencil.finite_size - right.shape[1]
-
-    def apply_E(self, X: Array, transposed: bool = False) -> Array:
-        return self.inner.apply_E(X, transposed)
-
-    def apply_A(self, X: Array, transposed: bool = False) -> Array:
-        return self.inner.apply_A(X, transposed)
 
     def project_left(self, X: Array, transposed: bool = False) -> Array:
         X = self.inner.project_left(X, transposed)
@@ -45,9 +39,6 @@ class DeflatedPencil(Pencil):
     def project_right(self, X: Array, transposed: bool = False) -> Array:
         X = self.inner.project_right(X, transposed)
         return self.purge_load(X, True) if transposed else self.purge(X, False)
-
-    def solve_infinite(self, X: Array, transposed: bool = False) -> Array:
-        return self.inner.solve_infinite(X, transposed)
 
     def purge(self, X: Array, transposed: bool = False) -> Array:
         basis, dual = (self.left, self._E_right) if transposed else (self.right, self._E_left)
@@ -64,22 +55,9 @@ class DeflatedPencil(Pencil):
             return self.inner.factor(shift)
         return _NearbyFactor(self, shift, self.inner.factor(shift - step))
 
-    def sparse_pair(self) -> tuple[Sparse, Sparse] | None:
-        return self.inner.sparse_pair()
-
-    def state_weights(self, rate: float) -> Array | None:
-        return self.inner.state_weights(rate)
-
-    def factor_cost(self) -> float:
-        return self.inner.factor_cost()
-
     @property
     def singular_shifts(self) -> Array:
         return -self.poles
-
-    @property
-    def self_adjoint(self) -> bool:
-        return self.inner.self_adjoint
 
 
 class _NearbyFactor(Factor):

@@ -8,9 +8,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from sparsemor._util.arrays import Array, Sparse, frobenius, random_block
+from sparsemor._util.arrays import Array, frobenius, random_block
 from sparsemor._util.domain import Domain
 from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.wrappers.delegating import DelegatingPencil
 from sparsemor.solvers.base import Factor
 
 # Tuned: the most powers of the filter that removes the poles at the origin.
@@ -18,13 +19,12 @@ _MOST_POWERS = 40
 _CLEAR = 0.25  # tuned: the largest μ/|λ| that tells the other poles from those at the origin
 
 
-class OriginDeflatedPencil(Pencil):
+class OriginDeflatedPencil(DelegatingPencil):
     """`contraction` is about μ/|λ| for the slowest other pole."""
 
     def __init__(self, pencil: Pencil, domain: Domain, shift: float) -> None:
-        self.inner, self.origin_shift, self._shift = pencil, shift, shift
-        self.size, self.index, self.structure = pencil.size, pencil.index, pencil.structure
-        self.accuracy, self.redundant = pencil.accuracy, pencil.redundant
+        super().__init__(pencil)
+        self.origin_shift, self._shift = shift, shift
         self._origin = float(domain.from_half_plane(0.0))
         self._factor = pencil.factor(-self._origin - shift)
         # Started from the range of A, the iteration holds only rounding of the origin.
@@ -60,12 +60,6 @@ class OriginDeflatedPencil(Pencil):
             previous = change
         return total - count * solution, -self._shift * solution
 
-    def apply_E(self, X: Array, transposed: bool = False) -> Array:
-        return self.inner.apply_E(X, transposed)
-
-    def apply_A(self, X: Array, transposed: bool = False) -> Array:
-        return self.inner.apply_A(X, transposed)
-
     def project_left(self, X: Array, transposed: bool = False) -> Array:
         X = self.inner.project_left(X, transposed)
         return self._of_states(X, True) if transposed else self._of_loads(X, False)
@@ -80,24 +74,8 @@ class OriginDeflatedPencil(Pencil):
     def _of_states(self, X: Array, transposed: bool) -> Array:
         return np.asarray(X - self.split(self.apply_E(X, transposed), transposed)[1])
 
-    def solve_infinite(self, X: Array, transposed: bool = False) -> Array:
-        return self.inner.solve_infinite(X, transposed)
-
     def factor(self, shift: complex) -> Factor:
         return _StaticFactor(self) if shift == -self._origin else self.inner.factor(shift)
-
-    def sparse_pair(self) -> tuple[Sparse, Sparse] | None:
-        return self.inner.sparse_pair()
-
-    def state_weights(self, rate: float) -> Array | None:
-        return self.inner.state_weights(rate)
-
-    def factor_cost(self) -> float:
-        return self.inner.factor_cost()
-
-    @property
-    def self_adjoint(self) -> bool:
-        return self.inner.self_adjoint
 
 
 class _StaticFactor(Factor):
