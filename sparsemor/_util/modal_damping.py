@@ -10,7 +10,7 @@ from sparsemor._util.arrays import EPS, Matrix, Sparse
 from sparsemor._util.scalars import positive_number
 from sparsemor.errors import InputError
 
-_DENSE = 1000  # tuned: degrees of freedom, up to which the matrix is formed
+_DENSE = 1000  # degrees of freedom, up to which the matrix is formed (tuned)
 
 
 def checked_ratio(ratio: Any, D: Sparse) -> float:

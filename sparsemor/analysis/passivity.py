@@ -20,7 +20,7 @@ from sparsemor.solvers import definite
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.system import System, require_system
 
-_ROUNDING = 1e-11  # tuned: of the peak of the response
+_ROUNDING = 1e-11  # of the peak of the response (tuned)
 
 
 @dataclass(frozen=True)

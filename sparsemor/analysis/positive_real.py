@@ -12,7 +12,7 @@ import scipy.linalg as la
 from sparsemor._util.arrays import Array, largest_singular_values, spectral_norm
 from sparsemor.linalg.supremum import middles
 
-_DECADES = 5  # tuned: of poles, that one shift resolves
+_DECADES = 5  # of poles, that one shift resolves (tuned)
 _RELATIVE = 1e-7  # tuned: the accuracy of a pole on the axis, of a residue and of a coefficient
 _MULTIPLE = "it has a multiple pole on the stability boundary"
 _INDEFINITE = "the residue of a pole on the stability boundary is not semidefinite"

@@ -15,7 +15,7 @@ from sparsemor.pencils.preprocess.conditioning import SMALL, unit_free
 from sparsemor.system import System, require_system
 
 _RANK = 1e-10  # tuned: relative singular values below this count as zero
-_CLUSTER = 1e-5  # tuned: poles this close, relative to the largest, may be copies of one
+_CLUSTER = 1e-5  # poles this close, relative to the largest, may be copies of one (tuned)
 
 
 @dataclass(frozen=True)

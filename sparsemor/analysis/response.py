@@ -26,8 +26,8 @@ from sparsemor.spectrum.resonances import Resonances, mixture, nearby_resonances
 from sparsemor.spectrum.sensitivity import response_rounding
 from sparsemor.system import System, require_system
 
-_ROUNDINGS = 4  # tuned: of each entry, as in the bound
-_SMALL = 200  # tuned: states, below which dense solves are faster
+_ROUNDINGS = 4  # of each entry, as in the bound (tuned)
+_SMALL = 200  # states, below which dense solves are faster (tuned)
 
 
 @dataclass(frozen=True)
@@ -150,7 +150,7 @@ def _solve_scaled(matrix: Array, rhs: Array) -> Array:
 
 
 class _ModallyDamped(TransferFunction):
-    """The outputs of the undamped structure are Cp q and Cv q, one above the other."""
+    """The outputs of the undamped model are Cp q and Cv q, one above the other."""
 
     def __init__(self, system: System, manager: SolverManager) -> None:
         parts = system.mechanical

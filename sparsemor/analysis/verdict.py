@@ -7,7 +7,7 @@ import numpy as np
 from sparsemor._util.arrays import Array
 from sparsemor.weights import Weights
 
-_TABLE = 48  # tuned: channels, up to which all are printed
+_TABLE = 48  # channels, up to which all are printed (tuned)
 
 
 @dataclass(frozen=True)

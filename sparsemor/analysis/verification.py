@@ -20,7 +20,7 @@ from sparsemor.solvers.runtime.parallel import in_chunks
 from sparsemor.spectrum.resonances import Resonances
 from sparsemor.system import System
 
-_LARGE = 100_000  # tuned: states, from which the sweep is coarser
+_LARGE = 100_000  # states, from which the sweep is coarser (tuned)
 # Tuned: states, Arnoldi steps, further rounds.
 _SEARCH_FROM, _SEARCH_STEPS, _SEARCH_ROUNDS = 500, 10, 3
 # Tuned on free bodies: a value at zero that rounding can change by this fraction is that of a pole.

@@ -24,7 +24,7 @@ from sparsemor.equations.adi.iteration import AdiIteration
 from sparsemor.equations.rational_krylov.galerkin import Galerkin
 from sparsemor.equations.tall import TallMatrix
 
-_SHARPEST = 2  # tuned: resonances at which the rounding term is taken, beside s = 0
+_SHARPEST = 2  # resonances at which the rounding term is taken, beside s = 0 (tuned)
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Proof:
         return self._history(k).defects(side.pencil, side.Z, self.adi.rhs[k])
 
     def remainder(self, inexact: bool = False) -> float:
-        """δ. With `inexact`, the true residuals of the solves count too."""
+        """The remainder δ. With `inexact`, the true residuals of the solves count too."""
         energy, norms = self.energy, []
         for k, side in enumerate(self.adi.sides):
             static = None
@@ -106,7 +106,7 @@ class Proof:
         return Reference(values, self.domain.from_half_plane(poles), self.domain, width)
 
     def states(self) -> tuple[StateResponse, StateResponse]:
-        """x̃ and ỹ."""
+        """The approximate state x̃ and dual state ỹ, as functions of s."""
         right, left = (side.Z for side in self.adi.sides)
         return state_response(right, self._history(0)), state_response(left, self._history(1))
 

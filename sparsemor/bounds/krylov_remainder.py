@@ -28,7 +28,7 @@ from sparsemor.equations.rational_krylov.galerkin import Galerkin
 from sparsemor.equations.rational_krylov.iteration import KrylovIteration
 from sparsemor.linalg.supremum import supremum
 
-_FEW_STATES = 40  # tuned: up to which a solve at each point costs nothing
+_FEW_STATES = 40  # up to which a solve at each point costs nothing (tuned)
 _CORNERS = np.array([0.5, 2.0, 10.0])
 _SPLIT = 0.02  # tuned: t in (y + e)ᵀK(y + e) ≤ (1 + t) yᵀK y + (1 + 1/t) eᵀK e
 
@@ -137,7 +137,7 @@ class ProjectedProof:
         return growth * EPS / 2 * spectral_norm(y.T @ (abs(A) @ x))
 
     def states(self) -> tuple[StateResponse, StateResponse]:
-        """x̃ and ỹ."""
+        """The approximate state x̃ and dual state ỹ, as functions of s."""
         right, left = self.iteration.sides
         return state_response(right.V, Galerkin.of(right)), state_response(
             left.V, Galerkin.of(left)

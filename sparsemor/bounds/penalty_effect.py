@@ -20,7 +20,7 @@ from sparsemor.pencils.preprocess.elimination import Elimination, Residual
 _SAFETY = 4.0
 # Derived: this far beyond the last pole, every term has reached its limit to 1%.
 _BEYOND = 100.0
-_BATCH = 2**22  # tuned: entries that are held at a time
+_BATCH = 2**22  # entries that are held at a time (tuned)
 
 
 @dataclass(frozen=True)

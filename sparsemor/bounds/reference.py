@@ -13,7 +13,7 @@ from sparsemor.linalg.supremum import Boundary, supremum
 from sparsemor.statespace.model import Model
 
 _SHARP = 5e-3  # tuned: a distance above the level is bounded to within this fraction
-_BATCH = 2**21  # tuned: entries that are held at a time
+_BATCH = 2**21  # entries that are held at a time (tuned)
 
 
 @dataclass(frozen=True)

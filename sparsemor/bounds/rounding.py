@@ -11,7 +11,7 @@ from sparsemor.statespace.model import Model
 # Derived: once for storing an entry, once for solving with it, and twice that for a peak between
 # points.
 _ROUNDINGS = 4
-_WORK = 2e8  # tuned: cubed states times points
+_WORK = 2e8  # cubed states times points (tuned)
 
 
 def model_rounding(model: Model, poles: Array, domain: Domain) -> float:

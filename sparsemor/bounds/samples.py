@@ -25,7 +25,7 @@ _BELOW_ROUNDING = 10.0
 _SHARP = 1e-6  # tuned: damping ratio below which rounding shows in the height of a peak
 # Tuned: the samples across the poles, at resonances, and at very sharp resonances.
 _SPREAD_SAMPLES, _PEAK_SAMPLES, _SHARP_SAMPLES = 6, 3, 40
-_BEYOND = 100.0 ** np.arange(1, 8)  # tuned: times the fastest pole, where a rank decision can show
+_BEYOND = 100.0 ** np.arange(1, 8)  # times the fastest pole, where a rank decision can show (tuned)
 
 
 @dataclass(frozen=True)

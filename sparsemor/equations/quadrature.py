@@ -45,8 +45,8 @@ KRONROD = np.linalg.solve(np.polynomial.legendre.legvander(NODES, 14).T, 2 * np.
 GAUSS = np.zeros(15)
 GAUSS[1::2] = np.polynomial.legendre.leggauss(7)[1]
 
-_FIRST_LENGTH = 3.0  # tuned: of an interval, in ln ω
-_PARALLEL_BATCH = 240  # tuned: nodes between two checkpoints
+_FIRST_LENGTH = 3.0  # of an interval, in ln ω (tuned)
+_PARALLEL_BATCH = 240  # nodes between two checkpoints (tuned)
 # Tuned: the most nodes, after which the rule is given up.
 _MAX_NODES = 30_000
 # Tuned: the columns that are solved for at a time.

@@ -11,7 +11,7 @@ from sparsemor._util.arrays import Array, Sparse
 Pair = tuple[Array, Array]
 # Derived (Dekker): it splits a double into two halves whose products are exact.
 _SPLITTER = 2.0**27 + 1
-_CHUNK = 2**16  # tuned: terms at a time, which stay in the cache
+_CHUNK = 2**16  # terms at a time, which stay in the cache (tuned)
 
 
 def _two_product(a: Array, b: Array) -> Pair:

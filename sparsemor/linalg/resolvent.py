@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import EPS, Array, largest_singular_values
 from sparsemor.linalg import compensated
 
-_BATCH = 2**21  # tuned: matrix entries that are held at a time
+_BATCH = 2**21  # matrix entries that are held at a time (tuned)
 # Tuned: a value whose rounding is below this fraction of the largest response is not refined.
 _NEGLIGIBLE = 1e-12
 # Tuned: the most steps of iterative refinement.

@@ -16,7 +16,7 @@ import numpy as np
 from sparsemor._util.arrays import EPS, Array
 from sparsemor._util.domain import Domain
 
-# Derived: in θ, of the first points; their largest value is then within 37% of the peak.
+# Derived: with the first points this far apart in θ, their largest value is within 37% of the peak.
 _SPACING = 3.0
 # Tuned: the most rounds that add points, and the most bisections of an interval.
 _ROUNDS, _HALVINGS = 24, 200

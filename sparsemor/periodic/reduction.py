@@ -33,8 +33,8 @@ from sparsemor.solvers.runtime.resources import serial_blas
 
 # Tuned: the relative accuracy of the factors at first, and at best.
 _FIRST_ACCURACY, _BEST_ACCURACY = 1e-8, 1e-14
-_INTERVAL = 5.0  # tuned: seconds between two saves
-_EXPERIMENT_STEPS = 60  # tuned: at least; and at least three periods
+_INTERVAL = 5.0  # seconds between two saves (tuned)
+_EXPERIMENT_STEPS = 60  # at least; and at least three periods (tuned)
 
 
 def reduce_periodic(

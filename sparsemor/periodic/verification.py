@@ -11,7 +11,7 @@ from sparsemor.periodic.data import PeriodicData
 from sparsemor.periodic.response import lifted_response
 from sparsemor.solvers.manager import SolverManager
 
-_ROUNDINGS = 1000  # tuned: that a lifted response takes, which is not refined
+_ROUNDINGS = 1000  # that a lifted response takes, which is not refined (tuned)
 
 
 def verify_periodic(

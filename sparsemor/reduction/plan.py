@@ -56,7 +56,7 @@ from sparsemor.reduction.surrogates.krylov import KrylovFailure
 from sparsemor.reduction.surrogates.lanczos import TooManyModes
 from sparsemor.second_order.damping_fit import Damping
 from sparsemor.second_order.lanczos import damping_of
-from sparsemor.second_order.recognition import Structure, recognise
+from sparsemor.second_order.recognition import SymmetricModel, recognise
 from sparsemor.second_order.stiffness import TooFine
 from sparsemor.solvers.definite import margins
 from sparsemor.spectrum.poles import MAX_KEPT
@@ -246,7 +246,7 @@ def _has_finite_band(job: Job) -> bool:
     return job.options.band is not None and bool(np.isfinite(job.options.band[1]))
 
 
-def _suits_lanczos(job: Job, structure: Structure, damping: Damping) -> bool:
+def _suits_lanczos(job: Job, structure: SymmetricModel, damping: Damping) -> bool:
     """Whether the model is not tiny, and has a band or damping that is nearly proportional."""
     if job.monitor.checkpoint is not None and job.monitor.checkpoint.has_iteration:
         return False

@@ -31,7 +31,7 @@ from sparsemor.statespace.model import Model
 # bound and of the largest value. Hankel values closer than the third fraction count as equal.
 _BOUND_FRACTION, _VALUE_FRACTION, _EQUAL = 0.02, 1e-10, 1e-6
 _NOISE = 1e-8  # tuned: a state whose Hankel value is below this times σ1 may fail its checks
-_SAMPLED = 0.97  # tuned: of the tolerance, which a sampled error may reach
+_SAMPLED = 0.97  # of the tolerance, which a sampled error may reach (tuned)
 _BESIDE_PEAK = 1.1  # tuned: the error may be this much higher beside a pole's frequency than at it
 
 

@@ -20,20 +20,20 @@ from sparsemor.second_order.damping_fit import Damping
 from sparsemor.second_order.lanczos import Lanczos
 from sparsemor.second_order.lanczos_basis import LanczosBasis, bordered
 from sparsemor.second_order.modal_model import Projected
-from sparsemor.second_order.recognition import Structure
+from sparsemor.second_order.recognition import SymmetricModel
 from sparsemor.second_order.remainder import Remainder
 from sparsemor.solvers import definite
 from sparsemor.solvers.manager import SolverManager
 
-# Tuned: of its diagonal for each column, by which RᵀR lies above the Gram matrix.
+# Tuned: RᵀR lies above the Gram matrix by this fraction of its diagonal for each column.
 _MARGIN = 100 * EPS
-_BATCH = 4  # tuned: columns of the outputs that are formed at a time
+_BATCH = 4  # columns of the outputs that are formed at a time (tuned)
 
 
 class FieldBasis(LanczosBasis):
     """`gains` are no less than the norms of Cpᵀ and Cvᵀ in K⁻¹."""
 
-    def __init__(self, structure: Structure, damping: Damping, manager: SolverManager) -> None:
+    def __init__(self, structure: SymmetricModel, damping: Damping, manager: SolverManager) -> None:
         assert structure.field is not None
         self._field = Cp, Cv = structure.field
         self._forms = [sp.csr_array(X.T @ Y) for X, Y in ((Cp, Cp), (Cv, Cv), (Cp, Cv), (Cv, Cp))]

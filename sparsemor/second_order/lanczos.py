@@ -14,27 +14,27 @@ from sparsemor.errors import NumericalError
 from sparsemor.second_order.damping_fit import Damping, fit_damping
 from sparsemor.second_order.lanczos_basis import LanczosBasis
 from sparsemor.second_order.modal_model import Projected
-from sparsemor.second_order.recognition import Structure
+from sparsemor.second_order.recognition import SymmetricModel
 from sparsemor.second_order.remainder import Remainder
 from sparsemor.solvers import definite
 from sparsemor.solvers.manager import SolverManager
 
 logger = logging.getLogger(__name__)
 
-_PROBES = 14  # tuned: frequencies at which each step checks convergence
+_PROBES = 14  # frequencies at which each step checks convergence (tuned)
 _STRIDE = 0.08  # tuned: the fraction by which the basis may grow between two convergence checks
 _STAND_IN = 1e-6  # tuned: the damping ratio under which the modes of an undamped model converge
 # Tuned on bricks and beams: guesses at how far a consistent mass matrix lies below its diagonal.
 _MASS_CONDITIONS = (1e2, 1e5)
 
 
-def damping_of(structure: Structure) -> Damping:
+def damping_of(structure: SymmetricModel) -> Damping:
     active = sp.diags_array(1.0 * ~structure.massless_undamped)
     K = active @ structure.K @ active if structure.massless_undamped.any() else structure.K
     return fit_damping(structure.M, structure.D, K)
 
 
-def highest_frequency(structure: Structure, manager: SolverManager) -> float:
+def highest_frequency(structure: SymmetricModel, manager: SolverManager) -> float:
     """Ω with K ⪯ Ω²M on the unknowns that move, or infinity if none is found.
 
     Condensing the massless unknowns, and imposing the constraints, can only lower the frequencies.
@@ -62,7 +62,7 @@ class Lanczos:
     basis_type, remainder_type = LanczosBasis, Remainder
 
     def __init__(
-        self, structure: Structure, damping: Damping, domain: Domain, manager: SolverManager
+        self, structure: SymmetricModel, damping: Damping, domain: Domain, manager: SolverManager
     ) -> None:
         self.basis, self.domain = self.basis_type(structure, damping, manager), domain
         self.undamped = not (structure.D.nnz or structure.ratio)
@@ -130,7 +130,7 @@ class Lanczos:
             probes, limit = self._probes(), level * (self.peak() if relative else 1.0)
             if not self.missing and self.remainder.least(self.domain) > limit > 0:
                 raise NumericalError(
-                    "The modes of this structure span too many decades for one Lanczos basis. Give "
+                    "The modes of this model span too many decades for one Lanczos basis. Give "
                     "a band, or leave the method and the Gramians to the defaults."
                 )
             bounds, residuals = self.remainder.examine(probes)

@@ -17,21 +17,21 @@ from sparsemor.errors import NumericalError
 from sparsemor.linalg.compensated import SplitProduct
 from sparsemor.second_order.damping_fit import Damping
 from sparsemor.second_order.modal_model import Projected
-from sparsemor.second_order.recognition import Structure
+from sparsemor.second_order.recognition import SymmetricModel
 from sparsemor.second_order.stiffness import Stiffness
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 
 # Tuned: a new vector with less than this fraction outside the basis adds nothing.
 _DEPENDENT = 1e-10
-_FEW_DASHPOTS = 12  # tuned: rows, each of which gets a solve at the start
-_CHEAP = 5e6  # tuned: entries of D, up to which it is always projected itself
+_FEW_DASHPOTS = 12  # rows, each of which gets a solve at the start (tuned)
+_CHEAP = 5e6  # entries of D, up to which it is always projected itself (tuned)
 
 
 class LanczosBasis:
     """`static` is the motion that the input causes directly, where it acts on massless unknowns."""
 
-    def __init__(self, structure: Structure, damping: Damping, manager: SolverManager) -> None:
+    def __init__(self, structure: SymmetricModel, damping: Damping, manager: SolverManager) -> None:
         self.structure, self.damping, self._manager = structure, damping, manager
         manager.columns = structure.B.shape[1] + len(structure.Cp)
         self.stiffness = Stiffness(structure, manager)

@@ -9,10 +9,10 @@ import scipy.linalg as la
 from sparsemor._util.arrays import EPS, Array, real_times
 
 _NEGLIGIBLE = 1e-11  # tuned: a coupling of two modes, relative to their own damping
-_BATCH = 2**21  # tuned: entries that are held at a time
-# Derived: the rounding of K leaves about √ε of a coupling between a rigid and an elastic motion.
+_BATCH = 2**21  # entries that are held at a time (tuned)
+# Derived: the rounding of K leaves about √ε of a coupling between a rigid-body and an elastic mode.
 _TIED = 1e-7
-_LEAST_MASS = 1e-13  # tuned: keeps the fastest pole within this many times the slowest
+_LEAST_MASS = 1e-13  # keeps the fastest pole within this many times the slowest (tuned)
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,8 @@ class FirstOrder:
 class Projected:
     """diag(mass) q″ + damping q′ + diag(stiffness) q = B u, y = Cp q + Cv q′.
 
-    The `rigid` motions come first, with unit mass. The others have unit stiffness, and come by
-    rising frequency. `shapes` holds them in the coordinates of the basis.
+    The `rigid` rigid-body modes come first, with unit mass. The others have unit stiffness, and
+    come by rising frequency. `shapes` holds them in the coordinates of the basis.
     """
 
     mass: Array
@@ -162,7 +162,7 @@ class Projected:
         return turn, ties
 
     def untied_damping(self) -> Array:
-        """The couplings of rigid and elastic motions that are too weak for `split` to keep."""
+        """The couplings of rigid-body and elastic modes that are too weak for `split` to keep."""
         (turn, ties), rho = self._tied_motions(), self.rigid
         free, coupling = turn[:rho, : rho - ties], np.zeros(self.damping.shape)
         coupling[:rho, rho:] = free @ (free.T @ self.damping[:rho, rho:])

@@ -49,7 +49,7 @@ class Embedding:
 
 
 @dataclass(frozen=True)
-class Structure:
+class SymmetricModel:
     """`massless_undamped` marks unknowns such as the potentials of a piezoelectric model."""
 
     M: Sparse
@@ -74,7 +74,7 @@ class Structure:
     def size(self) -> int:
         return len(self.B)
 
-    def weighted(self, weights: Weights) -> "Structure":
+    def weighted(self, weights: Weights) -> "SymmetricModel":
         eliminations = tuple(
             step.with_terminals(weights.B, weights.C) for step in self.eliminations
         )
@@ -95,7 +95,7 @@ class Structure:
 
 def recognise(
     system: System, many_outputs: bool = False, keep_supports: bool = False
-) -> Structure | None:
+) -> SymmetricModel | None:
     if system.dt is not None or not system.n:
         return None
     if (parts := system.mechanical) is None:
@@ -113,7 +113,7 @@ def recognise(
 
 def _scaled(
     parts: SecondOrder, embedding: Embedding, many_outputs: bool, keep_supports: bool
-) -> Structure | None:
+) -> SymmetricModel | None:
     M, D, K, n = parts.M, parts.D, parts.K, parts.M.shape[0]
     G = sp.csr_array((0, n)) if parts.G is None else parts.G
     constrained = np.zeros(n, dtype=bool)
@@ -156,7 +156,7 @@ def _scaled(
             own = 2 * parts.damping_ratio * np.sqrt(np.abs(parts.K.diagonal() * parts.M.diagonal()))
             given = replace(parts, D=sp.diags_array(own * constrained, format="csr"))
         eliminations.append(support_elimination(given, np.flatnonzero(constrained)).in_bases(T, T))
-    return Structure(
+    return SymmetricModel(
         M, D, K, G, B, Cp, Cv, parts.damping_ratio, massless_undamped,
         embedding.changed(T, inverse), n - len(free), (skew[0], skew[1], skew[2]),
         tuple(eliminations), field if many_outputs else None,

@@ -30,7 +30,7 @@ _SHARP = 0.2
 # Derived in the module's docstring: the corner of the low-pass factor over Ω. Any value above 1
 # gives a bound, and this one costs 2%.
 _ROLL_OFF = 10.0
-_BETWEEN = 1.4  # tuned: times the largest sample, for what lies between the samples
+_BETWEEN = 1.4  # times the largest sample, for what lies between the samples (tuned)
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Remainder:
     alpha: float
     beta: float
     top: float
-    #: Ω, which no frequency of the structure exceeds. It is needed only for β = 0.
+    #: Ω, which no frequency of the model exceeds. It is needed only for β = 0.
     highest: float = np.inf
 
     @cached_property

@@ -7,16 +7,16 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import EPS, Array, Sparse, random_block
 from sparsemor.errors import NumericalError, SingularMatrixError, ToleranceError
 from sparsemor.linalg.compensated import SplitProduct
-from sparsemor.second_order.recognition import Structure
+from sparsemor.second_order.recognition import SymmetricModel
 from sparsemor.solvers import choice, definite
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 
-# Tuned: a motion is rigid if its strain energy is below this fraction of the terms that it is
-# summed from. The next one must be a factor above it, or else the model is too fine to tell.
+# Tuned: a mode is a rigid-body mode if its strain energy is below this fraction of the terms that
+# it is summed from. The next one must be a factor above it, or else the model is too fine to tell.
 _RIGID, _GAP = 16 * EPS, 100.0
-# Tuned: of the fastest squared frequency: the shift under which rigid-body modes are sought.
+# Tuned: the shift under which rigid-body modes are sought, over the fastest squared frequency.
 _LIFT = 1e-12
 # Tuned: the most rigid-body modes that are looked for.
 _MOST_RIGID = 200
@@ -41,7 +41,7 @@ class Stiffness:
     of `solve`. K is `definite` on the elastic motions if a Cholesky factorisation has shown it.
     """
 
-    def __init__(self, structure: Structure, manager: SolverManager) -> None:
+    def __init__(self, structure: SymmetricModel, manager: SolverManager) -> None:
         self._manager, self._M, self._G, K = manager, structure.M, structure.G, structure.K
         self._plain, self._product, self._skew = K, K, structure.skew[0]
         if self._G.shape[0]:  # this changes no allowed motion, and makes K definite beyond them
@@ -56,7 +56,7 @@ class Stiffness:
         except SingularMatrixError:
             is_free = True
         if is_free or self._is_rigid(slowest)[0]:
-            self._find_rigid_motions(K)
+            self._find_rigid_body_modes(K)
             slowest = self._slowest(1, 2)
         self.definite = self._factor.definite
         self.cancellation = EPS / abs(self._energy_fractions(slowest)[0])
@@ -85,7 +85,7 @@ class Stiffness:
         return product - self._skew @ X if self._skew.nnz else product
 
     def elastic(self, X: Array) -> Array:
-        """Without what rounding has left of rigid and of forbidden motions."""
+        """The motion without the rigid-body and constrained parts that rounding has left in it."""
         if self._G.shape[0]:
             X = X - self._yielding @ (self._reactions @ (self._G @ X))
         return X - self.rigid @ (self._momenta.T @ X) if self.rigid.size else X
@@ -130,7 +130,7 @@ class Stiffness:
     def _is_rigid(self, X: Array) -> Array:
         return np.abs(self._energy_fractions(X)) <= _RIGID
 
-    def _find_rigid_motions(self, K: Sparse) -> None:
+    def _find_rigid_body_modes(self, K: Sparse) -> None:
         """Finds the rigid-body modes, and grounds a statically determinate set of DOFs.
 
         Self-equilibrated loads cause no reaction there (inertia relief).

@@ -27,8 +27,8 @@ from sparsemor.spectrum.sensitivity import typical_product
 _LEAST_CANCELLED, _MOST_CANCELLED, _NOISE = 1e-13, 1e-9, 1e-14
 # Tuned: the least cosine between left and right null vectors; a Jordan chain has 0.
 _SEMISIMPLE = 1e-4
-_MANY = 5  # tuned: poles, from which they are left out without a basis
-_FIRST_SHIFT, _TRIES = 1e-4, 3  # tuned: times the slowest rate of a single state
+_MANY = 5  # poles, from which they are left out without a basis (tuned)
+_FIRST_SHIFT, _TRIES = 1e-4, 3  # times the slowest rate of a single state (tuned)
 
 
 def _accuracy(pencil: Pencil, vectors: Array, clearance: float) -> float:

@@ -17,8 +17,8 @@ from sparsemor.pencils.base import Pencil
 from sparsemor.second_order.modal_model import Projected
 from sparsemor.solvers.runtime.products import product
 
-_BATCH = 2**21  # tuned: entries that are held at a time
-_FEW_STATES = 40  # tuned: up to which a solve at each point is the quickest
+_BATCH = 2**21  # entries that are held at a time (tuned)
+_FEW_STATES = 40  # up to which a solve at each point is the quickest (tuned)
 _SETTLED = 1e-6  # derived: a correction of this fraction leaves about its square
 
 
@@ -63,7 +63,7 @@ class Model:
     right: Basis | None = None
     D: Array | float = 0.0
     report: dict[str, Any] = field(default_factory=dict)
-    #: For a model that is a small second-order model: that structure, and which modes are the
+    #: If this is a small second-order model: that model, and which modes are the
     #: system's own.
     structure: tuple[Projected, Array] | None = None
     #: The states that follow the input directly, and the norm of what D holds beside their part.

@@ -34,7 +34,7 @@ _WELL_CONDITIONED = 1e8
 _WIDER, _CIRCLES = 8.0, 6
 # Derived: once it is below the first number the error falls, so growth by the second is rounding.
 _CONVERGING, _ROUNDING_SHOWS = 1e-3, 8.0
-_LOOK_AHEAD = 16  # tuned: inputs, which is more than any index that double precision can hold
+_LOOK_AHEAD = 16  # inputs, which is more than any index that double precision can hold (tuned)
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ _DECAYED = 30.0
 _MOST_RADIANS = 1e14
 # Derived: a Ritz value whose error is below this fraction of its damping tells how fast it decays.
 _SHARP = 0.1
-_OFF_AXIS = 1e-6  # tuned: of its frequency, by which a shift stays clear of an undamped pole
+_OFF_AXIS = 1e-6  # of its frequency, by which a shift stays clear of an undamped pole (tuned)
 
 
 @dataclass(frozen=True)

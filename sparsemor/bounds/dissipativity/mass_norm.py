@@ -11,7 +11,7 @@ from scipy.sparse.linalg import cg
 from sparsemor._util.arrays import Array, Sparse, frobenius, is_diagonal
 from sparsemor.solvers.runtime.products import product
 
-_NOISE = 1e-13  # tuned: of the right-hand side that the residual came from
+_NOISE = 1e-13  # of the right-hand side that the residual came from (tuned)
 # Tuned: the most conjugate gradient steps with the mass matrix.
 _MOST_STEPS = 100
 

@@ -15,7 +15,7 @@ from sparsemor.solvers.base import Factor
 
 # Tuned: compression drops the directions below this fraction of the largest.
 _COMPRESSION = 1e-13
-_GROWTH = 1e3  # tuned: of the residual within a round, which then ends early
+_GROWTH = 1e3  # of the residual within a round, which then ends early (tuned)
 
 
 @dataclass(frozen=True)

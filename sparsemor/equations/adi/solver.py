@@ -139,7 +139,7 @@ class AdiSolver:
         if not max(self.iteration.residuals[-1:], default=0) < 1e60:
             raise ConvergenceError(
                 "The ADI iteration diverges, but no pole could be confirmed as its cause. Check "
-                "the sign of A (the form is E x' = A x + B u). In a very stiff structure, rounding "
+                "the sign of A (the form is E x' = A x + B u). In a very stiff model, rounding "
                 "errors can also outweigh the damping.",
                 partial=self.factors(),
             )

@@ -14,7 +14,7 @@ from sparsemor._util.domain import Domain
 from sparsemor.equations.rational_krylov.basis import KrylovBasis
 from sparsemor.linalg.hammarling import standard_factor
 
-_POINTS = 6  # tuned: at which sizes are compared
+_POINTS = 6  # at which sizes are compared (tuned)
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from sparsemor.errors import NumericalError
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 
-_PART = 9  # tuned: steps, between which a job reports and saves
-# Tuned: of the cached solve's size: rounding that has grown beyond this calls for a new solve.
+_PART = 9  # steps, between which a job reports and saves (tuned)
+# Tuned: rounding that has grown beyond this fraction of the cached solve calls for a new solve.
 _DRIFT = 1e-3
 
 

@@ -10,7 +10,7 @@ Round = tuple[float, int]
 
 # Tuned: with more distinct shifts than this, the iteration is given up for ADI.
 MOST_SHIFTS = 8
-_STEPS_PER_DIGIT = 0.2  # tuned: for each factor of e in the span of the poles
+_STEPS_PER_DIGIT = 0.2  # for each factor of e in the span of the poles (tuned)
 # Tuned: the convergence per step is the first over the root of the distance from the shift, and at
 # most the second.
 _RATE, _BEST_RATE = 4.5, 1.5

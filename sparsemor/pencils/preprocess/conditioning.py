@@ -13,7 +13,7 @@ from sparsemor._util.arrays import Array, Matrix, Sparse, dense, frobenius
 from sparsemor.pencils.preprocess.scaling import Coordinates, equilibrate, power_scaling
 from sparsemor.pencils.preprocess.symmetrisation import judged_coordinates
 
-SMALL = 300  # tuned: states, up to which the dense solves here take a fraction of a second
+SMALL = 300  # states, up to which the dense solves here take a fraction of a second (tuned)
 # Tuned: a scaling that comes earlier in the list is kept unless a later one is this many times
 # better.
 _PREFERENCE = 8.0

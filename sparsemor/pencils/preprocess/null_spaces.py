@@ -27,7 +27,7 @@ from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 
-_LIFT, _NOISE, _HEAVY = 1e-12, 1e-9, 1e-4  # tuned: beside entries of size one
+_LIFT, _NOISE, _HEAVY = 1e-12, 1e-9, 1e-4  # beside entries of size one (tuned)
 _WIDTHS = (3, 12, 48)  # tuned: a part with more null vectors than the last is not sparse
 # Tuned: the most operations of a factorisation that only looks for null vectors.
 _AFFORDABLE = 3e10

@@ -16,7 +16,7 @@ from sparsemor.solvers.manager import SolverManager
 _PERTURBATION, _NULL = 1e-12, 1e-11
 # Tuned: B and C may meet a null vector this much, relative to their size, from rounding alone.
 _ORTHOGONAL = 1e-8
-_FEW = 8  # tuned: null vectors, up to which they are always pinned
+_FEW = 8  # null vectors, up to which they are always pinned (tuned)
 _SINGULAR = "The pencil sE − A is singular"
 
 

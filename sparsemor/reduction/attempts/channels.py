@@ -13,8 +13,8 @@ from sparsemor.weights import Weights
 
 # Tuned: the most reductions under different weights.
 _PASSES = 3
-_WORTHWHILE = 4.0  # tuned: by how much new weights must lift the weakest channel, for another pass
-_LOST_FRACTION = 0.1  # tuned: of a channel's peak, from which a bound says little of that channel
+_WORTHWHILE = 4.0  # by how much new weights must lift the weakest channel, for another pass (tuned)
+_LOST_FRACTION = 0.1  # of a channel's peak, from which a bound says little of that channel (tuned)
 
 
 def channel_peaks(surrogate: Surrogate, enough: float = np.inf) -> Array | None:

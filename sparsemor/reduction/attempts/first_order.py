@@ -35,7 +35,7 @@ from sparsemor.weights import Weights
 # Tuned: the size up to which a pencil without a closed form is split by dense rank decisions.
 _STAIRCASE_LIMITS = {"auto": STAIRCASE_LIMIT, "dense": DENSE_LIMIT, "adi": 300}
 MOST_ADI_TERMINALS = 200  # tuned: each step of ADI adds as many columns to a Gramian factor
-_PEAK_TOLERANCE = 1e-8  # tuned: of the static solve, whose result only chooses powers of two
+_PEAK_TOLERANCE = 1e-8  # of the static solve, whose result only chooses powers of two (tuned)
 
 
 class TooManyTerminals(InputError):

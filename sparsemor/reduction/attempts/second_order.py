@@ -21,14 +21,14 @@ from sparsemor.second_order.damping_fit import Damping
 from sparsemor.second_order.fields import FieldLanczos
 from sparsemor.second_order.lanczos import Lanczos
 from sparsemor.second_order.lifting import lifting
-from sparsemor.second_order.recognition import Structure
+from sparsemor.second_order.recognition import SymmetricModel
 from sparsemor.weights import Weights
 
 
 @dataclass(frozen=True)
 class LanczosAttempt:
     job: Job
-    structure: Structure
+    structure: SymmetricModel
     damping: Damping
     #: If so, only the inputs start the basis, and the outputs are compressed on it.
     has_many_outputs: bool = False

@@ -20,10 +20,10 @@ from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.statespace.model import Model
 from sparsemor.statespace.standard import StandardModel
 
-_ROUNDING = 1e-13  # tuned: of the largest value; a smaller violation cannot be told from none
+_ROUNDING = 1e-13  # of the largest value; a smaller violation cannot be told from none (tuned)
 # Tuned: the most times that the added loss is raised, and the factor on each shortfall.
 _REPAIRS, _MARGIN = 12, 1.05
-_SLOWER = 0.1  # tuned: than the slowest pole, is the corner of a loss that spares s = 0
+_SLOWER = 0.1  # than the slowest pole, is the corner of a loss that spares s = 0 (tuned)
 
 
 class NotPassive(InputError):

@@ -26,7 +26,7 @@ logger = logging.getLogger(__name__)
 _LEAST_ERROR, _NEARLY_THERE = 1e-19, 1e-5
 # Tuned: about what the proved remainder is above the deficit in the Hankel values.
 _PROVED_SAFETY = 3.0
-_EXTRA_SHIFTS = 8  # tuned: resonances that get a shift of their own, once the estimate was content
+_EXTRA_SHIFTS = 8  # resonances that get a shift of their own, once the estimate was content (tuned)
 # Tuned: a model that needs more states than this is not worth calling reduced.
 MAX_ORDER = 600
 # Tuned: the columns at which the decay is first checked, and at which ADI is given up.

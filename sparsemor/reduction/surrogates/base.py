@@ -79,7 +79,7 @@ class Surrogate:
     """A balanced model of modest order for the stable strictly proper part of the system.
 
     `hsv` may go on beyond its order. A truncation of it that is left with the error `tails[order]`
-    by the theory misses the system by `error` more, at most if `proved`, and else by estimate.
+    by the theory is `error` further from the system: at most if `proved`, or else by estimate.
     If there is a `reference`, `error` is the system's distance from that. Each model is tested at
     the `samples`, which have no part in `error`.
     """
@@ -168,7 +168,7 @@ class Surrogate:
         if largest_error(self.samples, self.model) > 2 * (self.error + self.tails[-1]) and not (
             self.proved or self.lost
         ):
-            raise FailedCheck("The surrogate misses the exact response at a check point.")
+            raise FailedCheck("The surrogate differs from the exact response at a check point.")
         samples, peaks = (
             [s for s in S if domain.covers(s.point)] for S in (self.samples, self.peaks)
         )

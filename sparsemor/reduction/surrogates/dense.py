@@ -51,7 +51,7 @@ from sparsemor.reduction.surrogates.kept_poles import dropped_poles, has_faint_p
 from sparsemor.spectrum.poles import check_count
 from sparsemor.statespace.model import Basis, Model
 
-_ACCURATE = 1e-12  # tuned: of the largest Hankel value; no other algorithm would do better
+_ACCURATE = 1e-12  # of the largest Hankel value; no other algorithm would do better (tuned)
 
 
 class DenseAlgorithm:

@@ -27,7 +27,7 @@ from sparsemor.statespace.model import Model
 
 # Tuned: a basis of this size is given up if its model would be too large.
 _MOST_VECTORS = 640
-_BAND_FRACTION = 0.05  # tuned: of the tolerance, that the remainder may take on a band
+_BAND_FRACTION = 0.05  # of the tolerance, that the remainder may take on a band (tuned)
 _KEPT_BEYOND = 1.05  # tuned: undamped modes are kept up to this times the top of the band
 # Tuned on rods and chains: a projection that already needs this fraction of the largest order will
 # need more than all of it. If it does not, it is looked at again when it has grown by this factor.
@@ -107,7 +107,7 @@ class LanczosAlgorithm:
         advice = f"band=({low:g}, {top:g}), or --band {hertz}, would do"
         if too_many:
             raise TooManyModes(
-                f"No small model exists at this tolerance: the structure has too many lightly "
+                f"No small model exists at this tolerance: the model has too many lightly "
                 f"damped modes for {MAX_ORDER} states. Give a band: {advice}."
             )
         raise ConvergenceError(

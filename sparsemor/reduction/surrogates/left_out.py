@@ -24,8 +24,8 @@ from sparsemor.second_order.modal_model import Projected
 
 # Tuned: the effect is bounded to within this fraction, which needs no second round of points.
 _SHARP = 0.5
-_NEGLIGIBLE = 1e-11  # tuned: of the peak; an effect below it need not be bounded sharply
-_BATCH = 16  # tuned: modes whose displacements are formed at a time
+_NEGLIGIBLE = 1e-11  # of the peak; an effect below it need not be bounded sharply (tuned)
+_BATCH = 16  # modes whose displacements are formed at a time (tuned)
 # Derived: the rigid-body modes give each of x and y a double pole at zero.
 _RIGID_POLES = 4
 

@@ -46,7 +46,7 @@ from sparsemor.statespace.model import Model
 _TYPICAL_COLUMNS = 70
 # Tuned: a sample costs a full iterative solve, so only every so many shifts give one.
 _ITERATIVE_STRIDE = 5
-_ROUNDINGS = 4  # tuned: of each entry, in forming and solving with A − sE
+_ROUNDINGS = 4  # of each entry, in forming and solving with A − sE (tuned)
 
 logger = logging.getLogger(__name__)
 

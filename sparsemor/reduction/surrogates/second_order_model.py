@@ -21,7 +21,7 @@ class Vibration:
     errors: Array
 
     def models(self, structure: Projected) -> tuple[Model, Model]:
-        """The part that is kept, and the rest, for this structure or a projection of it."""
+        """The part that is kept, and the rest, for this model or a projection of it."""
         kept, rest = structure.split(self.undamped)
         size, count, m = len(structure.mass), len(kept.A), structure.B.shape[1]
         states = np.hstack([kept.states, rest.states])

@@ -27,7 +27,7 @@ _TIGHTEST = 1e-12
 _LOOSEST_FLOOR = 1e-6
 # Tuned: a working preconditioner needs a few dozen iterations at most.
 _MAX_ITERATIONS, _SINGLE_FRACTION = 300, 6
-_RANGE = 1e10  # tuned: of a diagonal, within which a cycle is tried in single precision
+_RANGE = 1e10  # of a diagonal, within which a cycle is tried in single precision (tuned)
 # Tuned: the size of the coarsest grid, which is solved directly.
 _COARSEST = 300
 # Tuned: where the diagonal outweighs the rest of every row by this much, smoothing alone is faster

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, Sparse
 
-_LEAST_ENTRIES = 150_000  # tuned: of a block, to be worth waking a thread
+_LEAST_ENTRIES = 150_000  # of a block, to be worth waking a thread (tuned)
 
 
 class RowBlocks:

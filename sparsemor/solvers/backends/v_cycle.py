@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array, Sparse
 from sparsemor.solvers.backends.row_blocks import RowBlocks
 
-_FLOOR = 1e-25  # tuned: keeps single precision clear of subnormal numbers, which are slow
+_FLOOR = 1e-25  # keeps single precision clear of subnormal numbers, which are slow (tuned)
 
 
 @dataclass(frozen=True)

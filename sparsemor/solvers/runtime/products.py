@@ -11,7 +11,7 @@ from sparsemor._util.arrays import Array
 from sparsemor.solvers.backends import mkl
 
 _COLUMN_MAJOR, _PLAIN, _TRANSPOSED = 102, 111, 112
-_WORTH_THREADS = 2**20  # tuned: multiplications
+_WORTH_THREADS = 2**20  # multiplications (tuned)
 
 
 def product(A: Array, B: Array, onto: Array | None = None) -> Array:

@@ -21,7 +21,7 @@ _LAUNCHERS = (
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
 _ORDER, _STOP = 1, 2  # message tags
-# Tuned: seconds; an idle rank sleeps, so that it can notice signals and leave its core free.
+# Tuned, in seconds: an idle rank sleeps, so that it can notice signals and leave its core free.
 _POLL = 2e-4
 NEEDS = "MUMPS and MPI (libmumps-dev, libopenmpi-dev, openmpi-bin) and sparsemor's extra 'mpi'"
 

@@ -6,7 +6,7 @@ from scipy.special import ellipj, ellipkm1
 from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError
 
-_CYCLE_DAMPING = 1e-4  # tuned: of the amplitude, by one pass over the shifts
+_CYCLE_DAMPING = 1e-4  # of the amplitude, by one pass over the shifts (tuned)
 
 
 def wachspress_shifts(ritz_values: Array, count: int | None = None) -> Array:
