@@ -45,6 +45,9 @@ def series_resistance(text, folder):
         ("R1 in out {1k*log(100)}", 1e3 * np.log(100)),
         (".param a=0\nR1 in out {a == 0 ? (-2^2 + 9) : 1/a}", 5),
         ("R1 in out 4e7mil", 1016),
+        ("R1 in out 2k\n.end\nRevised on 3 May 2020", 2000),
+        (".param i0=2A half={i0/2}\nI1 out 0 pulse(0 half 1n)\nR1 in out 2k", 2000),
+        ("R1 in d(0):1 2k\nL1 d(0):1 out 1m IC = 2A m=2", 2000),
     ],
 )
 def test_spellings(text, ohms, tmp_path):
@@ -69,6 +72,7 @@ def test_spellings(text, ohms, tmp_path):
         ("R1 in out {4e7mil}", "differ on '4e7mil'"),
         ("R1 in out 2.5D+03", "exponent with an e"),
         (".param a=2.5D+03", "exponent with an e"),
+        (".param a=2A b={a}\nR1 in out {1+b}", "line 5 .*'2a' has a suffix or a unit"),
         ("R1 in out 1x", "suffix or a unit"),
         ("R1 in out 1+1", "Arithmetic belongs in braces"),
         ("R1 in out r=1+1", "Put it in braces"),

@@ -24,7 +24,11 @@ _INLINE_COMMENT = re.compile(r"(?:;|//|\$(?<![^\s,]\$)(?![nNgG]_\w)).*")
 _LOST_CONTINUATION = re.compile(r"^[ \t]*;.*\n(?:[ \t]*(?:[*$].*)?\n)*+[ \t]*\+", re.M)
 _ELEMENT = re.compile(r"[rlck]\S* \S+ \S+ [-+.]?\d[\w.+-]*|[vi]\S* \S+ \S+ (?:dc|ac)\b.*")
 _DEFINING = r"\.(?:subckt|inc|incl|include|lib|params?|global|control)\b"
-_OF_A_CIRCUIT = re.compile(rf"{_DEFINING}|[rlckviefgh]\S* \S+ \S+ [^:]*[\d{{']|x\S* \S+ \S")
+# After .end, this tells a card from a remark.
+_OF_A_CIRCUIT = re.compile(
+    rf"{_DEFINING}|x\S* \S+ \S|[vi]\S* \S+ \S+ (?:dc|ac)\b|"
+    r"(?:[rlckvi]\S*|[fh]\S* \S+(?= \S+ v)|[eg]\S* \S+ \S+) \S+ \S+ (?:\w+ ?= ?)?[-+.]?[\d{']"
+)
 _ARGUMENT = r"""(?:"([^"]+)"|'([^']+)'|([^\s;]+))"""
 _INCLUDE = re.compile(rf"\s*\S+\s+{_ARGUMENT}(?:\s+(?!\$|//){_ARGUMENT})?\s*(?:(?:;|\$|//).*)?")
 _OTHER_BYTES = bytes(set(range(256)) - set(f"{PUNCTUATION}\n".encode()))

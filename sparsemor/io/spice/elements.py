@@ -58,7 +58,10 @@ _NUMBER_AND_IDLE = re.compile(rf"(?:([rcl])=)?([-+]?{NUMERAL})(?: ic=[-+]?{NUMER
 _UNBRACED = token(r"[-+(\s]*[\d.]|[-+(]")
 
 # A source's value and waveform are its input. They are checked for their form, and not kept.
-_SETTINGS = "dc|ac|distof[12]|pulse|sin|sine|exp|pwl|sffm|am|trnoise|trrandom|acmag|acphase|r|td"
+_SETTINGS = (
+    "pulse|dc|ac|pwl|sin|sine|exp|sffm|am|pu|pl|trnoise|trrandom|tran|distof[12]|acmag|acphase|r|"
+    "td|repeat|for|forever|endrepeat|external|pi"
+)
 _SETTING = token(rf"(?:{_SETTINGS})\b(?:\s*=)?|[(),]")
 #: All that follows the nodes of a source that has no parameters, in one step.
 PLAIN_WAVEFORM = rf"(?:[-+.0-9 (),]*+(?:(?<=[0-9.])[a-z]++|(?:{_SETTINGS})\b|$))*+"
@@ -90,7 +93,7 @@ class Values:
 
 
 def positive_copies(copies: float) -> float:
-    if copies <= 0:
+    if not copies > 0:
         raise CardError("m must be positive.")
     return copies
 
@@ -140,6 +143,8 @@ def _values(kind: str, text: str) -> Values:
             raise CardError(f"it gives {name if name in options else 'its value'} twice.")
         if name in _VALUE_NAMES[kind]:
             value = _value(tokens, kind)
+        elif name == "ic" and tokens.take(_NUMBER):  # an initial current may be written as 2A
+            tokens.take(COMMA)
         elif name in _OPTIONS[kind]:
             options[name] = _value(tokens)
             if name == "tc" and not (tokens.done or tokens.peek(_OPTION)):

@@ -23,13 +23,24 @@ from sparsemor.io.spice.tokens import (
     Tokens,
     token,
 )
-from sparsemor.io.spice.values import NUMERAL, number
+from sparsemor.io.spice.values import NUMERAL, DisputedSuffix, number
 
 MAX_LENGTH, MAX_BRACKETS = 1000, 32  # of an expression: its characters, and its depth
 
 Function = Callable[..., float]
 #: A step in postfix order: a constant, a parameter, or a function and its number of arguments.
 Step = float | str | tuple[Function, int]
+
+
+class Disputed(float):
+    """Stands for a number with a disputed suffix, which is refused when its value is needed."""
+
+    cause: str
+
+    def __new__(cls, failure: DisputedSuffix) -> "Disputed":
+        disputed = super().__new__(cls, "nan")
+        disputed.cause = str(failure)
+        return disputed
 
 
 def _power(base: float, exponent: float) -> float:
@@ -94,6 +105,8 @@ class Expression:
             else:
                 function, count = step
                 stack[-count:] = [_applied(function, stack[-count:])]
+            if isinstance(stack[-1], Disputed):
+                raise DisputedSuffix(stack[-1].cause)
         if not math.isfinite(stack[0]):
             raise CardError(f"{self.text[:40]!r} is not a finite number.")
         return stack[0]
@@ -189,7 +202,10 @@ class _Parser:
         if word := tokens.take(_NUMERAL):
             if re.search(r"[\d.]mil", word):
                 raise CardError(f"simulators differ on {word!r} in a parameter or an expression.")
-            self.steps.append(number(word))
+            try:
+                self.steps.append(number(word))
+            except DisputedSuffix as failure:
+                self.steps.append(Disputed(failure))
         elif name := tokens.take(IDENTIFIER):
             if tokens.take(OPENING):
                 self._call(name)

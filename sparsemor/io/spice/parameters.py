@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 
 from sparsemor.io.spice import expressions
-from sparsemor.io.spice.expressions import Expression
+from sparsemor.io.spice.expressions import Disputed, Expression
 from sparsemor.io.spice.tokens import (
     COMMA,
     EQUALS,
@@ -25,6 +25,7 @@ from sparsemor.io.spice.tokens import (
     Tokens,
     token,
 )
+from sparsemor.io.spice.values import DisputedSuffix
 
 _PARAMS = token("params:")
 
@@ -119,6 +120,8 @@ def evaluated(
             known[name] = item.expression.value(known)
             if name in given:
                 _check_readings(name, item.expression, name in declared, known, outer)
+        except DisputedSuffix as failure:
+            known[name] = Disputed(failure)
         except CardError as failure:
             raise AssignmentError(item.card, str(failure)) from None
     return known

@@ -16,7 +16,7 @@ _PRINTING = (".print", ".plot", ".probe")
 _IDLE = re.compile(
     r"\.(?:ac|dc|op|tran|noise|tf|pz|sens|disto|four|fourier|fft|sp|pss|net|lin|meas\w*|opt\w*|"
     r"width|title|model|ic|nodeset|save|func|csparam|backanno|temp|(?:un)?prot(?:ect)?|wave|graph|"
-    r"savebias|loadbias|watch|stimulus|probe64|preprocess)"
+    r"savebias|loadbias|watch|stimulus|probe64|preprocess|dcvolt|biaschk|endc)"
 )
 _OPTIONS = r"\b(?:[rcg]shunt|rseries|resmin|parhier)\b"
 _CHANGES = re.compile(

@@ -22,7 +22,7 @@ WORD = rf"[^\s{PUNCTUATION}]++"
 #: The name of an element or a subcircuit.
 NAME = token(rf"{WORD}(?![^\s,()])")
 #: A node may carry an index, as in a(1). A word before = is a parameter.
-NODE = token(rf"(?!params:){WORD}(?:\({WORD}\))?(?![^\s,)])(?!\s*=)")
+NODE = token(rf"(?!params:){WORD}(?:\({WORD}\)(?:{WORD})?)*+(?![^\s,)])(?!\s*=)")
 IDENTIFIER = token(r"[a-z_]\w*")
 OPENING, CLOSING, COMMA, EQUALS = map(token, (r"\(", r"\)", ",", "=(?!=)"))
 

@@ -20,6 +20,10 @@ _NUMBER = re.compile(
 NUMERAL = r"\.?\d[\d.]*+(?:[ed][+-]\d)?[\w.]*+"
 
 
+class DisputedSuffix(CardError):
+    """A number such as 2A. It does no harm in a parameter that only a source's input uses."""
+
+
 def number(word: str, *, is_capacitance: bool = False) -> float:
     """Letters after the suffix are a unit, as in 10uF. So 1F is a femtofarad, and 1M a milliohm."""
     if not (match := _NUMBER.fullmatch(word)):
@@ -32,7 +36,7 @@ def number(word: str, *, is_capacitance: bool = False) -> float:
     if suffix == "a" and is_capacitance:
         warn("The suffix a of a capacitance is read as 1e-18, but ngspice 39 takes it for a unit.")
     elif suffix == "a" or (not suffix and unit.startswith("x")):
-        raise CardError(
+        raise DisputedSuffix(
             f"simulators differ on whether {word!r} has a suffix or a unit. Write an exponent."
         )
     if not math.isfinite(value := float(digits) * _SCALES[suffix]):
