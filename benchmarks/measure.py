@@ -7,6 +7,7 @@ Libraries are loaded and the model is built before the clock starts.
 
 import json
 import os
+import resource
 import sys
 import tempfile
 import time
@@ -15,12 +16,17 @@ from typing import Any
 import numpy as np
 
 
+def peak_memory() -> int:
+    """The package has this too, but an earlier checkout has it in another module."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def measure(kind: str, name: str = "", detail: str = "") -> dict[str, Any] | None:
     if kind == "earlier":
         sys.path.insert(0, detail)
     import sparsemor as sm
     from benchmarks import cases
-    from sparsemor.solvers.runtime.resources import peak_memory
 
     if not name:
         return {"seconds": {"yardstick": cases.yardstick, "eigsh": cases.sixty_modes}[kind]()}
