@@ -19,8 +19,7 @@ from sparsemor.reduction.report import describe_work
 from sparsemor.reduction.result import Result, list_poles
 from sparsemor.system import require_system
 
-# Derived: the eigenvalues of a block that lies on the boundary are computed to this fraction of
-# them.
+# Tuned: a pole within this fraction of its size from the stability boundary is reported as on it.
 _ON_THE_BOUNDARY = 1000 * EPS
 
 
@@ -64,18 +63,13 @@ def run_plan(job: Job) -> Outcome:
             outcome = attempt.run()
         except SparsemorError as error:
             monitor.record("failed", error)
-            attempt.failure = _without_locals(error)
+            traceback.clear_frames(error.__traceback__)  # they hold the factors and the bases
+            attempt.failure = error
             continue
         monitor.record("succeeded", "The model has passed its checks.")
         monitor.enter(None)
         return outcome
     raise AssertionError("the plan ends by raising")
-
-
-def _without_locals(error: SparsemorError) -> SparsemorError:
-    """Frees the factors and the bases that the frames of a failed attempt still hold."""
-    traceback.clear_frames(error.__traceback__)
-    return error
 
 
 def _warn_if_replaced(asked: str, attempts: list[dict[str, str]]) -> None:

@@ -30,7 +30,7 @@ class FirstOrder:
 class Projected:
     """diag(mass) q″ + damping q′ + diag(stiffness) q = B u, y = Cp q + Cv q′.
 
-    The `rigid` rigid-body modes come first, with unit mass. The others have unit stiffness, and
+    The first `rigid` modes are rigid-body ones, with unit mass. The others have unit stiffness, and
     come by rising frequency. `shapes` holds them in the coordinates of the basis.
     """
 

@@ -82,12 +82,12 @@ def _degree_numbers(path: str, pointer: int, nodes: Array) -> Array:
     owners = np.repeat(equivalence[: len(extents)], extents)
     order = np.argsort(owners, kind="stable")
     if len(vector) != len(owners) or not np.array_equal(owners[order], nodes):
-        raise InputError("its list of degrees does not match its nodes.")
+        raise InputError("its list of degrees of freedom does not match its nodes.")
     # The vector holds the degrees' numbers, or their places in the model's list of degrees.
     used = set(np.abs(vector).tolist())
     places = dict(enumerate(listed.tolist(), 1))
     readings = [r for r in ({k: k for k in places.values()}, places) if used <= r.keys()]
     readings = [r for r in readings if used == r.keys()] or readings
     if not readings or any(readings[0][k] != readings[-1][k] for k in used):
-        raise InputError("the degrees of its rows cannot be told. Export it with HBMAT.")
+        raise InputError("its rows' degrees of freedom are ambiguous. Export it with HBMAT.")
     return np.array([readings[0][abs(k)] * np.sign(k) for k in vector[order].tolist()])
