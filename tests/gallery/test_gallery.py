@@ -33,7 +33,7 @@ def test_cylinder_conserves_heat():
 
 
 @pytest.mark.parametrize(
-    "path", sorted(Path(__file__).parents[1].glob("data/*.mat")), ids=lambda p: p.stem
+    "path", sorted(Path(__file__).parents[2].glob("data/*.mat")), ids=lambda p: p.stem
 )
 def test_shipped_models_are_the_gallerys(path):
     name, size = path.stem.rsplit("_", 1)
