@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 TESTS = ["tests/bounds/test_terms.py", "tests/bounds/test_simplifications.py"]
 ADI, KRYLOV = "bounds/adi_remainder.py", "bounds/krylov_remainder.py"
 DENSE, LANCZOS = "reduction/surrogates/dense.py", "reduction/surrogates/lanczos.py"
-SELECTION, LEFT_OUT = "reduction/selection.py", "reduction/surrogates/left_out.py"
+SELECTION, LEFT_OUT = "reduction/selection.py", "bounds/left_out.py"
 
 #: For each term: its file, and a piece of its code in which « marks where "0 * " goes.
 TERMS = {

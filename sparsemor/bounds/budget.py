@@ -12,6 +12,7 @@ K⁻¹, and K is the symmetric part of −A after a scaling of the rows.
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 from sparsemor._util.arrays import EPS
 
@@ -77,6 +78,19 @@ class Budget:
     def described(self) -> dict[str, float]:
         """For the report, without the terms that are zero."""
         return {term.value: float(self[term]) for term in Term if self[term]}
+
+
+@dataclass(frozen=True)
+class Simplification:
+    """A change to the model, and its effect on the response, which is a bound if `is_bounded`."""
+
+    name: str
+    effect: float = 0.0
+    is_bounded: bool = False
+
+    def described(self) -> dict[str, Any]:
+        """The entry of `report["simplifications"]`."""
+        return {"step": self.name, "effect": self.effect, "bounded": self.is_bounded}
 
 
 def product_rounding(largest: float) -> Budget:

@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsemor._util.arrays import EPS, Array, dense, spectral_norm
 from sparsemor._util.validation import FEW_TERMINALS
-from sparsemor.bounds.budget import Term
+from sparsemor.bounds.budget import Simplification, Term
 from sparsemor.bounds.penalty_effect import (
     StateResponse,
     elimination_effect,
@@ -22,7 +22,7 @@ from sparsemor.errors import NumericalError, warn
 from sparsemor.pencils.preprocess.elimination import Elimination
 from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.options import Target
-from sparsemor.reduction.surrogates.base import Simplification, Surrogate
+from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.statespace.model import Model
 
 # Tuned so that the benchmarks keep their orders: one step may take this fraction of the tolerance.

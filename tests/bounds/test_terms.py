@@ -284,7 +284,7 @@ def test_a_skew_part_that_is_left_out(generous, monkeypatch):
 
 def test_a_skew_part_under_many_outputs(monkeypatch):
     monkeypatch.setattr("sparsemor.second_order.recognition._SYMMETRY", 1.0)
-    monkeypatch.setattr("sparsemor.reduction.surrogates.left_out._NEGLIGIBLE", 1.0)
+    monkeypatch.setattr("sparsemor.bounds.left_out._NEGLIGIBLE", 1.0)
     M, skew = sp.eye_array(700), sp.eye_array(700, k=30) - sp.eye_array(700, k=-30)
     K = line(700) + 2 * M + 1e-5 * skew
     system = sm.System.second_order(M, M + K, K, unit(700, 300), M)

@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsemor._util.arrays import Array, dense
 from sparsemor._util.validation import FEW_TERMINALS
+from sparsemor.bounds.budget import Simplification
 from sparsemor.equations.adi.iteration import AdiSettings
 from sparsemor.equations.improper import Polynomial, polynomial_part
 from sparsemor.equations.schur import DENSE_LIMIT
@@ -23,7 +24,7 @@ from sparsemor.reduction.options import Options
 from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.simplifications import Changes
 from sparsemor.reduction.surrogates.adi import MAX_COLUMNS, MAX_ORDER, AdiAlgorithm
-from sparsemor.reduction.surrogates.base import Algorithm, Simplification, channel_noise
+from sparsemor.reduction.surrogates.base import Algorithm, channel_noise
 from sparsemor.reduction.surrogates.dense import DenseAlgorithm
 from sparsemor.reduction.surrogates.krylov import KrylovAlgorithm, KrylovFailure
 from sparsemor.reduction.surrogates.one_sided import OneSidedAlgorithm

@@ -17,7 +17,7 @@ from sparsemor._util.arrays import (
 )
 from sparsemor._util.domain import Domain
 from sparsemor._util.validation import FEW_TERMINALS
-from sparsemor.bounds.budget import Budget, Term
+from sparsemor.bounds.budget import Budget, Simplification, Term
 from sparsemor.bounds.exact_response import ExactResponse
 from sparsemor.bounds.penalty_effect import StateResponse
 from sparsemor.bounds.reference import Reference
@@ -56,19 +56,6 @@ class GramianFactors:
         balancing = Balancing.of(self.hankel)
         order = stored_order(balancing.values, self.pencil, accuracy)
         return self.project(*balancing.coefficients(order)), balancing.values
-
-
-@dataclass(frozen=True)
-class Simplification:
-    """A change to the model, and what it does to the response; at most that, if `is_bounded`."""
-
-    name: str
-    effect: float = 0.0
-    is_bounded: bool = False
-
-    def described(self) -> dict[str, Any]:
-        """For the report."""
-        return {"step": self.name, "effect": self.effect, "bounded": self.is_bounded}
 
 
 DROPPED_POLES = Simplification("poles at zero left out, as the inputs or outputs miss them")

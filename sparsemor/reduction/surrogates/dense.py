@@ -16,7 +16,7 @@ from sparsemor._util.arrays import (
     spectral_norm,
 )
 from sparsemor._util.validation import FEW_TERMINALS
-from sparsemor.bounds.budget import Budget, Term
+from sparsemor.bounds.budget import Budget, Simplification, Term
 from sparsemor.bounds.exact_response import ExactResponse
 from sparsemor.bounds.penalty_effect import StateResponse
 from sparsemor.bounds.samples import (
@@ -42,7 +42,6 @@ from sparsemor.reduction.options import AccuracyTarget
 from sparsemor.reduction.surrogates.base import (
     DROPPED_POLES,
     GramianFactors,
-    Simplification,
     Surrogate,
     channel_noise,
     uncancelled,

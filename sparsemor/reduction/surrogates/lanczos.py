@@ -8,7 +8,8 @@ import scipy.linalg as la
 
 from sparsemor._util.arrays import EPS, Array
 from sparsemor._util.domain import Domain
-from sparsemor.bounds.budget import Term, product_rounding
+from sparsemor.bounds.budget import Simplification, Term, product_rounding
+from sparsemor.bounds.left_out import left_out_parts
 from sparsemor.bounds.penalty_effect import StateResponse, unknown_states
 from sparsemor.bounds.samples import Sample
 from sparsemor.errors import ConvergenceError, ToleranceError
@@ -16,8 +17,7 @@ from sparsemor.linalg.hammarling import standard_factor
 from sparsemor.reduction.options import AccuracyTarget
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.adi import MAX_ORDER
-from sparsemor.reduction.surrogates.base import Simplification, Surrogate, channel_noise
-from sparsemor.reduction.surrogates.left_out import left_out_parts
+from sparsemor.reduction.surrogates.base import Surrogate, channel_noise
 from sparsemor.reduction.surrogates.second_order_model import Vibration
 from sparsemor.second_order.lanczos import Lanczos
 from sparsemor.second_order.lanczos_basis import LanczosBasis

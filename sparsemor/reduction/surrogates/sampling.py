@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsemor._util.arrays import Array, Matrix, dense, spectral_norm
 from sparsemor.bounds.adi_remainder import Proof
+from sparsemor.bounds.budget import Simplification
 from sparsemor.bounds.dissipativity.energy import (
     Energy,
     NoProof,
@@ -31,12 +32,7 @@ from sparsemor.equations.residual import true_residual
 from sparsemor.errors import NumericalError, SingularMatrixError
 from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.progress import Monitor
-from sparsemor.reduction.surrogates.base import (
-    DROPPED_POLES,
-    Simplification,
-    channel_noise,
-    uncancelled,
-)
+from sparsemor.reduction.surrogates.base import DROPPED_POLES, channel_noise, uncancelled
 from sparsemor.reduction.surrogates.kept_poles import dropped_poles, unstable_part
 from sparsemor.solvers.base import Factor
 from sparsemor.spectrum.sensitivity import response_rounding

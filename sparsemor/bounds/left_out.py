@@ -15,8 +15,8 @@ from sparsemor._util.arrays import (
     real_times,
 )
 from sparsemor._util.domain import Domain
+from sparsemor.bounds.budget import Simplification
 from sparsemor.linalg.supremum import supremum
-from sparsemor.reduction.surrogates.base import Simplification
 from sparsemor.second_order.fields import FieldRemainder
 from sparsemor.second_order.lanczos import Lanczos
 from sparsemor.second_order.lanczos_basis import LanczosBasis
