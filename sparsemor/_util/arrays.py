@@ -14,6 +14,9 @@ Matrix: TypeAlias = Any  # an Array or a Sparse
 EPS = float(np.finfo(float).eps)
 # Tuned: a singular value below this fraction of the largest is rounding error.
 RANK_TOLERANCE = 20 * EPS
+# Tuned on the test pencils, not derived: a result of several solves and products that is below this
+# fraction of its terms is rounding error. Each step leaves about 10ε, and the safety factor is 100.
+ACCUMULATED_ROUNDING = 1000 * EPS
 # Tuned on finite-element matrices: an assembled entry is uncertain by this fraction of its row.
 _ASSEMBLY_ROUNDING = 32 * EPS
 # Derived: a change of this fraction of an entry is a few roundings, such as any factorisation

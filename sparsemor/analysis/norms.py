@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor._util.arrays import (
-    EPS,
+    ACCUMULATED_ROUNDING,
     Array,
     dense,
     frobenius,
@@ -147,7 +147,7 @@ def h2_norm(system: System) -> float:
         proper = frobenius(dense(system.B.T @ _factor(system, "observability")))
     polynomial = float(np.linalg.norm([frobenius(M) for M in coefficients]))
     if system.dt is None:
-        return np.inf if polynomial > 1e3 * EPS * frobenius(system.D) else proper
+        return np.inf if polynomial > ACCUMULATED_ROUNDING * frobenius(system.D) else proper
     return float(np.hypot(proper, polynomial))
 
 
@@ -275,7 +275,7 @@ def input_energy(system: System, state: Any) -> float:
     if x[units == 0].any():
         return np.inf
     x, Z = x[units > 0] / units[units > 0], Z[units > 0] / units[units > 0, None]
-    weights = la.lstsq(Z, x, cond=1e3 * EPS)[0] if Z.size else np.zeros(0)
+    weights = la.lstsq(Z, x, cond=ACCUMULATED_ROUNDING)[0] if Z.size else np.zeros(0)
     return (
         frobenius(weights) ** 2
         if frobenius(Z @ weights - x) <= _REACHABLE * frobenius(x)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from sparsemor._util.arrays import EPS, Array, dense, spectral_norm
+from sparsemor._util.arrays import ACCUMULATED_ROUNDING, Array, dense, spectral_norm
 from sparsemor._util.domain import Domain
 from sparsemor.analysis.decomposition import decompose
 from sparsemor.linalg.hammarling import hammarling
@@ -125,7 +125,7 @@ def _test(pencil: Pencil, B: Array, finite_A: Array, finite_B: Array) -> Propert
 def _gain(finite_B: Array, B: Array) -> float:
     """The size of the finite part's input matrix against B, unless it is only rounding."""
     ratio = spectral_norm(finite_B) / (spectral_norm(B) or 1.0)
-    return ratio if ratio > 1e3 * EPS else 1e3
+    return ratio if ratio > ACCUMULATED_ROUNDING else 1e3
 
 
 def _finite_part_reachable(A: Array, B: Array) -> bool:

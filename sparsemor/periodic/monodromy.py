@@ -8,6 +8,7 @@ import scipy.linalg as la
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from sparsemor._util.arrays import (
+    ACCUMULATED_ROUNDING,
     EPS,
     Array,
     qr_triangle,
@@ -21,7 +22,6 @@ from sparsemor.errors import ConvergenceError, UnstableError
 from sparsemor.linalg.hammarling import standard_factor
 from sparsemor.periodic.splitting import Splitting
 
-_MARGIN = 1e3 * EPS  # tuned: a multiplier this close to the unit circle is on it
 # Tuned: the most columns of the Krylov basis for the Stein equation.
 _MAX_BASIS = 1500
 
@@ -83,7 +83,7 @@ def _dominant_values(cycle: Cycle, start: Array) -> Array:
 
 
 def is_inside(multiplier: complex) -> bool:
-    return abs(multiplier) < 1 - _MARGIN
+    return abs(multiplier) < 1 - ACCUMULATED_ROUNDING
 
 
 def require_stable(splitting: Splitting) -> float:

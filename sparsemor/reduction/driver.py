@@ -4,7 +4,7 @@ import traceback
 
 import numpy as np
 
-from sparsemor._util.arrays import EPS, Array
+from sparsemor._util.arrays import ACCUMULATED_ROUNDING, Array
 from sparsemor._util.domain import Domain
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.analysis.passivity import require_square
@@ -18,9 +18,6 @@ from sparsemor.reduction.rank_decisions import tested_against_given
 from sparsemor.reduction.report import describe_work
 from sparsemor.reduction.result import Result, list_poles
 from sparsemor.system import require_system
-
-# Tuned: a pole within this fraction of its size from the stability boundary is reported as on it.
-_ON_THE_BOUNDARY = 1000 * EPS
 
 
 def reduce_invariant(job: Job) -> Result:
@@ -84,7 +81,7 @@ def warn_if_unstable(poles: Array, domain: Domain) -> None:
     if not len(poles):
         return
     count, listed = counted(len(poles), "pole"), list_poles(poles)
-    if (domain.margin(poles) >= -_ON_THE_BOUNDARY * np.abs(poles)).all():
+    if (domain.margin(poles) >= -ACCUMULATED_ROUNDING * np.abs(poles)).all():
         warn(
             f"The model is marginally stable: {count} on the stability boundary ({listed}) went "
             "into the reduced model unchanged; see unstable_poles."

@@ -39,7 +39,8 @@ from sparsemor.errors import (
     warn,
 )
 from sparsemor.pencils.preprocess.pairing import filled
-from sparsemor.pencils.preprocess.supports import penalised, supports
+from sparsemor.pencils.preprocess.penalties import penalised
+from sparsemor.pencils.preprocess.supports import supports
 from sparsemor.pencils.preprocess.working import COORDINATES_VERSION
 from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.attempts.first_order import (

@@ -93,16 +93,22 @@ class Selector:
         needed = target.order_for(surrogate.hsv) - (surrogate.unstable.order if target.order else 0)
         tolerance = target.tolerance(surrogate.hsv) or math.inf
         unreachable = needed < size and (target.order is not None or surrogate.error > tolerance)
-        if surrogate.exact is None or unreachable or surrogate.model.order < min(size, needed):
+        if (
+            surrogate.dense.exact is None
+            or unreachable
+            or surrogate.model.order < min(size, needed)
+        ):
             return None
-        if surrogate.whole is not None and self.method.bounded:
+        if surrogate.dense.whole is not None and self.method.bounded:
             if needed < size:
                 warn(
                     f"Double precision holds no model of order {needed} to this tolerance, so all "
                     f"{size} states were kept."
                 )
             bound = min(surrogate.error, tolerance)
-            return CheckedModel(surrogate.whole, Budget({Term.MODEL_ROUNDING: bound}), bound, 0.0)
+            return CheckedModel(
+                surrogate.dense.whole, Budget({Term.MODEL_ROUNDING: bound}), bound, 0.0
+            )
         if needed < size or len(self.method.bounds) <= size or not self.method.bounded:
             return None
         if (checked_model := self._best(size, 0.0)).bound > UNRELIABLE * surrogate.hsv[0]:
@@ -129,12 +135,16 @@ class Selector:
                 equal = 0 < order < len(hsv) and hsv[order] >= (1 - _EQUAL) * hsv[order - 1]
                 if not (self.method.bounded and (noise or equal) and (final or asked > rank)):
                     raise
-        if surrogate.exact is not None and checked_model.bound > good and not self._has_no_theory:
+        if (
+            surrogate.dense.exact is not None
+            and checked_model.bound > good
+            and not self._has_no_theory
+        ):
             if not final or checked_model.allowance > UNRELIABLE * largest:
                 raise inaccuracy_error(checked_model.allowance, largest)
-            if surrogate.whole is not None and order == surrogate.whole.order:
+            if surrogate.dense.whole is not None and order == surrogate.dense.whole.order:
                 checked_model = CheckedModel(
-                    surrogate.whole, surrogate.budget, surrogate.error, 0.0
+                    surrogate.dense.whole, surrogate.budget, surrogate.error, 0.0
                 )
         if order != asked:
             kept = surrogate.unstable.order
@@ -147,7 +157,7 @@ class Selector:
         surrogate, bounds, hsv = self.surrogate, self.method.bounds, self.surrogate.hsv
         rank = len(bounds) - 1
         if asked > rank and bounds[order] <= bounds[rank] + surrogate.error:
-            is_stored = rank < numerical_rank(hsv) and not surrogate.exact
+            is_stored = rank < numerical_rank(hsv) and not surrogate.dense.exact
             return f"is above the {'stored bases' if is_stored else 'numerical rank'}"
         if surrogate.vibration is not None and model.structure:
             return "does not give each degree of freedom two states"
@@ -178,7 +188,7 @@ class Selector:
         """The bound: the method's, plus the surrogate's error, plus the model's rounding."""
         surrogate, poles, theory = self.surrogate, model.poles(), self.method.bounds[model.order]
         stable = bool((np.isfinite(poles) & (surrogate.domain.margin(poles) > 0)).all())
-        stable = stable or surrogate.lossless
+        stable = stable or (surrogate.vibration is not None and surrogate.vibration.is_lossless)
         distance = self._distance(model, theory) if stable else np.inf
         budget = surrogate.budget.plus(Term.TRUNCATION, distance)
         error = largest_error(surrogate.samples, model)
@@ -193,8 +203,8 @@ class Selector:
     def _completed(self, budget: Budget, model: Model, sampled_error: float) -> Budget:
         """The budget plus the errors that exact samples show, and the model's own rounding."""
         surrogate = self.surrogate
-        if surrogate.exact is not None:
-            direct = surrogate.exact.error(model, budget.total, surrogate.domain).bound
+        if surrogate.dense.exact is not None:
+            direct = surrogate.dense.exact.error(model, budget.total, surrogate.domain).bound
             budget = budget.at_least(max(direct, sampled_error))
         budget = budget.at_least(_BESIDE_PEAK * largest_error(surrogate.peaks, model))
         rounding = model_rounding(model, model.poles(), surrogate.domain)
@@ -203,7 +213,7 @@ class Selector:
     def _distance(self, model: Model, theory: float) -> float:
         """The theory's bound, or more if the model is shown to be further from the surrogate."""
         surrogate, least = self.surrogate, theory * self.method.bounded
-        direct = surrogate.exact is not None and self.method.bounded
+        direct = surrogate.dense.exact is not None and self.method.bounded
         if surrogate.reference is None and (self.method.guaranteed or direct):
             return float(theory)
         reference, rest = surrogate.own_reference

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor._util.arrays import (
+    ACCUMULATED_ROUNDING,
     EPS,
     Array,
     Matrix,
@@ -54,7 +55,7 @@ def without_untouched(kept: Deflation, domain: Domain, B: Matrix, C: Matrix) -> 
     left = kept.left @ la.inv(images.T @ kept.left)
     dynamics = left.T @ pencil.apply_A(right) - origin * np.eye(right.shape[1])
     size_A, size_E = typical_product(pencil, right)
-    rounding = 1e3 * EPS * spectral_norm(np.abs(left).T @ (size_A + origin * size_E))
+    rounding = ACCUMULATED_ROUNDING * spectral_norm(np.abs(left).T @ (size_A + origin * size_E))
     U, values, Vt = la.svd(dynamics)
     rank = int((values > rounding).sum())
     Y, X = U[:, rank:], Vt[rank:].T
@@ -124,5 +125,5 @@ def _holds_many(hidden: OriginDeflatedPencil, origin: float) -> bool:
     if la.svdvals(images)[-1] < 1e-6 * frobenius(loads):
         return False
     size_A, size_E = typical_product(pencil, np.abs(X) + np.abs(X).mean())
-    rounding = 1e3 * EPS * frobenius(size_A + origin * size_E)
+    rounding = ACCUMULATED_ROUNDING * frobenius(size_A + origin * size_E)
     return frobenius(pencil.apply_A(X) - origin * images) <= rounding

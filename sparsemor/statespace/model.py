@@ -19,6 +19,8 @@ from sparsemor.solvers.runtime.products import product
 
 _BATCH = 2**21  # entries that are held at a time (tuned)
 _FEW_STATES = 40  # up to which a solve at each point is the quickest (tuned)
+# Tuned on the rail: a large unstable block loses one state in so many at each try, to save time.
+_SKIPPED = 50
 _SETTLED = 1e-6  # derived: a correction of this fraction leaves about its square
 
 
@@ -91,7 +93,7 @@ class Model:
         The last states of a balanced model may be rounding errors, and can then be unstable.
         """
         while not (domain.margin((model := self.leading(order)).poles()) > 0).all():
-            order -= 1
+            order -= 1 + order // _SKIPPED
         return model
 
     def leading(self, order: int, **report: Any) -> "Model":

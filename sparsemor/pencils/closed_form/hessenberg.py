@@ -12,7 +12,13 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor._util.arrays import EPS, Array, Sparse, is_diagonal, random_block
+from sparsemor._util.arrays import (
+    ACCUMULATED_ROUNDING,
+    Array,
+    Sparse,
+    is_diagonal,
+    random_block,
+)
 from sparsemor.pencils.blocks import Blocks
 from sparsemor.pencils.sparse_pencil import SplitPencil
 from sparsemor.solvers.base import Factor
@@ -20,9 +26,6 @@ from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.invertibility import regular_factor
 
 Solve = Callable[[Array, bool], Array]
-# Tuned: a sum that cancels to this fraction of its terms is taken as the exact zero that it stands
-# for.
-_CANCELLED = 1e3 * EPS
 
 
 class HessenbergPencil(SplitPencil):
@@ -77,7 +80,7 @@ class HessenbergPencil(SplitPencil):
 def _product(matrix: Sparse, X: Array) -> Array:
     product = np.asarray(matrix @ X)
     if product.any():
-        product[np.abs(product) <= _CANCELLED * (abs(matrix) @ np.abs(X))] = 0
+        product[np.abs(product) <= ACCUMULATED_ROUNDING * (abs(matrix) @ np.abs(X))] = 0
     return product
 
 

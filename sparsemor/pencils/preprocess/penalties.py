@@ -9,28 +9,43 @@ from sparsemor.errors import counted
 from sparsemor.pencils.preprocess.elimination import Elimination, Residual
 from sparsemor.pencils.preprocess.scaling import Coordinates, selection
 
-# Tuned on the penalties of common finite-element tools: such a state is this much faster than the
-# typical one, and its couplings are this small beside it. These only propose the simplification;
-# its effect on the response decides whether it is made.
+# Tuned on the penalties of common finite-element tools: the ratio of a penalty to its mass is this
+# much above the typical ratio, and its couplings are this small beside it. These thresholds only
+# propose the simplification; its effect on the response decides whether it is made.
 _FASTER, _UNCOUPLED = 1e12, 1e-13
 # Derived: an ordinary terminal has a strength of about √_UNCOUPLED at most on a constrained state.
-_THROUGH = 1e-6
+THROUGH = 1e-6
+
+
+def penalised(M: Sparse, K: Sparse, mirror: Sparse | None = None) -> Array:
+    """A mask of the rows in which K has a penalty on its diagonal. No scaling changes the test.
+
+    The coupling of two rows is |K_ij mirror_ij| / |K_ii K_jj|, and `mirror` is K itself by default.
+    """
+    diagonal, mass = np.abs(K.diagonal()), np.abs(M.diagonal())
+    if not (dynamic := (mass > 0) & (diagonal > 0)).any():
+        return dynamic
+    typical = np.quantile(diagonal[dynamic] / mass[dynamic], 0.1, method="lower")
+    mass = np.where(mass > 0, mass, np.quantile(mass[dynamic], 0.1))
+    if (is_fast := diagonal > _FASTER * typical * mass).any():
+        is_fast[is_fast] = _couplings(K, K if mirror is None else mirror, is_fast) <= _UNCOUPLED
+    return np.asarray(is_fast)
+
+
+def _couplings(K: Sparse, mirror: Sparse, mask: Array) -> Array:
+    """The strongest coupling of each of these rows to another row."""
+    inverse = 1 / (np.abs(K.diagonal()) + 1e-300)
+    own = sp.diags_array(inverse[mask]) @ sp.csr_array(K)[mask]
+    products = sp.csr_array(own.multiply(sp.csr_array(mirror)[mask] @ sp.diags_array(inverse)))
+    products.data[np.flatnonzero(mask)[entry_rows(products)] == products.indices] = 0
+    return row_maxima(products)
 
 
 def penalties(E: Sparse, A: Sparse) -> Array:
-    """A mask of the rows. They must stand beside their unknowns; no scaling changes the test."""
-    dissipation, mass = np.abs(A.diagonal()), np.abs(E.diagonal())
-    dynamic = (mass > 0) & (dissipation > 0)
-    rates = dissipation[dynamic] / mass[dynamic]
-    constrained = np.zeros(len(mass), dtype=bool)
-    if not rates.size or rates.max() < _FASTER * rates.min():
+    """A mask of the first-order equations with a penalty. They must stand beside their unknowns."""
+    if not (constrained := penalised(E, A, A.T) & (E.diagonal() != 0)).any():
         return constrained
-    constrained[dynamic] = rates > _FASTER * np.quantile(rates, 0.1, method="lower")
-    fractions = sp.diags_array(1 / np.where(dissipation > 0, dissipation, 1e-100)) @ abs(A)
-    fractions = sp.csr_array(fractions.multiply(fractions.T))
-    fractions.data[entry_rows(fractions) == fractions.indices] = 0
-    largest = row_maxima(fractions)
-    constrained &= (largest > 0) & (largest < _UNCOUPLED)
+    constrained[constrained] = _couplings(A, A.T, constrained) > 0  # else it is a mode of its own
     # A state that is fed one way follows that source, however fast it is.
     rows = abs(A[constrained]).sign()
     one_way = np.diff(sp.csr_array(rows - rows.multiply(A.T.tocsr()[constrained] != 0)).indptr) > 0
@@ -61,9 +76,9 @@ def without_penalties(
     driven, read = (_strength(terminals, dissipation, constrained) for terminals in (B, C.T))
     readers = sp.csr_array(free @ A @ sp.diags_array(1.0 * constrained))
     one_way = sp.csr_array(readers - readers.multiply(A.T != 0))
-    is_read = one_way.nnz or (read.max() > _THROUGH and driven.min() <= _THROUGH)
+    is_read = one_way.nnz or (read.max() > THROUGH and driven.min() <= THROUGH)
     if may_be_read and is_read:
-        kept = readers if driven.max() > _THROUGH else one_way
+        kept = readers if driven.max() > THROUGH else one_way
         simple_E, simple_A, coordinates = E @ free, A @ free + own + kept, Coordinates(None, scales)
         residuals = _algebraic(own, constrained), _dropped((A - simple_A).T, E.T, constrained)
     elif driven.any():

@@ -5,15 +5,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor._util.arrays import Array, Matrix, Sparse, dense, entry_rows
+from sparsemor._util.arrays import Array, Matrix, Sparse, dense
 from sparsemor.errors import counted
 from sparsemor.pencils.preprocess.elimination import Elimination, Residual
+from sparsemor.pencils.preprocess.penalties import THROUGH, penalised
 from sparsemor.system import SecondOrder, System
-
-# Tuned on the penalties of common finite-element tools: a support is this much faster than the
-# typical degree of freedom, in squared frequency, and its couplings are this small beside it. These
-# only propose the simplification; its effect on the response decides whether it is made.
-_FASTER, _UNCOUPLED = 1e12, 1e-13
 
 
 def supports(M: Sparse, K: Sparse, B: Matrix, C: Matrix) -> Array:
@@ -21,7 +17,7 @@ def supports(M: Sparse, K: Sparse, B: Matrix, C: Matrix) -> Array:
     constrained, stiffness = penalised(M, K), np.abs(K.diagonal())
     for terminals in (B, C.T) if constrained.any() else ():
         sizes = dense(abs(terminals).max(axis=1)).ravel() / np.sqrt(stiffness + 1e-300)
-        if sizes[constrained].max(initial=0) > 1e-6 * sizes[~constrained].max(initial=0):
+        if sizes[constrained].max(initial=0) > THROUGH * sizes[~constrained].max(initial=0):
             return np.zeros_like(constrained)
     return constrained
 
@@ -53,23 +49,3 @@ def first_order_support_elimination(system: System, constrained: Array) -> Elimi
         primal=replace(by_displacements.primal, couplings=(A[moving], -E[moving])),
         dual=replace(by_displacements.dual, couplings=tuple(sp.csr_array(X.T) for X in columns)),
     )
-
-
-def penalised(M: Sparse, K: Sparse) -> Array:
-    stiffness, mass = np.abs(K.diagonal()), np.abs(M.diagonal())
-    massive = (mass > 0) & (stiffness > 0)
-    if not massive.any():
-        return np.zeros(len(mass), dtype=bool)
-    typical = np.quantile(stiffness[massive] / mass[massive], 0.1, method="lower")
-    constrained = stiffness > _FASTER * typical * np.where(
-        mass > 0, mass, np.quantile(mass[massive], 0.1)
-    )
-    if not constrained.any():
-        return np.asarray(constrained)
-    rows = sp.csr_array(K[constrained])
-    own = np.flatnonzero(constrained)[entry_rows(rows)]
-    fractions = (
-        rows.data**2 / stiffness[own] / (stiffness[rows.indices] + 1e-300) * (rows.indices != own)
-    )
-    constrained[own[fractions > _UNCOUPLED]] = False
-    return np.asarray(constrained)

@@ -4,12 +4,13 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor._util.arrays import Array, frobenius
+from sparsemor.linalg.refinement import refine
 from sparsemor.pencils.base import Deflation, Pencil
 from sparsemor.pencils.wrappers.delegating import DelegatingPencil
 from sparsemor.solvers.base import Factor
 
-# Tuned: the most steps of iterative refinement.
-_REFINEMENTS = 20
+# Tuned on the unstable test models: a relative correction below this is rounding error.
+_CONVERGED = 1e-14
 
 
 class DeflatedPencil(DelegatingPencil):
@@ -67,15 +68,15 @@ class _NearbyFactor(Factor):
         self._pencil, self._shift, self._factor = pencil, shift, factor
 
     def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
-        pencil, residual, previous = self._pencil, rhs, np.inf
-        solution = np.zeros(rhs.shape)
-        for _ in range(_REFINEMENTS):
-            load = pencil.purge_load(residual, transposed)
-            correction = pencil.purge(self._factor.solve(load, transposed=transposed), transposed)
-            solution = solution + correction
-            if not 1e-14 * frobenius(solution) < frobenius(correction) < previous / 2:
-                break
-            previous = frobenius(correction)
-            residual = rhs - pencil.apply_A(solution, transposed)
-            residual = residual - self._shift * pencil.apply_E(solution, transposed)
-        return solution
+        pencil = self._pencil
+
+        def solve(load: Array) -> Array:
+            load = pencil.purge_load(load, transposed)
+            return pencil.purge(self._factor.solve(load, transposed=transposed), transposed)
+
+        def correction(X: Array) -> tuple[Array, float]:
+            image = pencil.apply_A(X, transposed) + self._shift * pencil.apply_E(X, transposed)
+            step = solve(rhs - image)
+            return step, frobenius(step) / (frobenius(X) or 1.0)
+
+        return refine(solve(rhs), correction, lambda step: step, _CONVERGED)

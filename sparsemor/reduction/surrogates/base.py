@@ -62,6 +62,17 @@ DROPPED_POLES = Simplification("poles at zero left out, as the inputs or outputs
 
 
 @dataclass(frozen=True)
+class DenseFindings:
+    """What is known of a system that is small enough for dense solves."""
+
+    exact: ExactResponse | None = None
+    #: The system itself, if it is stable and its E is regular.
+    whole: Model | None = None
+    #: A triangular model whose controllability Gramian is I, with its principal directions.
+    input_normal: tuple[Model, Array] | None = None
+
+
+@dataclass(frozen=True)
 class Surrogate:
     """A balanced model of modest order for the stable strictly proper part of the system.
 
@@ -91,15 +102,10 @@ class Surrogate:
     peaks: list[Sample] = field(default_factory=list)
     #: For the cross Gramian, factors whose columns are in step.
     paired: GramianFactors | None = None
-    #: For a small system: its exact response; the system itself, if it is stable with a regular
-    #: E; and a triangular model whose controllability Gramian is I, with its principal directions.
-    exact: ExactResponse | None = None
-    whole: Model | None = None
-    input_normal: tuple[Model, Array] | None = None
-
-    #: For a second-order model: its projection, and whether that has no damping at all.
+    #: What the dense algorithm knows beyond the others.
+    dense: DenseFindings = field(default_factory=DenseFindings)
+    #: For a second-order model, its projection.
     vibration: Vibration | None = None
-    lossless: bool = False
     #: What a relative tolerance refers to on a band, where that is less than σ1.
     scale: float | None = None
     #: The coefficients of the polynomial part, with D in the first.

@@ -41,6 +41,7 @@ from sparsemor.pencils.wrappers.cayley import continuous
 from sparsemor.reduction.options import AccuracyTarget
 from sparsemor.reduction.surrogates.base import (
     DROPPED_POLES,
+    DenseFindings,
     GramianFactors,
     Surrogate,
     channel_noise,
@@ -130,7 +131,7 @@ class DenseAlgorithm:
         (U, values, Vt), rank = singular_triples(found.hankel), surrogate.model.order
         bases = Basis(found.Y, U[:, :rank] / values[:rank] @ Vt[:rank]), Basis(found.Z)
         model = Model(np.eye(len(A)), A, B, dense(problem.C @ found.Z), *bases)
-        return replace(surrogate, input_normal=(model, Vt.T))
+        return replace(surrogate, dense=replace(surrogate.dense, input_normal=(model, Vt.T)))
 
     def _balanced(self, pencil: Pencil, Y: Array, Z: Array, hankel: Array) -> Surrogate:
         problem, working = self._problem, continuous(pencil, self._problem.domain)
@@ -166,8 +167,9 @@ class DenseAlgorithm:
             self._unstable,
             self._tests,
             {"gramians": "dense", "residuals": residuals},
-            exact=self._exact,
-            whole=self._exact.whole if self._exact and is_whole else None,
+            dense=DenseFindings(
+                self._exact, self._exact.whole if self._exact and is_whole else None
+            ),
             gain=None if static is None else np.asarray(problem.C @ static),
             noise=noise,
             simplifications=tuple(steps),

@@ -132,7 +132,9 @@ class LanczosAlgorithm:
         undamped = lanczos.undamped * int(
             (structure.frequencies <= _KEPT_BEYOND * domain.limits[1]).sum()
         )
-        vibration = Vibration(structure, undamped, lanczos.remainder.mode_errors())
+        vibration = Vibration(
+            structure, undamped, lanczos.remainder.mode_errors(), lanczos.undamped
+        )
         kept, rest = vibration.models(structure)
         model, hsv = (rest, np.zeros(0)) if lanczos.undamped else _balance(rest)
         peak = lanczos.peak()
@@ -172,7 +174,7 @@ class LanczosAlgorithm:
         return Surrogate(
             model, hsv, budget, lanczos.missing is None, domain, kept, samples,
             report, improvable=basis.spare > 0 and remainder > rounding.total, lost=not peak,
-            reference=reference, scale=scale, vibration=vibration, lossless=lanczos.undamped,
+            reference=reference, scale=scale, vibration=vibration,
             gain=rest.response(0.0), noise=channel_noise(seen, structure.B[structure.rigid :]),
             simplifications=steps,
             states=partial(_states, basis, lanczos.remainder.model),

@@ -19,6 +19,8 @@ class Vibration:
     structure: Projected
     undamped: int
     errors: Array
+    #: Whether the model has no damping at all.
+    is_lossless: bool
 
     def models(self, structure: Projected) -> tuple[Model, Model]:
         """The part that is kept, and the rest, for this model or a projection of it."""

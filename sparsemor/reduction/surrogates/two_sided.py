@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsemor._util.arrays import Array
+from sparsemor._util.domain import Domain
 from sparsemor.equations.rational_krylov.iteration import KrylovIteration
 from sparsemor.linalg.balancing import Balancing
 from sparsemor.statespace.model import Basis, Model
@@ -26,8 +27,7 @@ def balanced_projection(
     The two-sided projection is right to second order, and so then are its own Hankel values.
     """
     model, first = model.balanced(*factors, order)
-    while not (np.linalg.eigvals(np.linalg.solve(model.E, model.A)).real < 0).all():
-        model = model.leading(model.order - 1 - model.order // 50)
+    model = model.stable_leading(model.order, Domain())
     R, L = StandardModel.of(model).gramian_factors()
     balancing = Balancing.of(L.T @ R)
     W, T = balancing.bases(L, R)
