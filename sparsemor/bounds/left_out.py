@@ -63,9 +63,9 @@ def _skew_and_misfit(
     terms = [_projected(matrix, basis, model) for matrix in matrices]
     terms[0][: model.rigid] = terms[0][:, : model.rigid] = 0  # as the rounding of K itself is
     effect = _effect(model, terms, lanczos.domain, level)
-    if model.rigid and _couples_rigid_motions(basis, matrices):
+    if model.rigid and _couples_rigid_body_modes(basis, matrices):
         effect = np.inf
-    return Simplification(name, effect, basis.structure.field is None)
+    return Simplification(name, effect, basis.mechanical.field is None)
 
 
 def _projected(matrix: Sparse, basis: LanczosBasis, model: Projected) -> Array:
@@ -102,9 +102,9 @@ def _effect(model: Projected, terms: list[Array], domain: Domain, level: float) 
     return supremum(norms, poles, domain, level, _SHARP).bound
 
 
-def _couples_rigid_motions(basis: LanczosBasis, matrices: tuple[Sparse, ...]) -> bool:
+def _couples_rigid_body_modes(basis: LanczosBasis, matrices: tuple[Sparse, ...]) -> bool:
     """Whether they join the rigid response of an input to an output, by more than rounding."""
-    parts, rigid = basis.structure, basis.stiffness.rigid
+    parts, rigid = basis.mechanical, basis.stiffness.rigid
     x, y = (rigid @ (rigid.T @ X) for X in (parts.B, np.hstack([parts.Cp.T, parts.Cv.T])))
     return any(
         (

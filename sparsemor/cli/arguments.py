@@ -77,9 +77,9 @@ def _model(sub: argparse.ArgumentParser) -> None:
         help="in its place, the same ratio for every mode, such as 0.02",
     )  # fmt: skip
     for name, text in (
-        ("inputs", "the inputs by name: sources of a netlist, as 'i*', or NODE:DEGREE"),
-        ("outputs", "the outputs by name: 'v(n1)' or 'i(vdd)', or NODE:DEGREE"),
-        ("ports", "in place of both: nodes, with currents in and voltages out; or NODE:DEGREE"),
+        ("inputs", "the inputs by name: sources of a netlist, as 'i*', or NODE:DOF"),
+        ("outputs", "the outputs by name: 'v(n1)' or 'i(vdd)', or NODE:DOF"),
+        ("ports", "in place of both: nodes, with currents in and voltages out; or NODE:DOF"),
     ):
         sub.add_argument(
             f"--{name}", type=_names, nargs="+", action=_Joined, metavar="NAME", help=text

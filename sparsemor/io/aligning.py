@@ -13,7 +13,7 @@ from sparsemor.io.numbering import Labelled, all_dofs
 
 
 def aligned(contents: Contents) -> tuple[Contents, Array | None]:
-    """The contents with those matrices numbered together, and the node and degree of each row."""
+    """The contents with those matrices numbered together, and the node and DOF of each row."""
     square = ("a", "e") if "a" in map(str.lower, contents) else ("m", "k", "d")
     values = {key: _or_nothing(contents, key) for key in contents if key.lower() in square}
     tables = {key: value for key, value in values.items() if isinstance(value, Table)}
@@ -25,7 +25,7 @@ def aligned(contents: Contents) -> tuple[Contents, Array | None]:
                 named[key] = table.labelled()
     if named and lists.keys() - named.keys():
         raise InputError(
-            f"{next(iter(named))} is listed by node and degree, but "
+            f"{next(iter(named))} is listed by node and DOF, but "
             f"{(lists.keys() - named.keys()).pop()} "
             "by row number. Export all matrices in one format."
         )

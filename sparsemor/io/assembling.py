@@ -12,7 +12,7 @@ from sparsemor.errors import InputError, warn
 from sparsemor.io.blobs import reading
 from sparsemor.io.contents import Contents, as_text
 from sparsemor.io.formats.tables import Table
-from sparsemor.io.locating import STRUCTURE_NAMES, listed
+from sparsemor.io.locating import SECOND_ORDER_NAMES, listed
 from sparsemor.io.numbering import Labelled
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.system import SecondOrder, System
@@ -74,7 +74,7 @@ class Variables:
             f"{self.label} has no matrix {name}: it holds {listed(self.contents)}. A model needs "
             "A, B and C, or M, K, B and C. A separate file can be given as --matrix "
             f"{name}=FILE; if the "
-            "rows have nodes and degrees, --inputs and --outputs pick among them."
+            "rows have nodes and DOFs, --inputs and --outputs pick among them."
         )
 
 
@@ -249,9 +249,9 @@ def _names(variables: Variables) -> dict[str, Any]:
     return {key: as_text(names) for key, names in given.items() if names is not None}
 
 
-def stored_structure(variables: Variables, feedthrough: Matrix) -> SecondOrder | None:
+def stored_second_order(variables: Variables, feedthrough: Matrix) -> SecondOrder | None:
     """The M, Dq, K, Bq, Cp and Cv that a result holds beside its first-order model."""
     if not (variables.key("Dq") and variables.key("sparsemor_format")):
         return None
-    M, D, K, B, Cp, Cv = (dense(variables.raw(name)) for name in STRUCTURE_NAMES)
+    M, D, K, B, Cp, Cv = (dense(variables.raw(name)) for name in SECOND_ORDER_NAMES)
     return SecondOrder(M, D, K, B, Cp, Cv, feedthrough=feedthrough if feedthrough.any() else None)

@@ -14,7 +14,7 @@ from sparsemor._util.arrays import Matrix
 from sparsemor.errors import InputError
 from sparsemor.io import spice
 from sparsemor.io.aligning import aligned
-from sparsemor.io.assembling import Variables, assemble, stored_structure
+from sparsemor.io.assembling import Variables, assemble, stored_second_order
 from sparsemor.io.blobs import Blob, reading
 from sparsemor.io.contents import Contents, Entry
 from sparsemor.io.dialects import translated
@@ -56,7 +56,7 @@ def load(
         In its place, the same ratio for every mode.
     inputs, outputs
         Names in place of B and C, with * for any letters: the sources and "v(node)" or
-        "i(element)" of a netlist; "NODE:DEGREE" of a finite-element model, or "v(NODE:DEGREE)"
+        "i(element)" of a netlist; "NODE:DOF" of a finite-element model, or "v(NODE:DOF)"
         for a velocity; or some of the names that the model has.
     ports
         In place of both: a current into each of these nodes and its voltage, or a force and its
@@ -120,7 +120,9 @@ def load_with_origins(
     if not isinstance(system, System):
         if chosen:
             raise InputError("A periodic model has no names for its inputs and outputs.")
-    elif not matrix and (structure := stored_structure(variables, system.D)) and structure.M.size:
+    elif (
+        not matrix and (structure := stored_second_order(variables, system.D)) and structure.M.size
+    ):
         system = structure.system(**system.names)
     system = among_named(system, chosen) if chosen and isinstance(system, System) else system
     if dofs is not None and isinstance(system, System):

@@ -21,7 +21,7 @@ RESULT_NAMES = (
     "unstable_poles", "hankel_error", "left", "right", "band", "input_weights", "output_weights",
     "channel_bounds", "h2_error", "displacements", "damping_ratio", "feedthrough", "Dq", "Bq",
 )  # fmt: skip
-STRUCTURE_NAMES = ("M", "Dq", "K", "Bq", "Cp", "Cv")
+SECOND_ORDER_NAMES = ("M", "Dq", "K", "Bq", "Cp", "Cv")
 NAME_FILES = {"input_names": "B.names", "output_names": "C.names"}
 _SET_MEMBER = re.compile(
     rf"(?P<folder>.*/)?(?!\._)(?:(?P<stem>[^/]+?)[._-])??"

@@ -10,7 +10,7 @@ from sparsemor.errors import InputError
 from sparsemor.io import limits
 
 #: The numbers of Abaqus and Nastran for the names of Ansys.
-DEGREES = {
+DOF_NUMBERS = {
     "ux": 1,
     "uy": 2,
     "uz": 3,
@@ -21,12 +21,12 @@ DEGREES = {
     "volt": 9,
     "temp": 11,
 }
-_BASE = 2**16  # above every degree
+_BASE = 2**16  # above every DOF
 
 
 @dataclass(frozen=True)
 class Labelled:
-    """Entries with a (node, degree) for each row; and for each column, unless it is a load case."""
+    """Entries with a (node, DOF) for each row; and for each column, unless it is a load case."""
 
     rows: Array
     columns: Array
@@ -48,7 +48,7 @@ class Labelled:
 
 
 def all_dofs(matrices: list[Labelled]) -> Array:
-    """Every pair that occurs, by rising node and then degree."""
+    """Every pair that occurs, by rising node and then DOF."""
     keys = np.unique(np.concatenate([_keys(p) for M in matrices for p in (M.rows, M.columns)]))
     return np.column_stack(np.divmod(keys, _BASE))
 
@@ -59,7 +59,7 @@ def positions(dofs: Array, pairs: Array, name: str) -> Array:
     found = order[np.searchsorted(known, wanted, sorter=order).clip(max=len(known) - 1)]
     if (missing := pairs[known[found] != wanted]).size:
         raise InputError(
-            f"{name} names degree {missing[0, 1]} of node {missing[0, 0]}, which the model does "
+            f"{name} names DOF {missing[0, 1]} of node {missing[0, 0]}, which the model does "
             "not have. It may be a support."
         )
     return np.asarray(found)

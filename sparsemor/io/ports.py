@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError
 from sparsemor.io.contents import Contents, loaded
-from sparsemor.io.numbering import DEGREES
+from sparsemor.io.numbering import DOF_NUMBERS
 from sparsemor.system import System
 
 _DEGREE = re.compile(r"(?:(v|velocity)\()?\s*(-?\d+|\*)\s*[:.,/ ]\s*(\w+|\*)\s*\)?", re.I)
@@ -88,10 +88,10 @@ def _degrees(patterns: list[str], dofs: Array) -> tuple[Any, list[str], Array]:
     rows, velocities = [], []
     for pattern in patterns:
         match = _DEGREE.fullmatch(pattern)
-        degree = (DEGREES.get(match[3].lower()) or match[3]) if match else ""
+        degree = (DOF_NUMBERS.get(match[3].lower()) or match[3]) if match else ""
         if not match or not re.fullmatch(r"\d{1,9}|\*", str(degree)) or len(match[2]) > 15:
             raise InputError(
-                f"{pattern!r} is not NODE:DEGREE, such as 17:3, 17:UZ or 17:*, or v(17:3) for a "
+                f"{pattern!r} is not NODE:DOF, such as 17:3, 17:UZ or 17:*, or v(17:3) for a "
                 "velocity."
             )
         fits = [
@@ -100,9 +100,7 @@ def _degrees(patterns: list[str], dofs: Array) -> tuple[Any, list[str], Array]:
         ]
         if not (found := np.flatnonzero(fits[0] & fits[1])).size:
             has = ", ".join(map(str, dofs[fits[0], 1][:12])) or "none; it may be a support"
-            raise InputError(
-                f"The model has no row for {pattern}. The degrees of that node: {has}."
-            )
+            raise InputError(f"The model has no row for {pattern}. The DOFs of that node: {has}.")
         if len(np.unique(dofs[found], axis=0)) < len(found):
             raise InputError(
                 f"Several rows stand for {pattern}, as where CalculiX expands a beam or a shell "
@@ -126,7 +124,7 @@ def among_named(system: System, ports: Ports) -> System:
     ):
         if patterns and not names:
             raise InputError(
-                f"This model has no names for its {kind}s, nor the node and degree of its rows. "
+                f"This model has no names for its {kind}s, nor the node and DOF of its rows. "
                 "Abaqus gives those with FORMAT=MATRIX INPUT, and Ansys in a mapping file "
                 "(--matrix mapping=FILE)."
             )

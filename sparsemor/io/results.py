@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array, dense
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.errors import InputError
-from sparsemor.io.assembling import FORMAT_VERSION, Variables, assemble, stored_structure
-from sparsemor.io.locating import STRUCTURE_NAMES, locate
+from sparsemor.io.assembling import FORMAT_VERSION, Variables, assemble, stored_second_order
+from sparsemor.io.locating import SECOND_ORDER_NAMES, locate
 from sparsemor.periodic.result import PeriodicResult
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.reduction.result import Result
@@ -108,7 +108,7 @@ def load_result(path: str | os.PathLike[str]) -> StoredResult:
         left=variables.raw("left"),
         right=variables.raw("right"),
         band=tuple(vector("band").tolist()) or None,
-        second_order=None if periodic else stored_structure(variables, model.D),
+        second_order=None if periodic else stored_second_order(variables, model.D),
         displacements=variables.raw("displacements"),
         input_weights=vector("input_weights") if variables.key("input_weights") else None,
         output_weights=vector("output_weights") if variables.key("output_weights") else None,
@@ -119,9 +119,9 @@ def load_result(path: str | os.PathLike[str]) -> StoredResult:
 def variables_of(item: Any, bases: bool) -> dict[str, Any]:
     """What is stored of a system or a result."""
     if isinstance(item, System) and item.mechanical and item.mechanical.damping_ratio:
-        return _structure_variables(item.mechanical) | _names(item)
+        return _second_order_variables(item.mechanical) | _names(item)
     if isinstance(item, SecondOrder) and not bases:
-        return _structure_variables(item)
+        return _second_order_variables(item)
     is_result = isinstance(item, Result | PeriodicResult | StoredResult)
     model = item.model if is_result else item
     if not isinstance(model, System | PeriodicSystem):
@@ -157,7 +157,7 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
         variables["h2_error"] = h2_error
     if is_result and (parts := getattr(item, "second_order", None)) is not None:
         matrices = parts.M, parts.D, parts.K, parts.B, parts.Cp, parts.Cv
-        variables |= dict(zip(STRUCTURE_NAMES, matrices, strict=True))
+        variables |= dict(zip(SECOND_ORDER_NAMES, matrices, strict=True))
     if bases and not is_result:
         raise InputError("A system has no bases; only a result has.")
     if bases:
@@ -173,7 +173,7 @@ def _names(model: System) -> dict[str, Any]:
     return {key: names for key, names in model.names.items() if names is not None}
 
 
-def _structure_variables(parts: SecondOrder) -> dict[str, Any]:
+def _second_order_variables(parts: SecondOrder) -> dict[str, Any]:
     """Release 0.1 would pass over a ratio or a feedthrough, so those take format version 2."""
     new = {"damping_ratio": parts.damping_ratio, "feedthrough": parts.feedthrough}
     new = {name: value for name, value in new.items() if value is not None}

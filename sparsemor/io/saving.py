@@ -12,7 +12,7 @@ from sparsemor._util.atomic import Writer, check_writable, write_files
 from sparsemor.errors import InputError
 from sparsemor.io import fmu, spice
 from sparsemor.io.formats import hdf5, matlab, matrix_market, numpy_files
-from sparsemor.io.locating import NAME_FILES, RESULT_NAMES, STRUCTURE_NAMES
+from sparsemor.io.locating import NAME_FILES, RESULT_NAMES, SECOND_ORDER_NAMES
 from sparsemor.io.results import variables_of
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.system import SecondOrder, require_system
@@ -25,7 +25,7 @@ _WRITERS: dict[str, Callable[[BinaryIO, Mapping[str, Any]], None]] = {
 }
 _SIMULATORS = (*spice.SUFFIXES, ".fmu")
 # What an earlier set under the same stem may have left, and the new one may lack.
-_OPTIONAL = tuple(dict.fromkeys((*RESULT_NAMES, *STRUCTURE_NAMES, *"EACDG", "dt", *NAME_FILES)))
+_OPTIONAL = tuple(dict.fromkeys((*RESULT_NAMES, *SECOND_ORDER_NAMES, *"EACDG", "dt", *NAME_FILES)))
 
 
 def save(

@@ -33,38 +33,36 @@ class Modes:
     def of(cls, numbers: Array, assembly: Assembly) -> "Modes":
         vibration = assembly.selector.surrogate.vibration
         assert vibration is not None
-        structure = vibration.structure
-        chosen = np.append(np.arange(structure.rigid), structure.rigid + numbers).astype(int)
-        frequencies = np.sqrt(structure.stiffness / structure.mass)[chosen]
-        losses = (structure.damping.diagonal() / structure.mass)[chosen]
+        modal = vibration.modal
+        chosen = np.append(np.arange(modal.rigid), modal.rigid + numbers).astype(int)
+        frequencies = np.sqrt(modal.stiffness / modal.mass)[chosen]
+        losses = (modal.damping.diagonal() / modal.mass)[chosen]
         ratios = losses / (2 * np.where(frequencies > 0, frequencies, np.nan))
-        return cls(frequencies, ratios, shapes_of(structure, assembly, chosen))
+        return cls(frequencies, ratios, shapes_of(modal, assembly, chosen))
 
 
-def small_structure(
-    structure: Projected, feedthrough: Array, weights: Weights | None
+def small_second_order(
+    modal: Projected, feedthrough: Array, weights: Weights | None
 ) -> SecondOrder:
     if weights is not None:
         back = weights.inverse
-        B, Cp, Cv = back.B(structure.B), back.C(structure.Cp), back.C(structure.Cv)
-        structure = replace(structure, B=B, Cp=Cp, Cv=Cv)
-    units = 1 / np.sqrt(structure.mass)
+        B, Cp, Cv = back.B(modal.B), back.C(modal.Cp), back.C(modal.Cv)
+        modal = replace(modal, B=B, Cp=Cp, Cv=Cv)
+    units = 1 / np.sqrt(modal.mass)
     return SecondOrder(
         np.eye(len(units)),
-        structure.damping * np.outer(units, units),
-        np.diag(structure.stiffness / structure.mass),
-        units[:, None] * structure.B,
-        structure.Cp * units,
-        structure.Cv * units,
+        modal.damping * np.outer(units, units),
+        np.diag(modal.stiffness / modal.mass),
+        units[:, None] * modal.B,
+        modal.Cp * units,
+        modal.Cv * units,
         feedthrough=feedthrough.copy() if feedthrough.any() else None,
     )
 
 
-def shapes_of(
-    structure: Projected, assembly: Assembly, chosen: Array | slice = slice(None)
-) -> Array:
-    shapes = (structure.shapes / np.sqrt(structure.mass))[:, chosen]
-    padded = np.pad(shapes, [(0, len(shapes) + structure.B.shape[1]), (0, 0)])
+def shapes_of(modal: Projected, assembly: Assembly, chosen: Array | slice = slice(None)) -> Array:
+    shapes = (modal.shapes / np.sqrt(modal.mass))[:, chosen]
+    padded = np.pad(shapes, [(0, len(shapes) + modal.B.shape[1]), (0, 0)])
     return np.asarray(
         assembly.transformation.coordinates.lift_right(padded)[
             assembly.transformation.displacements

@@ -132,7 +132,7 @@ def _algorithms(job: Job) -> Attempts:
         kinds = [_first_order(job)]
     elif _needs_lanczos(job):
         kinds = [_attempt("lanczos", job, lanczos.run)]
-    elif _suits_lanczos(job, lanczos.structure, lanczos.damping):
+    elif _suits_lanczos(job, lanczos.mechanical, lanczos.damping):
         kinds = [_attempt("lanczos", job, lanczos.run), _first_order(job)]
     else:
         kinds = [_first_order(job), _attempt("lanczos", job, lanczos.run)]
@@ -247,16 +247,16 @@ def _has_finite_band(job: Job) -> bool:
     return job.options.band is not None and bool(np.isfinite(job.options.band[1]))
 
 
-def _suits_lanczos(job: Job, structure: SymmetricModel, damping: Damping) -> bool:
+def _suits_lanczos(job: Job, mechanical: SymmetricModel, damping: Damping) -> bool:
     """Whether the model is not tiny, and has a band or damping that is nearly proportional."""
     if job.monitor.checkpoint is not None and job.monitor.checkpoint.has_iteration:
         return False
-    if not (structure.size > _TINY_MODEL or structure.supports > 0 or structure.ratio):
+    if not (mechanical.size > _TINY_MODEL or mechanical.supports > 0 or mechanical.ratio):
         return False
-    if _has_finite_band(job) and structure.size > _LEAST_FOR_A_BAND:
+    if _has_finite_band(job) and mechanical.size > _LEAST_FOR_A_BAND:
         return True
-    has_few_dashpots = len(damping.dashpots) <= min(_MOST_DASHPOTS, structure.size // 2)
-    return has_few_dashpots and bool(damping.alpha or damping.beta or structure.ratio)
+    has_few_dashpots = len(damping.dashpots) <= min(_MOST_DASHPOTS, mechanical.size // 2)
+    return has_few_dashpots and bool(damping.alpha or damping.beta or mechanical.ratio)
 
 
 def _lanczos(job: Job) -> LanczosAttempt | None:
@@ -264,10 +264,10 @@ def _lanczos(job: Job) -> LanczosAttempt | None:
     system, method = job.system, METHODS[job.options.method or "bt"]
     is_needed = _needs_lanczos(job)
     has_few = max(system.m, system.p) <= (_MOST_LANCZOS_TERMINALS if is_needed else FEW_TERMINALS)
-    structure = None
+    mechanical = None
     if _allows_lanczos(job) and has_few and not method.one_sided:
-        structure = recognise(system, keep_supports=job.keep_penalties)
-    if structure is None:
+        mechanical = recognise(system, keep_supports=job.keep_penalties)
+    if mechanical is None:
         if is_needed:
             raise InputError(
                 "This method or damping needs the Lanczos algorithm: a second-order model with "
@@ -276,16 +276,16 @@ def _lanczos(job: Job) -> LanczosAttempt | None:
                 "massless unknown can have no velocity output, and no constraints beside it."
             )
         return None
-    is_undamped = not (structure.D.nnz or structure.ratio)
+    is_undamped = not (mechanical.D.nnz or mechanical.ratio)
     if is_undamped and not (method.takes_undamped and _has_finite_band(job)):
-        if 2 * structure.size <= MAX_KEPT and not is_needed:
+        if 2 * mechanical.size <= MAX_KEPT and not is_needed:
             return None
         raise UnstableError(
             "The model has no damping, so no pole is stable. Give a damping_ratio "
             "(--damping-ratio 0.02), or Rayleigh damping (--rayleigh ALPHA BETA). Method "
             "'modal' with a band takes the model as it is."
         )
-    return LanczosAttempt(job, structure, damping_of(structure))
+    return LanczosAttempt(job, mechanical, damping_of(mechanical))
 
 
 def _lanczos_for_many_outputs(job: Job) -> LanczosAttempt | None:
@@ -298,15 +298,15 @@ def _lanczos_for_many_outputs(job: Job) -> LanczosAttempt | None:
         has_many &= system.n > 2 * DENSE_CHOICE
     if not (has_many and _allows_lanczos(job)):
         return None
-    if (structure := recognise(system, True, job.keep_penalties)) is None:
+    if (mechanical := recognise(system, True, job.keep_penalties)) is None:
         return None
-    is_dominant = (margins(structure.K) > _DOMINANCE * structure.K.diagonal()).all()
-    if not ((_has_finite_band(job) or is_dominant) and (structure.D.nnz or structure.ratio)):
+    is_dominant = (margins(mechanical.K) > _DOMINANCE * mechanical.K.diagonal()).all()
+    if not ((_has_finite_band(job) or is_dominant) and (mechanical.D.nnz or mechanical.ratio)):
         return None
-    damping = damping_of(structure)
-    if not (_needs_lanczos(job) or _suits_lanczos(job, structure, damping)):
+    damping = damping_of(mechanical)
+    if not (_needs_lanczos(job) or _suits_lanczos(job, mechanical, damping)):
         return None
-    return LanczosAttempt(job, structure, damping, has_many_outputs=True)
+    return LanczosAttempt(job, mechanical, damping, has_many_outputs=True)
 
 
 def _driven_support(parts: SecondOrder | None) -> NumericalError | None:

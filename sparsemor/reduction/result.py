@@ -10,7 +10,7 @@ from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError, counted
 from sparsemor.reduction.assembly import Assembly
 from sparsemor.reduction.checks import CheckedModel
-from sparsemor.reduction.modes import Modes, shapes_of, small_structure
+from sparsemor.reduction.modes import Modes, shapes_of, small_second_order
 from sparsemor.reduction.options import Target
 from sparsemor.statespace.model import Model
 from sparsemor.system import SecondOrder, System
@@ -107,8 +107,8 @@ class Result(Reduced):
     @cached_property
     def second_order(self) -> SecondOrder | None:
         """M, D, K, B, Cp and Cv from the methods "second-order" and "modal"; else None."""
-        structure = self._stable.structure
-        return structure and small_structure(structure[0], self.model.D, self._weights)
+        modal = self._stable.modal
+        return modal and small_second_order(modal[0], self.model.D, self._weights)
 
     @property
     def _weights(self) -> Weights | None:
@@ -140,15 +140,15 @@ class Result(Reduced):
     @cached_property
     def displacements(self) -> Array | None:
         """The basis with q ≈ displacements @ q_reduced, for the coordinates of `second_order`."""
-        structure = self._stable.structure
-        return None if structure is None else shapes_of(structure[0], self._assembly)
+        modal = self._stable.modal
+        return None if modal is None else shapes_of(modal[0], self._assembly)
 
     @cached_property
     def modes(self) -> Modes | None:
         """The `frequencies`, `damping_ratios` and `shapes` that method "modal" has kept."""
-        if self.report["method"] != "modal" or self._stable.structure is None:
+        if self.report["method"] != "modal" or self._stable.modal is None:
             return None
-        return Modes.of(self._stable.structure[1], self._assembly)
+        return Modes.of(self._stable.modal[1], self._assembly)
 
     @cached_property
     def right(self) -> Array | None:
@@ -237,7 +237,7 @@ class Result(Reduced):
         states = counted(report["states"], "state")
         extra = self.model.n - self.order
         lines = {
-            "structure": f"{report['structure']}, index {report['index']}, {states}",
+            "structure": f"{report['modal']}, index {report['index']}, {states}",
             "method": f"{report['method']}, {report['gramians']} Gramians, {report['solver']}",
             "order": f"{self.order}" + (f", and {extra} for the polynomial part" if extra else ""),
         }

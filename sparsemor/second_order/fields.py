@@ -33,12 +33,14 @@ _BATCH = 4  # columns of the outputs that are formed at a time (tuned)
 class FieldBasis(LanczosBasis):
     """`gains` are no less than the norms of Cpᵀ and Cvᵀ in K⁻¹."""
 
-    def __init__(self, structure: SymmetricModel, damping: Damping, manager: SolverManager) -> None:
-        assert structure.field is not None
-        self._field = Cp, Cv = structure.field
+    def __init__(
+        self, mechanical: SymmetricModel, damping: Damping, manager: SolverManager
+    ) -> None:
+        assert mechanical.field is not None
+        self._field = Cp, Cv = mechanical.field
         self._forms = [sp.csr_array(X.T @ Y) for X, Y in ((Cp, Cp), (Cv, Cv), (Cp, Cv), (Cv, Cp))]
         self._grams = [np.zeros((0, 0))] * 3
-        super().__init__(structure, damping, manager)
+        super().__init__(mechanical, damping, manager)
         if self.rigid or (lower_bound := self.stiffness.lower_bound()) is None:
             raise NumericalError(
                 "So many outputs need a model that is constrained against rigid-body motion."

@@ -28,21 +28,21 @@ _STAND_IN = 1e-6  # tuned: the damping ratio under which the modes of an undampe
 _MASS_CONDITIONS = (1e2, 1e5)
 
 
-def damping_of(structure: SymmetricModel) -> Damping:
-    active = sp.diags_array(1.0 * ~structure.massless_undamped)
-    K = active @ structure.K @ active if structure.massless_undamped.any() else structure.K
-    return fit_damping(structure.M, structure.D, K)
+def damping_of(mechanical: SymmetricModel) -> Damping:
+    active = sp.diags_array(1.0 * ~mechanical.massless_undamped)
+    K = active @ mechanical.K @ active if mechanical.massless_undamped.any() else mechanical.K
+    return fit_damping(mechanical.M, mechanical.D, K)
 
 
-def highest_frequency(structure: SymmetricModel, manager: SolverManager) -> float:
+def highest_frequency(mechanical: SymmetricModel, manager: SolverManager) -> float:
     """Ω with K ⪯ Ω²M on the unknowns that move, or infinity if none is found.
 
     Condensing the massless unknowns, and imposing the constraints, can only lower the frequencies.
     """
-    moving = np.flatnonzero(~structure.massless_undamped)
+    moving = np.flatnonzero(~mechanical.massless_undamped)
     M, K = (
-        X[moving][:, moving] if structure.massless_undamped.any() else X
-        for X in (structure.M, structure.K)
+        X[moving][:, moving] if mechanical.massless_undamped.any() else X
+        for X in (mechanical.M, mechanical.K)
     )
     if not (M.diagonal() > 0).all():
         return np.inf
@@ -62,10 +62,10 @@ class Lanczos:
     basis_type, remainder_type = LanczosBasis, Remainder
 
     def __init__(
-        self, structure: SymmetricModel, damping: Damping, domain: Domain, manager: SolverManager
+        self, mechanical: SymmetricModel, damping: Damping, domain: Domain, manager: SolverManager
     ) -> None:
-        self.basis, self.domain = self.basis_type(structure, damping, manager), domain
-        self.undamped = not (structure.D.nnz or structure.ratio)
+        self.basis, self.domain = self.basis_type(mechanical, damping, manager), domain
+        self.undamped = not (mechanical.D.nnz or mechanical.ratio)
         self._highest = np.inf
         self.missing, fraction = self._provable(manager)
         self._alpha, self._beta = fraction * damping.alpha, fraction * damping.beta
@@ -77,7 +77,7 @@ class Lanczos:
 
     def _provable(self, manager: SolverManager) -> tuple[str | None, float]:
         """What is missing, and the fraction of αM + βK that lies below D."""
-        parts, damping = self.basis.structure, self.basis.damping
+        parts, damping = self.basis.mechanical, self.basis.damping
         if parts.ratio:
             return "a damping ratio is no sum of M and K", 1.0
         if not (damping.alpha or damping.beta):

@@ -31,39 +31,47 @@ _CHEAP = 5e6  # entries of D, up to which it is always projected itself (tuned)
 class LanczosBasis:
     """`static` is the motion that the input causes directly, where it acts on massless unknowns."""
 
-    def __init__(self, structure: SymmetricModel, damping: Damping, manager: SolverManager) -> None:
-        self.structure, self.damping, self._manager = structure, damping, manager
-        manager.columns = structure.B.shape[1] + len(structure.Cp)
-        self.stiffness = Stiffness(structure, manager)
+    def __init__(
+        self, mechanical: SymmetricModel, damping: Damping, manager: SolverManager
+    ) -> None:
+        self.mechanical, self.damping, self._manager = mechanical, damping, manager
+        manager.columns = mechanical.B.shape[1] + len(mechanical.Cp)
+        self.stiffness = Stiffness(mechanical, manager)
         self.rigid = rho = self.stiffness.rigid.shape[1]
-        self._active = 1.0 * ~structure.massless_undamped[:, None]
+        self._active = 1.0 * ~mechanical.massless_undamped[:, None]
         self.is_low_rank = (
             damping.exact
             and len(damping.dashpots) <= _FEW_DASHPOTS
-            and (not structure.massless_undamped.any() or not damping.beta)
+            and (not mechanical.massless_undamped.any() or not damping.beta)
         )
         # The last digits of D = αM + βK matter to a smooth motion as much as those of K.
-        rough = self.stiffness.cancellation > 1e-10 and structure.D.nnz < _CHEAP
-        self._D = None if self.is_low_rank and not rough else _accurate(structure.D, rough)
+        rough = self.stiffness.cancellation > 1e-10 and mechanical.D.nnz < _CHEAP
+        self._D = None if self.is_low_rank and not rough else _accurate(mechanical.D, rough)
         self.rounding = self.stiffness.accuracy + self.stiffness.cancellation * (
             self._D is None or not rough
         )
         self.static, self._terminals, self.feedthrough = self._condensed()
-        self.Z, self.KZ = TallMatrix(structure.size), TallMatrix(structure.size)
+        self.Z, self.KZ = TallMatrix(mechanical.size), TallMatrix(mechanical.size)
         self.M = self.D = np.zeros((0, 0))
         #: The largest fraction of a force's response, in the norm of K, that the basis does not
         #: hold.
         self.lost = self.stiffness.accuracy
-        self._append(self.stiffness.rigid, structure.M @ self.stiffness.rigid)
+        self._append(self.stiffness.rigid, mechanical.M @ self.stiffness.rigid)
         self.used = np.eye(rho)
-        loads = [self._terminals, _unit_columns(structure.size, damping.dashpots, self.is_low_rank)]
+        loads = [
+            self._terminals,
+            _unit_columns(mechanical.size, damping.dashpots, self.is_low_rank),
+        ]
         self._absorb(
-            np.hstack(loads + ([] if self.is_low_rank else [structure.D @ self.stiffness.rigid]))
+            np.hstack(loads + ([] if self.is_low_rank else [mechanical.D @ self.stiffness.rigid]))
         )
 
     def _condensed(self) -> tuple[Array, Array, Array]:
         """The static motion, the terminals that act on the other unknowns, and the feedthrough."""
-        parts, massless_undamped = self.structure, np.flatnonzero(self.structure.massless_undamped)
+        parts, massless_undamped = (
+            self.mechanical,
+            np.flatnonzero(self.mechanical.massless_undamped),
+        )
         terminals, m = np.hstack([parts.B, parts.Cp.T, parts.Cv.T]), parts.B.shape[1]
         static = np.zeros(terminals.shape)
         if terminals[massless_undamped].any():
@@ -86,7 +94,7 @@ class LanczosBasis:
             return
         new = rest @ la.orth(rest.T @ wanted, 1e-8)
         self.used, X = np.hstack([self.used, new]), self.Z.times(new)
-        loads = [self.structure.M @ X] + ([] if self.is_low_rank else [self.structure.D @ X])
+        loads = [self.mechanical.M @ X] + ([] if self.is_low_rank else [self.mechanical.D @ X])
         self._absorb(np.hstack(loads))
 
     def _absorb(self, F: Array) -> None:
@@ -127,8 +135,8 @@ class LanczosBasis:
     def _append(self, X: Array, KX: Array) -> None:
         self.Z.append(X)
         self.KZ.append(KX)
-        _, skew_D, skew_M = self.structure.skew
-        self.M = bordered(self.M, self.Z.inner(_symmetric_product(self.structure.M, skew_M, X)))
+        _, skew_D, skew_M = self.mechanical.skew
+        self.M = bordered(self.M, self.Z.inner(_symmetric_product(self.mechanical.M, skew_M, X)))
         if self._D is not None:
             self.D = bordered(self.D, self.Z.inner(_symmetric_product(self._D, skew_D, X)))
         else:
@@ -140,13 +148,13 @@ class LanczosBasis:
 
     def left_out(self) -> tuple[Sparse, Sparse, Sparse]:
         """The parts of K, D and M that the Galerkin matrices do not hold."""
-        skew_K, skew_D, skew_M = self.structure.skew
+        skew_K, skew_D, skew_M = self.mechanical.skew
         if self._D is None:  # D was taken as the symmetric part of αM + βK + dashpots
             skew_D = skew_D + (self.damping.misfit + self.damping.misfit.T) / 2
         return skew_K, sp.csr_array(skew_D), skew_M
 
     def projected(self) -> Projected:
-        S, m, p = self.used, self.structure.B.shape[1], len(self.structure.Cp)
+        S, m, p = self.used, self.mechanical.B.shape[1], len(self.mechanical.Cp)
         B, Cp, Cv = np.hsplit(S.T @ self.terminals, [m, m + p])
         D = S.T @ self.D @ S
         if self.rigid and self.is_low_rank:  # rigid-body modes feel no βK, whatever rounding says
@@ -156,7 +164,7 @@ class LanczosBasis:
             )
             D[:, :rho] = D[:rho].T
         model = Projected.of(S.T @ self.M @ S, D, B, Cp.T, Cv.T, self.rigid, S)
-        if ratio := self.structure.ratio:
+        if ratio := self.mechanical.ratio:
             return replace(
                 model, damping=np.diag(2 * ratio * np.sqrt(model.mass * model.stiffness))
             )

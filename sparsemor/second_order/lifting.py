@@ -13,7 +13,7 @@ from sparsemor.solvers.manager import SolverManager
 
 def lifting(basis: LanczosBasis, manager: SolverManager) -> Coordinates:
     """A vector holds the coordinates of q, those of q′, and the input. No factor is kept."""
-    parts, Z, KZ, static = basis.structure, basis.Z, basis.KZ, basis.static
+    parts, Z, KZ, static = basis.mechanical, basis.Z, basis.KZ, basis.static
     where, k = parts.embedding, Z.columns
     reactions = np.zeros((0, parts.size))  # the multipliers that a force calls up
     if parts.G.shape[0]:

@@ -149,7 +149,7 @@ class Projected:
         states = self.states(points, self.B)
         return np.asarray(self.Cp @ states + points[:, None, None] * (self.Cv @ states))
 
-    def _tied_motions(self) -> tuple[Array, int]:
+    def _tied_modes(self) -> tuple[Array, int]:
         """A rotation that puts last the rigid-body modes that a dashpot ties to elastic ones."""
         size, rho, D = len(self.mass), self.rigid, self.damping
         turn = np.eye(size)
@@ -163,7 +163,7 @@ class Projected:
 
     def untied_damping(self) -> Array:
         """The couplings of rigid-body and elastic modes that are too weak for `split` to keep."""
-        (turn, ties), rho = self._tied_motions(), self.rigid
+        (turn, ties), rho = self._tied_modes(), self.rigid
         free, coupling = turn[:rho, : rho - ties], np.zeros(self.damping.shape)
         coupling[:rho, rho:] = free @ (free.T @ self.damping[:rho, rho:])
         return np.asarray(coupling + coupling.T)
@@ -182,7 +182,7 @@ class Projected:
         scaled for the slow poles, and has a semidefinite symmetric part.
         """
         size, rho, D = len(self.mass), self.rigid, self.damping
-        turn, ties = self._tied_motions()
+        turn, ties = self._tied_modes()
         D, B, free = turn.T @ D @ turn, turn.T @ self.B, rho - ties
         exact, r, e = (
             np.r_[:free, rho : rho + undamped],

@@ -78,10 +78,10 @@ class SymmetricModel:
         eliminations = tuple(
             step.with_terminals(weights.B, weights.C) for step in self.eliminations
         )
-        structure = replace(self, B=weights.B(self.B), eliminations=eliminations)
+        mechanical = replace(self, B=weights.B(self.B), eliminations=eliminations)
         if self.field is None:
-            return replace(structure, Cp=weights.C(self.Cp), Cv=weights.C(self.Cv))
-        return replace(structure, field=(weights.C(self.field[0]), weights.C(self.field[1])))
+            return replace(mechanical, Cp=weights.C(self.Cp), Cv=weights.C(self.Cv))
+        return replace(mechanical, field=(weights.C(self.field[0]), weights.C(self.field[1])))
 
     @property
     def kind(self) -> tuple[str, int]:

@@ -82,7 +82,7 @@ class Remainder:
         residuals = self.residuals(s)
         pairs = zip(map(largest_singular_values, residuals), self._lost(s), strict=True)
         products = np.prod([np.hypot(*pair) for pair in pairs], axis=0)
-        if ratio := self.basis.structure.ratio:
+        if ratio := self.basis.mechanical.ratio:
             return products / (2 * ratio) + self._branch_cut(np.abs(s), ratio), residuals
         if not (self.alpha or self.beta):
             return products / self._least_ratio, residuals
@@ -101,7 +101,7 @@ class Remainder:
         They matter for a fast mode that B or C barely touches in the norm of K⁻¹. Far below the
         first mode Q⁻¹ amplifies nothing, so a high-pass filter takes them out there.
         """
-        basis, m, p = self.basis, self.model.B.shape[1], len(self.basis.structure.Cp)
+        basis, m, p = self.basis, self.model.B.shape[1], len(self.basis.mechanical.Cp)
         B, Cp, Cv = map(frobenius, np.hsplit(basis.terminals[basis.rigid :], [m, m + p]))
         fraction = basis.lost * np.abs(s / (s + self._slow))
         return fraction * B, fraction * np.sqrt(2) * np.abs(Cp + s * Cv)

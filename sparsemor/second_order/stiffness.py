@@ -41,13 +41,13 @@ class Stiffness:
     of `solve`. K is `definite` on the elastic motions if a Cholesky factorisation has shown it.
     """
 
-    def __init__(self, structure: SymmetricModel, manager: SolverManager) -> None:
-        self._manager, self._M, self._G, K = manager, structure.M, structure.G, structure.K
-        self._plain, self._product, self._skew = K, K, structure.skew[0]
+    def __init__(self, mechanical: SymmetricModel, manager: SolverManager) -> None:
+        self._manager, self._M, self._G, K = manager, mechanical.M, mechanical.G, mechanical.K
+        self._plain, self._product, self._skew = K, K, mechanical.skew[0]
         if self._G.shape[0]:  # this changes no allowed motion, and makes K definite beyond them
             G = sp.diags_array(1 / np.sqrt(self._G.multiply(self._G).sum(axis=1))) @ self._G
             self._G, K = G, sp.csr_array(K + G.T @ G)
-        self.rigid = self._momenta = np.zeros((structure.size, 0))
+        self.rigid = self._momenta = np.zeros((mechanical.size, 0))
         self._passes, self._sizes, self._constrained = 0, abs(K), K
         try:
             self._factor_of(K)

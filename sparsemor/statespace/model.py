@@ -67,7 +67,7 @@ class Model:
     report: dict[str, Any] = field(default_factory=dict)
     #: If this is a small second-order model: that model, and which modes are the
     #: system's own.
-    structure: tuple[Projected, Array] | None = None
+    modal: tuple[Projected, Array] | None = None
     #: The states that follow the input directly, and the norm of what D holds beside their part.
     static: Basis | None = None
     correction: float = 0.0

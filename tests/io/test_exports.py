@@ -128,7 +128,7 @@ def test_abaqus_files_are_numbered_together(job, tmp_path):
     assert both.output_names == ("-1:1", "2:1", "v(7:3)") and both.mechanical.Cv[2, 2] == 1
     assert main(["reduce", str(tmp_path), "--ports", "7:3", "-o", str(tmp_path / "r.npz")]) == 0
     assert sm.load(tmp_path / "r.npz").input_names == ("7:3",)
-    with pytest.raises(sm.InputError, match="no row for 7:1\\. The degrees of that node: 3"):
+    with pytest.raises(sm.InputError, match="no row for 7:1\\. The DOFs of that node: 3"):
         sm.load(tmp_path, ports=["7:1"])
 
 

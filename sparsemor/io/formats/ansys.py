@@ -11,12 +11,12 @@ from sparsemor.errors import InputError, warn
 from sparsemor.io.blobs import Blob
 from sparsemor.io.contents import Contents, loaded, mirrored
 from sparsemor.io.formats.extras import as_file, library
-from sparsemor.io.numbering import DEGREES
+from sparsemor.io.numbering import DOF_NUMBERS
 
 MAPPING = re.compile(r"(?:[^\n]*\n){0,5}?[ \t]*Matrix[ \t]+Eqn[ \t]+Node[ \t]+DOF[ \t]*\n", re.I)
 _FULL_FILE = 4
 _NAMES = {19: "pres", 20: "temp", 21: "volt"}  # by Ansys's own numbers, which are ours up to 6
-_OTHER = 100  # is added to the number of any other degree
+_OTHER = 100  # is added to the number of any other DOF
 
 
 def is_full(head: bytes) -> bool:
@@ -24,14 +24,14 @@ def is_full(head: bytes) -> bool:
 
 
 def read_mapping(text: str) -> Array:
-    """The node and the degree of each row."""
+    """The node and the DOF of each row."""
     header = MAPPING.match(text)
     assert header is not None
     rows = [line.lower().split() for line in text[header.end() :].split("\n") if line.strip()]
     if not all(len(row) == 3 and row[0].isdigit() and row[1].isdigit() for row in rows):
         raise InputError("a line of this mapping does not read 'equation node degree'.")
-    others = sorted({row[2] for row in rows} - DEGREES.keys())
-    numbers = DEGREES | {name: _OTHER + k for k, name in enumerate(others)}
+    others = sorted({row[2] for row in rows} - DOF_NUMBERS.keys())
+    numbers = DOF_NUMBERS | {name: _OTHER + k for k, name in enumerate(others)}
     table = np.array(sorted([int(eqn), int(node), numbers[name]] for eqn, node, name in rows))
     if not rows or not np.array_equal(table[:, 0], np.arange(len(rows)) + 1):
         raise InputError("this mapping does not list each equation once. It may be truncated.")
@@ -59,7 +59,9 @@ def read_full(blob: Blob) -> Contents:
     if header["ptrDMP"]:
         warn(f"{blob.label} holds a damping matrix, which is not read. Export it with HBMAT.")
     free = numbers > 0
-    ours = {k: DEGREES.get(_NAMES.get(k, ""), _OTHER + k) for k in set(numbers.tolist()) if k > 6}
+    ours = {
+        k: DOF_NUMBERS.get(_NAMES.get(k, ""), _OTHER + k) for k in set(numbers.tolist()) if k > 6
+    }
     degrees = [ours.get(k, k) for k in numbers[free].tolist()]
     contents = {"mapping": loaded(np.column_stack([dofs[free, 0], degrees]))}
     for name, upper in (("K", K), ("M", M)):
@@ -69,9 +71,9 @@ def read_full(blob: Blob) -> Contents:
 
 
 def _degree_numbers(path: str, pointer: int, nodes: Array) -> Array:
-    """Ansys's number for the degree of each row, by rising node; negative at a support.
+    """Ansys's number for the DOF of each row, by rising node; negative at a support.
 
-    A node need not have every degree of the model, so its position within the node says nothing.
+    A node need not have every DOF of the model, so its position within the node says nothing.
     """
     record = library("ansys.mapdl.reader.common", "an Ansys .full file", "ansys").read_table
     with open(path, "rb") as file:
@@ -83,7 +85,7 @@ def _degree_numbers(path: str, pointer: int, nodes: Array) -> Array:
     order = np.argsort(owners, kind="stable")
     if len(vector) != len(owners) or not np.array_equal(owners[order], nodes):
         raise InputError("its list of degrees of freedom does not match its nodes.")
-    # The vector holds the degrees' numbers, or their places in the model's list of degrees.
+    # The vector holds the numbers of the DOFs, or their places in the model's list of DOFs.
     used = set(np.abs(vector).tolist())
     places = dict(enumerate(listed.tolist(), 1))
     readings = [r for r in ({k: k for k in places.values()}, places) if used <= r.keys()]

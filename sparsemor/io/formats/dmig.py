@@ -130,7 +130,7 @@ def matrix(name: str, cards: list[list[str]]) -> Labelled:
     if len(headers) != 1:
         raise InputError(f"DMIG {name} must have one header card, but has {len(headers)}.")
     _, form, kind, _, is_polar, _, width = headers[0][:7]
-    # Each term is a node, a degree, a real part and an imaginary part.
+    # Each term is a node, a DOF, a real part and an imaginary part.
     terms = [[*c[k : k + 4], *c[:2]] for c in columns for k in range(3, len(c) - 7, 4)]
     table = np.array(terms, dtype=float).reshape(-1, 6)
     table = table[table[:, :4].any(axis=1)]

@@ -15,7 +15,7 @@ from sparsemor.io.formats.extras import as_file, library
 DMIG = re.compile(r"^DMIG[ *,\t]", re.I | re.M)
 _OP4_TEXT = re.compile(rb"(?:[ \d-]{8}|[ \d-]{16}){2}[ \d-]{7}\d {7}[1-4][A-Za-z]")
 
-# Nastran names a matrix by its kind and by the set of degrees that it is on: KAA is the stiffness
+# Nastran names a matrix by its kind and by the set of DOFs that it is on: KAA is the stiffness
 # on the a-set, and PA the load. An X is added in a punch file. The words belong to no set.
 _SET = "(?P<set>[GJNFALDHX])"
 _SQUARE = f"(?:{_SET}(?P=set)X?|2GG|2PP|MAT)"

@@ -90,7 +90,7 @@ class Table:
             pairs = np.array([(node, degrees.get(node, dofs[0, 1])) for node in nodes.tolist()])
         else:
             raise InputError(
-                f"{self.label} names nodes, but they have several degrees. Give it the columns "
+                f"{self.label} names nodes, but they have several DOFs. Give it the columns "
                 "node, dof and value."
             )
         places = np.repeat(pairs, columns, axis=0), np.tile(np.arange(columns), rows)

@@ -28,7 +28,7 @@ from sparsemor.weights import Weights
 @dataclass(frozen=True)
 class LanczosAttempt:
     job: Job
-    structure: SymmetricModel
+    mechanical: SymmetricModel
     damping: Damping
     #: If so, only the inputs start the basis, and the outputs are compressed on it.
     has_many_outputs: bool = False
@@ -37,7 +37,7 @@ class LanczosAttempt:
         return with_weights(self.job, self._weighted)
 
     def _weighted(self, weights: Weights | None) -> Outcome:
-        job, parts, D = self.job, self.structure, self.job.system.D
+        job, parts, D = self.job, self.mechanical, self.job.system.D
         job.monitor.enter("gramians")
         if weights is not None:
             parts, D = parts.weighted(weights), weights.D(D)
@@ -61,7 +61,7 @@ class LanczosAttempt:
         job, basis = self.job, lanczos.basis
         if job.keep_penalties and lanczos.missing:  # an estimate looks only at the slow modes
             raise NumericalError(f"The modes of the penalties need a proof, but {lanczos.missing}.")
-        changes = Changes(basis.structure.eliminations, may_limit_band=job.may_limit_band)
+        changes = Changes(basis.mechanical.eliminations, may_limit_band=job.may_limit_band)
         sparse_stage = LanczosAlgorithm(lanczos, job.manager, job.monitor)
         selector, checked_model = two_stages(sparse_stage, options, job.monitor, known, changes)
         p, m = len(lanczos.model.Cp), D.shape[1]
@@ -69,8 +69,8 @@ class LanczosAttempt:
         constant = [basis.feedthrough] if basis.feedthrough.any() else []
         polynomial = Polynomial(constant, [0.0], [np.eye(size, m, m - size)])
         direct = constant_model(constant[0] if constant else 0.0, size, p, m)
-        report = describe_model(job.system, *self.structure.kind)
-        positions = np.unique(self.structure.embedding.positions.tocoo().row)
+        report = describe_model(job.system, *self.mechanical.kind)
+        positions = np.unique(self.mechanical.embedding.positions.tocoo().row)
         if (given := job.system.mechanical) is not None:
             positions = np.arange(given.M.shape[0])
         transformation = BackTransformation(

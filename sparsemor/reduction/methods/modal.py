@@ -5,7 +5,7 @@ import scipy.linalg as la
 
 from sparsemor._util.arrays import Array
 from sparsemor.reduction.methods.base import Approximations
-from sparsemor.reduction.methods.second_order import largest_order, motions, projection
+from sparsemor.reduction.methods.second_order import elastic_count, largest_order, projection
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.statespace.model import Model
@@ -17,24 +17,21 @@ def modal_truncation(surrogate: Surrogate, options: Options) -> Approximations:
     """The static correction takes up to one degree of freedom for each input."""
     vibration = surrogate.vibration
     assert vibration is not None
-    structure, elastic = vibration.structure, slice(vibration.structure.rigid, None)
-    own, (low, high) = structure.frequencies, surrogate.domain.limits
+    modal, elastic = vibration.modal, slice(vibration.modal.rigid, None)
+    own, (low, high) = modal.frequencies, surrogate.domain.limits
     # A mode matters by how far its peak in the band is from its static response.
     s = 1j * own.clip(low, high)
-    dynamic = s * structure.damping.diagonal()[elastic] + (s / own) ** 2
-    seen = la.norm(structure.Cp[:, elastic] + s * structure.Cv[:, elastic], axis=0)
+    dynamic = s * modal.damping.diagonal()[elastic] + (s / own) ** 2
+    seen = la.norm(modal.Cp[:, elastic] + s * modal.Cv[:, elastic], axis=0)
     weights = (
-        la.norm(structure.B[elastic], axis=1)
-        * seen
-        * np.abs(dynamic)
-        / (np.abs(1 + dynamic) + 1e-100)
+        la.norm(modal.B[elastic], axis=1) * seen * np.abs(dynamic) / (np.abs(1 + dynamic) + 1e-100)
     )
     weights[: vibration.undamped] = np.inf
     ranking = np.argsort(-weights, kind="stable")
-    loads = structure.B[elastic] / (la.norm(structure.B[elastic], axis=0) + 1e-300)
+    loads = modal.B[elastic] / (la.norm(modal.B[elastic], axis=0) + 1e-300)
 
     def models(order: int) -> list[Model]:
-        if (count := motions(surrogate, order)) is None:
+        if (count := elastic_count(surrogate, order)) is None:
             return []
         for taken in range(count, max(count - loads.shape[1], vibration.undamped) - 1, -1):
             correction = _static_rest(loads, ranking[:taken])

@@ -19,12 +19,12 @@ def second_order_reduction(surrogate: Surrogate, options: Options) -> Approximat
     The weights make each mode's entry its Hankel value, where input and output are collocated.
     """
     assert surrogate.vibration is not None
-    structure = surrogate.vibration.structure
-    elastic, own = slice(structure.rigid, None), structure.frequencies
-    points, weights = band_quadrature(structure.poles, surrogate.domain)
+    modal = surrogate.vibration.modal
+    elastic, own = slice(modal.rigid, None), modal.frequencies
+    points, weights = band_quadrature(modal.poles, surrogate.domain)
     points = np.where(points == 0, 1e-6j * own.min(initial=1.0), points)
-    sides = [side[:, elastic] for side in structure.terminal_states(points)]
-    sizes = np.sqrt(1 / own + np.abs(structure.damping.diagonal()[elastic]))[:, None]
+    sides = [side[:, elastic] for side in modal.terminal_states(points)]
+    sizes = np.sqrt(1 / own + np.abs(modal.damping.diagonal()[elastic]))[:, None]
     factors = [sizes * gramian_factor(side, weights) for side in sides] if own.size else [sizes]
     U = (
         la.svd(np.hstack([R / (frobenius(R) or 1.0) for R in factors]))[0]
@@ -34,7 +34,7 @@ def second_order_reduction(surrogate: Surrogate, options: Options) -> Approximat
     V = la.qr(U / sizes)[0] if own.size else U
 
     def models(order: int) -> list[Model]:
-        count = motions(surrogate, order)
+        count = elastic_count(surrogate, order)
         return [] if count is None else [projection(surrogate, V[:, :count], np.zeros(0))]
 
     return Approximations(np.zeros(largest_order(surrogate) + 1), models, guaranteed=False)
@@ -42,19 +42,19 @@ def second_order_reduction(surrogate: Surrogate, options: Options) -> Approximat
 
 def largest_order(surrogate: Surrogate) -> int:
     assert surrogate.vibration is not None
-    return 2 * len(surrogate.vibration.structure.mass) - surrogate.unstable.order
+    return 2 * len(surrogate.vibration.modal.mass) - surrogate.unstable.order
 
 
-def motions(surrogate: Surrogate, order: int) -> int | None:
+def elastic_count(surrogate: Surrogate, order: int) -> int | None:
     """How many elastic degrees of freedom give so many stable states, if any number does."""
     assert surrogate.vibration is not None
     count, odd = divmod(order + surrogate.unstable.order, 2)
-    count -= surrogate.vibration.structure.rigid
+    count -= surrogate.vibration.modal.rigid
     return None if odd or count < 0 else count
 
 
 def projection(surrogate: Surrogate, V: Array, modes: Array) -> Model:
     """`modes` are the numbers of the surrogate's modes that lie in the span of V."""
     assert surrogate.vibration is not None
-    structure = surrogate.vibration.structure.on(V)
-    return replace(surrogate.vibration.models(structure)[1], structure=(structure, modes))
+    modal = surrogate.vibration.modal.on(V)
+    return replace(surrogate.vibration.models(modal)[1], modal=(modal, modes))

@@ -128,23 +128,19 @@ class LanczosAlgorithm:
 
     def _balanced(self, remainder: float) -> Surrogate:
         lanczos, basis, domain = self._lanczos, self._lanczos.basis, self._lanczos.domain
-        structure = lanczos.model
+        modal = lanczos.model
         undamped = lanczos.undamped * int(
-            (structure.frequencies <= _KEPT_BEYOND * domain.limits[1]).sum()
+            (modal.frequencies <= _KEPT_BEYOND * domain.limits[1]).sum()
         )
-        vibration = Vibration(
-            structure, undamped, lanczos.remainder.mode_errors(), lanczos.undamped
-        )
-        kept, rest = vibration.models(structure)
+        vibration = Vibration(modal, undamped, lanczos.remainder.mode_errors(), lanczos.undamped)
+        kept, rest = vibration.models(modal)
         model, hsv = (rest, np.zeros(0)) if lanczos.undamped else _balance(rest)
         peak = lanczos.peak()
         scale = None if domain.band is None else min(peak, hsv.max(initial=0) or peak)
         largest = scale or hsv.max(initial=0)
         rounding = product_rounding(largest).plus(Term.SOLVE_ROUNDING, 2 * basis.rounding * largest)
         if not lanczos.undamped:
-            rounding = rounding.plus(
-                Term.PROJECTION_ROUNDING, _rounding_at_peaks(structure, domain)
-            )
+            rounding = rounding.plus(Term.PROJECTION_ROUNDING, _rounding_at_peaks(modal, domain))
         budget = rounding.plus(Term.ESTIMATE if lanczos.missing else Term.REMAINDER, remainder)
         report: dict[str, Any] = {
             "gramians": "lanczos",
@@ -155,19 +151,19 @@ class LanczosAlgorithm:
             "residuals": {},
             "rayleigh": [basis.damping.alpha, basis.damping.beta],
             "dashpots": len(basis.damping.dashpots),
-            "supports": basis.structure.supports,
+            "supports": basis.mechanical.supports,
             "rigid_motions": basis.rigid,
         }
         reference = vibration.reference(rest, domain)
         point = np.array(
-            [1j * min(max(structure.frequencies[:1].sum(), domain.limits[0]), domain.limits[1])]
+            [1j * min(max(modal.frequencies[:1].sum(), domain.limits[0]), domain.limits[1])]
         )
         samples = (
             []
             if lanczos.undamped or not rest.order
             else [Sample(complex(point[0]), rest.responses(point)[0])]
         )
-        seen = (np.abs(structure.Cp) + abs(point[0]) * np.abs(structure.Cv))[:, structure.rigid :]
+        seen = (np.abs(modal.Cp) + abs(point[0]) * np.abs(modal.Cv))[:, modal.rigid :]
         steps: tuple[Simplification, ...] = ()
         if not lanczos.undamped:  # which has no bound
             steps = left_out_parts(lanczos, remainder)
@@ -175,7 +171,7 @@ class LanczosAlgorithm:
             model, hsv, budget, lanczos.missing is None, domain, kept, samples,
             report, improvable=basis.spare > 0 and remainder > rounding.total, lost=not peak,
             reference=reference, scale=scale, vibration=vibration,
-            gain=rest.response(0.0), noise=channel_noise(seen, structure.B[structure.rigid :]),
+            gain=rest.response(0.0), noise=channel_noise(seen, modal.B[modal.rigid :]),
             simplifications=steps,
             states=partial(_states, basis, lanczos.remainder.model),
         )  # fmt: skip
@@ -195,21 +191,21 @@ def _states(basis: LanczosBasis, model: Projected) -> tuple[StateResponse, State
 
         return StateResponse(rows_at, coefficients, model.poles, () if side else (basis.static,))
 
-    return response(0), unknown_states() if basis.structure.field else response(1)
+    return response(0), unknown_states() if basis.mechanical.field else response(1)
 
 
-def _rounding_at_peaks(structure: Projected, domain: Domain) -> float:
+def _rounding_at_peaks(modal: Projected, domain: Domain) -> float:
     """What the last digits of the modal masses and stiffnesses do at each resonance.
 
     They also couple the modes, which matters where an input and an output share next to none.
     """
-    elastic, own = slice(structure.rigid, None), structure.frequencies
+    elastic, own = slice(modal.rigid, None), modal.frequencies
     s = 1j * own.clip(*domain.limits)[:, None]
-    gains = 1 / (np.abs(1 + s * structure.damping.diagonal()[elastic] + (s / own) ** 2) + 1e-100)
-    positions, velocities = (la.norm(C[:, elastic], axis=0) for C in (structure.Cp, structure.Cv))
-    x = gains * la.norm(structure.B[elastic], axis=1)
+    gains = 1 / (np.abs(1 + s * modal.damping.diagonal()[elastic] + (s / own) ** 2) + 1e-100)
+    positions, velocities = (la.norm(C[:, elastic], axis=0) for C in (modal.Cp, modal.Cv))
+    x = gains * la.norm(modal.B[elastic], axis=1)
     y = gains * np.hypot(positions, np.abs(s) * velocities)
-    changes = np.sqrt(8 * EPS + np.abs(s) ** 2 * structure.mass_errors)
+    changes = np.sqrt(8 * EPS + np.abs(s) ** 2 * modal.mass_errors)
     return float((la.norm(changes * x, axis=1) * la.norm(changes * y, axis=1)).max(initial=0))
 
 

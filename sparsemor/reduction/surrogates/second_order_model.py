@@ -16,28 +16,26 @@ from sparsemor.statespace.model import Basis, Model
 class Vibration:
     """The first `undamped` modes are kept exactly. `errors` is each mode's relative residual."""
 
-    structure: Projected
+    modal: Projected
     undamped: int
     errors: Array
     #: Whether the model has no damping at all.
     is_lossless: bool
 
-    def models(self, structure: Projected) -> tuple[Model, Model]:
+    def models(self, modal: Projected) -> tuple[Model, Model]:
         """The part that is kept, and the rest, for this model or a projection of it."""
-        kept, rest = structure.split(self.undamped)
-        size, count, m = len(structure.mass), len(kept.A), structure.B.shape[1]
+        kept, rest = modal.split(self.undamped)
+        size, count, m = len(modal.mass), len(kept.A), modal.B.shape[1]
         states = np.hstack([kept.states, rest.states])
         # The left basis takes the form q′ = v, M v′ = −K q − D v to these two, at any one point.
-        rate = (
-            float(np.exp(np.mean(np.log(structure.frequencies)))) if size > structure.rigid else 1.0
-        )
+        rate = float(np.exp(np.mean(np.log(modal.frequencies)))) if size > modal.rigid else 1.0
         own = la.block_diag(*(rate * part.E - part.A for part in (kept, rest)))
         plain = np.block([
             [rate * np.eye(size), -np.eye(size)],
-            [np.diag(structure.stiffness), rate * np.diag(structure.mass) + structure.damping],
+            [np.diag(modal.stiffness), rate * np.diag(modal.mass) + modal.damping],
         ])  # fmt: skip
         tests = np.linalg.solve((plain @ states).T, own.T) if size else states
-        shapes = np.pad(la.block_diag(structure.shapes, structure.shapes), [(0, m), (0, 0)])
+        shapes = np.pad(la.block_diag(modal.shapes, modal.shapes), [(0, m), (0, 0)])
 
         def model(part: FirstOrder, columns: slice) -> Model:
             bases = (Basis(shapes @ X[:, columns]) for X in (tests, states))
@@ -47,7 +45,7 @@ class Vibration:
 
     def reference(self, rest: Model, domain: Domain) -> Reference:
         """From the modal form where it has nothing to subtract, which is quick and accurate."""
-        structure = self.structure
-        if structure.rigid or self.undamped or not structure.is_loosely_coupled:
+        modal = self.modal
+        if modal.rigid or self.undamped or not modal.is_loosely_coupled:
             return Reference.of(rest, domain)
-        return Reference(structure.responses, structure.poles, domain, structure.B.size)
+        return Reference(modal.responses, modal.poles, domain, modal.B.size)
