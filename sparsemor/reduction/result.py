@@ -237,7 +237,7 @@ class Result(Reduced):
         states = counted(report["states"], "state")
         extra = self.model.n - self.order
         lines = {
-            "structure": f"{report['modal']}, index {report['index']}, {states}",
+            "structure": f"{report['structure']}, index {report['index']}, {states}",
             "method": f"{report['method']}, {report['gramians']} Gramians, {report['solver']}",
             "order": f"{self.order}" + (f", and {extra} for the polynomial part" if extra else ""),
         }
