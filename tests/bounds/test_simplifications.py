@@ -46,7 +46,7 @@ def test_the_effect_of_a_penalty_is_in_the_bound(gramians, monkeypatch):
     """A soft one, whose effect is most of the error of a model that truncates next to nothing."""
     monkeypatch.setattr("sparsemor.pencils.preprocess.penalties._FASTER", 1e4)
     monkeypatch.setattr("sparsemor.pencils.preprocess.penalties._UNCOUPLED", 1e-5)
-    monkeypatch.setattr("sparsemor.pencils.preprocess.penalties._THROUGH", 1e-2)
+    monkeypatch.setattr("sparsemor.pencils.preprocess.penalties.THROUGH", 1e-2)
     monkeypatch.setattr("sparsemor.reduction.simplifications._LEAST_FRACTION", 1.0)
     k, soft = 12, flux_through_a_penalty(1e6, 12)
     system = sm.System(soft.A, soft.B, soft.C[0], E=soft.E)
