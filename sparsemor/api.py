@@ -143,7 +143,7 @@ def reduce(
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise InputError(f"checkpoint must be the path of a folder, but it is {checkpoint!r}.")
     if not isinstance(system, PeriodicSystem):
-        require_system(system)
+        require_system(system, may_be_complex=True)
         target = Target.of(tol, rtol, order)
         method = None if method is None else one_of("method", method, tuple(METHODS))
         options = Options(
@@ -154,7 +154,7 @@ def reduce(
             normalise(shifts),
             pretruncation,
             executor,
-            checked_band(band, system.dt),
+            checked_band(band, system.dt, system.is_complex),
             match_dc=match_dc,
             scale_channels=scale_channels,
             weights=Weights.checked(input_weights, output_weights, system.m, system.p),

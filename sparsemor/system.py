@@ -23,7 +23,7 @@ from sparsemor.errors import InputError, counted
 
 @dataclass(frozen=True, eq=False)
 class SecondOrder:
-    """The matrices of ``M q'' + D q' + K q + Gᵀλ = B u, G q = 0, y = Cp q + Cv q'``.
+    """The matrices of ``M q'' + D q' + K q + Gᵀλ = B u, G q = 0, y = Cp q + Cv q' + Ca q''``.
 
     Attributes
     ----------
@@ -37,6 +37,8 @@ class SecondOrder:
         What y takes from u directly, or None.
     damping_ratio
         That of every mode, in place of D; or None.
+    Ca
+        The outputs that read accelerations, or None.
     """
 
     M: Matrix
@@ -48,6 +50,7 @@ class SecondOrder:
     G: Matrix | None = None
     feedthrough: Array | None = None
     damping_ratio: float | None = None
+    Ca: Matrix | None = None
 
     def system(
         self, output_names: Sequence[str] | None = None, input_names: Sequence[str] | None = None
@@ -61,9 +64,15 @@ class SecondOrder:
         """
         return System.second_order(
             self.M, None if self.damping_ratio else self.D, self.K, self.B, self.Cp,
-            velocity_output=self.Cv, constraints=self.G, feedthrough=self.feedthrough,
+            velocity_output=self.Cv, acceleration_output=self.Ca, constraints=self.G,
+            feedthrough=self.feedthrough,
             damping_ratio=self.damping_ratio, output_names=output_names, input_names=input_names,
         )  # fmt: skip
+
+    @property
+    def outputs(self) -> list[Matrix]:
+        """Cp, Cv and, if there is one, Ca: the coefficients of the powers of s in the output."""
+        return [self.Cp, self.Cv] if self.Ca is None else [self.Cp, self.Cv, self.Ca]
 
     @property
     def is_implicit(self) -> bool:
@@ -78,7 +87,7 @@ class System:
     Parameters
     ----------
     A, B, C
-        NumPy arrays or SciPy sparse matrices of any real type. A 1-D `B` is one input and a
+        NumPy arrays or SciPy sparse matrices, real or complex. A 1-D `B` is one input and a
         1-D `C` one output. All matrices are copied, to double precision.
     D
         The feedthrough; zero if left out.
@@ -93,7 +102,7 @@ class System:
     Raises
     ------
     InputError
-        If a matrix is complex or not finite, or the shapes do not fit.
+        If a matrix is not finite, or the shapes do not fit.
 
     Examples
     --------
@@ -150,13 +159,14 @@ class System:
         C: Any = None,
         *,
         velocity_output: Any = None,
+        acceleration_output: Any = None,
         constraints: Any = None,
         feedthrough: Any = None,
         damping_ratio: float | None = None,
         output_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> "System":
-        """The system ``M q'' + D q' + K q + Gᵀλ = B u, G q = 0, y = C q + Cv q' + F u``.
+        """The system ``M q'' + D q' + K q + Gᵀλ = B u, G q = 0, y = C q + Cv q' + Ca q'' + F u``.
 
         Parameters
         ----------
@@ -164,8 +174,8 @@ class System:
             Mass, damping (None for none) and stiffness.
         B, C
             The forces, and the outputs that read positions.
-        velocity_output, constraints, feedthrough
-            Cv, G and F.
+        velocity_output, acceleration_output, constraints, feedthrough
+            Cv, Ca, G and F.
         damping_ratio
             In place of D, the same for every mode, such as 0.02. Its matrix is dense, so above
             1,000 degrees of freedom it stays implicit: reduce such a model before you simulate it.
@@ -175,12 +185,13 @@ class System:
         Returns
         -------
         System
-            In the states (q, q', λ). Its `mechanical` keeps the matrices that were given.
+            In the states (q, q', λ), and then Ca q'' if there is a Ca.
+            Its `mechanical` keeps the matrices that were given.
 
         Raises
         ------
         InputError
-            If a matrix is complex or not finite, or the shapes do not fit.
+            If a matrix is not finite, or the shapes do not fit.
 
         Examples
         --------
@@ -198,27 +209,42 @@ class System:
         if damping_ratio is not None:
             damping_ratio = checked_ratio(damping_ratio, D)
             D = sp.csr_array(modal_damping(M, K, G, damping_ratio))
-        given = {"C": C, "velocity_output": velocity_output}
+        given = {
+            "C": C,
+            "velocity_output": velocity_output,
+            "acceleration_output": acceleration_output,
+        }
         outputs = {k: output_matrix(k, v, "M", n) for k, v in given.items() if v is not None}
         counts = {matrix.shape[0] for matrix in outputs.values()}
         if len(counts) != 1:
             raise InputError(
-                "Give C, velocity_output or both; if both, with the same number of rows."
+                "Give C, velocity_output or acceleration_output; if more than one of them, with "
+                "the same number of rows."
             )
         p, m, k = counts.pop(), B.shape[1], G.shape[0]
         identity, zero = sp.eye_array(n), sp.csr_array
-        Cp, Cv = (sp.csr_array(outputs.get(key, (p, n))) for key in given)
+        Cp, Cv, Ca = (sp.csr_array(outputs.get(key, (p, n))) for key in given)
+        E = sp.block_diag([identity, M, zero((k, k))])
+        A = sp.block_array([[None, identity, None], [-K, -D, -G.T], [G, None, zero((k, k))]])
+        C = sp.hstack([Cp, Cv, zero((p, k))])
+        if Ca.nnz:  # each output gets a state a, with the equation Ca v' = a
+            E = sp.block_array(
+                [[E, None], [sp.hstack([zero((p, n)), Ca, zero((p, k))]), zero((p, p))]]
+            )
+            A, C = sp.block_diag([A, sp.eye_array(p)]), sp.hstack([C, sp.eye_array(p)])
+        inputs = sp.vstack([zero((n, m)), B, zero((A.shape[0] - 2 * n, m))])
         system = cls(
-            A=sp.block_array([[None, identity, None], [-K, -D, -G.T], [G, None, zero((k, k))]]),
-            B=sp.vstack([zero((n, m)), B, zero((k, m))]),
-            C=sp.hstack([Cp, Cv, zero((p, k))]),
-            D=feedthrough,
-            E=sp.block_diag([identity, M, zero((k, k))]),
-            output_names=output_names,
-            input_names=input_names,
+            A, inputs, C, feedthrough, E, output_names=output_names, input_names=input_names
         )
         direct = system.D if system.D.any() else None
-        mechanical = SecondOrder(M, D, K, B, Cp, Cv, G if k else None, direct, damping_ratio)
+        mechanical = SecondOrder(
+            M, D, K, B, Cp, Cv, G if k else None, direct, damping_ratio, Ca if Ca.nnz else None
+        )
+        if mechanical.is_implicit and Ca.nnz:
+            raise InputError(
+                "A damping ratio on so large a model does not combine with acceleration_output. "
+                "Use velocity_output and multiply the response by iω, or give Rayleigh damping."
+            )
         object.__setattr__(system, "mechanical", mechanical)
         return system
 
@@ -236,6 +262,11 @@ class System:
     def p(self) -> int:
         """The number of outputs."""
         return int(self.C.shape[0])
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether some entry has an imaginary part, so that ω and −ω have no symmetry."""
+        return any(M.dtype.kind == "c" for M in (self.E, self.A, self.B, self.C, self.D))
 
     @property
     def names(self) -> dict[str, Any]:
@@ -268,8 +299,14 @@ def _sampling_time(dt: Any) -> float | None:
     return float(dt) or None
 
 
-def require_system(system: Any) -> None:
+def require_system(system: Any, *, may_be_complex: bool = False) -> None:
     if isinstance(system, System):
+        if system.is_complex and not may_be_complex:
+            raise InputError(
+                "This takes real models only. A complex model can be reduced, verified, swept in "
+                "frequency, plotted and saved as matrices. If the imaginary part is a loss factor "
+                "η, a real K with damping_ratio = η/2 (--damping-ratio) has the same resonances."
+            )
         return
     advice = "Build one with System(A, B, C, D, E), or read one with load(path)."
     if hasattr(system, "model"):

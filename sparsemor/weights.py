@@ -55,7 +55,8 @@ class Weights:
         if parts is not None:
             direct = None if parts.feedthrough is None else self.D(parts.feedthrough)
             terminals = {"B": self.B(parts.B), "Cp": self.C(parts.Cp), "Cv": self.C(parts.Cv)}
-            parts = replace(parts, feedthrough=direct, **terminals)
+            accelerations = None if parts.Ca is None else self.C(parts.Ca)
+            parts = replace(parts, feedthrough=direct, Ca=accelerations, **terminals)
         values = {"B": self.B(system.B), "C": self.C(system.C), "D": self.D(system.D)}
         vars(weighted).update(values, mechanical=parts)
         return weighted

@@ -86,7 +86,9 @@ def times_columns(matrix: Matrix, X: Array) -> Array:
     """matrix @ X, column-major. For a tall X this beats SciPy's copy to row-major and back."""
     if len(X) < _TALL or X.shape[1] == 1 or not sp.issparse(matrix):
         return np.asfortranarray(matrix @ X)
-    product = np.empty((matrix.shape[0], X.shape[1]), dtype=X.dtype, order="F")
+    product = np.empty(
+        (matrix.shape[0], X.shape[1]), dtype=np.result_type(matrix.dtype, X), order="F"
+    )
     for j in range(X.shape[1]):
         product[:, j] = matrix @ X[:, j]
     return product
@@ -172,6 +174,8 @@ def numerical_rank(values: Array) -> int:
 
 def real_times(matrix: Array, X: Array) -> Array:
     """A real matrix times a complex block, or each of a stack, in real arithmetic."""
+    if matrix.dtype.kind == "c":
+        return np.asarray(matrix @ X)
     columns = np.ascontiguousarray(np.moveaxis(X, -2, 0), dtype=complex)
     product = matrix @ columns.reshape(len(columns), np.prod(columns.shape[1:], dtype=int)).view(
         float

@@ -12,11 +12,13 @@ from sparsemor._util.arrays import Array
 class Domain:
     """The complex plane of a transfer function, with sampling time `dt` or none.
 
-    With a `band` of angular frequencies, errors count on that part of the boundary alone.
+    With a `band` of angular frequencies, errors count on that part of the boundary alone. For a
+    complex function the negative frequencies are a part of their own.
     """
 
     dt: float | None = None
     band: tuple[float, float] | None = None
+    is_complex: bool = False
 
     @property
     def discrete(self) -> bool:
@@ -56,5 +58,6 @@ class Domain:
     def covers(self, points: Any) -> Any:
         """Whether errors count at these points. Without a band, the whole unstable side does."""
         s, (low, high) = self.to_half_plane(np.asarray(points)), self.limits
-        inside = (np.abs(s.real) <= 1e-9 * np.abs(s)) & (np.abs(s) >= low) & (np.abs(s) <= high)
+        frequencies = s.imag if self.is_complex else np.abs(s)
+        inside = (np.abs(s.real) <= 1e-9 * np.abs(s)) & (frequencies >= low) & (frequencies <= high)
         return inside | (self.band is None)

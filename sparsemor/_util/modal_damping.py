@@ -23,6 +23,8 @@ def checked_ratio(ratio: Any, D: Sparse) -> float:
 
 def modal_damping(M: Sparse, K: Sparse, G: Sparse, ratio: float) -> Matrix:
     """Σ 2ζω (Mφ)(Mφ)ᵀ over the modes; empty if the model is too large for that."""
+    if any(X.dtype.kind == "c" for X in (M, K, G)):
+        raise InputError("A damping ratio needs real M and K. It takes the place of a loss factor.")
     if max(abs(X - X.T).max() / (abs(X).max() or 1.0) for X in (M, K)) > 1e-9:
         raise InputError("A damping ratio needs symmetric M and K, whose modes are real.")
     if M.shape[0] > _DENSE:

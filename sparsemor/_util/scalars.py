@@ -29,17 +29,18 @@ def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
     return value
 
 
-def checked_band(band: Any, dt: float | None) -> tuple[float, float] | None:
+def checked_band(band: Any, dt: float | None, is_complex: bool) -> tuple[float, float] | None:
+    """The band of a complex model may reach into the negative frequencies."""
     if band is None:
         return None
     try:
         low, high = (math.nan if isinstance(end, str | bool) else float(end) for end in band)
     except (TypeError, ValueError):
         low = high = math.nan
-    if not 0 <= low < high:
+    if not (0 <= low < high or (is_complex and -math.inf < low < high < math.inf)):
         raise InputError(
             f"band must be two frequencies 0 ≤ low < high in rad/s, but it is {band!r}."
         )
-    if dt is not None and low * dt >= math.pi:
+    if dt is not None and abs(low) * dt >= math.pi:
         raise InputError(f"The band starts above the Nyquist frequency, {math.pi / dt:g} rad/s.")
     return low, high

@@ -14,7 +14,18 @@ FEW_TERMINALS = 64
 
 
 def real_matrix(name: str, value: Any) -> Matrix:
-    """A finite double-precision copy: CSR without stored zeros if sparse, else an array."""
+    """As `finite_matrix`, for data that cannot be complex."""
+    matrix = finite_matrix(name, value)
+    if matrix.dtype.kind == "c":
+        raise InputError(f"{name} is complex, but it must be real.")
+    return matrix
+
+
+def finite_matrix(name: str, value: Any) -> Matrix:
+    """A finite double-precision copy: CSR without stored zeros if sparse, else an array.
+
+    It is complex only if some entry has an imaginary part.
+    """
     if value is None:
         raise InputError(f"{name} is missing.")
     if np.ma.is_masked(value):
@@ -29,14 +40,11 @@ def real_matrix(name: str, value: Any) -> Matrix:
         raise InputError(f"{name} must be a matrix, but it has {matrix.ndim} dimensions.")
     if sp.issparse(matrix) and matrix.ndim == 1:
         matrix = matrix.toarray()
-    if matrix.dtype.kind == "c":
-        if abs(matrix.imag).sum() != 0:
-            raise InputError(
-                f"{name} is complex, and only real systems are supported. Write the model with "
-                "real and imaginary parts as separate states."
-            )
-        matrix = matrix.real
-    matrix = _canonical_csr(name, matrix) if sp.issparse(matrix) else np.array(matrix, dtype=float)
+    kind: type = complex if matrix.dtype.kind == "c" else float
+    is_sparse = sp.issparse(matrix)
+    matrix = _canonical_csr(name, matrix, kind) if is_sparse else np.array(matrix, dtype=kind)
+    if kind is complex and not (matrix.data if is_sparse else matrix).imag.any():
+        matrix = matrix.real.copy()
     entries = matrix.data if sp.issparse(matrix) else matrix
     if not np.isfinite(entries).all():
         listed = sp.coo_array(matrix if matrix.ndim == 2 else matrix.reshape(-1, 1))
@@ -49,17 +57,17 @@ def real_matrix(name: str, value: Any) -> Matrix:
     return matrix
 
 
-def _canonical_csr(name: str, matrix: Matrix) -> Matrix:
+def _canonical_csr(name: str, matrix: Matrix, kind: type) -> Matrix:
     try:
         # SciPy trusts the index arrays of a compressed matrix, and crashes on damaged ones.
         if matrix.format in ("csr", "csc"):
-            parts = (matrix.data.astype(float), matrix.indices.copy(), matrix.indptr.copy())
+            parts = (matrix.data.astype(kind), matrix.indices.copy(), matrix.indptr.copy())
             matrix = type(matrix)(parts, shape=matrix.shape)
             matrix.check_format(full_check=True)
         else:
             # The type changes first, so that duplicate entries of a small type cannot overflow.
             listed = matrix.tocoo()
-            matrix = sp.coo_array((listed.data.astype(float), listed.coords), shape=listed.shape)
+            matrix = sp.coo_array((listed.data.astype(kind), listed.coords), shape=listed.shape)
     except ValueError as error:
         raise InputError(f"{name} is a damaged sparse matrix: {error}") from None
     matrix = sp.csr_array(matrix)
@@ -72,7 +80,7 @@ def _canonical_csr(name: str, matrix: Matrix) -> Matrix:
 
 def square_matrix(name: str, value: Any, like: tuple[str, int] | None = None) -> Matrix:
     """A checked square matrix, of the size of the matrix that `like` names."""
-    matrix = real_matrix(name, value)
+    matrix = finite_matrix(name, value)
     if matrix.ndim < 2 and matrix.size == 1:
         matrix = matrix.reshape(1, 1)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
@@ -85,7 +93,7 @@ def square_matrix(name: str, value: Any, like: tuple[str, int] | None = None) ->
 
 def input_matrix(name: str, value: Any, other: str, n: int) -> Matrix:
     """A checked matrix with n rows and at least one column."""
-    matrix = real_matrix(name, value)
+    matrix = finite_matrix(name, value)
     if matrix.ndim < 2:
         matrix = matrix.reshape(-1, 1)
     _check_length(name, matrix.shape, "rows", other, n)
@@ -103,7 +111,7 @@ def output_matrix(name: str, value: Any, other: str, n: int) -> Matrix:
 
 
 def rows_of_length(name: str, value: Any, other: str, n: int) -> Matrix:
-    matrix = real_matrix(name, value)
+    matrix = finite_matrix(name, value)
     if matrix.ndim < 2:
         matrix = matrix.reshape(1, -1)
     _check_length(name, matrix.shape[::-1], "columns", other, n)
@@ -125,7 +133,7 @@ def feedthrough_matrix(name: str, value: Any, p: int, m: int) -> Array:
     """A checked p×m array; None, an empty matrix and a single 0 all mean zero."""
     if isinstance(value, np.ndarray) and value.shape == (p, m) and value.strides == (0, 0):
         value = value if value.size and value.flat[0] else None  # an implicit zero, as made below
-    matrix = np.zeros(0) if value is None else real_matrix(name, value)
+    matrix = np.zeros(0) if value is None else finite_matrix(name, value)
     size = math.prod(matrix.shape)
     if size == 0 or ((size == 1 or matrix.shape == (p, m)) and abs(matrix).sum() == 0):
         return np.zeros((p, m)) if min(p, m) <= FEW_TERMINALS else np.broadcast_to(0.0, (p, m))

@@ -38,9 +38,12 @@ class GivenPencil(MatrixPencil):
 
     def __init__(self, system: System, manager: SolverManager) -> None:
         E, A = sp.csr_array(system.E), sp.csr_array(system.A)
-        self.coordinates = scaling = working_scaling(
-            E, A, system.B, system.C, system.dt is not None
-        )
+        # The scaling takes real matrices, and looks at little but the sizes of their entries.
+        real = [
+            X.real + X.imag / np.e if X.dtype.kind == "c" else X for X in (E, A, system.B, system.C)
+        ]
+        scaling = working_scaling(real[0], real[1], real[2], real[3], system.dt is not None)
+        self.coordinates = scaling
         super().__init__(scaling.matrix(E), scaling.matrix(A), manager)
         self.B: Matrix = scaling.inputs(system.B)
         self.C: Matrix = scaling.outputs(system.C)
@@ -98,7 +101,7 @@ class GivenPencil(MatrixPencil):
             ("Output", self.C, right, "reads unknowns that the equations do not determine"),
         ):
             overlap = np.abs(dense(terminals @ null)).max(axis=1)
-            scale = np.sqrt(np.asarray((terminals**2).sum(axis=1)).ravel()) * frobenius(null)
+            scale = np.sqrt(np.asarray((abs(terminals) ** 2).sum(axis=1)).ravel()) * frobenius(null)
             if (offending := np.flatnonzero(overlap > _NULL_ACCURACY * scale)).size:
                 raise _no_transfer_function(f"{name.lower()} {offending[0]} (from 0) {cause}")
         self.shifted, self.redundant = solver, True

@@ -221,7 +221,7 @@ def frequency_response(
     >>> complex(frequency_response(System([[-1]], [1], [2]), [1.0])[0, 0, 0])
     (1-1j)
     """
-    require_system(system)
+    require_system(system, may_be_complex=True)
     points = Domain(system.dt).points(checked_frequencies(frequencies))
     values = in_chunks(executor, _respond, list(points), system, solver, threads)
     return np.array(values, dtype=complex).reshape(len(points), system.p, system.m)

@@ -19,10 +19,13 @@ def model_rounding(model: Model, poles: Array, domain: Domain) -> float:
     if not model.order:
         return 0.0
     poles = domain.to_half_plane(poles)
-    poles = poles[poles.imag >= 0]
-    peaks = np.where(poles.imag > -poles.real, poles.imag, np.abs(poles))
+    poles = poles if domain.is_complex else poles[poles.imag >= 0]
+    peaks = np.where(np.abs(poles.imag) > -poles.real, poles.imag, np.abs(poles))
     peaks = peaks[np.argsort(-poles.real)][: max(4, int(_WORK / model.order**3))]
-    points = domain.from_half_plane(1j * np.unique(np.append(peaks, 0.0).clip(*domain.limits)))
+    peaks = np.append(peaks, 0.0)
+    if domain.band is not None:
+        peaks = peaks.clip(*domain.limits)
+    points = domain.from_half_plane(1j * np.unique(peaks))
     B, C = _square(model.B.T).T, _square(model.C)
     return _ROUNDINGS * float(responses(model.E, model.A, B, C, points, False).rounding.max())
 
@@ -31,7 +34,7 @@ def _square(C: Array) -> Array:
     """As few rows as give every output its norm."""
     if len(C) <= C.shape[1]:
         return C
-    gram = C.T @ C
-    norms = np.sqrt(gram.diagonal()) + 1e-300
+    gram = C.conj().T @ C
+    norms = np.sqrt(gram.diagonal().real) + 1e-300
     values, vectors = la.eigh(gram / norms / norms[:, None])
-    return np.asarray(np.sqrt(values.clip(0))[:, None] * vectors.T * norms)
+    return np.asarray(np.sqrt(values.clip(0))[:, None] * vectors.conj().T * norms)

@@ -53,7 +53,8 @@ def fingerprint(system: System | Stepped) -> str:
     for matrix in matrices:
         matrix = sp.csr_array(matrix)
         matrix.sort_indices()
-        for part, dtype in ((matrix.indptr, "<i8"), (matrix.indices, "<i8"), (matrix.data, "<f8")):
+        kind = "<c16" if matrix.dtype.kind == "c" else "<f8"
+        for part, dtype in ((matrix.indptr, "<i8"), (matrix.indices, "<i8"), (matrix.data, kind)):
             digest.update(np.ascontiguousarray(part, dtype=dtype).data)
     return digest.hexdigest()
 
@@ -117,6 +118,13 @@ class Checkpoint:
         return any(record and record["options"] for record in self._records.values())
 
     @property
+    def algorithm(self) -> str | None:
+        """The name of the saved iteration. ADI and rational Krylov share one, and save none."""
+        saved = [r["options"] for r in self._records.values() if r and r["options"]]
+        options = self._options or next(iter(saved), None)
+        return None if options is None else str(options.get("algorithm", "adi"))
+
+    @property
     def weights(self) -> Weights | None:
         """The weights of the saved iteration."""
         saved = (r["options"].get("weights") for r in self._records.values() if r and r["options"])
@@ -126,10 +134,14 @@ class Checkpoint:
         """Set the weights of the iteration. With `anew`, what was saved under others is dropped."""
         self._weights = [weights.inputs.tolist(), weights.outputs.tolist()] if weights else None
         if anew:
-            self.flush()
-            self._records, self._lasting = {}, {}
-            for path in self.folder.glob("state-*.json"):
-                path.unlink()
+            self.discard()
+
+    def discard(self) -> None:
+        """Drop what was saved."""
+        self.flush()
+        self._records, self._lasting, self._options = {}, {}, None
+        for path in self.folder.glob("state-*.json"):
+            path.unlink()
 
     def claim(self) -> None:
         """Mark the folder as this model's, for a job that has no iteration to save."""

@@ -28,7 +28,7 @@ class Balancing:
         """The first columns of U Σ^(−1/2) and V Σ^(−1/2); by default, up to the numerical rank."""
         order = numerical_rank(self.values) if order is None else order
         weights = 1 / np.sqrt(self.values[:order])
-        return self.U[:, :order] * weights, self.Vt[:order].T * weights
+        return self.U[:, :order].conj() * weights, self.Vt[:order].conj().T * weights
 
     def bases(self, L: Array, R: Array, order: int | None = None) -> tuple[Array, Array]:
         """W and T, for a model of this order."""

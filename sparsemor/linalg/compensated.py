@@ -54,20 +54,32 @@ def _real_product(matrix: Sparse, X: Array) -> Pair:
 
 
 def product(matrix: Sparse, X: Array) -> Array:
-    """matrix @ X for a real CSR matrix, rounded only once."""
-    real = _sum(_real_product(matrix, X.real))
-    return real + 1j * _sum(_real_product(matrix, X.imag)) if np.iscomplexobj(X) else real
+    """matrix @ X for a CSR matrix, rounded only once."""
+    if not (np.iscomplexobj(X) or matrix.dtype.kind == "c"):
+        return _sum(_real_product(matrix, X))
+    real, imaginary = _complex_product(matrix, X)
+    return np.asarray(_sum(*real) + 1j * _sum(*imaginary))
+
+
+def _complex_product(matrix: Sparse, X: Array) -> tuple[list[Pair], list[Pair]]:
+    """The terms of the real part of matrix @ X, and those of its imaginary part."""
+    if matrix.dtype.kind != "c":
+        return [_real_product(matrix, X.real)], [_real_product(matrix, X.imag)]
+    real, imaginary = _complex_product(matrix.real, X)
+    further = _complex_product(matrix.imag, 1j * X)
+    return real + further[0], imaginary + further[1]
 
 
 def residual(E: Sparse, A: Sparse, points: Array | complex, X: Array, B: Array) -> Array:
     """B − (sE − A) X, rounded only once, with one s for all columns or one for each."""
-    s = np.asarray(points)
-    E_real, E_imag, A_real, A_imag = (
-        _real_product(matrix, part) for matrix in (E, A) for part in (X.real, X.imag)
-    )
-    zero = np.zeros(X.shape)
-    real = _sum((B.real, zero), A_real, _times(-s.real, E_real), _times(s.imag, E_imag))
-    imaginary = _sum((B.imag, zero), A_imag, _times(-s.real, E_imag), _times(-s.imag, E_real))
+    s, zero = np.asarray(points), np.zeros(X.shape)
+    (E_real, E_imag), (A_real, A_imag) = _complex_product(E, X), _complex_product(A, X)
+
+    def scaled(factor: Array, pairs: list[Pair]) -> list[Pair]:
+        return [_times(factor, pair) for pair in pairs]
+
+    real = _sum((B.real, zero), *A_real, *scaled(-s.real, E_real), *scaled(s.imag, E_imag))
+    imaginary = _sum((B.imag, zero), *A_imag, *scaled(-s.real, E_imag), *scaled(-s.imag, E_real))
     return np.asarray(real + 1j * imaginary)
 
 

@@ -20,6 +20,7 @@ from sparsemor._util.domain import Domain
 _SPACING = 3.0
 # Tuned: the most rounds that add points, and the most bisections of an interval.
 _ROUNDS, _HALVINGS = 24, 200
+_LEAST_POINTS = 40  # tuned: a band gets this many points, however few the poles are
 _FEW = 50  # tuned: a round adds this many points at most, or as many as the first grid had
 
 
@@ -66,15 +67,26 @@ class Boundary:
         self._domain, poles = domain, domain.to_half_plane(poles)
         if domain.band is not None:
             (low, high), zeros = domain.limits, -1j * poles
-            roots = np.sqrt((zeros - low) / (1 - zeros / high))
+            # A band of negative frequencies takes its width for the scale of t².
+            self._scale = high if high > 0 else high - low
+            self._slope = 1.0 if high > 0 else high / self._scale
+            roots = np.sqrt((zeros - low) / (self._slope - zeros / self._scale))
             poles = np.append(roots.real, -roots.real) * 1j - np.tile(np.abs(roots.imag), 2)
         self.phase = Phase(poles)
 
     def points(self, t: Array) -> Array:
         if self._domain.band is not None:
-            low, high = self._domain.limits
-            t = (low + t**2) / (1 + t**2 / high)
+            t = (self._domain.limits[0] + self._slope * t**2) / (1 + t**2 / self._scale)
         return np.asarray(self._domain.from_half_plane(1j * t))
+
+
+def band_points(poles: Array, domain: Domain) -> Array:
+    """Rising points, from end to end of the band, that resolve the peaks of these poles."""
+    boundary = Boundary(
+        np.append(poles, domain.from_half_plane(-0.7 * np.abs(domain.limits).max())), domain
+    )
+    grid = boundary.phase.grid(min(_SPACING, boundary.phase.total / _LEAST_POINTS))
+    return np.append(boundary.points(grid), domain.from_half_plane(1j * domain.limits[1]))
 
 
 def middles(grid: Array) -> Array:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from sparsemor._util.arrays import Array, Sparse
+from sparsemor._util.arrays import Sparse
 from sparsemor.pencils.preprocess.redundant import ConsistentFactor, raised
 from sparsemor.pencils.quadratic import Kinematics
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
-from sparsemor.solvers.symmetry import symmetrised
+from sparsemor.solvers.symmetry import RowScaledFactor, symmetrised
 
 
 class ShiftedSolver:
@@ -39,7 +39,7 @@ class ShiftedSolver:
             return self.spare.pop(shift)
         factor = self._solver.factor(shift)
         if self._rows is not None:
-            factor = _RowScaledFactor(factor, self._rows[:, None])
+            factor = RowScaledFactor(factor, self._rows[:, None])
         if self.kinematics is not None:
             factor = self.kinematics.expand(factor, shift)
         if self._exact is None:
@@ -48,18 +48,3 @@ class ShiftedSolver:
 
     def factor_cost(self) -> float:
         return self._solver.backend.factor_cost()
-
-
-class _RowScaledFactor(Factor):
-    """Solves with M through a factor of diag(rows)·M."""
-
-    def __init__(self, factor: Factor, rows: Array) -> None:
-        self._factor, self._rows, self.direct = factor, rows, factor.direct
-        self.definite = factor.definite
-
-    def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
-        if transposed:
-            return np.asarray(
-                self._rows * self._factor.solve(rhs, transposed=True, tolerance=tolerance)
-            )
-        return self._factor.solve(self._rows * rhs, tolerance=tolerance)

@@ -21,7 +21,7 @@ from sparsemor.system import require_system
 
 
 def reduce_invariant(job: Job) -> Result:
-    require_system(job.system)
+    require_system(job.system, may_be_complex=True)
     _check_combination(job)
     job.monitor.enter("structure")
     transformation, selector, checked_model = run_plan(job)

@@ -15,7 +15,7 @@ from sparsemor.weights import Weights
 # The second is tuned: rounding alone exceeds a smaller tolerance.
 DEFAULT_RTOL, _LEAST_RTOL = 1e-4, 1e-14
 PROJECTIONS = ("bfsr", "sr")
-GRAMIANS = ("auto", "adi", "smith", "dense", "quadrature", "lanczos", "krylov")
+GRAMIANS = ("auto", "adi", "smith", "dense", "quadrature", "lanczos", "krylov", "interpolation")
 # Tuned: the Gramians' error may take this fraction of the bound, and this fraction of the largest
 # Hankel value.
 _BOUND_FRACTION, _VALUE_FRACTION = 0.02, 1e-6
@@ -135,7 +135,10 @@ class Options:
                 "Method 'passive' needs input_weights and output_weights in one proportion: other "
                 "weights change what is passive. Give the same to both."
             )
-        if self.gramians in ("dense", "lanczos", "krylov") and self.shifts != "adaptive":
+        if (
+            self.gramians in ("dense", "lanczos", "krylov", "interpolation")
+            and self.shifts != "adaptive"
+        ):
             raise InputError(
                 f"The {self.gramians} Gramian solver uses no shifts of yours. Leave out one of "
                 "the two."

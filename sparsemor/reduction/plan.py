@@ -43,11 +43,13 @@ from sparsemor.pencils.preprocess.penalties import penalised
 from sparsemor.pencils.preprocess.supports import supports
 from sparsemor.pencils.preprocess.working import COORDINATES_VERSION
 from sparsemor.pencils.problem import Problem
+from sparsemor.reduction import band_choice
 from sparsemor.reduction.attempts.first_order import (
     MOST_ADI_TERMINALS,
     FirstOrderAttempts,
     TooManyTerminals,
 )
+from sparsemor.reduction.attempts.interpolation import CHECKPOINT_NAME, InterpolationAttempt
 from sparsemor.reduction.attempts.second_order import LanczosAttempt
 from sparsemor.reduction.job import Job, Outcome
 from sparsemor.reduction.methods import METHODS
@@ -74,6 +76,9 @@ _DENSE_FALLBACK, _DENSE_ENTRIES = 3000, 3e7
 _TINY_MODEL, _LEAST_FOR_A_BAND = 50, 300
 _MOST_DASHPOTS = 64  # tuned: each row with a dashpot is a further input of the Lanczos process
 _MOST_LANCZOS_TERMINALS = 4 * FEW_TERMINALS  # tuned: where no other algorithm can serve
+# Tuned on edge elements, whose K has a large null space: Lanczos keeps every rigid-body mode, so
+# from so many on it yields to rational interpolation if the band starts above zero.
+_MOST_RIGID_BELOW_A_BAND = 30
 # Derived from Gershgorin's theorem: if K is diagonally dominant by this fraction, its eigenvalues
 # lie within a factor of 100, and the frequencies within a decade.
 _DOMINANCE = 0.02
@@ -123,19 +128,11 @@ def _without_elimination(job: Job, failure: CostlyElimination) -> Iterator[Job]:
 
 
 def _algorithms(job: Job) -> Attempts:
-    """Lanczos and the first-order algorithms. The error of whichever came first stands."""
+    """Rational interpolation, Lanczos and the first-order algorithms, in the order that suits."""
     try:
-        lanczos = _lanczos_for_many_outputs(job) or _lanczos(job)
+        kinds = _in_order(job)
     except SparsemorError as error:
         return error
-    if lanczos is None:
-        kinds = [_first_order(job)]
-    elif _needs_lanczos(job):
-        kinds = [_attempt("lanczos", job, lanczos.run)]
-    elif _suits_lanczos(job, lanczos.mechanical, lanczos.damping):
-        kinds = [_attempt("lanczos", job, lanczos.run), _first_order(job)]
-    else:
-        kinds = [_first_order(job), _attempt("lanczos", job, lanczos.run)]
     failures = []
     for kind in kinds:
         failures.append((yield from kind))
@@ -144,6 +141,53 @@ def _algorithms(job: Job) -> Attempts:
     if isinstance(failures[0], NumericalError | UnstableError):
         return _driven_support(job.system.mechanical) or failures[0]
     return failures[0]
+
+
+def _in_order(job: Job) -> list[Attempts]:
+    """The kinds of attempts that apply. The error of whichever comes first stands for them all."""
+    obstacle, asked = band_choice.obstacle(job), job.options.gramians
+    interpolation = InterpolationAttempt(job)
+    on_band = _attempt("interpolation", job, interpolation.run)
+    if asked == "interpolation":
+        if obstacle is not None:
+            raise InputError(f"Rational interpolation needs {obstacle}.")
+        return [on_band]
+    if obstacle is not None or asked != "auto" or job.treatment_of_penalties:
+        return _with_gramians(job, _lanczos_for_many_outputs(job) or _lanczos(job))
+    if job.system.is_complex:
+        return [on_band]
+    try:
+        lanczos = _lanczos(job)
+    except InputError:  # there is no damping, or the method needs a symmetry that the model lacks
+        return [on_band]
+    if lanczos is not None and interpolation.domain.limits[0] > 0:
+        mechanical = replace(lanczos.mechanical, most_rigid_modes=_MOST_RIGID_BELOW_A_BAND)
+        lanczos = replace(lanczos, mechanical=mechanical)
+    others = _with_gramians(job, lanczos)
+    if job.monitor.checkpoint is not None and job.monitor.checkpoint.has_iteration:
+        comes_first = job.monitor.checkpoint.algorithm == CHECKPOINT_NAME
+    elif lanczos is not None and (
+        _needs_lanczos(job) or _suits_lanczos(job, lanczos.mechanical, lanczos.damping)
+    ):
+        has_no_proof = not (
+            lanczos.damping.alpha or lanczos.damping.beta or lanczos.mechanical.ratio
+        )
+        comes_first = has_no_proof and interpolation.domain.limits[0] > 0
+    else:
+        comes_first = band_choice.beats_first_order(interpolation)
+    if comes_first:
+        return [on_band, *others]
+    return [others[0], on_band, *others[1:]]
+
+
+def _with_gramians(job: Job, lanczos: LanczosAttempt | None) -> list[Attempts]:
+    if lanczos is None:
+        return [_first_order(job)]
+    if _needs_lanczos(job):
+        return [_attempt("lanczos", job, lanczos.run)]
+    if _suits_lanczos(job, lanczos.mechanical, lanczos.damping):
+        return [_attempt("lanczos", job, lanczos.run), _first_order(job)]
+    return [_first_order(job), _attempt("lanczos", job, lanczos.run)]
 
 
 def _attempt(algorithm: str, job: Job, run: Callable[[], Outcome]) -> Attempts:

@@ -13,7 +13,7 @@ from sparsemor.version import __version__
 REPORT_VERSION = 1
 
 
-def describe_model(system: System, structure: str, index: int) -> dict[str, Any]:
+def describe_model(system: System, structure: str, index: int | None) -> dict[str, Any]:
     return {
         "states": system.n,
         "inputs": system.m,

@@ -69,6 +69,8 @@ class SymmetricModel:
     eliminations: tuple[Elimination, ...]
     #: Cp and Cv if they are kept sparse. The dense ones then have no rows.
     field: tuple[Sparse, Sparse] | None = None
+    #: Tuned: the most rigid-body modes that are looked for.
+    most_rigid_modes: int = 200
 
     @property
     def size(self) -> int:
@@ -96,12 +98,14 @@ class SymmetricModel:
 def recognise(
     system: System, many_outputs: bool = False, keep_supports: bool = False
 ) -> SymmetricModel | None:
-    if system.dt is not None or not system.n:
+    if system.dt is not None or not system.n or system.is_complex:
         return None
     if (parts := system.mechanical) is None:
         if (found := _from_first_order(system)) is None:
             return None
         parts, embedding = found
+    elif parts.Ca is not None:
+        return None
     else:
         n = parts.M.shape[0]
         q, v, rest = (
@@ -230,6 +234,8 @@ def _from_first_order(system: System) -> tuple[SecondOrder, Embedding] | None:
 
 def _symmetrising(K: Sparse, M: Sparse) -> Array | None:
     """Row scales that may make K symmetric, and the masses positive."""
+    if not K.diagonal().all():
+        return None
     signs = np.sign(np.where(M.diagonal() != 0, M.diagonal(), 1.0))
     if _skew_part(sp.csr_array(sp.diags_array(signs) @ K)) is not None:
         return np.asarray(signs)

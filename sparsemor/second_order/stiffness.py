@@ -18,8 +18,6 @@ from sparsemor.solvers.manager import SolverManager
 _RIGID, _GAP = 16 * EPS, 100.0
 # Tuned: the shift under which rigid-body modes are sought, over the fastest squared frequency.
 _LIFT = 1e-12
-# Tuned: the most rigid-body modes that are looked for.
-_MOST_RIGID = 200
 _ACCURATE, _HOPELESS = 1e-10, 0.1  # tuned: relative errors of a solve in the energy norm
 
 
@@ -56,7 +54,7 @@ class Stiffness:
         except SingularMatrixError:
             is_free = True
         if is_free or self._is_rigid(slowest)[0]:
-            self._find_rigid_body_modes(K)
+            self._find_rigid_body_modes(K, mechanical.most_rigid_modes)
             slowest = self._slowest(1, 2)
         self.definite = self._factor.definite
         self.cancellation = EPS / abs(self._energy_fractions(slowest)[0])
@@ -130,7 +128,7 @@ class Stiffness:
     def _is_rigid(self, X: Array) -> Array:
         return np.abs(self._energy_fractions(X)) <= _RIGID
 
-    def _find_rigid_body_modes(self, K: Sparse) -> None:
+    def _find_rigid_body_modes(self, K: Sparse, most: int) -> None:
         """Finds the rigid-body modes, and grounds a statically determinate set of DOFs.
 
         Self-equilibrated loads cause no reaction there (inertia relief).
@@ -141,7 +139,7 @@ class Stiffness:
         )
         width = 10
         while self._is_rigid(X := self._slowest(min(width, len(mass)), 4)).all():
-            if width >= min(_MOST_RIGID, len(mass)):
+            if width >= min(most, len(mass)):
                 raise NumericalError(f"The structure has {X.shape[1]} or more rigid-body modes.")
             width *= 3
         fractions, count = self._energy_fractions(X), int(self._is_rigid(X).sum())

@@ -23,6 +23,7 @@ class MatrixFamily:
         for term in self.terms:
             term.sum_duplicates()
         self.size: int = self.terms[0].shape[0]
+        self.is_complex = any(term.dtype.kind == "c" for term in self.terms)
 
     @cached_property
     def _lower_excesses(self) -> list[Sparse] | None:
@@ -82,7 +83,7 @@ class MatrixFamily:
 
     def definite_sign(self, shift: complex) -> int:
         """+1 or −1 if this member may be definite of that sign, else 0."""
-        if isinstance(shift, complex) or not self.symmetric:
+        if isinstance(shift, complex) or self.is_complex or not self.symmetric:
             return 0
         diagonal = self.diagonal(shift)
         return int((diagonal > 0).all()) - int((diagonal < 0).all())
@@ -100,7 +101,7 @@ class MatrixFamily:
     def separator(self) -> int:
         """An estimate of the largest separator: the widest front of a breadth-first search."""
         graph = max(self.terms, key=lambda term: term.nnz)
-        start = 0
+        graph, start = abs(graph) if self.is_complex else graph, 0
         for _ in range(2):  # the second search starts from the far end of the first
             order, parents = breadth_first_order(graph, start, directed=True)
             if 2 * len(order) < self.size:  # a decoupled unknown, such as a boundary value

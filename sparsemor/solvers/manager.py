@@ -140,7 +140,8 @@ class ManagedSolver:
         return self._adopt(backend, obstacle or reason)
 
     def factor(self, shift: complex = 0.0) -> Factor:
-        return _ManagedFactor(self, complex(shift) if shift.imag else float(shift.real))
+        is_complex = shift.imag or self.family.is_complex
+        return _ManagedFactor(self, complex(shift) if is_complex else float(shift.real))
 
     def use(self, backend: type[Solver], reason: str) -> None:
         self.backend = self._adopt(backend, reason)

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from sparsemor._util.arrays import Array, Sparse, is_symmetric
+from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 
 # Tuned: larger factors than 2^±40 would make the scaled matrix harder to solve with than the
@@ -16,10 +17,24 @@ _MAX_EXPONENT = 40
 
 def symmetrised(family: MatrixFamily) -> tuple[MatrixFamily, Array | None]:
     """The family with its hidden symmetry uncovered, and the row factors that did it, if any."""
-    rows = None if family.symmetric else symmetrising_rows(family.terms)
+    rows = None if family.symmetric or family.is_complex else symmetrising_rows(family.terms)
     if rows is not None:
         family = MatrixFamily([sp.diags_array(rows) @ term for term in family.terms])
     return family, rows
+
+
+class RowScaledFactor(Factor):
+    """Solves with M through a factor of diag(rows)·M."""
+
+    def __init__(self, factor: Factor, rows: Array) -> None:
+        self._factor, self._rows, self.direct = factor, rows, factor.direct
+        self.definite = factor.definite
+
+    def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
+        if transposed:
+            solution = self._factor.solve(rhs, transposed=True, tolerance=tolerance)
+            return np.asarray(self._rows * solution)
+        return self._factor.solve(self._rows * rhs, tolerance=tolerance)
 
 
 def symmetrising_rows(terms: Sequence[Sparse]) -> Array | None:

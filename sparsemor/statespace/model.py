@@ -175,6 +175,8 @@ class Model:
     def _poles(self) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
             poles = la.eigvals(self.A, self.E) if self.order else np.zeros(0, complex)
+        if np.iscomplexobj(self.A) or np.iscomplexobj(self.E):
+            return np.sort_complex(poles)
         upper = poles[poles.imag > 0]
         return np.sort_complex(np.concatenate([poles[~(poles.imag < 0)], upper.conj()]))
 

@@ -5,6 +5,7 @@ xᴴK x = Re xᴴD w. So ‖x‖_K ≤ ‖D w‖_{K⁻¹} at every frequency. K 
 constraints, where w does too.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -211,6 +212,20 @@ def _search(
             failures.append(failure)
     # Scales that make E symmetric come closest to a proof, so their failure is the one to report.
     raise next((f for f in failures if not isinstance(f, _AsymmetricMass)), failures[0])
+
+
+def may_be_dissipative(E: Sparse, A: Sparse, given: Array) -> bool:
+    """Whether some row scales pass the quick tests of the proof. No matrix is factored."""
+    inside = sp.diags_array(1.0 * _free_states(E, A))
+    E, A = (sp.csr_array(inside @ matrix @ inside) for matrix in (E, A))
+    is_dominant = (definite.margins(abs(A)) >= -definite.ASSEMBLY * np.abs(A.diagonal())).all()
+    if is_diagonal(E) and A.diagonal().all() and is_dominant:
+        return True  # solves with A may give the scales
+    for scales in guesses(E, A, given, lambda X, transposed: X):
+        with suppress(NoProof):
+            if (np.isfinite(scales) & (scales != 0)).all() and _split(E, A, scales):
+                return True
+    return False
 
 
 def _free_states(E: Sparse, A: Sparse) -> Array:

@@ -26,7 +26,7 @@ def judged_coordinates(E: Sparse, A: Sparse, B: Matrix, C: Matrix) -> Coordinate
         return plain
     order = Coordinates(plain.left.sign())
     paired_E, paired_A = order.matrix(E), order.matrix(A)
-    if _asymmetry(paired_E, paired_A) < _LOPSIDED:
+    if asymmetry(paired_E, paired_A) < _LOPSIDED:
         return plain
     rows = symmetrising_rows(paired_E, paired_A)
     mass, dissipation = np.abs(paired_E.diagonal()), np.abs(paired_A.diagonal())
@@ -37,12 +37,13 @@ def judged_coordinates(E: Sparse, A: Sparse, B: Matrix, C: Matrix) -> Coordinate
             return plain
     start = order.then(power_scaling(rows * columns, columns))
     mirrored = start.then(equilibrate(start.matrix(E), start.matrix(A)))
-    skews = [_asymmetry(c.matrix(E), c.matrix(A)) for c in (mirrored, plain)]
+    skews = [asymmetry(c.matrix(E), c.matrix(A)) for c in (mirrored, plain)]
     gains = [abs(c.inputs(B)).max() * abs(c.outputs(C)).max() for c in (mirrored, plain)]
     return mirrored if skews[0] <= skews[1] + 0.2 and gains[0] <= _PREFERENCE * gains[1] else plain
 
 
-def _asymmetry(E: Sparse, A: Sparse) -> float:
+def asymmetry(E: Sparse, A: Sparse) -> float:
+    """The mean of |log₂| of an entry over its mirror image, where both are there."""
     parts = (abs(X.T).multiply(abs(X).power(-1.0)).tocoo() for X in (E, A))
     logs = np.concatenate([np.log2(X.data[X.row != X.col] + 1e-300) for X in parts])
     return float(np.abs(logs).mean()) if logs.size else 0.0

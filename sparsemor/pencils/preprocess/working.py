@@ -70,7 +70,7 @@ def _scaled(system: System, given: Working) -> Working:
 
 
 def _without_supports(system: System, given: Working) -> Working:
-    if (parts := system.mechanical) is None:
+    if (parts := system.mechanical) is None or parts.Ca is not None:
         return given
     constrained = np.flatnonzero(supports(parts.M, parts.K, parts.B, abs(parts.Cp) + abs(parts.Cv)))
     if not constrained.size:

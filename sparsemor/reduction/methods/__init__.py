@@ -1,6 +1,7 @@
 """The small stage: each method turns a surrogate into models of every order."""
 
 from sparsemor.reduction.methods.balanced import balanced_truncation
+from sparsemor.reduction.methods.band_fit import band_fit
 from sparsemor.reduction.methods.band_limited import band_limited_truncation
 from sparsemor.reduction.methods.base import Method
 from sparsemor.reduction.methods.cross import cross_gramian_reduction
@@ -11,7 +12,12 @@ from sparsemor.reduction.methods.passive import passive_reduction
 from sparsemor.reduction.methods.second_order import second_order_reduction
 
 METHODS = {
-    "bt": Method(balanced_truncation, on_band=band_limited_truncation, matches_dc=True),
+    "bt": Method(
+        balanced_truncation,
+        on_band=band_limited_truncation,
+        of_interpolant=band_fit,
+        matches_dc=True,
+    ),
     "cross": Method(cross_gramian_reduction, paired=True, square=True),
     "hankel": Method(hankel_approximation),
     "many-terminal": Method(

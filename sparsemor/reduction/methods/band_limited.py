@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsemor._util.arrays import Array, qr_triangle
 from sparsemor._util.domain import Domain
+from sparsemor.linalg.quadrature import gramian_factor, trapezoid_weights
 from sparsemor.linalg.supremum import Boundary
 from sparsemor.reduction.methods.balanced import balancing_free
 from sparsemor.reduction.methods.base import Approximations
@@ -55,11 +56,4 @@ def band_quadrature(poles: Array, domain: Domain) -> tuple[Array, Array]:
     points = boundary.points(
         boundary.phase.grid(min(3.0 * (1 + bool(domain.band)), boundary.phase.total / 80 + 1e-3))
     )
-    places = np.abs(np.angle(points)) if domain.discrete else points.imag
-    return points, np.abs(np.gradient(places)) / np.pi
-
-
-def gramian_factor(states: Array, weights: Array) -> Array:
-    """A real square factor of Σ weight·x xᴴ, for the blocks x of a stack."""
-    rows = (states * np.sqrt(weights)[:, None, None]).swapaxes(1, 2).reshape(-1, states.shape[1])
-    return qr_triangle(np.vstack([rows.real, rows.imag])).T
+    return points, trapezoid_weights(points, domain)

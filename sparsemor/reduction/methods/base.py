@@ -43,6 +43,8 @@ class Method:
     takes_undamped: bool = False
     #: What takes its place on a band. Without that, its models are measured on the band.
     on_band: Callable[[Surrogate, Options], Approximations] | None = None
+    #: What takes its place after rational interpolation, which it cannot follow without one.
+    of_interpolant: Callable[[Surrogate, Options], Approximations] | None = None
     #: Whether it serves `match_dc` itself. Otherwise its models get a correction of D.
     matches_dc: bool = False
     #: Whether it needs as many inputs as outputs, weighted alike.
@@ -50,6 +52,8 @@ class Method:
 
     def __call__(self, surrogate: Surrogate, options: Options) -> Approximations:
         own = (options.band and self.on_band) or self.approximate
+        if surrogate.interpolant is not None and self.of_interpolant is not None:
+            own = self.of_interpolant
         found = own(surrogate, options)
         corrected = options.match_dc and not (self.matches_dc and own is self.approximate)
         if corrected:

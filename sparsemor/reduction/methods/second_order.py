@@ -6,7 +6,8 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor._util.arrays import Array, frobenius
-from sparsemor.reduction.methods.band_limited import band_quadrature, gramian_factor
+from sparsemor.linalg.quadrature import gramian_factor
+from sparsemor.reduction.methods.band_limited import band_quadrature
 from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate

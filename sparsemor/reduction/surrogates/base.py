@@ -27,6 +27,7 @@ from sparsemor.linalg.balancing import Balancing
 from sparsemor.pencils.base import Pencil
 from sparsemor.reduction.checks import FailedCheck
 from sparsemor.reduction.options import AccuracyTarget
+from sparsemor.reduction.surrogates.interpolant import Interpolant
 from sparsemor.reduction.surrogates.second_order_model import Vibration
 from sparsemor.statespace.model import Model, project
 
@@ -106,6 +107,8 @@ class Surrogate:
     dense: DenseFindings = field(default_factory=DenseFindings)
     #: For a second-order model, its projection.
     vibration: Vibration | None = None
+    #: After rational interpolation, its projection. `model` is then neither balanced nor stable.
+    interpolant: Interpolant | None = None
     #: What a relative tolerance refers to on a band, where that is less than σ1.
     scale: float | None = None
     #: The coefficients of the polynomial part, with D in the first.
@@ -157,6 +160,8 @@ class Surrogate:
 
     def on_band(self, band: tuple[float, float]) -> "Surrogate":
         """Samples beyond the band still test the surrogate, and no longer the models."""
+        if self.interpolant is not None:
+            return self
         domain = replace(self.domain, band=band)
         if largest_error(self.samples, self.model) > 2 * (self.error + self.tails[-1]) and not (
             self.proved or self.lost

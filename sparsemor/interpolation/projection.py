@@ -1,0 +1,153 @@
+"""The Galerkin projection as a small model, with the poles that must be kept set apart."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor._util.arrays import Array, largest_singular_values
+from sparsemor._util.domain import Domain
+from sparsemor.interpolation.residuals import LEAST_DAMPING, ResidualEstimate
+from sparsemor.interpolation.shift_invert import ShiftInvertModel
+from sparsemor.linalg.supremum import band_points
+
+# Tuned on lossless lines and cavities: rounding leaves an undamped pole this damping ratio.
+_UNDAMPED = 1e-10
+# Tuned on the same: beside an undamped pole, the error is estimated from this relative distance on.
+_BESIDE = 1e-4
+# Tuned on the brake: an unstable pole is confirmed if the product of the relative residuals of its
+# left and right eigenvector, which is about its relative error, is below this.
+_CONFIRMED = 1e-7
+# Tuned on rotated rotors: a peak below this fraction of the median response is rounding error.
+_NEGLIGIBLE = 1e-11
+# Tuned on the campaign of hidden resonances: they are expected down to this fraction of the slowest
+# pole, or of the top of the band.
+_SLOWEST = 1e-2
+
+
+@dataclass(frozen=True)
+class SmallPolynomial:
+    """The projected T(s), B and C(s), in the notation of `MatrixPolynomial`."""
+
+    terms: list[Array]
+    B: Array
+    outputs: list[Array]
+
+
+class BandProjection:
+    """`whole` is the sum of `kept`, `rest` and the undamped poles that leave no trace.
+
+    The poles of `kept` lie on the stability boundary, or are unstable and confirmed. They lie in
+    the band, unless `keeps_all`. Any other unstable pole stays in `rest`, where a fit replaces it.
+    """
+
+    def __init__(
+        self,
+        small: SmallPolynomial,
+        centre: float,
+        estimate: ResidualEstimate,
+        domain: Domain,
+        keeps_all: bool,
+    ) -> None:
+        self.small, self.domain, self._estimate = small, domain, estimate
+        self.whole = ShiftInvertModel.of(small.terms, small.B, small.outputs, centre)
+        poles = self.whole.poles
+        rates, top = domain.rates(poles), float(np.abs(domain.band or 0).max())
+        scales = np.maximum(np.abs(rates), _BESIDE * top)
+        is_undamped = np.abs(rates.real) <= _UNDAMPED * np.maximum(scales, 0.1 * top)
+        is_inside = _in_band(rates, domain, _BESIDE * scales)
+        self._undamped = poles[is_undamped & is_inside]
+        self._radii = _BESIDE * scales[is_undamped & is_inside] * (domain.dt or 1.0)
+        self._slowest = _SLOWEST * min(top, scales.min(initial=top))
+        is_unstable = (rates.real > 0) & ~is_undamped
+        kept, dropped = self._classified(
+            (is_undamped & is_inside) | (is_unstable & (is_inside | keeps_all))
+        )
+        self.kept, self.rest = self.whole.split(kept)
+        #: How many undamped poles no input drives or no output sees.
+        self.dropped = len(dropped)
+        self.rest = self.rest.split(_nearest(self.rest.poles, dropped))[1]
+        #: Whether there are unstable poles outside the band that a fit must replace.
+        self.has_outer_unstable_poles = bool((is_unstable & ~is_inside).any()) and not keeps_all
+
+    def _classified(self, is_suspect: Array) -> tuple[Array, Array]:
+        """Of these poles, those to keep and those to drop."""
+        suspects = self.whole.poles[is_suspect]
+        if not suspects.size:
+            return suspects, suspects
+        part, domain = self.whole.split(suspects)[0], self.domain
+        values, X = la.eig(part.F)
+        Y, poles = la.pinv(X, rtol=0).T, part.poles_of(values)
+        residues = la.norm(part.C @ X, axis=0) * la.norm(Y.T @ part.B, axis=1) / np.abs(values)
+        sizes = np.maximum(np.abs(domain.rates(poles)), self._slowest) * (domain.dt or 1.0)
+        heights = residues / np.maximum(-domain.margin(poles), LEAST_DAMPING * sizes)
+        typical = np.median(largest_singular_values(self.whole.responses(self.points)))
+        is_negligible = heights <= _NEGLIGIBLE * typical
+        is_undamped = np.isin(poles := _nearest(suspects, poles), self._undamped)
+        slopes, doubts = sizes * np.abs(poles) ** (len(self.small.terms) - 2), np.ones(len(poles))
+        for side, vectors in enumerate([(part.right @ X)[: len(self.small.B)], part.left @ Y]):
+            unit = (vectors / la.norm(vectors, axis=0)).T[:, :, None]
+            doubts *= (
+                self._estimate.norms(poles, self._estimate.rows(side) @ unit, side, loaded=False)
+                / slopes
+            )
+        is_kept = (is_undamped | (doubts <= _CONFIRMED)) & ~is_negligible
+        return self._paired(poles[is_kept]), self._paired(poles[is_negligible])
+
+    def _paired(self, poles: Array) -> Array:
+        if self.domain.is_complex:
+            return poles
+        return np.unique(_nearest(self.whole.poles, np.append(poles, poles.conj())))
+
+    @cached_property
+    def points(self) -> Array:
+        """Points of the band that resolve every peak, but none right beside an undamped pole."""
+        poles = self.whole.poles
+        widened = self._undamped + self._radii * (self._undamped if self.domain.discrete else 1.0)
+        return self.away(
+            band_points(np.append(poles[~np.isin(poles, self._undamped)], widened), self.domain)
+        )
+
+    def away(self, points: Array) -> Array:
+        """The points that are not right beside an undamped pole."""
+        return points[(np.abs(points[:, None] - self._undamped) >= self._radii).all(axis=1)]
+
+    def solutions(self, points: Array) -> tuple[Array, Array]:
+        """The coefficients of T(s)⁻¹B and of T(s)⁻ᵀC(s)ᵀ in the basis, at each point."""
+        x = self.whole.tested(points, self.whole.right[: len(self.small.B)])
+        return x, self.whole.tested(points, self.whole.left, dual=True)
+
+    @cached_property
+    def errors(self) -> Array:
+        """The estimated error at each of the `points`."""
+        whole, estimate, points = self.whole, self._estimate, self.points
+        x = whole.tested(points, estimate.rows(0) @ whole.right[: len(self.small.B)])
+        y = whole.tested(points, estimate.rows(1) @ whole.left, dual=True)
+        return estimate.errors(points, x, y, self.domain, self._slowest)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The norm of `rest` at each of the `points`."""
+        return largest_singular_values(self.rest.responses(self.points))
+
+    @cached_property
+    def peak(self) -> float:
+        """The largest norm of `rest`, or the rounding level of the poles that are kept."""
+        kept = largest_singular_values(self.kept.responses(self.points))
+        return float(max(self.sizes.max(), 1e-6 * np.median(kept)))
+
+
+def _in_band(rates: Array, domain: Domain, margins: Array) -> Array:
+    """Whether each pole has a frequency in the band, and is not much faster than the band."""
+    low, high = domain.band or (0.0, np.inf)
+    frequencies = rates.imag if domain.is_complex else np.abs(rates.imag)
+    is_slow = np.abs(rates.real) <= max(abs(low), abs(high))
+    return np.asarray((frequencies >= low - margins) & (frequencies <= high + margins) & is_slow)
+
+
+def _nearest(candidates: Array, values: Array) -> Array:
+    """For each value, the candidate that is nearest to it."""
+    return (
+        candidates[np.abs(values[:, None] - candidates).argmin(axis=1)] if values.size else values
+    )

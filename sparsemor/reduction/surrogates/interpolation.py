@@ -1,0 +1,185 @@
+"""A surrogate on a band, by rational interpolation at shifts inside that band.
+
+It needs no projector, no Gramian of the system and no stability. The surrogate is the Galerkin
+projection itself. It stands for the system on the band only, and need not be stable.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from sparsemor._util import stopping
+from sparsemor._util.arrays import Array, spectral_norm
+from sparsemor.bounds.band_remainder import proved_remainder
+from sparsemor.bounds.band_rounding import band_rounding
+from sparsemor.bounds.budget import Budget, Simplification, Term
+from sparsemor.bounds.dissipativity.energy import NoProof
+from sparsemor.bounds.reference import Reference
+from sparsemor.bounds.samples import Sample
+from sparsemor.errors import InputError, SingularMatrixError, counted
+from sparsemor.interpolation.iteration import BandIteration
+from sparsemor.interpolation.projection import BandProjection
+from sparsemor.linalg.refinement import refine
+from sparsemor.reduction.checks import FailedCheck
+from sparsemor.reduction.options import AccuracyTarget
+from sparsemor.reduction.progress import Monitor
+from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.reduction.surrogates.interpolant import Interpolant
+from sparsemor.solvers.base import Factor
+from sparsemor.solvers.manager import SolverManager
+
+# Tuned so that the remainder costs no state: it may take this fraction of `tol`, or of `rtol` times
+# the peak. For a given order it may be the second fraction of the peak.
+_FRACTION, _FOR_AN_ORDER = 0.01, 1e-8
+# Tuned: a proved remainder may be this many times that level, or else the estimate stands.
+_PROOF_ALLOWANCE = 5.0
+# Tuned: `rtol` refers to the largest band-limited Hankel value, but to no less than this fraction
+# of the peak. A nearly constant response has a far smaller Hankel value.
+_LEAST_SCALE = 0.125
+# Tuned: a true value is refined to this relative accuracy, which is far below any bound.
+_SAMPLE_ACCURACY = 1e-10
+# Tuned: how often a check point that shows a larger error may become a shift.
+_REPAIRS = 4
+# Tuned: a channel below this fraction of the largest is taken for rounding error.
+_NOISE = 1e-13
+
+
+class InterpolationAlgorithm:
+    def __init__(
+        self, iteration: BandIteration, manager: SolverManager, monitor: Monitor, match_dc: bool
+    ) -> None:
+        self._iteration, self._manager, self._monitor = iteration, manager, monitor
+        self._match_dc, self._resumed_steps = match_dc, iteration.steps
+
+    def surrogate(self, accuracy: AccuracyTarget) -> Surrogate:
+        iteration, target = self._iteration, accuracy.target
+
+        def level(peak: float) -> float:
+            allowed = _FOR_AN_ORDER * peak
+            if target.order is None:
+                allowed = _FRACTION * min(target.tol or (target.rtol or 0.0) * peak, 0.1 * peak)
+            return accuracy.strictness * allowed + 1e-300
+
+        for _ in range(_REPAIRS):
+            self._follow(iteration.converge(level), level)
+            rounding = band_rounding(iteration)
+            if (samples := self._checked(level, rounding.total)) is not None:
+                return self._finished(level, rounding, samples)
+        raise FailedCheck(
+            "True solves keep showing a larger error than the residuals of the rational "
+            "interpolation do. The model may be too ill-conditioned for this tolerance."
+        )
+
+    def _follow(self, steps: Iterator[None], level: Callable[[float], float]) -> None:
+        """Takes these steps, tells the progress, and saves at each new shift and on a stop."""
+        iteration, checkpoint = self._iteration, self._monitor.checkpoint
+        shifts, error, goal = len(iteration.shifts), 1.0, 0.0
+        while True:
+            with stopping.deferred(checkpoint is not None):
+                is_done = next(steps, "done") == "done"
+                is_due = is_done or stopping.requested() or len(iteration.shifts) > shifts
+                if checkpoint is not None and is_due and iteration.shifts:
+                    checkpoint.save(iteration.state())
+            if is_done:
+                return
+            if iteration.history:
+                error, peak = iteration.history[-1]
+                error, goal = min(error / (peak or 1.0), 1.0), level(peak) / (peak or 1.0)
+            shifts, count = len(iteration.shifts), self._manager.usage.factorisations
+            self._monitor.tell(
+                "gramians", steps=iteration.steps, factorisations=count, error=error, target=goal
+            )
+
+    def _checked(self, level: Callable[[float], float], rounding: float) -> list[Sample] | None:
+        """True values at points that are no shifts, or None if one had to become a shift."""
+        iteration, samples = self._iteration, []
+        projection = iteration.project()
+        for point in _check_points(projection):
+            factor = None  # frees the previous factor before the next is made
+            factor = iteration.factor(point)
+            sample = self._sample(point, factor)
+            error = spectral_norm(sample.value - projection.rest.responses(np.array([point]))[0])
+            if not error <= level(projection.peak) + 2 * rounding + sample.error_margin:
+                self._monitor.record("continued", f"A true solve shows an error of {error:.1e}.")
+                self._follow(iteration.expand(point, factor, level), level)
+                return None
+            samples.append(sample)
+        return samples
+
+    def _sample(self, point: complex, factor: Factor) -> Sample:
+        """G less the poles that are kept, from a solve that is refined with accurate residuals."""
+        polynomial, kept = self._iteration.polynomial, self._iteration.project().kept
+        X, C, changes = factor.solve(polynomial.B), polynomial.output(point), []
+        size = spectral_norm(C @ X) + 1e-300
+
+        def correction(solution: Array) -> tuple[Array, float]:
+            step = factor.solve(polynomial.B - polynomial.times(point, solution))
+            changes.append(spectral_norm(C @ step))
+            return step, changes[-1] / size
+
+        X = refine(X, correction, lambda step: step, _SAMPLE_ACCURACY)
+        exact = kept.responses(np.array([point]))[0]
+        margin = 2 * changes[-1] + _SAMPLE_ACCURACY * spectral_norm(exact)
+        return Sample(point, C @ X - exact, margin)
+
+    def _finished(
+        self, level: Callable[[float], float], rounding: Budget, samples: list[Sample]
+    ) -> Surrogate:
+        iteration, domain = self._iteration, self._iteration.domain
+        projection, gain = iteration.project(), self._gain()
+        self._manager.release()
+        allowed, missing = _PROOF_ALLOWANCE * level(projection.peak), None
+        try:
+            if not (remainder := proved_remainder(iteration, self._manager, allowed)) <= allowed:
+                raise NoProof("it dissipates too little for the proof to meet the tolerance")
+            budget = rounding.plus(Term.REMAINDER, remainder)
+        except NoProof as failure:
+            missing, budget = str(failure), rounding.plus(Term.ESTIMATE, projection.errors.max())
+        interpolant, rest = (
+            Interpolant(projection, len(iteration.polynomial.states)),
+            projection.rest,
+        )
+        reference = Reference(rest.responses, rest.poles, domain, rest.B.size)
+        measured = max(
+            spectral_norm(s.value - reference.at(np.array([s.point]))[0]) for s in samples
+        )
+        hsv, peak = interpolant.balancing.values, projection.peak
+        report: dict[str, Any] = {
+            "gramians": "interpolation",
+            "missing_property": missing,
+            "steps": iteration.steps,
+            "resumed_steps": self._resumed_steps,
+            "columns": [iteration.basis.size],
+            "residuals": {},
+            "shifts": [[shift.real, shift.imag] for shift in iteration.shifts],
+        }
+        dropped = f"{counted(projection.dropped, 'uncontrollable or unobservable pole')} left out"
+        return Surrogate(
+            rest.descriptor_form(), hsv, budget.at_least(measured), missing is None, domain,
+            interpolant.kept, samples, report, improvable=budget.total > 2 * rounding.total,
+            reference=reference, interpolant=interpolant, gain=gain,
+            scale=float(np.clip(hsv.max(initial=0), _LEAST_SCALE * peak, peak)),
+            noise=np.full(samples[0].value.shape, _NOISE * peak),
+            simplifications=(Simplification(dropped),) if projection.dropped else (),
+        )  # fmt: skip
+
+    def _gain(self) -> Array | None:
+        """The steady state, from a solve of its own. It is needed for `match_dc` alone."""
+        if not self._match_dc:
+            return None
+        origin = complex(self._iteration.domain.from_half_plane(0.0))
+        with suppress(SingularMatrixError):
+            sample = self._sample(origin, self._iteration.factor(origin))
+            if sample.error_margin <= 1e-6 * spectral_norm(sample.value):
+                return sample.value if self._iteration.domain.is_complex else sample.value.real
+        raise InputError("The model has a pole at zero, and so no steady state for match_dc.")
+
+
+def _check_points(projection: BandProjection) -> list[complex]:
+    """Where the estimated error is largest, and where the response is largest."""
+    points, worst = projection.points, int(projection.errors.argmax())
+    heights = np.linalg.norm(projection.whole.responses(points), axis=(1, 2))
+    heights[max(worst - 1, 0) : worst + 2] = -1
+    return [complex(points[worst]), complex(points[heights.argmax()])]
