@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 CAMPAIGNS = {
     "simplified": "tests.bounds.simplified:judge",
+    "hidden-resonances": "tests.interpolation.hidden:judge",
     "netlists": "tests.io.netlists:judge",
     "small": "tests.reduction.small.models:judge",
     "dissipative": "tests.bounds.models:judge",

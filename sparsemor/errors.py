@@ -5,6 +5,9 @@ import os
 import warnings
 from typing import Any
 
+#: The way out for a model that has too many resonances, or poles that no Gramian takes.
+GIVE_A_BAND = "Give the frequencies that matter, as band=(low, high) or --band LOW HIGH."
+
 
 class SparsemorError(Exception):
     """Base of every error that sparsemor raises on purpose."""

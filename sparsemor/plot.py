@@ -232,9 +232,18 @@ def _prepared(axes: Any, title: str, across: str, up: str) -> Any:
 
 
 def _against_frequency(axes: Any, verification: Verification, values: Array, **style: Any) -> None:
-    shown = verification.frequencies > 0
-    axes.plot(verification.frequencies[shown], values[shown], **style)
-    axes.set_xscale("log")
+    frequencies = verification.frequencies
+    has_both_signs = verification.is_complex and (frequencies < 0).any()
+    shown = frequencies != 0 if has_both_signs else frequencies > 0
+    axes.plot(frequencies[shown], values[shown], **style)
+    if verification.band is not None and (
+        has_both_signs or verification.band[1] < 10 * verification.band[0]
+    ):
+        axes.set_xscale("linear")
+    elif has_both_signs:
+        axes.set_xscale("symlog", linthresh=30 * np.abs(frequencies[shown]).min())
+    else:
+        axes.set_xscale("log")
     if verification.band is not None and shown.any() and not axes.patches:
         ends = np.clip(verification.band, *verification.frequencies[shown][[0, -1]])
         axes.axvspan(*ends, color=_LIMIT, alpha=0.08, label="band")

@@ -46,7 +46,7 @@ def test_the_callers_arrays_stay_as_they_were():
         ({"D": np.ones((2, 2))}, "must be 1×1"),
         ({"A": sp.csr_array(np.where(A == -3, np.nan, A))}, "A holds NaN in row 1, column 1"),
         ({"B": [1, np.inf, 0]}, "B holds infinity"),
-        ({"A": A + 1e-30j}, "A is complex"),
+        ({"A": A + complex(0, np.inf)}, "A holds"),
         ({"C": ["a", "b", "c"]}, "C must hold numbers"),
         ({"B": None}, "B is missing"),
         ({"B": np.ones((3, 0))}, "no input"),

@@ -42,6 +42,8 @@ class Verification:
         64 inputs or outputs. The norms above are weighted ones if the result has weights.
     channel_peaks
         The largest |G| of each entry over the sweep, or None.
+    is_complex
+        Whether the models are complex, so that a negative frequency is one of its own.
     """
 
     frequencies: Array
@@ -54,6 +56,7 @@ class Verification:
     band: tuple[float, float] | None = None
     channel_curves: Array | None = None
     channel_peaks: Array | None = None
+    is_complex: bool = False
 
     @property
     def channel_errors(self) -> Array | None:
@@ -71,8 +74,9 @@ class Verification:
 
     @property
     def _judged(self) -> Array:
-        low, high = self.band or (0.0, np.inf)
-        return np.asarray((np.abs(self.frequencies) >= low) & (np.abs(self.frequencies) <= high))
+        low, high = self.band or (-np.inf, np.inf)
+        frequencies = self.frequencies if self.is_complex else np.abs(self.frequencies)
+        return np.asarray((frequencies >= low) & (frequencies <= high))
 
     @property
     def error(self) -> float:

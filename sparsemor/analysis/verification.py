@@ -11,6 +11,7 @@ import numpy as np
 from sparsemor._util.arrays import EPS, Array, spectral_norm
 from sparsemor._util.domain import Domain
 from sparsemor._util.validation import FEW_TERMINALS
+from sparsemor.analysis.both_signs import conjugate, joined_halves
 from sparsemor.analysis.frequencies import Coverage, at_resonances, beside_peaks, finite_rates
 from sparsemor.analysis.response import TransferFunction, transfer_function
 from sparsemor.analysis.verdict import ClaimedBound, Verification
@@ -67,6 +68,31 @@ def verify_invariant(
         )
     if system.dt != model.dt:
         raise InputError(f"The full model has dt = {system.dt}, but the reduced one {model.dt}.")
+    if not (system.is_complex or model.is_complex):
+        return _verified(system, model, claimed, frequencies, manager, executor)
+    if frequencies is not None:
+        found = _verified(
+            system, model, replace(claimed, band=None), frequencies, manager, executor
+        )
+        return replace(found, band=claimed.band, is_complex=True)
+    # At a negative frequency, a complex system responds as its conjugate does at the positive one.
+    halves, (low, high) = [], claimed.band or (-np.inf, np.inf)
+    for sign, ends in ((-1, (max(-high, 0.0), -low)), (1, (max(low, 0.0), high))):
+        if ends[1] > 0:
+            pair = [one if sign > 0 else conjugate(one) for one in (system, model)]
+            half = replace(claimed, band=claimed.band and ends)
+            halves.append((sign, _verified(pair[0], pair[1], half, None, manager, executor)))
+    return joined_halves(halves, claimed.band)
+
+
+def _verified(
+    system: System,
+    model: System,
+    claimed: ClaimedBound,
+    frequencies: Array | None,
+    manager: SolverManager,
+    executor: Executor | None,
+) -> Verification:
     if (weights := claimed.weights) is not None:
         system, model = weights.system(system), weights.system(model)
     domain, large, bound = Domain(system.dt, claimed.band), system.n > _LARGE, claimed.bound
@@ -298,7 +324,7 @@ def _unstable(model: System, domain: Domain) -> list[complex]:
     )
     rates = rates[np.abs(rates) < limit]
     noise = 1e-9 * np.abs(rates) + 100 * EPS * np.abs(rates).max(initial=0)
-    rates = rates[(rates.real > noise) & (rates.imag >= 0)]
+    rates = rates[(rates.real > noise) & ((rates.imag >= 0) | model.is_complex)]
     return [complex(np.exp(rate * domain.dt) if domain.dt else rate) for rate in rates[:30]]
 
 

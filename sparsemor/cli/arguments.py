@@ -17,7 +17,10 @@ _EXIT_STATUS = (
     "Exit status: 0 done, 2 bad input or usage, 3 numerical failure or a broken bound, "
     "75 stopped with a checkpoint."
 )
-_OUTPUT = "ends in .mat, .npz, .h5, or .mtx for a Matrix Market set; .cir for SPICE, .fmu for FMI"
+_OUTPUT = (
+    "ends in .mat, .npz, .h5, or .mtx for a Matrix Market set; .cir for SPICE, .fmu for FMI, "
+    ".s2p for Touchstone"
+)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -66,7 +69,7 @@ def _model(sub: argparse.ArgumentParser) -> None:
     )
     sub.add_argument(
         "--matrix", action="append", default=[], metavar="NAME=FILE[:VARIABLE]",
-        help="take A, B, C, D, E, M, K, G, Cv or mapping from a file of its own; repeatable",
+        help="take A, B, C, D, E, M, K, G, Cv, Ca or mapping from a file of its own; repeatable",
     )  # fmt: skip
     sub.add_argument(
         "--rayleigh", nargs=2, type=float, metavar=("ALPHA", "BETA"),
@@ -101,8 +104,9 @@ def _reduce(sub: argparse.ArgumentParser) -> None:
     files.add_argument("-o", "--output", required=True, metavar="ROM", help=_OUTPUT)
     files.add_argument("--bases", action="store_true", help="store the projection bases too")
     files.add_argument(
-        "--port-kind", choices=PORT_KINDS,
-        help="the pins of a subcircuit (default impedance with --ports, else signals)",
+        "--port-kind", choices=[*PORT_KINDS, "scattering"],
+        help="the pins of a subcircuit (default impedance with --ports, else signals), or what the "
+        "response of a Touchstone file is (default impedance)",
     )  # fmt: skip
     files.add_argument("--report", metavar="REPORT.json", help="write counts, residuals and times")
     files.add_argument("--plot", metavar="FIGURE.png", help="verify the model, and draw the result")

@@ -15,15 +15,14 @@ from sparsemor.io import spice
 from sparsemor.io.loading import load_with_origins
 from sparsemor.io.locating import locate, split_variable
 from sparsemor.io.ports import Ports
-from sparsemor.io.saving import check_destination, files_written
-from sparsemor.periodic.system import PeriodicSystem
+from sparsemor.io.saving import check_destination, check_model, files_written
 from sparsemor.solvers.manager import managed_solvers
 
 
 def reduce(arguments: Namespace) -> int:
     _check_outputs(arguments)
     system = _load(arguments)
-    check_destination(arguments.output, periodic=isinstance(system, PeriodicSystem))
+    check_model(arguments.output, system, arguments.band is not None)
     names: tuple[str, ...] = (
         "tol",
         "rtol",

@@ -34,6 +34,9 @@ def describe(system: System | PeriodicSystem, manager: SolverManager) -> Iterato
             )
     yield "time", "continuous" if system.dt is None else f"discrete, dt = {system.dt:g}"
     yield "nonzeros", ", ".join(f"{name} {_nonzeros(getattr(system, name))}" for name in "EABC")
+    if system.is_complex:
+        yield "data", "complex"
+        return
     if (
         structure := recognise(system) if max(system.m, system.p) <= FEW_TERMINALS else None
     ) is not None:

@@ -96,7 +96,7 @@ class TallMatrix:
 
 def cholesky_triangle(gram: Array) -> Array | None:
     """R of X = QR from XᵀX. That is the fastest way, and serves while the columns are far apart."""
-    norms = np.sqrt(gram.diagonal()) + 1e-300
+    norms = np.sqrt(gram.diagonal().real) + 1e-300
     if gram.size and la.eigvalsh(gram / norms / norms[:, None])[0] > _INDEPENDENT:
         return np.asarray(la.cholesky(gram))
     return None
@@ -104,7 +104,7 @@ def cholesky_triangle(gram: Array) -> Array | None:
 
 def triangular_factor(X: Array) -> Array:
     """R of X = QR."""
-    R = cholesky_triangle(product(X.T, X))
+    R = cholesky_triangle(product(X.conj().T if np.iscomplexobj(X) else X.T, X))
     return qr_triangle(X) if R is None else R
 
 

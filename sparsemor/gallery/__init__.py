@@ -17,6 +17,7 @@ from sparsemor.gallery.flow import stokes
 from sparsemor.gallery.mechanics import mass_spring_chain
 from sparsemor.gallery.solids import cantilever
 from sparsemor.gallery.stepped import periodic_heat
+from sparsemor.gallery.waves import rotor, vibroacoustic_panel, waveguide
 
 __all__ = [
     "NAMES",
@@ -32,7 +33,10 @@ __all__ = [
     "poroelasticity",
     "power_grid",
     "rlc_network",
+    "rotor",
     "stokes",
+    "vibroacoustic_panel",
+    "waveguide",
 ]
 
 # The generator of each name, and the grid size that gives about n states.
@@ -50,6 +54,9 @@ _MODELS: dict[str, tuple[Callable[[int], Any], Callable[[int], float]]] = {
     "poroelasticity": (poroelasticity, lambda n: (n / 3) ** (1 / 2) + 1 / 3),
     "eddy-currents": (eddy_currents, lambda n: (n / 3) ** (1 / 3) + 2 / 3),
     "power-grid": (power_grid, lambda n: (n / 2) ** (1 / 2)),
+    "waveguide": (waveguide, lambda n: (n / 72) ** (1 / 3) + 0.3),
+    "panel": (vibroacoustic_panel, lambda n: (n / 2) ** (1 / 3) - 1 / 3),
+    "rotor": (rotor, lambda n: n / 8 - 1),
 }
 NAMES = tuple(_MODELS)
 

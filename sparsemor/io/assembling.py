@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Matrix, dense, is_symmetric
-from sparsemor._util.validation import real_matrix, square_matrix
+from sparsemor._util.validation import finite_matrix, square_matrix
 from sparsemor.errors import InputError, warn
 from sparsemor.io.blobs import reading
 from sparsemor.io.contents import Contents, as_text
@@ -17,8 +17,9 @@ from sparsemor.io.numbering import Labelled
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.system import SecondOrder, System
 
-# Version 2 is that of results whose bound holds on a band, or is a weighted one.
-FORMAT_VERSION = 2
+# Version 2 is that of results whose bound holds on a band, or is a weighted one. Version 3 has
+# complex data or acceleration outputs. A file gets the lowest version that holds it.
+FORMAT_VERSION = 3
 
 
 class Variables:
@@ -159,10 +160,12 @@ def second_order(
     K = sp.csr_array(square_matrix("K", variables.matrix("K", square=True), like=("M", n)))
     B, velocity = _terminals(variables, "B", n), _terminals(variables, "Cv", n)
     C = _terminals(variables, "Cp" if variables.matrix("C") is None else "C", n)
-    if B is None or (C is None and velocity is None):
+    acceleration = _terminals(variables, "Ca", n)
+    given = [X for X in (C, velocity, acceleration) if X is not None]
+    if B is None or not given:
         raise variables.missing("B" if B is None else "C")
     damping, feedthrough = variables.optional("D", "M", (n, n)), variables.matrix("feedthrough")
-    outputs = (C if velocity is None else velocity).shape[0]  # type: ignore[union-attr]
+    outputs = given[0].shape[0]
     if (
         damping is not None
         and damping.shape != (n, n)
@@ -192,8 +195,8 @@ def second_order(
     name = "G" if variables.key("M") == "M" else "g"
     constraints = _terminals(variables, "G", n) if name in variables.contents else None
     return System.second_order(
-        M, damping, K, B, C, velocity_output=velocity, constraints=constraints,
-        feedthrough=feedthrough, damping_ratio=ratio, **_names(variables),
+        M, damping, K, B, C, velocity_output=velocity, acceleration_output=acceleration,
+        constraints=constraints, feedthrough=feedthrough, damping_ratio=ratio, **_names(variables),
     )  # fmt: skip
 
 
@@ -213,7 +216,7 @@ def _terminals(variables: Variables, name: str, n: int) -> Matrix | None:
     value = variables.matrix(name)
     if value is None:
         return None
-    matrix, axis = real_matrix(name, value), 0 if name == "B" else 1
+    matrix, axis = finite_matrix(name, value), 0 if name == "B" else 1
     if matrix.ndim < 2:
         return matrix.reshape((-1, 1) if name == "B" else (1, -1))
     table = variables.raw(name)

@@ -117,14 +117,13 @@ def from_parts(parts: Contents, shape: Any = None, layout: Any = None) -> Sparse
     )
 
 
-def mirrored(triangle: Sparse, sign: int = 1) -> Sparse:
-    """The whole of a symmetric (or, with sign −1, skew) COO matrix of which one half is stored."""
+def mirrored(triangle: Sparse, sign: int = 1, is_hermitian: bool = False) -> Sparse:
+    """The whole of a symmetric, Hermitian or (with sign −1) skew COO matrix, from one half."""
     if triangle.shape[0] != triangle.shape[1]:
         raise InputError(f"it is marked as symmetric, but its shape is {triangle.shape}.")
     off = triangle.row != triangle.col
-    mirror = sp.coo_array(
-        (sign * triangle.data[off], (triangle.col[off], triangle.row[off])), triangle.shape
-    )
+    values = triangle.data[off].conj() if is_hermitian else triangle.data[off]
+    mirror = sp.coo_array((sign * values, (triangle.col[off], triangle.row[off])), triangle.shape)
     if (
         (mirror.row < mirror.col).any()
         and (mirror.row > mirror.col).any()

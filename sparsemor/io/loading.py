@@ -57,7 +57,8 @@ def load(
     inputs, outputs
         Names in place of B and C, with * for any letters: the sources and "v(node)" or
         "i(element)" of a netlist; "NODE:DOF" of a finite-element model, or "v(NODE:DOF)"
-        for a velocity; or some of the names that the model has.
+        for a velocity and "a(NODE:DOF)" for an acceleration; or
+        some of the names that the model has.
     ports
         In place of both: a current into each of these nodes and its voltage, or a force and its
         displacement.
@@ -134,7 +135,7 @@ def load_with_origins(
             value()  # an unreadable file has its own message
             raise InputError(
                 f"The matrix {name} was given, but has no place in this model. A model is made of "
-                "E, A, B, C and D, or of M, D, K, G, B, C and Cv."
+                "E, A, B, C and D, or of M, D, K, G, B, C, Cv and Ca."
             )
     return system, ", ".join(origins)
 

@@ -13,7 +13,7 @@ from sparsemor.io.formats import calculix
 from sparsemor.io.formats.text import decode
 from sparsemor.io.sniffing import archive_members, contents_of
 
-MODEL_NAMES = ("A", "B", "C", "D", "E", "M", "K", "G", "Cp", "Cv", "dt", "Ts", "F", "mapping")
+MODEL_NAMES = ("A", "B", "C", "D", "E", "M", "K", "G", "Cp", "Cv", "Ca", "dt", "Ts", "F", "mapping")
 # How Abaqus ends the name of each file of a step. Structural damping has no place in a model.
 _ABAQUS = {"stif": "K", "mass": "M", "dmpv": "D", "load": "B", "dmps": "structural damping"}
 RESULT_NAMES = (
@@ -139,7 +139,7 @@ def _sets(blobs: list[Blob]) -> dict[str, list[tuple[str, Blob]]]:
     for stem, files in sets.items():
         names, plain = {name for name, _ in files}, sets.get(stem[: stem.rfind("/") + 1], [])
         if plain is not files and "K" in names and any(_is_export(blob) for _, blob in files):
-            files += [(name, blob) for name, blob in plain if name in {"B", "C", "Cv"}]
+            files += [(name, blob) for name, blob in plain if name in {"B", "C", "Cv", "Ca"}]
     return sets
 
 
@@ -152,7 +152,7 @@ def _set_contents(files: list[tuple[str, Blob]]) -> Contents:
     if structural := [blob for name, blob in files if name == _ABAQUS["dmps"]]:
         warn(
             f"{structural[0].label} is structural damping, which has no form in time, and is "
-            "left out."
+            "left out. For a band, add it to K as the imaginary part."
         )
     keys = {file.lower(): key for key, file in NAME_FILES.items()}
 

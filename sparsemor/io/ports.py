@@ -14,7 +14,9 @@ from sparsemor.io.contents import Contents, loaded
 from sparsemor.io.numbering import DOF_NUMBERS
 from sparsemor.system import System
 
-_DEGREE = re.compile(r"(?:(v|velocity)\()?\s*(-?\d+|\*)\s*[:.,/ ]\s*(\w+|\*)\s*\)?", re.I)
+_DEGREE = re.compile(
+    r"(?:(v|velocity|a|acceleration)\()?\s*(-?\d+|\*)\s*[:.,/ ]\s*(\w+|\*)\s*\)?", re.I
+)
 
 
 @dataclass(frozen=True)
@@ -68,31 +70,34 @@ def at_dofs(contents: Contents, dofs: Array, ports: Ports) -> Contents:
         return {key: entry for key, entry in contents.items() if key.lower() not in names}
 
     if patterns := ports.inputs or ports.ports:
-        rows, names, is_velocity = _degrees(patterns, dofs)
-        if is_velocity.any() and not ports.ports:
-            raise InputError("An input is a load. Only an output can be a velocity.")
-        names = [re.sub(r"v\((.*)\)", r"\1", name) for name in names]
+        rows, names, derivatives = _selected(patterns, dofs)
+        if derivatives.any() and not ports.ports:
+            raise InputError(
+                "An input is a load. Only an output can be a velocity or acceleration."
+            )
+        names = [re.sub(r"[va]\((.*)\)", r"\1", name) for name in names]
         contents = without("b") | {"B": loaded(rows.T), "input_names": loaded(names)}
     if patterns := ports.outputs or ports.ports:
-        rows, names, is_velocity = _degrees(patterns, dofs)
-        C, Cv = (sp.diags_array(1.0 * mask) @ rows for mask in (~is_velocity, is_velocity))
-        contents = without("c", "cp", "cv") | {"C": loaded(C), "output_names": loaded(names)}
-        if is_velocity.any():
-            if "m" not in map(str.lower, contents):
-                raise InputError("Only a second-order model has velocities as outputs.")
-            contents["Cv"] = loaded(Cv)
+        rows, names, derivatives = _selected(patterns, dofs)
+        if derivatives.any() and "m" not in map(str.lower, contents):
+            raise InputError("Only a second-order model has velocities as outputs.")
+        contents = without("c", "cp", "cv", "ca") | {"output_names": loaded(names)}
+        for order, name in enumerate(("C", "Cv", "Ca")):
+            if not order or (derivatives == order).any():
+                contents[name] = loaded(sp.diags_array(1.0 * (derivatives == order)) @ rows)
     return contents
 
 
-def _degrees(patterns: list[str], dofs: Array) -> tuple[Any, list[str], Array]:
-    rows, velocities = [], []
+def _selected(patterns: list[str], dofs: Array) -> tuple[Any, list[str], Array]:
+    """The rows of the identity that these name, their names, and the order of each derivative."""
+    rows, derivatives = [], []
     for pattern in patterns:
         match = _DEGREE.fullmatch(pattern)
         degree = (DOF_NUMBERS.get(match[3].lower()) or match[3]) if match else ""
         if not match or not re.fullmatch(r"\d{1,9}|\*", str(degree)) or len(match[2]) > 15:
             raise InputError(
-                f"{pattern!r} is not NODE:DOF, such as 17:3, 17:UZ or 17:*, or v(17:3) for a "
-                "velocity."
+                f"{pattern!r} is not NODE:DOF, such as 17:3, 17:UZ or 17:*, nor v(17:3) for a "
+                "velocity or a(17:3) for an acceleration."
             )
         fits = [
             np.full(len(dofs), True) if x == "*" else column == int(x)
@@ -107,12 +112,12 @@ def _degrees(patterns: list[str], dofs: Array) -> tuple[Any, list[str], Array]:
                 "into solids. Give the loads and the outputs as matrices B and C."
             )
         rows += found.tolist()
-        velocities += [bool(match[1])] * len(found)
+        derivatives += [" va".index((match[1] or " ")[0].lower())] * len(found)
     names = [
-        ("v({}:{})" if v else "{}:{}").format(*dofs[row])
-        for row, v in zip(rows, velocities, strict=True)
+        ("{}:{}", "v({}:{})", "a({}:{})")[order].format(*dofs[row])
+        for row, order in zip(rows, derivatives, strict=True)
     ]
-    return sp.eye_array(len(dofs), format="csr")[rows], names, np.array(velocities)
+    return sp.eye_array(len(dofs), format="csr")[rows], names, np.array(derivatives)
 
 
 def among_named(system: System, ports: Ports) -> System:
@@ -140,4 +145,5 @@ def among_named(system: System, ports: Ports) -> System:
             system.A, system.B[:, columns], system.C[rows], D, system.E, system.dt, **kept
         )
     terminals = {"B": parts.B[:, columns], "Cp": parts.Cp[rows], "Cv": parts.Cv[rows]}
-    return replace(parts, feedthrough=D, **terminals).system(**kept)
+    accelerations = None if parts.Ca is None else parts.Ca[rows]
+    return replace(parts, feedthrough=D, Ca=accelerations, **terminals).system(**kept)

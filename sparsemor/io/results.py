@@ -1,4 +1,4 @@
-"""Results as they are stored: their variables, in format versions 1 and 2."""
+"""Results as they are stored: their variables, in format versions 1 to 3."""
 
 import os
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array, dense
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.errors import InputError
-from sparsemor.io.assembling import FORMAT_VERSION, Variables, assemble, stored_second_order
+from sparsemor.io.assembling import Variables, assemble, stored_second_order
 from sparsemor.io.locating import SECOND_ORDER_NAMES, locate
 from sparsemor.periodic.result import PeriodicResult
 from sparsemor.periodic.system import PeriodicSystem
@@ -118,7 +118,7 @@ def load_result(path: str | os.PathLike[str]) -> StoredResult:
 
 def variables_of(item: Any, bases: bool) -> dict[str, Any]:
     """What is stored of a system or a result."""
-    if isinstance(item, System) and item.mechanical and item.mechanical.damping_ratio:
+    if isinstance(item, System) and item.mechanical and _needs_its_form(item.mechanical):
         return _second_order_variables(item.mechanical) | _names(item)
     if isinstance(item, SecondOrder) and not bases:
         return _second_order_variables(item)
@@ -146,13 +146,15 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
             "hankel_error": getattr(item, "hankel_error", np.nan),
         }
     if (band := getattr(item, "band", None)) is not None:
-        variables |= {"band": np.array(band), "sparsemor_format": FORMAT_VERSION}
+        variables |= {"band": np.array(band), "sparsemor_format": 2}
     if getattr(item, "input_weights", None) is not None:
         names = ["input_weights", "output_weights"] + ["channel_bounds"] * (
             min(np.shape(model.D)) <= FEW_TERMINALS
         )
         variables |= {name: getattr(item, name) for name in names}
-        variables["sparsemor_format"] = FORMAT_VERSION
+        variables["sparsemor_format"] = 2
+    if getattr(model, "is_complex", False):
+        variables["sparsemor_format"] = 3
     if not np.isnan(h2_error := getattr(item, "h2_error", np.nan)):
         variables["h2_error"] = h2_error
     if is_result and (parts := getattr(item, "second_order", None)) is not None:
@@ -169,6 +171,15 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
     return variables
 
 
+def _needs_its_form(parts: SecondOrder) -> bool:
+    """Whether the first-order matrices would lose a damping ratio, or hide a loss factor."""
+    return bool(parts.damping_ratio) or parts.Ca is not None or _is_complex(parts)
+
+
+def _is_complex(parts: SecondOrder) -> bool:
+    return any(getattr(X, "dtype", np.dtype(float)).kind == "c" for X in vars(parts).values())
+
+
 def _names(model: System) -> dict[str, Any]:
     return {key: names for key, names in model.names.items() if names is not None}
 
@@ -183,4 +194,8 @@ def _second_order_variables(parts: SecondOrder) -> dict[str, Any]:
         + ([] if parts.G is None else ["G"])
     )
     matrices = {name: getattr(parts, name) for name in names}
-    return matrices | new | {"sparsemor_format": FORMAT_VERSION if new else 1}
+    if parts.Ca is not None:
+        matrices["Ca"] = parts.Ca
+    if parts.Ca is not None or _is_complex(parts):
+        return matrices | new | {"sparsemor_format": 3}
+    return matrices | new | {"sparsemor_format": 2 if new else 1}

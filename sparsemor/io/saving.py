@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsemor._util.atomic import Writer, check_writable, write_files
 from sparsemor.errors import InputError
-from sparsemor.io import fmu, spice
+from sparsemor.io import fmu, spice, touchstone
 from sparsemor.io.formats import hdf5, matlab, matrix_market, numpy_files
 from sparsemor.io.locating import NAME_FILES, RESULT_NAMES, SECOND_ORDER_NAMES
 from sparsemor.io.results import variables_of
@@ -25,7 +25,9 @@ _WRITERS: dict[str, Callable[[BinaryIO, Mapping[str, Any]], None]] = {
 }
 _SIMULATORS = (*spice.SUFFIXES, ".fmu")
 # What an earlier set under the same stem may have left, and the new one may lack.
-_OPTIONAL = tuple(dict.fromkeys((*RESULT_NAMES, *SECOND_ORDER_NAMES, *"EACDG", "dt", *NAME_FILES)))
+_OPTIONAL = tuple(
+    dict.fromkeys((*RESULT_NAMES, *SECOND_ORDER_NAMES, *"EACDG", "Ca", "dt", *NAME_FILES))
+)
 
 
 def save(
@@ -35,6 +37,7 @@ def save(
     bases: bool = False,
     ports: str | None = None,
     name: str | None = None,
+    frequencies: Any = None,
 ) -> None:
     """Write a system or a result. An existing file is replaced only by a complete new one.
 
@@ -43,7 +46,8 @@ def save(
     path
         The name picks the format: .mat, .npz, .h5 or .hdf5; or a Matrix Market set, where "rom.mtx"
         gives rom_A.mtx, rom_B.mtx, … and a bare "rom" gives rom.A, rom.B, …. For a simulator,
-        .cir or .sp gives a SPICE subcircuit, and .fmu a unit of FMI 2.0.
+        .cir or .sp gives a SPICE subcircuit, and .fmu an FMU of FMI 2.0. For N ports, .sNp gives
+        the response as a Touchstone file.
     item
         The system or result, or a result's `second_order` alone.
     bases
@@ -51,8 +55,11 @@ def save(
     ports
         For a subcircuit: "impedance" (currents in, voltages out) or "admittance", with one pin for
         each port. By default, each input and each output is the voltage of a pin of its own.
+        For Touchstone, what the response is: "impedance" by default, "admittance" or "scattering".
     name
         Of the subcircuit, "rom" by default; or of the FMU, by default that of its file.
+    frequencies
+        For Touchstone, in rad/s. By default, 1,001 across the band of the result.
 
     Raises
     ------
@@ -62,8 +69,10 @@ def save(
     is_periodic = isinstance(getattr(item, "model", item), PeriodicSystem)
     path = check_destination(path, periodic=is_periodic, bases=bases, ports=ports)
     _check_names(getattr(item, "model", item))
-    if path.suffix.lower() in _SIMULATORS:
-        content = _for_simulator(path, item, ports, name)
+    if frequencies is not None and not touchstone.is_touchstone(path):
+        raise InputError(f"Only a Touchstone file takes frequencies, so {path} must end in .sNp.")
+    if _is_for_simulator(path):
+        content = _for_simulator(path, item, ports, name, frequencies)
         write_files({path: lambda file: file.write(content)})
         return
     variables = variables_of(item, bases)
@@ -89,14 +98,34 @@ def _check_names(model: Any) -> None:
                 )
 
 
-def _for_simulator(path: Path, item: Any, ports: str | None, name: str | None) -> bytes:
+def _is_for_simulator(path: Path) -> bool:
+    return path.suffix.lower() in _SIMULATORS or touchstone.is_touchstone(path)
+
+
+def check_model(path: str | os.PathLike[str], system: Any, has_band: bool) -> None:
+    """Before a reduction: refuse a system whose reduced model this format could not hold."""
+    check_destination(path, periodic=isinstance(system, PeriodicSystem))
+    if touchstone.is_touchstone(Path(path)):
+        touchstone.check(Path(path), system, has_band)
+    elif _is_for_simulator(Path(path)):
+        require_system(system)
+
+
+def _for_simulator(
+    path: Path, item: Any, ports: str | None, name: str | None, frequencies: Any
+) -> bytes:
     model = item.system() if isinstance(item, SecondOrder) else getattr(item, "model", item)
-    require_system(model)
+    require_system(model, may_be_complex=touchstone.is_touchstone(path))
     remarks = []
     if getattr(item, "bound_kind", "none") != "none":
         bound = f"{np.max(item.channel_bounds):.3e} ({item.bound_kind})"
         band = " from {:g} to {:g} rad/s".format(*item.band) if item.band else ""
         remarks.append(f"The error of each channel is at most {bound}{band}.")
+    if touchstone.is_touchstone(path):
+        limits = getattr(item, "band", None)
+        return touchstone.touchstone(
+            path, model, limits, frequencies, ports or "impedance", remarks
+        )
     if path.suffix.lower() == ".fmu":
         return fmu.unit(model, name or path.stem, remarks)
     return spice.subcircuit(model, ports or "signals", name or "rom", remarks).encode()
@@ -114,18 +143,19 @@ def check_destination(
         raise InputError("save takes the path first, then the system or result.")
     path = Path(path)
     suffix = path.suffix.lower()
-    if suffix not in (*_WRITERS, *_SIMULATORS, ".mtx", ""):
+    if suffix not in (*_WRITERS, ".mtx", "") and not _is_for_simulator(path):
         raise InputError(
             f"Cannot tell a format from the name {path}. End it in {', '.join(_WRITERS)} or .mtx; "
-            "or in .cir or .fmu, for a simulator."
+            "or in .cir, .fmu or .s2p, for a simulator."
         )
     if periodic and suffix != ".mat":
         raise InputError(f"A periodic model is stored as cell arrays, so {path} must end in .mat.")
-    if ports is not None and suffix not in spice.SUFFIXES:
+    if ports is not None and suffix not in spice.SUFFIXES and not touchstone.is_touchstone(path):
         raise InputError(
-            f"Only a SPICE subcircuit has a kind of ports, so {path} must end in .cir."
+            f"Only a SPICE subcircuit or a Touchstone file has a kind of ports, so {path} must "
+            "end in .cir or .sNp."
         )
-    if bases and suffix in _SIMULATORS:
+    if bases and _is_for_simulator(path):
         raise InputError(f"{path} cannot hold the bases. Use .mat, .npz or .h5.")
     if suffix == ".fmu":
         fmu.check_compiler()
@@ -137,7 +167,7 @@ def files_written(path: Path) -> list[Path]:
     """The files that hold the matrices after a save under this name."""
     return (
         [path]
-        if path.suffix.lower() in (*_WRITERS, *_SIMULATORS)
+        if path.suffix.lower() in _WRITERS or _is_for_simulator(path)
         else [_member(path, name) for name in "EABCD"]
     )
 

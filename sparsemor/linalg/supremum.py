@@ -101,6 +101,12 @@ def supremum(
 
     `norms` gives the norm of a proper function at points of the stability boundary.
     """
+    if domain.is_complex and domain.band is None:  # both halves of the axis, on one grid
+
+        def both(points: Array) -> Array:
+            return np.asarray(np.maximum(norms(points), norms(points.conj())))
+
+        return supremum(both, np.append(poles, poles.conj()), Domain(domain.dt), level, rtol)
     boundary = Boundary(poles, domain)
     phase = boundary.phase
     grid = phase.grid()

@@ -45,7 +45,9 @@ class PeriodicData:
                 f"many. The shapes of A are {[M.shape for M in A]}."
             )
         D = [
-            feedthrough_matrix(f"D[{k}]", M, len(C[k]), B[k].shape[1])
+            feedthrough_matrix(
+                f"D[{k}]", M if M is None else real_matrix(f"D[{k}]", M), len(C[k]), B[k].shape[1]
+            )
             for k, M in enumerate([None] * K if D is None else _listed("D", D, K))
         ]
         for name, value in zip("ABCDE", (A, B, C, D, E), strict=True):

@@ -178,7 +178,7 @@ class Assembly:
     def h2_error(self, stable: Model) -> float:
         """The H2 distance of the stable model from the surrogate."""
         surrogate = self.selector.surrogate
-        if surrogate.domain.band is not None:
+        if surrogate.domain.band is not None or surrogate.domain.is_complex:
             return np.nan
         if np.any(stable.D) and not surrogate.domain.discrete:
             return np.inf

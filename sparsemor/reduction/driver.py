@@ -11,6 +11,8 @@ from sparsemor.analysis.passivity import require_square
 from sparsemor.errors import InputError, SparsemorError, counted, warn
 from sparsemor.reduction.assembly import Assembly
 from sparsemor.reduction.attempts.channels import warn_of_weak_channels
+from sparsemor.reduction.band_choice import obstacle
+from sparsemor.reduction.complex_data import through_real_form
 from sparsemor.reduction.job import Job, Outcome
 from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.plan import plan
@@ -24,7 +26,11 @@ def reduce_invariant(job: Job) -> Result:
     require_system(job.system, may_be_complex=True)
     _check_combination(job)
     job.monitor.enter("structure")
-    transformation, selector, checked_model = run_plan(job)
+    is_interpolated = job.options.gramians in ("auto", "interpolation") and not obstacle(job)
+    if job.system.is_complex and not is_interpolated:
+        transformation, selector, checked_model = through_real_form(job, run_plan)
+    else:
+        transformation, selector, checked_model = run_plan(job)
     if job.monitor.checkpoint is not None:
         job.monitor.checkpoint.claim()
     if transformation.untested_decisions:

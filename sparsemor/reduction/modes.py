@@ -44,20 +44,24 @@ class Modes:
 def small_second_order(
     modal: Projected, feedthrough: Array, weights: Weights | None
 ) -> SecondOrder:
-    if weights is not None:
-        back = weights.inverse
-        B, Cp, Cv = back.B(modal.B), back.C(modal.Cp), back.C(modal.Cv)
-        modal = replace(modal, B=B, Cp=Cp, Cv=Cv)
     units = 1 / np.sqrt(modal.mass)
-    return SecondOrder(
+    parts = SecondOrder(
         np.eye(len(units)),
         modal.damping * np.outer(units, units),
         np.diag(modal.stiffness / modal.mass),
         units[:, None] * modal.B,
         modal.Cp * units,
         modal.Cv * units,
-        feedthrough=feedthrough.copy() if feedthrough.any() else None,
     )
+    return unweighted(parts, feedthrough, weights)
+
+
+def unweighted(parts: SecondOrder, feedthrough: Array, weights: Weights | None) -> SecondOrder:
+    """The small model in the units of the system, in which the feedthrough is already."""
+    if weights is not None:
+        back = weights.inverse
+        parts = replace(parts, B=back.B(parts.B), Cp=back.C(parts.Cp), Cv=back.C(parts.Cv))
+    return replace(parts, feedthrough=feedthrough.copy() if feedthrough.any() else None)
 
 
 def shapes_of(modal: Projected, assembly: Assembly, chosen: Array | slice = slice(None)) -> Array:

@@ -10,7 +10,7 @@ from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError, counted
 from sparsemor.reduction.assembly import Assembly
 from sparsemor.reduction.checks import CheckedModel
-from sparsemor.reduction.modes import Modes, shapes_of, small_second_order
+from sparsemor.reduction.modes import Modes, shapes_of, small_second_order, unweighted
 from sparsemor.reduction.options import Target
 from sparsemor.statespace.model import Model
 from sparsemor.system import SecondOrder, System
@@ -107,6 +107,8 @@ class Result(Reduced):
     @cached_property
     def second_order(self) -> SecondOrder | None:
         """M, D, K, B, Cp and Cv from the methods "second-order" and "modal"; else None."""
+        if self._stable.second_order is not None:
+            return unweighted(self._stable.second_order[0], self.model.D, self._weights)
         modal = self._stable.modal
         return modal and small_second_order(modal[0], self.model.D, self._weights)
 
@@ -140,6 +142,9 @@ class Result(Reduced):
     @cached_property
     def displacements(self) -> Array | None:
         """The basis with q ≈ displacements @ q_reduced, for the coordinates of `second_order`."""
+        if self._stable.second_order is not None:
+            back = self._assembly.transformation
+            return back.coordinates.lift_right(self._stable.second_order[1])[back.displacements]
         modal = self._stable.modal
         return None if modal is None else shapes_of(modal[0], self._assembly)
 
@@ -195,7 +200,7 @@ class Result(Reduced):
         if inputs is not None:
             if np.size(inputs) != reduced[..., :1].size * self.model.m and self.model.n:
                 raise InputError(f"inputs has shape {np.shape(inputs)}, which does not fit states.")
-            u = np.asarray(inputs, dtype=float).reshape(-1, self.model.m).T
+            u = (np.asarray(inputs) * 1.0).reshape(-1, self.model.m).T
             direct = assembly.direct_states(self._stable, self.model, self.right, u)
             full = full + direct.T.reshape(full.shape)
         return np.asarray(full)
@@ -236,9 +241,13 @@ class Result(Reduced):
         report = self.report
         states = counted(report["states"], "state")
         extra = self.model.n - self.order
+        index = "" if report["index"] is None else f", index {report['index']}"
+        algorithm = f"{report['gramians']} Gramians"
+        if report["gramians"] == "interpolation":
+            algorithm = "rational interpolation"
         lines = {
-            "structure": f"{report['structure']}, index {report['index']}, {states}",
-            "method": f"{report['method']}, {report['gramians']} Gramians, {report['solver']}",
+            "structure": f"{report['structure']}{index}, {states}",
+            "method": f"{report['method']}, {algorithm}, {report['solver']}",
             "order": f"{self.order}" + (f", and {extra} for the polynomial part" if extra else ""),
         }
         more = (
@@ -262,7 +271,13 @@ class Result(Reduced):
 
 
 def list_poles(poles: Array) -> str:
-    listed = [
-        f"{p.real:.6g}" + (f" ± {p.imag:.6g}i" if p.imag else "") for p in poles if p.imag >= 0
-    ]
+    """A conjugate pair is listed once. The poles of a complex model have no such partners."""
+    listed = []
+    for pole in poles.tolist():
+        if not pole.imag:
+            listed.append(f"{pole.real:.6g}")
+        elif not np.isclose(poles, pole.conjugate(), rtol=1e-9, atol=0).any():
+            listed.append(f"{pole.real:.6g} {'−' if pole.imag < 0 else '+'} {abs(pole.imag):.6g}i")
+        elif pole.imag > 0:
+            listed.append(f"{pole.real:.6g} ± {pole.imag:.6g}i")
     return ", ".join(listed if len(listed) <= 8 else [*listed[:8], "…"])

@@ -159,7 +159,7 @@ class Selector:
         if asked > rank and bounds[order] <= bounds[rank] + surrogate.error:
             is_stored = rank < numerical_rank(hsv) and not surrogate.dense.exact
             return f"is above the {'stored bases' if is_stored else 'numerical rank'}"
-        if surrogate.vibration is not None and model.modal:
+        if model.modal or model.second_order:
             return "does not give each degree of freedom two states"
         if not 0 < asked < len(hsv):
             return "gives no model that passes its checks"

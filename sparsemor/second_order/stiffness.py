@@ -5,7 +5,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import EPS, Array, Sparse, random_block
-from sparsemor.errors import NumericalError, SingularMatrixError, ToleranceError
+from sparsemor.errors import GIVE_A_BAND, NumericalError, SingularMatrixError, ToleranceError
 from sparsemor.linalg.compensated import SplitProduct
 from sparsemor.second_order.recognition import SymmetricModel
 from sparsemor.solvers import choice, definite
@@ -30,6 +30,10 @@ class TooFine(ToleranceError):
             f"frequency by about {min(accuracy, 1):.0%}, and that is the accuracy that can be had. "
             "Use fewer or stiffer elements."
         )
+
+
+class LargeNullSpace(NumericalError):
+    """K has more rigid-body modes than a reduced model could keep."""
 
 
 class Stiffness:
@@ -140,7 +144,10 @@ class Stiffness:
         width = 10
         while self._is_rigid(X := self._slowest(min(width, len(mass)), 4)).all():
             if width >= min(most, len(mass)):
-                raise NumericalError(f"The structure has {X.shape[1]} or more rigid-body modes.")
+                raise LargeNullSpace(
+                    f"The model has {X.shape[1]} or more rigid-body modes, as the null "
+                    f"space of a curl–curl matrix has. {GIVE_A_BAND} It must start above zero."
+                )
             width *= 3
         fractions, count = self._energy_fractions(X), int(self._is_rigid(X).sum())
         if fractions.min() < -_RIGID:

@@ -16,6 +16,7 @@ from sparsemor.linalg.balancing import Balancing
 from sparsemor.pencils.base import Pencil
 from sparsemor.second_order.modal_model import Projected
 from sparsemor.solvers.runtime.products import product
+from sparsemor.system import SecondOrder
 
 _BATCH = 2**21  # entries that are held at a time (tuned)
 _FEW_STATES = 40  # up to which a solve at each point is the quickest (tuned)
@@ -68,6 +69,8 @@ class Model:
     #: If this is a small second-order model: that model, and which modes are the
     #: system's own.
     modal: tuple[Projected, Array] | None = None
+    #: Otherwise for a second-order model: its matrices, and its right basis of displacements.
+    second_order: tuple[SecondOrder, Array] | None = None
     #: The states that follow the input directly, and the norm of what D holds beside their part.
     static: Basis | None = None
     correction: float = 0.0

@@ -33,7 +33,7 @@ BANNER = b"%%MatrixMarket matrix coordinate real general\n"
         (BANNER + b"99999999999 99999999999 1\n1 1 1\n", "each dimension"),
         (b"%%MatrixMarket matrix array real general\n2000000000 2000000000\n1\n", "would take"),
         (BANNER.replace(b"general", b"symmetric") + b"9 9 2\n1 2 1\n2 1 1\n", "both triangles"),
-        (BANNER.replace(b"real", b"complex") + b"9 9 1\n1 1 1 2\n", "A is complex"),
+        (BANNER.replace(b"real", b"complex") + b"9 9 1\n1 1 1\n", "3 numbers each, but need 4"),
         (struct.pack(">4i", 1211216, 9, 9, 2**30), "promises more data"),
         (writers.triplets(sp.tril(HEAT.A)), "triangular or symmetric"),
         (writers.ansys_harwell_boeing(HEAT.A, np.ones(9))[:-300], "truncated"),

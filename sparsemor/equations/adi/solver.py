@@ -10,7 +10,7 @@ from sparsemor.checkpoints.store import Checkpoint
 from sparsemor.equations.adi import unstable
 from sparsemor.equations.adi.iteration import AdiIteration, AdiSettings
 from sparsemor.equations.adi.resume import SavedIteration
-from sparsemor.errors import ConvergenceError, SingularMatrixError, UnstableError
+from sparsemor.errors import GIVE_A_BAND, ConvergenceError, SingularMatrixError, UnstableError
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.problem import Problem
 from sparsemor.pencils.wrappers.cayley import continuous
@@ -110,7 +110,8 @@ class AdiSolver:
             raise ConvergenceError(
                 f"The iteration makes no progress: after {_PATIENCE} further shifts, the Gramians "
                 f"still lack {error:.1e} of their trace, now near the pole {adi.shifts[-1]:.3g}. "
-                "The model has poles there with next to no damping, or that rounding decides.",
+                "The model has poles there with next to no damping, or that rounding decides. "
+                f"{GIVE_A_BAND}",
                 partial=self.factors(),
             )
 

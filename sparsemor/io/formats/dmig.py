@@ -134,9 +134,13 @@ def matrix(name: str, cards: list[list[str]]) -> Labelled:
     terms = [[*c[k : k + 4], *c[:2]] for c in columns for k in range(3, len(c) - 7, 4)]
     table = np.array(terms, dtype=float).reshape(-1, 6)
     table = table[table[:, :4].any(axis=1)]
-    if kind > 2 or is_polar or table[:, 3].any():
-        raise InputError(f"DMIG {name} is complex.")
+    if kind <= 2 and (is_polar or table[:, 3].any()):
+        raise InputError(f"DMIG {name} has imaginary parts or phases, but its type is real.")
     labels, values = table[:, [0, 1, 4, 5]], table[:, 2]
+    if is_polar:  # an amplitude, and a phase in degrees
+        values = values * np.exp(1j * np.radians(table[:, 3]))
+    elif kind > 2:
+        values = values + 1j * table[:, 3]
     if (labels % 1).any() or (labels[:, 0] < 1).any() or any(c[2] for c in columns):
         raise InputError(f"DMIG {name} has a value in the wrong field.")
     labels = labels.clip(-1, 2**62).astype(np.int64)

@@ -73,11 +73,13 @@ def read(text: str) -> Matrix:
     values = _values(table[:, 2 * coordinate :])
     if coordinate:
         matrix = from_triplets(table[:, 0], table[:, 1], values, shape, 1)
-        return mirrored(matrix, sign) if sign else matrix
+        return mirrored(matrix, sign, words[3] == "hermitian") if sign else matrix
     if not sign:
         return values.reshape(shape, order="F")
     across, down = np.triu_indices(shape[0], k=int(sign < 0))
-    return mirrored(from_triplets(down, across, values, shape, 0), sign).toarray()
+    return mirrored(
+        from_triplets(down, across, values, shape, 0), sign, words[3] == "hermitian"
+    ).toarray()
 
 
 def without_banner(table: Table) -> Matrix | None:
@@ -117,7 +119,7 @@ def _values(table: Array) -> Array:
 
 def write(file: BinaryIO, matrix: Matrix) -> None:
     if not sp.issparse(matrix):
-        matrix = np.asarray(matrix, dtype=float)
+        matrix = np.asarray(matrix, dtype=complex if np.iscomplexobj(matrix) else float)
         matrix = matrix if matrix.ndim == 2 else matrix.reshape(-1, 1)
     if 0 in matrix.shape:  # SciPy's writer cannot take an empty array
         file.write(b"%%%%MatrixMarket matrix array real general\n%d %d\n" % matrix.shape)

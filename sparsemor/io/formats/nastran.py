@@ -113,7 +113,10 @@ def _with_roles(contents: Contents, roles: Contents, warn_of_rest: Callable[[], 
 def _warn_of(names: Iterable[str], used: Iterable[str]) -> None:
     for name in names:
         if name.startswith("K4"):
-            warn(f"{name} is structural damping, which has no form in time, and is left out.")
+            warn(
+                f"{name} is structural damping, which has no form in time, and is left out. "
+                f"For a band, give K + i·{name} as a complex K."
+            )
         elif name not in used and _LIKE_A_ROLE.fullmatch(name) and not _AUXILIARY.fullmatch(name):
             warn(
                 f"The matrix {name} is left out, since its name gives it no role of its own. If it "

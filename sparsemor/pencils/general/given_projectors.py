@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from sparsemor._util.arrays import EPS, Array, Sparse, frobenius, random_block
-from sparsemor._util.validation import square_matrix
+from sparsemor._util.validation import real_matrix, square_matrix
 from sparsemor.errors import InputError
 from sparsemor.pencils.general.nilpotency import nilpotency_index
 from sparsemor.pencils.sparse_pencil import MatrixPencil
@@ -32,7 +32,9 @@ class ProjectedPencil(MatrixPencil):
 
     def _operator(self, name: str, value: Any) -> LinearOperator:
         if not isinstance(value, LinearOperator):
-            return aslinearoperator(square_matrix(name, value, like=("A", self.size)))
+            return aslinearoperator(
+                square_matrix(name, real_matrix(name, value), like=("A", self.size))
+            )
         if value.shape != self.A.shape:
             raise InputError(f"{name} has shape {value.shape} but A has {self.A.shape}.")
         return value

@@ -105,7 +105,7 @@ class FirstOrderAttempts:
             steps = tuple(Simplification(name) for name in problem.rank_decisions)
             changes = Changes(problem.eliminations, steps, problem, job.may_limit_band)
             if start is not None:
-                sparse_stage: Algorithm = AdiAlgorithm(start, column_limit)
+                sparse_stage: Algorithm = self._adi(start, column_limit)
             else:
                 sparse_stage = self._sparse_stage(problem, polynomial, options, column_limit)
             try:
@@ -150,9 +150,11 @@ class FirstOrderAttempts:
         # A paired method relies on each step adding one column for each input and each output.
         settings = AdiSettings(options.shifts, is_smith, method.paired and algorithm != "krylov")
         start = SampledAdi(problem, polynomial, [problem.B, problem.C.T], settings, monitor)
-        return (
-            KrylovAlgorithm(start) if algorithm == "krylov" else AdiAlgorithm(start, column_limit)
-        )
+        return KrylovAlgorithm(start) if algorithm == "krylov" else self._adi(start, column_limit)
+
+    def _adi(self, start: SampledAdi, column_limit: int) -> AdiAlgorithm:
+        asked = self._job.options
+        return AdiAlgorithm(start, column_limit, asked.band is None and asked.gramians == "auto")
 
     def _oriented(self, problem: Problem, options: Options) -> _Oriented:
         p, m = problem.D.shape

@@ -91,7 +91,9 @@ class InterpolationAttempt:
             constant_model(0.0, len(polynomial.states) * iteration.basis.size, system.p, system.m),
             D,
             coordinates,
-            displacements=np.arange(system.mechanical.M.shape[0]) if system.mechanical else None,
+            displacements=np.arange(system.mechanical.M.shape[0])
+            if system.mechanical
+            else np.flatnonzero(np.diff(polynomial.states[0].indptr)),
         )
         return transformation, selector, checked_model
 

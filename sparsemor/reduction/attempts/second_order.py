@@ -16,12 +16,13 @@ from sparsemor.reduction.job import Job, Outcome
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.simplifications import Changes
-from sparsemor.reduction.surrogates.lanczos import LanczosAlgorithm
+from sparsemor.reduction.surrogates.lanczos import LanczosAlgorithm, TooManyModes
 from sparsemor.second_order.damping_fit import Damping
 from sparsemor.second_order.fields import FieldLanczos
 from sparsemor.second_order.lanczos import Lanczos
 from sparsemor.second_order.lifting import lifting
 from sparsemor.second_order.recognition import SymmetricModel
+from sparsemor.second_order.stiffness import LargeNullSpace
 from sparsemor.weights import Weights
 
 
@@ -34,7 +35,13 @@ class LanczosAttempt:
     has_many_outputs: bool = False
 
     def run(self) -> Outcome:
-        return with_weights(self.job, self._weighted)
+        try:
+            return with_weights(self.job, self._weighted)
+        except LargeNullSpace as error:
+            if self.damping.alpha or self.job.options.band is not None:
+                raise
+            # Each of these modes is then a double pole at zero, which ADI cannot deflate either.
+            raise TooManyModes(str(error)) from None
 
     def _weighted(self, weights: Weights | None) -> Outcome:
         job, parts, D = self.job, self.mechanical, self.job.system.D

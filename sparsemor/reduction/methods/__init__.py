@@ -4,6 +4,7 @@ from sparsemor.reduction.methods.balanced import balanced_truncation
 from sparsemor.reduction.methods.band_fit import band_fit
 from sparsemor.reduction.methods.band_limited import band_limited_truncation
 from sparsemor.reduction.methods.base import Method
+from sparsemor.reduction.methods.congruence import passive_projection, second_order_projection
 from sparsemor.reduction.methods.cross import cross_gramian_reduction
 from sparsemor.reduction.methods.hankel import hankel_approximation
 from sparsemor.reduction.methods.irka import h2_optimal
@@ -23,8 +24,12 @@ METHODS = {
     "many-terminal": Method(
         balanced_truncation, one_sided=True, on_band=band_limited_truncation, matches_dc=True
     ),
-    "second-order": Method(second_order_reduction, structural=True),
+    "second-order": Method(
+        second_order_reduction, structural=True, of_interpolant=second_order_projection
+    ),
     "modal": Method(modal_truncation, structural=True, takes_undamped=True),
-    "passive": Method(passive_reduction, matches_dc=True, square=True),
+    "passive": Method(
+        passive_reduction, of_interpolant=passive_projection, matches_dc=True, square=True
+    ),
     "irka": Method(h2_optimal),
 }

@@ -15,10 +15,11 @@ from sparsemor.bounds.dissipativity.energy import NoProof
 from sparsemor.bounds.estimate import SAFETY, HistoryEntry, estimated_error, factor_sizes
 from sparsemor.bounds.samples import Sample, cancellation, is_lost
 from sparsemor.equations.tall import extend_product
-from sparsemor.errors import ConvergenceError, ToleranceError
+from sparsemor.errors import GIVE_A_BAND, ConvergenceError, ToleranceError, warn
 from sparsemor.reduction.options import AccuracyTarget, Target
 from sparsemor.reduction.surrogates.base import GramianFactors, Surrogate
 from sparsemor.reduction.surrogates.sampling import SampledAdi
+from sparsemor.spectrum.density import count_resonances
 
 logger = logging.getLogger(__name__)
 
@@ -29,6 +30,10 @@ _PROVED_SAFETY = 3.0
 _EXTRA_SHIFTS = 8  # resonances that get a shift of their own, once the estimate was content (tuned)
 # Tuned: a model that needs more states than this is not worth calling reduced.
 MAX_ORDER = 600
+# Tuned on lines, panels and rotors: the resonances are counted after so many factorisations, if the
+# Gramians still lack this fraction. The count is rough, so it must exceed the limit clearly.
+_COUNT_AFTER, _SLOW, _SURELY_TOO_MANY = 16, 1e-4, 3 * MAX_ORDER // 2
+_SHARP = 0.1  # tuned on the same: a shift with less damping than this belongs to a resonance
 # Tuned: the columns at which the decay is first checked, and at which ADI is given up.
 _FIRST_CHECK, MAX_COLUMNS = 600, 4000
 
@@ -36,10 +41,11 @@ _FIRST_CHECK, MAX_COLUMNS = 600, 4000
 class AdiAlgorithm:
     """Iterates until the error of the factors is small beside the bound that is asked for."""
 
-    def __init__(self, start: SampledAdi, column_limit: int) -> None:
+    def __init__(self, start: SampledAdi, column_limit: int, advises_band: bool) -> None:
+        self._advises_band = advises_band
         self._problem, self._run, self._column_limit = start.problem, start, column_limit
         start.begin_proof()
-        self._hankel = np.zeros((0, 0))
+        self._hankel, self._has_counted = np.zeros((0, 0)), False
         saved = self._run.solver.notes.get("source", {})
         self._history: list[HistoryEntry] = saved.get("marks", [])
         self._next_check, self._goal = saved.get("next_look", _FIRST_CHECK), saved.get("goal", 0.0)
@@ -63,8 +69,40 @@ class AdiAlgorithm:
                 self._history.append((adi.error, adi.sides[0].Z.columns, adi.sides[1].Z.columns))
             if run.adi is adi:
                 run.advance(self._goal, self._notes())
+                self._check_resonances(accuracy.target)
             if run.adi is not adi:  # unstable poles were deflated
                 self._history, self._hankel, self._next_check = [], np.zeros((0, 0)), _FIRST_CHECK
+
+    def _check_resonances(self, target: Target) -> None:
+        """Once, if convergence is slow: gives up on too many resonances, or advises a band."""
+        problem, adi = self._problem, self._run.adi
+        if self._has_counted or problem.manager.usage.factorisations < _COUNT_AFTER:
+            return
+        self._has_counted = True
+        is_resonant = any(-shift.real < _SHARP * abs(shift) for shift in adi.shifts)
+        if adi.error < _SLOW or not is_resonant or problem.dynamic_size < _SURELY_TOO_MANY:
+            return
+        tolerance = target.tolerance(self._hankel_values()) or 0.0
+        self._run.solver.release_factors()
+        count = count_resonances(
+            self._run.solver.pencil,
+            adi.rhs[0],
+            problem.C,
+            problem.domain,
+            target.rtol or 0.0,
+            2 * tolerance,
+        )
+        if 2 * count >= _SURELY_TOO_MANY and target.order is None:
+            raise ToleranceError(
+                f"No small model exists at this tolerance: about {count:,} resonances show in the "
+                f"response, and each takes two states. {GIVE_A_BAND}"
+            )
+        if self._advises_band:
+            warn(
+                f"The model has lightly damped resonances, and after {_COUNT_AFTER} factorisations "
+                f"the Gramians still lack {adi.error:.0e} of their trace. ADI may take hundreds "
+                f"more, or fail; a band takes about five. {GIVE_A_BAND}"
+            )
 
     def _check_convergence(self, accuracy: AccuracyTarget) -> Surrogate | None:
         """The surrogate, if the factors are good enough; else set the next goal."""
@@ -74,7 +112,7 @@ class AdiAlgorithm:
             raise ConvergenceError(
                 f"No small model was found: the Gramian factors have {columns} columns and "
                 f"still lack {adi.error:.1e} of their trace. The Hankel singular values decay "
-                "too slowly, or the model is too lightly damped for low-rank factors.",
+                f"too slowly, or the model is too lightly damped. {GIVE_A_BAND}",
                 partial=run.solver.factors(),
             )
         if adi.error > self._goal and columns < self._next_check:
@@ -171,6 +209,6 @@ def _check_reducible(values: Array, target: Target) -> None:
         raise ToleranceError(
             f"No small model exists at this tolerance: the Hankel singular values hardly decay "
             f"(σ1 is about {values[0]:.3g}, σ300 at least {values[299]:.3g}), so more than "
-            f"{MAX_ORDER} states would be needed. Use fewer inputs and outputs, or a much "
-            "larger tolerance."
+            f"{MAX_ORDER} states would be needed. {GIVE_A_BAND} Or use fewer inputs and "
+            "outputs, or a much larger tolerance."
         )

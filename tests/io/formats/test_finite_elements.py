@@ -100,7 +100,7 @@ def test_the_columns_of_a_load(header, columns, expected, dmig):
         (BULK + "PARAM,CK2,1.,.5\n", "CK2 is complex"),
         ("CEND\nSPC = 1\nBEGIN BULK\n" + BULK, "SPC = 1"),
         ("CEND\nB2GG = LOST\nBEGIN BULK\n" + BULK, "selects LOST"),
-        (BULK + "DMIG,BAAX,0,1,4,0\nDMIG,BAAX,1,3,,1,3,2.,1.\n", "BAAX is complex"),
+        (BULK + "DMIG,BAAX,0,1,2,0\nDMIG,BAAX,1,3,,1,3,2.,1.\n", "BAAX has imaginary parts"),
         (BULK + "DMIG,BAAX,1,3,,1,3,2.\n", "one header card"),
         (BULK + "DMIG,BAAX,0,1,2,0\n" + "DMIG,BAAX,1,3,,1,3,2.\n" * 2, "entry twice"),
     ],

@@ -1,0 +1,34 @@
+"""The sweep of a complex model, as two sweeps over positive frequencies."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparsemor.analysis.verdict import Verification
+from sparsemor.system import System
+
+
+def conjugate(system: System) -> System:
+    """The system whose response at ω is the conjugate of this one's at −ω."""
+    A, B, C, D, E = (getattr(system, name).conj() for name in "ABCDE")
+    return System(A, B, C, D, E, system.dt)
+
+
+def joined_halves(
+    halves: list[tuple[int, Verification]], band: tuple[float, float] | None
+) -> Verification:
+    """One sweep from those of the conjugate system, with the sign −1, and of the system itself."""
+    frequencies, order = np.unique(
+        np.concatenate([sign * half.frequencies for sign, half in halves]) + 0.0, return_index=True
+    )
+    sign, last = halves[-1]
+    poles = tuple(pole if sign > 0 else pole.conjugate() for pole in last.unstable_poles)
+    joined = replace(
+        last, frequencies=frequencies, unstable_poles=poles, band=band, is_complex=True
+    )
+    for name in ("errors", "full", "reduced", "rounding", "channel_curves"):
+        if getattr(last, name) is not None:
+            curve = np.concatenate([getattr(half, name) for _, half in halves])[order]
+            joined = replace(joined, **{name: curve})  # type: ignore[arg-type]
+    peaks = [half.channel_peaks for _, half in halves if half.channel_peaks is not None]
+    return replace(joined, channel_peaks=np.max(peaks, axis=0) if peaks else None)
