@@ -43,8 +43,9 @@ class ShiftInvertModel:
         P, C = _taylor(terms, centre), _taylor(outputs, centre)
         while len(C) > degree and not C[-1].any():
             C.pop()
-        inverse = np.linalg.inv(P[0])
-        F = np.vstack([-inverse @ np.hstack(P[1:]), np.eye((degree - 1) * size, degree * size)])
+        solved = np.linalg.solve(P[0], np.hstack([np.eye(size), B, -np.hstack(P[1:])]))
+        inverse, start, top = np.hsplit(solved, [size, size + B.shape[1]])
+        F = np.vstack([top, np.eye((degree - 1) * size, degree * size)])
         rows = np.hstack(C[:degree] + [0 * C[0]] * (degree - len(C)))
         if len(C) > degree:  # the new states are (t/σ) times a combination of the highest ones
             unit = np.abs(C[degree]).max()
@@ -52,9 +53,7 @@ class ShiftInvertModel:
             F = np.pad(np.vstack([F, last]), [(0, 0), (0, len(last))])
             rows = np.hstack([rows, unit * np.eye(len(last))])
         first = np.eye(len(F), size)
-        return cls(
-            F / centre, first @ inverse @ B, rows, centre, (first @ inverse).T, np.eye(len(F))
-        )
+        return cls(F / centre, first @ start, rows, centre, (first @ inverse).T, np.eye(len(F)))
 
     @property
     def order(self) -> int:

@@ -1,4 +1,4 @@
-"""Random models with narrow resonances hidden in a band, whose response is known from their modes."""
+"""Random models with narrow resonances hidden in a band. Their modes give the exact response."""
 
 from dataclasses import dataclass
 

@@ -34,7 +34,10 @@ from sparsemor.solvers.manager import SolverManager
 # the peak. For a given order it may be the second fraction of the peak.
 _FRACTION, _FOR_AN_ORDER = 0.01, 1e-8
 # Tuned: a proved remainder may be this many times that level, or else the estimate stands.
-_PROOF_ALLOWANCE = 5.0
+_ALLOWANCE = 5.0
+# Tuned on the campaign of hidden resonances: a worst-case rounding term above that allowance gives
+# way to this multiple of the error that a true solve shows where the term is largest.
+_MEASURED_SAFETY = 10.0
 # Tuned: `rtol` refers to the largest band-limited Hankel value, but to no less than this fraction
 # of the peak. A nearly constant response has a far smaller Hankel value.
 _LEAST_SCALE = 0.125
@@ -65,7 +68,7 @@ class InterpolationAlgorithm:
         for _ in range(_REPAIRS):
             self._follow(iteration.converge(level), level)
             rounding = band_rounding(iteration)
-            if (samples := self._checked(level, rounding.total)) is not None:
+            if (samples := self._checked(level, rounding)) is not None:
                 return self._finished(level, rounding, samples)
         raise FailedCheck(
             "True solves keep showing a larger error than the residuals of the rational "
@@ -92,16 +95,16 @@ class InterpolationAlgorithm:
                 "gramians", steps=iteration.steps, factorisations=count, error=error, target=goal
             )
 
-    def _checked(self, level: Callable[[float], float], rounding: float) -> list[Sample] | None:
+    def _checked(self, level: Callable[[float], float], rounding: Array) -> list[Sample] | None:
         """True values at points that are no shifts, or None if one had to become a shift."""
         iteration, samples = self._iteration, []
         projection = iteration.project()
-        for point in _check_points(projection):
+        for point in _check_points(projection, rounding, level(projection.peak)):
             factor = None  # frees the previous factor before the next is made
             factor = iteration.factor(point)
             sample = self._sample(point, factor)
             error = spectral_norm(sample.value - projection.rest.responses(np.array([point]))[0])
-            if not error <= level(projection.peak) + 2 * rounding + sample.error_margin:
+            if not error <= level(projection.peak) + 2 * rounding.max() + sample.error_margin:
                 self._monitor.record("continued", f"A true solve shows an error of {error:.1e}.")
                 self._follow(iteration.expand(point, factor, level), level)
                 return None
@@ -125,18 +128,11 @@ class InterpolationAlgorithm:
         return Sample(point, C @ X - exact, margin)
 
     def _finished(
-        self, level: Callable[[float], float], rounding: Budget, samples: list[Sample]
+        self, level: Callable[[float], float], roundings: Array, samples: list[Sample]
     ) -> Surrogate:
         iteration, domain = self._iteration, self._iteration.domain
         projection, gain = iteration.project(), self._gain()
         self._manager.release()
-        allowed, missing = _PROOF_ALLOWANCE * level(projection.peak), None
-        try:
-            if not (remainder := proved_remainder(iteration, self._manager, allowed)) <= allowed:
-                raise NoProof("it dissipates too little for the proof to meet the tolerance")
-            budget = rounding.plus(Term.REMAINDER, remainder)
-        except NoProof as failure:
-            missing, budget = str(failure), rounding.plus(Term.ESTIMATE, projection.errors.max())
         interpolant, rest = (
             Interpolant(projection, len(iteration.polynomial.states)),
             projection.rest,
@@ -144,6 +140,9 @@ class InterpolationAlgorithm:
         reference = Reference(rest.responses, rest.poles, domain, rest.B.size)
         measured = max(
             spectral_norm(s.value - reference.at(np.array([s.point]))[0]) for s in samples
+        )
+        budget, missing = self._budget(
+            _ALLOWANCE * level(projection.peak), roundings.max(), measured
         )
         hsv, peak = interpolant.balancing.values, projection.peak
         report: dict[str, Any] = {
@@ -158,12 +157,30 @@ class InterpolationAlgorithm:
         dropped = f"{counted(projection.dropped, 'uncontrollable or unobservable pole')} left out"
         return Surrogate(
             rest.descriptor_form(), hsv, budget.at_least(measured), missing is None, domain,
-            interpolant.kept, samples, report, improvable=budget.total > 2 * rounding.total,
+            interpolant.kept, samples, report, improvable=budget.total > 2 * budget[Term.PROJECTION_ROUNDING],
             reference=reference, interpolant=interpolant, gain=gain,
             scale=float(np.clip(hsv.max(initial=0), _LEAST_SCALE * peak, peak)),
             noise=np.full(samples[0].value.shape, _NOISE * peak),
             simplifications=(Simplification(dropped),) if projection.dropped else (),
         )  # fmt: skip
+
+    def _budget(
+        self, allowed: float, rounding: float, measured: float
+    ) -> tuple[Budget, str | None]:
+        """The distance of the projection from the system, and what a proof lacks, if anything."""
+        try:
+            if rounding > allowed:
+                rounding = min(rounding, max(allowed, _MEASURED_SAFETY * measured))
+                raise NoProof("the rounding terms of the proof are above the tolerance")
+            remainder = proved_remainder(self._iteration, self._manager, allowed)
+            if not remainder <= allowed:
+                raise NoProof("it dissipates too little for the proof to meet the tolerance")
+        except NoProof as failure:
+            estimate = float(self._iteration.project().errors.max())
+            return Budget({Term.ESTIMATE: estimate, Term.PROJECTION_ROUNDING: rounding}), str(
+                failure
+            )
+        return Budget({Term.REMAINDER: remainder, Term.PROJECTION_ROUNDING: rounding}), None
 
     def _gain(self) -> Array | None:
         """The steady state, from a solve of its own. It is needed for `match_dc` alone."""
@@ -177,9 +194,11 @@ class InterpolationAlgorithm:
         raise InputError("The model has a pole at zero, and so no steady state for match_dc.")
 
 
-def _check_points(projection: BandProjection) -> list[complex]:
-    """Where the estimated error is largest, and where the response is largest."""
+def _check_points(projection: BandProjection, roundings: Array, level: float) -> list[complex]:
+    """Where the estimated error is largest; and where rounding is, or else the response."""
     points, worst = projection.points, int(projection.errors.argmax())
+    if roundings.max() > level:
+        return list({complex(points[worst]), complex(points[roundings.argmax()])})
     heights = np.linalg.norm(projection.whole.responses(points), axis=(1, 2))
     heights[max(worst - 1, 0) : worst + 2] = -1
     return [complex(points[worst]), complex(points[heights.argmax()])]
