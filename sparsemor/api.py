@@ -69,7 +69,8 @@ def reduce(
         for a periodic system it is one number for all steps, or one for each.
     band
         (low, high) in rad per unit time. The bound then holds on that band, and the order is what
-        the band needs. `rtol` refers to the largest response there, if that is below σ1.
+        the band needs. `rtol` refers to the largest response there, if that is below σ1. Any model
+        can be reduced on a finite band. That of a complex model may reach below zero.
     match_dc
         Keep G(0), the steady state, exactly.
     scale_channels
@@ -89,7 +90,7 @@ def reduce(
         For method "hankel": first drop the Hankel values below this fraction of the largest.
     gramians
         "auto", "adi", "smith", "dense", "krylov" for a dissipative model, "lanczos" for a symmetric
-        second-order one, or "quadrature" for the many-terminal method.
+        second-order one, "interpolation" on a band, or "quadrature" for the many-terminal method.
     shifts
         "adaptive", "penzl", "wachspress", or the shifts p of A + pE themselves.
     solver

@@ -6,7 +6,8 @@ With the system G, the surrogate G̃ and the returned model Gᵣ, in the H∞ no
 
 For a dissipative model, the remainder is the supremum over ω of ‖r_B‖‖r_C‖. There r_B and r_C are
 the residuals of (iωE − A)x = B and (iωE − A)ᵀy = Cᵀ for the approximate x and y, in the norm of
-K⁻¹, and K is the symmetric part of −A after a scaling of the rows.
+R⁻¹, and R is the symmetric part of −A after a scaling of the rows. The Lanczos algorithm and
+rational interpolation have the same product in other norms; `docs/architecture.md` lists them.
 """
 
 from collections.abc import Mapping

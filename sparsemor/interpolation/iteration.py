@@ -94,7 +94,7 @@ class BandIteration:
     ) -> Iterator[None]:
         """Takes moments at this shift for as long as they pay. Yields after each step."""
         polynomial, before = self.polynomial, (np.inf, 1.0)
-        radius = abs(complex(self.domain.rates(np.array(shift)))) * (self.domain.dt or 1.0)
+        radius = self._rate(shift) * (self.domain.dt or 1.0)
         moments = Moments(polynomial, self.basis, factor, shift, radius)
         self._probes.append(probes_at(polynomial, factor, shift, len(self._probes)))
         first, solves, self.projection = self.steps, _FIRST_SOLVES, None
@@ -116,6 +116,10 @@ class BandIteration:
             if not (now[1] and pays and self.steps - first < _MOST_MOMENTS):
                 return
             before, solves = now, max(_MORE_SOLVES, int(_GROWTH * self.basis.size / 2))
+
+    def _rate(self, shift: complex) -> float:
+        """The size of a shift, as a continuous-time rate that is not zero."""
+        return abs(complex(self.domain.rates(np.array(shift)))) or _OFFSET * abs(self._band[1])
 
     def _shortfall(self, level: Callable[[float], float]) -> tuple[float, float]:
         """The largest error over the level, and the fraction of the points that are above it."""
@@ -156,7 +160,7 @@ class BandIteration:
         """The projection on the basis as it is now."""
         if self.projection is None:
             polynomial, basis, domain = self.polynomial, self.basis, self.domain
-            rate = float(np.exp(np.mean(np.log(np.abs(domain.rates(np.array(self.shifts)))))))
+            rate = float(np.exp(np.mean(np.log(list(map(self._rate, self.shifts))))))
             centre = rate if domain.dt is None else 1 + rate * domain.dt
             self._regularise(centre, rate * (domain.dt or 1.0))
             small = SmallPolynomial(

@@ -21,6 +21,8 @@ _BESIDE = 1e-4
 _CONFIRMED = 1e-7
 # Tuned on rotated rotors: a peak below this fraction of the median response is rounding error.
 _NEGLIGIBLE = 1e-11
+# Tuned on the same: B or C misses a mode if it has less than this fraction of its norm there.
+_UNTOUCHED = 1e-12
 # Tuned on the campaign of hidden resonances: they are expected down to this fraction of the slowest
 # pole, or of the top of the band.
 _SLOWEST = 1e-2
@@ -79,11 +81,14 @@ class BandProjection:
         part, domain = self.whole.split(suspects)[0], self.domain
         values, X = la.eig(part.F)
         Y, poles = la.pinv(X, rtol=0).T, part.poles_of(values)
-        residues = la.norm(part.C @ X, axis=0) * la.norm(Y.T @ part.B, axis=1) / np.abs(values)
+        seen, driven = la.norm(part.C @ X, axis=0), la.norm(Y.T @ part.B, axis=1)
+        residues = seen * driven / np.abs(values)
         sizes = np.maximum(np.abs(domain.rates(poles)), self._slowest) * (domain.dt or 1.0)
         heights = residues / np.maximum(-domain.margin(poles), LEAST_DAMPING * sizes)
         typical = np.median(largest_singular_values(self.whole.responses(self.points)))
         is_negligible = heights <= _NEGLIGIBLE * typical
+        is_negligible |= (seen <= _UNTOUCHED * la.norm(self.whole.C)) & (heights < typical)
+        is_negligible |= (driven <= _UNTOUCHED * la.norm(self.whole.B)) & (heights < typical)
         is_undamped = np.isin(poles := _nearest(suspects, poles), self._undamped)
         slopes, doubts = sizes * np.abs(poles) ** (len(self.small.terms) - 2), np.ones(len(poles))
         for side, vectors in enumerate([(part.right @ X)[: len(self.small.B)], part.left @ Y]):

@@ -14,6 +14,9 @@ For a symmetric second-order model, "lanczos" comes before these if it suits the
 if it does not, and alone if the method or the damping needs it. It never runs if the user has named
 another algorithm, or given shifts, a pencil or projectors.
 
+On a finite band, "interpolation" comes before all these if `band_choice` finds that it suits the
+model, and otherwise after the first of them. For a complex model it runs alone.
+
 A penalty is a diagonal entry such as 1e30 that stands for a boundary condition; in a second-order
 model it is a support. Its state is eliminated. If the error of that elimination is above the
 tolerance, the whole list is tried again with those states kept, and then once more with them
@@ -187,6 +190,9 @@ def _with_gramians(job: Job, lanczos: LanczosAttempt | None) -> list[Attempts]:
         return [_attempt("lanczos", job, lanczos.run)]
     if _suits_lanczos(job, lanczos.mechanical, lanczos.damping):
         return [_attempt("lanczos", job, lanczos.run), _first_order(job)]
+    is_large = job.system.n > 2 * DENSE_CHOICE and job.options.band is None
+    if is_large and lanczos.has_double_poles_at_zero(MAX_KEPT):  # more than ADI could keep
+        return [_attempt("lanczos", job, lanczos.run)]
     return [_first_order(job), _attempt("lanczos", job, lanczos.run)]
 
 

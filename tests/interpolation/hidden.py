@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 import sparsemor as sm
+from tests import oracles
 
 KINDS = ("second order", "first order", "discrete", "complex")
 
@@ -93,8 +95,17 @@ def model(seed, kind=None):
 
 
 def largest_error(hidden, result):
-    errors = hidden.response(hidden.grid) - sm.frequency_response(result.model, hidden.grid)
-    return np.linalg.norm(errors, 2, axis=(1, 2)).max()
+    """The modes find the worst frequency. Mixing them has rounded the matrices, so the error there
+    comes from those matrices, by a solve that is refined in extended precision."""
+    reduced = sm.frequency_response(result.model, hidden.grid)
+    worst = np.linalg.norm(hidden.response(hidden.grid) - reduced, 2, axis=(1, 2)).argmax()
+    system, point = hidden.system, oracles.boundary(hidden.system, hidden.grid[[worst]])[0]
+    solve = splu(sp.csc_array(point * system.E - system.A)).solve
+    E, A = (X.astype(np.clongdouble) for X in (system.E, system.A))
+    states = np.zeros(system.B.shape, np.clongdouble)
+    for _ in range(4):
+        states += solve((system.B - point * (E @ states) + A @ states).astype(complex))
+    return np.linalg.norm((system.C @ states).astype(complex) - reduced[worst], 2)
 
 
 def judge(seed):

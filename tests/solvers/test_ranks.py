@@ -176,3 +176,13 @@ def test_a_negative_pivot_in_the_root_is_counted(launch):
     """With one negative eigenvalue that is barely so, the last pivot is the negative one."""
     done = launch("-c", INERTIA)
     assert done.stdout.split() == ["True", "False"], done.stderr
+
+
+def test_a_band_on_two_ranks(launch, tmp_path):
+    sm.save("guide.mat", system := gallery.waveguide(4))
+    options = ["--band", "8GHz", "12GHz", "--solver", "mumps", "--report", "r.json"]
+    done = launch("-m", "sparsemor", "reduce", "guide.mat", "-o", "rom.mat", *options)
+    assert done.returncode == 0, done.stderr
+    report, result = json.loads((tmp_path / "r.json").read_text()), sm.load_result("rom.mat")
+    assert report["gramians"] == "interpolation" and len(report["factor_memory_per_rank"]) == 2
+    assert oracles.errors(system, result.model, [5.5e10, 7e10]).max() <= result.error_bound

@@ -22,7 +22,7 @@ from sparsemor.second_order.fields import FieldLanczos
 from sparsemor.second_order.lanczos import Lanczos
 from sparsemor.second_order.lifting import lifting
 from sparsemor.second_order.recognition import SymmetricModel
-from sparsemor.second_order.stiffness import LargeNullSpace
+from sparsemor.second_order.stiffness import LargeNullSpace, Stiffness
 from sparsemor.weights import Weights
 
 
@@ -42,6 +42,17 @@ class LanczosAttempt:
                 raise
             # Each of these modes is then a double pole at zero, which ADI cannot deflate either.
             raise TooManyModes(str(error)) from None
+
+    def has_double_poles_at_zero(self, count: int) -> bool:
+        """Whether K has more than so many null vectors, which no mass damping acts on."""
+        if self.damping.alpha:
+            return False
+        try:
+            with self.job.manager.first_attempts():
+                Stiffness(replace(self.mechanical, most_rigid_modes=count), self.job.manager)
+        except NumericalError as error:
+            return isinstance(error, LargeNullSpace)
+        return False
 
     def _weighted(self, weights: Weights | None) -> Outcome:
         job, parts, D = self.job, self.mechanical, self.job.system.D

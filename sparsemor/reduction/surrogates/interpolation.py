@@ -43,6 +43,9 @@ _MEASURED_SAFETY = 10.0
 _LEAST_SCALE = 0.125
 # Tuned: a true value is refined to this relative accuracy, which is far below any bound.
 _SAMPLE_ACCURACY = 1e-10
+# Tuned on curl–curl matrices, which are singular at zero: no check point lies closer to zero than
+# this fraction of the band.
+_ABOVE_ZERO = 1e-4
 # Tuned: how often a check point that shows a larger error may become a shift.
 _REPAIRS = 4
 # Tuned: a channel below this fraction of the largest is taken for rounding error.
@@ -154,7 +157,7 @@ class InterpolationAlgorithm:
             "residuals": {},
             "shifts": [[shift.real, shift.imag] for shift in iteration.shifts],
         }
-        dropped = f"{counted(projection.dropped, 'uncontrollable or unobservable pole')} left out"
+        dropped = counted(projection.dropped, "uncontrollable or unobservable pole") + " left out"
         return Surrogate(
             rest.descriptor_form(), hsv, budget.at_least(measured), missing is None, domain,
             interpolant.kept, samples, report, improvable=budget.total > 2 * budget[Term.PROJECTION_ROUNDING],
@@ -167,7 +170,7 @@ class InterpolationAlgorithm:
     def _budget(
         self, allowed: float, rounding: float, measured: float
     ) -> tuple[Budget, str | None]:
-        """The distance of the projection from the system, and what a proof lacks, if anything."""
+        """The distance of the projection from the system, and what a proof lacks."""
         try:
             if rounding > allowed:
                 rounding = min(rounding, max(allowed, _MEASURED_SAFETY * measured))
@@ -196,9 +199,12 @@ class InterpolationAlgorithm:
 
 def _check_points(projection: BandProjection, roundings: Array, level: float) -> list[complex]:
     """Where the estimated error is largest; and where rounding is, or else the response."""
-    points, worst = projection.points, int(projection.errors.argmax())
+    points, domain = projection.points, projection.domain
+    low, high = domain.band or (0.0, np.inf)
+    is_usable = (np.abs(domain.rates(points)) >= _ABOVE_ZERO * high) | (low > 0)
+    worst = int((projection.errors * is_usable).argmax())
     if roundings.max() > level:
-        return list({complex(points[worst]), complex(points[roundings.argmax()])})
-    heights = np.linalg.norm(projection.whole.responses(points), axis=(1, 2))
+        return list({complex(points[worst]), complex(points[(roundings * is_usable).argmax()])})
+    heights = np.linalg.norm(projection.whole.responses(points), axis=(1, 2)) * is_usable
     heights[max(worst - 1, 0) : worst + 2] = -1
     return [complex(points[worst]), complex(points[heights.argmax()])]
