@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import eigsh, splu
 
 import sparsemor as sm
+from sparsemor._util.arrays import dense
 
 RTOL = 1e-6
 PYMOR_SOLVERS = {
@@ -148,7 +149,7 @@ def reduce_with_pymor(system: sm.System, solver: str = "default") -> Any:
     set_defaults({f"{owner}.{name}": value for name, value in PYMOR_SOLVERS[solver].items()})
     set_log_levels({"pymor": "ERROR"})
     E = None if (sp.eye_array(system.n) != system.E).nnz == 0 else sp.csc_matrix(system.E)
-    model = LTIModel.from_matrices(sp.csc_matrix(system.A), system.B, system.C, E=E)
+    model = LTIModel.from_matrices(sp.csc_matrix(system.A), dense(system.B), dense(system.C), E=E)
     values = model.hsv()
     BTReductor(model).reduce(tol=RTOL * values[0])
     return values

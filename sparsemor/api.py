@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsemor._util.dofs import kept_rows
 from sparsemor._util.scalars import checked_band, one_of
 from sparsemor.analysis.response import checked_frequencies
 from sparsemor.analysis.verdict import ClaimedBound, Verification
@@ -44,6 +45,7 @@ def reduce(
     output_weights: Sequence[float] | None = None,
     bases: bool = False,
     method: str | None = None,
+    keep: Sequence[Any] | None = None,
     projection: str = "bfsr",
     pretruncation: float | None = None,
     gramians: str = "auto",
@@ -81,16 +83,20 @@ def reduce(
     bases
         Make the basis of a side with very many terminals too, at a factorisation for each state.
     method
-        "bt", "cross", "hankel", "many-terminal", "second-order", "modal", "passive" or "irka". If
-        left out it is balanced truncation, by the many-terminal algorithm if the inputs or the
-        outputs are very many.
+        "bt", "cross", "hankel", "many-terminal", "second-order", "modal", "craig-bampton",
+        "passive" or "irka". If left out it is balanced truncation, by the many-terminal algorithm
+        if the inputs or the outputs are very many.
+    keep
+        For "craig-bampton", the degrees of freedom that stay physical: rows of M from 0, or
+        "NODE:DOF" with * for any. With no band and no target, the result is Guyan's reduction.
     projection
         "bfsr" (balancing-free square root) or "sr" (square root, for a balanced model).
     pretruncation
         For method "hankel": first drop the Hankel values below this fraction of the largest.
     gramians
         "auto", "adi", "smith", "dense", "krylov" for a dissipative model, "lanczos" for a symmetric
-        second-order one, "interpolation" on a band, or "quadrature" for the many-terminal method.
+        second-order one, "interpolation" on a band, "tangential" for a symmetric pencil with many
+        ports, or "quadrature" for the many-terminal method.
     shifts
         "adaptive", "penzl", "wachspress", or the shifts p of A + pE themselves.
     solver
@@ -145,6 +151,8 @@ def reduce(
         raise InputError(f"checkpoint must be the path of a folder, but it is {checkpoint!r}.")
     if not isinstance(system, PeriodicSystem):
         require_system(system, may_be_complex=True)
+        if keep is not None and all(option is None for option in (tol, rtol, order, band)):
+            order = 0
         target = Target.of(tol, rtol, order)
         method = None if method is None else one_of("method", method, tuple(METHODS))
         options = Options(
@@ -160,6 +168,7 @@ def reduce(
             scale_channels=scale_channels,
             weights=Weights.checked(input_weights, output_weights, system.m, system.p),
             bases=bases,
+            keep=None if keep is None else _kept(system, keep),
         )
         with teamwork(solver == "mumps", _job(system, solver)) as leader:
             if not leader:
@@ -178,6 +187,7 @@ def reduce(
         "scale_channels": scale_channels or None,
         "input_weights": input_weights,
         "output_weights": output_weights,
+        "keep": keep,
         "pretruncation": pretruncation,
         "pencil": pencil,
         "projectors": projectors,
@@ -198,6 +208,12 @@ def reduce(
         with open_checkpoint(checkpoint, system) as store:
             monitor = Monitor(progress, store)
             return reduce_periodic(system, target, orders, projection, gramians, manager, monitor)
+
+
+def _kept(system: System, keep: Any) -> tuple[int, ...]:
+    if system.mechanical is None:
+        raise InputError("keep needs a second-order model, with M and K.")
+    return kept_rows(keep, system.mechanical.M.shape[0], system.dofs)
 
 
 def _job(system: Any, solver: str) -> Hashable:

@@ -19,7 +19,7 @@ _EXIT_STATUS = (
 )
 _OUTPUT = (
     "ends in .mat, .npz, .h5, or .mtx for a Matrix Market set; .cir for SPICE, .fmu for FMI, "
-    ".s2p for Touchstone"
+    ".s2p for Touchstone, .op4 or .pch for Nastran"
 )
 
 
@@ -154,6 +154,10 @@ def _reduce(sub: argparse.ArgumentParser) -> None:
         help="default bt, or many-terminal for a very wide B or C",
     )
     method.add_argument(
+        "--keep", type=_kept, nargs="+", action=_Joined, metavar="DOF",
+        help="for craig-bampton: the rows to keep, from 0, or NODE:DOF as '17:*'",
+    )  # fmt: skip
+    method.add_argument(
         "--projection",
         choices=PROJECTIONS,
         default="bfsr",
@@ -185,6 +189,10 @@ class _Joined(argparse.Action):
 
 def _names(text: str) -> list[str]:
     return [name for name in re.split(r",(?![^(]*\))", text) if name]
+
+
+def _kept(text: str) -> list[int | str]:
+    return [int(name) if name.isdecimal() else name for name in _names(text)]
 
 
 def _numbers(text: str) -> list[float]:

@@ -28,6 +28,7 @@ def reduce(arguments: Namespace) -> int:
         "rtol",
         "order",
         "method",
+        "keep",
         "projection",
         "pretruncation",
         "gramians",

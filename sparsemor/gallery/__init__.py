@@ -9,6 +9,7 @@ from typing import Any
 
 from sparsemor._util.scalars import whole_number
 from sparsemor.errors import InputError
+from sparsemor.gallery.boards import circuit_board
 from sparsemor.gallery.circuits import power_grid, rlc_network
 from sparsemor.gallery.coupled import eddy_currents, poroelasticity
 from sparsemor.gallery.cylinder import hollow_cylinder
@@ -22,6 +23,7 @@ from sparsemor.gallery.waves import rotor, vibroacoustic_panel, waveguide
 __all__ = [
     "NAMES",
     "cantilever",
+    "circuit_board",
     "convection_diffusion",
     "eddy_currents",
     "generate",
@@ -56,6 +58,7 @@ _MODELS: dict[str, tuple[Callable[[int], Any], Callable[[int], float]]] = {
     "power-grid": (power_grid, lambda n: (n / 2) ** (1 / 2)),
     "waveguide": (waveguide, lambda n: (n / 72) ** (1 / 3) + 0.3),
     "panel": (vibroacoustic_panel, lambda n: (n / 2) ** (1 / 3) - 1 / 3),
+    "circuit-board": (circuit_board, lambda n: (n / 2) ** (1 / 2)),
     "rotor": (rotor, lambda n: n / 8 - 1),
 }
 NAMES = tuple(_MODELS)

@@ -3,13 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
-from sparsemor._util.arrays import Array
+from sparsemor._util.arrays import Array, dense, is_diagonal, row_maxima
 from sparsemor.analysis.decomposition import decompose
 from sparsemor.errors import InputError
 from sparsemor.system import System
 
-MAX_STATES = 2000  # the matrices are written in full
+# Tuned to the size of the file: the most states if A is written in full, and if it is modal.
+MAX_STATES, _MAX_MODAL_STATES = 2000, 20_000
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Explicit:
             raise InputError(
                 f"{what} runs in continuous time, but this model has dt = {system.dt:g}."
             )
+        if (modal := cls._of_modal_form(system)) is not None:
+            return modal
         if system.n > MAX_STATES:
             raise InputError(
                 f"{what} takes up to {MAX_STATES:,} states, and this model has {system.n:,}. "
@@ -43,6 +47,28 @@ class Explicit:
             sizes = np.ldexp(1.0, np.frexp(np.maximum(sizes, 1e-6 * sizes.max()))[1])
         coefficients = parts.polynomial.with_feedthrough(system.D)
         return cls(A / sizes[:, None] * sizes, B / sizes[:, None], C * sizes, coefficients)
+
+    @classmethod
+    def _of_modal_form(cls, system: System) -> "Explicit | None":
+        """A model with E = I and blocks of two states at most keeps that form."""
+        E, A = sp.csr_array(system.E), sp.coo_array(system.A)
+        is_modal = is_diagonal(E) and (E.diagonal() == 1).all() and (A.row // 2 == A.col // 2).all()
+        if not (is_modal and 0 < system.n <= _MAX_MODAL_STATES):
+            return None
+        B, rates = dense(system.B), row_maxima(A.tocsr())
+        rates = np.where(
+            rates > 0, rates, rates[rates > 0].min(initial=np.inf) if rates.any() else 1.0
+        )
+        sizes = np.append(np.abs(B).max(axis=1) / rates, 0.0)[: 2 * ((system.n + 1) // 2)]
+        sizes = np.repeat(sizes.reshape(-1, 2).max(axis=1), 2)[: system.n]
+        sizes = np.ldexp(1.0, np.frexp(np.maximum(sizes, 1e-6 * sizes.max()))[1])
+        return cls(A.toarray(), B / sizes[:, None], dense(system.C) * sizes, (np.array(system.D),))
+
+    @property
+    def block_size(self) -> int:
+        """A is block diagonal, with blocks of this size from its first row on."""
+        rows, columns = np.nonzero(self.A)
+        return 2 if (rows // 2 == columns // 2).all() else len(self.A)
 
 
 def signal_names(system: System) -> tuple[list[str], list[str]]:

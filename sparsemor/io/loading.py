@@ -12,7 +12,7 @@ import numpy as np
 
 from sparsemor._util.arrays import Matrix
 from sparsemor.errors import InputError
-from sparsemor.io import spice
+from sparsemor.io import spef, spice
 from sparsemor.io.aligning import aligned
 from sparsemor.io.assembling import Variables, assemble, stored_second_order
 from sparsemor.io.blobs import Blob, reading
@@ -46,7 +46,7 @@ def load(
     ----------
     path
         A file, an archive, a folder, the stem of a set of files or one file of it. FILE:STRUCT
-        picks one of several structs. A SPICE netlist gives its equations.
+        picks one of several structs. A SPICE netlist or a SPEF file gives its equations.
     matrix
         Matrices from separate files, as ``{"A": "FILE[:VARIABLE]"}``. They add to those of
         `path`, or replace them.
@@ -61,7 +61,7 @@ def load(
         some of the names that the model has.
     ports
         In place of both: a current into each of these nodes and its voltage, or a force and its
-        displacement.
+        displacement. In a SPEF file these are pins, or nets with all their pins.
 
     Returns
     -------
@@ -87,10 +87,10 @@ def load_with_origins(
     """The model, and which of another program's matrices went where."""
     if path is None and not matrix:
         raise InputError("Name a model file, or give its matrices one by one.")
-    if path is not None and spice.is_netlist(path):
+    if path is not None and ((is_spef := spef.is_spef(path)) or spice.is_netlist(path)):
         if matrix or rayleigh is not None or damping_ratio is not None:
             raise InputError(f"{path} is a netlist, so it takes no further matrix or damping.")
-        return spice.read(Path(path), chosen), ""
+        return (spef if is_spef else spice).read(Path(path), chosen), ""
     contents: Contents = {} if path is None else dict(locate(path))
     lower_case = "a" in contents and "A" not in contents
     given_values = {}

@@ -20,6 +20,7 @@ RESULT_NAMES = (
     "sparsemor_format", "improper_hsv", "hsv", "error_bound", "bound_proved", "order",
     "unstable_poles", "hankel_error", "left", "right", "band", "input_weights", "output_weights",
     "channel_bounds", "h2_error", "displacements", "damping_ratio", "feedthrough", "Dq", "Bq",
+    "kept_dofs",
 )  # fmt: skip
 SECOND_ORDER_NAMES = ("M", "Dq", "K", "Bq", "Cp", "Cv")
 NAME_FILES = {"input_names": "B.names", "output_names": "C.names"}

@@ -9,18 +9,6 @@ from sparsemor._util.arrays import Array, Sparse
 from sparsemor.errors import InputError
 from sparsemor.io import limits
 
-#: The numbers of Abaqus and Nastran for the names of Ansys.
-DOF_NUMBERS = {
-    "ux": 1,
-    "uy": 2,
-    "uz": 3,
-    "rotx": 4,
-    "roty": 5,
-    "rotz": 6,
-    "pres": 8,
-    "volt": 9,
-    "temp": 11,
-}
 _BASE = 2**16  # above every DOF
 
 

@@ -9,14 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array
+from sparsemor._util.dofs import named_rows
 from sparsemor.errors import InputError
 from sparsemor.io.contents import Contents, loaded
-from sparsemor.io.numbering import DOF_NUMBERS
 from sparsemor.system import System
-
-_DEGREE = re.compile(
-    r"(?:(v|velocity|a|acceleration)\()?\s*(-?\d+|\*)\s*[:.,/ ]\s*(\w+|\*)\s*\)?", re.I
-)
 
 
 @dataclass(frozen=True)
@@ -92,27 +88,9 @@ def _selected(patterns: list[str], dofs: Array) -> tuple[Any, list[str], Array]:
     """The rows of the identity that these name, their names, and the order of each derivative."""
     rows, derivatives = [], []
     for pattern in patterns:
-        match = _DEGREE.fullmatch(pattern)
-        degree = (DOF_NUMBERS.get(match[3].lower()) or match[3]) if match else ""
-        if not match or not re.fullmatch(r"\d{1,9}|\*", str(degree)) or len(match[2]) > 15:
-            raise InputError(
-                f"{pattern!r} is not NODE:DOF, such as 17:3, 17:UZ or 17:*, nor v(17:3) for a "
-                "velocity or a(17:3) for an acceleration."
-            )
-        fits = [
-            np.full(len(dofs), True) if x == "*" else column == int(x)
-            for x, column in zip((match[2], str(degree)), dofs.T, strict=True)
-        ]
-        if not (found := np.flatnonzero(fits[0] & fits[1])).size:
-            has = ", ".join(map(str, dofs[fits[0], 1][:12])) or "none; it may be a support"
-            raise InputError(f"The model has no row for {pattern}. The DOFs of that node: {has}.")
-        if len(np.unique(dofs[found], axis=0)) < len(found):
-            raise InputError(
-                f"Several rows stand for {pattern}, as where CalculiX expands a beam or a shell "
-                "into solids. Give the loads and the outputs as matrices B and C."
-            )
+        found, derivative = named_rows(pattern, dofs)
         rows += found.tolist()
-        derivatives += [" va".index((match[1] or " ")[0].lower())] * len(found)
+        derivatives += [derivative] * len(found)
     names = [
         ("{}:{}", "v({}:{})", "a({}:{})")[order].format(*dofs[row])
         for row, order in zip(rows, derivatives, strict=True)

@@ -35,6 +35,8 @@ class StoredResult:
         As in `Result`; the last only with the bases.
     input_weights, output_weights, h2_error
         As in `Result`; the last is NaN in a file that does not hold it.
+    dofs
+        As in `Result`.
     """
 
     model: Any
@@ -53,6 +55,7 @@ class StoredResult:
     input_weights: Array | None = None
     output_weights: Array | None = None
     h2_error: float = np.nan
+    dofs: Array | None = None
 
     @property
     def channel_bounds(self) -> Array:
@@ -113,6 +116,7 @@ def load_result(path: str | os.PathLike[str]) -> StoredResult:
         input_weights=vector("input_weights") if variables.key("input_weights") else None,
         output_weights=vector("output_weights") if variables.key("output_weights") else None,
         h2_error=np.nan if (h2 := variables.scalar("h2_error")) is None else h2,
+        dofs=None if (kept := variables.matrix("kept_dofs")) is None else dense(kept).astype(int),
     )
 
 
@@ -160,6 +164,8 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
     if is_result and (parts := getattr(item, "second_order", None)) is not None:
         matrices = parts.M, parts.D, parts.K, parts.B, parts.Cp, parts.Cv
         variables |= dict(zip(SECOND_ORDER_NAMES, matrices, strict=True))
+    if is_result and getattr(item, "dofs", None) is not None:
+        variables["kept_dofs"] = 1.0 * item.dofs
     if bases and not is_result:
         raise InputError("A system has no bases; only a result has.")
     if bases:

@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsemor._util.atomic import Writer, check_writable, write_files
 from sparsemor.errors import InputError
-from sparsemor.io import fmu, spice, touchstone
+from sparsemor.io import fmu, spice, superelements, touchstone
 from sparsemor.io.formats import hdf5, matlab, matrix_market, numpy_files
 from sparsemor.io.locating import NAME_FILES, RESULT_NAMES, SECOND_ORDER_NAMES
 from sparsemor.io.results import variables_of
@@ -23,7 +23,7 @@ _WRITERS: dict[str, Callable[[BinaryIO, Mapping[str, Any]], None]] = {
     ".h5": hdf5.write,
     ".hdf5": hdf5.write,
 }
-_SIMULATORS = (*spice.SUFFIXES, ".fmu")
+_SIMULATORS = (*spice.SUFFIXES, ".fmu", *superelements.SUFFIXES)
 # What an earlier set under the same stem may have left, and the new one may lack.
 _OPTIONAL = tuple(
     dict.fromkeys((*RESULT_NAMES, *SECOND_ORDER_NAMES, *"EACDG", "Ca", "dt", *NAME_FILES))
@@ -47,7 +47,7 @@ def save(
         The name picks the format: .mat, .npz, .h5 or .hdf5; or a Matrix Market set, where "rom.mtx"
         gives rom_A.mtx, rom_B.mtx, … and a bare "rom" gives rom.A, rom.B, …. For a simulator,
         .cir or .sp gives a SPICE subcircuit, and .fmu an FMU of FMI 2.0. For N ports, .sNp gives
-        the response as a Touchstone file.
+        the response as a Touchstone file. For Nastran, .op4 and .pch (DMIG) give M, D and K.
     item
         The system or result, or a result's `second_order` alone.
     bases
@@ -121,6 +121,8 @@ def _for_simulator(
         bound = f"{np.max(item.channel_bounds):.3e} ({item.bound_kind})"
         band = " from {:g} to {:g} rad/s".format(*item.band) if item.band else ""
         remarks.append(f"The error of each channel is at most {bound}{band}.")
+    if path.suffix.lower() in superelements.SUFFIXES:
+        return superelements.superelement(path, item, remarks)
     if touchstone.is_touchstone(path):
         limits = getattr(item, "band", None)
         return touchstone.touchstone(
@@ -146,7 +148,7 @@ def check_destination(
     if suffix not in (*_WRITERS, ".mtx", "") and not _is_for_simulator(path):
         raise InputError(
             f"Cannot tell a format from the name {path}. End it in {', '.join(_WRITERS)} or .mtx; "
-            "or in .cir, .fmu or .s2p, for a simulator."
+            "or in .cir, .fmu, .s2p, .op4 or .pch, for a simulator."
         )
     if periodic and suffix != ".mat":
         raise InputError(f"A periodic model is stored as cell arrays, so {path} must end in .mat.")

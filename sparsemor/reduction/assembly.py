@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,8 @@ class BackTransformation:
     has_algebraic_states: bool = False
     #: From the outputs of the surrogate to those of the system, if they differ.
     outputs: Callable[[Array], Array] | None = None
+    #: For a superelement, the node and the DOF of each coordinate that was kept.
+    kept: Array | None = None
     #: The rank decisions that no sample of the sparse stage can test, as it works after them.
     untested_decisions: tuple[str, ...] = ()
 
@@ -96,15 +99,11 @@ class Assembly:
 
     def matching(self, match_dc: bool) -> "Assembly":
         """This assembly, with or without the exact steady state."""
-        options, surrogate = (
-            replace(self.transformation.options, match_dc=match_dc),
-            self.selector.surrogate,
-        )
-        selector = replace(
-            self.selector, method=METHODS[options.method or "bt"](surrogate, options)
-        )
+        options = replace(self.transformation.options, match_dc=match_dc)
+        method = partial(METHODS[options.method or "bt"], options=options)
+        transformation = replace(self.transformation, options=options)
         return replace(
-            self, transformation=replace(self.transformation, options=options), selector=selector
+            self, transformation=transformation, selector=self.selector.matching(match_dc, method)
         )
 
     def _parts(self, stable: Model) -> list[Model]:
@@ -179,6 +178,8 @@ class Assembly:
         """The H2 distance of the stable model from the surrogate."""
         surrogate = self.selector.surrogate
         if surrogate.domain.band is not None or surrogate.domain.is_complex:
+            return np.nan
+        if stable.order > surrogate.model.order:  # a surrogate with many ports is held elsewhere
             return np.nan
         if np.any(stable.D) and not surrogate.domain.discrete:
             return np.inf

@@ -15,7 +15,17 @@ from sparsemor.weights import Weights
 # The second is tuned: rounding alone exceeds a smaller tolerance.
 DEFAULT_RTOL, _LEAST_RTOL = 1e-4, 1e-14
 PROJECTIONS = ("bfsr", "sr")
-GRAMIANS = ("auto", "adi", "smith", "dense", "quadrature", "lanczos", "krylov", "interpolation")
+GRAMIANS = (
+    "auto",
+    "adi",
+    "smith",
+    "dense",
+    "quadrature",
+    "lanczos",
+    "krylov",
+    "interpolation",
+    "tangential",
+)
 # Tuned: the Gramians' error may take this fraction of the bound, and this fraction of the largest
 # Hankel value.
 _BOUND_FRACTION, _VALUE_FRACTION = 0.02, 1e-6
@@ -117,6 +127,8 @@ class Options:
     weights: Weights | None = None
     #: Whether the basis of a side with very many terminals is wanted.
     bases: bool = False
+    #: The rows of M that a superelement keeps.
+    keep: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         one_of("projection", self.projection, PROJECTIONS)
@@ -125,6 +137,14 @@ class Options:
         for name in ("match_dc", "scale_channels", "bases"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False, but it is {value!r}.")
+        if (self.keep is None) == (self.method == "craig-bampton"):
+            raise InputError("Method 'craig-bampton' and the option keep go together. Give both.")
+        if self.keep is not None and (
+            self.match_dc or self.scale_channels or self.gramians != "auto"
+        ):
+            raise InputError(
+                "Method 'craig-bampton' takes no match_dc, scale_channels or gramians."
+            )
         if self.method == "irka" and (self.match_dc or self.band):
             raise InputError(
                 f"Method 'irka' does not combine with {'match_dc' if self.match_dc else 'band'}: "
@@ -136,7 +156,7 @@ class Options:
                 "weights change what is passive. Give the same to both."
             )
         if (
-            self.gramians in ("dense", "lanczos", "krylov", "interpolation")
+            self.gramians in ("dense", "lanczos", "krylov", "interpolation", "tangential")
             and self.shifts != "adaptive"
         ):
             raise InputError(

@@ -46,6 +46,7 @@ from sparsemor.pencils.preprocess.penalties import penalised
 from sparsemor.pencils.preprocess.supports import supports
 from sparsemor.pencils.preprocess.working import COORDINATES_VERSION
 from sparsemor.pencils.problem import Problem
+from sparsemor.ports.symmetric import SymmetricPencil
 from sparsemor.reduction import band_choice
 from sparsemor.reduction.attempts.first_order import (
     MOST_ADI_TERMINALS,
@@ -53,7 +54,9 @@ from sparsemor.reduction.attempts.first_order import (
     TooManyTerminals,
 )
 from sparsemor.reduction.attempts.interpolation import CHECKPOINT_NAME, InterpolationAttempt
+from sparsemor.reduction.attempts.many_ports import ManyPortsAttempt
 from sparsemor.reduction.attempts.second_order import LanczosAttempt
+from sparsemor.reduction.attempts.superelement import SuperelementAttempt, is_symmetric_structure
 from sparsemor.reduction.job import Job, Outcome
 from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.methods.passive import NotPassive
@@ -82,6 +85,7 @@ _MOST_LANCZOS_TERMINALS = 4 * FEW_TERMINALS  # tuned: where no other algorithm c
 # Tuned on edge elements, whose K has a large null space: Lanczos keeps every rigid-body mode, so
 # from so many on it yields to rational interpolation if the band starts above zero.
 _MOST_RIGID_BELOW_A_BAND = 30
+_MOST_PORTS = 4000  # tuned: more than these are a field, for method "many-terminal"
 # Derived from Gershgorin's theorem: if K is diagonally dominant by this fraction, its eigenvalues
 # lie within a factor of 100, and the frequencies within a decade.
 _DOMINANCE = 0.02
@@ -148,6 +152,19 @@ def _algorithms(job: Job) -> Attempts:
 
 def _in_order(job: Job) -> list[Attempts]:
     """The kinds of attempts that apply. The error of whichever comes first stands for them all."""
+    superelement = _attempt("craig-bampton", job, SuperelementAttempt(job).run)
+    if job.options.method == "craig-bampton":
+        if not is_symmetric_structure(job.system):
+            raise InputError(
+                "Method 'craig-bampton' needs real symmetric M, D and K, with no constraints and "
+                "no acceleration output."
+            )
+        return [superelement]
+    if _is_structure_with_many_ports(job):
+        return [superelement, _first_order(job)]
+    if (many_ports := _many_ports(job)) is not None:
+        tangential = _attempt("tangential", job, many_ports.run)
+        return [tangential, _first_order(job)] if _is_free(job) else [tangential]
     obstacle, asked = band_choice.obstacle(job), job.options.gramians
     interpolation = InterpolationAttempt(job)
     on_band = _attempt("interpolation", job, interpolation.run)
@@ -181,6 +198,49 @@ def _in_order(job: Job) -> list[Attempts]:
     if comes_first:
         return [on_band, *others]
     return [others[0], on_band, *others[1:]]
+
+
+def _has_many_ports(job: Job) -> bool:
+    """Whether a model that is not small has many inputs and many outputs, and a free choice."""
+    system = job.system
+    has_many = min(system.m, system.p) > FEW_TERMINALS and max(system.m, system.p) <= _MOST_PORTS
+    return has_many and system.n > DENSE_CHOICE and _is_free(job)
+
+
+def _takes_a_basis_for_ports(job: Job) -> bool:
+    is_open = job.pencil is None and job.projectors is None
+    return is_open and not (job.options.exhaustive or job.options.scale_channels)
+
+
+def _is_structure_with_many_ports(job: Job) -> bool:
+    """ADI takes few enough ports over all frequencies, and Lanczos a few more for its methods."""
+    system, options, parts = job.system, job.options, job.system.mechanical
+    if not (_has_many_ports(job) and _takes_a_basis_for_ports(job)) or options.match_dc:
+        return False
+    most = (
+        _MOST_LANCZOS_TERMINALS
+        if _needs_lanczos(job)
+        else 0
+        if _has_finite_band(job)
+        else MOST_ADI_TERMINALS
+    )
+    is_damped = parts is not None and bool(parts.D.nnz or parts.damping_ratio)
+    is_wanted = options.method in (None, "bt", "second-order") and max(system.m, system.p) > most
+    return is_wanted and is_damped and is_symmetric_structure(system)
+
+
+def _many_ports(job: Job) -> ManyPortsAttempt | None:
+    """For a symmetric pencil."""
+    is_asked, pencil = job.options.gramians == "tangential", None
+    is_open = _takes_a_basis_for_ports(job) and job.options.method in (None, "bt", "passive")
+    if is_open and (is_asked or _has_many_ports(job)):
+        pencil = SymmetricPencil.of(job.system)
+    if pencil is None and is_asked:
+        raise InputError(
+            "Tangential ADI needs method 'bt' or 'passive', and a real model in continuous time "
+            "whose E and A are symmetric."
+        )
+    return None if pencil is None else ManyPortsAttempt(job, pencil)
 
 
 def _with_gramians(job: Job, lanczos: LanczosAttempt | None) -> list[Attempts]:

@@ -16,6 +16,13 @@ from sparsemor.statespace.model import Model
 from sparsemor.system import SecondOrder, System
 from sparsemor.weights import Weights, channel_bounds
 
+#: How a summary names the algorithms that solve for no Gramian.
+_ALGORITHMS = {
+    "interpolation": "rational interpolation",
+    "tangential": "tangential ADI",
+    "craig-bampton": "constraint modes",
+}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Reduced:
@@ -106,7 +113,7 @@ class Result(Reduced):
 
     @cached_property
     def second_order(self) -> SecondOrder | None:
-        """M, D, K, B, Cp and Cv from the methods "second-order" and "modal"; else None."""
+        """M, D, K, B, Cp and Cv from "second-order", "modal" and "craig-bampton"; else None."""
         if self._stable.second_order is not None:
             return unweighted(self._stable.second_order[0], self.model.D, self._weights)
         modal = self._stable.modal
@@ -147,6 +154,14 @@ class Result(Reduced):
             return back.coordinates.lift_right(self._stable.second_order[1])[back.displacements]
         modal = self._stable.modal
         return None if modal is None else shapes_of(modal[0], self._assembly)
+
+    @property
+    def dofs(self) -> Array | None:
+        """For a superelement, the node and the DOF of each of its first, kept coordinates.
+
+        If the system has no `dofs`, its row k counts as the scalar point k + 1, with the DOF 0.
+        """
+        return self._assembly.transformation.kept
 
     @cached_property
     def modes(self) -> Modes | None:
@@ -242,9 +257,7 @@ class Result(Reduced):
         states = counted(report["states"], "state")
         extra = self.model.n - self.order
         index = "" if report["index"] is None else f", index {report['index']}"
-        algorithm = f"{report['gramians']} Gramians"
-        if report["gramians"] == "interpolation":
-            algorithm = "rational interpolation"
+        algorithm = _ALGORITHMS.get(report["gramians"], f"{report['gramians']} Gramians")
         lines = {
             "structure": f"{report['structure']}{index}, {states}",
             "method": f"{report['method']}, {algorithm}, {report['solver']}",

@@ -1,7 +1,7 @@
 """Picks a method's model for a target, and gives it its bound, with no sparse solve."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -48,6 +48,10 @@ class Selector:
     def band(self) -> tuple[float, float] | None:
         """Where the bound holds; None is everywhere."""
         return self.valid_band or self.surrogate.domain.band
+
+    def matching(self, match_dc: bool, method: Callable[[Surrogate], Approximations]) -> "Selector":
+        """This selector, for the method with or without the exact steady state."""
+        return replace(self, method=method(self.surrogate))
 
     def choose(self, target: Target, *, final: bool = True) -> CheckedModel:
         """The model for a target. Unless `final`, a flaw raises rather than changes the order."""

@@ -1,5 +1,7 @@
 """Proofs that a symmetric sparse matrix is definite, by its diagonal or its Cholesky factor."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
@@ -9,7 +11,7 @@ from sparsemor.errors import NumericalError
 from sparsemor.solvers import choice
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
-from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.manager import Role, SolverManager
 
 # Tuned: an assembled row that sums to zero does so only to this fraction of its diagonal.
 ASSEMBLY = 64 * EPS
@@ -39,18 +41,19 @@ def is_dominant(matrix: Sparse, strictly: bool, weights: Array | None = None) ->
     return len(np.unique(parts[strict])) == count
 
 
-def cholesky(manager: SolverManager, matrix: Sparse) -> Factor | None:
+def cholesky(manager: SolverManager, matrix: Sparse, role: Role = "probe") -> Factor | None:
     """A factor whose pivots are all positive, or None."""
     family = MatrixFamily([matrix])
     if family.definite_sign(0.0) <= 0:
         return None
-    solver = manager.prepare(family, "probe")
+    solver = manager.prepare(family, role)
     if not solver.backend.direct:
-        if family.predicted_fill()[1] > _AFFORDABLE:
+        if role == "probe" and family.predicted_fill()[1] > _AFFORDABLE:
             return None
         solver.use(choice.best_direct(family), "only pivots show definiteness")
     try:
-        factor = solver.factor()
+        with manager.first_attempts() if role == "main" else nullcontext():
+            factor = solver.factor()
     except NumericalError:
         return None
     return factor if factor.definite else None

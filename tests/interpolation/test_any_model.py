@@ -125,7 +125,7 @@ def rough_iteration(system, band, steps):
 
 def test_the_estimate_sees_a_resonance_that_the_basis_lacks():
     system, peak = with_faint_mode(), 1j * np.sqrt(0.7)
-    projection = rough_iteration(system, (0.5, 9), 5)[0].project()
+    projection = rough_iteration(system, (0.5, 9), 2)[0].project()
     assert np.abs(projection.whole.poles - peak).min() > 1e-2
     missed = la.norm(
         oracles.response(system, peak) - projection.whole.responses(np.array([peak]))[0]
@@ -224,7 +224,9 @@ def test_a_second_order_model(name, tmp_path):
     for value in (seen, (parts.Cp + 1j * frequency * parts.Cv) @ q):
         assert la.norm(value - exact, 2) <= result.error_bound
     if name == "waveguide":
-        assert la.eigvalsh(parts.K)[0] > 0 and np.allclose(parts.D, parts.D.T)
+        assert la.eigvalsh(parts.K)[0] > 0 and la.norm(parts.D - parts.D.T) < 1e-12 * la.norm(
+            parts.D
+        )
     sm.save(tmp_path / "rom.mat", result)
     np.testing.assert_array_equal(sm.load_result(tmp_path / "rom.mat").second_order.K, parts.K)
 

@@ -22,6 +22,7 @@ def assert_right(system, result, low, high):
 
 
 @pytest.mark.filterwarnings("ignore:The model is (un|marginally )stable")
+@pytest.mark.filterwarnings("ignore:The model has lightly damped resonances")
 @pytest.mark.parametrize("kind", [kind for kind in engineering.KINDS if kind != "gas pipeline"])
 def test_kinds_of_model(kind):
     build, size, band = engineering.KINDS[kind]

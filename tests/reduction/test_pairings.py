@@ -13,6 +13,7 @@ from tests import oracles
 from tests.bounds.simplified import plate, rod, unit
 
 STRUCTURES = ["regular", "index 1", "index 2", "index 3", "staircase", "contour", "discrete"]
+WITH_TESTS_OF_THEIR_OWN = ("auto", "interpolation", "tangential")
 
 
 @functools.cache
@@ -60,8 +61,10 @@ def port_model(structure):
 
 
 @pytest.mark.parametrize("structure", ["thermal", "mechanical"])
-@pytest.mark.parametrize("gramians", [name for name in GRAMIANS if name != "auto"])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "gramians", [name for name in GRAMIANS if name not in WITH_TESTS_OF_THEIR_OWN]
+)
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "craig-bampton"])
 def test_every_method_with_every_gramian_solver(method, gramians, structure):
     system, is_structural = port_model(structure), method in ("second-order", "modal")
     takes_lanczos = (

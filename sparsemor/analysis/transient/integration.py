@@ -12,7 +12,7 @@ from itertools import chain
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import Array, dense
+from sparsemor._util.arrays import Array, dense, is_diagonal
 from sparsemor.analysis.given import GivenPencil
 from sparsemor.analysis.transient.laurent import by_mass, has_regular_mass, on_circle
 from sparsemor.analysis.transient.radau import Propagator, rounded, sparse_steps
@@ -34,6 +34,7 @@ _WELL_CONDITIONED = 1e8
 _WIDER, _CIRCLES = 8.0, 6
 # Derived: once it is below the first number the error falls, so growth by the second is rounding.
 _CONVERGING, _ROUNDING_SHOWS = 1e-3, 8.0
+_SERIES = 3e-3  # derived: four terms of the series then leave 1e-13, as cancellation does above it
 _LOOK_AHEAD = 16  # inputs, which is more than any index that double precision can hold (tuned)
 
 
@@ -74,6 +75,8 @@ class Integration:
 
     def in_continuous_time(self) -> Trajectory:
         size = self.pencil.size
+        if (exact := self._by_modes()) is not None:
+            return exact
         if size <= DENSE_STATES and (exact := self._by_exponential()) is not None:
             return exact
         first, is_dense = self._first_state(), size <= DENSE_STATES
@@ -126,6 +129,33 @@ class Integration:
                 return self._collected(first, self._propagated(propagator))
             states = sparse_steps(pencil, self.times, self.u, self.start, substeps)
             return self._collected(first, states)
+
+    def _by_modes(self) -> Trajectory | None:
+        """For diagonal E and A, each state is integrated by itself. None for other models."""
+        pencil, mass = self.pencil, self.pencil.E.diagonal()
+        if not (is_diagonal(pencil.E) and is_diagonal(pencil.A) and mass.all()):
+            return None
+        poles = (pencil.A.diagonal() / mass)[:, None]
+
+        def states(x: Array) -> Iterator[Array]:
+            for k, length in enumerate(np.diff(self.times)):
+                z, loads = (
+                    length * poles,
+                    length * dense(pencil.B @ self.u[k : k + 2].T) / mass[:, None],
+                )
+                # The integrals of exp(z(1 − t)) and of t·exp(z(1 − t)), by a series for a small z.
+                is_small = np.abs(z) < _SERIES
+                large = np.where(is_small, 1.0, z)
+                ramp = np.where(
+                    is_small,
+                    1 / 2 + z / 6 + z**2 / 24 + z**3 / 120,
+                    (np.expm1(large) - large) / large**2,
+                )
+                held = np.where(is_small, 1 + z * ramp, np.expm1(large) / large)
+                yield (x := np.exp(z) * x + held * loads[:, :1] + ramp * np.diff(loads))
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._collected(self.start, states(self.start))
 
     def _by_exponential(self) -> Trajectory | None:
         """None where E is singular, or the model so stiff that its slow modes would be lost."""

@@ -45,12 +45,15 @@ def unit(system: System, name: str, remarks: list[str]) -> bytes:
             "This model is improper: its output holds a derivative of its input, which an FMU is "
             "not given. Write a SPICE subcircuit, or swap the roles of input and output."
         )
-    matrices = zip("ABCD", (model.A, model.B, model.C, model.coefficients[0]), strict=True)
+    width, rows = model.block_size, np.arange(len(model.A))[:, None]
+    blocks = np.pad(model.A, [(0, 0), (0, 1)])[rows, rows // width * width + np.arange(width)]
+    matrices = zip("ABCD", (blocks, model.B, model.C, model.coefficients[0]), strict=True)
     numbers = {name: ", ".join(map(float.hex, [*M.ravel().tolist(), 0.0])) for name, M in matrices}
     data = "".join(f"static const double {x}[] = {{\n{text}}};\n" for x, text in numbers.items())
     guid = hashlib.sha256(data.encode()).hexdigest()[:32]
     sizes = {
         "NX": len(model.A),
+        "NB": width,
         "NU": system.m,
         "NY": system.p,
         "NOMINAL": NOMINAL,

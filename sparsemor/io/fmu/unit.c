@@ -1,6 +1,7 @@
 /* x' = A x + B u, y = C x + D u as a unit of FMI 2.0. model.h gives the sizes and the matrices.
  *
  * Value references count the inputs, the outputs, the states and their derivatives, in that order.
+ * A is block diagonal. A square matrix is stored as NX rows of the NB entries within its block.
  * Co-simulation holds the input over a step, and is then exact for any step size.
  */
 #include <math.h>
@@ -48,9 +49,9 @@ typedef struct {
     char *name;
     State state;
     double step; /* for which the next two hold; 0 at first */
-    double psi[NX * NX + 1];   /* exp(A h) - I, which keeps the digits of slow poles */
-    double gamma[NX * NX + 1]; /* the integral of exp(A t) over the step */
-    double term[NX * NX + 1], work[NX * NX + 1];
+    double psi[NX * NB + 1];   /* exp(A h) - I, which keeps the digits of slow poles */
+    double gamma[NX * NB + 1]; /* the integral of exp(A t) over the step */
+    double term[NX * NB + 1], work[NX * NB + 1];
 } Unit;
 
 typedef struct {
@@ -73,34 +74,40 @@ static double dot(const double *a, const double *b, int count) {
     return sum;
 }
 
+/* Row i of a square matrix, times a vector. */
+static double row_times(const double *matrix, int i, const double *vector) {
+    int first = i / NB * NB;
+    return dot(matrix + (size_t)i * NB, vector + first, NX - first < NB ? NX - first : NB);
+}
+
 static double derivative(const State *s, int i) {
-    return dot(A + (size_t)i * NX, s->x, NX) + dot(B + (size_t)i * NU, s->u, NU);
+    return row_times(A, i, s->x) + dot(B + (size_t)i * NU, s->u, NU);
 }
 
 static void multiply(const double *left, const double *right, double *product) {
-    memset(product, 0, sizeof(double) * NX * NX);
+    memset(product, 0, sizeof(double) * NX * NB);
     for (int i = 0; i < NX; i++)
-        for (int k = 0; k < NX; k++)
-            for (int j = 0; j < NX; j++) product[i * NX + j] += left[i * NX + k] * right[k * NX + j];
+        for (int k = 0, row = i / NB * NB; k < NB && row < NX; k++, row++)
+            for (int j = 0; j < NB; j++) product[i * NB + j] += left[i * NB + k] * right[row * NB + j];
 }
 
 /* A Taylor series for a short step, which is then doubled. */
 static void discretise(Unit *c, double step) {
     double norm = 0, h = step;
     int doublings = 0;
-    for (int k = 0; k < NX * NX; k++) norm += fabs(A[k]);
+    for (int k = 0; k < NX * NB; k++) norm += fabs(A[k]);
     for (; norm * h > 0.5; h /= 2) doublings++;
-    for (int k = 0; k < NX * NX; k++) c->gamma[k] = c->term[k] = k % (NX + 1) ? 0 : h;
+    for (int k = 0; k < NX * NB; k++) c->gamma[k] = c->term[k] = k % NB == k / NB % NB ? h : 0;
     for (int power = 2; power <= TAYLOR_TERMS; power++) {
         multiply(A, c->term, c->work);
-        for (int k = 0; k < NX * NX; k++) c->gamma[k] += c->term[k] = c->work[k] * h / power;
+        for (int k = 0; k < NX * NB; k++) c->gamma[k] += c->term[k] = c->work[k] * h / power;
     }
     multiply(A, c->gamma, c->psi);
     while (doublings--) {
         multiply(c->psi, c->gamma, c->work);
-        for (int k = 0; k < NX * NX; k++) c->gamma[k] = 2 * c->gamma[k] + c->work[k];
+        for (int k = 0; k < NX * NB; k++) c->gamma[k] = 2 * c->gamma[k] + c->work[k];
         multiply(c->psi, c->psi, c->work);
-        for (int k = 0; k < NX * NX; k++) c->psi[k] = 2 * c->psi[k] + c->work[k];
+        for (int k = 0; k < NX * NB; k++) c->psi[k] = 2 * c->psi[k] + c->work[k];
     }
     c->step = step;
 }
@@ -199,7 +206,7 @@ API int NAMED(fmi2DoStep)(Unit *c, double time, double step, int final) {
     if (fabs(step - c->step) > 1e-10 * step) discretise(c, step);
     for (int i = 0; i < NX; i++) load[i] = dot(B + (size_t)i * NU, c->state.u, NU);
     for (int i = 0; i < NX; i++)
-        change[i] = dot(c->psi + i * NX, x, NX) + dot(c->gamma + i * NX, load, NX);
+        change[i] = row_times(c->psi, i, x) + row_times(c->gamma, i, load);
     for (int i = 0; i < NX; i++) x[i] += change[i];
     return NAMED(fmi2SetTime)(c, time + step);
 }

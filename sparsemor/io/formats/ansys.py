@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array
+from sparsemor._util.dofs import DOF_NUMBERS
 from sparsemor.errors import InputError, warn
 from sparsemor.io.blobs import Blob
 from sparsemor.io.contents import Contents, loaded, mirrored
 from sparsemor.io.formats.extras import as_file, library
-from sparsemor.io.numbering import DOF_NUMBERS
 
 MAPPING = re.compile(r"(?:[^\n]*\n){0,5}?[ \t]*Matrix[ \t]+Eqn[ \t]+Node[ \t]+DOF[ \t]*\n", re.I)
 _FULL_FILE = 4

@@ -83,7 +83,7 @@ class InterpolationAttempt:
                 selector, checked_model = two_stages(
                     algorithm, options, job.monitor, (D,), Changes()
                 )
-        coordinates = _lifting(iteration.basis, polynomial.states, system.is_complex)
+        coordinates = lifting(iteration.basis, polynomial.states, system.is_complex)
         transformation = BackTransformation(
             options,
             describe_model(system, "not needed on a band", None),
@@ -98,7 +98,7 @@ class InterpolationAttempt:
         return transformation, selector, checked_model
 
 
-def _lifting(basis: GalerkinBasis, states: tuple[Sparse, ...], is_complex: bool) -> Coordinates:
+def lifting(basis: GalerkinBasis, states: tuple[Sparse, ...], is_complex: bool) -> Coordinates:
     """From the coordinates (x, sx, …) in the basis to the states of the system."""
 
     def right(X: Array) -> Array:

@@ -28,6 +28,8 @@ METHODS = {
         second_order_reduction, structural=True, of_interpolant=second_order_projection
     ),
     "modal": Method(modal_truncation, structural=True, takes_undamped=True),
+    # Its attempt makes the superelement itself, with no surrogate in between.
+    "craig-bampton": Method(second_order_reduction, structural=True),
     "passive": Method(
         passive_reduction, of_interpolant=passive_projection, matches_dc=True, square=True
     ),

@@ -160,7 +160,8 @@ class InterpolationAlgorithm:
         dropped = counted(projection.dropped, "uncontrollable or unobservable pole") + " left out"
         return Surrogate(
             rest.descriptor_form(), hsv, budget.at_least(measured), missing is None, domain,
-            interpolant.kept, samples, report, improvable=budget.total > 2 * budget[Term.PROJECTION_ROUNDING],
+            interpolant.kept, samples, report,
+            improvable=budget.total > 2 * budget[Term.PROJECTION_ROUNDING],
             reference=reference, interpolant=interpolant, gain=gain,
             scale=float(np.clip(hsv.max(initial=0), _LEAST_SCALE * peak, peak)),
             noise=np.full(samples[0].value.shape, _NOISE * peak),

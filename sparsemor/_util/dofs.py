@@ -1,0 +1,71 @@
+"""Degrees of freedom that are picked by their node, as in 17:3, 17:UZ or 17:*."""
+
+import numbers
+import re
+from typing import Any
+
+import numpy as np
+
+from sparsemor._util.arrays import Array
+from sparsemor.errors import InputError
+
+#: The numbers of Abaqus and Nastran for the names of Ansys.
+DOF_NUMBERS = {
+    "ux": 1, "uy": 2, "uz": 3, "rotx": 4, "roty": 5, "rotz": 6, "pres": 8, "volt": 9, "temp": 11,
+}  # fmt: skip
+_PATTERN = re.compile(
+    r"(?:(v|velocity|a|acceleration)\()?\s*(-?\d+|\*)\s*[:.,/ ]\s*(\w+|\*)\s*\)?", re.I
+)
+
+
+def named_rows(pattern: str, dofs: Array) -> tuple[Array, int]:
+    """The rows that a pattern names, and the order of the time derivative that it asks for."""
+    match = _PATTERN.fullmatch(pattern)
+    number = (DOF_NUMBERS.get(match[3].lower()) or match[3]) if match else ""
+    if not match or not re.fullmatch(r"\d{1,9}|\*", str(number)) or len(match[2]) > 15:
+        raise InputError(
+            f"{pattern!r} is not NODE:DOF, such as 17:3, 17:UZ or 17:*, nor v(17:3) for a "
+            "velocity or a(17:3) for an acceleration."
+        )
+    fits = [
+        np.full(len(dofs), True) if x == "*" else column == int(x)
+        for x, column in zip((match[2], str(number)), dofs.T, strict=True)
+    ]
+    if not (found := np.flatnonzero(fits[0] & fits[1])).size:
+        has = ", ".join(map(str, dofs[fits[0], 1][:12])) or "none; it may be a support"
+        raise InputError(f"The model has no row for {pattern}. The DOFs of that node: {has}.")
+    if len(np.unique(dofs[found], axis=0)) < len(found):
+        raise InputError(
+            f"Several rows stand for {pattern}, as where CalculiX expands a beam or a shell "
+            "into solids. Give the loads and the outputs as matrices B and C."
+        )
+    return found, " va".index((match[1] or " ")[0].lower())
+
+
+def kept_rows(keep: Any, size: int, dofs: Array | None) -> tuple[int, ...]:
+    """The rows of `keep`, in its order: indices from 0, patterns, or pairs of node and DOF."""
+    items = [keep] if isinstance(keep, str | numbers.Integral) else keep
+    if not hasattr(items, "__iter__") or isinstance(items, set | frozenset):
+        raise InputError(f"keep must be a list of rows or of NODE:DOF, but it is {keep!r}.")
+    rows: list[int] = []
+    for item in items:
+        if isinstance(item, numbers.Integral) and not isinstance(item, bool):
+            if not 0 <= int(item) < size:
+                raise InputError(f"keep names row {item}, but M has the rows 0 to {size - 1}.")
+            rows.append(int(item))
+            continue
+        pattern = "{}:{}".format(*item) if np.shape(item) == (2,) else item
+        if not isinstance(pattern, str):
+            raise InputError(f"keep holds {item!r}, which is neither a row nor NODE:DOF.")
+        if dofs is None:
+            raise InputError(
+                f"keep names {pattern}, but the rows have no nodes. Give them by index."
+            )
+        found, derivative = named_rows(pattern, dofs)
+        if derivative:
+            raise InputError(f"keep names {pattern}, but only displacements can be kept.")
+        rows += found.tolist()
+    values, counts = np.unique(rows, return_counts=True)
+    if (counts > 1).any():
+        raise InputError(f"keep names row {values[counts > 1][0]} twice.")
+    return tuple(rows)

@@ -1,0 +1,1 @@
+"""Models with hundreds of ports on both sides, and superelements."""

@@ -1,0 +1,247 @@
+"""A Craig–Bampton model, its modes, and the bound on its error.
+
+The error is r_cᵀQ⁻¹r_b for the residuals of both sides, and with D = αM + βK it is at most
+‖r_c‖‖r_b‖·|s + α|/(α + βω²), as for the Lanczos algorithm. Here the norms are Frobenius norms over
+the ports. In modal coordinates each is a quadratic form in one number for each mode, so a frequency
+costs the square of the order, however many ports there are.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor._util.arrays import EPS, Array, Sparse, real_times, spectral_norm
+from sparsemor._util.domain import Domain
+from sparsemor.linalg.supremum import supremum
+from sparsemor.ports.component import Component
+from sparsemor.system import SecondOrder
+
+# Tuned, as for the Lanczos algorithm: a mode is a rigid-body mode if its strain energy is below
+# this fraction of the terms that it is summed from. So many of the lowest modes are tested.
+_RIGID, _CANDIDATES = 16 * EPS, 30
+_MASSLESS = 1e-14  # derived: a modal mass below this fraction of the largest is rounding error
+_SHARP = 0.2  # tuned: the supremum is bounded to within this fraction
+_BATCH = 2**22  # entries that are held at a time (tuned)
+
+
+@dataclass(frozen=True)
+class DampingLaw:
+    """D = αM + βK if `rayleigh`; or one `ratio` for every mode; or else D is just projected."""
+
+    rayleigh: tuple[float, float] | None = None
+    ratio: float | None = None
+
+
+class Superelement:
+    """The component with its lowest `count` fixed-interface modes, or with all that it has.
+
+    `coordinates` takes the kept displacements and the modal amplitudes to the columns of the basis.
+    `modes` are those of the whole small model, with the diagonals `mass` and `stiffness`.
+    """
+
+    def __init__(
+        self,
+        component: Component,
+        gram: Array,
+        p: int,
+        law: DampingLaw,
+        rate: float,
+        count: int | None = None,
+    ) -> None:
+        basis, q, self.law = component.basis, len(component.kept), law
+        K, D, M = ((X + X.T) / 2 for X in basis.projections())
+        K[:q, q:] = K[q:, :q] = 0  # it is so in exact arithmetic
+        masses, interior = la.eigh(M[q:, q:], K[q:, q:]) if len(K) > q else (np.zeros(0), K[q:, q:])
+        masses, interior = masses[::-1], interior[:, ::-1]
+        #: The frequencies of the fixed-interface modes, and those modes with unit stiffness.
+        self.frequencies, self.interior = np.maximum(masses, 1e-300) ** -0.5, interior
+        units = np.sqrt(np.where(masses > _MASSLESS * masses.max(initial=0), masses, 1.0))
+        self.coordinates = T = la.block_diag(np.eye(q), (interior / units)[:, :count])
+        loads = np.vstack(
+            [
+                np.zeros((0, component.loads.shape[1])),
+                *((component.loads.T @ X).T for _, X in basis.V.blocks()),
+            ]
+        )
+        if count is not None:  # the modes that are left out return to the residuals
+            forces = np.hstack([loads, M, D][: 1 + (len(gram) - loads.shape[1]) // len(K)])
+            gram = gram + (lost := interior[:, count:].T @ forces[q:]).T @ lost
+        m, self._gram = loads.shape[1] - 2 * p, gram
+        B, Cp, Cv = np.hsplit(T.T @ loads, [m, m + p])
+        K, D, M = ((X + X.T) / 2 for X in (T.T @ X @ T for X in (K, D, M)))
+        masses, modes = la.eigh(M, K + rate**2 * M) if len(K) else (np.zeros(0), K)
+        self.mass: Array = masses[::-1]
+        self.modes: Array = modes[:, ::-1]
+        self.stiffness = np.einsum("ij,ij->j", self.modes, K @ self.modes)
+        self.mass = np.where(self.mass > _MASSLESS * self.mass.max(initial=0), self.mass, 0.0)
+        self.stiffness[: self._rigid_count(component)] = 0
+        if law.ratio is not None:
+            forces = (K + rate**2 * M) @ self.modes * (self.stiffness * self.mass) ** 0.25
+            D = 2 * law.ratio * forces @ forces.T
+        self.parts, self.damping = (
+            SecondOrder(M, D, K, B, Cp.T, Cv.T),
+            self.modes.T @ D @ self.modes,
+        )
+        self.B, self.Cp, self.Cv = (self.modes.T @ X for X in (B, Cp, Cv))
+        alpha, beta = law.rayleigh or (0.0, 0.0)
+        #: The diagonal of the modal damping, which is all of it unless D is just projected.
+        self.losses = (
+            alpha * self.mass + beta * self.stiffness if law.rayleigh else self.damping.diagonal()
+        )
+
+    def _rigid_count(self, component: Component) -> int:
+        if not len(component.kept):
+            return 0
+        K: Sparse = component.basis.terms[0].matrix
+        shapes = np.abs(component.basis.times(self.coordinates @ self.modes[:, :_CANDIDATES]))
+        is_rigid = self.stiffness[:_CANDIDATES] <= _RIGID * (shapes * (abs(K) @ shapes)).sum(axis=0)
+        return int(np.cumprod(is_rigid).sum())
+
+    @cached_property
+    def poles(self) -> Array:
+        """The poles of the diagonal form, other than those at zero and at infinity."""
+        larger = -(self.losses + np.sqrt(self.losses**2 - 4 * self.mass * self.stiffness + 0j)) / 2
+        with np.errstate(all="ignore"):
+            poles = np.append(larger / self.mass, self.stiffness / larger)
+        return np.asarray(poles[np.isfinite(poles) & (poles != 0)])
+
+    def gains(self, s: Array) -> Array:
+        """One row for each point, and one column for each mode."""
+        return np.asarray(
+            1 / (self.stiffness + s[:, None] * (self.losses + s[:, None] * self.mass))
+        )
+
+    def probes(self, domain: Domain) -> Array:
+        """The resonances in the band, and some more points from end to end."""
+        (low, high), own = domain.limits, self.poles.imag[self.poles.imag > 0]
+        top = min(high, 10 * np.abs(self.poles).max(initial=low or 1.0))
+        spread = np.geomspace(max(low, 1e-3 * min(own.min(initial=top), top)), top, 12)
+        return 1j * np.unique(np.append(own[(own > low) & (own < high)], spread))
+
+    @cached_property
+    def hankel_values(self) -> Array:
+        """Half the height of each resonance, twice; they are exact for separate, narrow ones."""
+        is_elastic = (self.stiffness > 0) & (self.mass > 0) & (self.losses > 0)
+        own = np.sqrt(self.stiffness[is_elastic] / self.mass[is_elastic])
+        seen = np.hypot(
+            la.norm(self.Cp[is_elastic], axis=1), own * la.norm(self.Cv[is_elastic], axis=1)
+        )
+        heights = la.norm(self.B[is_elastic], axis=1) * seen
+        heights /= np.minimum(own * self.losses[is_elastic], self.stiffness[is_elastic])
+        return np.repeat(np.sort(heights)[::-1] / 2, 2)
+
+    def scale(self, domain: Domain) -> float:
+        """What `rtol` refers to: the largest elastic response in the band, or σ1 if less."""
+        s = self.probes(domain)
+        gains = self.gains(s) * (self.stiffness > 0)
+        seen = np.hypot(la.norm(self.Cp, axis=1), np.abs(s[:, None]) * la.norm(self.Cv, axis=1))
+        best = np.argsort(-(np.abs(gains) * seen * la.norm(self.B, axis=1)).max(axis=1, initial=0))[
+            :2
+        ]
+        peak = max(spectral_norm(((self.Cp + s[k] * self.Cv).T * gains[k]) @ self.B) for k in best)
+        return min(peak, float(self.hankel_values.max(initial=0)) or peak)
+
+    @cached_property
+    def _sides(self) -> list[tuple[Array, Array, Array, Array]]:
+        """For each side: its forces as mixtures of the shapes, a mask of those that are not zero,
+        their products in K⁻¹, and the products of their weights on the ports."""
+        m, p = self.B.shape[1], self.Cp.shape[1]
+        count, modes = m + 2 * p, self.coordinates @ self.modes
+        copies = (len(self._gram) - count) // max(len(modes), 1)
+        sides = []
+        for groups in ([(0, self.B)], [(m, self.Cp), (m + p, self.Cv)]):
+            mixtures, weights = [], []
+            for first, ports in groups:
+                width = ports.shape[1]
+                mixtures.append(la.block_diag(np.eye(count, width, -first), *[modes] * copies))
+                weights += [np.eye(width), *[ports] * copies]
+            mixture, W = np.hstack(mixtures), np.vstack(weights)
+            is_used = self._gram.diagonal() @ np.abs(mixture) * np.abs(W).sum(axis=1) > 0
+            mixture, W = mixture[:, is_used], W[is_used]
+            sides.append((mixture, is_used, mixture.T @ self._gram @ mixture, W @ W.T))
+        return sides
+
+    def _factors(self, s: Array, side: int) -> Array:
+        """The factor of each force in the residual of this side, at each point."""
+        alpha, gains, t = (self.law.rayleigh or (0.0, 0.0))[0], self.gains(s), s[:, None]
+        ports = np.ones((len(s), (self.Cp if side else self.B).shape[1]))
+        copies = (len(self._gram) - self.B.shape[1] - 2 * self.Cp.shape[1]) // max(
+            len(self.coordinates), 1
+        )
+        factors = np.hstack([ports, *[-t * (t + alpha) * gains, -t * gains][:copies]])
+        return np.asarray(
+            (np.hstack([factors, t * factors]) if side else factors)[:, self._sides[side][1]]
+        )
+
+    def _squares(self, s: Array, side: int) -> Array:
+        _, _, energies, weights = self._sides[side]
+        form, squares = energies * weights, []
+        for part in np.array_split(s, 1 + len(s) * len(form) // _BATCH):
+            factors = self._factors(part, side)
+            value = np.einsum("ij,ij->j", factors.T.conj(), real_times(form, factors.T)).real
+            squares.append(
+                np.abs(value) + 8 * EPS * (np.abs(factors) @ np.sqrt(np.abs(form.diagonal()))) ** 2
+            )
+        return np.concatenate(squares)
+
+    def bounds(self, s: Array) -> Array:
+        """The bound at points of the axis. Without Rayleigh damping it is an estimate."""
+        s = np.where(s == 0, 1e-9j * np.abs(self.poles).min(initial=1.0), s)
+        return np.asarray(
+            np.sqrt(self._squares(s, 0) * self._squares(s, 1)) * self._amplification(s)
+        )
+
+    def _amplification(self, s: Array) -> Array:
+        is_elastic = (self.stiffness > 0) & (self.mass > 0)
+        ratios = self.losses[is_elastic] / (2 * np.sqrt((self.stiffness * self.mass)[is_elastic]))
+        least = 1 / (2 * float(np.clip(ratios.min(initial=1.0), 1e-6, 0.5)))
+        if self.law.rayleigh is None:
+            return np.full(len(s), least)
+        alpha, beta = self.law.rayleigh
+        factor = np.abs(s + alpha) / (alpha + beta * np.abs(s) ** 2)
+        # With α = 0 the factor grows as ω falls. Below the first mode Q⁻¹ amplifies nothing.
+        return np.asarray(factor if alpha else np.minimum(factor, 10 * least))
+
+    def largest_bound(self, domain: Domain, level: float) -> tuple[float, complex]:
+        """A bound over the band, and the point at which the largest value was found."""
+        alpha, beta = self.law.rayleigh or (0.0, 0.0)
+        far = 1e3 * max(
+            np.abs(self.poles).max(initial=1.0),
+            domain.limits[1] if domain.band and np.isfinite(domain.limits[1]) else 0.0,
+        )
+        corner = np.sqrt(alpha / beta) if alpha and beta else 1e-9 * far if beta else far
+        poles = np.concatenate([self.poles, self.poles, [-corner, -corner], [-far] * 4])
+        found = supremum(self.bounds, poles, domain, level, _SHARP)
+        return found.bound, found.point
+
+    def covariance(self, s: Array, excess: Array) -> Array:
+        """The residuals at these points as mixtures of the shapes, each of the size `excess`."""
+        total = np.zeros(self._gram.shape)
+        for side, (mixture, _, _, weights) in enumerate(self._sides):
+            factors = (
+                self._factors(s, side)
+                * np.sqrt(excess / (self._squares(s, side) + 1e-300))[:, None]
+            )
+            total += mixture @ ((factors.T @ factors.conj()).real * weights) @ mixture.T
+        return total
+
+    def rounding(self, domain: Domain) -> float:
+        """To first order, the last digits of the small matrices, and of their diagonal form."""
+        s, X = self.probes(domain), np.abs(self.modes)
+        gains = np.abs(self.gains(s)).T * (self.stiffness > 0)[:, None]
+        x = gains * la.norm(self.B, axis=1)[:, None]
+        y = gains * np.hypot(
+            la.norm(self.Cp, axis=1)[:, None], np.abs(s) * la.norm(self.Cv, axis=1)[:, None]
+        )
+        total = np.zeros(len(s))
+        diagonals = [self.stiffness, self.losses, self.mass]
+        for k, (matrix, diagonal) in enumerate(
+            zip((self.parts.K, self.parts.D, self.parts.M), diagonals, strict=True)
+        ):
+            change = EPS * X.T @ np.abs(matrix) @ X
+            if k != 1 or self.law.rayleigh:
+                change += np.abs(self.modes.T @ matrix @ self.modes - np.diag(diagonal))
+            total += np.abs(s) ** k * np.einsum("ij,ij->j", y, change @ x)
+        return float(total.max())

@@ -1,0 +1,262 @@
+"""The attempt for a superelement, and for a structure with many ports."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsemor._util.arrays import Array, is_symmetric, spectral_norm
+from sparsemor._util.domain import Domain
+from sparsemor.analysis.response import transfer_function
+from sparsemor.bounds.budget import Budget, Term
+from sparsemor.bounds.samples import Sample
+from sparsemor.equations.improper import Polynomial
+from sparsemor.errors import InputError, ToleranceError, warn
+from sparsemor.pencils.preprocess.scaling import selection
+from sparsemor.ports.component import Component, NotHeld
+from sparsemor.ports.enrichment import Enrichment
+from sparsemor.ports.superelement import DampingLaw, Superelement
+from sparsemor.reduction.assembly import BackTransformation
+from sparsemor.reduction.attempts.interpolation import lifting
+from sparsemor.reduction.attempts.polynomial import constant_model
+from sparsemor.reduction.checks import CheckedModel
+from sparsemor.reduction.job import Job, Outcome
+from sparsemor.reduction.methods.base import Approximations
+from sparsemor.reduction.options import Target
+from sparsemor.reduction.report import describe_model
+from sparsemor.reduction.selection import Selector
+from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.second_order.damping_fit import fit_damping
+from sparsemor.statespace.model import Basis, Model
+from sparsemor.system import SecondOrder, System
+
+_FRACTION = 0.8  # tuned: the remainder may take this fraction of the tolerance
+# Tuned on halved bricks: the damping ratio under which the modes of an undamped model are chosen.
+_STAND_IN = 1e-2
+_UNDAMPED = 1e-12  # derived: a modal damping below this fraction of the largest is rounding error
+
+
+def is_symmetric_structure(system: System) -> bool:
+    """Whether this attempt can take the model."""
+    parts = system.mechanical
+    if parts is None or parts.G is not None or parts.Ca is not None or system.is_complex:
+        return False
+    return all(is_symmetric(sp.csr_array(X)) for X in (parts.M, parts.D, parts.K))
+
+
+@dataclass(frozen=True)
+class _FreeBody(Surrogate):
+    """The rigid-body modes stay within the superelement, so only their poles are listed here."""
+
+    zeros: int = 0
+
+    @property
+    def unstable_poles(self) -> Array:
+        return np.zeros(self.zeros, complex)
+
+
+@dataclass(frozen=True)
+class SuperelementSelector(Selector):
+    """A superelement has two states for each kept degree of freedom, and two for each mode."""
+
+    enrichment: Enrichment = field(kw_only=True)
+    is_undamped: bool = field(kw_only=True)
+
+    def matching(self, match_dc: bool, method: object) -> "SuperelementSelector":
+        raise InputError("A superelement is exact at rest on its kept degrees of freedom already.")
+
+    def choose(self, target: Target, *, final: bool = True) -> CheckedModel:
+        surrogate, count = self.surrogate, mode_count(target, len(self.enrichment.component.kept))
+        if count is not None and count > self.enrichment.modes:
+            warn(
+                f"Order {target.order} is above the numerical rank; "
+                f"{self.enrichment.modes} modes are kept."
+            )
+        element, domain = self.enrichment.superelement(count), surrogate.domain
+        model = _first_order(element, self.is_undamped)
+        if self.is_undamped:
+            return CheckedModel(model, None, 0.0, 0.0)
+        tolerance = target.tolerance(np.array([surrogate.largest]))
+        term = Term.REMAINDER if surrogate.proved else Term.ESTIMATE
+        remainder = element.largest_bound(domain, 0.0 if tolerance is None else tolerance / 2)[0]
+        budget = Budget({term: remainder, Term.PROJECTION_ROUNDING: element.rounding(domain)})
+        errors = [
+            spectral_norm(_response(element, s.point) - s.value) - s.error_margin
+            for s in surrogate.samples
+        ]
+        if not surrogate.proved:
+            budget = budget.at_least(2 * max(errors, default=0.0))
+        if tolerance is not None and not budget.total <= tolerance:
+            raise ToleranceError(
+                f"The tolerance {tolerance:.2e} is out of reach: the superelement's bound is "
+                f"{budget.total:.2e}. Give a larger tolerance, or an order."
+            )
+        return CheckedModel(model, budget, budget.total, max([0.0, *errors])).checked(
+            model.order, True
+        )
+
+
+def mode_count(target: Target, kept: int) -> int | None:
+    """The fixed-interface modes that an order asks for. Order 0 asks for none, as 2·kept does."""
+    if not target.order:
+        return target.order
+    if target.order < 2 * kept or target.order % 2:
+        raise InputError(
+            f"A superelement has two states for each kept degree of freedom and for each mode, so "
+            f"its order is an even number from {2 * kept} on. {target.order} was asked for."
+        )
+    return target.order // 2 - kept
+
+
+@dataclass(frozen=True)
+class SuperelementAttempt:
+    job: Job
+
+    def run(self) -> Outcome:
+        with self.job.beside_solver():
+            return self._reduced()
+
+    def _reduced(self) -> Outcome:
+        job, options = self.job, self.job.options
+        system = options.weights.system(job.system) if options.weights else job.system
+        parts, domain = system.mechanical, Domain(None, options.band)
+        assert parts is not None
+        law, missing = _damping_law(parts, domain)
+        is_undamped = not (parts.D.nnz or parts.damping_ratio)
+        job.monitor.enter("gramians")
+        component = self._component(parts, with_damping=law == DampingLaw())
+        enrichment, target = Enrichment(component, system.p, law, domain), options.target
+        if (count := mode_count(target, len(component.kept))) is not None:
+            rounds = enrichment.lowest_modes(count)
+        else:
+            rounds = enrichment.converge(
+                lambda scale: _FRACTION * (target.tolerance(np.array([scale])) or 1e-300)
+            )
+        for excess in rounds:
+            job.monitor.tell(
+                "gramians", steps=enrichment.modes, factorisations=job.manager.usage.factorisations,
+                error=1.0, target=min(1 / excess, 1.0),
+            )  # fmt: skip
+        job.monitor.enter("projection")
+        element, nothing = (
+            enrichment.superelement(),
+            constant_model(0.0, 2 * component.basis.size, *system.D.shape),
+        )
+        report = {
+            "gramians": "craig-bampton",
+            "missing_property": missing,
+            "columns": [component.basis.size],
+            "residuals": {},
+            "simplifications": [],
+            "kept": component.kept.tolist(),
+            "rigid_motions": (rigid := int(np.count_nonzero(element.stiffness == 0))),
+        }
+        # A rigid-body mode has one pole at zero, and a second one if nothing damps it.
+        coasting = element.losses[:rigid] <= _UNDAMPED * element.losses.max(initial=0)
+        surrogate = _FreeBody(
+            nothing, element.hankel_values * (not is_undamped), Budget(), missing is None,
+            domain, nothing,
+            [] if is_undamped or parts.is_implicit else self._samples(system, element, domain),
+            report, scale=element.scale(domain),
+            zeros=rigid + int(np.count_nonzero(coasting)),
+        )  # fmt: skip
+        selector = SuperelementSelector(
+            surrogate,
+            Approximations(np.zeros(1), lambda order: []),
+            enrichment=enrichment,
+            is_undamped=is_undamped,
+        )
+        checked_model, n = selector.choose(target), parts.M.shape[0]
+        component.release()
+        states = tuple(selection(2 * n, np.arange(k * n, (k + 1) * n)) for k in range(2))
+        transformation = BackTransformation(
+            replace(options, method="second-order" if options.keep is None else "craig-bampton"),
+            describe_model(system, "second order", None),
+            Polynomial([], [], None),
+            nothing,
+            system.D,
+            lifting(component.basis, states, is_complex=False),
+            displacements=np.arange(n),
+            kept=None if options.keep is None else _labels(job.system, component.kept),
+        )
+        return transformation, selector, checked_model
+
+    def _component(self, parts: SecondOrder, with_damping: bool) -> Component:
+        """With no degrees of freedom asked for, a free body keeps those of its ports."""
+        keep, manager = self.job.options.keep, self.job.manager
+        try:
+            return Component(parts, np.array(keep or [], dtype=int), with_damping, manager)
+        except NotHeld:
+            if keep is not None:
+                raise
+        touched = abs(parts.B).sum(axis=1) + (abs(parts.Cp) + abs(parts.Cv)).sum(axis=0)
+        return Component(parts, np.flatnonzero(touched), with_damping, manager)
+
+    def _samples(self, system: System, element: Superelement, domain: Domain) -> list[Sample]:
+        """True values where the bound is largest, and where the response is."""
+        s, usage = element.probes(domain), self.job.manager.usage
+        solver, response = (usage.solver, usage.reason), transfer_function(system, self.job.manager)
+        heights = np.abs(element.gains(s) * (element.stiffness > 0)) @ np.abs(element.B).sum(axis=1)
+        samples = []
+        for point in {complex(s[element.bounds(s).argmax()]), complex(s[heights.argmax()])}:
+            if np.isfinite(value := response(point)).all():
+                samples.append(Sample(point, value - system.D, response.rounding(point)))
+        usage.solver, usage.reason = solver
+        return samples
+
+
+def _labels(system: System, kept: Array) -> Array:
+    """The node and the DOF of each kept row. Without those, row k is the scalar point k + 1."""
+    return np.column_stack([kept + 1, 0 * kept]) if system.dofs is None else system.dofs[kept]
+
+
+def _damping_law(parts: SecondOrder, domain: Domain) -> tuple[DampingLaw, str | None]:
+    """The law, and what the proof lacks, if anything."""
+    if parts.is_implicit or not parts.D.nnz:
+        return DampingLaw(
+            ratio=parts.damping_ratio or _STAND_IN
+        ), "a damping ratio is no sum of M and K"
+    fit = fit_damping(parts.M, parts.D, parts.K)
+    if not fit.exact or fit.dashpots.size:
+        return DampingLaw(), "the damping is no sum of M and K"
+    missing = None
+    if not fit.alpha:
+        missing = "the damping has no mass part"
+    elif not fit.beta and not np.isfinite(domain.limits[1]):
+        missing = "the damping has no stiffness part, and the frequencies have no limit"
+    return DampingLaw(rayleigh=(fit.alpha, fit.beta)), missing
+
+
+def _modal_damping(element: Superelement) -> Array:
+    return element.damping if element.law == DampingLaw() else np.diag(element.losses)
+
+
+def _response(element: Superelement, s: complex) -> Array:
+    dynamic = np.diag(element.stiffness + s**2 * element.mass) + s * _modal_damping(element)
+    return np.asarray((element.Cp + s * element.Cv).T @ np.linalg.solve(dynamic, element.B))
+
+
+def _first_order(element: Superelement, is_undamped: bool) -> Model:
+    """Each mode has two states: its displacement times its frequency, and then its velocity."""
+    size, mass = len(element.mass), element.mass
+    units = 1 / np.sqrt(np.where(mass > 0, mass, element.stiffness))
+    rates = np.where(element.stiffness > 0, np.sqrt(element.stiffness) * units, 1.0)
+    damping = np.zeros((size, size)) if is_undamped else _modal_damping(element)
+    positions, velocities = slice(0, None, 2), slice(1, None, 2)
+    E, A = np.eye(2 * size), np.zeros((2 * size, 2 * size))
+    E[velocities, velocities] = np.diag(1.0 * (mass > 0))
+    A[positions, velocities] = np.diag(rates)
+    A[velocities, positions] = -np.diag(rates * (element.stiffness > 0))
+    A[velocities, velocities] = -damping * np.outer(units, units)
+    states = np.zeros((2 * size, 2 * size))  # from these states to the modal q and q′
+    states[:size, positions], states[size:, velocities] = np.diag(units / rates), np.diag(units)
+    B = np.zeros((2 * size, element.B.shape[1]))
+    B[velocities] = units[:, None] * element.B
+    shapes = element.coordinates @ element.modes
+    parts = replace(element.parts, D=0 * element.parts.D) if is_undamped else element.parts
+    return Model(
+        E, A, B, np.hstack([element.Cp.T, element.Cv.T]) @ states, None,
+        Basis(np.vstack([shapes @ states[:size], shapes @ states[size:]])),
+        report={"projection": "modal"},
+        second_order=(parts, np.pad(element.coordinates, [(0, len(shapes)), (0, 0)])),
+    )  # fmt: skip
