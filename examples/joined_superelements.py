@@ -22,7 +22,7 @@ results = [
 print(results[0], results[1], sep="\n\n")
 
 
-def joined(matrices, first_rows):
+def joined(matrices: list, first_rows: range) -> sp.csr_array:
     """Both matrices on one set of coordinates, in which the second shares its first face."""
     first, second = (matrix.shape[0] for matrix in matrices)
     rows = np.r_[:first, first_rows, first : first + second - FACE]

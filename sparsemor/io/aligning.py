@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor._util.arrays import Array
+from sparsemor._util.arrays import Array, dense
 from sparsemor.errors import InputError
 from sparsemor.io.blobs import reading
 from sparsemor.io.contents import Contents, loaded
@@ -66,7 +66,7 @@ def _mapping(contents: Contents) -> Array | None:
     if (key := next((key for key in contents if key.lower() == "mapping"), None)) is None:
         return None
     dofs = contents[key].load()
-    dofs = np.asarray(dofs.values if isinstance(dofs, Table) else dofs)
+    dofs = dense(dofs.values if isinstance(dofs, Table) else dofs)
     if dofs.ndim != 2 or dofs.shape[1] != 2 or dofs.dtype.kind not in "iuf" or (dofs % 1).any():
         raise InputError("mapping must give a node and a degree of freedom for each row.")
     return dofs.astype(np.int64)

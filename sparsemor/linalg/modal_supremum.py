@@ -74,6 +74,8 @@ def _bernstein(poles: Array, low: float, high: float) -> tuple[Array, float]:
     constant, slope = 1j * a - poles * c, 1j * b - poles * d
     x, conversion = _nodes()
     values = np.abs(poles) * (c + d * x[:, None]) / (constant + slope * x[:, None])
+    # A term whose pole lies at x = ∞ is a polynomial already.
+    slope = np.where(slope == 0, EPS * constant, slope)
     places = -constant / slope
     residues = np.abs(poles * (c + d * places) / slope)
     distances = np.abs(places - places.real.clip(-1, 1))

@@ -1,7 +1,7 @@
-"""Balanced truncation of a model with real poles, whose Gramians are known in closed form.
+"""Balanced truncation of a model in modal form, whose Gramians are known in closed form.
 
-For A = −diag(λ) the Gramian is (B Bᵀ)ᵢⱼ/(λᵢ + λⱼ). On a band, each entry is multiplied by
-(θᵢ + θⱼ)/π, where θ is the angle under which the pole sees the band.
+For A = −diag(λ) the Gramian is (B Bᴴ)ᵢⱼ/(λᵢ + λ̄ⱼ). On a band, each entry is multiplied by
+(θᵢ + θ̄ⱼ)/π, where θ is the angle under which the pole sees the band.
 """
 
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import Array
+from sparsemor._util.arrays import Array, Sparse
 from sparsemor.linalg.balancing import Balancing
 from sparsemor.statespace.modal import ModalForm
 
@@ -29,31 +29,38 @@ class ModalBalancing:
     def of(
         cls, model: ModalForm, limits: tuple[float, float], is_symmetric: bool
     ) -> "ModalBalancing":
-        rates = -model.poles
-        angles = (np.arctan2(limits[1], rates) - np.arctan2(limits[0], rates)) / np.pi
-        kernel = (angles + angles[:, None]) / (rates + rates[:, None])
+        rates, T = -model.poles, model.real_states()
+        low, high = (
+            np.arctan(end / rates) if end < np.inf else np.pi / 2 + 0 * rates for end in limits
+        )
+        angles = (high - low)[:, None] / np.pi
+        kernel = (angles + angles.conj().T) / (rates[:, None] + rates.conj())
 
-        def decomposed(B: Array) -> tuple[Array, Array]:
-            values, vectors = la.eigh(kernel * (B @ B.T), overwrite_a=True, driver="evd")
+        def decomposed(B: Array, T: Sparse) -> tuple[Array, Array]:
+            gramian = (T.conj().T @ (kernel * (B @ B.conj().T)) @ T).real
+            values, vectors = la.eigh(gramian, overwrite_a=True, driver="evd")
             kept = np.flatnonzero(values > _RESOLVED * values[-1])[::-1]
             return values[kept], vectors[:, kept]
 
-        values, vectors = decomposed(model.B)
+        values, vectors = decomposed(model.B, T)
         if is_symmetric:
             return cls(model, values * la.norm(model.C) / la.norm(model.B), vectors, vectors)
-        dual_values, dual_vectors = decomposed(model.C.T)
+        dual_values, dual_vectors = decomposed(model.C.T, T.conj())
         R, L = vectors * np.sqrt(values), dual_vectors * np.sqrt(dual_values)
         balancing = Balancing.of(L.T @ R)
-        return cls(model, balancing.values, *balancing.bases(L, R))
+        left, right = balancing.bases(L, R)
+        return cls(model, balancing.values, T.conj() @ left, T @ right)
 
     def truncated(self, order: int) -> tuple[ModalForm, Array]:
         """The model of this order in its own modes, and those modes in the ones of `model`."""
         W, V, model = self.left[:, :order], self.right[:, :order], self.model
-        A = W.T @ (model.poles[:, None] * V)
+        A = (W.T @ (model.poles[:, None] * V)).real
         if self.left is self.right or not order:
             poles, X = la.eigh(A) if order else (np.zeros(0), A)
             modes = V @ X
             return ModalForm(poles, modes.T @ model.B, model.C @ modes), modes
         poles, X = la.eig(A)
         poles = poles if poles.imag.any() else poles.real
-        return ModalForm(poles, np.linalg.solve(X, W.T @ model.B), model.C @ V @ X), V @ X
+        return ModalForm(
+            poles, np.linalg.solve(X, (W.T @ model.B).real), (model.C @ V).real @ X
+        ), V @ X

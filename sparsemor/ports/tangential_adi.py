@@ -23,19 +23,16 @@ import scipy.linalg as la
 from sparsemor._util.arrays import Array, random_block
 from sparsemor.errors import ConvergenceError
 from sparsemor.pencils.sparse_pencil import Multiplier
-from sparsemor.ports.symmetric import StaticParts, SymmetricPencil
-from sparsemor.solvers import choice
+from sparsemor.ports import shifts
+from sparsemor.ports.dissipative import DissipativePencil, StaticParts
 from sparsemor.solvers.base import Factor
-from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.solvers.runtime.products import product
 
 logger = logging.getLogger(__name__)
 
 CEA = 1.71  # derived in the module's docstring: √2 (1 + √2)/2, rounded up
-# Tuned on heated boards and RC nets: the most shifts between the slowest and the fastest pole, the
-# least ratio of two neighbours, and the random directions on which each shift is tried.
-_SHIFTS, _LEAST_RATIO, _PROBES = 7, 2.0, 2
+_PROBES = 2  # tuned on heated boards and RC nets: the mixtures on which each shift is tried
 # Tuned on the same: a direction is solved for if its residual is above the first fraction of the
 # level, and joins the basis if the step removes the second fraction of it, and then
 # the third fraction of the level.
@@ -67,7 +64,7 @@ class TangentialAdi:
 
     def __init__(
         self,
-        pencil: SymmetricPencil,
+        pencil: DissipativePencil,
         static: StaticParts,
         manager: SolverManager,
         keeps_basis: bool,
@@ -111,27 +108,15 @@ class TangentialAdi:
                     "be below rounding, or E is singular beyond its empty rows."
                 )
             if not self._factors:
-                yield from self._factor_all()
+                for shift, factor in shifts.factors(
+                    self._pencil, self._static.slowest, self._manager
+                ):
+                    self._factors[shift] = factor
+                    yield
             values, vectors = la.eigh(self.residual)
             U = vectors[:, values > _ACTIVE * level()]
             shift, count = self._best_step(U)
             self._step(shift, U[:, -count:], level())
-            yield
-
-    def _factor_all(self) -> Iterator[None]:
-        """Shifts that are evenly spread over the poles, as many as the memory holds."""
-        E, K, manager = self._pencil.E.diagonal(), self._pencil.K.diagonal(), self._manager
-        slowest, family = self._static.slowest, MatrixFamily([self._pencil.K, self._pencil.E])
-        span = max(2 * (K[E > 0] / E[E > 0]).max() / slowest, _LEAST_RATIO)
-        fitting = manager.free_memory() // 2 // int(16 * family.predicted_fill()[0])
-        count = family.held = int(
-            np.clip(min(np.log(span) / np.log(_LEAST_RATIO), fitting), 1, _SHIFTS)
-        )
-        solver = manager.prepare(family, "main")
-        if not solver.backend.direct:
-            solver.use(choice.best_direct(family), "each factorisation serves many ports")
-        for shift in (slowest * span ** ((np.arange(count) + 0.5) / count)).tolist():
-            self._factors[shift] = solver.factor(shift)
             yield
 
     def release(self) -> None:

@@ -118,8 +118,8 @@ class ModalSelector(Selector):
             spectral_norm(form.response(s.point) - s.value) - s.error_margin
             for s in surrogate.samples
         )
-        real, states = form.real_form()
-        right = None if self.lift is None else Basis(self.lift((modes @ states).real))
+        real, states = form.real_form(), form.real_states()
+        right = None if self.lift is None else Basis(self.lift(modes @ states))
         model = Model(
             np.eye(order), real.A, real.B, real.C, None, right, form.D, {"projection": "modal"}
         )

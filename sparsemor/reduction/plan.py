@@ -46,7 +46,7 @@ from sparsemor.pencils.preprocess.penalties import penalised
 from sparsemor.pencils.preprocess.supports import supports
 from sparsemor.pencils.preprocess.working import COORDINATES_VERSION
 from sparsemor.pencils.problem import Problem
-from sparsemor.ports.symmetric import SymmetricPencil
+from sparsemor.ports.dissipative import DissipativePencil
 from sparsemor.reduction import band_choice
 from sparsemor.reduction.attempts.first_order import (
     MOST_ADI_TERMINALS,
@@ -230,15 +230,15 @@ def _is_structure_with_many_ports(job: Job) -> bool:
 
 
 def _many_ports(job: Job) -> ManyPortsAttempt | None:
-    """For a symmetric pencil."""
+    """For a first-order model that may be dissipative."""
     is_asked, pencil = job.options.gramians == "tangential", None
     is_open = _takes_a_basis_for_ports(job) and job.options.method in (None, "bt", "passive")
     if is_open and (is_asked or _has_many_ports(job)):
-        pencil = SymmetricPencil.of(job.system)
+        pencil = DissipativePencil.of(job.system)
     if pencil is None and is_asked:
         raise InputError(
             "Tangential ADI needs method 'bt' or 'passive', and a real model in continuous time "
-            "whose E and A are symmetric."
+            "with a symmetric E and a negative diagonal in A."
         )
     return None if pencil is None else ManyPortsAttempt(job, pencil)
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
-from sparsemor._util.arrays import EPS, Array, random_block
+from sparsemor._util.arrays import EPS, Array, Sparse, dense, random_block
 from sparsemor.linalg.modal_supremum import modal_supremum
 from sparsemor.statespace.standard import StandardModel
 
@@ -50,16 +51,28 @@ class ModalForm:
         roots = np.sqrt(np.abs(self.poles)) / np.abs(self.poles.real)
         return 4 * 3 * EPS * float(la.norm(self.C * roots) * la.norm(self.B * roots[:, None]))
 
-    def real_form(self) -> tuple[StandardModel, Array]:
-        """The real model with 2×2 blocks and then a diagonal, and its states in the modal ones."""
-        order = np.argsort(self.poles.imag == 0, kind="stable")
-        T, count = np.eye(len(order), dtype=self.poles.dtype), np.count_nonzero(self.poles.imag)
-        A, B, C = np.diag(self.poles.real[order]), self.B[order], self.C[:, order]
-        for k in range(0, count, 2):
-            pair, turn = slice(k, k + 2), np.array([[1, 1j], [1, -1j]]) / np.sqrt(2)
-            T[pair, pair], B[pair], C[:, pair] = turn, turn.conj().T @ B[pair], C[:, pair] @ turn
-            A[k, k + 1], A[k + 1, k] = -self.poles[order[k]].imag, self.poles[order[k]].imag
-        return StandardModel(A, B.real, C.real, np.asarray(self.D)), T[np.argsort(order)]
+    def real_states(self) -> Sparse:
+        """The unitary T with modal states = T·real states. Conjugate pairs come first in those."""
+        order, count = (
+            np.argsort(self.poles.imag == 0, kind="stable"),
+            np.count_nonzero(self.poles.imag),
+        )
+        turn = np.array([[1, 1j], [1, -1j]]) / np.sqrt(2)
+        identity = sp.eye_array(len(order) - count)
+        T = (
+            sp.block_diag([sp.kron(sp.eye_array(count // 2), turn), identity])
+            if count
+            else identity
+        )
+        return sp.csr_array(T)[np.argsort(order)]
+
+    def real_form(self) -> StandardModel:
+        """The real model whose A has 2×2 blocks, and then a diagonal."""
+        T = self.real_states()
+        A = dense(T.conj().T @ sp.diags_array(self.poles) @ T)
+        return StandardModel(
+            A.real, (T.conj().T @ self.B).real, (self.C @ T).real, np.asarray(self.D)
+        )
 
 
 def _times(matrix: Array, X: Array) -> Array:

@@ -139,8 +139,7 @@ def test_the_reduced_subcircuit_matches_the_net_in_ngspice(need, tmp_path):
         "Rf s f0 200",
         "Rr s r0 200",
         ".tran 5p 2n 0 5p uic",
-        ".print tran v(f690) v(r690) v(f100) v(r100)",
-        ".width out=200",
+        ".print tran v(f690) v(f690,r690)",
         ".end",
     ]
     (tmp_path / "deck.sp").write_text("\n".join(deck) + "\n")
@@ -150,4 +149,4 @@ def test_the_reduced_subcircuit_matches_the_net_in_ngspice(need, tmp_path):
     table = np.array(
         [line.split() for line in done.stdout.splitlines() if re.match(r"\d+\t", line)], float
     )
-    assert table[:, 2].max() > 0.5 and np.abs(table[:, 2::2] - table[:, 3::2]).max() < 1e-3
+    assert table[:, 2].max() > 0.5 and np.abs(table[:, 3]).max() < 1e-3

@@ -85,6 +85,21 @@ def test_shuffled_and_rescaled_equations_take_the_same_algorithm():
     assert oracles.errors(BOARD, result.model, GRID[::3]).max() <= result.error_bound
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_model_with_convection(seed):
+    base, rng = network(seed, nodes=200, collocated=bool(seed)), np.random.default_rng(seed)
+    flow = sp.triu(base.A, 1).multiply(rng.uniform(0, 0.3, (200, 200)))
+    system = sm.System(base.A + flow - flow.T, base.B, base.C, E=base.E)
+    result = sm.reduce(system, gramians="tangential", rtol=1e-3, bases=True)
+    errors = oracles.errors(system, result.model, np.append(0, np.geomspace(1e-4, 1e5, 40)))
+    assert result.bound_kind == "proved" and result.report["columns"][0] < 200
+    assert 0.5 * result.error_bound < errors.max() <= result.error_bound <= 1e-3 * result.hsv[0]
+    np.testing.assert_allclose(system.C @ result.right, result.model.C, atol=1e-8)
+    np.testing.assert_allclose(
+        result.hsv[:5], sm.analysis.hankel_singular_values(system)[:5], atol=1e-3 * result.hsv[0]
+    )
+
+
 def test_the_remainder_is_needed(monkeypatch):
     """With a rough basis and nothing truncated, the error is the remainder's alone."""
     system = network(1)

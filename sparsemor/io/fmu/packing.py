@@ -13,6 +13,8 @@ import zipfile
 from importlib import resources
 from pathlib import Path
 
+import numpy as np
+
 from sparsemor.errors import InputError
 from sparsemor.io.explicit import Explicit, signal_names
 from sparsemor.io.fmu.description import NOMINAL, description

@@ -190,6 +190,6 @@ def _with_few_inputs(problem: Problem) -> _Oriented:
         return sides[0]
     raise TooManyTerminals(
         f"The model has both many inputs ({m:,}) and many outputs ({p:,}), and neither B nor C "
-        f"has low rank ({FEW_TERMINALS} or less), so neither Gramian has a low-rank factor. Select "
-        "or combine the inputs or the outputs."
+        f"has low rank ({FEW_TERMINALS} or less), so neither Gramian has a low-rank factor. Only "
+        "dissipative models and symmetric structures take so many. Select or combine them."
     )

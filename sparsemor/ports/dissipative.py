@@ -1,7 +1,8 @@
-"""A model with E = Eᵀ ⪰ 0 and K = −A = Kᵀ ⪰ 0, and the parts of its response that are exact.
+"""A model with E = Eᵀ ⪰ 0 and K + Kᵀ ⪰ 0 for K = −A, and the parts of its response that are exact.
 
-Its response is Lᵀ(K + sE)⁻¹L for the ports L, of which the inputs and the outputs are columns.
-Unknowns with no capacity give a constant, and each floating part gives a pole at zero.
+For a symmetric K the response is Lᵀ(K + sE)⁻¹L for the ports L, of which the inputs and the
+outputs are columns. Unknowns with no capacity give a constant, and each floating part a pole at
+zero.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from sparsemor._util.arrays import EPS, Array, Sparse, dense, frobenius, is_symmetric, random_block
 from sparsemor.errors import NumericalError
 from sparsemor.interpolation.matrix_polynomial import MatrixPolynomial
+from sparsemor.pencils.preprocess.symmetrisation import asymmetry
 from sparsemor.solvers import definite
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.manager import SolverManager
@@ -22,15 +24,16 @@ from sparsemor.system import System
 
 # Derived: scaling the rows and columns rounds an entry of B or C this much at most.
 _COLLOCATED = 8 * EPS
+_LOPSIDED = 1.0  # tuned on convection: a larger `asymmetry` comes from the units or the order
 _WIDTH = 64  # tuned: the columns that are solved for at a time
 
 
 class NotDefinite(NumericalError):
-    """The matrices are symmetric, but the model is not dissipative."""
+    """The model is not dissipative after all."""
 
 
 @dataclass(frozen=True)
-class SymmetricPencil:
+class DissipativePencil:
     """`states` leads from its unknowns to the states of the system."""
 
     E: Sparse
@@ -40,21 +43,26 @@ class SymmetricPencil:
     states: Sparse
 
     @classmethod
-    def of(cls, system: System) -> "SymmetricPencil | None":
-        """The pencil, if some order and scaling of the equations makes it symmetric."""
+    def of(cls, system: System) -> "DissipativePencil | None":
+        """The pencil, if some order and scaling of the equations makes E symmetric."""
         if system.dt is not None or system.is_complex or system.mechanical is not None:
             return None
         E, K, B, C = (sp.csr_array(X) for X in (system.E, -system.A, system.B, system.C))
         states = sp.eye_array(system.n, format="csr")
-        if not (is_symmetric(E) and is_symmetric(K)):
+        is_lopsided = not is_symmetric(K) and asymmetry(E, K) > _LOPSIDED
+        if is_lopsided or not is_symmetric(E):
             polynomial = MatrixPolynomial.of(system, 1.0)
-            if len(polynomial.terms) > 2 or not polynomial.is_symmetric:
+            if len(polynomial.terms) > 2 or not is_symmetric(polynomial.terms[1]):
                 return None
             (K, E), states = polynomial.terms, polynomial.states[0]
             B, C = sp.csr_array(polynomial.B), sp.csr_array(polynomial.outputs[0])
         if (K.diagonal() < 0).all():
             E, K, B = -E, -K, -B
-        return cls(E, K, B, C, states) if (K.diagonal() > 0).all() and E.nnz else None
+        return (
+            cls(E, K, B, C, states)
+            if (K.diagonal() > 0).all() and E.nnz and B.nnz and C.nnz
+            else None
+        )
 
     def ports(self) -> tuple[Sparse, Array, Array]:
         """L, and the matrices that give B = L·inputs and Cᵀ = L·outputs. Their norms are equal."""
@@ -86,7 +94,7 @@ class StaticParts:
     noise: float
 
     @classmethod
-    def of(cls, pencil: SymmetricPencil, L: Sparse, manager: SolverManager) -> "StaticParts":
+    def of(cls, pencil: DissipativePencil, L: Sparse, manager: SolverManager) -> "StaticParts":
         E, K = pencil.E, pencil.K
         if not definite.is_semidefinite(manager, E):
             raise NotDefinite("E was not shown to be semidefinite.")
@@ -99,7 +107,7 @@ class StaticParts:
         if residues.size:
             loads = product(E @ null_vectors, -residues, loads)
         # The loads now have no resultant on a floating part, so grounding it changes nothing.
-        factor = _cholesky(manager, sp.csr_array(K + sp.diags_array(grounds)))
+        factor = definite_factor(manager, sp.csr_array(K + sp.diags_array(grounds)))
         gain = np.empty((L.shape[1],) * 2)
         is_plain = not (residues.size or direct.nnz)
         for start in range(0, L.shape[1], _WIDTH):
@@ -122,22 +130,24 @@ class StaticParts:
         )
 
 
-def _cholesky(manager: SolverManager, matrix: Sparse) -> Factor:
+def definite_factor(manager: SolverManager, matrix: Sparse) -> Factor:
     if (factor := definite.cholesky(manager, matrix, "main")) is None:
         raise NotDefinite("−A was not shown to be definite.")
     return factor
 
 
-def _direct_states(pencil: SymmetricPencil, L: Sparse, manager: SolverManager) -> Sparse:
+def _direct_states(pencil: DissipativePencil, L: Sparse, manager: SolverManager) -> Sparse:
     """The unknowns with no capacity, as functions of the ports that act on them."""
     rows = np.flatnonzero(np.diff(pencil.E.indptr) == 0)
     if not L[rows].nnz:
         return sp.csr_array(L.shape)
-    values = _cholesky(manager, sp.csr_array(pencil.K[rows][:, rows])).solve(L[rows].toarray())
+    values = definite_factor(manager, sp.csr_array(pencil.K[rows][:, rows])).solve(
+        L[rows].toarray()
+    )
     return sp.csr_array(sp.eye_array(L.shape[0], format="csc")[:, rows] @ sp.csr_array(values))
 
 
-def _floating_parts(pencil: SymmetricPencil) -> tuple[Array, Array]:
+def _floating_parts(pencil: DissipativePencil) -> tuple[Array, Array]:
     """The constant vectors on the parts whose rows of K sum to zero, and a ground for each part."""
     K, diagonal = pencil.K, pencil.K.diagonal()
     count, parts = connected_components(K, directed=False)

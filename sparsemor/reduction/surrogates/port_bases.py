@@ -1,0 +1,118 @@
+"""The two bases for a model with many ports, behind one interface."""
+
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+import numpy as np
+
+from sparsemor._util.arrays import Array, dense
+from sparsemor.bounds.budget import Budget, Term
+from sparsemor.ports.dissipative import DissipativePencil, StaticParts
+from sparsemor.ports.tangential_adi import CEA, TangentialAdi
+from sparsemor.ports.unsymmetric import UnsymmetricProjection
+from sparsemor.solvers.family import MatrixFamily
+from sparsemor.solvers.manager import SolverManager
+from sparsemor.statespace.modal import ModalForm
+from sparsemor.statespace.model import Basis, Model
+
+
+class PortBasis(Protocol):
+    """The response is `constant`, plus that of `at_zero`, plus that of the `projection`."""
+
+    #: Whether the system equals its transpose, up to a factor.
+    is_symmetric: bool
+    constant: Array
+    at_zero: Model
+
+    @property
+    def iteration(self) -> TangentialAdi | UnsymmetricProjection: ...
+
+    def converge(self, level: Callable[[], float]) -> Iterator[None]:
+        """Works until the remainder is below the level, and yields as it goes."""
+
+    def projection(self) -> ModalForm: ...
+
+    def budget(self) -> Budget: ...
+
+    def gain(self) -> Array:
+        """The exact value at s = 0 of the part that is projected."""
+
+    def lifted(self, states: Array) -> Array:
+        """The unknowns for these modal states of the projection."""
+
+    def direct_states(self) -> Array:
+        """The unknowns that follow the inputs with no delay."""
+
+
+class SymmetricBasis:
+    def __init__(
+        self, pencil: DissipativePencil, manager: SolverManager, keeps_basis: bool
+    ) -> None:
+        L, self._inputs, self._outputs = pencil.ports()
+        self._static = static = StaticParts.of(pencil, L, manager)
+        manager.release()
+        self.iteration = TangentialAdi(pencil, static, manager, keeps_basis)
+        self.is_symmetric, count = L.shape[1] == pencil.B.shape[1], len(static.residues)
+        self.constant = self._outputs.T @ static.constant @ self._inputs
+        B, C = static.residues @ self._inputs, (static.residues @ self._outputs).T
+        self.at_zero = Model(
+            np.eye(count), np.zeros((count, count)), B, C, None, Basis(static.null_vectors)
+        )
+
+    def converge(self, level: Callable[[], float]) -> Iterator[None]:
+        return self.iteration.converge(lambda: max(level() / CEA, self.iteration.rounding / 10))
+
+    def projection(self) -> ModalForm:
+        rates, ports, self._modes = self.iteration.projection()
+        return ModalForm(-rates, ports @ self._inputs, (ports @ self._outputs).T)
+
+    def budget(self) -> Budget:
+        adi = self.iteration
+        return Budget(
+            {Term.REMAINDER: CEA * max(adi.error, 0.0), Term.SOLVE_ROUNDING: adi.rounding}
+        )
+
+    def gain(self) -> Array:
+        return np.asarray(self._outputs.T @ self._static.gain @ self._inputs)
+
+    def lifted(self, states: Array) -> Array:
+        return self.iteration.lifted(self._modes @ states.real)
+
+    def direct_states(self) -> Array:
+        return dense(self._static.direct @ self._inputs)
+
+
+class UnsymmetricBasis:
+    is_symmetric = False
+
+    def __init__(self, pencil: DissipativePencil, manager: SolverManager) -> None:
+        self._pencil, self._manager, (n, m), p = pencil, manager, pencil.B.shape, pencil.C.shape[0]
+        self.iteration, self.constant = UnsymmetricProjection(pencil, manager), np.zeros((p, m))
+        none = np.zeros((0, 0))
+        self.at_zero = Model(
+            none, none, np.zeros((0, m)), np.zeros((p, 0)), None, Basis(np.zeros((n, 0)))
+        )
+
+    def converge(self, level: Callable[[], float]) -> Iterator[None]:
+        return self.iteration.converge(level)
+
+    def projection(self) -> ModalForm:
+        return self.iteration.model
+
+    def budget(self) -> Budget:
+        return Budget(
+            {
+                Term.REMAINDER: self.iteration.error,
+                Term.PROJECTION_ROUNDING: self.iteration.rounding,
+            }
+        )
+
+    def gain(self) -> Array:
+        factor = self._manager.prepare(MatrixFamily([self._pencil.K])).factor()
+        return np.asarray(self._pencil.C @ factor.solve(dense(self._pencil.B)))
+
+    def lifted(self, states: Array) -> Array:
+        return self.iteration.lifted(states)
+
+    def direct_states(self) -> Array:
+        return np.zeros(self._pencil.B.shape)
