@@ -11,7 +11,7 @@ from sparsemor.analysis.passivity import require_square
 from sparsemor.errors import InputError, SparsemorError, counted, warn
 from sparsemor.reduction.assembly import Assembly
 from sparsemor.reduction.attempts.channels import warn_of_weak_channels
-from sparsemor.reduction.band_choice import obstacle
+from sparsemor.reduction.choice.band import obstacle
 from sparsemor.reduction.complex_data import through_real_form
 from sparsemor.reduction.job import Job, Outcome
 from sparsemor.reduction.methods import METHODS

@@ -171,3 +171,12 @@ class Options:
             raise InputError("pretruncation belongs to method 'hankel'. Leave it out, or use that.")
         if self.pretruncation is not None:
             positive_number("pretruncation", self.pretruncation)
+
+    @property
+    def leaves_algorithm_open(self) -> bool:
+        """Whether the user has named neither an algorithm nor shifts."""
+        return self.gramians == "auto" and self.shifts == "adaptive"
+
+    @property
+    def has_finite_band(self) -> bool:
+        return self.band is not None and bool(np.isfinite(self.band[1]))

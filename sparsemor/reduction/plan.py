@@ -14,8 +14,12 @@ For a symmetric second-order model, "lanczos" comes before these if it suits the
 if it does not, and alone if the method or the damping needs it. It never runs if the user has named
 another algorithm, or given shifts, a pencil or projectors.
 
-On a finite band, "interpolation" comes before all these if `band_choice` finds that it suits the
+On a finite band, "interpolation" comes before all these if `choice.band` finds that it suits the
 model, and otherwise after the first of them. For a complex model it runs alone.
+
+With many inputs and many outputs, "tangential" comes first for a model that may be dissipative, and
+"craig-bampton" for a symmetric structure. The first-order attempts follow either. The method
+"craig-bampton" runs alone.
 
 A penalty is a diagonal entry such as 1e30 that stands for a boundary condition; in a second-order
 model it is a support. Its state is eliminated. If the error of that elimination is above the
@@ -26,8 +30,6 @@ eliminated and a bound that holds only below the frequency of their poles.
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-
-import numpy as np
 
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.equations.schur import DENSE_CHOICE, DENSE_LIMIT
@@ -46,28 +48,29 @@ from sparsemor.pencils.preprocess.penalties import penalised
 from sparsemor.pencils.preprocess.supports import supports
 from sparsemor.pencils.preprocess.working import COORDINATES_VERSION
 from sparsemor.pencils.problem import Problem
-from sparsemor.ports.dissipative import DissipativePencil
-from sparsemor.reduction import band_choice
 from sparsemor.reduction.attempts.first_order import (
     MOST_ADI_TERMINALS,
     FirstOrderAttempts,
     TooManyTerminals,
 )
 from sparsemor.reduction.attempts.interpolation import CHECKPOINT_NAME, InterpolationAttempt
-from sparsemor.reduction.attempts.many_ports import ManyPortsAttempt
 from sparsemor.reduction.attempts.second_order import LanczosAttempt
 from sparsemor.reduction.attempts.superelement import SuperelementAttempt, is_symmetric_structure
+from sparsemor.reduction.choice import band as band_choice
+from sparsemor.reduction.choice.lanczos import (
+    lanczos_attempt,
+    lanczos_for_many_outputs,
+    needs_lanczos,
+    suits_lanczos,
+)
+from sparsemor.reduction.choice.ports import is_structure_with_many_ports, many_ports_attempt
 from sparsemor.reduction.job import Job, Outcome
 from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.methods.passive import NotPassive
 from sparsemor.reduction.simplifications import CostlyElimination, CostlySimplification
 from sparsemor.reduction.surrogates.krylov import KrylovFailure
 from sparsemor.reduction.surrogates.lanczos import TooManyModes
-from sparsemor.second_order.damping_fit import Damping
-from sparsemor.second_order.lanczos import damping_of
-from sparsemor.second_order.recognition import SymmetricModel, recognise
 from sparsemor.second_order.stiffness import TooFine
-from sparsemor.solvers.definite import margins
 from sparsemor.spectrum.poles import MAX_KEPT
 from sparsemor.system import SecondOrder
 
@@ -77,18 +80,9 @@ _MOST_KRYLOV_TERMINALS, _LEAST_KRYLOV_STATES = 16, 20_000
 # Tuned to take minutes and a few gigabytes at most: the finite poles up to which the dense
 # algorithm follows a failed iteration, and the entries in its bases of the finite part.
 _DENSE_FALLBACK, _DENSE_ENTRIES = 3000, 3e7
-# Tuned on the mechanical test models: up to so many degrees of freedom the dense algorithm bounds
-# the error directly, and from so many on Lanczos serves a band whatever the damping.
-_TINY_MODEL, _LEAST_FOR_A_BAND = 50, 300
-_MOST_DASHPOTS = 64  # tuned: each row with a dashpot is a further input of the Lanczos process
-_MOST_LANCZOS_TERMINALS = 4 * FEW_TERMINALS  # tuned: where no other algorithm can serve
 # Tuned on edge elements, whose K has a large null space: Lanczos keeps every rigid-body mode, so
 # from so many on it yields to rational interpolation if the band starts above zero.
 _MOST_RIGID_BELOW_A_BAND = 30
-_MOST_PORTS = 4000  # tuned: more than these are a field, for method "many-terminal"
-# Derived from Gershgorin's theorem: if K is diagonally dominant by this fraction, its eigenvalues
-# lie within a factor of 100, and the frequencies within a decade.
-_DOMINANCE = 0.02
 
 #: Failures that no other algorithm would mend: too little memory, too many resonances for a small
 #: model, a mesh too fine for double precision, a model that is not passive, a costly elimination.
@@ -160,11 +154,13 @@ def _in_order(job: Job) -> list[Attempts]:
                 "no acceleration output."
             )
         return [superelement]
-    if _is_structure_with_many_ports(job):
+    if is_structure_with_many_ports(job):
         return [superelement, _first_order(job)]
-    if (many_ports := _many_ports(job)) is not None:
+    if (many_ports := many_ports_attempt(job)) is not None:
         tangential = _attempt("tangential", job, many_ports.run)
-        return [tangential, _first_order(job)] if _is_free(job) else [tangential]
+        return (
+            [tangential, _first_order(job)] if job.options.leaves_algorithm_open else [tangential]
+        )
     obstacle, asked = band_choice.obstacle(job), job.options.gramians
     interpolation = InterpolationAttempt(job)
     on_band = _attempt("interpolation", job, interpolation.run)
@@ -173,11 +169,11 @@ def _in_order(job: Job) -> list[Attempts]:
             raise InputError(f"Rational interpolation needs {obstacle}.")
         return [on_band]
     if obstacle is not None or asked != "auto" or job.treatment_of_penalties:
-        return _with_gramians(job, _lanczos_for_many_outputs(job) or _lanczos(job))
+        return _with_gramians(job, lanczos_for_many_outputs(job) or lanczos_attempt(job))
     if job.system.is_complex:
         return [on_band]
     try:
-        lanczos = _lanczos(job)
+        lanczos = lanczos_attempt(job)
     except InputError:  # there is no damping, or the method needs a symmetry that the model lacks
         return [on_band]
     if lanczos is not None and interpolation.domain.limits[0] > 0:
@@ -187,7 +183,7 @@ def _in_order(job: Job) -> list[Attempts]:
     if job.monitor.checkpoint is not None and job.monitor.checkpoint.has_iteration:
         comes_first = job.monitor.checkpoint.algorithm == CHECKPOINT_NAME
     elif lanczos is not None and (
-        _needs_lanczos(job) or _suits_lanczos(job, lanczos.mechanical, lanczos.damping)
+        needs_lanczos(job) or suits_lanczos(job, lanczos.mechanical, lanczos.damping)
     ):
         has_no_proof = not (
             lanczos.damping.alpha or lanczos.damping.beta or lanczos.mechanical.ratio
@@ -200,55 +196,12 @@ def _in_order(job: Job) -> list[Attempts]:
     return [others[0], on_band, *others[1:]]
 
 
-def _has_many_ports(job: Job) -> bool:
-    """Whether a model that is not small has many inputs and many outputs, and a free choice."""
-    system = job.system
-    has_many = min(system.m, system.p) > FEW_TERMINALS and max(system.m, system.p) <= _MOST_PORTS
-    return has_many and system.n > DENSE_CHOICE and _is_free(job)
-
-
-def _takes_a_basis_for_ports(job: Job) -> bool:
-    is_open = job.pencil is None and job.projectors is None
-    return is_open and not (job.options.exhaustive or job.options.scale_channels)
-
-
-def _is_structure_with_many_ports(job: Job) -> bool:
-    """ADI takes few enough ports over all frequencies, and Lanczos a few more for its methods."""
-    system, options, parts = job.system, job.options, job.system.mechanical
-    if not (_has_many_ports(job) and _takes_a_basis_for_ports(job)) or options.match_dc:
-        return False
-    most = (
-        _MOST_LANCZOS_TERMINALS
-        if _needs_lanczos(job)
-        else 0
-        if _has_finite_band(job)
-        else MOST_ADI_TERMINALS
-    )
-    is_damped = parts is not None and bool(parts.D.nnz or parts.damping_ratio)
-    is_wanted = options.method in (None, "bt", "second-order") and max(system.m, system.p) > most
-    return is_wanted and is_damped and is_symmetric_structure(system)
-
-
-def _many_ports(job: Job) -> ManyPortsAttempt | None:
-    """For a first-order model that may be dissipative."""
-    is_asked, pencil = job.options.gramians == "tangential", None
-    is_open = _takes_a_basis_for_ports(job) and job.options.method in (None, "bt", "passive")
-    if is_open and (is_asked or _has_many_ports(job)):
-        pencil = DissipativePencil.of(job.system)
-    if pencil is None and is_asked:
-        raise InputError(
-            "Tangential ADI needs method 'bt' or 'passive', and a real model in continuous time "
-            "with a symmetric E and a negative diagonal in A."
-        )
-    return None if pencil is None else ManyPortsAttempt(job, pencil)
-
-
 def _with_gramians(job: Job, lanczos: LanczosAttempt | None) -> list[Attempts]:
     if lanczos is None:
         return [_first_order(job)]
-    if _needs_lanczos(job):
+    if needs_lanczos(job):
         return [_attempt("lanczos", job, lanczos.run)]
-    if _suits_lanczos(job, lanczos.mechanical, lanczos.damping):
+    if suits_lanczos(job, lanczos.mechanical, lanczos.damping):
         return [_attempt("lanczos", job, lanczos.run), _first_order(job)]
     is_large = job.system.n > 2 * DENSE_CHOICE and job.options.band is None
     if is_large and lanczos.has_double_poles_at_zero(MAX_KEPT):  # more than ADI could keep
@@ -272,7 +225,7 @@ def _first_order(job: Job) -> Attempts:
     method = job.options.method or _default_method(attempts.problem, algorithm)
     if algorithm == "krylov" and METHODS[method].one_sided:  # it has only one Gramian factor
         algorithm = "adi"
-    may_go_dense = algorithm != "dense" and _is_free(job)
+    may_go_dense = algorithm != "dense" and job.options.leaves_algorithm_open
     may_go_dense = may_go_dense and _fits_dense(attempts.problem, _DENSE_FALLBACK)
     run = partial(attempts.run, method=method, may_go_dense=may_go_dense)
 
@@ -288,11 +241,6 @@ def _first_order(job: Job) -> Attempts:
     return failure
 
 
-def _is_free(job: Job) -> bool:
-    """Whether the user has named neither an algorithm nor shifts."""
-    return job.options.gramians == "auto" and job.options.shifts == "adaptive"
-
-
 def _first_algorithm(job: Job, problem: Problem) -> str:
     asked, size, terminals = job.options.gramians, problem.dynamic_size, sum(problem.D.shape)
     if asked == "dense" and size > DENSE_LIMIT:
@@ -304,7 +252,7 @@ def _first_algorithm(job: Job, problem: Problem) -> str:
         return asked
     if size == 0:
         return "dense"
-    if not _is_free(job) or job.options.method == "many-terminal":
+    if not job.options.leaves_algorithm_open or job.options.method == "many-terminal":
         return "adi"
     if problem.pencil.is_dense or (_fits_dense(problem, DENSE_CHOICE) and _is_compact(problem)):
         return "dense"
@@ -337,86 +285,6 @@ def _fits_dense(problem: Problem, limit: int) -> bool:
     pencil = problem.pencil
     dynamic = pencil.size if pencil.index > 1 else _coupled_size(problem)
     return problem.dynamic_size <= limit and dynamic * pencil.size <= _DENSE_ENTRIES
-
-
-def _allows_lanczos(job: Job) -> bool:
-    """A balanced or minimal realisation is `exhaustive`: it needs all of both Gramians."""
-    options = job.options
-    is_open = options.gramians in ("auto", "lanczos") and options.shifts == "adaptive"
-    return is_open and not options.exhaustive and job.pencil is None and job.projectors is None
-
-
-def _needs_lanczos(job: Job) -> bool:
-    """Whether it is named, the method keeps M, D and K, or a damping ratio leaves no matrix D."""
-    options, parts = job.options, job.system.mechanical
-    is_asked = METHODS[options.method or "bt"].structural or options.gramians == "lanczos"
-    return is_asked or (parts is not None and parts.is_implicit)
-
-
-def _has_finite_band(job: Job) -> bool:
-    return job.options.band is not None and bool(np.isfinite(job.options.band[1]))
-
-
-def _suits_lanczos(job: Job, mechanical: SymmetricModel, damping: Damping) -> bool:
-    """Whether the model is not tiny, and has a band or damping that is nearly proportional."""
-    if job.monitor.checkpoint is not None and job.monitor.checkpoint.has_iteration:
-        return False
-    if not (mechanical.size > _TINY_MODEL or mechanical.supports > 0 or mechanical.ratio):
-        return False
-    if _has_finite_band(job) and mechanical.size > _LEAST_FOR_A_BAND:
-        return True
-    has_few_dashpots = len(damping.dashpots) <= min(_MOST_DASHPOTS, mechanical.size // 2)
-    return has_few_dashpots and bool(damping.alpha or damping.beta or mechanical.ratio)
-
-
-def _lanczos(job: Job) -> LanczosAttempt | None:
-    """For a symmetric second-order model with few inputs and few outputs."""
-    system, method = job.system, METHODS[job.options.method or "bt"]
-    is_needed = _needs_lanczos(job)
-    has_few = max(system.m, system.p) <= (_MOST_LANCZOS_TERMINALS if is_needed else FEW_TERMINALS)
-    mechanical = None
-    if _allows_lanczos(job) and has_few and not method.one_sided:
-        mechanical = recognise(system, keep_supports=job.keep_penalties)
-    if mechanical is None:
-        if is_needed:
-            raise InputError(
-                "This method or damping needs the Lanczos algorithm: a second-order model with "
-                f"symmetric M, D and K and at most {_MOST_LANCZOS_TERMINALS} inputs or outputs, "
-                "and the options gramians, shifts, pencil and projectors left as they are. A "
-                "massless unknown can have no velocity output, and no constraints beside it."
-            )
-        return None
-    is_undamped = not (mechanical.D.nnz or mechanical.ratio)
-    if is_undamped and not (method.takes_undamped and _has_finite_band(job)):
-        if 2 * mechanical.size <= MAX_KEPT and not is_needed:
-            return None
-        raise UnstableError(
-            "The model has no damping, so no pole is stable. Give a damping_ratio "
-            "(--damping-ratio 0.02), or Rayleigh damping (--rayleigh ALPHA BETA). Method "
-            "'modal' with a band takes the model as it is."
-        )
-    return LanczosAttempt(job, mechanical, damping_of(mechanical))
-
-
-def _lanczos_for_many_outputs(job: Job) -> LanczosAttempt | None:
-    """With one residual alone, Lanczos converges only if a band or K bounds the frequencies."""
-    options, system = job.options, job.system
-    has_many = system.m <= FEW_TERMINALS < system.p and options.method in (None, "many-terminal")
-    if options.method is None and _needs_lanczos(job):
-        has_many &= system.p > _MOST_LANCZOS_TERMINALS
-    elif options.method is None:
-        has_many &= system.n > 2 * DENSE_CHOICE
-    if not (has_many and _allows_lanczos(job)):
-        return None
-    if (mechanical := recognise(system, True, job.keep_penalties)) is None:
-        return None
-    is_dominant = (margins(mechanical.K) > _DOMINANCE * mechanical.K.diagonal()).all()
-    if not ((_has_finite_band(job) or is_dominant) and (mechanical.D.nnz or mechanical.ratio)):
-        return None
-    damping = damping_of(mechanical)
-    if not (_needs_lanczos(job) or _suits_lanczos(job, mechanical, damping)):
-        return None
-    return LanczosAttempt(job, mechanical, damping, has_many_outputs=True)
 
 
 def _driven_support(parts: SecondOrder | None) -> NumericalError | None:
