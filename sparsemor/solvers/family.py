@@ -65,6 +65,9 @@ class MatrixFamily:
     def _sum(self, parts: list[Array], shift: complex) -> Array:
         return np.asarray(sum(w * X for k, X in enumerate(parts) if (w := self.weight(k, shift))))
 
+    def _sum_of_sizes(self, parts: list[Array], shift: complex) -> Array:
+        return np.asarray(sum(abs(self.weight(k, shift)) * X for k, X in enumerate(parts)))
+
     def diagonal(self, shift: complex) -> Array:
         return self._sum(self._diagonals, shift)
 
@@ -74,11 +77,11 @@ class MatrixFamily:
 
     def row_sums(self, shift: complex) -> Array:
         """No less than the sum of the magnitudes in each row of this member."""
-        return self._sum(self._row_sums, abs(shift))
+        return self._sum_of_sizes(self._row_sums, shift)
 
     def has_weak_pivot(self, shift: complex, fraction: float) -> bool:
         """Whether a diagonal entry of this member is below this fraction of its row's terms."""
-        sizes = self._sum(self._row_maxima, abs(shift))
+        sizes = self._sum_of_sizes(self._row_maxima, shift)
         return bool((np.abs(self.diagonal(shift)) <= fraction * sizes).any())
 
     def definite_sign(self, shift: complex) -> int:

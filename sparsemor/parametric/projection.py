@@ -1,0 +1,91 @@
+"""The projection on the whole basis of the search, and the bound on its error at any value."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sparsemor._util.arrays import Array
+from sparsemor._util.domain import Domain
+from sparsemor.bounds.budget import Budget, Term
+from sparsemor.linalg.supremum import supremum
+from sparsemor.parametric.affine import Affine, AffineModel
+from sparsemor.parametric.coercivity import Coercivity
+from sparsemor.parametric.member import Member, column_sums, residuals, spectral_norms
+from sparsemor.parametric.residual_norms import COLUMN_ERROR
+
+SHARP = 0.25  # tuned: a supremum is bounded to within this fraction
+_BETWEEN_POINTS = 2.0  # tuned: rounding terms are sampled, and may be this much higher elsewhere
+
+
+@dataclass(frozen=True)
+class Residual:
+    """The residual of one side is loads − terms·states, in coordinates that keep its norm."""
+
+    loads: Affine
+    terms: Affine
+
+    @cached_property
+    def _column_errors(self) -> Array:
+        return COLUMN_ERROR * np.array([np.linalg.norm(X, axis=0) for X in self.terms.matrices])
+
+    def at(self, values: Array, states: Array, points: Array) -> Array:
+        return residuals(
+            self.loads.coefficients(values), self.terms.coefficients(values), states, points
+        )
+
+    def rounding(self, values: Array, states: Array, points: Array) -> Array:
+        """The loads are no larger than the terms that cancel them, which gives the factor 2."""
+        return 2 * column_sums(self.terms.keys, values, self._column_errors, states, points)
+
+
+@dataclass(frozen=True)
+class Projection:
+    model: AffineModel
+    primal: Residual
+    dual: Residual
+    #: For each matrix of T, a bound on the error of each column of its projection.
+    uncertainties: Array
+    coercivity: Coercivity
+    domain: Domain
+
+    def member(self, values: Array) -> Member:
+        return Member(self.model, values, self.coercivity.shift)
+
+    def _sides(self, member: Member, points: Array) -> list[tuple[Residual, Array]]:
+        sides = [(self.primal, member.states(points))]
+        return (
+            sides if self.model.is_collocated else [*sides, (self.dual, member.dual_states(points))]
+        )
+
+    def _norms(self, member: Member, points: Array) -> list[Array]:
+        sides = self._sides(member, points)
+        return [spectral_norms(side.at(member.values, states, points)) for side, states in sides]
+
+    def remainders(self, member: Member, points: Array) -> Array:
+        """w‖r_b‖‖r_c‖ at each point."""
+        norms = self._norms(member, points)
+        return np.asarray(self.coercivity.weights(member.values, points) * norms[0] * norms[-1])
+
+    def rounding(self, member: Member, points: Array) -> float:
+        """What the rounding of those norms and of the projection adds, at most."""
+        values, norms = member.values, self._norms(member, points)
+        errors = [side.rounding(values, X, points) for side, X in self._sides(member, points)]
+        added = errors[0] * (norms[-1] + errors[-1]) + norms[0] * errors[-1]
+        largest = float((self.coercivity.weights(values, points) * added).max())
+        return _BETWEEN_POINTS * (largest + member.rounding(points, self.uncertainties))
+
+    def budget(self, member: Member, level: float) -> Budget:
+        """A bound on the member's distance from the system; below `level` it need not be sharp."""
+        # The product has each pole twice, unless it is the square of one rational function.
+        power = 2 if self.model.is_collocated and self.model.T.degree == 1 else 1
+        poles = [member.poles] * (2 // power) + [self.coercivity.poles(member.values)]
+        if np.isfinite(top := self.domain.limits[1]):  # these allow for its growth with s
+            poles.append(np.full(4, -1e3 * top))
+        found = supremum(
+            lambda points: self.remainders(member, points) ** (1 / power),
+            np.concatenate(poles), self.domain, level ** (1 / power), SHARP / power,
+        )  # fmt: skip
+        term = Term.ESTIMATE if self.coercivity.missing_property else Term.REMAINDER
+        rounding = self.rounding(member, member.points(self.domain))
+        return Budget({term: found.bound**power, Term.PROJECTION_ROUNDING: rounding})
