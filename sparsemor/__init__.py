@@ -22,6 +22,8 @@ from sparsemor.errors import (
     UnstableError,
 )
 from sparsemor.io import load, load_result, save
+from sparsemor.parametric.result import ParametricResult
+from sparsemor.parametric.system import Parameter, ParametricSystem
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.wrappers.user_coordinates import detect
 from sparsemor.periodic import PeriodicResult, PeriodicSystem
@@ -43,6 +45,9 @@ __all__ = [
     "Interrupted",
     "MemoryLimitError",
     "NumericalError",
+    "Parameter",
+    "ParametricResult",
+    "ParametricSystem",
     "Pencil",
     "PeriodicResult",
     "PeriodicSystem",

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from sparsemor.analysis.verification import verify_invariant
 from sparsemor.checkpoints.store import open_checkpoint
 from sparsemor.equations.adi.shifts.strategies import normalise
 from sparsemor.errors import InputError
+from sparsemor.parametric.reduction import Matrices, reduce_parametric
+from sparsemor.parametric.system import ParametricSystem
+from sparsemor.parametric.verification import verify_parametric
 from sparsemor.pencils.base import Pencil
 from sparsemor.periodic.reduction import reduce_periodic
 from sparsemor.periodic.result import periodic_target
@@ -33,7 +37,7 @@ from sparsemor.weights import Weights
 
 
 def reduce(
-    system: System | PeriodicSystem,
+    system: System | PeriodicSystem | ParametricSystem,
     *,
     tol: float | None = None,
     rtol: float | None = None,
@@ -64,7 +68,8 @@ def reduce(
     Parameters
     ----------
     system
-        A `System` or a `PeriodicSystem`.
+        A `System`, a `PeriodicSystem` or a `ParametricSystem`. For the last, the tolerance applies
+        at each value, and of the options for the model only `band` and the weights do.
     tol, rtol, order
         Give one at most. `tol` limits the H∞ error bound, and `rtol` limits it relative to the
         largest Hankel singular value (1e-4 if none is given). `order` counts dynamic states;
@@ -112,13 +117,13 @@ def reduce(
         A folder in which the iteration saves itself. The same call resumes from it, and so does
         one with another order or tolerance.
     executor
-        Shares the quadrature nodes among its workers.
+        Shares the quadrature nodes or a parametric search's factorisations among its workers.
     progress
         Called with a `Progress` at each stage and after each shift.
 
     Returns
     -------
-    Result or PeriodicResult
+    Result, PeriodicResult or ParametricResult
         The model G_r, with ‖G − G_r‖∞ ≤ `error_bound`.
 
     Raises
@@ -149,6 +154,35 @@ def reduce(
     check_executor(executor)
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise InputError(f"checkpoint must be the path of a folder, but it is {checkpoint!r}.")
+    if isinstance(system, ParametricSystem):
+        unused = {
+            "method": method,
+            "match_dc": match_dc or None,
+            "scale_channels": scale_channels or None,
+            "keep": keep,
+            "projection": None if projection == "bfsr" else projection,
+            "pretruncation": pretruncation,
+            "gramians": None if gramians == "auto" else gramians,
+            "shifts": None if isinstance(shifts, str) and shifts == "adaptive" else shifts,
+            "pencil": pencil,
+            "projectors": projectors,
+        }
+        _refuse_given(unused, "parametric")
+        options = Options(
+            Target.of(tol, rtol, order),
+            executor=executor,
+            band=checked_band(band, None, False),
+            weights=Weights.checked(input_weights, output_weights, system.m, system.p),
+        )
+        matrices = Matrices.of(system)
+        with teamwork(solver == "mumps", _job(matrices, solver)) as leader:
+            if not leader:
+                return None
+            with (
+                managed_solvers(solver, threads, max_memory) as manager,
+                open_checkpoint(checkpoint, matrices) as store,
+            ):
+                return reduce_parametric(system, options, manager, Monitor(progress, store))
     if not isinstance(system, PeriodicSystem):
         require_system(system, may_be_complex=True)
         if keep is not None and all(option is None for option in (tol, rtol, order, band)):
@@ -192,11 +226,7 @@ def reduce(
         "pencil": pencil,
         "projectors": projectors,
     }
-    for name, value in inapplicable.items():
-        if value is not None:
-            raise InputError(
-                f"The option {name} does not apply to a periodic system. Leave it out."
-            )
+    _refuse_given(inapplicable, "periodic")
     target, orders = periodic_target(tol, rtol, order, system.period)
     one_of("projection", projection, PROJECTIONS)
     with (
@@ -208,6 +238,12 @@ def reduce(
         with open_checkpoint(checkpoint, system) as store:
             monitor = Monitor(progress, store)
             return reduce_periodic(system, target, orders, projection, gramians, manager, monitor)
+
+
+def _refuse_given(options: dict[str, Any], kind: str) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise InputError(f"The option {name} does not apply to a {kind} system. Leave it out.")
 
 
 def _kept(system: System, keep: Any) -> tuple[int, ...]:
@@ -226,7 +262,7 @@ def _job(system: Any, solver: str) -> Hashable:
 
 
 def verify(
-    system: System | PeriodicSystem,
+    system: System | PeriodicSystem | ParametricSystem,
     model: Any,
     frequencies: Any = None,
     *,
@@ -240,7 +276,8 @@ def verify(
     Parameters
     ----------
     system
-        The full model.
+        The full model. A parametric one is swept at up to 8 corners and 5 other values, and the
+        worst sweep is returned.
     model
         The reduced system, or a result, whose bound is then checked too, on its band and under
         its weights.
@@ -270,6 +307,10 @@ def verify(
     True
     """
     check_executor(executor)
+    if isinstance(system, ParametricSystem):
+        resources = {"solver": solver, "threads": threads, "max_memory": max_memory}
+        one = partial(verify, frequencies=frequencies, executor=executor, **resources)  # type: ignore[arg-type]
+        return verify_parametric(system, model, one)
     inputs, outputs = (getattr(model, f"{side}_weights", None) for side in ("input", "output"))
     weights = None if inputs is None or outputs is None else Weights(inputs, outputs)
     bound, band = float(getattr(model, "error_bound", np.nan)), getattr(model, "band", None)

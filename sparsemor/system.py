@@ -309,7 +309,9 @@ def require_system(system: Any, *, may_be_complex: bool = False) -> None:
             )
         return
     advice = "Build one with System(A, B, C, D, E), or read one with load(path)."
-    if hasattr(system, "model"):
+    if hasattr(system, "at"):
+        advice = "Choose the values of its parameters first, with at(...)."
+    elif hasattr(system, "model"):
         advice = "Give its attribute model."
     elif hasattr(system, "period"):
         advice = "A periodic system has methods of its own for this."

@@ -44,6 +44,8 @@ class Verification:
         The largest |G| of each entry over the sweep, or None.
     is_complex
         Whether the models are complex, so that a negative frequency is one of its own.
+    values, values_tried
+        For a parametric model: the values of this sweep, which was the worst of so many.
     """
 
     frequencies: Array
@@ -57,6 +59,8 @@ class Verification:
     channel_curves: Array | None = None
     channel_peaks: Array | None = None
     is_complex: bool = False
+    values: dict[str, float] | None = None
+    values_tried: int = 0
 
     @property
     def channel_errors(self) -> Array | None:
@@ -120,6 +124,9 @@ class Verification:
             f"over {len(self.frequencies)} frequencies",
             f"error bound:   {verdict}",
         ]
+        if self.values is not None:
+            at = ", ".join(f"{name} = {value:.6g}" for name, value in self.values.items())
+            lines.append(f"values:        {at}; the worst of {self.values_tried}")
         if self.band is not None:
             lines.append(f"band:          {self.band[0]:.4g} to {self.band[1]:.4g} rad/s")
         if (fractions := self._channel_fractions) is not None and np.isfinite(fractions).sum() > 1:

@@ -21,6 +21,7 @@ _ALGORITHMS = {
     "interpolation": "rational interpolation",
     "tangential": "tangential ADI",
     "craig-bampton": "constraint modes",
+    "greedy": "greedy reduced basis",
 }
 
 

@@ -1,0 +1,207 @@
+"""The result of a parametric reduction."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from sparsemor._util.arrays import Array, dense
+from sparsemor.equations.improper import Polynomial
+from sparsemor.errors import UnstableError, warn
+from sparsemor.parametric.affine import AffineModel
+from sparsemor.parametric.evaluation import (
+    MemberSelector,
+    MemberSurrogate,
+    error_budget,
+    realisation,
+)
+from sparsemor.parametric.member import Member
+from sparsemor.parametric.projection import Projection
+from sparsemor.parametric.search import tolerance_at
+from sparsemor.parametric.system import (
+    ParametricSystem,
+    checked_values,
+    listed_ranges,
+    listed_values,
+    named_values,
+)
+from sparsemor.pencils.preprocess.scaling import Coordinates
+from sparsemor.reduction.assembly import Assembly, BackTransformation
+from sparsemor.reduction.attempts.polynomial import constant_model
+from sparsemor.reduction.checks import CheckedModel
+from sparsemor.reduction.methods.base import Approximations
+from sparsemor.reduction.options import Options, Target
+from sparsemor.reduction.result import Result
+from sparsemor.solvers.runtime.resources import serial_blas
+from sparsemor.system import System
+from sparsemor.weights import Weights
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ParametricResult:
+    """A small parametric model, which gives a `Result` with its own bound at any value.
+
+    Attributes
+    ----------
+    model
+        The small `ParametricSystem`, with the same parameters.
+    report
+        As in `Result`. "worst" has the largest bound, relative to its tolerance, that the search
+        has found, and the values at which it did. That is no proof over the whole range.
+    right
+        The basis with x ≈ right @ x_reduced for `model`, or q for a second-order one. None if it
+        was not stored, or if a first-order model has constraints.
+    """
+
+    model: ParametricSystem
+    report: dict[str, Any]
+    right: Array | None
+    _projection: Projection = field(kw_only=True)
+    _target: Target = field(kw_only=True)
+    _weights: Weights | None = field(kw_only=True)
+
+    @cached_property
+    def _affine(self) -> AffineModel:
+        return AffineModel.of(self.model, self._weights).densified()
+
+    @property
+    def order(self) -> int:
+        """The number of dynamic states."""
+        return self._affine.T.degree * int(np.count_nonzero(self._affine.is_dynamic))
+
+    @property
+    def band(self) -> tuple[float, float] | None:
+        """Where the bounds hold, in rad per unit time; None is everywhere."""
+        return self._projection.domain.band
+
+    @property
+    def bound_kind(self) -> str:
+        """That of the bound at each value: "proved" or "estimated"."""
+        return "estimated" if self._projection.coercivity.missing_property else "proved"
+
+    def at(self, /, **values: float) -> Result:
+        """The model and its bound for one value of each parameter, with no work of size n.
+
+        Parameters
+        ----------
+        **values
+            By name.
+
+        Returns
+        -------
+        Result
+            Its `truncate` gives a smaller model for these values. If its bound is above the
+            tolerance, a warning says so.
+
+        Raises
+        ------
+        InputError
+            If a value is missing, unknown or outside its range, or the model is unstable there.
+        """
+        result = self._evaluated(checked_values(self.model, values))
+        if self._target.order is None and result.error_bound > result.report["tolerance"]:
+            warn(
+                f"At {listed_values(values)} the bound is {result.error_bound:.2e}, above the "
+                f"tolerance of {result.report['tolerance']:.2e}. The search did not try this value."
+            )
+        if len(result.unstable_poles):
+            warn(f"At {listed_values(values)} the model is unstable, and serves its band alone.")
+        return result
+
+    def derivative(self, name: str, /, **values: float) -> System:
+        """A small system whose response is the derivative of the model's; it has no bound.
+
+        Parameters
+        ----------
+        name, **values
+            As in `ParametricSystem.derivative`.
+
+        Returns
+        -------
+        System
+            Give it to `frequency_response`, `step_response` or `simulate`.
+        """
+        return self.model.derivative(name, **values)
+
+    def _evaluated(self, values: Array) -> Result:
+        projection, domain, named = (
+            self._projection,
+            self._projection.domain,
+            named_values(self.model, values),
+        )
+        with serial_blas():
+            member = Member(self._affine, values, projection.coercivity.shift)
+            if domain.band is None and not member.is_stable:
+                raise UnstableError(f"The reduced model is unstable at {listed_values(named)}.")
+            points = member.points(domain)
+            scale, tolerance = member.scale(points), tolerance_at(member, points, self._target)
+            budget, hsv = error_budget(projection, member, tolerance, scale), member.hankel_values()
+        model = replace(
+            realisation(member), report={"method": "galerkin", "projection": "galerkin"}
+        )
+        size, system = self._affine.T.degree * self._affine.size, self.model.system
+        nothing = constant_model(0.0, size, system.p, system.m)
+        if self.right is None:
+            model = replace(model, right=None)
+        report = {
+            "values": named,
+            "tolerance": tolerance,
+            "response_size": scale,
+            "missing_property": projection.coercivity.missing_property,
+        }
+        surrogate = MemberSurrogate(
+            nothing, hsv, budget, self.bound_kind == "proved", domain, nothing, [], report,
+            scale=scale, poles=member.poles,
+        )  # fmt: skip
+        selector = MemberSelector(
+            surrogate, Approximations(np.zeros(1), lambda order: []), start=model
+        )
+        options = Options(self._target, band=domain.band, weights=self._weights)
+        transformation = BackTransformation(
+            options, {}, Polynomial([], [], None), nothing, self._feedthrough(values),
+            self._coordinates,
+            displacements=None if self.right is None else np.arange(len(self.right)),
+        )  # fmt: skip
+        assembly = Assembly.of(system, transformation, selector, self.report)
+        return Result._of(assembly, CheckedModel(model, budget, 0.0, 0.0))
+
+    def _feedthrough(self, values: Array) -> Array:
+        D = self.model.system.D
+        for value, parameter in zip(values, self.model.parameters.values(), strict=True):
+            if self.model.system.mechanical is None and "D" in parameter.terms:
+                D = D + value * dense(parameter.terms["D"])
+        return self._weights.D(D) if self._weights else D
+
+    @cached_property
+    def _coordinates(self) -> Coordinates:
+        """A second-order model has the states q and q′."""
+        if (V := self.right) is None:
+            return Coordinates()
+        if self.model.system.mechanical is None:
+            return Coordinates(None, aslinearoperator(V))
+
+        def lifted(X: Array) -> Array:
+            return np.concatenate([V @ half for half in np.split(X, 2)])
+
+        return Coordinates(
+            None, LinearOperator((2 * len(V), 2 * V.shape[1]), lifted, matmat=lifted, dtype=float)
+        )
+
+    def __repr__(self) -> str:
+        report, worst = self.report, self.report["worst"]
+        lines = {
+            "parameters": listed_ranges(self.model),
+            "method": f"greedy reduced basis, {report['solver']}, {report['states']:,} states",
+            "order": str(self.order),
+            "error bound": f"{self.bound_kind} at each value; see at(...)",
+            "worst found": f"{worst['error_bound']:.3e}, which is {worst['relative']:.1e} of the "
+            f"response, at {listed_values(worst['values'])}",
+            "search": report["search"],
+        }
+        if self.band is not None:
+            lines["band"] = f"{self.band[0]:.4g} to {self.band[1]:.4g} rad/s"
+        if report["missing_property"]:
+            lines["not proved"] = report["missing_property"]
+        return "\n".join(f"{name + ':':<14}{text}" for name, text in lines.items())

@@ -1,0 +1,266 @@
+"""The greedy search for one basis that serves the whole range.
+
+Each round factors T at the value and the frequency with the largest bound. It then solves with that
+factor for the largest residuals, at that value and at the next worst. The search ends when the
+bound is small at the corners and at a batch of random values that had no part in the basis.
+"""
+
+import logging
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sparsemor._util.arrays import Array, spectral_norm
+from sparsemor._util.domain import Domain
+from sparsemor.checkpoints.encoding import Lasting
+from sparsemor.errors import ConvergenceError
+from sparsemor.parametric.affine import ScaledModel
+from sparsemor.parametric.basis import ParametricBasis
+from sparsemor.parametric.coercivity import find_coercivity
+from sparsemor.parametric.member import Member
+from sparsemor.parametric.projection import Projection
+from sparsemor.parametric.ranges import Ranges
+from sparsemor.parametric.solves import Solves, moments, moments_apart
+from sparsemor.reduction.checks import FailedCheck
+from sparsemor.reduction.options import Target
+from sparsemor.solvers.base import Factor
+from sparsemor.solvers.manager import SolverManager
+
+logger = logging.getLogger(__name__)
+
+# All are tuned on the families of the tests and the benchmark.
+_LEVEL = 0.45  # the fraction of the tolerance that the remainder may take at a value of the search
+_RTOL_FOR_AN_ORDER = 1e-5
+_CORNERS, _BATCH = 128, 32  # the most corners that are tried, and the random values of a batch
+_STEPS, _VALUES_PER_STEP = 6, 2  # the solves with one factor, and the values that each serves
+_WORKERS, _MOMENTS = 4, 3  # on an executor: the factorisations of a round, and vectors per port
+_MOST_VECTORS, _PATIENCE = 1200, 12  # the bound must halve within so many rounds
+_SAFETY, _REMEMBERED = 10.0, 6  # an estimate is this times the largest of so many true errors
+_SOLVE_ERROR = 1e-9  # of the response; a true solve may be wrong by this much
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The bound at one value over its level, the point of its peak, and the size of the basis."""
+
+    excess: float
+    point: complex
+    size: int
+
+
+def tolerance_at(member: Member, points: Array, target: Target) -> float:
+    return target.tol or (target.rtol or _RTOL_FOR_AN_ORDER) * member.scale(points) + 1e-300
+
+
+class Search:
+    def __init__(
+        self,
+        scaled: ScaledModel,
+        ranges: Ranges,
+        domain: Domain,
+        target: Target,
+        manager: SolverManager,
+    ) -> None:
+        self._model, self._ranges, self._domain = scaled.model, ranges, domain
+        self._target, self._manager = target, manager
+        self._coercivity, norm = find_coercivity(scaled, ranges, domain, manager)
+        self.basis, self._solves = (
+            ParametricBasis(scaled, norm, manager),
+            Solves(scaled.model, manager),
+        )
+        self._is_proved = self._coercivity.missing_property is None
+        #: The values of the search, and what was last found at each.
+        self.values = np.vstack([ranges.corners(_CORNERS), ranges.random(_BATCH, 0)])
+        self._findings: dict[int, Finding] = {}
+        #: True errors over their estimates before calibration, and the worst excess of each round.
+        self._ratios: list[float] = []
+        self.history: list[float] = []
+        self.projection: Projection
+
+    def state(self) -> dict[str, Any]:
+        blocks = self.basis.galerkin.V.blocks()
+        vectors = [Lasting(f"V{where.start}-{where.stop}", block) for where, block in blocks]
+        return {"vectors": vectors, "values": self.values, "ratios": self._ratios}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for block in state["vectors"]:
+            self.basis.galerkin.V.append(block)
+        self.values = state["values"].clip(self._ranges.low, self._ranges.high)
+        self._ratios = state["ratios"]
+
+    def converge(self, executor: Executor | None) -> Iterator[None]:
+        """Yields after each round."""
+        if not self.basis.size:
+            self._start()
+        self._project()
+        is_tested = False
+        while True:
+            worst = self._worst()
+            if self._findings[worst[0]].excess > 1:
+                self._require_progress(self._findings[worst[0]].excess)
+                if executor is None:
+                    self._round(worst[0])
+                else:
+                    self._shared_round(worst[:_WORKERS], executor)
+                is_tested = False
+                yield
+            elif not is_tested:
+                fresh = self._ranges.random(_BATCH, seed=len(self.values))
+                self.values, is_tested = np.vstack([self.values, fresh]), True
+            elif self._is_confirmed(worst[0]):
+                return
+
+    def _start(self) -> None:
+        (low, high), middle = self._domain.limits, self._ranges.middle
+        point = 0.5j * (low + high) if np.isfinite(high) else complex(self._coercivity.shift or low)
+        factor = self._solves.factor(middle, point)
+        self.basis.absorb(moments(self._model, factor, middle, point, 2))
+
+    def _project(self) -> None:
+        calibration = (
+            1.0 if self._is_proved else _SAFETY * max(self._ratios[-_REMEMBERED:] or [1.0])
+        )
+        coercivity = replace(self._coercivity, calibration=calibration)
+        self.projection = self.basis.projection(coercivity, self._domain)
+
+    def _examine(self, index: int) -> Finding:
+        member = self.projection.member(self.values[index])
+        points = member.points(self._domain)
+        bounds = np.nan_to_num(self.projection.remainders(member, points), nan=np.inf)
+        excess = float(bounds.max()) / (_LEVEL * tolerance_at(member, points, self._target))
+        self._findings[index] = Finding(excess, complex(points[bounds.argmax()]), self.basis.size)
+        return self._findings[index]
+
+    def _worst(self) -> list[int]:
+        """All values, the worst first. Bounds tend to fall, so only the leaders are brought up to
+        date; but all are before the search may end."""
+        for index in range(len(self._findings), len(self.values)):
+            self._examine(index)
+        while True:
+            order = sorted(self._findings, key=lambda index: -self._findings[index].excess)
+            stale = [index for index in order if self._findings[index].size != self.basis.size]
+            leader = self._findings[order[0]]
+            if not stale or (stale[0] != order[0] and leader.excess > 1):
+                return order
+            self._examine(stale[0])
+
+    def _require_progress(self, excess: float) -> None:
+        self.history.append(excess)
+        recent, earlier = self.history[-_PATIENCE:], self.history[-2 * _PATIENCE : -_PATIENCE]
+        is_stuck = len(earlier) == _PATIENCE and not min(recent) < max(earlier) / 2
+        if is_stuck or self.basis.size > _MOST_VECTORS:
+            raise ConvergenceError(
+                f"With {self.basis.size} basis vectors the bound is still {excess * _LEVEL:.1e} "
+                "times the tolerance at some value. Give a band, a larger tolerance or narrower "
+                "ranges. A response that grows without limit, as at an undamped pole or for an "
+                "improper model, must lie outside the band."
+            )
+
+    def _shift(self, point: complex) -> complex:
+        """Real poles are served as well by a real shift, which costs far less."""
+        has_real_poles = self._is_proved and self._model.is_symmetric and self._model.T.degree == 1
+        return (
+            complex(abs(point))
+            if has_real_poles and not np.isfinite(self._domain.limits[1])
+            else point
+        )
+
+    def _round(self, index: int) -> None:
+        values, point = self.values[index], self._shift(self._findings[index].point)
+        factor, size = self._solves.factor(values, point), self.basis.size
+        if not self._is_proved:
+            self._true_error(values, point, factor)
+        served = [index]
+        for _ in range(_STEPS):
+            self.basis.absorb(np.hstack([X for k in served for X in self._corrections(k, factor)]))
+            self._project()
+            ranked = sorted(self._findings, key=lambda k: -self._findings[k].excess)
+            leaders = list(dict.fromkeys([index, *ranked]))[: 2 * _VALUES_PER_STEP]
+            served = [k for k in leaders if self._examine(k).excess > 1][:_VALUES_PER_STEP]
+            if not served:
+                break
+        logger.debug(
+            "at %s, s = %.3g: excess %.1e, %d vectors",
+            values,
+            abs(point),
+            self.history[-1],
+            self.basis.size,
+        )
+        if self.basis.size == size:
+            self.history += [self.history[-1]] * 2 * _PATIENCE
+
+    def _corrections(self, index: int, factor: Factor) -> Iterator[Array]:
+        """The factor's solutions for the largest direction of the residual on each side."""
+        values, point = self.values[index], self._shift(self._findings[index].point)
+        member, model, points = self.projection.member(values), self._model, np.array([point])
+        sides = [(self.projection.primal, member.states, model.B, False)]
+        if not model.is_collocated:
+            sides.append((self.projection.dual, member.dual_states, model.Ct, True))
+        for side, states_at, loads, is_dual in sides:
+            states = states_at(points)
+            small = side.at(values, states, points)[:, 0]
+            s, x = (point, states[:, 0]) if point.imag else (point.real, states[:, 0].real)
+            small = small if point.imag else small.real
+            direction = np.linalg.svd(small, full_matrices=False)[2][:1].conj().T
+            load = loads.at(values, s) @ direction
+            yield factor.solve(
+                self.basis.residual(values, s, x @ direction, load, is_dual), transposed=is_dual
+            )
+
+    def _shared_round(self, indices: list[int], executor: Executor) -> None:
+        tasks = [
+            executor.submit(
+                moments_apart, self._model, self.values[k], self._shift(self._findings[k].point),
+                _MOMENTS, self._manager.usage.solver,
+            )
+            for k in indices
+            if self._findings[k].excess > 1
+        ]  # fmt: skip
+        try:
+            for task in tasks:
+                vectors, usage = task.result()
+                self._manager.usage.factorisations += usage.factorisations
+                self._manager.usage.solves += usage.solves
+                self.basis.absorb(vectors)
+        finally:
+            for task in tasks:
+                task.cancel()
+        self._project()
+
+    def _true_error(self, values: Array, point: complex, factor: Factor) -> tuple[float, float]:
+        """The projection's error by a solve with the system, and the bound at that point."""
+        member, points, model = self.projection.member(values), np.array([point]), self._model
+        s, state = point if point.imag else point.real, member.states(points)[:, 0]
+        # The error is Cᵀ T⁻¹ times the residual, in which the solve loses no digit of it.
+        residual = self.basis.residual(values, s, state, model.B.at(values, s), False)
+        output = model.Ct.at(values, s).T
+        exact = output @ (self.basis.galerkin.times(state) + factor.solve(residual))
+        error = spectral_norm(exact - member.responses(points)[0])
+        error = max(error - _SOLVE_ERROR * spectral_norm(exact), 0.0)
+        bound = float(self.projection.remainders(member, points)[0])
+        if error and bound:
+            self._ratios.append(error / bound * self.projection.coercivity.calibration)
+        return error, bound + self.projection.rounding(member, points)
+
+    def _is_confirmed(self, index: int) -> bool:
+        """Whether true solves bear out the bound, at the worst value and at a fresh one."""
+        before = self.projection.coercivity.calibration
+        for k in [len(self.values) - 1] if self._is_proved else [index, len(self.values) - 1]:
+            values, point = self.values[k], self._findings[k].point
+            if self._is_proved and self._shift(1j) == 1 and not self._domain.limits[0]:
+                point = 0j  # a complex factorisation would need an analysis of its own
+            error, bound = self._true_error(values, point, self._solves.factor(values, point))
+            if self._is_proved and error > bound:
+                raise FailedCheck(
+                    f"A true solve shows an error of {error:.1e}, above the bound of {bound:.1e}. "
+                    "The model may be too ill-conditioned for double precision."
+                )
+        self._project()
+        if self.projection.coercivity.calibration <= before:
+            return True
+        self._findings.clear()
+        worst = self._worst()[0]
+        return self._findings[worst].excess <= 1
