@@ -10,12 +10,24 @@ from sparsemor._util.arrays import EPS, Array
 from sparsemor._util.atomic import check_writable, write_files
 from sparsemor.analysis.verdict import Verification
 from sparsemor.errors import InputError
+from sparsemor.parametric.ranges import Ranges
+from sparsemor.parametric.result import ParametricResult
+from sparsemor.parametric.system import named_values
 
-__all__ = ["channels", "convergence", "error", "hankel_values", "overview", "response"]
+__all__ = [
+    "channels",
+    "convergence",
+    "error",
+    "hankel_values",
+    "overview",
+    "parameter_bounds",
+    "response",
+]
 
 _FULL, _REDUCED, _LIMIT = "#0072B2", "#E69F00", "#555555"  # distinct for colour-blind readers
 # Tuned for legibility: the channels that the legend names, and that are drawn.
 _NAMED, _DRAWN = 6, 60
+_PLACES = 11  # tuned: the values along the range of a parameter
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
@@ -167,6 +179,42 @@ def convergence(result: Any, axes: Any = None) -> Any:
     return _finished(axes)
 
 
+def parameter_bounds(result: Any, axes: Any = None) -> Any:
+    """The relative bound along the range of each parameter, with the others at their middle.
+
+    Parameters
+    ----------
+    result
+        From `reduce`, for a parametric system.
+    axes
+        Matplotlib axes; new ones if left out.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If the result has no parameters.
+    """
+    if not isinstance(result, ParametricResult):
+        raise InputError("Only a parametric result has a bound over a range.")
+    axes = _prepared(axes, "Bound over the ranges", "place in the range", "bound over the response")
+    ranges, places = Ranges.of(result.model), np.linspace(0, 1, _PLACES)
+    for k, (name, parameter) in enumerate(result.model.parameters.items()):
+        rows = ranges.spread(np.where(np.arange(len(ranges.low)) == k, places[:, None], 0.5))
+        reports = [result.at(**named_values(result.model, row)).report for row in rows]
+        label = f"{name}, {parameter.low:g} to {parameter.high:g}"
+        label += " (logarithmic)" if parameter.low > 0 else ""
+        axes.plot(places, [r["error_bound"] / r["response_size"] for r in reports], label=label)
+    axes.axhline(
+        result.report["worst"]["relative"], color=_LIMIT, linestyle="--", label="worst found"
+    )
+    return _finished(axes)
+
+
 def overview(
     result: Any, verification: Verification, path: str | os.PathLike[str] | None = None
 ) -> Any:
@@ -195,7 +243,8 @@ def overview(
 
     panels: list[tuple[Any, Any]] = [(response, verification), (error, verification)]
     if result is not None:
-        panels.append((hankel_values, result))
+        draw = parameter_bounds if isinstance(result, ParametricResult) else hankel_values
+        panels.append((draw, result))
     if getattr(result, "report", {}).get("residual_history"):
         panels.append((convergence, result))
     if verification.channel_peaks is not None and verification.channel_peaks.size > 1:

@@ -49,6 +49,12 @@ def parser() -> argparse.ArgumentParser:
     verify.add_argument("rom", metavar="ROM", help="the reduced model")
     verify.add_argument("--plot", metavar="FIGURE.png", help="draw the responses and the error")
     _resources(verify)
+    at = command("at", "write the model and the bound of a parametric result for some values")
+    at.add_argument("rom", metavar="ROM", help="the parametric result")
+    at.add_argument(
+        "values", metavar="NAME=VALUE", nargs="+", type=_value, help="of each parameter"
+    )
+    at.add_argument("-o", "--output", required=True, metavar="MODEL", help=_OUTPUT)
     generate = command("generate", "write a model from the gallery")
     generate.add_argument(
         "name", metavar="NAME", choices=gallery.NAMES, help=", ".join(gallery.NAMES)
@@ -69,7 +75,12 @@ def _model(sub: argparse.ArgumentParser) -> None:
     )
     sub.add_argument(
         "--matrix", action="append", default=[], metavar="NAME=FILE[:VARIABLE]",
-        help="take A, B, C, D, E, M, K, G, Cv, Ca or mapping from a file of its own; repeatable",
+        help="take A, B, C, D, E, M, K, G, Cv, Ca or mapping from a file of its own, or as A.NAME "
+        "the term of a parameter; FILE:A{2} picks a cell; repeatable",
+    )  # fmt: skip
+    sub.add_argument(
+        "--parameter", action="append", default=[], type=_range, metavar="NAME=LOW:HIGH",
+        help="a parameter, whose term is in --matrix or in the next cell of each array; repeatable",
     )  # fmt: skip
     sub.add_argument(
         "--rayleigh", nargs=2, type=float, metavar=("ALPHA", "BETA"),
@@ -189,6 +200,23 @@ class _Joined(argparse.Action):
 
 def _names(text: str) -> list[str]:
     return [name for name in re.split(r",(?![^(]*\))", text) if name]
+
+
+def _value(text: str) -> tuple[str, float]:
+    name, _, number = text.partition("=")
+    try:
+        return name, float(number)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE") from None
+
+
+def _range(text: str) -> tuple[str, tuple[float, float]]:
+    name, _, limits = text.partition("=")
+    try:
+        low, high = map(float, limits.split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=LOW:HIGH") from None
+    return name, (low, high)
 
 
 def _kept(text: str) -> list[int | str]:

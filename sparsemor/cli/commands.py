@@ -16,6 +16,7 @@ from sparsemor.io.loading import load_with_origins
 from sparsemor.io.locating import locate, split_variable
 from sparsemor.io.ports import Ports
 from sparsemor.io.saving import check_destination, check_model, files_written
+from sparsemor.parametric.result import ParametricResult
 from sparsemor.solvers.manager import managed_solvers
 
 
@@ -88,6 +89,24 @@ def verify(arguments: Namespace) -> int:
     return 0
 
 
+def at(arguments: Namespace) -> int:
+    if os.path.realpath(check_destination(arguments.output)) == os.path.realpath(arguments.rom):
+        raise InputError(f"Writing {arguments.output} would replace the result. Use another name.")
+    if not isinstance(stored := io.load_result(arguments.rom), ParametricResult):
+        raise InputError(f"{arguments.rom} has no parameters.")
+    result = stored.at(**_once_each(arguments.values))
+    io.save(arguments.output, result)
+    print(f"{result}\nwritten:      {arguments.output}")
+    return 0
+
+
+def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    names = [name for name, _ in pairs]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"The parameter {twice[0]} is given twice.")
+    return dict(pairs)
+
+
 def generate(arguments: Namespace) -> int:
     check_destination(arguments.output)
     system = gallery.generate(arguments.name, arguments.size)
@@ -104,7 +123,12 @@ def _load_with_origins(arguments: Namespace) -> tuple[Any, str]:
     matrices = _matrices(arguments)
     ports = Ports.checked(arguments.inputs, arguments.outputs, arguments.ports)
     return load_with_origins(
-        arguments.model, matrices, arguments.rayleigh, arguments.damping_ratio, ports
+        arguments.model,
+        matrices,
+        arguments.rayleigh,
+        arguments.damping_ratio,
+        ports,
+        _once_each(arguments.parameter),
     )
 
 
@@ -119,9 +143,10 @@ def _matrices(arguments: Namespace) -> dict[str, str]:
         name, _, location = item.partition("=")
         if not location:
             raise InputError(f"--matrix takes NAME=FILE[:VARIABLE], but got {item!r}.")
-        if name.upper() in matrices:
+        matrix, dot, parameter = name.partition(".")
+        if (key := matrix.upper() + dot + parameter) in matrices:
             raise InputError(f"--matrix gives {name} twice.")
-        matrices[name.upper()] = location
+        matrices[key] = location
     return matrices
 
 

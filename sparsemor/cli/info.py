@@ -8,6 +8,8 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Matrix
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.equations.improper import polynomial_part
+from sparsemor.parametric.ranges import Ranges
+from sparsemor.parametric.system import ParametricSystem, listed_ranges, listed_values, named_values
 from sparsemor.pencils.problem import prepare
 from sparsemor.periodic.detection import split
 from sparsemor.periodic.monodromy import is_inside, largest_multiplier
@@ -18,11 +20,18 @@ from sparsemor.solvers.manager import SolverManager
 from sparsemor.system import System
 
 
-def describe(system: System | PeriodicSystem, manager: SolverManager) -> Iterator[tuple[str, str]]:
+def describe(
+    system: System | PeriodicSystem | ParametricSystem, manager: SolverManager
+) -> Iterator[tuple[str, str]]:
     """The sizes come first, so that they are shown even if the structure is refused."""
     if isinstance(system, PeriodicSystem):
         yield from _periodic(system, manager)
         return
+    if isinstance(system, ParametricSystem):
+        middle = named_values(system, Ranges.of(system).middle)
+        yield "parameters", listed_ranges(system)
+        yield "described at", listed_values(middle)
+        system = system.at(**middle)
     yield "states", str(system.n)
     yield "inputs", str(system.m)
     yield "outputs", str(system.p)

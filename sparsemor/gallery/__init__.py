@@ -16,6 +16,7 @@ from sparsemor.gallery.cylinder import hollow_cylinder
 from sparsemor.gallery.diffusion import convection_diffusion, heat_2d, heat_3d
 from sparsemor.gallery.flow import stokes
 from sparsemor.gallery.mechanics import mass_spring_chain
+from sparsemor.gallery.packages import chip_package
 from sparsemor.gallery.solids import cantilever
 from sparsemor.gallery.stepped import periodic_heat
 from sparsemor.gallery.waves import rotor, vibroacoustic_panel, waveguide
@@ -23,6 +24,7 @@ from sparsemor.gallery.waves import rotor, vibroacoustic_panel, waveguide
 __all__ = [
     "NAMES",
     "cantilever",
+    "chip_package",
     "circuit_board",
     "convection_diffusion",
     "eddy_currents",

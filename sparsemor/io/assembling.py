@@ -18,8 +18,9 @@ from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.system import SecondOrder, System
 
 # Version 2 is that of results whose bound holds on a band, or is a weighted one. Version 3 has
-# complex data or acceleration outputs. A file gets the lowest version that holds it.
-FORMAT_VERSION = 3
+# complex data or acceleration outputs, and version 4 parameters. A file gets the lowest version
+# that holds it.
+FORMAT_VERSION = 4
 
 
 class Variables:
@@ -208,6 +209,12 @@ def _periodic(variables: Variables) -> PeriodicSystem:
     for name in "DE":
         if not isinstance(lists[name], list) and variables.matrix(name) is None:
             lists[name] = None
+    if not isinstance(lists["B"], list) and not isinstance(lists["C"], list):
+        raise InputError(
+            f"A in {variables.label} is a cell array, but B and C are not, so this is no periodic "
+            "model. If the cells are the terms of parameters, give each as --parameter "
+            "NAME=LOW:HIGH. To pick one cell, give --matrix 'A=FILE:A{1}'."
+        )
     return PeriodicSystem(**lists)
 
 

@@ -3,14 +3,14 @@
 import logging
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sparsemor._util.arrays import Matrix
+from sparsemor._util.arrays import Array, Matrix
 from sparsemor.errors import InputError
 from sparsemor.io import spef, spice
 from sparsemor.io.aligning import aligned
@@ -21,8 +21,10 @@ from sparsemor.io.dialects import translated
 from sparsemor.io.formats.tables import Table
 from sparsemor.io.locating import MODEL_NAMES, locate, named_value, single_matrix, split_variable
 from sparsemor.io.numbering import Labelled, all_dofs
+from sparsemor.io.parametric import stored_family
 from sparsemor.io.ports import Ports, among_named, at_dofs
 from sparsemor.io.sniffing import contents_of
+from sparsemor.io.terms import Terms, family_of, without_cells
 from sparsemor.system import System
 
 logger = logging.getLogger(__name__)
@@ -39,8 +41,11 @@ def load(
     inputs: Sequence[Any] | None = None,
     outputs: Sequence[Any] | None = None,
     ports: Sequence[Any] | None = None,
+    parameters: Mapping[str, tuple[float, float]] | None = None,
 ) -> Any:
     """Read a `System`, or a `PeriodicSystem` if the file holds cell arrays.
+
+    With `parameters`, or from a file that holds its own, it is a `ParametricSystem`.
 
     Parameters
     ----------
@@ -62,10 +67,13 @@ def load(
     ports
         In place of both: a current into each of these nodes and its voltage, or a force and its
         displacement. In a SPEF file these are pins, or nets with all their pins.
+    parameters
+        (low, high) by name. A term is given in `matrix`, as "A.NAME". Or A is a cell array of the
+        matrix at zero and then the terms, in this order; and likewise for the other matrices.
 
     Returns
     -------
-    System or PeriodicSystem
+    System, PeriodicSystem or ParametricSystem
         The model.
 
     Raises
@@ -74,7 +82,7 @@ def load(
         If a file cannot be read, or could be read in two ways.
     """
     chosen = Ports.checked(inputs, outputs, ports)
-    return load_with_origins(path, matrix, rayleigh, damping_ratio, chosen)[0]
+    return load_with_origins(path, matrix, rayleigh, damping_ratio, chosen, parameters)[0]
 
 
 def load_with_origins(
@@ -83,8 +91,43 @@ def load_with_origins(
     rayleigh: Sequence[float] | None,
     damping_ratio: float | None,
     chosen: Ports,
+    parameters: Mapping[str, Any] | None = None,
 ) -> tuple[Any, str]:
     """The model, and which of another program's matrices went where."""
+    files = {name: location for name, location in (matrix or {}).items() if "." in name}
+    if not (parameters or files):
+        return _load(path, matrix, rayleigh, damping_ratio, chosen)
+    if not isinstance(parameters := parameters or {}, Mapping):
+        raise InputError("parameters must map each name to (low, high).")
+    terms: Terms = {name: {} for name in parameters}
+
+    def first_cells(contents: Contents) -> Contents:
+        plain, found = without_cells(contents, list(terms), os.fspath(path or "the model"))
+        terms.update(found)
+        return plain
+
+    others = {name: location for name, location in (matrix or {}).items() if name not in files}
+    system, origins = _load(path, others, rayleigh, damping_ratio, chosen, first_cells)
+    read = partial(_term, getattr(system, "dofs", None))
+    return family_of(system, parameters, terms, files, read, _checked_rayleigh(rayleigh)), origins
+
+
+def _term(dofs: Array | None, location: Location) -> Matrix:
+    """A term that is listed by node has only some rows, and takes the numbering of the model."""
+    value = _value(location, None)
+    if isinstance(value, Labelled) and dofs is not None:
+        return value.on(dofs, "the term")
+    return read_matrix(location)
+
+
+def _load(
+    path: Location | None,
+    matrix: Mapping[str, Location] | None,
+    rayleigh: Sequence[float] | None,
+    damping_ratio: float | None,
+    chosen: Ports,
+    prepare: Callable[[Contents], Contents] = dict,
+) -> tuple[Any, str]:
     if path is None and not matrix:
         raise InputError("Name a model file, or give its matrices one by one.")
     if path is not None and ((is_spef := spef.is_spef(path)) or spice.is_netlist(path)):
@@ -102,7 +145,7 @@ def load_with_origins(
         value = cache(partial(_value, location, name))
         contents[name.lower() if lower_case else name] = Entry(value)
         given_values[name] = value
-    label = "the model" if path is None else os.fspath(path)
+    label, contents = "the model" if path is None else os.fspath(path), prepare(contents)
     origins = _origins(contents, chosen)
     given_names, dofs = aligned(contents)
     contents = translated(given_names, label)
@@ -118,6 +161,12 @@ def load_with_origins(
         contents, chosen = at_dofs(contents, dofs, chosen), Ports()
     variables = Variables(contents, label)
     system = assemble(variables, _checked_rayleigh(rayleigh), damping_ratio)
+    if isinstance(system, System) and variables.key("parameter_names"):
+        if chosen or rayleigh is not None:
+            raise InputError(
+                f"{label} holds a parametric model, whose ports and damping are fixed."
+            )
+        return stored_family(variables, system), ""
     if not isinstance(system, System):
         if chosen:
             raise InputError("A periodic model has no names for its inputs and outputs.")

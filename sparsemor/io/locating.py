@@ -87,7 +87,12 @@ def split_variable(location: str | os.PathLike[str]) -> tuple[Path, str | None]:
 
 
 def named_value(contents: Contents, variable: str, label: str) -> Any:
-    """The value of a variable; dots or slashes lead into structs and groups."""
+    """A variable's value. Dots or slashes lead into structs and groups, and {k} picks a cell."""
+    if variable not in contents and (pick := re.fullmatch(r"(.+)\{([0-9]{1,9})\}", variable)):
+        cells = named_value(contents, pick[1], label)
+        if not (isinstance(cells, list) and 1 <= int(pick[2]) <= len(cells)):
+            raise InputError(f"{pick[1]} in {label} has no cell {pick[2]}. Cells count from 1.")
+        return cells[int(pick[2]) - 1]
     value: Any = contents
     for part in [variable] if variable in contents else re.split("[./]", variable.strip("/")):
         names = (

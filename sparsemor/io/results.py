@@ -1,4 +1,4 @@
-"""Results as they are stored: their variables, in format versions 1 to 3."""
+"""Results as they are stored: their variables, in format versions 1 to 4."""
 
 import os
 from dataclasses import dataclass
@@ -10,8 +10,11 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array, dense
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.errors import InputError
+from sparsemor.io import parametric
 from sparsemor.io.assembling import Variables, assemble, stored_second_order
 from sparsemor.io.locating import SECOND_ORDER_NAMES, locate
+from sparsemor.parametric.result import ParametricResult
+from sparsemor.parametric.system import ParametricSystem
 from sparsemor.periodic.result import PeriodicResult
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.reduction.result import Result
@@ -66,7 +69,7 @@ class StoredResult:
         return channel_bounds(self.error_bound, weights, self.model.D.shape)
 
 
-def load_result(path: str | os.PathLike[str]) -> StoredResult:
+def load_result(path: str | os.PathLike[str]) -> Any:
     """Read all that `save` stored of a result. `load` reads only its model.
 
     Parameters
@@ -76,8 +79,8 @@ def load_result(path: str | os.PathLike[str]) -> StoredResult:
 
     Returns
     -------
-    StoredResult
-        The model, its bound and its Hankel values.
+    StoredResult or ParametricResult
+        The model, its bound and its Hankel values; or a parametric result, whole.
 
     Raises
     ------
@@ -88,6 +91,8 @@ def load_result(path: str | os.PathLike[str]) -> StoredResult:
     model, bound = assemble(variables, None), variables.scalar("error_bound")
     if bound is None:
         raise InputError(f"{variables.label} holds a model, but no result: it has no error_bound.")
+    if isinstance(model, System) and variables.key("parameter_names"):
+        return parametric.stored_result(variables, parametric.stored_family(variables, model))
     periodic = isinstance(model, PeriodicSystem)
 
     def vector(name: str) -> Any:
@@ -122,6 +127,11 @@ def load_result(path: str | os.PathLike[str]) -> StoredResult:
 
 def variables_of(item: Any, bases: bool) -> dict[str, Any]:
     """What is stored of a system or a result."""
+    if isinstance(item, ParametricResult):
+        return variables_of(item.model, False) | parametric.result_variables(item, bases)
+    if isinstance(item, ParametricSystem):
+        base = item.system.mechanical or item.system
+        return variables_of(base, bases) | _names(item.system) | parametric.family_variables(item)
     if isinstance(item, System) and item.mechanical and _needs_its_form(item.mechanical):
         return _second_order_variables(item.mechanical) | _names(item)
     if isinstance(item, SecondOrder) and not bases:

@@ -14,6 +14,8 @@ from sparsemor.io import fmu, spice, superelements, touchstone
 from sparsemor.io.formats import hdf5, matlab, matrix_market, numpy_files
 from sparsemor.io.locating import NAME_FILES, RESULT_NAMES, SECOND_ORDER_NAMES
 from sparsemor.io.results import variables_of
+from sparsemor.io.spice.parametric import parametric_subcircuit
+from sparsemor.parametric.system import ParametricSystem
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.system import SecondOrder, require_system
 
@@ -68,7 +70,10 @@ def save(
     """
     is_periodic = isinstance(getattr(item, "model", item), PeriodicSystem)
     path = check_destination(path, periodic=is_periodic, bases=bases, ports=ports)
-    _check_names(getattr(item, "model", item))
+    if isinstance(model := getattr(item, "model", item), ParametricSystem):
+        check_model(path, model, has_band=False)
+        model = model.system
+    _check_names(model)
     if frequencies is not None and not touchstone.is_touchstone(path):
         raise InputError(f"Only a Touchstone file takes frequencies, so {path} must end in .sNp.")
     if _is_for_simulator(path):
@@ -105,7 +110,13 @@ def _is_for_simulator(path: Path) -> bool:
 def check_model(path: str | os.PathLike[str], system: Any, has_band: bool) -> None:
     """Before a reduction: refuse a system whose reduced model this format could not hold."""
     check_destination(path, periodic=isinstance(system, PeriodicSystem))
-    if touchstone.is_touchstone(Path(path)):
+    if isinstance(system, ParametricSystem):
+        if Path(path).suffix.lower() not in (*_WRITERS, *spice.SUFFIXES, ".fmu"):
+            raise InputError(
+                f"{path} cannot hold parameters. Use .mat, .npz, .h5, .cir or .fmu, or choose "
+                "their values first."
+            )
+    elif touchstone.is_touchstone(Path(path)):
         touchstone.check(Path(path), system, has_band)
     elif _is_for_simulator(Path(path)):
         require_system(system)
@@ -115,6 +126,10 @@ def _for_simulator(
     path: Path, item: Any, ports: str | None, name: str | None, frequencies: Any
 ) -> bytes:
     model = item.system() if isinstance(item, SecondOrder) else getattr(item, "model", item)
+    if isinstance(model, ParametricSystem):
+        if path.suffix.lower() == ".fmu":
+            return fmu.parametric_unit(model, name or path.stem)
+        return parametric_subcircuit(model, ports or "signals", name or "rom").encode()
     require_system(model, may_be_complex=touchstone.is_touchstone(path))
     remarks = []
     if getattr(item, "bound_kind", "none") != "none":

@@ -15,8 +15,15 @@ _UNWRITABLE = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def description(
-    model: Explicit, inputs: list[str], outputs: list[str], name: str, guid: str, remarks: list[str]
+    model: Explicit,
+    inputs: list[str],
+    outputs: list[str],
+    name: str,
+    guid: str,
+    remarks: list[str],
+    parameters: dict[str, list[float]],
 ) -> bytes:
+    """Each parameter comes with its lowest, its default and its highest value."""
     root = Element(
         "fmiModelDescription", fmiVersion="2.0", modelName=name, guid=guid,
         description=" ".join(["A linear model.", *remarks]),
@@ -46,8 +53,16 @@ def description(
     kinds = [({"causality": "input"}, {"start": "0"})] * m + [({"causality": "output"}, {})] * p
     kinds += [({"initial": "exact"}, {"start": "0", "nominal": str(NOMINAL)})] * n
     kinds += [({}, {"derivative": str(m + p + k + 1)}) for k in range(n)]
+    kinds += [
+        (
+            {"causality": "parameter", "variability": "fixed"},
+            dict(zip(("min", "start", "max"), map(repr, limits), strict=True)),
+        )
+        for limits in parameters.values()
+    ]
     states = [f"x{k + 1}" for k in range(n)]
-    names = _distinct([*inputs, *outputs, *states, *(f"der({x})" for x in states)])
+    names = _distinct([*parameters, *inputs, *outputs, *states, *(f"der({x})" for x in states)])
+    names = names[len(parameters) :] + names[: len(parameters)]  # which keep their own names
     variables = SubElement(root, "ModelVariables")
     for k, (label, (outer, inner)) in enumerate(zip(names, kinds, strict=True)):
         variable = SubElement(variables, "ScalarVariable", outer, name=label, valueReference=str(k))
@@ -55,7 +70,7 @@ def description(
     structure, results, rates = (
         SubElement(root, "ModelStructure"),
         range(m, m + p),
-        range(m + p + n, len(names)),
+        range(m + p + n, m + p + 2 * n),
     )
     for tag, places in (
         ("Outputs", results),
@@ -65,7 +80,10 @@ def description(
         group = SubElement(structure, tag) if places else structure
         for k in places:
             unknown = SubElement(group, "Unknown", index=str(k + 1))
-            if k in results:  # so that a master sees no algebraic loop where D is zero
+            is_initial = tag == "InitialUnknowns" and bool(parameters)  # it depends on them too
+            if (
+                k in results and not is_initial
+            ):  # so that a master sees no algebraic loop where D is zero
                 direct = np.flatnonzero(model.coefficients[0][k - m]) + 1
                 unknown.set(
                     "dependencies", " ".join(map(str, [*direct, *range(m + p + 1, m + p + n + 1)]))

@@ -15,9 +15,12 @@ from pathlib import Path
 
 import numpy as np
 
+from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError
 from sparsemor.io.explicit import Explicit, signal_names
+from sparsemor.io.explicit_family import ExplicitFamily
 from sparsemor.io.fmu.description import NOMINAL, description
+from sparsemor.parametric.system import ParametricSystem
 from sparsemor.system import System
 
 _PLATFORMS = {"linux": "linux64/{}.so", "darwin": "darwin64/{}.dylib", "win32": "win64/{}.dll"}
@@ -41,7 +44,7 @@ def check_compiler() -> list[str]:
 
 
 def unit(system: System, name: str, remarks: list[str]) -> bytes:
-    model, name = Explicit.of(system, "An FMU"), re.sub(r"\W|^(?=\d)", "_", name, flags=re.A)
+    model = Explicit.of(system, "An FMU")
     if len(model.coefficients) > 1:
         raise InputError(
             "This model is improper: its output holds a derivative of its input, which an FMU is "
@@ -49,13 +52,47 @@ def unit(system: System, name: str, remarks: list[str]) -> bytes:
         )
     width, rows = model.block_size, np.arange(len(model.A))[:, None]
     blocks = np.pad(model.A, [(0, 0), (0, 1)])[rows, rows // width * width + np.arange(width)]
-    matrices = zip("ABCD", (blocks, model.B, model.C, model.coefficients[0]), strict=True)
-    numbers = {name: ", ".join(map(float.hex, [*M.ravel().tolist(), 0.0])) for name, M in matrices}
+    matrices = {"A": blocks, "B": model.B, "C": model.C, "D": model.coefficients[0]}
+    return _packed(system, model, matrices, {"NB": width, "NP": 0}, name, remarks, {})
+
+
+def parametric_unit(family: ParametricSystem, name: str) -> bytes:
+    """`parameters.h` says how the matrices are laid out."""
+    model = ExplicitFamily.of(family, "An FMU")
+    n, ranges = model.dynamic, model.ranges
+    left = np.concatenate([model.E[:, :, :n], -model.A[:, :, n:]], axis=2)
+    matrices = {
+        "EQUATIONS": np.concatenate([left, model.A[:, :, :n], model.B], axis=2),
+        "OUTPUTS": np.concatenate([model.C, model.D], axis=2),
+        "LOW": ranges.low, "MIDDLE": ranges.middle, "HIGH": ranges.high,
+    }  # fmt: skip
+    # The description takes the time scale from A, and from D which inputs act at once.
+    A, is_direct = model.A[0], np.abs(model.D).sum(axis=0) + (n < len(model.A[0]))
+    outline = Explicit(A[:n, :n] + A[:n, n:] @ A[n:, :n], model.B[0], model.C[0], (is_direct,))
+    limits = np.column_stack([ranges.low, ranges.middle, ranges.high]).tolist()
+    sizes = {"NB": n, "NP": len(limits), "NZ": len(A)}
+    parameters = dict(zip(model.names, limits, strict=True))
+    return _packed(family.system, outline, matrices, sizes, name, [], parameters)
+
+
+def _packed(
+    system: System,
+    model: Explicit,
+    matrices: dict[str, Array],
+    more_sizes: dict[str, int],
+    name: str,
+    remarks: list[str],
+    parameters: dict[str, list[float]],
+) -> bytes:
+    name = re.sub(r"\W|^(?=\d)", "_", name, flags=re.A)
+    numbers = {
+        name: ", ".join(map(float.hex, [*M.ravel().tolist(), 0.0])) for name, M in matrices.items()
+    }
     data = "".join(f"static const double {x}[] = {{\n{text}}};\n" for x, text in numbers.items())
     guid = hashlib.sha256(data.encode()).hexdigest()[:32]
     sizes = {
         "NX": len(model.A),
-        "NB": width,
+        **more_sizes,
         "NU": system.m,
         "NY": system.p,
         "NOMINAL": NOMINAL,
@@ -65,10 +102,13 @@ def unit(system: System, name: str, remarks: list[str]) -> bytes:
         "model.h": "".join(f"#define {key} {value}\n" for key, value in sizes.items()) + data,
         "unit.c": resources.files(__package__).joinpath("unit.c").read_text(),
     }
+    if parameters:
+        sources["parameters.h"] = resources.files(__package__).joinpath("parameters.h").read_text()
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(
-            "modelDescription.xml", description(model, *signal_names(system), name, guid, remarks)
+            "modelDescription.xml",
+            description(model, *signal_names(system), name, guid, remarks, parameters),
         )
         archive.writestr("binaries/" + _PLATFORMS[sys.platform].format(name), _compiled(sources))
         for file, text in sources.items():

@@ -1,6 +1,6 @@
 /* x' = A x + B u, y = C x + D u as a unit of FMI 2.0. model.h gives the sizes and the matrices.
  *
- * Value references count the inputs, the outputs, the states and their derivatives, in that order.
+ * Value references count the inputs, the outputs, the states, their derivatives and the parameters.
  * A is block diagonal. A square matrix is stored as NX rows of the NB entries within its block.
  * Co-simulation holds the input over a step, and is then exact for any step size.
  */
@@ -9,6 +9,13 @@
 #include <string.h>
 
 #include "model.h"
+
+#if NP
+#include "parameters.h"
+#define OF(state, matrix) ((state)->matrices.matrix)
+#else
+#define OF(state, matrix) matrix
+#endif
 
 /* A tool that links the sources of several units gives each a prefix, and may say how to export. */
 #if defined(FMI2_Export)
@@ -33,6 +40,9 @@ enum { OK = 0, DISCARD = 2, FAILED = 3, TAYLOR_TERMS = 16 };
 
 typedef struct {
     double u[NU], x[NX + 1], time;
+#if NP
+    Matrices matrices;
+#endif
 } State;
 
 typedef struct {
@@ -81,7 +91,7 @@ static double row_times(const double *matrix, int i, const double *vector) {
 }
 
 static double derivative(const State *s, int i) {
-    return row_times(A, i, s->x) + dot(B + (size_t)i * NU, s->u, NU);
+    return row_times(OF(s, A), i, s->x) + dot(OF(s, B) + (size_t)i * NU, s->u, NU);
 }
 
 static void multiply(const double *left, const double *right, double *product) {
@@ -93,16 +103,17 @@ static void multiply(const double *left, const double *right, double *product) {
 
 /* A Taylor series for a short step, which is then doubled. */
 static void discretise(Unit *c, double step) {
+    const double *a = OF(&c->state, A);
     double norm = 0, h = step;
     int doublings = 0;
-    for (int k = 0; k < NX * NB; k++) norm += fabs(A[k]);
+    for (int k = 0; k < NX * NB; k++) norm += fabs(a[k]);
     for (; norm * h > 0.5; h /= 2) doublings++;
     for (int k = 0; k < NX * NB; k++) c->gamma[k] = c->term[k] = k % NB == k / NB % NB ? h : 0;
     for (int power = 2; power <= TAYLOR_TERMS; power++) {
-        multiply(A, c->term, c->work);
+        multiply(a, c->term, c->work);
         for (int k = 0; k < NX * NB; k++) c->gamma[k] += c->term[k] = c->work[k] * h / power;
     }
-    multiply(A, c->gamma, c->psi);
+    multiply(a, c->gamma, c->psi);
     while (doublings--) {
         multiply(c->psi, c->gamma, c->work);
         for (int k = 0; k < NX * NB; k++) c->gamma[k] = 2 * c->gamma[k] + c->work[k];
@@ -110,6 +121,15 @@ static void discretise(Unit *c, double step) {
         for (int k = 0; k < NX * NB; k++) c->psi[k] = 2 * c->psi[k] + c->work[k];
     }
     c->step = step;
+}
+
+static void reset(Unit *c) {
+    memset(&c->state, 0, sizeof(State));
+    c->step = 0;
+#if NP
+    memcpy(c->state.matrices.p, MIDDLE, sizeof(double) * NP);
+    assemble(&c->state.matrices);
+#endif
 }
 
 API const char *NAMED(fmi2GetTypesPlatform)(void) { return "default"; }
@@ -129,11 +149,12 @@ API void *NAMED(fmi2Instantiate)(const char *name, int kind, const char *guid, c
     }
     c->name = strcpy((char *)(c + 1), name);
     if (callbacks) c->callbacks = *callbacks;
+    reset(c);
     return c;
 }
 
 API void NAMED(fmi2FreeInstance)(Unit *c) { free(c); }
-API int NAMED(fmi2Reset)(Unit *c) { return memset(&c->state, 0, sizeof(State)), OK; }
+API int NAMED(fmi2Reset)(Unit *c) { return reset(c), OK; }
 API int NAMED(fmi2SetTime)(Unit *c, double time) { return c->state.time = time, OK; }
 
 API int NAMED(fmi2SetupExperiment)(Unit *c, int has_tolerance, double tolerance, double start,
@@ -146,9 +167,13 @@ API int NAMED(fmi2GetReal)(Unit *c, const unsigned *references, size_t count, do
     for (size_t k = 0; k < count; k++) {
         size_t i = references[k];
         if (i < NU) values[k] = s->u[i];
-        else if ((i -= NU) < NY) values[k] = dot(C + i * NX, s->x, NX) + dot(D + i * NU, s->u, NU);
+        else if ((i -= NU) < NY)
+            values[k] = dot(OF(s, C) + i * NX, s->x, NX) + dot(OF(s, D) + i * NU, s->u, NU);
         else if ((i -= NY) < NX) values[k] = s->x[i];
         else if ((i -= NX) < NX) values[k] = derivative(s, (int)i);
+#if NP
+        else if ((i -= NX) < NP) values[k] = s->matrices.p[i];
+#endif
         else return FAIL("A value reference is not that of any variable.");
     }
     return OK;
@@ -159,7 +184,15 @@ API int NAMED(fmi2SetReal)(Unit *c, const unsigned *references, size_t count, co
         size_t i = references[k];
         if (i < NU) c->state.u[i] = values[k];
         else if (i >= NU + NY && i < NU + NY + NX) c->state.x[i - NU - NY] = values[k];
-        else return FAIL("Only inputs and states can be set.");
+#if NP
+        else if ((i -= NU + NY + 2 * NX) < NP) {
+            if (!(values[k] >= LOW[i] && values[k] <= HIGH[i]))
+                return FAIL("A parameter is outside its range.");
+            c->state.matrices.p[i] = values[k], c->step = 0;
+            if (!assemble(&c->state.matrices)) return FAIL("The model is singular at these values.");
+        }
+#endif
+        else return FAIL("Only inputs, states and parameters can be set.");
     }
     return OK;
 }
@@ -169,7 +202,11 @@ API int NAMED(fmi2GetFMUstate)(Unit *c, State **saved) {
     return **saved = c->state, OK;
 }
 
-API int NAMED(fmi2SetFMUstate)(Unit *c, const State *saved) { return c->state = *saved, OK; }
+API int NAMED(fmi2SetFMUstate)(Unit *c, const State *saved) {
+    if (NP) c->step = 0;
+    return c->state = *saved, OK;
+}
+
 API int NAMED(fmi2FreeFMUstate)(Unit *c, State **saved) { return free(*saved), *saved = NULL, OK; }
 
 API int NAMED(fmi2NewDiscreteStates)(Unit *c, Events *events) {
@@ -204,7 +241,8 @@ API int NAMED(fmi2DoStep)(Unit *c, double time, double step, int final) {
     if (!(step >= 0 && step < INFINITY)) return FAIL("The step must be finite and not negative.");
     /* A master's steps are differences of times, and so vary in their last digits. */
     if (fabs(step - c->step) > 1e-10 * step) discretise(c, step);
-    for (int i = 0; i < NX; i++) load[i] = dot(B + (size_t)i * NU, c->state.u, NU);
+    for (int i = 0; i < NX; i++)
+        load[i] = dot(OF(&c->state, B) + (size_t)i * NU, c->state.u, NU);
     for (int i = 0; i < NX; i++)
         change[i] = row_times(c->psi, i, x) + row_times(c->gamma, i, load);
     for (int i = 0; i < NX; i++) x[i] += change[i];

@@ -23,6 +23,17 @@ _MEANINGS = {
 
 
 def subcircuit(system: System, ports: str, name: str, remarks: list[str]) -> str:
+    return framed(system, ports, name, remarks, _dynamics(system))
+
+
+def framed(
+    system: System,
+    ports: str,
+    name: str,
+    remarks: list[str],
+    dynamics: Iterator[str],
+    defaults: Sequence[str] = (),
+) -> str:
     """Voltages are against node 0. Users' names stand in comments alone, quoted."""
     one_of("ports", ports, PORT_KINDS)
     if not re.fullmatch(r"[A-Za-z]\w*", name, re.A):
@@ -32,7 +43,7 @@ def subcircuit(system: System, ports: str, name: str, remarks: list[str]) -> str
             f"An {ports} has as many inputs as outputs, but this model has "
             f"{counted(system.m, 'input')} and {counted(system.p, 'output')}. Leave out ports."
         )
-    model, (inputs, outputs) = Explicit.of(system, "A subcircuit"), signal_names(system)
+    inputs, outputs = signal_names(system)
     _check_kind(ports, inputs, outputs)
     if ports == "signals":
         pins = {f"in{k}": [x] for k, x in enumerate(inputs, 1)} | {
@@ -42,10 +53,11 @@ def subcircuit(system: System, ports: str, name: str, remarks: list[str]) -> str
         pins = {f"p{k}": list(pair) for k, pair in enumerate(zip(inputs, outputs, strict=True), 1)}
     lines = [f"* {text}" for text in ("A linear model from sparsemor.", *remarks, _MEANINGS[ports])]
     lines += [f"* {pin}: {', '.join(map(json.dumps, names))}" for pin, names in pins.items()]
+    words = [".subckt", name, *pins, *(["params:", *defaults] if defaults else [])]
     lines += textwrap.wrap(
-        f".subckt {name} {' '.join(pins)}", 78, subsequent_indent="+ ", break_long_words=False
+        " ".join(words), 78, break_on_hyphens=False, subsequent_indent="+ ", break_long_words=False
     )
-    return "\n".join([*lines, *_pins(system, ports), *_dynamics(model), f".ends {name}", ""])
+    return "\n".join([*lines, *_pins(system, ports), *dynamics, f".ends {name}", ""])
 
 
 def _check_kind(ports: str, inputs: Sequence[str], outputs: Sequence[str]) -> None:
@@ -74,8 +86,9 @@ def _pins(system: System, ports: str) -> Iterator[str]:
         yield from (f"Ry{k} y{k} 0 1", f"{source[ports].format(k)} 0 y{k} 0 1")
 
 
-def _dynamics(model: Explicit) -> Iterator[str]:
+def _dynamics(system: System) -> Iterator[str]:
     """Each state is the voltage of a capacitor, and each derivative that of an inductor."""
+    model = Explicit.of(system, "A subcircuit")
     rates = np.abs(model.A).max(axis=1, initial=0)
     rates = np.where(rates > 0, rates, np.abs(model.B).max(axis=1, initial=0) + 1e-30)
     A, B = model.A / rates[:, None], model.B / rates[:, None]

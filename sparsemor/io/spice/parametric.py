@@ -1,0 +1,58 @@
+"""A small parametric model as a subcircuit that has the same parameters."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sparsemor._util.arrays import Array
+from sparsemor.errors import InputError
+from sparsemor.io.explicit_family import ExplicitFamily
+from sparsemor.io.spice.subcircuits import framed
+from sparsemor.parametric.system import ParametricSystem
+
+# Names that a simulator's expressions give a meaning of their own.
+_RESERVED = {
+    "m", "time", "temper", "hertz", "pi", "e", "abs", "exp", "log", "ln", "max", "min", "pow",
+    "sqrt", "sin", "cos", "tan", "int", "sgn",
+}  # fmt: skip
+
+
+def parametric_subcircuit(family: ParametricSystem, ports: str, name: str) -> str:
+    """Each parameter is at the middle of its range unless the instance sets it."""
+    model, lower = ExplicitFamily.of(family, "A subcircuit"), [n.lower() for n in family.parameters]
+    if bad := [n for n in model.names if n.lower() in _RESERVED or lower.count(n.lower()) > 1]:
+        raise InputError(
+            f"SPICE reserves the name {bad[0]}, or cannot tell it from another. Rename it."
+        )
+    remarks = [f"{n} may be from {p.low!r} to {p.high!r}." for n, p in family.parameters.items()]
+    defaults = [
+        f"{n}={x!r}" for n, x in zip(model.names, model.ranges.middle.tolist(), strict=True)
+    ]
+    return framed(family.system, ports, name, remarks, _dynamics(model), defaults)
+
+
+def _dynamics(model: ExplicitFamily) -> Iterator[str]:
+    """Each state is the voltage of a node. Where E varies, inductors give the derivatives."""
+    rates = np.abs(model.A[0]).max(axis=1) + 1e-30
+    A, B, E = (X / rates[:, None] for X in (model.A, model.B, model.E))
+    for k, rate in enumerate(rates.tolist(), 1):
+        yield f"Rx{k} x{k} 0 1"
+        if k <= model.dynamic:
+            yield f"Cx{k} x{k} 0 {1 / rate!r}"
+        if E[1:, :, k - 1].any():
+            yield from (f"Gd{k} 0 d{k} x{k} 0 1", f"Ld{k} d{k} 0 {1 / rate!r}")
+    A[0] += np.eye(len(rates))  # which makes up for the resistors
+    E[0] = 0
+    for gains, into, source in zip(
+        (A, -E * rates, B, model.C, model.D), "xxxyy", "xduxu", strict=True
+    ):
+        for i, j in np.argwhere(gains.any(axis=0)) + 1:
+            gain = _expression(model, gains[:, i - 1, j - 1])
+            yield f"G{into}{i}{source}{j} 0 {into}{i} {source}{j} 0 {gain}"
+
+
+def _expression(model: ExplicitFamily, gains: Array) -> str:
+    constant, *slopes = gains.tolist()
+    parts = zip(slopes, model.names, model.ranges.middle.tolist(), strict=True)
+    terms = [f"+({slope!r})*({name}-({middle!r}))" for slope, name, middle in parts if slope]
+    return f"{{({constant!r}){''.join(terms)}}}" if terms else repr(constant)

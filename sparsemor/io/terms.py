@@ -1,0 +1,70 @@
+"""The terms of parameters in a user's files: in cell arrays, or in files of their own."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from sparsemor.errors import InputError, counted
+from sparsemor.io.assembling import Variables
+from sparsemor.io.contents import Contents, loaded
+from sparsemor.parametric.system import Parameter, ParametricSystem, matrices_of
+from sparsemor.system import System
+
+_NAMES = ("E", "A", "B", "C", "D", "M", "K", "Cv", "Cp")
+#: For each parameter, its matrices by name.
+Terms = dict[str, dict[str, Any]]
+
+
+def without_cells(contents: Contents, names: Sequence[str], label: str) -> tuple[Contents, Terms]:
+    """The first cell of each array is the matrix at zero. The others are the terms, in order."""
+    variables, plain, terms = Variables(contents, label), dict(contents), {n: {} for n in names}  # type: ignore[var-annotated]
+    for name in _NAMES:
+        if isinstance(cells := variables.raw(name), list):
+            if len(cells) != len(names) + 1:
+                raise InputError(
+                    f"{name} in {label} has {counted(len(cells), 'cell')}. It needs one for the "
+                    f"matrix at zero, and then one for each of {', '.join(names)}."
+                )
+            plain[str(variables.key(name))] = loaded(cells[0])
+            for parameter, cell in zip(names, cells[1:], strict=True):
+                if 0 not in getattr(cell, "shape", ()):
+                    terms[parameter]["C" if name == "Cp" else name] = cell
+    return plain, terms
+
+
+def family_of(
+    system: Any,
+    ranges: Mapping[str, Any],
+    terms: Terms,
+    files: Mapping[str, Any],
+    read: Callable[[Any], Any],
+    rayleigh: tuple[float, float] | None,
+) -> ParametricSystem:
+    """`files` maps names such as "A.top" to locations. Rayleigh damping follows M and K."""
+    if not isinstance(system, System):
+        raise InputError("This file holds its own parameters. Leave out the ones that you gave.")
+    own = {name.lower(): name for name in matrices_of(system)}
+    for given, location in files.items():
+        matrix, _, parameter = given.partition(".")
+        if parameter not in ranges or matrix.lower() not in own:
+            raise InputError(
+                f"{given} must name one of {', '.join(own.values())}, a dot, and a parameter that "
+                "has a range, as --parameter NAME=LOW:HIGH gives it."
+            )
+        terms[parameter][own[matrix.lower()]] = read(location)
+    parameters = {}
+    for name, limits in ranges.items():
+        if not terms[name]:
+            raise InputError(
+                f"No matrix depends on {name}. Give its term as --matrix A.{name}=FILE, or in a "
+                "cell array."
+            )
+        if not (isinstance(limits, Sequence) and len(limits) == 2):
+            raise InputError(f"The range of {name} must be (low, high), but it is {limits!r}.")
+        if rayleigh is not None:
+            parts = [
+                w * terms[name][x] for w, x in zip(rayleigh, "MK", strict=True) if x in terms[name]
+            ]
+            if parts:
+                terms[name]["D"] = sum(parts[1:], parts[0]) + terms[name].get("D", 0)
+        parameters[name] = Parameter(*limits, **terms[name])
+    return ParametricSystem(system, parameters)
