@@ -310,3 +310,8 @@ def test_slow_convergence_is_told_early_with_the_way_out():
 def test_asking_for_interpolation_without_a_band_is_refused():
     with pytest.raises(sm.InputError, match="needs a band"):
         sm.reduce(line(), gramians="interpolation")
+
+
+def test_few_poles_behind_a_wide_e_keep_the_proof_of_the_dense_algorithm():
+    result = sm.reduce(sm.gallery.poroelasticity(18), band=(0, 10))
+    assert (result.report["gramians"], result.bound_kind) == ("dense", "proved")

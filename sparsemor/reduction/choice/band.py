@@ -20,12 +20,14 @@ from sparsemor.pencils.problem import STAIRCASE_LIMIT
 from sparsemor.reduction.attempts.interpolation import InterpolationAttempt
 from sparsemor.reduction.job import Job
 from sparsemor.reduction.methods import METHODS
+from sparsemor.system import System
 
 # Derived: an insulated body has one pole at zero and a free chain two. The dense algorithm keeps
 # those, with a proved bound. More undamped poles outside the band would be wasted states.
 _FEW_UNDAMPED = 2
 # Tuned on free rotors: rounding moves a pole at zero by up to this fraction of the top of the band.
 _AT_ZERO = 1e-4
+_SINGULAR = 1e13  # tuned on the same: the condition number of a stiffness with rigid-body modes
 _UNDAMPED = 1e-10  # tuned on rotors: the damping ratio that rounding leaves an undamped pole
 
 
@@ -50,8 +52,7 @@ def obstacle(job: Job) -> str | None:
 def beats_first_order(attempt: InterpolationAttempt) -> bool:
     """Whether it should run before the algorithms that solve for Gramians."""
     system = attempt.job.system
-    coupled = max(int(mask.sum()) for mask in filled(sp.csr_array(system.E)))
-    if coupled <= DENSE_CHOICE or coupled < system.n <= STAIRCASE_LIMIT:
+    if _may_go_dense(system):
         return system.n <= DENSE_CHOICE and _outer_undamped_poles(attempt) > _FEW_UNDAMPED
     if system.mechanical is not None:
         return True
@@ -60,6 +61,16 @@ def beats_first_order(attempt: InterpolationAttempt) -> bool:
     if system.dt is not None:  # the Cayley transform
         E, A = sp.csr_array(A + E), sp.csr_array(A - E)
     return not may_be_dissipative(E, A, working.coordinates.congruence(A.shape[0]))
+
+
+def _may_go_dense(system: System) -> bool:
+    """Whether the patterns show that there are few finite poles, or that a staircase may serve."""
+    rows, columns = filled(sp.csr_array(system.E))
+    fewer, more = sorted((int(rows.sum()), int(columns.sum())))
+    if more < system.n <= STAIRCASE_LIMIT:
+        return True
+    constraints = 0 if sp.csr_array(system.A)[~rows][:, ~columns].nnz else system.n - more
+    return fewer - constraints <= DENSE_CHOICE
 
 
 def _outer_undamped_poles(attempt: InterpolationAttempt) -> int:
@@ -79,5 +90,6 @@ def _outer_undamped_poles(attempt: InterpolationAttempt) -> int:
         return 0
     sizes = np.abs(rates)
     is_undamped = (np.abs(rates.real) <= _UNDAMPED * sizes) & (sizes < high / _AT_ZERO)
-    is_undamped |= sizes <= _AT_ZERO * high
+    if np.linalg.cond(terms[0] if domain.dt is None else np.sum(terms, axis=0)) > _SINGULAR:
+        is_undamped |= sizes <= _AT_ZERO * high  # otherwise such poles are slow, and not at zero
     return int(np.count_nonzero(is_undamped & ((sizes < low) | (sizes > high))))
