@@ -15,8 +15,11 @@ from sparsemor.errors import UnstableError, warn
 from sparsemor.parametric.affine import AffineModel
 from sparsemor.parametric.member import Member
 from sparsemor.parametric.projection import Projection
+from sparsemor.parametric.ranges import Ranges
 from sparsemor.parametric.search import tolerance_at
 from sparsemor.reduction.options import Target
+
+_HELD_OUT, _SEED = 24, 2**30  # tuned on the chip package; the seed is none that the search uses
 
 
 @dataclass(frozen=True)
@@ -33,16 +36,20 @@ class _Sample:
 
 class Compression:
     def __init__(
-        self, projection: Projection, values: Array, middle: Array, target: Target
+        self, projection: Projection, values: Array, ranges: Ranges, target: Target
     ) -> None:
-        self._projection, self._middle, self._target = projection, middle, target
+        self._projection, self._middle, self._target = projection, ranges.middle, target
         self._samples: list[_Sample] = []
         model = projection.model
-        energy = model.T.at(middle, projection.coercivity.shift)
+        energy = model.T.at(self._middle, projection.coercivity.shift)
         self._energy = (energy + energy.T) / 2 * (model.is_dynamic == model.is_dynamic[:, None])
         if la.eigvalsh(self._energy)[0] <= 0:
             self._energy = np.eye(model.size)
         self._directions = self._principal(sum(self._snapshots(row) for row in values))
+        # These have no part in the directions, and so show how well those serve other values.
+        for row in np.vstack([ranges.edges(_HELD_OUT, _SEED), ranges.random(_HELD_OUT, _SEED)]):
+            self._snapshots(row)
+        self.values_tried = len(self._samples)
 
     def _snapshots(self, values: Array) -> Array:
         """The sum of x xᴴ over the points and both sides, each side scaled to a peak of one."""

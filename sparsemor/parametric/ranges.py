@@ -44,6 +44,13 @@ class Ranges:
             picks[0], picks[1] = False, True
         return np.where(picks, self.high, self.low)
 
+    def edges(self, count: int, seed: int) -> Array:
+        """Random values at which every parameter but one is at an end of its range."""
+        rng, size = np.random.default_rng(seed), len(self.low)
+        ends = np.where(rng.random((count, size)) < 0.5, self.low, self.high)
+        is_free = np.arange(count)[:, None] % size == np.arange(size)
+        return np.where(is_free, self.spread(rng.random((count, size))), ends)
+
     def random(self, count: int, seed: int) -> Array:
         """Half are spread over the decades, a quarter evenly, and a quarter lie on the faces."""
         rng, width = np.random.default_rng(seed), self.high - self.low

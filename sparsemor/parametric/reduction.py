@@ -77,7 +77,7 @@ def _reduced(
     manager.release()
     monitor.enter("projection")
     projection = search.projection
-    compression = Compression(projection, search.values, ranges.middle, options.target)
+    compression = Compression(projection, search.values, ranges, options.target)
     report = describe_model(family.system, "parametric", None) | {
         "parameters": {name: [p.low, p.high] for name, p in family.parameters.items()},
         "gramians": "greedy",
@@ -86,7 +86,7 @@ def _reduced(
         "resumed_columns": resumed,
         "columns": [search.basis.size],
         "missing_property": projection.coercivity.missing_property,
-        "search": f"{len(search.values)} values were tried, which is no proof over the whole range",
+        "search": f"{compression.values_tried} values were tried: no proof over the whole range",
     }
     for level in _LEVELS:
         mixture = compression.basis(compression.count(level))

@@ -73,7 +73,9 @@ class Search:
         )
         self._is_proved = self._coercivity.missing_property is None
         #: The values of the search, and what was last found at each.
-        self.values = np.vstack([ranges.corners(_CORNERS), ranges.random(_BATCH, 0)])
+        self.values = np.vstack(
+            [ranges.corners(_CORNERS), ranges.edges(_BATCH, 0), ranges.random(_BATCH, 0)]
+        )
         self._findings: dict[int, Finding] = {}
         #: True errors over their estimates before calibration, and the worst excess of each round.
         self._ratios: list[float] = []
