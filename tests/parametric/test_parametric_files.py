@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -114,3 +115,12 @@ def test_ngspice_matches_at_other_values(name, need, tmp_path):
     hertz, real, imaginary = np.loadtxt(tmp_path / "out.txt").T
     exact = sm.frequency_response(result.at(**VALUES[name]).model, 2 * np.pi * hertz)[:, 0, 0]
     assert np.abs(real + 1j * imaginary - exact).max() <= 1e-6 * np.abs(exact).max()
+
+
+def test_a_stored_result_of_format_4_opens():
+    """Its system has the poles −1, −10, −100 and −1000, each moved by −h, with unit residues."""
+    design = sm.load_result(Path(__file__).parents[1] / "stored" / "parametric_v4.npz").at(h=1)
+    assert design.bound_kind == "proved" and design.error_bound <= 0.1 * design.hsv[0]
+    for w in (0, 5, 500):
+        exact = sum(1 / (1j * w + 1 + rate) for rate in (1, 10, 100, 1000))
+        assert abs(response(design.model, w).item() - exact) <= design.error_bound
