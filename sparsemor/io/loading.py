@@ -21,10 +21,10 @@ from sparsemor.io.dialects import translated
 from sparsemor.io.formats.tables import Table
 from sparsemor.io.locating import MODEL_NAMES, locate, named_value, single_matrix, split_variable
 from sparsemor.io.numbering import Labelled, all_dofs
-from sparsemor.io.parametric import stored_family
+from sparsemor.io.parametric.storage import stored_family
+from sparsemor.io.parametric.terms import Terms, family_of, without_cells
 from sparsemor.io.ports import Ports, among_named, at_dofs
 from sparsemor.io.sniffing import contents_of
-from sparsemor.io.terms import Terms, family_of, without_cells
 from sparsemor.system import System
 
 logger = logging.getLogger(__name__)

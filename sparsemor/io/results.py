@@ -10,9 +10,9 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array, dense
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.errors import InputError
-from sparsemor.io import parametric
 from sparsemor.io.assembling import Variables, assemble, stored_second_order
 from sparsemor.io.locating import SECOND_ORDER_NAMES, locate
+from sparsemor.io.parametric import storage
 from sparsemor.parametric.result import ParametricResult
 from sparsemor.parametric.system import ParametricSystem
 from sparsemor.periodic.result import PeriodicResult
@@ -92,7 +92,7 @@ def load_result(path: str | os.PathLike[str]) -> Any:
     if bound is None:
         raise InputError(f"{variables.label} holds a model, but no result: it has no error_bound.")
     if isinstance(model, System) and variables.key("parameter_names"):
-        return parametric.stored_result(variables, parametric.stored_family(variables, model))
+        return storage.stored_result(variables, storage.stored_family(variables, model))
     periodic = isinstance(model, PeriodicSystem)
 
     def vector(name: str) -> Any:
@@ -128,10 +128,10 @@ def load_result(path: str | os.PathLike[str]) -> Any:
 def variables_of(item: Any, bases: bool) -> dict[str, Any]:
     """What is stored of a system or a result."""
     if isinstance(item, ParametricResult):
-        return variables_of(item.model, False) | parametric.result_variables(item, bases)
+        return variables_of(item.model, False) | storage.result_variables(item, bases)
     if isinstance(item, ParametricSystem):
         base = item.system.mechanical or item.system
-        return variables_of(base, bases) | _names(item.system) | parametric.family_variables(item)
+        return variables_of(base, bases) | _names(item.system) | storage.family_variables(item)
     if isinstance(item, System) and item.mechanical and _needs_its_form(item.mechanical):
         return _second_order_variables(item.mechanical) | _names(item)
     if isinstance(item, SecondOrder) and not bases:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array, Matrix, Sparse, dense
 from sparsemor._util.validation import real_matrix
 from sparsemor.errors import InputError, counted
-from sparsemor.parametric.samples import affine_fit
+from sparsemor.parametric.affine_fit import affine_fit
 from sparsemor.system import System, require_system
 
 MOST_PARAMETERS = 20  # tuned: a search among random values says little in more dimensions

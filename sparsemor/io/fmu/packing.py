@@ -18,8 +18,8 @@ import numpy as np
 from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError
 from sparsemor.io.explicit import Explicit, signal_names
-from sparsemor.io.explicit_family import ExplicitFamily
 from sparsemor.io.fmu.description import NOMINAL, description
+from sparsemor.io.parametric.explicit_family import ExplicitFamily
 from sparsemor.parametric.system import ParametricSystem
 from sparsemor.system import System
 

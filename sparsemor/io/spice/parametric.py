@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError
-from sparsemor.io.explicit_family import ExplicitFamily
+from sparsemor.io.parametric.explicit_family import ExplicitFamily
 from sparsemor.io.spice.subcircuits import framed
 from sparsemor.parametric.system import ParametricSystem
 
