@@ -86,7 +86,8 @@ def test_every_public_docstring_names_every_argument():
         item = getattr(functools.reduce(getattr, owner, sparsemor), name, None)
         if not callable(item) or owner == ["Pencil"]:  # that class says it once for all methods
             continue
-        entries = re.findall(r"^(\w+(?:, \w+)*)\n    ", inspect.getdoc(item) or "", re.M)
+        text = (inspect.getdoc(item) or "").replace("**", "")
+        entries = re.findall(r"^(\w+(?:, \w+)*)\n    ", text, re.M)
         named = {"self", *", ".join(entries).split(", ")}
         if not inspect.getdoc(item) or {argument[0] for argument in arguments} - named:
             lacking.append(path)

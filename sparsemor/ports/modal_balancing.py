@@ -58,7 +58,9 @@ class ModalBalancing:
         if self.left is self.right or not order:
             poles, X = la.eigh(A) if order else (np.zeros(0), A)
             modes = V @ X
-            return ModalForm(poles, modes.T @ model.B, model.C @ modes), modes
+            B = modes.T @ model.B
+            C = B.T if np.array_equal(model.C, model.B.T) else model.C @ modes
+            return ModalForm(poles, B, C), modes
         poles, X = la.eig(A)
         poles = poles if poles.imag.any() else poles.real
         return ModalForm(
