@@ -45,14 +45,17 @@ class Compression:
         self._energy = (energy + energy.T) / 2 * (model.is_dynamic == model.is_dynamic[:, None])
         if la.eigvalsh(self._energy)[0] <= 0:
             self._energy = np.eye(model.size)
-        self._directions = self._principal(sum(self._snapshots(row) for row in values))
+        snapshots = np.zeros(self._energy.shape)
+        for row in values:
+            snapshots += self._snapshots(*self._sample(row))
+        self._directions = self._principal(snapshots)
         # These have no part in the directions, and so show how well those serve other values.
         for row in np.vstack([ranges.edges(_HELD_OUT, _SEED), ranges.random(_HELD_OUT, _SEED)]):
-            self._snapshots(row)
+            self._sample(row)
         self.values_tried = len(self._samples)
 
-    def _snapshots(self, values: Array) -> Array:
-        """The sum of x xᴴ over the points and both sides, each side scaled to a peak of one."""
+    def _sample(self, values: Array) -> tuple[Member, Array]:
+        """Records the response of the whole projection at these values, for later comparison."""
         projection, member = self._projection, self._projection.member(values)
         points = member.points(projection.domain)
         self._samples.append(
@@ -63,16 +66,19 @@ class Compression:
                 member.is_stable or projection.domain.band is None,
             )
         )  # fmt: skip
+        return member, points
+
+    def _snapshots(self, member: Member, points: Array) -> Array:
+        """The sum of x xᴴ over the points and both sides, each side scaled to a peak of one."""
         total = np.zeros(self._energy.shape)
-        for states_at in [member.states, member.dual_states][: 2 - projection.model.is_collocated]:
+        for states_at in [member.states, member.dual_states][: 2 - member.model.is_collocated]:
             X = states_at(points).reshape(len(total), -1)
             X = np.hstack([X.real, X.imag])
             total += X @ X.T / (np.einsum("ij,ij->j", X, self._energy @ X).max() or 1.0)
         return total
 
-    def _principal(self, snapshots: Array | int) -> Array:
+    def _principal(self, snapshots: Array) -> Array:
         """The directions by falling weight. Each is either dynamic or algebraic."""
-        assert not isinstance(snapshots, int)
         is_dynamic = self._projection.model.is_dynamic
         directions, weights = np.zeros(snapshots.shape), np.zeros(len(snapshots))
         for rows in (rows for rows in (is_dynamic, ~is_dynamic) if rows.any()):

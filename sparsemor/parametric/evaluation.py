@@ -121,12 +121,9 @@ class MemberSelector(Selector):
         with managed_solvers() as manager:
             result = reduce_invariant(Job(system, options, manager, Monitor()))
         terms = Budget({Term(name): size for name, size in result.report["bound_terms"].items()})
-        small, has_basis = result.model, start.right is not None and not self.match_dc
-        right = (
-            start.right.times(result.right)
-            if start.right and has_basis and result.right is not None
-            else None
-        )
+        small, right = result.model, None
+        if start.right is not None and not self.match_dc and result.right is not None:
+            right = start.right.times(result.right)
         report = {name: result.report[name] for name in ("method", "projection")}
         model = Model(
             small.E, small.A, small.B, small.C, None, right, small.D, report, static=start.static
