@@ -21,6 +21,7 @@ from sparsemor.errors import (
     ToleranceError,
     UnstableError,
 )
+from sparsemor.feedback.gains import Estimator, Regulator, lqe, lqr
 from sparsemor.io import load, load_result, save
 from sparsemor.parametric.result import ParametricResult
 from sparsemor.parametric.system import Parameter, ParametricSystem
@@ -39,6 +40,7 @@ logging.getLogger(__name__).addHandler(logging.NullHandler())
 __all__ = [
     "ConvergenceError",
     "CrossGramian",
+    "Estimator",
     "Factor",
     "GramianFactor",
     "InputError",
@@ -52,6 +54,7 @@ __all__ = [
     "PeriodicResult",
     "PeriodicSystem",
     "Progress",
+    "Regulator",
     "Result",
     "SingularPencilError",
     "SparsemorError",
@@ -73,6 +76,8 @@ __all__ = [
     "io",
     "load",
     "load_result",
+    "lqe",
+    "lqr",
     "minimal_realisation",
     "periodic",
     "plot",

@@ -1,7 +1,7 @@
 """`reduce` and `verify`: they check their arguments and hand over by the kind of system."""
 
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from sparsemor._util.scalars import checked_band, one_of
 from sparsemor.analysis.response import checked_frequencies
 from sparsemor.analysis.verdict import ClaimedBound, Verification
 from sparsemor.analysis.verification import verify_invariant
-from sparsemor.checkpoints.store import open_checkpoint
+from sparsemor.checkpoints.session import working_session
 from sparsemor.equations.adi.shifts.strategies import normalise
 from sparsemor.errors import InputError
 from sparsemor.parametric.reduction import Matrices, reduce_parametric
@@ -31,7 +31,6 @@ from sparsemor.reduction.options import PROJECTIONS, Options, Target
 from sparsemor.reduction.progress import Monitor, Progress
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.solvers.runtime.parallel import check_executor
-from sparsemor.solvers.runtime.ranks import teamwork
 from sparsemor.system import System, require_system
 from sparsemor.weights import Weights
 
@@ -149,11 +148,8 @@ def reduce(
     >>> result.report["index"], bool(result.error_bound <= 1e-3 * result.hsv[0])
     (2, True)
     """
-    if not (progress is None or callable(progress)):
-        raise InputError(f"progress must be a function, such as print, but it is {progress!r}.")
     check_executor(executor)
-    if not isinstance(checkpoint, str | os.PathLike | None):
-        raise InputError(f"checkpoint must be the path of a folder, but it is {checkpoint!r}.")
+    resources = solver, threads, max_memory, checkpoint
     if isinstance(system, ParametricSystem):
         unused = {
             "method": method,
@@ -175,14 +171,10 @@ def reduce(
             weights=Weights.checked(input_weights, output_weights, system.m, system.p),
         )
         matrices = Matrices.of(system)
-        with teamwork(solver == "mumps", _job(matrices, solver)) as leader:
-            if not leader:
+        with working_session(matrices, *resources) as session:
+            if session is None:
                 return None
-            with (
-                managed_solvers(solver, threads, max_memory) as manager,
-                open_checkpoint(checkpoint, matrices) as store,
-            ):
-                return reduce_parametric(system, options, manager, Monitor(progress, store))
+            return reduce_parametric(system, options, session[0], Monitor(progress, session[1]))
     if not isinstance(system, PeriodicSystem):
         require_system(system, may_be_complex=True)
         if keep is not None and all(option is None for option in (tol, rtol, order, band)):
@@ -204,15 +196,11 @@ def reduce(
             bases=bases,
             keep=None if keep is None else _kept(system, keep),
         )
-        with teamwork(solver == "mumps", _job(system, solver)) as leader:
-            if not leader:
+        with working_session(system, *resources) as session:
+            if session is None:
                 return None
-            with (
-                managed_solvers(solver, threads, max_memory) as manager,
-                open_checkpoint(checkpoint, system) as store,
-            ):
-                monitor = Monitor(progress, store)
-                return reduce_invariant(Job(system, options, manager, monitor, pencil, projectors))
+            monitor = Monitor(progress, session[1])
+            return reduce_invariant(Job(system, options, session[0], monitor, pencil, projectors))
     inapplicable = {
         "method": None if method == "bt" else method,
         "shifts": None if isinstance(shifts, str) and shifts == "adaptive" else shifts,
@@ -229,15 +217,11 @@ def reduce(
     _refuse_given(inapplicable, "periodic")
     target, orders = periodic_target(tol, rtol, order, system.period)
     one_of("projection", projection, PROJECTIONS)
-    with (
-        teamwork(solver == "mumps", _job(system, solver)) as leader,
-        managed_solvers(solver, threads, max_memory) as manager,
-    ):
-        if not leader:
+    with working_session(system, *resources) as session:
+        if session is None:
             return None
-        with open_checkpoint(checkpoint, system) as store:
-            monitor = Monitor(progress, store)
-            return reduce_periodic(system, target, orders, projection, gramians, manager, monitor)
+        monitor = Monitor(progress, session[1])
+        return reduce_periodic(system, target, orders, projection, gramians, session[0], monitor)
 
 
 def _refuse_given(options: dict[str, Any], kind: str) -> None:
@@ -250,15 +234,6 @@ def _kept(system: System, keep: Any) -> tuple[int, ...]:
     if system.mechanical is None:
         raise InputError("keep needs a second-order model, with M and K.")
     return kept_rows(keep, system.mechanical.M.shape[0], system.dofs)
-
-
-def _job(system: Any, solver: str) -> Hashable:
-    """Ranks that were given different models are different jobs."""
-    if solver != "mumps":
-        return None
-    matrices = (getattr(system, name) for name in "EABC")
-    listed = (M for item in matrices for M in (item if isinstance(item, list | tuple) else [item]))
-    return tuple((M.shape, f"{abs(M).sum():.12e}") for M in listed)
 
 
 def verify(

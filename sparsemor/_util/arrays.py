@@ -167,6 +167,15 @@ def singular_triples(matrix: Array) -> tuple[Array, Array, Array]:
     return U, values, Vt
 
 
+def semidefinite_factor(matrix: Array) -> Array:
+    """Z with Z Zᵀ = matrix. It has a column for each positive eigenvalue, the largest first."""
+    scales = np.sqrt(np.abs(matrix.diagonal()))
+    scales[scales == 0] = 1.0  # scaling to a unit diagonal keeps the digits of graded matrices
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 / scales / scales[:, None])
+    kept = np.flatnonzero(values > EPS * values.max(initial=0))[::-1]
+    return np.asarray(scales[:, None] * vectors[:, kept] * np.sqrt(values[kept]))
+
+
 def numerical_rank(values: Array) -> int:
     """How many singular values stand above the rounding errors of the largest."""
     return int(np.count_nonzero(values > RANK_TOLERANCE * values.max(initial=0)))

@@ -53,7 +53,7 @@ class ProjectedProof:
         if energy.factor is None:
             iteration.cache_solves()
         losses, stores = (
-            [_dissipation_gram(iteration, side, energy) for side in iteration.sides],
+            [dissipation_gram(iteration, side, energy) for side in iteration.sides],
             [],
         )
         for side in iteration.sides if energy.turning < np.inf else ():
@@ -153,7 +153,8 @@ class ProjectedProof:
         return Reference(values, self.poles, Domain(), work)
 
 
-def _dissipation_gram(iteration: KrylovIteration, side: KrylovBasis, energy: Energy) -> Array:
+def dissipation_gram(iteration: KrylovIteration, side: KrylovBasis, energy: Energy) -> Array:
+    """No less than WᵀK⁻¹W, for the residual block W of this side."""
     if energy.factor is not None:
         return energy.gram(side.W, side.transposed, None)[0]
     assert side.cached_solve is not None

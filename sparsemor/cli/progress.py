@@ -15,6 +15,8 @@ _STAGES = {
     "gramians": "solving for the Gramians",
     "quadrature": "integrating",
     "projection": "projecting and checking",
+    "riccati": "solving the Riccati equation",
+    "stability": "testing the closed loop",
 }
 _LOG_INTERVAL = 2.0  # seconds between the lines of one stage
 _LONGEST_SILENCE = 6.0

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import SLICE, Array, extended_triangle, qr_triangle
+from sparsemor._util.arrays import SLICE, Array, Sparse, extended_triangle, qr_triangle
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.runtime.products import product
 
@@ -70,6 +70,16 @@ class TallMatrix:
     def view(self) -> Array:
         """All columns, not to be written to. They are copied only if they fill several panels."""
         return self._panels[0][:, : self.columns] if len(self._panels) == 1 else self.array()
+
+    def drained(self, basis: Sparse | None) -> Array:
+        """basis @ Z, or Z, in one array. Each panel is freed once it is copied, so Z ends empty."""
+        rows = self.rows if basis is None else basis.shape[0]
+        whole = np.empty((rows, self.columns), order="F")
+        for start in range(0, self.columns, _PANEL):
+            for k, column in enumerate(self._panels.pop(0).T[: self.columns - start], start):
+                whole[:, k] = column if basis is None else basis @ column
+        self.columns = 0
+        return whole
 
     def rows_at(self, rows: Array) -> Array:
         return np.hstack([np.zeros((len(rows), 0)), *(block[rows] for _, block in self.blocks())])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sparsemor.checkpoints.store import Checkpoint
+from sparsemor.errors import InputError
 
 logger = logging.getLogger(__name__)
 
@@ -18,7 +19,8 @@ class Progress:
     Attributes
     ----------
     stage
-        "structure", "gramians", "quadrature" or "projection".
+        "structure", "gramians", "quadrature" or "projection"; for feedback, also "riccati" and
+        "stability".
     seconds
         Since the start of the reduction.
     steps, factorisations
@@ -47,6 +49,12 @@ class Monitor:
     _attempt: dict[str, str] = field(default_factory=dict)
     _start: float = field(default_factory=time.perf_counter)
     _stage: tuple[str, float] | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.callback is None or callable(self.callback)):
+            raise InputError(
+                f"progress must be a function, such as print, but it is {self.callback!r}."
+            )
 
     @property
     def seconds(self) -> float:

@@ -1,4 +1,4 @@
-"""The low-rank ADI recurrence for A X Eᵀ + E X Aᵀ + W Wᵀ = 0, and the algebra of its columns."""
+"""The ADI recurrences for Lyapunov and Riccati equations, and the algebra of their columns."""
 
 import numpy as np
 import scipy.linalg as la
@@ -6,6 +6,7 @@ import scipy.linalg as la
 from sparsemor._util.arrays import Array
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
+from sparsemor.solvers.runtime.products import product
 
 
 def adi_step(
@@ -27,6 +28,51 @@ def adi_step(
         blocks = [V.real + p.real / p.imag * V.imag, abs(p / p.imag) * V.imag]
     images = [pencil.apply_E(block) for block in blocks]
     return blocks, images, W + step_matrices(p)[0] ** 2 * images[0]
+
+
+def radi_step(
+    V: Array, EV: Array, S: Array, first: Array, H: Array, W: Array, L: Array
+) -> tuple[Array, Array, Array]:
+    """Algorithm 1 in Benner, Bujanović, Kürschner and Saak, "RADI: a low-rank ADI-type algorithm
+    for large scale algebraic Riccati equations", for A X Eᵀ + E X Aᵀ − E X H Hᵀ X Eᵀ + B Bᵀ = 0.
+
+    L is the gain so far, and W Wᵀ the residual. V solves (A − L Hᵀ) V = E V S + W·first. For a real
+    shift p that is V = (A − L Hᵀ + pE)⁻¹W, with S = −p I and first = I. Then
+
+        SᵀY + Y S = firstᵀfirst + VᵀH HᵀV,       X ← X + V Y⁻¹Vᵀ,
+        W ← W + E V Y⁻¹firstᵀ,                   L ← L + E V Y⁻¹VᵀH.
+
+    A conjugate pair of shifts has a real V of twice the width. With first = 0, V spans unstable
+    modes, and the step solves the Bernoulli equation that mirrors their poles. Returns T with
+    Y⁻¹ = T Tᵀ, and the new W and L.
+    """
+    seen = product(V.T, H)
+    T = inverse_root(la.solve_continuous_lyapunov(S.T, first.T @ first + seen @ seen.T))
+    return T, W + product(EV, T @ (first @ T).T), L + product(EV, T @ (T.T @ seen))
+
+
+def discrete_radi_step(
+    V: Array, EV: Array, S: Array, first: Array, H: Array, W: Array, L: Array, R: Array
+) -> tuple[Array, Array, Array]:
+    """`radi_step` for A X Aᵀ − E X Eᵀ − L R Lᵀ + B Bᵀ = 0, with R = I + HᵀX H and L = A X H R⁻¹.
+
+    The eigenvalues of S lie outside the unit circle, and the residual keeps its rank if
+
+        SᵀY S − Y = firstᵀfirst + VᵀH R⁻¹HᵀV.
+    """
+    seen, inverse = product(V.T, H), la.inv(S)
+    load = inverse.T @ (first.T @ first + seen @ np.linalg.solve(R, seen.T)) @ inverse
+    T = inverse_root(la.solve_discrete_lyapunov(inverse.T, load, method="bilinear"))
+    weights, reach = T.T @ seen, first @ inverse @ T
+    step = T @ np.linalg.solve(R + weights.T @ weights, weights.T).T
+    L = L + product(EV, S @ step) + product(W, first @ step)
+    rescaling = inverse_root(np.eye(len(reach)) - reach @ reach.T)
+    return T, product(W + product(EV, T @ reach.T), rescaling), L
+
+
+def inverse_root(Y: Array) -> Array:
+    """T with T Tᵀ = Y⁻¹, for a positive definite Y."""
+    return np.asarray(la.solve_triangular(la.cholesky((Y + Y.T) / 2), np.eye(len(Y))))
 
 
 def step_matrices(shift: complex) -> tuple[float, Array]:

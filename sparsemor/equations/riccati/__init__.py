@@ -1,0 +1,1 @@
+"""Algebraic Riccati equations, in the form of the filter equation. The regulator is its dual."""

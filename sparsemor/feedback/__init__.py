@@ -1,0 +1,1 @@
+"""Optimal feedback: the regulator, the estimator, and LQG balanced truncation."""
