@@ -22,6 +22,7 @@ from sparsemor.errors import (
     UnstableError,
 )
 from sparsemor.feedback.gains import Estimator, Regulator, lqe, lqr
+from sparsemor.feedback.lqg_result import LqgResult
 from sparsemor.io import load, load_result, save
 from sparsemor.parametric.result import ParametricResult
 from sparsemor.parametric.system import Parameter, ParametricSystem
@@ -45,6 +46,7 @@ __all__ = [
     "GramianFactor",
     "InputError",
     "Interrupted",
+    "LqgResult",
     "MemoryLimitError",
     "NumericalError",
     "Parameter",

@@ -11,11 +11,12 @@ import numpy as np
 from sparsemor._util.dofs import kept_rows
 from sparsemor._util.scalars import checked_band, one_of
 from sparsemor.analysis.response import checked_frequencies
-from sparsemor.analysis.verdict import ClaimedBound, Verification
+from sparsemor.analysis.verdict import GAP, ClaimedBound, Verification
 from sparsemor.analysis.verification import verify_invariant
 from sparsemor.checkpoints.session import working_session
 from sparsemor.equations.adi.shifts.strategies import normalise
 from sparsemor.errors import InputError
+from sparsemor.feedback.lqg import DEFAULT_GAP, reduce_lqg
 from sparsemor.parametric.reduction import Matrices, reduce_parametric
 from sparsemor.parametric.system import ParametricSystem
 from sparsemor.parametric.verification import verify_parametric
@@ -33,6 +34,11 @@ from sparsemor.solvers.manager import managed_solvers
 from sparsemor.solvers.runtime.parallel import check_executor
 from sparsemor.system import System, require_system
 from sparsemor.weights import Weights
+
+
+def method_names() -> tuple[str, ...]:
+    """Those of the small stage, and "lqg", which goes on from a balanced truncation."""
+    return (*METHODS, "lqg")
 
 
 def reduce(
@@ -71,8 +77,9 @@ def reduce(
         at each value, and of the options for the model only `band` and the weights do.
     tol, rtol, order
         Give one at most. `tol` limits the H∞ error bound, and `rtol` limits it relative to the
-        largest Hankel singular value (1e-4 if none is given). `order` counts dynamic states;
-        for a periodic system it is one number for all steps, or one for each.
+        largest Hankel singular value (1e-4 if none is given, or 0.02 for method "lqg"). `order`
+        counts dynamic states; for a periodic system it is one number for all steps, or one for
+        each.
     band
         (low, high) in rad per unit time. The bound then holds on that band, and the order is what
         the band needs. `rtol` refers to the largest response there, if that is below σ1. Any model
@@ -88,8 +95,8 @@ def reduce(
         Make the basis of a side with very many terminals too, at a factorisation for each state.
     method
         "bt", "cross", "hankel", "many-terminal", "second-order", "modal", "craig-bampton",
-        "passive" or "irka". If left out it is balanced truncation, by the many-terminal algorithm
-        if the inputs or the outputs are very many.
+        "passive", "irka" or "lqg". If left out it is balanced truncation, by the many-terminal
+        algorithm if the inputs or the outputs are very many.
     keep
         For "craig-bampton", the degrees of freedom that stay physical: rows of M from 0, or
         "NODE:DOF" with * for any. With no band and no target, the result is Guyan's reduction.
@@ -122,8 +129,9 @@ def reduce(
 
     Returns
     -------
-    Result, PeriodicResult or ParametricResult
-        The model G_r, with ‖G − G_r‖∞ ≤ `error_bound`.
+    Result, PeriodicResult, ParametricResult or LqgResult
+        The model G_r, with ‖G − G_r‖∞ ≤ `error_bound`. Only for method "lqg" does the bound, and
+        with it the tolerance, refer to the normalised coprime factors instead.
 
     Raises
     ------
@@ -179,8 +187,10 @@ def reduce(
         require_system(system, may_be_complex=True)
         if keep is not None and all(option is None for option in (tol, rtol, order, band)):
             order = 0
+        if method == "lqg" and all(option is None for option in (tol, rtol, order)):
+            rtol = DEFAULT_GAP
         target = Target.of(tol, rtol, order)
-        method = None if method is None else one_of("method", method, tuple(METHODS))
+        method = None if method is None else one_of("method", method, method_names())
         options = Options(
             target,
             method,
@@ -200,7 +210,8 @@ def reduce(
             if session is None:
                 return None
             monitor = Monitor(progress, session[1])
-            return reduce_invariant(Job(system, options, session[0], monitor, pencil, projectors))
+            job = Job(system, options, session[0], monitor, pencil, projectors)
+            return reduce_lqg(job) if method == "lqg" else reduce_invariant(job)
     inapplicable = {
         "method": None if method == "bt" else method,
         "shifts": None if isinstance(shifts, str) and shifts == "adaptive" else shifts,
@@ -289,7 +300,7 @@ def verify(
     inputs, outputs = (getattr(model, f"{side}_weights", None) for side in ("input", "output"))
     weights = None if inputs is None or outputs is None else Weights(inputs, outputs)
     bound, band = float(getattr(model, "error_bound", np.nan)), getattr(model, "band", None)
-    claimed = ClaimedBound(bound, band, weights)
+    claimed = ClaimedBound(bound, band, weights, getattr(model, "bound_norm", None) == GAP)
     model = getattr(model, "model", model)
     grid = None if frequencies is None else checked_frequencies(frequencies)
     with managed_solvers(solver, threads, max_memory) as manager:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsemor._util.arrays import EPS, Array
 from sparsemor._util.atomic import check_writable, write_files
-from sparsemor.analysis.verdict import Verification
+from sparsemor.analysis.verdict import GAP, Verification
 from sparsemor.errors import InputError
 from sparsemor.parametric.ranges import Ranges
 from sparsemor.parametric.result import ParametricResult
@@ -46,9 +46,13 @@ def hankel_values(result: Any, axes: Any = None) -> Any:
     Axes
         Those that were drawn on.
     """
-    axes = _prepared(axes, "Hankel singular values", "number", "value")
+    is_gap = getattr(result, "bound_norm", None) == GAP
+    title = "LQG characteristic values" if is_gap else "Hankel singular values"
+    axes = _prepared(axes, title, "number", "value")
     periodic = isinstance(result.hsv, list)
-    orders = result.order if periodic else [result.order - len(result.unstable_poles)]
+    orders = result.order if periodic else [result.order]
+    if not (periodic or is_gap):
+        orders[0] -= len(result.unstable_poles)
     series = result.hsv if periodic else [result.hsv]
     floor = EPS * max(values.max(initial=0) for values in series)
     for k, (values, order) in enumerate(zip(series, orders, strict=True)):
@@ -107,7 +111,9 @@ def error(verification: Verification, axes: Any = None) -> Any:
     Axes
         Those that were drawn on.
     """
-    axes = _prepared(axes, "Error", "ω", "‖G − G_r‖₂")
+    axes = _prepared(
+        axes, "Error", "ω", "chordal distance" if verification.is_gap else "‖G − G_r‖₂"
+    )
     _against_frequency(axes, verification, verification.errors, color=_FULL, label="measured")
     if verification.bound > 0:
         label = "bound" if verification.band is None else "bound on the band"

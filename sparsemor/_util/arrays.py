@@ -66,6 +66,13 @@ def largest_singular_values(stack: Array) -> Array:
     return norms
 
 
+def chordal_distance(G: Array, H: Array) -> float:
+    """‖(I + H Hᴴ)^(−1/2) (G − H) (I + GᴴG)^(−1/2)‖₂: the sine of the angle between both graphs."""
+    left = qr_triangle(np.vstack([np.eye(len(H)), H.conj().T]))
+    right = qr_triangle(np.vstack([np.eye(G.shape[1]), G]))
+    return spectral_norm(np.linalg.solve(right.T, np.linalg.solve(left.conj().T, G - H).T))
+
+
 def qr_triangle(X: Array) -> Array:
     """R of X = QR. A tall X goes through the cache in slices, which is three times as fast."""
     rows, columns = X.shape
@@ -168,12 +175,10 @@ def singular_triples(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def semidefinite_factor(matrix: Array) -> Array:
-    """Z with Z Zᵀ = matrix. It has a column for each positive eigenvalue, the largest first."""
-    scales = np.sqrt(np.abs(matrix.diagonal()))
-    scales[scales == 0] = 1.0  # scaling to a unit diagonal keeps the digits of graded matrices
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 / scales / scales[:, None])
+    """Z with Z Zᵀ = matrix. It has a column for each eigenvalue above rounding, largest first."""
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     kept = np.flatnonzero(values > EPS * values.max(initial=0))[::-1]
-    return np.asarray(scales[:, None] * vectors[:, kept] * np.sqrt(values[kept]))
+    return np.asarray(vectors[:, kept] * np.sqrt(values[kept]))
 
 
 def numerical_rank(values: Array) -> int:

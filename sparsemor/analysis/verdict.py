@@ -7,6 +7,8 @@ import numpy as np
 from sparsemor._util.arrays import Array
 from sparsemor.weights import Weights
 
+#: The `bound_norm` of a result whose bound is on the normalised coprime factors.
+GAP = "gap"
 _TABLE = 48  # channels, up to which all are printed (tuned)
 
 
@@ -17,6 +19,7 @@ class ClaimedBound:
     bound: float
     band: tuple[float, float] | None = None
     weights: Weights | None = None
+    is_gap: bool = False
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +49,8 @@ class Verification:
         Whether the models are complex, so that a negative frequency is one of its own.
     values, values_tried
         For a parametric model: the values of this sweep, which was the worst of so many.
+    is_gap
+        Whether `errors` are chordal distances between G and G_r, which a gap bound limits.
     """
 
     frequencies: Array
@@ -61,6 +66,7 @@ class Verification:
     is_complex: bool = False
     values: dict[str, float] | None = None
     values_tried: int = 0
+    is_gap: bool = False
 
     @property
     def channel_errors(self) -> Array | None:
@@ -124,6 +130,8 @@ class Verification:
             f"over {len(self.frequencies)} frequencies",
             f"error bound:   {verdict}",
         ]
+        if self.is_gap:
+            lines.append("norm:          the chordal distance; the bound does not limit G − G_r")
         if self.values is not None:
             at = ", ".join(f"{name} = {value:.6g}" for name, value in self.values.items())
             lines.append(f"values:        {at}; the worst of {self.values_tried}")

@@ -8,7 +8,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from sparsemor._util.arrays import EPS, Array, spectral_norm
+from sparsemor._util.arrays import EPS, Array, chordal_distance, spectral_norm
 from sparsemor._util.domain import Domain
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.analysis.both_signs import conjugate, joined_halves
@@ -97,7 +97,7 @@ def _verified(
         system, model = weights.system(system), weights.system(model)
     domain, large, bound = Domain(system.dt, claimed.band), system.n > _LARGE, claimed.bound
     steps = _SEARCH_STEPS if frequencies is None and system.n > _SEARCH_FROM else 0
-    pair = _Comparison(system, model, bound, steps, manager, executor)
+    pair = _Comparison(system, model, bound, steps, manager, executor, claimed.is_gap)
     full, reduced = pair.full, pair.reduced
     if frequencies is None:
         grid, coverage = pair.default_grid(2 if large else 8, domain)
@@ -117,6 +117,8 @@ def _verified(
     if weights and found.channel_curves is not None and found.channel_peaks is not None:
         curves, peaks = map(weights.inverse.D, (found.channel_curves, found.channel_peaks))
         found = replace(found, channel_curves=curves, channel_peaks=peaks)
+    if claimed.is_gap:  # such a model may well have other unstable poles
+        return replace(found, is_gap=True, channel_curves=None, channel_peaks=None)
     return replace(
         found,
         unstable_poles=tuple(
@@ -155,7 +157,9 @@ class _Comparison:
         steps: int,
         manager: SolverManager,
         executor: Executor | None,
+        is_gap: bool = False,
     ) -> None:
+        self._is_gap = is_gap
         self._systems, self._bound, self._steps = (system, model), bound, steps
         self._manager, self._executor, self._domain = manager, executor, Domain(system.dt)
         self.full, self.reduced = (transfer_function(one, manager) for one in (system, model))
@@ -172,9 +176,9 @@ class _Comparison:
         new = [frequency for frequency in grid.tolist() if frequency not in self._samples]
         points = list(self._domain.points(np.array(new)))
         if self._executor is None or not points:
-            samples = _read(points, self.full, self.reduced, self._steps)
+            samples = _read(points, self.full, self.reduced, self._steps, self._is_gap)
         else:
-            arguments = *self._systems, self._manager.name, self._steps
+            arguments = *self._systems, self._manager.name, self._steps, self._is_gap
             samples = in_chunks(self._executor, _read_in_worker, points, *arguments)
         self._samples.update(zip(new, samples, strict=True))
         return [self._samples[frequency] for frequency in grid.tolist()]
@@ -190,7 +194,7 @@ class _Comparison:
 
     def _if_clear(self, frequency: float) -> FrequencySample:
         point = complex(self._domain.points(np.array(frequency)))
-        (sample,) = _read([point], self.full, self.reduced, self._steps)
+        (sample,) = _read([point], self.full, self.reduced, self._steps, self._is_gap)
         level = 0.0 if np.isnan(self._bound) else self._bound
         if sample.error + sample.uncertainty <= level:
             return sample
@@ -254,7 +258,11 @@ class _Comparison:
 
 
 def _read(
-    points: list[complex], full: TransferFunction, reduced: TransferFunction, steps: int
+    points: list[complex],
+    full: TransferFunction,
+    reduced: TransferFunction,
+    steps: int,
+    is_gap: bool,
 ) -> list[FrequencySample]:
     samples = []
     for point in points:
@@ -268,6 +276,9 @@ def _read(
                 else None
             )
         uncertainty = G.uncertainty + (H.uncertainty if np.isfinite(norms[2]) else 0.0)
+        if is_gap and 0 < norms[0] < np.inf:
+            distance = chordal_distance(G.value, H.value)
+            norms[0], uncertainty = distance, uncertainty * distance / norms[0]
         samples.append(
             FrequencySample(norms[0], norms[1], norms[2], uncertainty, G.resonances, channels)
         )
@@ -275,11 +286,11 @@ def _read(
 
 
 def _read_in_worker(
-    points: list[complex], system: System, model: System, solver: str, steps: int
+    points: list[complex], system: System, model: System, solver: str, steps: int, is_gap: bool
 ) -> list[FrequencySample]:
     with managed_solvers(solver) as manager:
         full, reduced = transfer_function(system, manager), transfer_function(model, manager)
-        return _read(points, full, reduced, steps)
+        return _read(points, full, reduced, steps, is_gap)
 
 
 def sweep(

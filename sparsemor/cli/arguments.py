@@ -6,9 +6,10 @@ import re
 from typing import Any
 
 from sparsemor import gallery
+from sparsemor.api import method_names
 from sparsemor.equations.adi.shifts.strategies import NAMES as SHIFT_NAMES
+from sparsemor.feedback.algorithms import ALGORITHMS
 from sparsemor.io.spice import PORT_KINDS
-from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.options import GRAMIANS, PROJECTIONS
 from sparsemor.solvers.choice import BACKENDS
 from sparsemor.version import __version__
@@ -41,6 +42,8 @@ def parser() -> argparse.ArgumentParser:
         return sub
 
     _reduce(command("reduce", "reduce a model, and print its structure, order and error bound"))
+    _gain(command("lqr", "find the optimal feedback u = -K x"), "outputs", "inputs")
+    _gain(command("lqe", "find the gain L of the Kalman filter"), "input noise", "output noise")
     info = command("info", "show a model's sizes, structure and index")
     _model(info)
     _resources(info)
@@ -109,6 +112,28 @@ def _resources(sub: argparse.ArgumentParser) -> None:
     group.add_argument("--max-memory", metavar="SIZE", help="limit for the process, such as 8G")
 
 
+def _gain(sub: argparse.ArgumentParser, first: str, second: str) -> None:
+    _model(sub)
+    sub.add_argument("-o", "--output", required=True, metavar="GAIN", help=".mat, .npz or .h5")
+    for name, weighed in (("Q", first), ("R", second)):
+        sub.add_argument(
+            f"--{name}", f"-{name}", metavar="WEIGHT",
+            help=f"of the {weighed}: a number, a diagonal as 1,10, or FILE[:VARIABLE] (default 1)",
+        )  # fmt: skip
+    sub.add_argument(
+        "--tol", type=float, default=1e-8, metavar="T", help="relative residual (default 1e-8)"
+    )
+    sub.add_argument("--gain-only", action="store_true", help="keep no factor Z of the solution")
+    sub.add_argument(
+        "--algorithm", choices=ALGORITHMS, default="auto", help="Riccati solver (default auto)"
+    )
+    sub.add_argument("--report", metavar="REPORT.json", help="write counts, residuals and times")
+    sub.add_argument(
+        "--checkpoint", metavar="DIR", help="save the iteration here, and resume from it"
+    )
+    _resources(sub)
+
+
 def _reduce(sub: argparse.ArgumentParser) -> None:
     _model(sub)
     files = sub.add_argument_group("output")
@@ -119,6 +144,9 @@ def _reduce(sub: argparse.ArgumentParser) -> None:
         help="the pins of a subcircuit (default impedance with --ports, else signals), or what the "
         "response of a Touchstone file is (default impedance)",
     )  # fmt: skip
+    files.add_argument(
+        "--controller", metavar="MODEL", help="for method lqg: write the controller as a model too"
+    )
     files.add_argument("--report", metavar="REPORT.json", help="write counts, residuals and times")
     files.add_argument("--plot", metavar="FIGURE.png", help="verify the model, and draw the result")
     files.add_argument(
@@ -132,7 +160,7 @@ def _reduce(sub: argparse.ArgumentParser) -> None:
         "--rtol",
         type=float,
         metavar="R",
-        help="the same, relative to the largest Hankel singular value (default 1e-4)",
+        help="the same, relative to the largest Hankel singular value (default 1e-4; 0.02 for lqg)",
     )
     target.add_argument(
         "--order",
@@ -161,7 +189,7 @@ def _reduce(sub: argparse.ArgumentParser) -> None:
     method = sub.add_argument_group("method")
     method.add_argument(
         "--method",
-        choices=list(METHODS),
+        choices=method_names(),
         help="default bt, or many-terminal for a very wide B or C",
     )
     method.add_argument(

@@ -3,6 +3,7 @@
 import json
 import os
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,17 @@ from sparsemor._util.atomic import check_writable, write_files
 from sparsemor.cli.info import describe
 from sparsemor.cli.progress import progress_display
 from sparsemor.errors import InputError, NumericalError
+from sparsemor.feedback import gains
 from sparsemor.io import spice
 from sparsemor.io.loading import load_with_origins
 from sparsemor.io.locating import locate, split_variable
 from sparsemor.io.ports import Ports
-from sparsemor.io.saving import check_destination, check_model, files_written
+from sparsemor.io.saving import (
+    check_destination,
+    check_gain_destination,
+    check_model,
+    files_written,
+)
 from sparsemor.parametric.result import ParametricResult
 from sparsemor.solvers.manager import managed_solvers
 
@@ -45,9 +52,9 @@ def reduce(arguments: Namespace) -> int:
             f"The reduced model breaks its bound, and was not written.\n{verification}"
         )
     io.save(arguments.output, result, bases=arguments.bases, ports=_port_kind(arguments))
-    if arguments.report:
-        text = json.dumps(result.report, indent=1) + "\n"
-        write_files({Path(arguments.report): lambda file: file.write(text.encode())})
+    if arguments.controller:
+        io.save(arguments.controller, result.controller)
+    _write_report(arguments, result.report)
     print(result)
     if verification is not None:
         plot.overview(result, verification, arguments.plot)
@@ -56,6 +63,43 @@ def reduce(arguments: Namespace) -> int:
         f"time:         {result.report['times']['total']:.2f} s\nwritten:      {arguments.output}"
     )
     return 0
+
+
+def lqr(arguments: Namespace) -> int:
+    return _gain(arguments, gains.lqr)
+
+
+def lqe(arguments: Namespace) -> int:
+    return _gain(arguments, gains.lqe)
+
+
+def _gain(arguments: Namespace, solve: Callable[..., Any]) -> int:
+    texts = [arguments.Q, arguments.R]
+    _check_distinct(arguments, [check_gain_destination(arguments.output)], texts)
+    Q, R = map(_weight, texts)
+    system, names = _load(arguments), ("tol", "gain_only", "algorithm", "checkpoint")
+    options = {name: getattr(arguments, name) for name in names} | _resources(arguments)
+    with progress_display(arguments.quiet) as progress:
+        result = solve(system, Q, R, **options, progress=progress)
+    io.save(arguments.output, result)
+    _write_report(arguments, result.report)
+    print(f"{result}\ntime:         {result.report['times']['total']:.2f} s")
+    print(f"written:      {arguments.output}")
+    return 0
+
+
+def _weight(text: str | None) -> Any:
+    """Numbers with commas between them, or else the name of a file."""
+    try:
+        return text and [float(part) for part in text.split(",")]
+    except ValueError:
+        return io.read_matrix(str(text))
+
+
+def _write_report(arguments: Namespace, report: dict[str, Any]) -> None:
+    if arguments.report:
+        text = json.dumps(report, indent=1) + "\n"
+        write_files({Path(arguments.report): lambda file: file.write(text.encode())})
 
 
 def info(arguments: Namespace) -> int:
@@ -74,7 +118,9 @@ def verify(arguments: Namespace) -> int:
     is_listed = arguments.ports or arguments.inputs or arguments.outputs
     if is_listed and arguments.model is None and not arguments.matrix:
         raise InputError("Name MODEL and ROM first: a list of ports takes all the words after it.")
-    is_result = not spice.is_netlist(arguments.rom) and "error_bound" in locate(arguments.rom)
+    is_result = not spice.is_netlist(arguments.rom) and not {"error_bound", "gap_bound"}.isdisjoint(
+        locate(arguments.rom)
+    )
     reduced = io.load_result(arguments.rom) if is_result else io.load(arguments.rom)
     verification = api.verify(_load(arguments), reduced, **_resources(arguments))
     print(verification)
@@ -159,14 +205,23 @@ def _check_outputs(arguments: Namespace) -> None:
     outputs = files_written(
         check_destination(arguments.output, bases=arguments.bases, ports=arguments.port_kind)
     )
-    if arguments.report:
-        check_writable(arguments.report)
-        outputs.append(Path(arguments.report))
     if arguments.plot:
         outputs.append(plot.check_figure_path(arguments.plot))
+    if arguments.controller:
+        if arguments.method != "lqg":
+            raise InputError("Only --method lqg makes a controller. Leave out --controller.")
+        outputs += files_written(check_destination(arguments.controller))
+    _check_distinct(arguments, outputs, [])
+
+
+def _check_distinct(arguments: Namespace, outputs: list[Path], inputs: list[str | None]) -> None:
+    """With the report, no output may replace the model, these inputs, or another output."""
+    if arguments.report:
+        check_writable(arguments.report)
+        outputs = [*outputs, Path(arguments.report)]
     given = [
         split_variable(name)[0]
-        for name in (arguments.model, *_matrices(arguments).values())
+        for name in (arguments.model, *_matrices(arguments).values(), *inputs)
         if name
     ]
     taken = {os.path.realpath(f"{path}{end}") for path in given for end in ("", ".A", "_A.mtx")}

@@ -148,6 +148,7 @@ class RiccatiJob:
             open_loop.test_mass()
         if open_loop.energy is None:
             raise NumericalError("E was not shown to be semidefinite")
+        obstacle = None
         while True:
             while krylov.rounds:
                 shift, steps = krylov.rounds[0]
@@ -155,12 +156,17 @@ class RiccatiJob:
                 if is_slow or len({shift, *krylov.shifts}) > MOST_SHIFTS:
                     raise NumericalError("real shifts converge too slowly")
                 manager.require(8 * steps * basis.W.size, "more columns of the basis")
-                self._saving("krylov", krylov, lambda: krylov.take_round(may_pause=False))
+                try:
+                    self._saving("krylov", krylov, lambda: krylov.take_round(may_pause=False))
+                except NumericalError as error:  # the basis may be exhausted, and so complete
+                    krylov.rounds, obstacle = [], error
                 self._tell(len(krylov.shifts), min(krylov.residuals[-1], 1.0))
             with serial_blas():
                 projected = ProjectedEquation.solved(equation, basis)
                 if (residual := projected.relative_residual()) <= self.tol / 2:
                     break
+            if obstacle is not None:
+                raise obstacle
             logger.debug("step %d: residual %.1e", len(krylov.shifts), residual)
             excess, worst = (2 * residual / self.tol) ** 2, projected.worst_frequency()
             krylov.rounds = [next_round(krylov.shifts[-1], worst, excess, krylov.factor_cost)]

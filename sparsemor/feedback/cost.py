@@ -46,7 +46,9 @@ class Cost:
                     f"The model has {counted(count, noun)}, but a low-rank Riccati solver needs "
                     f"from 1 to {MAX_TERMINALS:,}."
                 )
-        root = semidefinite_factor(_weight("Q", Q, *sides[0], system.n))
+        Q = _weight("Q", Q, *sides[0], system.n)
+        units = np.sqrt(Q.diagonal())[:, None] + 1e-150  # so that a small weight keeps its digits
+        root = units * semidefinite_factor(Q / units / units.T)
         root = root if root.size else np.zeros((len(root), 1))
         return cls(is_regulator, root, _weight("R", R, *sides[1], system.n))
 

@@ -18,9 +18,9 @@ from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.system import SecondOrder, System
 
 # Version 2 is that of results whose bound holds on a band, or is a weighted one. Version 3 has
-# complex data or acceleration outputs, and version 4 parameters. A file gets the lowest version
-# that holds it.
-FORMAT_VERSION = 4
+# complex data or acceleration outputs, version 4 parameters, and version 5 a feedback gain or a
+# bound on the coprime factors. A file gets the lowest version that holds it.
+FORMAT_VERSION = 5
 
 
 class Variables:
@@ -80,15 +80,22 @@ class Variables:
         )
 
 
-def assemble(
-    variables: Variables, rayleigh: tuple[float, float] | None, ratio: float | None = None
-) -> System | PeriodicSystem:
+def holds_gain(variables: Variables) -> bool:
+    """Whether `lqr` or `lqe` made this file. One of a later format is refused."""
     version = variables.scalar("sparsemor_format")
     if version is not None and version > FORMAT_VERSION:
         raise InputError(
             f"{variables.label} has format version {version:g}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade sparsemor."
         )
+    return version is not None and variables.key("riccati_residual") is not None
+
+
+def assemble(
+    variables: Variables, rayleigh: tuple[float, float] | None, ratio: float | None = None
+) -> System | PeriodicSystem:
+    if holds_gain(variables):
+        raise InputError(f"{variables.label} holds a feedback gain, and no model. Use load_result.")
     # A lower-case a beside upper-case M and K is something else.
     has_masses = variables.key("M") and variables.key("K")
     if has_masses and (

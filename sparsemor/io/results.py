@@ -1,17 +1,21 @@
-"""Results as they are stored: their variables, in format versions 1 to 4."""
+"""Results as they are stored: their variables, in format versions 1 to 5."""
 
 import os
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, dense
-from sparsemor._util.validation import FEW_TERMINALS
+from sparsemor._util.validation import FEW_TERMINALS, real_matrix
+from sparsemor.analysis.verdict import GAP
 from sparsemor.errors import InputError
-from sparsemor.io.assembling import Variables, assemble, stored_second_order
-from sparsemor.io.locating import SECOND_ORDER_NAMES, locate
+from sparsemor.feedback.gains import Estimator, Regulator
+from sparsemor.feedback.lqg_result import LqgResult
+from sparsemor.io.assembling import Variables, assemble, holds_gain, stored_second_order
+from sparsemor.io.locating import CONTROLLER_NAMES, SECOND_ORDER_NAMES, locate
 from sparsemor.io.parametric import storage
 from sparsemor.parametric.result import ParametricResult
 from sparsemor.parametric.system import ParametricSystem
@@ -40,6 +44,8 @@ class StoredResult:
         As in `Result`; the last is NaN in a file that does not hold it.
     dofs
         As in `Result`.
+    controller, bound_norm
+        As in `LqgResult`. For any other result they are None and "H∞".
     """
 
     model: Any
@@ -59,14 +65,18 @@ class StoredResult:
     output_weights: Array | None = None
     h2_error: float = np.nan
     dofs: Array | None = None
+    controller: System | None = None
+    bound_norm: str = "H∞"
 
     @property
     def channel_bounds(self) -> Array:
-        """As in `Result`."""
+        """As in `Result`. A gap bound limits no channel, and gives NaN."""
         weights = Weights.checked(
             self.input_weights, self.output_weights, self.model.m, self.model.p
         )
-        return channel_bounds(self.error_bound, weights, self.model.D.shape)
+        return channel_bounds(
+            np.nan if self.bound_norm == GAP else self.error_bound, weights, self.model.D.shape
+        )
 
 
 def load_result(path: str | os.PathLike[str]) -> Any:
@@ -79,8 +89,8 @@ def load_result(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    StoredResult or ParametricResult
-        The model, its bound and its Hankel values; or a parametric result, whole.
+    StoredResult, ParametricResult, Regulator or Estimator
+        The model, its bound and its Hankel values; a parametric result, whole; or a gain.
 
     Raises
     ------
@@ -88,7 +98,10 @@ def load_result(path: str | os.PathLike[str]) -> Any:
         If the file cannot be read, or holds no result.
     """
     variables = Variables(locate(path), os.fspath(path))
-    model, bound = assemble(variables, None), variables.scalar("error_bound")
+    if holds_gain(variables):
+        return _stored_gain(variables)
+    model, gap_bound = assemble(variables, None), variables.scalar("gap_bound")
+    bound = variables.scalar("error_bound") if gap_bound is None else gap_bound
     if bound is None:
         raise InputError(f"{variables.label} holds a model, but no result: it has no error_bound.")
     if isinstance(model, System) and variables.key("parameter_names"):
@@ -122,11 +135,49 @@ def load_result(path: str | os.PathLike[str]) -> Any:
         output_weights=vector("output_weights") if variables.key("output_weights") else None,
         h2_error=np.nan if (h2 := variables.scalar("h2_error")) is None else h2,
         dofs=None if (kept := variables.matrix("kept_dofs")) is None else dense(kept).astype(int),
+        controller=None if gap_bound is None else _stored_controller(variables, model),
+        bound_norm="H∞" if gap_bound is None else GAP,
     )
+
+
+def _required(variables: Variables, name: str, shape: tuple[int, int] | None = None) -> Array:
+    """A matrix of this shape, which is absent if that shape is empty."""
+    value = variables.matrix(name)
+    if value is None and shape is not None and not all(shape):
+        return np.zeros(shape)
+    if value is None or value.ndim != 2 or value.shape != (shape or value.shape):
+        raise InputError(f"{variables.label} is damaged: {name} is missing or has the wrong shape.")
+    return dense(real_matrix(name, value))
+
+
+def _stored_gain(variables: Variables) -> Regulator | Estimator:
+    is_regulator = variables.key("L") is None
+    gain = _required(variables, "K" if is_regulator else "L")
+    Z = None
+    if variables.key("Z"):
+        states, stored = gain.shape[is_regulator], variables.matrix("Z")
+        Z = _required(variables, "Z", (states, 0 if stored is None else stored.shape[-1]))
+    residual = variables.scalar("riccati_residual") or 0.0
+    return (Regulator if is_regulator else Estimator)(gain, Z=Z, residual=residual)
+
+
+def _stored_controller(variables: Variables, model: Any) -> System:
+    shapes = (model.n, model.n), (model.n, model.p), (model.m, model.n)
+    A, B, C = map(partial(_required, variables), CONTROLLER_NAMES, shapes)
+    names = {"input_names": model.output_names, "output_names": model.input_names}
+    return System(A, B, C, dt=model.dt, **names)
+
+
+def _gain_variables(item: Regulator | Estimator) -> dict[str, Any]:
+    variables: dict[str, Any] = {"K": item.K} if isinstance(item, Regulator) else {"L": item.L}
+    variables |= {} if item.Z is None else {"Z": item.Z}
+    return variables | {"riccati_residual": item.residual, "sparsemor_format": 5}
 
 
 def variables_of(item: Any, bases: bool) -> dict[str, Any]:
     """What is stored of a system or a result."""
+    if isinstance(item, Regulator | Estimator):
+        return _gain_variables(item)
     if isinstance(item, ParametricResult):
         return variables_of(item.model, False) | storage.result_variables(item, bases)
     if isinstance(item, ParametricSystem):
@@ -136,7 +187,7 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
         return _second_order_variables(item.mechanical) | _names(item)
     if isinstance(item, SecondOrder) and not bases:
         return _second_order_variables(item)
-    is_result = isinstance(item, Result | PeriodicResult | StoredResult)
+    is_result = isinstance(item, Result | PeriodicResult | StoredResult | LqgResult)
     model = item.model if is_result else item
     if not isinstance(model, System | PeriodicSystem):
         raise InputError(f"Only a system or a result can be saved, not {type(item).__name__}.")
@@ -159,21 +210,26 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
             "unstable_poles": np.column_stack([poles.real, poles.imag]),
             "hankel_error": getattr(item, "hankel_error", np.nan),
         }
+    is_gap = getattr(item, "bound_norm", None) == GAP
     if (band := getattr(item, "band", None)) is not None:
         variables |= {"band": np.array(band), "sparsemor_format": 2}
     if getattr(item, "input_weights", None) is not None:
-        names = ["input_weights", "output_weights"] + ["channel_bounds"] * (
-            min(np.shape(model.D)) <= FEW_TERMINALS
-        )
+        names = ["input_weights", "output_weights"]
+        if min(np.shape(model.D)) <= FEW_TERMINALS and not is_gap:
+            names.append("channel_bounds")
         variables |= {name: getattr(item, name) for name in names}
         variables["sparsemor_format"] = 2
     if getattr(model, "is_complex", False):
         variables["sparsemor_format"] = 3
+    if is_gap:  # under a name of its own, so that no program takes it for a bound on G − G_r
+        matrices = item.controller.A, item.controller.B, item.controller.C
+        variables |= dict(zip(CONTROLLER_NAMES, matrices, strict=True))
+        variables |= {"gap_bound": variables.pop("error_bound"), "sparsemor_format": 5}
     if not np.isnan(h2_error := getattr(item, "h2_error", np.nan)):
         variables["h2_error"] = h2_error
     if is_result and (parts := getattr(item, "second_order", None)) is not None:
-        matrices = parts.M, parts.D, parts.K, parts.B, parts.Cp, parts.Cv
-        variables |= dict(zip(SECOND_ORDER_NAMES, matrices, strict=True))
+        terms = parts.M, parts.D, parts.K, parts.B, parts.Cp, parts.Cv
+        variables |= dict(zip(SECOND_ORDER_NAMES, terms, strict=True))
     if is_result and getattr(item, "dofs", None) is not None:
         variables["kept_dofs"] = 1.0 * item.dofs
     if bases and not is_result:

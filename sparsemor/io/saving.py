@@ -9,7 +9,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from sparsemor._util.atomic import Writer, check_writable, write_files
+from sparsemor.analysis.verdict import GAP
 from sparsemor.errors import InputError
+from sparsemor.feedback.gains import Estimator, Regulator
 from sparsemor.io import fmu, spice, superelements, touchstone
 from sparsemor.io.formats import hdf5, matlab, matrix_market, numpy_files
 from sparsemor.io.locating import NAME_FILES, RESULT_NAMES, SECOND_ORDER_NAMES
@@ -51,7 +53,7 @@ def save(
         .cir or .sp gives a SPICE subcircuit, and .fmu an FMU of FMI 2.0. For N ports, .sNp gives
         the response as a Touchstone file. For Nastran, .op4 and .pch (DMIG) give M, D and K.
     item
-        The system or result, or a result's `second_order` alone.
+        The system or result, a result's `second_order` alone, or what `lqr` or `lqe` returns.
     bases
         Whether to store a result's `left` and `right` too.
     ports
@@ -70,6 +72,8 @@ def save(
     """
     is_periodic = isinstance(getattr(item, "model", item), PeriodicSystem)
     path = check_destination(path, periodic=is_periodic, bases=bases, ports=ports)
+    if isinstance(item, Regulator | Estimator):
+        check_gain_destination(path)
     if isinstance(model := getattr(item, "model", item), ParametricSystem):
         check_model(path, model, has_band=False)
         model = model.system
@@ -91,6 +95,12 @@ def save(
     write_files({_member(path, name): _member_writer(value) for name, value in variables.items()})
     for file in stale:
         file.unlink(missing_ok=True)
+
+
+def check_gain_destination(path: str | os.PathLike[str]) -> Path:
+    if Path(path).suffix.lower() not in _WRITERS:
+        raise InputError(f"{path} cannot hold a feedback gain. Use .mat, .npz or .h5.")
+    return check_destination(path)
 
 
 def _check_names(model: Any) -> None:
@@ -132,7 +142,9 @@ def _for_simulator(
         return parametric_subcircuit(model, ports or "signals", name or "rom").encode()
     require_system(model, may_be_complex=touchstone.is_touchstone(path))
     remarks = []
-    if getattr(item, "bound_kind", "none") != "none":
+    if getattr(item, "bound_norm", None) == GAP:
+        remarks.append(f"The gap to the full model is at most {item.error_bound:.3e}.")
+    elif getattr(item, "bound_kind", "none") != "none":
         bound = f"{np.max(item.channel_bounds):.3e} ({item.bound_kind})"
         band = " from {:g} to {:g} rad/s".format(*item.band) if item.band else ""
         remarks.append(f"The error of each channel is at most {bound}{band}.")

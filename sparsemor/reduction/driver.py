@@ -23,6 +23,13 @@ from sparsemor.system import require_system
 
 
 def reduce_invariant(job: Job) -> Result:
+    result = checked_result(job)
+    warn_if_unstable(result.unstable_poles, Domain(job.system.dt))
+    return result
+
+
+def checked_result(job: Job) -> Result:
+    """The result, with every warning but that of its unstable poles."""
     require_system(job.system, may_be_complex=True)
     _check_combination(job)
     job.monitor.enter("structure")
@@ -39,7 +46,6 @@ def reduce_invariant(job: Job) -> Result:
     report = describe_work(job.manager, job.monitor.times) | {"attempts": job.monitor.attempts}
     result = Result._of(Assembly.of(job.system, transformation, selector, report), checked_model)
     _warn_if_replaced(job.options.gramians, job.monitor.attempts)
-    warn_if_unstable(result.unstable_poles, selector.surrogate.domain)
     warn_of_weak_channels(job, selector.surrogate, checked_model.bound)
     if job.options.projection == "sr" and result.report["projection"] not in ("sr", "oblique"):
         warn("Double precision cannot hold this model in balanced form, so it is not balanced.")
