@@ -62,8 +62,8 @@ def test_signs_are_those_of_python_control(discrete, need):
     system = sm.System(A, B, C, dt=1.0 if discrete else None)
     lqr, lqe = (control.dlqr, control.dlqe) if discrete else (control.lqr, control.lqe)
     assert close(sm.lqr(system, 2, [1, 3]).K, lqr(A, B, 2 * C.T @ C, np.diag([1.0, 3]))[0], 1e-9)
-    L, covariance, _ = lqe(A, B, C, np.diag([1.0, 3]), 2 * np.eye(3))
-    estimator = sm.lqe(system, [1, 3], 2)
+    L, covariance, _ = lqe(A, B, C, np.diag([1.0, 4]), 2 * np.eye(3))
+    estimator = sm.lqe(system, [1, 4], 2)
     assert close(estimator.L, L, 1e-9) and close(estimator.Z @ estimator.Z.T, covariance, 1e-9)
 
 

@@ -11,8 +11,9 @@ from sparsemor.solvers.base import Factor
 from sparsemor.solvers.runtime.products import product
 
 # Tuned on unstable test models: the relative error of a solve that needs no refinement, and the
-# most that is accepted after it.
-_ACCURATE, _ACCEPTABLE = 1e-13, 1e-8
+# most that is accepted after it. Stiff structures come close to the second, and a singular matrix
+# gives about one.
+_ACCURATE, _ACCEPTABLE = 1e-13, 1e-4
 
 
 class ClosedLoopPencil(DelegatingPencil):
