@@ -14,8 +14,10 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 TESTS = ["tests/bounds/test_terms.py", "tests/bounds/test_simplifications.py"]
+TESTS += ["tests/bounds/test_weak_dissipation.py"]
 ADI, KRYLOV = "bounds/adi_remainder.py", "bounds/krylov_remainder.py"
 DENSE, LANCZOS = "reduction/surrogates/dense.py", "reduction/surrogates/lanczos.py"
+SEMIDEFINITE, FEW = "bounds/dissipativity/semidefinite.py", "bounds/dissipativity/few_directions.py"
 SELECTION, LEFT_OUT = "reduction/selection.py", "bounds/left_out.py"
 
 #: For each term: its file, and a piece of its code in which « marks where "0 * " goes.
@@ -35,6 +37,10 @@ TERMS = {
     "Krylov asymmetry": (KRYLOV, "Term.ASYMMETRY: «self"),
     "Krylov rounding in solves": (KRYLOV, "Term.SOLVE_ROUNDING: «self"),
     "Krylov rounding in the projection": (KRYLOV, "Term.PROJECTION_ROUNDING: «self"),
+    "ADI kept poles": (ADI, "Term.SPLITTING: «self"),
+    "Krylov kept poles": (KRYLOV, "Term.SPLITTING: «self"),
+    "raised diagonal": (SEMIDEFINITE, "backward_error=«SEMIDEFINITE_RAISE"),
+    "amplification of few directions": (FEW, "return 1 + «size * (peak"),
     "dense rounding in the projection": (DENSE, "Term.PROJECTION_ROUNDING: «10"),
     "dense error of the Schur form": (DENSE, "Term.MEASURED, «4"),
     "dense error at the samples": ("reduction/surrogates/base.py", "Term.MEASURED, «sampled_error"),

@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from sparsemor._util.arrays import EPS, Array, Matrix, spectral_norm
+from sparsemor._util.arrays import Array, Matrix, spectral_norm
 from sparsemor._util.domain import Domain
 from sparsemor.bounds.budget import Budget, Term, product_rounding
 from sparsemor.bounds.dissipativity.energy import Energy, NoProof
@@ -74,10 +74,11 @@ class Proof:
             Term.INEXACT_SOLVES: self.remainder(inexact=True) - remainder if inexact else 0.0,
             Term.ASYMMETRY: self.energy.defect * largest,
             Term.SOLVE_ROUNDING: self._solve_rounding(),
+            Term.SPLITTING: self.energy.splitting_error,
         })  # fmt: skip
 
     def _solve_rounding(self) -> float:
-        """The first-order effect of a componentwise backward error of ε/2 in each shifted solve."""
+        """The first-order effect of a componentwise backward error in each shifted solve."""
         adi, shifts = self.adi, np.unique(np.array(self.adi.shifts, dtype=complex))
         sharp = shifts[shifts.imag > -10 * shifts.real]
         points = np.append(0.0, 1j * sharp[np.argsort(-sharp.real / sharp.imag)[:_SHARPEST]].imag)
@@ -92,7 +93,7 @@ class Proof:
             else:
                 gain = self.energy.output_norm(self.C)
                 effects.append(gain * self.energy.rough_norm(self.energy.load(load, False)))
-        return EPS / 2 * max(effects)
+        return self.energy.backward_error * max(effects)
 
     def reference(self, inexact: bool) -> Reference:
         (Z, Y), histories = (side.Z for side in self.adi.sides), list(map(self._history, (0, 1)))

@@ -44,6 +44,8 @@ class Term(StrEnum):
     ASYMMETRY = "asymmetry"
     #: To first order, the backward error of the sparse direct solves.
     SOLVE_ROUNDING = "rounding in solves"
+    #: To first order, the error of the eigenvectors that set the kept poles apart.
+    SPLITTING = "rounding in the kept poles"
     #: To first order, the rounding of the projected matrices and their decompositions.
     PROJECTION_ROUNDING = "rounding in the projected matrices"
     #: The rounding of the long inner products.

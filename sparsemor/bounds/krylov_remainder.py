@@ -15,7 +15,13 @@ from functools import partial
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import EPS, Array, frobenius, largest_singular_values, spectral_norm
+from sparsemor._util.arrays import (
+    Array,
+    frobenius,
+    largest_singular_values,
+    real_times,
+    spectral_norm,
+)
 from sparsemor._util.domain import Domain
 from sparsemor.bounds.adi_remainder import reference_values, state_response
 from sparsemor.bounds.budget import Budget, Term, product_rounding
@@ -27,6 +33,7 @@ from sparsemor.equations.rational_krylov.basis import KrylovBasis
 from sparsemor.equations.rational_krylov.galerkin import Galerkin
 from sparsemor.equations.rational_krylov.iteration import KrylovIteration
 from sparsemor.linalg.supremum import supremum
+from sparsemor.solvers.runtime.products import sparse_product
 
 _FEW_STATES = 40  # up to which a solve at each point costs nothing (tuned)
 _CORNERS = np.array([0.5, 2.0, 10.0])
@@ -52,15 +59,15 @@ class ProjectedProof:
     def of(cls, iteration: KrylovIteration, energy: Energy, hankel: Array) -> "ProjectedProof":
         if energy.factor is None:
             iteration.cache_solves()
-        losses, stores = (
-            [dissipation_gram(iteration, side, energy) for side in iteration.sides],
-            [],
-        )
-        for side in iteration.sides if energy.turning < np.inf else ():
-            load = side.W if side.transposed else side.weighed(side.W)
-            origin = side.start * frobenius(load) / frobenius(side.W)
+        losses = [dissipation_gram(iteration, basis, energy) for basis in iteration.bases]
+        stores = []
+        for basis in iteration.bases if energy.turning < np.inf else ():
+            load = basis.W if basis.transposed else basis.weighed(basis.W)
+            origin = basis.start * frobenius(load) / frobenius(basis.W)
             if (gram := stored_gram(energy.mass, load, origin)) is not None:
                 stores.append(gram)
+        sharing = 2 // len(losses)  # a shared basis has one residual block, with the same norms
+        losses, stores = losses * sharing, stores * sharing
         sides = list(map(Galerkin.of, iteration.sides))
         return cls(iteration, energy, hankel, sides, losses, stores if len(stores) == 2 else [])
 
@@ -70,12 +77,14 @@ class ProjectedProof:
         proofs = [self, *(replace(self, corner=corner) for corner in self._corners())]
         return min(((p, p._products(points, factors)) for p in proofs), key=lambda x: x[1].max())
 
-    def quickened(self, allowed: float) -> "ProjectedProof":
-        """In modal coordinates, if those pay and add no more rounding than is allowed."""
+    def modal(self) -> "ProjectedProof":
+        """In modal coordinates, if those pay. They are quick at many points, but add rounding."""
         if max(self.hankel.shape) <= _FEW_STATES:
             return self
-        modal = replace(self, sides=[side.modal() for side in self.sides])
-        return modal if modal.own_rounding() <= allowed else self
+        right, left = self.sides
+        modes = right.eigenvectors()
+        other = modes if left.S is right.S else left.eigenvectors()
+        return replace(self, sides=[replace(right, modes=modes), replace(left, modes=other)])
 
     @property
     def poles(self) -> Array:
@@ -92,7 +101,9 @@ class ProjectedProof:
             norms /= np.abs(corner + points)
         for gram, a in zip(grams, factors, strict=True):
             values, vectors = la.eigh(gram)
-            norms *= largest_singular_values(np.sqrt(np.abs(values))[:, None] * vectors.T @ a)
+            norms *= largest_singular_values(
+                real_times(np.sqrt(np.abs(values))[:, None] * vectors.T, a)
+            )
         return norms
 
     def remainders(self, points: Array) -> Array:
@@ -126,15 +137,17 @@ class ProjectedProof:
             Term.REMAINDER: remainder,
             Term.ASYMMETRY: self.energy.defect * largest,
             Term.SOLVE_ROUNDING: self._solve_rounding(),
+            Term.SPLITTING: self.energy.splitting_error,
             Term.PROJECTION_ROUNDING: self.own_rounding(),
         })  # fmt: skip
 
     def _solve_rounding(self) -> float:
-        """The first-order effect of a componentwise backward error of ε/2 in each shifted solve."""
+        """The first-order effect of a componentwise backward error in each shifted solve."""
         A = self.iteration.A
-        x, y = (np.abs(s.V.times(np.linalg.solve(s.S, s.b))) for s in self.iteration.sides)
+        pairs = zip(self.iteration.sides, self.sides, strict=True)
+        x, y = (np.abs(side.V.times(np.linalg.solve(g.S, g.b))) for side, g in pairs)
         growth = max(side.cancellation() for side in self.sides)
-        return growth * EPS / 2 * spectral_norm(y.T @ (abs(A) @ x))
+        return growth * self.energy.backward_error * spectral_norm(y.T @ sparse_product(abs(A), x))
 
     def states(self) -> tuple[StateResponse, StateResponse]:
         """The approximate state x̃ and dual state ỹ, as functions of s."""

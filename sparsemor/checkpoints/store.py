@@ -31,6 +31,9 @@ from sparsemor.weights import Weights
 FORMAT_VERSION = 3
 # Tuned: the saved states that are kept, in case the last ones are damaged.
 _KEPT_STATES = 3
+#: An option of an iteration that costs less to repeat than its one factorisation does. A job with
+#: other options replaces it, where any other iteration is protected by an error.
+REPLACEABLE = "replaceable"
 _OWN_FILE = re.compile(r"(?:state|data)-(\d{6,})\.(?:json|bin)")
 
 
@@ -115,14 +118,18 @@ class Checkpoint:
 
     @property
     def has_iteration(self) -> bool:
-        return any(record and record["options"] for record in self._records.values())
+        """Whether one is saved that later jobs must go on with; a `REPLACEABLE` one is not."""
+        saved = (record["options"] for record in self._records.values() if record)
+        return any(options and REPLACEABLE not in options for options in saved)
 
     @property
     def algorithm(self) -> str | None:
         """The name of the saved iteration. ADI and rational Krylov share one, and save none."""
         saved = [r["options"] for r in self._records.values() if r and r["options"]]
         options = self._options or next(iter(saved), None)
-        return None if options is None else str(options.get("algorithm", "adi"))
+        if options is None or REPLACEABLE in options:
+            return None
+        return str(options.get("algorithm", "adi"))
 
     @property
     def weights(self) -> Weights | None:
@@ -150,7 +157,13 @@ class Checkpoint:
 
     def resume(self, options: dict[str, Any]) -> Any:
         """The last good state of an iteration with these options, or None."""
-        self._options = json.loads(json.dumps(options | {"weights": self._weights}))
+        options = json.loads(json.dumps(options | {"weights": self._weights}))
+        saved = [record["options"] for record in self._records.values() if record]
+        if any(
+            REPLACEABLE in other and other != options for other in [*saved, self._options] if other
+        ):
+            self.discard()
+        self._options = options
         for record in filter(None, self._records.values()):
             stored = record["options"] or self._options
             if differences := [

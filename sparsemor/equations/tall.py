@@ -21,6 +21,8 @@ class TallMatrix:
     def __init__(self, rows: int) -> None:
         self.rows, self.columns = rows, 0
         self._panels: list[Array] = []
+        #: For a checkpoint: a name for these columns, and where each of its saves has ended.
+        self.saved: tuple[str, list[int]] | None = None
 
     @classmethod
     def of(cls, matrix: Array) -> "TallMatrix":
@@ -37,6 +39,17 @@ class TallMatrix:
             target = self._panels[-1][:, start : start + count]
             np.multiply(block[:, done : done + count], scale, out=target)
             done, self.columns = done + count, self.columns + count
+
+    def append_product(self, block: Array, small: Array) -> None:
+        """Append block @ small, with no array in between where it fits the last panel."""
+        start, count = self.columns % _PANEL, small.shape[1]
+        if not 0 < start <= _PANEL - count:
+            self.append(product(block, small))
+            return
+        target = self._panels[-1][:, start : start + count]
+        target[:] = 0
+        product(block, small, onto=target)
+        self.columns += count
 
     def blocks(self, start: int = 0, width: int = _PANEL) -> Iterator[tuple[slice, Array]]:
         """The columns from `start` on, as positions and views of at most this width."""

@@ -134,7 +134,7 @@ class RiccatiJob:
         if energy is None or energy.lower_bound is not None or not equation.B.any():
             raise NumericalError("it needs a dissipative model and a direct solver")
         krylov = KrylovIteration(equation.pencil, [equation.B], energy.scales)
-        basis, manager = krylov.sides[0], self.design.problem.manager
+        basis, manager = krylov.bases[0], self.design.problem.manager
         with serial_blas():
             if "krylov" in self.saved:
                 krylov.restore(self.saved.pop("krylov"))
@@ -184,7 +184,7 @@ class RiccatiJob:
             "stability": "proved",
             "steps": len(krylov.shifts),
             "resumed_steps": resumed_steps,
-            "shifts": [[shift, 0.0] for shift in krylov.shifts],
+            "shifts": [[shift.real, 0.0] for shift in krylov.shifts],
         }
         return replace(solution, report=report)
 

@@ -9,9 +9,9 @@ from sparsemor._util.arrays import Array, frobenius
 from sparsemor.bounds.dissipativity.energy import (
     Energy,
     NoProof,
-    find_energy,
     with_semidefinite_mass,
 )
+from sparsemor.bounds.dissipativity.search import find_energy
 from sparsemor.equations.adi.unstable import clear_the_origin
 from sparsemor.equations.riccati.equation import RiccatiEquation
 from sparsemor.errors import NumericalError, UnstableError, warn

@@ -4,6 +4,9 @@ A value is a pair (high, low) whose sum is exact to about eps² times the size o
 splitting is Dekker's, and the sums are those of Rump, Ogita and Oishi.
 """
 
+from collections.abc import Callable
+from operator import matmul
+
 import numpy as np
 
 from sparsemor._util.arrays import Array, Sparse
@@ -90,7 +93,8 @@ class SplitProduct:
     That takes three plain products, where `product` takes the time of thirty.
     """
 
-    def __init__(self, matrix: Sparse) -> None:
+    def __init__(self, matrix: Sparse, times: Callable[[Sparse, Array], Array] = matmul) -> None:
+        self._times = times
         self._leading, self._rest = (
             type(matrix)((part, matrix.indices, matrix.indptr), shape=matrix.shape)
             for part in _split(matrix.data)
@@ -98,8 +102,11 @@ class SplitProduct:
 
     def __matmul__(self, X: Array) -> Array:
         leading, rest = _split(X)
-        both = self._leading @ np.hstack([leading, rest])
-        return np.asarray(both[:, : X.shape[1]] + (both[:, X.shape[1] :] + self._rest @ X))
+        both, small = (
+            self._times(self._leading, np.hstack([leading, rest])),
+            self._times(self._rest, X),
+        )
+        return np.asarray(both[:, : X.shape[1]] + (both[:, X.shape[1] :] + small))
 
 
 def _split(X: Array) -> Pair:

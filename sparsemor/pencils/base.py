@@ -98,6 +98,13 @@ class Pencil(ABC):
         """E and A as sparse matrices, unless the pencil is known only by its action."""
         return None
 
+    def _mirror(self) -> Array | None:
+        """Row factors ρ that make ρE and ρA symmetric, if any are known.
+
+        Then (A + pE)⁻ᵀW = ρ (A + pE)⁻¹(W/ρ), so one solve can serve both Gramians.
+        """
+        return None
+
     def state_weights(self, rate: float) -> Array | None:
         """Weights under which the modes near this rate are closer to orthogonal, if any help."""
         return None

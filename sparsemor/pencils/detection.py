@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from sparsemor._util.arrays import Sparse
 from sparsemor._util.domain import Domain
-from sparsemor.errors import StructureError
+from sparsemor.errors import SingularMatrixError, StructureError
 from sparsemor.pencils.blocks import Blocks
 from sparsemor.pencils.closed_form.dirichlet import DirichletPencil
 from sparsemor.pencils.closed_form.hessenberg import HessenbergPencil
@@ -23,7 +23,9 @@ from sparsemor.pencils.general.staircase import StaircasePencil
 from sparsemor.pencils.preprocess.conditioning import SMALL
 from sparsemor.pencils.preprocess.null_spaces import expose
 from sparsemor.pencils.preprocess.pairing import filled
+from sparsemor.pencils.preprocess.redundant import SEMIDEFINITE_RAISE, raise_for
 from sparsemor.pencils.preprocess.scaling import Coordinates, equilibrate, equilibrate_evenly
+from sparsemor.pencils.preprocess.singular import is_free_gauge
 from sparsemor.pencils.preprocess.working import Working, without_null_space
 from sparsemor.pencils.sparse_pencil import MatrixPencil
 from sparsemor.solvers.manager import SolverManager
@@ -94,11 +96,23 @@ def _by_null_vectors_of_E(search: _Search) -> Found | None:
     return search.found_after(exposed_form(*search.matrices, None, search.manager))
 
 
-def _by_common_null_space(search: _Search) -> Found | None:
-    """A large null space of both E and A stays; a small one is pinned before a new search.
+def _by_gauge(search: _Search) -> Found | None:
+    """For a symmetric semidefinite A, the factor of its algebraic block shows the null space."""
+    blocks, system, coordinates = search.blocks, search.system, search.working.coordinates
+    if not (search.is_large and search.is_sparse and search.has_dirichlet and blocks):
+        return None
+    if not blocks.A.diagonal().all() or raise_for(*search.matrices) != SEMIDEFINITE_RAISE:
+        return None
+    with suppress(SingularMatrixError):
+        pencil = SemiExplicitPencil.recognise_redundant(blocks)
+        B, C = coordinates.inputs(system.B), coordinates.outputs(system.C)
+        if pencil and is_free_gauge(pencil.null_vectors, B, C):
+            return search.found(pencil)
+    return None
 
-    A small one is pinned, and the pattern is read again.
-    """
+
+def _by_common_null_space(search: _Search) -> Found | None:
+    """A large null space of both E and A stays. A small one is pinned, before a new search."""
     manager = search.manager
     regular, is_redundant = without_null_space(
         search.system, search.working, manager, search.is_large
@@ -141,6 +155,7 @@ def _by_staircase(search: _Search) -> Found | None:
 STEPS = (
     _by_pattern,
     _by_null_vectors_of_E,
+    _by_gauge,
     _by_common_null_space,
     _by_hidden_constraints,
     _by_far_shift_or_contour,

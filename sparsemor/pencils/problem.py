@@ -32,6 +32,7 @@ logger = logging.getLogger(__name__)
 STAIRCASE_LIMIT = 1500
 # Derived: norms of Gramians hold the fourth power of B or C.
 _EXTREME = 1e60
+RAISED_DIAGONAL = "a raised diagonal, as E and A share a null space"
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ def prepare(
     if pencil._rank_decision is not None:
         decisions.append(pencil._rank_decision)
     if pencil.redundant:
-        decisions.append("a raised diagonal, as E and A share a null space")
+        decisions.append(RAISED_DIAGONAL)
     return Problem(
         pencil,
         B,

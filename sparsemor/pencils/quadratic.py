@@ -4,11 +4,14 @@ A row of A + pE that reads ``a v + p e q = b`` gives the velocity v in terms of 
 Substituting it everywhere leaves K − pD + p²M, up to sign.
 """
 
+from typing import cast
+
 import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, Sparse, as_index
 from sparsemor.solvers.base import Factor
+from sparsemor.solvers.manager import SolverManager
 
 # Tuned: from so many rows on, one column is solved for at a time, to save memory.
 _LONG = 200_000
@@ -58,8 +61,14 @@ class Kinematics:
         self.rows, self.columns, self.where = as_index(rows), as_index(columns), as_index(where)
 
     @classmethod
-    def find(cls, E: Sparse, A: Sparse) -> "Kinematics | None":
-        """The kinematic rows, if there are enough to be worth eliminating."""
+    def find(cls, E: Sparse, A: Sparse, manager: SolverManager) -> "Kinematics | None":
+        """The kinematic rows, if there are enough to be worth eliminating.
+
+        An elimination for the same matrices that was left with the manager is taken over.
+        """
+        left, manager.left_for_later = manager.left_for_later, None
+        if left is not None and left[0] is E and left[1] is A:
+            return cast(Kinematics, left[2])
         positions, velocities = kinematic_rows(E, A)
         return None if 4 * len(positions) < A.shape[0] else cls(E, A, positions, velocities)
 
@@ -75,6 +84,11 @@ class Kinematics:
         weights = np.ones(self._size)
         weights[self.positions] = fractions
         return weights
+
+    def at(self, shift: float) -> Sparse:
+        """The matrix polynomial at this shift."""
+        K, D, M = self._terms
+        return K + shift * D + shift**2 * M
 
     def take_terms(self) -> list[Sparse]:
         """The matrix polynomial, which is handed over so that it is not held twice."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsemor._util.arrays import Sparse
-from sparsemor.pencils.preprocess.redundant import ConsistentFactor, raised
+from sparsemor.pencils.preprocess.redundant import ConsistentFactor, raise_for, raised
 from sparsemor.pencils.quadratic import Kinematics
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
@@ -21,8 +21,9 @@ class ShiftedSolver:
         self, E: Sparse, A: Sparse, manager: SolverManager, redundant: bool = False
     ) -> None:
         self._exact = (E, A) if redundant else None
-        E, A = (raised(E), raised(A)) if redundant else (E, A)
-        self.kinematics = Kinematics.find(E, A)
+        self._raise = raise_for(E, A) if redundant else 0.0
+        E, A = (raised(E, self._raise), raised(A, self._raise)) if redundant else (E, A)
+        self.kinematics = Kinematics.find(E, A, manager)
         family = MatrixFamily([A, E] if self.kinematics is None else self.kinematics.take_terms())
         family, self._rows = symmetrised(family)
         self._solver = manager.prepare(family, "main")
@@ -32,6 +33,11 @@ class ShiftedSolver:
         self.size = family.size
         mass = family.terms[1].diagonal()[np.diff(family.terms[1].indptr) > 0]
         one_sign = bool((mass > 0).all() or (mass < 0).all())
+        is_exact = family.symmetric and not family.is_nearly_symmetric and self.kinematics is None
+        #: Row factors that make both E and A symmetric, if there are any.
+        self.mirror = (
+            (np.ones(family.size) if self._rows is None else self._rows) if is_exact else None
+        )
         self.self_adjoint = family.symmetric and self.kinematics is None and one_sign
 
     def factor(self, shift: complex) -> Factor:
@@ -44,7 +50,7 @@ class ShiftedSolver:
             factor = self.kinematics.expand(factor, shift)
         if self._exact is None:
             return factor
-        return ConsistentFactor(factor, self._exact[1] + shift * self._exact[0])
+        return ConsistentFactor(factor, self._exact[1] + shift * self._exact[0], self._raise)
 
     def factor_cost(self) -> float:
         return self._solver.backend.factor_cost()

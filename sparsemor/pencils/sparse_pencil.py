@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsemor._util.arrays import Array, Sparse, is_diagonal, times_columns
+from sparsemor._util.arrays import Array, Sparse, is_diagonal
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.shifted import ShiftedSolver
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.runtime.products import sparse_product
 
 
 class Multiplier:
@@ -23,7 +24,7 @@ class Multiplier:
     def __call__(self, X: Array, transposed: bool = False) -> Array:
         if self._diagonal is not None:
             return X if self._identity else np.asarray(self._diagonal * X)
-        return times_columns(self._matrices[transposed], X)
+        return sparse_product(self._matrices[transposed], X)
 
 
 class MatrixPencil(Pencil):
@@ -54,6 +55,9 @@ class MatrixPencil(Pencil):
 
     def sparse_pair(self) -> tuple[Sparse, Sparse]:
         return self.E, self.A
+
+    def _mirror(self) -> Array | None:
+        return self.shifted.mirror
 
     def state_weights(self, rate: float) -> Array | None:
         kinematics = self.shifted.kinematics

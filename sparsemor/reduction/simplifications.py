@@ -62,7 +62,9 @@ def accounted(
     surrogate: Surrogate, changes: Changes, target: Target
 ) -> tuple[Surrogate, tuple[float, float] | None]:
     """The surrogate with every effect in its error, and the band to which that is limited."""
-    level, steps = _level(surrogate, target), [*changes.others, *surrogate.simplifications]
+    # The sparse stage may have bounded the effect of a step that came before it.
+    named = {step.name: step for step in (*changes.others, *surrogate.simplifications)}
+    level, steps = _level(surrogate, target), list(named.values())
     low, top = surrogate.domain.limits
     for elimination in changes.eliminations:
         step, top = _measured(elimination, surrogate, changes, level, (low, top))

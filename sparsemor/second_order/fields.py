@@ -6,6 +6,7 @@ matrix of X = [Cp Z, Cv Z]. The true ones are X R⁻¹ times those, which length
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -55,6 +56,13 @@ class FieldBasis(LanczosBasis):
         pp, vv, pv, vp = (self.Z.inner(times_columns(F, X)) if F.nnz else none for F in self._forms)
         mixed = np.block([[self._grams[2], pv[:count]], [vp[:count].T, pv[count:]]])
         self._grams = [bordered(self._grams[0], pp), bordered(self._grams[1], vv), mixed]
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"grams": self._grams}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._grams = state["grams"]
 
     def relative_norm(self, matrix: Sparse) -> float:
         """No less than the norm of a matrix with a symmetric pattern, from K to K⁻¹."""

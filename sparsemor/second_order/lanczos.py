@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -101,6 +102,19 @@ class Lanczos:
 
     def _extend(self, directions: Array) -> None:
         self.basis.extend(directions)
+        self._project()
+
+    def state(self) -> dict[str, Any]:
+        probing = {"worst": self._worst, "random": self._random.bit_generator.state}
+        return probing | {"basis": self.basis.state(), "history": self.history}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.basis.restore(state["basis"])
+        self._worst, self.history = state["worst"], state["history"]
+        self._random.bit_generator.state = state["random"]
+        self._project()
+
+    def _project(self) -> None:
         self.model = model = self.basis.projected()
         if self.undamped:
             model = replace(

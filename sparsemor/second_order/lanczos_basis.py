@@ -6,12 +6,14 @@ residual of the model is known in the coordinates of Z, where its length is its 
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, Sparse
+from sparsemor.equations.saved_columns import lasting_columns, restored_columns
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.errors import NumericalError
 from sparsemor.linalg.compensated import SplitProduct
@@ -21,11 +23,13 @@ from sparsemor.second_order.recognition import SymmetricModel
 from sparsemor.second_order.stiffness import Stiffness
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.runtime.products import sparse_product
 
 # Tuned: a new vector with less than this fraction outside the basis adds nothing.
 _DEPENDENT = 1e-10
 _FEW_DASHPOTS = 12  # rows, each of which gets a solve at the start (tuned)
 _CHEAP = 5e6  # entries of D, up to which it is always projected itself (tuned)
+_SAVED = ("M", "D", "terminals", "used", "lost")
 
 
 class LanczosBasis:
@@ -94,7 +98,9 @@ class LanczosBasis:
             return
         new = rest @ la.orth(rest.T @ wanted, 1e-8)
         self.used, X = np.hstack([self.used, new]), self.Z.times(new)
-        loads = [self.mechanical.M @ X] + ([] if self.is_low_rank else [self.mechanical.D @ X])
+        loads = [sparse_product(self.mechanical.M, X)]
+        if not self.is_low_rank:
+            loads.append(sparse_product(self.mechanical.D, X))
         self._absorb(np.hstack(loads))
 
     def _absorb(self, F: Array) -> None:
@@ -146,6 +152,15 @@ class LanczosBasis:
         known = vars(self).get("terminals", np.zeros((0, self._terminals.shape[1])))
         self.terminals: Array = np.vstack([known, X.T @ self._terminals])
 
+    def state(self) -> dict[str, Any]:
+        """For a checkpoint, which writes each column once."""
+        small = {name: getattr(self, name) for name in _SAVED}
+        return small | {name: lasting_columns(getattr(self, name)) for name in ("Z", "KZ")}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: state[name] for name in _SAVED})
+        self.Z, self.KZ = (restored_columns(self.Z.rows, state[name]) for name in ("Z", "KZ"))
+
     def left_out(self) -> tuple[Sparse, Sparse, Sparse]:
         """The parts of K, D and M that the Galerkin matrices do not hold."""
         skew_K, skew_D, skew_M = self.mechanical.skew
@@ -172,11 +187,11 @@ class LanczosBasis:
 
 
 def _symmetric_product(matrix: Sparse, skew: Sparse, X: Array) -> Array:
-    return np.asarray(matrix @ X - skew @ X if skew.nnz else matrix @ X)
+    return sparse_product(matrix, X) - skew @ X if skew.nnz else sparse_product(matrix, X)
 
 
 def _accurate(D: Sparse, rough: bool) -> Sparse:
-    return SplitProduct(D) if rough else D
+    return SplitProduct(D, sparse_product) if rough else D
 
 
 def _unit_columns(size: int, rows: Array, wanted: bool) -> Array:

@@ -9,6 +9,9 @@ import scipy.linalg as la
 from sparsemor._util.arrays import EPS, Array, real_times
 
 _NEGLIGIBLE = 1e-11  # tuned: a coupling of two modes, relative to their own damping
+# Tuned: from so many points on, an eigendecomposition costs less than a dense solve at each. Its
+# refined solutions must have the backward error of such a solve.
+_MANY_POINTS, _CONVERGED = 100, 4 * EPS
 _BATCH = 2**21  # entries that are held at a time (tuned)
 # Derived: the rounding of K leaves about √ε of a coupling between a rigid-body and an elastic mode.
 _TIED = 1e-7
@@ -112,6 +115,9 @@ class Projected:
         if not U.size:
             s = points[:, None]
             return np.asarray(load / (self.stiffness + s * own + s**2 * self.mass)[:, :, None])
+        if not (self.is_loosely_coupled or self.rigid) and len(points) > _MANY_POINTS:
+            parts = np.array_split(points, 1 + len(points) * 8 * load.size // _BATCH)
+            return np.concatenate([self._by_complex_modes(part, load) for part in parts])
         solve = self._by_woodbury if self.is_loosely_coupled else self._by_elimination
         parts = np.array_split(points, 1 + len(points) * 3 * U.size // _BATCH)
         return np.concatenate([solve(part[:, None, None], load) for part in parts if part.size])
@@ -120,6 +126,29 @@ class Projected:
     def is_loosely_coupled(self) -> bool:
         """Whether `states` is much quicker than a dense solve."""
         return 3 * self._coupling[1].shape[1] < len(self.mass)
+
+    @cached_property
+    def _complex_modes(self) -> tuple[Array, Array, Array]:
+        """λ, X and Y with (s²M + sD + I)⁻¹ = X (I + s diag λ)⁻¹ Y."""
+        roots, size = np.diag(np.sqrt(self.mass)), len(self.mass)
+        times, X = np.linalg.eig(np.block([[self.damping, roots], [-roots, 0 * roots]]))
+        return times, X[:size], np.linalg.inv(X)[:, :size]
+
+    def _by_complex_modes(self, points: Array, load: Array) -> Array:
+        """Refined with the matrices themselves; a point where that fails gets a dense solve."""
+        (times, X, Y), s = self._complex_modes, np.repeat(points, load.shape[1])
+        loads, undamped = np.tile(load, len(points)), 1 + s**2 * self.mass[:, None]
+        x, residual = np.zeros(loads.shape, complex), loads
+        for _ in range(2):
+            x += X @ (Y @ residual / (1 + s * times[:, None]))
+            residual = loads - undamped * x - s * real_times(self.damping, x)
+        terms = (1 + np.abs(s) ** 2 * self.mass[:, None]) * np.abs(x)
+        terms += np.abs(s) * (np.abs(self.damping) @ np.abs(x))
+        is_off = ~(la.norm(residual, axis=0) <= _CONVERGED * la.norm(terms, axis=0))
+        states = x.reshape(len(x), len(points), -1).swapaxes(0, 1)
+        for k in np.flatnonzero(is_off.reshape(len(points), -1).any(axis=1)):
+            states[k] = self._by_elimination(points[k].reshape(1, 1, 1), load)[0]
+        return states
 
     def _by_elimination(self, s: Array, load: Array) -> Array:
         matrices = s * self.damping

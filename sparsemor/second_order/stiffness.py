@@ -12,6 +12,7 @@ from sparsemor.solvers import choice, definite
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.runtime.products import sparse_product
 
 # Tuned: a mode is a rigid-body mode if its strain energy is below this fraction of the terms that
 # it is summed from. The next one must be a factor above it, or else the model is too fine to tell.
@@ -63,7 +64,7 @@ class Stiffness:
         self.definite = self._factor.definite
         self.cancellation = EPS / abs(self._energy_fractions(slowest)[0])
         if self.cancellation > 1e-12:
-            self._product = SplitProduct(self._plain)
+            self._product = SplitProduct(self._plain, sparse_product)
         self._measure(slowest)
         del self._sizes
 
@@ -83,7 +84,7 @@ class Stiffness:
 
     def times(self, X: Array) -> Array:
         """The symmetric part of K times X, without the cancellation of a smooth motion."""
-        product = np.asarray(self._product @ X)
+        product = sparse_product(self._product, X)
         return product - self._skew @ X if self._skew.nnz else product
 
     def elastic(self, X: Array) -> Array:

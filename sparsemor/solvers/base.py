@@ -22,6 +22,8 @@ class Factor(ABC):
     trusted: bool = False
     #: True if the pivots have shown that M, perhaps with scaled rows, is symmetric and definite.
     definite: bool = False
+    #: For a real symmetric M, how many eigenvalues are negative, if the pivots tell.
+    negative_pivots: int | None = None
 
     @abstractmethod
     def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:

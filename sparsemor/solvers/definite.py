@@ -9,6 +9,8 @@ from scipy.sparse.csgraph import connected_components
 from sparsemor._util.arrays import EPS, Array, Matrix, Sparse, frobenius, random_block
 from sparsemor.errors import NumericalError
 from sparsemor.solvers import choice
+from sparsemor.solvers.backends.pardiso import Pardiso
+from sparsemor.solvers.backends.superlu import SuperLU
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import Role, SolverManager
@@ -57,6 +59,25 @@ def cholesky(manager: SolverManager, matrix: Sparse, role: Role = "probe") -> Fa
     except NumericalError:
         return None
     return factor if factor.definite else None
+
+
+def is_definite(manager: SolverManager, matrix: Sparse) -> bool:
+    return is_dominant(matrix, strictly=True) or cholesky(manager, matrix) is not None
+
+
+def with_inertia(manager: SolverManager, matrix: Sparse) -> Factor:
+    """A factor of a symmetric matrix. Its `negative_pivots` is None if they cannot be trusted."""
+    family = MatrixFamily([matrix])
+    solver = manager.prepare(family, "probe")
+    if not solver.backend.direct and family.predicted_fill()[1] > _AFFORDABLE:
+        raise NumericalError("A factorisation would take too long.")
+    solver.use(SuperLU if Pardiso.missing() else Pardiso, "only its pivots give the inertia")
+    with manager.first_attempts():
+        factor = solver.factor()
+        factor.solve(random_block(family.size, 1))  # fails unless the factorisation was stable
+    if factor.definite:
+        factor.negative_pivots = family.size * (family.definite_sign(0.0) < 0)
+    return factor
 
 
 def is_semidefinite(manager: SolverManager, matrix: Sparse) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 from weakref import WeakSet
 
 from sparsemor._util.arrays import Array
@@ -60,6 +60,8 @@ class SolverManager:
         self.usage = Usage()
         #: False while a failure is an answer, and no cause for a slow retry.
         self.retries = True
+        #: Work on a pencil that its detection has done, and that its solver need not repeat.
+        self.left_for_later: tuple[Any, ...] | None = None
         self._solvers: WeakSet[ManagedSolver] = WeakSet()
 
     def prepare(self, family: MatrixFamily, role: Role = "helper") -> "ManagedSolver":
@@ -192,9 +194,14 @@ class ManagedSolver:
         for backend, failures in [(None, 0), *others]:
             if backend is not None and not self.manager.retries:
                 break
+            if backend is not None:
+                self.backend.release()  # it holds the memory of the factor that has failed
             solver = first if backend is None else backend(self.family)
             if backend is not None:
-                solver.failures = failures
+                solver.failures, solver.is_brief = (
+                    failures,
+                    self._role == "probe" and backend is SuperLU,
+                )
                 self.manager.require(solver.memory(shift), f"a retry with {solver.name}")
             try:
                 factor = solver.factor(shift)
@@ -220,6 +227,14 @@ class ManagedSolver:
         )
 
 
+class _FailedFactor(Factor):
+    def __init__(self, failure: str) -> None:
+        self._failure = failure
+
+    def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
+        raise NumericalError(self._failure)
+
+
 class _ManagedFactor(Factor):
     def __init__(self, solver: ManagedSolver, shift: complex) -> None:
         self._manager = solver.manager
@@ -227,6 +242,7 @@ class _ManagedFactor(Factor):
         with self._manager.timed():
             self._factor = next(self._attempts)
         self.direct, self.definite = self._factor.direct, self._factor.definite
+        self.negative_pivots = self._factor.negative_pivots
 
     def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
         self._manager.usage.solves += rhs.shape[1]
@@ -237,6 +253,7 @@ class _ManagedFactor(Factor):
                 except NumericalError as error:
                     failure = str(error)
                 logger.info("retrying a solve: %s", failure)
+                self._factor = _FailedFactor(failure)  # frees the factor before the next is made
                 try:
                     self._factor = self._attempts.send(failure)
                 except StopIteration:  # an earlier solve has used up the attempts

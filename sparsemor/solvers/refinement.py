@@ -20,6 +20,7 @@ class RefinedFactor(Factor):
 
     def __init__(self, inner: Factor, matrix: Sparse) -> None:
         self._inner, self._matrix, self.definite = inner, matrix, inner.definite
+        self.negative_pivots = inner.negative_pivots
         self._verified: set[bool] = set()
         self._magnitudes = sp.csr_array(
             (np.abs(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape

@@ -26,6 +26,12 @@ DISSIPATIVE = {
 }
 
 
+@pytest.fixture
+def no_lossless_states(monkeypatch):
+    """One lossless state then stands for the many that rule out a proof."""
+    monkeypatch.setattr("sparsemor.bounds.dissipativity.few_directions._FEW", 0)
+
+
 def assert_proved(system, result, frequencies=FREQUENCIES):
     assert result.bound_kind == "proved" and result.report["missing_property"] is None
     assert oracles.errors(system, result.model, frequencies).max() <= result.error_bound
@@ -116,14 +122,14 @@ def test_a_wrong_proof_is_caught_at_the_samples(monkeypatch):
 
 
 @pytest.mark.parametrize("dissipative", [True, False])
-def test_a_hidden_resonance_is_found(dissipative):
+def test_a_hidden_resonance_is_found(dissipative, no_lossless_states):
     system = hidden.hidden_resonance(dissipative=dissipative)
     result = sm.reduce(system)
     assert result.bound_kind == ("proved" if dissipative else "estimated")
     assert oracles.errors(system, result.model, [0, 1e7]).max() <= result.error_bound
 
 
-def test_an_estimate_that_misses_a_resonance_fails_its_test(monkeypatch):
+def test_an_estimate_that_misses_a_resonance_fails_its_test(monkeypatch, no_lossless_states):
     monkeypatch.setattr(adi, "_EXTRA_SHIFTS", 0)
     monkeypatch.setattr(adi, "_LEAST_ERROR", 1e-8)
     with pytest.raises(sm.NumericalError, match="at a check point"):
@@ -136,7 +142,7 @@ def test_nothing_hides_in_a_dissipative_model(seed):
     assert verdict.startswith("right"), seen
 
 
-def test_the_report_names_the_missing_property():
+def test_the_report_names_the_missing_property(no_lossless_states):
     heat = gallery.heat_2d(28)
     lopsided = sp.eye_array(784) + 0.1 * sp.eye_array(784, k=1)
     for system, missing in (

@@ -15,7 +15,6 @@ from sparsemor import gallery
 from sparsemor.bounds.adi_remainder import Proof
 from sparsemor.bounds.krylov_remainder import ProjectedProof
 from sparsemor.equations.rational_krylov.basis import KrylovBasis
-from sparsemor.equations.rational_krylov.galerkin import Galerkin
 from sparsemor.equations.rational_krylov.iteration import KrylovIteration
 from sparsemor.equations.schur import FiniteSchurForm
 from sparsemor.equations.tall import TallMatrix
@@ -141,12 +140,12 @@ def test_eigenvectors_of_the_krylov_projection_that_are_off(monkeypatch):
 
     def watched(proof, remainder, largest):
         plain = replace(proof, sides=[replace(side, modes=None) for side in proof.sides])
-        sides = [Galerkin.modal(side) for side in plain.sides]
+        sides = [replace(side, modes=side.eigenvectors()) for side in plain.sides]
         off = replace(
             proof, sides=[replace(s, modes=(1.001 * s.modes[0], s.modes[1])) for s in sides]
         )
         right, left = proof.iteration.sides
-        blocks = right.V.inner(HEAT.C.T).T, left.V.inner(right.W)
+        blocks = right.V.inner(HEAT.C.T).T, left.V.inner(right.basis.W)
         values = [p.reference(*blocks).values(1j * np.array(SWEEP)) for p in (plain, off)]
         seen.append((abs(values[0] - values[1]).max(), budget(off, 0.0, largest).total))
         return budget(proof, remainder, largest)
@@ -170,7 +169,7 @@ def test_a_static_solve_that_has_drifted(monkeypatch):
             patch.setattr(KrylovBasis, "static", lambda side: 0.9 * static(side))
             patch.setattr(KrylovIteration, "drift", drift)
             patch.setattr(KrylovIteration, "cache_solves", lambda iteration: None)
-            W = iteration.sides[0].W
+            W = iteration.bases[0].W
             exact = (W.T @ la.solve(-HEAT.A.toarray(), W)).item()
             seen.append(build(cls, iteration, energy, hankel).losses[0].item() / exact)
         return build(cls, iteration, energy, hankel)

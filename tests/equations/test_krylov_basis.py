@@ -23,29 +23,31 @@ def started():
     with managed_solvers() as manager:
         krylov = KrylovIteration(RegularPencil(E, A, manager), rhs, scales)
         at_zero = krylov.pencil.factor(0.0)
-        krylov.begin(at_zero, [side.solution(at_zero) for side in krylov.sides], 4, True)
+        krylov.begin(at_zero, [side.solution(at_zero) for side in krylov.bases], 4, True)
         yield krylov, E.toarray(), A.toarray(), rhs
 
 
 def test_both_identities_the_static_solution_and_the_residual(started):
     krylov, E, A, rhs = started
-    krylov.rounds = [(-1e4, 5)]
-    krylov.take_round(False)
-    for side, B, (mass, loss) in zip(krylov.sides, rhs, [(E, A), (E.T, A.T)], strict=True):
+    krylov.rounds = [(-1e4, 3), (-2e3 + 8e3j, 1)]
+    while krylov.rounds:
+        krylov.take_round(False)
+    for view, B, (mass, loss) in zip(krylov.sides, rhs, [(E, A), (E.T, A.T)], strict=True):
+        side = view.basis
         V = side.V.array()
         assert np.allclose(V.T @ side.weighed(mass @ V), np.eye(V.shape[1]), atol=1e-9)
         assert np.allclose(mass @ V @ side.b + side.W, B, rtol=0, atol=1e-12)
         assert la.norm(mass @ V @ side.S + side.W @ side.L.T - loss @ V) < 1e-11 * la.norm(loss @ V)
         assert la.norm(loss @ side.static() - side.W) < 1e-7 * la.norm(side.W)
-        Z = V @ (R := Galerkin.of(side).gramian_factor())
+        Z = V @ (R := Galerkin.of(view).gramian_factor())
         half = loss @ Z @ Z.T @ mass.T
         expected = la.norm(half + half.T + B @ B.T, 2) / la.norm(B, 2) ** 2
-        assert side.lyapunov_residual(R, B) == pytest.approx(expected, rel=1e-6)
+        assert view.lyapunov_residual(R, B) == pytest.approx(expected, rel=1e-6)
 
 
 def test_slow_shifts_spoil_the_anchor_and_a_new_one_mends_that(started):
     krylov, _, A, _ = started
-    side, krylov.rounds = krylov.sides[0], [(-10.0, 9)]
+    side, krylov.rounds = krylov.bases[0], [(-10.0, 9)]
     krylov.take_round(False)
     assert la.norm(A @ side.static() - side.W) > 1e-3 * la.norm(side.W)
     krylov.cache_solves()
@@ -53,7 +55,7 @@ def test_slow_shifts_spoil_the_anchor_and_a_new_one_mends_that(started):
 
 
 def test_dependent_solutions_are_refused(started):
-    side = started[0].sides[1]
+    side = started[0].bases[1]
     with pytest.raises(NumericalError, match="dependent"):
         side.extend(side.V.array()[:, :1], -1.0)
     assert side.V.columns == len(side.S) == 4

@@ -242,3 +242,46 @@ def test_the_command_line(tmp_path, capsys):
     assert main(["reduce", model, "-o", rom, "-q", "--band", "0", "5kHz", *damping, *plot]) == 0
     assert sm.load_result(rom).band == pytest.approx((0, 2 * np.pi * 5e3))
     assert main(["verify", model, rom, *damping]) == 0 and "holds" in capsys.readouterr().out
+
+
+def two_materials(n=400):
+    """A rod whose soft part has a hundred times the damping of its stiff part."""
+    ends = sp.eye_array(n) - sp.eye_array(n, k=-1)
+    middles, M, D, K = abs(ends) / 2, 0, 0, 0
+    for part, young, alpha, beta in ((slice(250), 1e2, 2, 1e-2), (slice(250, n), 1e4, 0.2, 1e-4)):
+        stiffness = young * n * ends.tocsr()[part].T @ ends.tocsr()[part]
+        mass = (middles.tocsr()[part].T @ middles.tocsr()[part] + stiffness / (12 * young * n)) / n
+        M, D, K = M + mass, D + alpha * mass + beta * stiffness, K + stiffness
+    return sm.System.second_order(M, D, K, np.eye(n)[-1], np.eye(n)[[-1, 100]])
+
+
+def test_materials_that_differ_in_damping_are_proved():
+    system = two_materials()
+    result = sm.reduce(system)
+    assert (result.report["gramians"], result.bound_kind) == ("lanczos", "proved")
+    assert result.report["rayleigh"] == pytest.approx([0.2, 1e-4], rel=1e-3)
+    frequencies = np.geomspace(1, 1e4, 60)
+    assert oracles.errors(system, result.model, frequencies).max() <= result.error_bound
+
+
+@pytest.mark.parametrize("options", [{}, {"band": (0, 3e4), "method": "many-terminal"}], ids=str)
+def test_a_stopped_basis_resumes(options, tmp_path):
+    system = sm.gallery.cantilever(3, rayleigh=(1, 1e-6))
+    if options:
+        parts = system.mechanical
+        outputs = sp.eye_array(parts.M.shape[0])
+        system = sm.System.second_order(parts.M, parts.D, parts.K, parts.B, outputs)
+    whole = sm.reduce(system, **options)
+
+    def stop(progress):
+        if progress.steps > 10:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        sm.reduce(system, checkpoint=tmp_path, progress=stop, **options)
+    resumed = sm.reduce(system, checkpoint=tmp_path, **options)
+    assert resumed.report["gramians"] == "lanczos" and resumed.report["resumed_steps"] > 0
+    assert resumed.report["solves"] < whole.report["solves"] and resumed.order == whole.order
+    assert resumed.error_bound == pytest.approx(whole.error_bound, rel=1e-4)
+    if not options:  # another algorithm replaces it
+        assert sm.reduce(system, checkpoint=tmp_path, gramians="adi").report["resumed_steps"] == 0

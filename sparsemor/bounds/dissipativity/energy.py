@@ -5,6 +5,7 @@ xᴴK x = Re xᴴD w. So ‖x‖_K ≤ ‖D w‖_{K⁻¹} at every frequency. K 
 constraints, where w does too.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import (
+    EPS,
     Array,
     Matrix,
     Sparse,
@@ -22,7 +24,7 @@ from sparsemor._util.arrays import (
     row_maxima,
 )
 from sparsemor.bounds.dissipativity.mass_norm import turning_rate
-from sparsemor.bounds.dissipativity.scales import guesses
+from sparsemor.bounds.dissipativity.scales import Solve, guesses
 from sparsemor.errors import NumericalError
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.problem import Problem
@@ -34,7 +36,7 @@ from sparsemor.solvers.manager import ManagedSolver
 
 # Tuned: mirrored entries that differ by less than this fraction of their rows are equal but for
 # rounding.
-_MIRRORED = 1e-12
+MIRRORED = 1e-12
 # Tuned: a mass matrix is semidefinite if K + s·E is definite at so many times the fastest rate.
 _BEYOND = 1e14
 
@@ -70,6 +72,13 @@ class Energy:
     factor: Factor | None = None
     lower_bound: Array | None = None
     mass_factor: Factor | None = None
+    #: Whether the norm is not that of the model's own K, and the mass has been tested with it.
+    is_special: bool = False
+    #: Whether B and Cᵀ were shown to lie in the range of a singular K.
+    is_on_range: bool = False
+    #: The componentwise backward error of a solve, and the effect of inexact kept eigenvectors.
+    backward_error: float = EPS / 2
+    splitting_error: float = 0.0
 
     def load(self, W: Array, dual: bool) -> Array:
         return np.asarray((W if dual else self.scales[:, None] * W)[self.dissipative])
@@ -112,35 +121,12 @@ def _largest_root(gram: Array) -> float:
     return float(np.sqrt(np.abs(np.linalg.eigvalsh((gram + gram.T) / 2)).max(initial=0)))
 
 
-def find_energy(
-    problem: Problem,
-    pencil: Pencil,
-    at_zero: list[Factor],
-    one_sided: bool,
-    has_static: bool,
-) -> Energy:
-    """Finds D and tests K. The proof also needs `with_semidefinite_mass`.
-
-    `at_zero` holds the factor of A, if ADI still has one. A resumed iteration has none, but may
-    have A⁻¹B.
-    """
-    working = continuous(pencil, problem.domain)
-    if pencil.deflation is not None:
-        raise NoProof("it has poles on or beyond the stability boundary")
-    if pencil.redundant or pencil.origin_shift:
-        raise NoProof("A has a null space, so it is only semidefinite")
-    if (matrices := working.sparse_pair()) is None:
-        raise NoProof("the pencil is known only by its action")
-    if pencil.accuracy:
-        raise NoProof("its projectors have no closed form")
-    E, A = (sp.csr_array(matrix) for matrix in matrices)
-    return _search(problem, working, E, A, at_zero, one_sided, has_static)
-
-
 def with_semidefinite_mass(
     problem: Problem, pencil: Pencil, energy: Energy, one_sided: bool
 ) -> Energy:
     """Tests that D E is semidefinite. In discrete time the energy then has its factor too."""
+    if energy.is_special:
+        return energy
     working, manager, mass = continuous(pencil, problem.domain), problem.manager, energy.mass
     matrices = working.sparse_pair()
     assert matrices is not None
@@ -157,7 +143,8 @@ def with_semidefinite_mass(
     given = np.abs(energy.scales) * np.sqrt(np.abs(A.diagonal()) + 1e-300)
     if definite.is_dominant(mass, False) or definite.is_dominant(mass, False, 1 / given):
         return energy
-    if energy.symmetric and energy.factor is None and energy.lower_bound is None:
+    is_definite = not (energy.is_on_range or pencil.deflation)
+    if is_definite and energy.symmetric and energy.factor is None and energy.lower_bound is None:
         stored = mass.diagonal() > 0  # the solver's own analysis serves for this factor
         rate = np.abs(energy.scales * A.diagonal())[stored] / mass.diagonal()[stored]
         if energy.dissipation.shape == A.shape and working.factor(-_BEYOND * rate.max()).definite:
@@ -167,7 +154,7 @@ def with_semidefinite_mass(
     return energy
 
 
-def _search(
+def definite_energy(
     problem: Problem,
     pencil: Pencil,
     E: Sparse,
@@ -176,6 +163,7 @@ def _search(
     one_sided: bool,
     has_static: bool,
 ) -> Energy:
+    """The energy of a model whose K is definite."""
     has_factor = bool(at_zero)
 
     def static() -> Factor:
@@ -185,20 +173,9 @@ def _search(
     def solve(X: Array, transposed: bool) -> Array:
         return static().solve(X, transposed=transposed, tolerance=1e-6)
 
-    free = _free_states(E, A)
-    if not free.all():
-        inside = sp.diags_array(1.0 * free)
-        E, A = (sp.csr_array(inside @ matrix @ inside) for matrix in (E, A))
     failures: list[NoProof] = []
-    tried: list[Array] = []
-    for scales in guesses(E, A, problem.coordinates.congruence(A.shape[0]), solve):
-        if not (np.isfinite(scales) & (scales != 0)).all():
-            continue
-        if any(np.allclose(scales / scales[0], other / other[0], atol=0) for other in tried):
-            continue
-        tried.append(scales)
+    for energy in candidate_energies(problem, E, A, solve, failures):
         try:
-            energy = _split(E, A, scales)
             own = static() if energy.symmetric and has_factor else None
             if (
                 own is None
@@ -212,6 +189,34 @@ def _search(
             failures.append(failure)
     # Scales that make E symmetric come closest to a proof, so their failure is the one to report.
     raise next((f for f in failures if not isinstance(f, _AsymmetricMass)), failures[0])
+
+
+def candidate_energies(
+    problem: Problem,
+    E: Sparse,
+    A: Sparse,
+    solve: Solve | None,
+    failures: list[NoProof] | None = None,
+) -> Iterator[Energy]:
+    """One for each guess at D that passes the quick tests. The others add to `failures`."""
+    free = _free_states(E, A)
+    if not free.all():
+        inside = sp.diags_array(1.0 * free)
+        E, A = (sp.csr_array(inside @ matrix @ inside) for matrix in (E, A))
+    tried: list[Array] = []
+    for scales in guesses(E, A, problem.coordinates.congruence(A.shape[0]), solve):
+        if not (np.isfinite(scales) & (scales != 0)).all():
+            continue
+        if any(np.allclose(scales / scales[0], other / other[0], atol=0) for other in tried):
+            continue
+        tried.append(scales)
+        try:
+            energy = _split(E, A, scales)
+        except NoProof as failure:
+            if failures is not None:
+                failures.append(failure)
+            continue
+        yield energy
 
 
 def may_be_dissipative(E: Sparse, A: Sparse, given: Array) -> bool:
@@ -244,16 +249,16 @@ def _split(E: Sparse, A: Sparse, scales: Array) -> Energy:
         E, A = (sp.csr_array(sp.diags_array(scales) @ matrix) for matrix in (E, A))
     defect = 0.0
     if not is_diagonal(E):
-        if (defect := _largest_fraction(E - E.T, row_maxima(E))) > _MIRRORED:
+        if (defect := largest_fraction(E - E.T, row_maxima(E))) > MIRRORED:
             raise _AsymmetricMass("E is not symmetric in any scaling that was tried")
         E = sp.csr_array((E + E.T) / 2)
     mirror, dissipative, sizes = sp.csr_array(A.T), A.diagonal() != 0, row_maxima(A)
     skew, dissipation, are_plain = A - mirror, (A + mirror) * -0.5, True
     if not dissipative.all():
         defect = max(
-            defect, _largest_fraction(sp.diags_array(1.0 * ~dissipative) @ dissipation, sizes)
+            defect, largest_fraction(sp.diags_array(1.0 * ~dissipative) @ dissipation, sizes)
         )
-        if defect > _MIRRORED or np.diff(E.indptr)[~dissipative].any():
+        if defect > MIRRORED or np.diff(E.indptr)[~dissipative].any():
             raise NoProof("some states store or pass on energy with no loss of their own")
         are_plain = not skew[~dissipative][:, ~dissipative].nnz  # else the multipliers are coupled
         skew, dissipation, sizes = (
@@ -262,16 +267,16 @@ def _split(E: Sparse, A: Sparse, scales: Array) -> Energy:
             sizes[dissipative],
         )
     diagonal = dissipation.diagonal()
-    if (diagonal <= 0).any() or _largest_fraction(dissipation, diagonal) > 1 + _MIRRORED:
+    if (diagonal <= 0).any() or largest_fraction(dissipation, diagonal) > 1 + MIRRORED:
         raise NoProof("the symmetric part of A is not definite")
-    symmetric = are_plain and _largest_fraction(skew, sizes) <= _MIRRORED
+    symmetric = are_plain and largest_fraction(skew, sizes) <= MIRRORED
     turning = 0.0 if symmetric else turning_rate(skew, E, dissipative) / 2 if are_plain else np.inf
     return Energy(
         scales, as_index(np.flatnonzero(dissipative)), dissipation, symmetric, defect, E, turning
     )
 
 
-def _largest_fraction(matrix: Sparse, sizes: Array) -> float:
+def largest_fraction(matrix: Sparse, sizes: Array) -> float:
     """The largest entry, over the geometric mean of the sizes of its row and its column."""
     matrix, roots = sp.csr_array(matrix), np.sqrt(sizes) + 1e-150
     fractions = np.abs(matrix.data) / roots[entry_rows(matrix)] / roots[matrix.indices]

@@ -19,14 +19,14 @@ _EVEN = 256.0
 Solve = Callable[[Array, bool], Array]
 
 
-def guesses(E: Sparse, A: Sparse, given: Array, solve: Solve) -> Iterator[Array]:
+def guesses(E: Sparse, A: Sparse, given: Array, solve: Solve | None) -> Iterator[Array]:
     """The most natural first. `given` leads back to the scales that the user's rows had."""
     yield _signed(E, A, given)
     mirrored = _signed(E, A, symmetrising_rows(E, A))
     is_even = np.abs(mirrored).max() <= _EVEN * np.abs(mirrored).min()
     if is_even:
         yield mirrored
-    if is_diagonal(E) and A.diagonal().all():
+    if solve is not None and is_diagonal(E) and A.diagonal().all():
         yield _signed(E, A, _balancing_flows(A, solve))
     if not is_even:
         yield mirrored

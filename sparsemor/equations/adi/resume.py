@@ -4,9 +4,7 @@ The state is held in working coordinates. A change to the equilibration or to wh
 therefore needs a new checkpoint format version, and a migration.
 """
 
-import itertools
 import logging
-import secrets
 from dataclasses import asdict
 from typing import Any
 
@@ -18,7 +16,7 @@ from sparsemor.checkpoints.store import Checkpoint
 from sparsemor.equations.adi.iterate import Iterate
 from sparsemor.equations.adi.iteration import AdiIteration, AdiSettings, Round, projected
 from sparsemor.equations.adi.shifts.cyclic import CyclicShifts
-from sparsemor.equations.tall import TallMatrix
+from sparsemor.equations.saved_columns import lasting_columns, restored_columns
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.problem import Problem
 from sparsemor.pencils.wrappers.cayley import continuous
@@ -32,14 +30,12 @@ logger = logging.getLogger(__name__)
 class SavedIteration:
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._checkpoint = checkpoint
-        # For each side: the matrix that was saved, its name in the checkpoint, and the cuts.
-        self._written: dict[int, tuple[TallMatrix, str, list[int]]] = {}
 
     def save(
         self, pencil: Pencil, adi: AdiIteration, cleared: list[complex], notes: dict[str, Any]
     ) -> None:
         kept = pencil.deflation
-        sides = [side.state() | self._columns(k, side.Z) for k, side in enumerate(adi.sides)]
+        sides = [side.state() | lasting_columns(side.Z) for side in adi.sides]
         pairs = zip(sides, adi.static or [], strict=False)
         static = [Lasting(f"{side['name']}:static", X) for side, X in pairs] or None
         self._checkpoint.save({
@@ -53,17 +49,6 @@ class SavedIteration:
             "companions": notes,
             "static": static,
         })  # fmt: skip
-
-    def _columns(self, side: int, Z: TallMatrix) -> dict[str, Any]:
-        """Columns never change, so each save adds only the new ones; compression makes a new Z."""
-        if side not in self._written or self._written[side][0] is not Z:
-            self._written[side] = (Z, secrets.token_hex(6), [0])
-        _, name, cuts = self._written[side]
-        cuts += [where.stop for where, _ in Z.blocks(cuts[-1])]
-        blocks = [
-            Lasting(f"{name}:{a}", next(Z.blocks(a, b - a))[1]) for a, b in itertools.pairwise(cuts)
-        ]
-        return {"name": name, "Z": blocks}
 
     def restore(
         self, problem: Problem, given: list[Array], settings: AdiSettings
@@ -93,11 +78,7 @@ class SavedIteration:
         adi.round = state["round"] and Round(**state["round"])
         adi.strategy = CyclicShifts(state["cycle"]) if state["cycle"] else adi.strategy
         for k, saved in enumerate(state["sides"]):
-            Z, cuts = TallMatrix(pencil.size), [0]
-            while saved["Z"]:  # each block is freed as soon as it is copied
-                Z.append(saved["Z"].pop(0))
-                cuts.append(Z.columns)
-            self._written[k] = (Z, saved["name"], cuts)
+            Z = restored_columns(pencil.size, saved)
             with serial_blas():
                 adi.sides.append(Iterate.restored(working, bool(k), Z, saved))
         logger.info("resuming after step %d", len(shifts))

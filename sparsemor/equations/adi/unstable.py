@@ -30,6 +30,8 @@ def clear_the_origin(pencil: Pencil, problem: Problem, B: Array) -> tuple[Pencil
         found, scale, is_clear = _at_origin(pencil, domain)
     if not is_clear and pencil.deflation is None and not problem.is_mechanical:
         pencil = without_hidden_poles(pencil, domain, B, problem.C) or pencil
+    if found is not None and found[0] is not pencil and pencil.redundant and not origin:
+        problem.pencil.keep(0.0, found[1])  # the proof for a semidefinite model takes it
     if found is None or found[0] is not pencil:
         found, scale, is_clear = _at_origin(pencil, domain)
     while not is_clear:

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg import blas
 
-from sparsemor._util.arrays import Array, frobenius, spectral_norm, without_underflow
+from sparsemor._util.arrays import Array, frobenius, without_underflow
 from sparsemor.checkpoints.encoding import Lasting
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.errors import NumericalError
@@ -27,6 +27,10 @@ from sparsemor.solvers.runtime.products import product
 _DEPENDENT = 1e-12
 _EXHAUSTED = 1e-8  # tuned: a residual that has shrunk so much is mostly rounding
 _SMALL = ("S", "L", "b", "T")
+
+
+class DependentSolutions(NumericalError):
+    """A step has brought no new direction for some column."""
 
 
 class KrylovBasis:
@@ -47,8 +51,16 @@ class KrylovBasis:
     def solution(self, factor: Factor) -> Array:
         return self.pencil.purge(factor.solve(self.W, transposed=self.transposed))
 
-    def extend(self, Z: Array, shift: float) -> None:
-        """By Z = (A + shift·E)⁻¹W, which is overwritten. After an error, the rest is unchanged."""
+    def extend(self, Z: Array, shift: complex) -> None:
+        """By Z = (A + shift·E)⁻¹W, which is overwritten. After an error, the rest is unchanged.
+
+        A complex Z gives its real and its imaginary part, which satisfy A Z + E Z Σ = W [I 0].
+        """
+        first: Array = np.eye(Z.shape[1])
+        turn: Array = shift.real * first  # Σ
+        if shift.imag:
+            turn = np.kron([[shift.real, shift.imag], [-shift.imag, shift.real]], first)
+            Z, first = np.asfortranarray(np.hstack([Z.real, Z.imag])), np.eye(len(first), len(turn))
         m = Z.shape[1]
         h = self.V.inner(self.weighed(self.pencil.apply_E(Z)))
         image = self.pencil.apply_E(Z := self.V.times(-h, onto=Z))
@@ -59,7 +71,7 @@ class KrylovBasis:
             la.eigvalsh(gram / lengths / lengths[:, None])[0] > _DEPENDENT
         )
         if not (is_new and frobenius(self.W) > _EXHAUSTED * self.start):
-            raise NumericalError("the solutions have become dependent")
+            raise DependentSolutions("the solutions have become dependent")
         triangle = la.cholesky(gram)
         inverse = la.solve_triangular(triangle, np.eye(m))
         loads = inverse.T @ product(weighed.T, self.W)
@@ -67,13 +79,14 @@ class KrylovBasis:
             self.V.append(Z, inverse.item())
             blas.daxpy(image[:, 0], self.W[:, 0], a=-(inverse * loads).item())
         else:
-            self.V.append(product(Z, inverse))
+            self.V.append_product(Z, inverse)
             product(image, -inverse @ loads, onto=self.W)
 
         below = np.zeros((m, len(h)))
-        self.L = np.vstack([self.L, ((np.eye(m) - self.L.T @ h) @ inverse).T])
-        column = -(self.S @ h + shift * h) @ inverse
-        self.S = np.block([[self.S, column], [below, -shift * np.eye(m)]])
+        self.L = np.vstack([self.L, ((first - self.L.T @ h) @ inverse).T])
+        column = -(self.S @ h + h @ turn) @ inverse
+        corner = -triangle @ turn @ inverse if shift.imag else -turn
+        self.S = np.block([[self.S, column], [below, corner]])
         self.S[-m:] += loads @ self.L.T
         self.T = np.block([[self.T, h / lengths], [below, triangle / lengths]])
         self.b = np.vstack([self.b, loads])
@@ -99,13 +112,6 @@ class KrylovBasis:
         return self.V.times(
             -self._since_cached_solve() @ growth, onto=product(self.cached_solve[1], growth)
         )
-
-    def lyapunov_residual(self, R: Array, rhs: Array) -> float:
-        """For the Gramian (V R)(V R)ᵀ it is W Xᵀ + X Wᵀ. This is its norm over that of B Bᵀ."""
-        X = self.pencil.apply_E(self.V.times(R @ (R.T @ self.L) + self.b)) + self.W / 2
-        mixed = product(X.T, self.W)
-        swapped = np.block([[mixed, product(X.T, X)], [product(self.W.T, self.W), mixed.T]])
-        return float(np.abs(la.eigvals(swapped)).max() / spectral_norm(product(rhs.T, rhs)))
 
     def weighed(self, X: Array) -> Array:
         """D X, or D⁻¹X in the dual."""

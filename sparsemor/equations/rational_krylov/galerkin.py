@@ -1,19 +1,21 @@
 """The Galerkin projection on a rational Krylov basis, from small matrices alone.
 
-The state V ξ with ξ = (s − S)⁻¹b has the residual W (I + Lᵀξ).
+The state V ξ with ξ = (s − S)⁻¹b has the residual W (F + Lᵀξ). F mixes the terminals from the
+basis's first block, and is the identity unless both sides share one basis.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import EPS, Array
+from sparsemor._util.arrays import EPS, Array, frobenius, real_times
 from sparsemor._util.domain import Domain
-from sparsemor.equations.rational_krylov.basis import KrylovBasis
-from sparsemor.linalg.hammarling import standard_factor
+from sparsemor.equations.rational_krylov.side import KrylovSide
+from sparsemor.linalg.hammarling import hammarling, standard_factor
 
+_SYMMETRIC = 1e-13  # tuned: an asymmetry below this is rounding, whose effect `sizes` measures
 _POINTS = 6  # at which sizes are compared (tuned)
 
 
@@ -25,20 +27,26 @@ class Galerkin:
     L: Array
     b: Array
     T: Array
+    F: Array
     modes: tuple[Array, Array] | None = None
 
     @classmethod
-    def of(cls, basis: KrylovBasis) -> "Galerkin":
-        return cls(basis.S, basis.L, basis.b, basis.T)
+    def of(cls, side: KrylovSide) -> "Galerkin":
+        basis = side.basis
+        return cls(basis.S, basis.L, basis.b @ side.mixture, basis.T, side.mixture)
 
-    def modal(self) -> "Galerkin":
-        """Quick at many points. The slow modes weigh most, and come best from the inverse."""
-        times, vectors = np.linalg.eig(np.linalg.inv(self.S))
-        return replace(self, modes=(1 / times, vectors))
+    def eigenvectors(self) -> tuple[Array, Array]:
+        """The `modes`. The slow ones weigh most, and come best from the inverse."""
+        inverse = np.linalg.inv(self.S)
+        if frobenius(inverse - inverse.T) < _SYMMETRIC * frobenius(inverse):
+            times, vectors = np.linalg.eigh((inverse + inverse.T) / 2)
+            return 1 / times, vectors
+        found = np.linalg.eig(inverse)
+        return 1 / found[0], found[1]
 
     @property
     def inputs(self) -> int:
-        return int(self.L.shape[1])
+        return int(self.b.shape[1])
 
     @property
     def coordinates(self) -> Array:
@@ -52,26 +60,36 @@ class Galerkin:
     def _loads(self) -> Array:
         return np.linalg.solve(self.coordinates, self.b)
 
+    @cached_property
+    def _residuals(self) -> Array:
+        return np.asarray(self.L.T @ self.coordinates)
+
     def _solved(self, s: Array) -> Array:
         return np.linalg.solve(s[:, None, None] * np.eye(len(self.S)) - self.S, self.b[None])
 
     def at(self, s: Array) -> tuple[Array, Array]:
-        """ξ and I + Lᵀξ at these points, one matrix for each."""
+        """ξ and F + Lᵀξ at these points, one matrix for each."""
         if self.modes is None:
             states = self._solved(s)
         else:
             states = self._loads * (1 / (s[:, None] - self.poles))[:, :, None]
-        return states, np.eye(self.inputs) + self.L.T @ self.coordinates @ states
+        return states, self.F + real_times(self._residuals, states)
 
     def gramian_factor(self) -> Array:
         """R, with the Gramian about (V R)(V R)ᵀ."""
-        return standard_factor(self.S.T, self.b.T, Domain())
+        if self.modes is None or self.modes[0].dtype != float:
+            return standard_factor(self.S.T, self.b.T, Domain())
+        values, X = self.modes
+        return np.asarray(
+            X @ hammarling(np.diag(values), np.eye(len(X)), self._loads.T, Domain()).T
+        )
 
     @cached_property
     def _typical(self) -> Array:
         """ξ at s = 0, and across the poles."""
         sizes = np.abs(self.poles)
-        return self._solved(1j * np.append(0.0, np.geomspace(sizes.min(), sizes.max(), _POINTS)))
+        points = 1j * np.append(0.0, np.geomspace(sizes.min(), sizes.max(), _POINTS))
+        return np.asarray(self.coordinates @ self.at(points)[0])
 
     def sizes(self) -> tuple[Array, Array]:
         """The most that each coordinate of ξ reaches, and that rounding leaves in each equation."""
@@ -85,6 +103,6 @@ class Galerkin:
 
     def cancellation(self) -> float:
         """By how much the solutions in V ξ outweigh their sum, which magnifies their rounding."""
-        terms = np.abs(np.linalg.solve(self.T, np.hstack(list(self._typical)))).sum(axis=0)
+        terms = np.abs(la.solve_triangular(self.T, np.hstack(list(self._typical)))).sum(axis=0)
         sums = np.linalg.norm(self._typical, axis=1)
         return float(max(1.0, (terms.reshape(sums.shape).max(axis=0) / sums.max(axis=0)).max()))

@@ -1,4 +1,4 @@
-"""Which real shifts a rational Krylov iteration takes, and how many steps at each.
+"""Which shifts a rational Krylov iteration takes, and how many steps at each.
 
 Costs are operation counts in units of one step, so that a run repeats.
 """
@@ -6,7 +6,7 @@ Costs are operation counts in units of one step, so that a run repeats.
 import numpy as np
 
 #: A shift, and the steps still to take with it.
-Round = tuple[float, int]
+Round = tuple[complex, int]
 
 # Tuned: with more distinct shifts than this, the iteration is given up for ADI.
 MOST_SHIFTS = 8
@@ -14,6 +14,9 @@ _STEPS_PER_DIGIT = 0.2  # for each factor of e in the span of the poles (tuned)
 # Tuned: the convergence per step is the first over the root of the distance from the shift, and at
 # most the second.
 _RATE, _BEST_RATE = 4.5, 1.5
+# Tuned on RLC networks: the real part of a complex shift over its imaginary part, and the logarithm
+# of the ratio of frequencies that it serves.
+_DAMPING, _REACH = 0.25, 0.8
 _STRIDE = 5  # tuned: the most steps between two convergence checks
 
 
@@ -31,11 +34,20 @@ def first_rounds(low: float, high: float, digits: float, factor_cost: float) -> 
     return [_round(low * np.exp(width * (k + 0.5)), steps) for k in range(count)]
 
 
-def next_round(current: float, worst: float, excess: float, factor_cost: float) -> Round:
+def next_round(current: complex, worst: float, excess: float, factor_cost: float) -> Round:
     """Stay with the current shift, unless one near the worst frequency pays for itself."""
     # In a step, the logarithm of the remainder falls by the rate over the root of the distance.
-    distance, gap = max(-worst / current, -current / worst), np.log(1.2 * excess)
+    distance, gap = max(worst / abs(current), abs(current) / worst), np.log(1.2 * excess)
     staying, moving = gap / min(_RATE / np.sqrt(distance), _BEST_RATE), gap / _BEST_RATE
     if staying <= moving + factor_cost:
-        return _round(-current, min(staying, _STRIDE))
-    return _round(worst if worst < -current else worst / 3, min(moving, _STRIDE))
+        return current, max(1, int(np.ceil(min(staying, _STRIDE))))
+    return _round(worst if worst < abs(current) else worst / 3, min(moving, _STRIDE))
+
+
+def resonant_round(current: complex, worst: float, excess: float) -> Round:
+    """A complex shift beside the worst frequency, unless the current one is close to it."""
+    steps = min(np.log(1.2 * excess) / _BEST_RATE / 2, _STRIDE - 2)
+    frequency, count = _round(worst, steps)
+    if current.imag and abs(np.log(current.imag / worst)) < _REACH:
+        return current, count
+    return complex(_DAMPING * frequency.real, -frequency.real), count

@@ -17,6 +17,7 @@ import scipy.linalg as la
 from sparsemor._util.arrays import Array, semidefinite_factor, spectral_norm
 from sparsemor._util.domain import Domain
 from sparsemor.equations.rational_krylov.basis import KrylovBasis
+from sparsemor.equations.rational_krylov.side import symmetric_product_norm
 from sparsemor.equations.riccati.equation import RiccatiEquation, RiccatiSolution
 from sparsemor.equations.riccati.small import SmallRiccati
 from sparsemor.equations.tall import TallMatrix
@@ -48,9 +49,7 @@ class ProjectedEquation:
         norms = []
         for scales, size in zip(equation.scalings, equation.sizes, strict=True):
             X, U = (N, W) if scales is None else (scales * N, scales * W)
-            mixed = product(X.T, U)
-            swapped = np.block([[mixed, product(X.T, X)], [product(U.T, U), mixed.T]])
-            norms.append(np.abs(la.eigvals(swapped)).max() / size)
+            norms.append(symmetric_product_norm(U, X) / size)
         return float(max(norms))
 
     def worst_frequency(self) -> float:

@@ -5,17 +5,16 @@ that B reaches. `mirror` then moves the unstable poles that B misses.
 """
 
 import logging
-import secrets
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
 from sparsemor._util.arrays import Array, frobenius, random_block, spectral_norm, without_underflow
-from sparsemor.checkpoints.encoding import Lasting
 from sparsemor.equations.adi.step import discrete_radi_step, inverse_root, radi_step
 from sparsemor.equations.riccati import radi_shifts
 from sparsemor.equations.riccati.equation import RiccatiEquation, RiccatiSolution, squared_norm
+from sparsemor.equations.saved_columns import lasting_columns, restored_columns
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.errors import ConvergenceError, SingularMatrixError
 from sparsemor.pencils.wrappers.closed_loop import ClosedLoopPencil, UpdatedFactor
@@ -63,7 +62,7 @@ class RadiIteration:
         )
         self._images = np.zeros(self._tests.shape, order="F")
         self._window = np.zeros((size, 1 + _WINDOW), order="F")
-        self._filled, self._name, self._cuts = 0, secrets.token_hex(6), [0]
+        self._filled = 0
         self.shifts: list[complex] = []
         self.residuals = [equation.relative(self.W)]
         #: Those that are planned; none once the iteration has converged.
@@ -222,26 +221,18 @@ class RadiIteration:
 
     def state(self) -> dict[str, Any]:
         """For a checkpoint, which writes each column of Z once."""
-        blocks = []
-        if (Z := self.Z) is not None:
-            self._cuts += [where.stop for where, _ in Z.blocks(self._cuts[-1])]
-            for start, stop in zip(self._cuts, self._cuts[1:], strict=False):
-                block = next(Z.blocks(start, stop - start))[1]
-                blocks.append(Lasting(f"{self._name}:{start}", block))
         return {
-            "name": self._name, "Z": blocks, "W": self.W, "L": self.loop.L, "images": self._images,
-            "window": self._window[:, : 1 + self._filled], "filled": self._filled,
-            "shifts": np.array(self.shifts, dtype=complex), "residuals": self.residuals,
-            "rounds": self.rounds,
+            "Z": self.Z and lasting_columns(self.Z), "W": self.W, "L": self.loop.L,
+            "images": self._images, "window": self._window[:, : 1 + self._filled],
+            "filled": self._filled, "shifts": np.array(self.shifts, dtype=complex),
+            "residuals": self.residuals, "rounds": self.rounds,
         }  # fmt: skip
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._name, self.W, self.loop.L = state["name"], state["W"], state["L"]
+        self.W, self.loop.L = state["W"], state["L"]
         self._images, self._filled = np.array(state["images"], order="F"), state["filled"]
         self._window[:, : 1 + self._filled] = state["window"]
         self.shifts, self.residuals = state["shifts"].tolist(), state["residuals"]
-        while self.Z is not None and state["Z"]:  # each block is freed as soon as it is copied
-            self.Z.append(state["Z"].pop(0))
-            self._cuts.append(self.Z.columns)
+        self.Z = self.Z and restored_columns(self.Z.rows, state["Z"])
         planned = [(complex(shift), steps) for shift, steps in state["rounds"]]
         self.rounds = planned or self._planned()

@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsemor._util.arrays import Array, frobenius, random_block
 from sparsemor.pencils.blocks import Blocks
-from sparsemor.pencils.preprocess.redundant import ConsistentFactor, raised
+from sparsemor.pencils.preprocess.redundant import ConsistentFactor, raise_for, raised
 from sparsemor.pencils.sparse_pencil import SplitPencil
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
@@ -36,14 +36,23 @@ class SemiExplicitPencil(SplitPencil):
         matrix = blocks.A22
         if not (blocks.algebraic_size and matrix.diagonal().all()):
             return None
-        solver = blocks.manager.prepare(MatrixFamily([raised(matrix)]), "probe")
-        factor = ConsistentFactor(solver.factor(), matrix)
+        fraction = raise_for(matrix)
+        solver = blocks.manager.prepare(MatrixFamily([raised(matrix, fraction)]), "probe")
+        factor = ConsistentFactor(solver.factor(), matrix, fraction)
         for dual, coupling in ((False, blocks.A21), (True, blocks.A12.T)):
             load = coupling @ random_block(coupling.shape[1], 1)
             rest = load - (matrix.T if dual else matrix) @ factor.solve(load, transposed=dual)
             if frobenius(rest) > _CONSISTENT * frobenius(load):
                 return None
         return cls(blocks, factor, True)
+
+    def null_vectors(self, count: int) -> Array:
+        """So many random vectors in the null space of A22; they are rounding if it has none."""
+        unknowns, X = self._algebraic[1], np.zeros((self.size, count), order="F")
+        X[unknowns] = random_block(self.size - (self.finite_size or 0), count)
+        for _ in range(2):
+            X -= self.solve_infinite(self.apply_A(X))
+        return X
 
     def solve_infinite(self, X: Array, transposed: bool = False) -> Array:
         equations, unknowns = self._algebraic[:: -1 if transposed else 1]

@@ -16,10 +16,10 @@ def is_singular(
     """Whether sE − A is singular at unremarkable points of several magnitudes."""
     rate, factors = typical_rate(E, A), [0.731, 1.9e-3, 57.1]
     shifts = [-factor * rate for factor in factors[points]]
-    if not surely and A.shape[0] > SMALL and (kinematics := Kinematics.find(E, A)):
+    if not surely and A.shape[0] > SMALL and (kinematics := Kinematics.find(E, A, manager)):
         # Without the velocities, the factor is several times smaller.
-        K, D, M = kinematics.take_terms()
-        family, _ = symmetrised(MatrixFamily([K + shifts[0] * D + shifts[0] ** 2 * M]))
+        manager.left_for_later = E, A, kinematics  # the shifted solves need the same elimination
+        family, _ = symmetrised(MatrixFamily([kinematics.at(shifts[0])]))
         if regular_factor(manager, family.terms[0]) is not None:
             return False
     return all(regular_factor(manager, A + shift * E, surely=surely) is None for shift in shifts)

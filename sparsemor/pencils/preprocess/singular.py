@@ -1,5 +1,7 @@
 """Singular pencils: redundant unknowns that can be pinned, and the rest, which are refused."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
@@ -17,6 +19,8 @@ _PERTURBATION, _NULL = 1e-12, 1e-11
 # Tuned: B and C may meet a null vector this much, relative to their size, from rounding alone.
 _ORTHOGONAL = 1e-8
 _FEW = 8  # null vectors, up to which they are always pinned (tuned)
+# Tuned: random vectors leave about one in each null direction, and rounding in any other.
+_PRESENT = 0.1
 _SINGULAR = "The pencil sE − A is singular"
 
 
@@ -46,18 +50,13 @@ def pin_null_space(
         ("Output", C, right, "reads unknowns that the equations do not determine",
          "Measure a difference, or fix one of them: in a flow, the pressure at one node."),
     ):  # fmt: skip
-        overlap = np.abs(dense(terminals @ null)).max(axis=1)
-        scale = np.sqrt(np.asarray((terminals**2).sum(axis=1)).ravel())
-        if (offending := np.flatnonzero(overlap > _ORTHOGONAL * scale)).size:
+        if (offending := _meeting(terminals, null)).size:
             raise SingularPencilError(
                 f"{_SINGULAR}, and the transfer function is not defined. {name} {offending[0]} "
                 f"(counted from 0) {cause}. {cure}"
             )
     if not is_all:
-        warn(
-            f"{_SINGULAR}: many directions of the state, such as the gauge of a vector potential, "
-            "can take any value. No input or output depends on them, so they were left open."
-        )
+        _warn_of_gauge()
         return None
     warn(
         f"{_SINGULAR}: {counted(right.shape[1], 'direction')} of the state, such as a constant "
@@ -74,6 +73,29 @@ def pin_null_space(
     return Coordinates(
         kept[0], kept[1], rank_decisions=("a nearly free direction of the state fixed",)
     )
+
+
+def is_free_gauge(null_vectors: Callable[[int], Array], B: Matrix, C: Matrix) -> bool:
+    """Whether a symmetric pencil has more than a few null vectors, which B and C miss."""
+    Q, R = la.qr(null_vectors(_FEW), mode="economic")
+    if la.svdvals(R)[-1] < _PRESENT or _meeting(B.T, Q).size or _meeting(C, Q).size:
+        return False
+    _warn_of_gauge()
+    return True
+
+
+def _warn_of_gauge() -> None:
+    warn(
+        f"{_SINGULAR}: many directions of the state, such as the gauge of a vector potential, "
+        "can take any value. No input or output depends on them, so they were left open."
+    )
+
+
+def _meeting(terminals: Matrix, null: Array) -> Array:
+    """The rows that are not orthogonal to these orthonormal vectors."""
+    overlap = np.abs(dense(terminals @ null)).max(axis=1)
+    scale = np.sqrt(np.asarray((terminals**2).sum(axis=1)).ravel())
+    return np.flatnonzero(overlap > _ORTHOGONAL * scale)
 
 
 def _is_null(matrix: Matrix, vectors: Array) -> bool:

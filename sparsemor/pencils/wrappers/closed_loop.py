@@ -41,6 +41,9 @@ class ClosedLoopPencil(DelegatingPencil):
     def sparse_pair(self) -> tuple[Sparse, Sparse] | None:
         return None
 
+    def _mirror(self) -> Array | None:
+        return None
+
     @property
     def self_adjoint(self) -> bool:
         return False

@@ -24,6 +24,9 @@ class DelegatingPencil(Pencil):
     def sparse_pair(self) -> tuple[Sparse, Sparse] | None:
         return self.inner.sparse_pair()
 
+    def _mirror(self) -> Array | None:
+        return self.inner._mirror()
+
     def state_weights(self, rate: float) -> Array | None:
         return self.inner.state_weights(rate)
 

@@ -40,12 +40,14 @@ def needs_lanczos(job: Job) -> bool:
 
 
 def suits_lanczos(job: Job, mechanical: SymmetricModel, damping: Damping) -> bool:
-    """Whether the model is not tiny, and has a band or damping that is nearly proportional."""
+    """Whether the model is not tiny, and has a band or damping that is proportional by parts."""
     if job.monitor.checkpoint is not None and job.monitor.checkpoint.has_iteration:
         return False
     if not (mechanical.size > _TINY_MODEL or mechanical.supports > 0 or mechanical.ratio):
         return False
     if job.options.has_finite_band and mechanical.size > _LEAST_FOR_A_BAND:
+        return True
+    if damping.is_piecewise and mechanical.size > _LEAST_FOR_A_BAND:
         return True
     has_few_dashpots = len(damping.dashpots) <= min(_MOST_DASHPOTS, mechanical.size // 2)
     return has_few_dashpots and bool(damping.alpha or damping.beta or mechanical.ratio)

@@ -60,6 +60,7 @@ class GramianFactors:
 
 
 DROPPED_POLES = Simplification("poles at zero left out, as the inputs or outputs miss them")
+FAINT_POLE = Simplification("a pole kept whose residue nearly cancels")
 
 
 @dataclass(frozen=True)

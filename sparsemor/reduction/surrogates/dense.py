@@ -16,7 +16,7 @@ from sparsemor._util.arrays import (
     spectral_norm,
 )
 from sparsemor._util.validation import FEW_TERMINALS
-from sparsemor.bounds.budget import Budget, Simplification, Term
+from sparsemor.bounds.budget import Budget, Term
 from sparsemor.bounds.exact_response import ExactResponse
 from sparsemor.bounds.penalty_effect import StateResponse
 from sparsemor.bounds.samples import (
@@ -41,6 +41,7 @@ from sparsemor.pencils.wrappers.cayley import continuous
 from sparsemor.reduction.options import AccuracyTarget
 from sparsemor.reduction.surrogates.base import (
     DROPPED_POLES,
+    FAINT_POLE,
     DenseFindings,
     GramianFactors,
     Surrogate,
@@ -156,7 +157,7 @@ class DenseAlgorithm:
             noise = channel_noise(problem.C, states)
         steps = [DROPPED_POLES] if self._dropped else []
         if has_faint_pole(problem, self._unstable):
-            steps.append(Simplification("a pole kept whose residue nearly cancels"))
+            steps.append(FAINT_POLE)
         is_whole = self._exact is not None and pencil.finite_size == pencil.size
         return Surrogate(
             model,

@@ -5,6 +5,7 @@ that start. Where it does not serve, or ceases to, the plan goes on with ADI.
 """
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,14 @@ from sparsemor._util.arrays import Array
 from sparsemor.bounds.budget import Budget
 from sparsemor.bounds.dissipativity.energy import Energy, NoProof
 from sparsemor.bounds.krylov_remainder import ProjectedProof
-from sparsemor.equations.rational_krylov.basis import KrylovBasis
-from sparsemor.equations.rational_krylov.galerkin import Galerkin
+from sparsemor.equations.rational_krylov.basis import DependentSolutions
 from sparsemor.equations.rational_krylov.iteration import KrylovIteration
-from sparsemor.equations.rational_krylov.shift_schedule import MOST_SHIFTS, next_round
+from sparsemor.equations.rational_krylov.shift_schedule import (
+    MOST_SHIFTS,
+    next_round,
+    resonant_round,
+)
+from sparsemor.equations.rational_krylov.side import KrylovSide, SharedBlock
 from sparsemor.equations.tall import extend_product
 from sparsemor.errors import NumericalError
 from sparsemor.reduction.options import AccuracyTarget
@@ -33,7 +38,7 @@ logger = logging.getLogger(__name__)
 _MOST_STEPS, _LEAST_FRACTION = 70, 1e-12
 # Tuned: the steps with the factor of A, for a symmetric model and for any other.
 _STEPS_AT_ZERO = {True: 6, False: 8}
-# Tuned: a pole's frequency over its damping, from which on real shifts do not serve.
+# Tuned: a pole's frequency over its damping, from which on it takes a complex shift.
 _RESONANT = 3.0
 _FAILURES = (NumericalError, NoProof, la.LinAlgError)
 
@@ -49,6 +54,7 @@ class KrylovAlgorithm:
         self.start, self._problem = start, start.problem
         self._resumed_steps, self._fraction, self._product = 0, 1.0, np.zeros((0, 0))
         self._iteration: KrylovIteration | None = None
+        self._is_exhausted = False
         try:
             with serial_blas():
                 self._iteration, self._obstacle = self._begun(), ""
@@ -69,15 +75,47 @@ class KrylovAlgorithm:
         has_factor = bool(solver.at_zero and solver.at_zero[0].direct and adi.static)
         if energy.lower_bound is not None or (saved is None and not has_factor):
             raise NumericalError("it needs a direct factor of A, and cannot resume ADI's work")
-        krylov = KrylovIteration(adi.pencil, adi.rhs, energy.scales)
-        if saved is None:
-            steps, static = _STEPS_AT_ZERO[energy.symmetric], adi.static or []
-            krylov.begin(solver.at_zero[0], static, steps, energy.factor is None)
-        else:
+        shared = self._shared_block(energy) if saved is None or len(saved["sides"]) == 1 else None
+        if saved is not None:
+            krylov = KrylovIteration(adi.pencil, adi.rhs, energy.scales, shared)
             krylov.restore(saved)
             self._resumed_steps = len(krylov.shifts)
+        else:
+            try:
+                krylov = self._first_steps(energy, shared)
+            except DependentSolutions:  # an output may be a mixture of the inputs
+                if shared is None or shared.is_condensed:
+                    raise
+                krylov = self._first_steps(energy, None)
         for side in adi.sides:
             side.forget_history()
+        return krylov
+
+    def _shared_block(self, energy: Energy) -> SharedBlock | None:
+        """A condensed model is symmetric, with the outputs that its static dual states give."""
+        adi, given = self.start.adi, self.start.solver.given
+        if not energy.is_special:
+            return SharedBlock.by_symmetry(adi.pencil, adi.rhs, given, energy.scales)
+        if not energy.symmetric:
+            return None
+        assert adi.static is not None
+        rows = np.zeros((adi.pencil.size, 1))
+        added: Array = np.zeros(adi.rhs[1].shape)
+        rows[energy.dissipative, 0] = energy.scales[energy.dissipative]
+        scales = rows[energy.dissipative]
+        states = -adi.static[1][energy.dissipative] / scales
+        added[energy.dissipative] = energy.dissipation @ states / scales
+        m, p = adi.rhs[0].shape[1], added.shape[1]
+        shared = SharedBlock.of(adi.rhs[0] * (rows != 0), added, np.eye(m + p, p, -m), rows)
+        return replace(shared, is_condensed=True)
+
+    def _first_steps(self, energy: Energy, shared: SharedBlock | None) -> KrylovIteration:
+        solver, adi = self.start.solver, self.start.adi
+        krylov = KrylovIteration(adi.pencil, adi.rhs, energy.scales, shared)
+        # With a pole at zero, each solve there takes several with a factor from close by.
+        is_regular = adi.pencil.deflation is None and adi.pencil.origin_shift is None
+        steps = _STEPS_AT_ZERO[energy.symmetric] if is_regular else 2
+        krylov.begin(solver.at_zero[0], adi.static or [], steps, energy.factor is None)
         return krylov
 
     def _notes(self) -> dict[str, Any]:
@@ -104,7 +142,7 @@ class KrylovAlgorithm:
         ):
             raise NumericalError("the accuracy that is asked for is too close to rounding")
         if not (any(krylov.shifts) or krylov.rounds):
-            poles = _damped(np.concatenate([Galerkin.of(side).poles for side in krylov.sides]))
+            poles = _stable(np.concatenate([la.eigvals(basis.S) for basis in krylov.bases]))
             krylov.plan(poles, -np.log10(max(fraction, 1e-9)))
         while True:
             while krylov.rounds:
@@ -115,15 +153,20 @@ class KrylovAlgorithm:
     def _advance(self, krylov: KrylovIteration, energy: Energy, goal: float) -> None:
         run, (shift, steps) = self.start, krylov.rounds[0]
         if len(krylov.shifts) > _MOST_STEPS or len({shift, *krylov.shifts}) > MOST_SHIFTS:
-            raise NumericalError("real shifts converge too slowly")
-        added = 8 * steps * krylov.terminals * krylov.pencil.size
+            raise NumericalError("its few shifts converge too slowly")
+        added = 8 * (1 + bool(shift.imag)) * steps * krylov.terminals * krylov.pencil.size
         self._problem.manager.require(added, "more columns of the Gramian factors")
         is_saved = run.monitor.checkpoint is not None
         with stopping.deferred(is_saved):
             run.solver.save(self._notes() | run.notes())
             if energy.factor is None and shift != krylov.current and len(krylov.rounds) == 1:
                 krylov.cache_solves()  # now, since it takes the place of the factor in hand
-            factor = krylov.take_round(is_saved)
+            try:
+                factor = krylov.take_round(is_saved)
+            except DependentSolutions:  # a planned round may go on beyond what is needed
+                if self._is_exhausted:
+                    raise
+                factor, krylov.rounds, self._is_exhausted = None, [], True
             if stopping.requested():
                 run.solver.save(self._notes() | run.notes())
         if factor is not None:
@@ -136,14 +179,20 @@ class KrylovAlgorithm:
         """The surrogate, if the bases are good enough; else plan the next round."""
         Z, Y = (side.V for side in krylov.sides)
         self._product = extend_product(self._product, krylov.pencil, Y, Z)
-        proof = ProjectedProof.of(krylov, energy, self._product)
-        sizes = np.abs(_damped(proof.poles))
+        exact = ProjectedProof.of(krylov, energy, self._product)
+        proof = exact.modal()
+        poles = _stable(proof.poles)
         R, L = (side.gramian_factor() for side in proof.sides)
         hsv = la.svdvals(L.T @ proof.hankel @ R)
         if not (need := accuracy.proved_error(hsv)) > _LEAST_FRACTION * hsv[0]:
             raise NumericalError("the accuracy that is asked for is too close to rounding")
+        if proof is not exact and not proof.own_rounding() <= need / 4:
+            proof = exact
+            R, L = (side.gramian_factor() for side in proof.sides)
+        sizes, resonances = np.abs(poles), poles[poles.imag > -_RESONANT * poles.real]
         frequencies = np.geomspace(sizes.min() / 10, 100 * sizes.max(), 60)
-        proof, remainders = proof.quickened(need / 4).sharpened(1j * frequencies)
+        frequencies = np.append(frequencies, np.unique(resonances.imag))
+        proof, remainders = proof.sharpened(1j * frequencies)
         excess = remainders / need
         worst, self._fraction = frequencies[np.argmax(excess)], excess.max() * need / hsv[0]
         logger.debug("%d columns: %.1e times too far, at %.1e", Z.columns, excess.max(), worst)
@@ -153,9 +202,11 @@ class KrylovAlgorithm:
                 raise NoProof("the rounding terms of the proof are above the tolerance")
             return self._finished(proof, (R, L), stored_order(hsv, krylov.pencil, accuracy), budget)
         worst = float(np.clip(worst, sizes.min(), sizes.max()))
-        krylov.rounds = [
-            next_round(krylov.shifts[-1], worst, max(excess.max(), 1), krylov.factor_cost)
-        ]
+        current, most = krylov.shifts[-1], max(float(excess.max()), 1.0)
+        if (np.abs(resonances.imag - worst) <= -2 * resonances.real).any():
+            krylov.rounds = [resonant_round(current, worst, most)]
+        else:
+            krylov.rounds = [next_round(current or -sizes.min(), worst, most, krylov.factor_cost)]
         return None
 
     def _finished(
@@ -164,7 +215,7 @@ class KrylovAlgorithm:
         run, krylov = self.start, proof.iteration
         krylov.release()
         names, parts = ("controllability", "observability"), (krylov.sides, factors, run.adi.rhs)
-        residuals = map(KrylovBasis.lyapunov_residual, *parts)
+        residuals = map(KrylovSide.lyapunov_residual, *parts)
         report = run.finish(self._notes())[0] | {
             "gramians": "krylov",
             "steps": len(krylov.shifts),
@@ -172,18 +223,19 @@ class KrylovAlgorithm:
             "columns": [side.V.columns for side in krylov.sides],
             "residuals": dict(zip(names, residuals, strict=True)),
             "residual_history": list(krylov.residuals),
-            "shifts": [[shift, 0.0] for shift in krylov.shifts],
+            "shifts": [[shift.real, shift.imag] for shift in krylov.shifts],
         }
         projection, crossed = two_sided(krylov, proof.hankel, run.adi.rhs[1].T)
         model, hsv = balanced_projection(projection, factors, order)
         return Surrogate(
             model, hsv, budget, True, self._problem.domain, run.unstable, list(run.samples), report,
             improvable=True, reference=proof.reference(projection.C, crossed), gain=run.gain,
-            noise=run.noise, states=proof.states,
+            noise=run.noise, simplifications=run.simplifications, states=proof.states,
         )  # fmt: skip
 
 
-def _damped(poles: Array) -> Array:
-    if not (np.abs(poles.imag) < -_RESONANT * poles.real).all():
-        raise NumericalError("resonances need complex shifts")
+def _stable(poles: Array) -> Array:
+    """The projection of a dissipative model is stable. With a few lossless states it may not be."""
+    if not (poles.real < 0).all():
+        raise NumericalError("the projection is not stable")
     return poles

@@ -12,6 +12,7 @@ from sparsemor.bounds.budget import Simplification, Term, product_rounding
 from sparsemor.bounds.left_out import left_out_parts
 from sparsemor.bounds.penalty_effect import StateResponse, unknown_states
 from sparsemor.bounds.samples import Sample
+from sparsemor.checkpoints.store import REPLACEABLE
 from sparsemor.errors import ConvergenceError, ToleranceError
 from sparsemor.linalg.hammarling import standard_factor
 from sparsemor.reduction.options import AccuracyTarget
@@ -41,7 +42,17 @@ class TooManyModes(ToleranceError):
 class LanczosAlgorithm:
     def __init__(self, lanczos: Lanczos, manager: SolverManager, monitor: Monitor) -> None:
         self._lanczos, self._manager, self._monitor = lanczos, manager, monitor
-        self._size_at_last_check = 0
+        self._size_at_last_check = self._resumed_steps = 0
+        # A folder that holds another algorithm's work is left to that.
+        store = monitor.checkpoint
+        self._store = None if store is None or store.has_iteration else store
+        if self._store is not None:
+            parts = lanczos.basis.mechanical
+            sizes = {"unknowns": parts.size, "outputs": len(parts.Cp), "ratio": parts.ratio}
+            options = {"algorithm": "lanczos", REPLACEABLE: True, "rigid": lanczos.basis.rigid}
+            if (state := self._store.resume(options | sizes)) is not None:
+                lanczos.restore(state)
+                self._resumed_steps = len(lanczos.history)
 
     def surrogate(self, accuracy: AccuracyTarget) -> Surrogate:
         target, band, basis = accuracy.target, self._lanczos.domain.band, self._lanczos.basis
@@ -70,6 +81,8 @@ class LanczosAlgorithm:
     def _converged(self, level: float, relative: bool, accuracy: AccuracyTarget) -> float:
         lanczos, usage, bound = self._lanczos, self._manager.usage, None
         for bound in lanczos.converge(level, relative):
+            if self._store is not None and bound is None:
+                self._store.save(lanczos.state())
             size, peak = len(lanczos.model.mass), lanczos.peak() or 1.0
             self._monitor.tell(
                 "gramians", steps=size, factorisations=usage.factorisations,
@@ -146,7 +159,7 @@ class LanczosAlgorithm:
             "gramians": "lanczos",
             "missing_property": lanczos.missing,
             "steps": len(lanczos.history),
-            "resumed_steps": 0,
+            "resumed_steps": self._resumed_steps,
             "columns": [basis.Z.columns],
             "residuals": {},
             "rayleigh": [basis.damping.alpha, basis.damping.beta],

@@ -14,9 +14,9 @@ from sparsemor.bounds.budget import Simplification
 from sparsemor.bounds.dissipativity.energy import (
     Energy,
     NoProof,
-    find_energy,
     with_semidefinite_mass,
 )
+from sparsemor.bounds.dissipativity.search import find_energy
 from sparsemor.bounds.evidence import (
     CandidateResonance,
     first_candidates,
@@ -30,10 +30,15 @@ from sparsemor.equations.adi.solver import AdiSolver
 from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.residual import true_residual
 from sparsemor.errors import NumericalError, SingularMatrixError
-from sparsemor.pencils.problem import Problem
+from sparsemor.pencils.problem import RAISED_DIAGONAL, Problem
 from sparsemor.reduction.progress import Monitor
-from sparsemor.reduction.surrogates.base import DROPPED_POLES, channel_noise, uncancelled
-from sparsemor.reduction.surrogates.kept_poles import dropped_poles, unstable_part
+from sparsemor.reduction.surrogates.base import (
+    DROPPED_POLES,
+    FAINT_POLE,
+    channel_noise,
+    uncancelled,
+)
+from sparsemor.reduction.surrogates.kept_poles import dropped_poles, has_faint_pole, unstable_part
 from sparsemor.solvers.base import Factor
 from sparsemor.spectrum.sensitivity import response_rounding
 from sparsemor.statespace.model import Model
@@ -57,6 +62,7 @@ class SampledAdi:
     proof: Proof | None
     #: Until `begin_proof`, the energy of a model whose E has not been tested yet.
     candidate: Energy | None
+    missing: str | None
     noise: Array | None
     _names: list[str]
 
@@ -69,7 +75,7 @@ class SampledAdi:
         monitor: Monitor,
         missing: str | None = None,
     ) -> None:
-        self.missing, given = missing, [dense(block) for block in blocks]
+        self._ruled_out, given = missing, [dense(block) for block in blocks]
         self.problem, self.polynomial, self.monitor = problem, polynomial, monitor
         manager, size = problem.manager, problem.pencil.size
         manager.columns = sum(block.shape[1] for block in given)
@@ -100,6 +106,7 @@ class SampledAdi:
             self.samples.append(Sample(problem.domain.from_half_plane(0.0), gain, error_margin))
 
         self.proof = self.candidate = None
+        self.missing = self._ruled_out  # with other poles deflated, a proof may now succeed
         if self.missing is not None:
             return
         try:
@@ -124,7 +131,14 @@ class SampledAdi:
 
     @property
     def simplifications(self) -> tuple[Simplification, ...]:
-        return (DROPPED_POLES,) if dropped_poles(self.solver.pencil, self.unstable) else ()
+        """A null space that B and C were shown to miss changes nothing beyond rounding."""
+        steps = [DROPPED_POLES] if dropped_poles(self.solver.pencil, self.unstable) else []
+        if self.proof is None:
+            return tuple(steps)
+        if self.proof.energy.is_on_range:
+            steps += [Simplification(RAISED_DIAGONAL)] if self.problem.pencil.redundant else []
+            return tuple(replace(step, is_bounded=True) for step in steps)
+        return (*steps, FAINT_POLE) if has_faint_pole(self.problem, self.unstable) else tuple(steps)
 
     @property
     def gain(self) -> Array | None:

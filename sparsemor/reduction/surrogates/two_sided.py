@@ -13,9 +13,11 @@ from sparsemor.statespace.standard import StandardModel
 def two_sided(krylov: KrylovIteration, hankel: Array, C: Array) -> tuple[Model, Array]:
     """(YᵀE Z, YᵀA Z, YᵀB, C Z), where the first is `hankel`; and Yᵀ times the residual of B."""
     right, left = krylov.sides
-    crossed = left.V.inner(right.W)
-    A, B = hankel @ right.S + crossed @ right.L.T, hankel @ right.b + crossed
-    bases = Basis(left.V.view()), Basis(right.V.view())
+    basis = right.basis
+    crossed = left.V.inner(basis.W)
+    A, B = hankel @ basis.S + crossed @ basis.L.T, (hankel @ basis.b + crossed) @ right.mixture
+    V = right.V.view()
+    bases = Basis(V if left.V is right.V else left.V.view()), Basis(V)
     return Model(hankel, A, B, right.V.inner(C.T).T, *bases), crossed
 
 

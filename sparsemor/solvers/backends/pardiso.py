@@ -125,6 +125,9 @@ class _PardisoFactor(RealOrComplexFactor):
         self.dtype, self._lent = dtype, lent
         lent.add(handle)
         self.trusted = self.definite = kind[0] == DEFINITE
+        perturbed, negative = handle.settings[[13, 22]]
+        if kind[0] == INDEFINITE and not perturbed:
+            self.negative_pivots = int(negative)
 
     def _solve(self, rhs: Array, transposed: bool, tolerance: float) -> Array:
         transposed = transposed and self._kind[0] in (GENERAL, COMPLEX_GENERAL)

@@ -27,9 +27,12 @@ class SuperLU(Solver):
             if np.array_equal(lu.perm_r, lu.perm_c) and (sign * lu.U.diagonal() > 0).all():
                 return _SuperLUFactor(lu, matrix.dtype, definite=True)
         weak = self.family.has_weak_pivot(shift, 10 * _DIAGONAL_PIVOT)
-        return _SuperLUFactor(
-            self._factored(matrix, None if weak else _DIAGONAL_PIVOT), matrix.dtype
-        )
+        lu = self._factored(matrix, None if weak else _DIAGONAL_PIVOT)
+        factor = _SuperLUFactor(lu, matrix.dtype)
+        is_symmetric = self.is_brief and self.family.symmetric and matrix.dtype == float
+        if is_symmetric and np.array_equal(lu.perm_r, lu.perm_c):  # then it is an LDLᵀ
+            factor.negative_pivots = int((lu.U.diagonal() < 0).sum())
+        return factor
 
     def _factored(self, matrix: Any, threshold: float | None) -> Any:
         """With a threshold, the pivots stay on the diagonal while they are above it."""

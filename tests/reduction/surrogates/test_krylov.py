@@ -69,9 +69,9 @@ def shares_of_the_remainder(monkeypatch, system, frequencies):
             seen.append((gaps / replace(proof, corner=corner).remainders(points)).max())
         return sharpen(proof, grid)
 
-    def start(self, pencil, rhs, scales):
+    def start(self, pencil, rhs, *rest):
         outputs.append(rhs[1].T)
-        begin(self, pencil, rhs, scales)
+        begin(self, pencil, rhs, *rest)
 
     outputs, begin = [], KrylovIteration.__init__
     monkeypatch.setattr(KrylovIteration, "__init__", start)
@@ -131,13 +131,47 @@ def test_models_of_every_dissipative_kind(seed):
     assert verdict == "right, proved, krylov", seen
 
 
-@pytest.mark.parametrize("dissipative", [True, False])
-def test_adi_takes_over_where_it_does_not_serve(dissipative):
-    system = hidden.hidden_resonance(dissipative=dissipative)
-    with pytest.warns(sm.SparsemorWarning, match="resonances" if dissipative else "dissipative"):
+def test_adi_takes_over_where_it_does_not_serve():
+    heat = gallery.heat_2d(28)
+    system = sm.System(heat.A, heat.B, heat.C, E=sp.eye_array(784) + 0.1 * sp.eye_array(784, k=1))
+    with pytest.warns(sm.SparsemorWarning, match="dissipative"):
         result = sm.reduce(system, gramians="krylov")
     assert result.report["gramians"] == "adi"
-    assert oracles.errors(system, result.model, [0, 1e7]).max() <= result.error_bound
+    assert oracles.errors(system, result.model, FREQUENCIES).max() <= result.error_bound
+
+
+def test_resonances_get_complex_shifts():
+    """Fifty of them, with a damping ratio of 0.1, in a narrow range above the other poles."""
+    A, B, C = hidden.heat(20)
+    blocks = [w * np.array([[-0.1, 1], [-1, -0.1]]) for w in np.linspace(2e4, 4e4, 50)]
+    system = sm.System(
+        sp.block_diag([A, *blocks]), np.append(B, [1] * 100), np.append(C, [1e-3] * 100)
+    )
+    result = sm.reduce(system, gramians="krylov")
+    assert result.report["gramians"] == "krylov" and np.array(result.report["shifts"])[:, 1].any()
+    assert_proved(system, result, [0, 100, *np.linspace(1e4, 5e4, 30)])
+
+
+@pytest.mark.parametrize(
+    ("system", "columns"),
+    [(gallery.heat_2d(30), 2), (gallery.power_grid(22), 2), (gallery.rlc_network(26), 2)],
+    ids=["heat", "power grid", "rlc"],
+)
+def test_a_symmetric_model_needs_one_basis(system, columns, monkeypatch):
+    """An output at an input adds no column to it."""
+    widths, step = set(), KrylovIteration._step
+
+    def watched(self, *given):
+        widths.add(tuple(basis.W.shape[1] for basis in self.bases))
+        step(self, *given)
+
+    monkeypatch.setattr(KrylovIteration, "_step", watched)
+    result = sm.reduce(system, gramians="krylov")
+    assert widths == {(columns,)} and result.bound_kind == "proved"
+    top = 1e6 if system.m == 1 else 1e12
+    assert (
+        oracles.excess_error(system, result.model, np.geomspace(1, top, 13)) <= result.error_bound
+    )
 
 
 @pytest.mark.parametrize("seed", range(20))
