@@ -12,16 +12,16 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import eigsh, splu
+from scipy.sparse.linalg import splu
 
 import sparsemor as sm
 from sparsemor._util.arrays import dense
 
 RTOL = 1e-6
 PYMOR_SOLVERS = {
-    "default": {"use_umfpack": False, "permc_spec": "COLAMD"},
-    "minimum-degree": {"use_umfpack": False, "permc_spec": "MMD_AT_PLUS_A"},
     "umfpack": {"use_umfpack": True},
+    "minimum-degree": {"use_umfpack": False, "permc_spec": "MMD_AT_PLUS_A"},
+    "default": {"use_umfpack": False, "permc_spec": "COLAMD"},
 }
 
 
@@ -32,8 +32,8 @@ class Case:
     #: The case whose model pyMOR is timed on, for the ratio.
     peer: str | None = None
     ranks: int = 1
-    #: Whether the least work of a direct solver is timed beside it.
-    limit: bool = False
+    #: The case whose model is the same, and whose limit serves this one.
+    same_as: str | None = None
 
 
 def _gallery(name: str, size: int) -> Callable[[], Any]:
@@ -52,27 +52,26 @@ def _rail() -> sm.System:
 
 
 BESIDE_PYMOR = {
-    "heat2d-90k": Case(_gallery("heat2d", 90_000), peer="heat2d-90k", limit=True),
+    "heat2d-90k": Case(_gallery("heat2d", 90_000), peer="heat2d-90k"),
     "heat2d-90k-superlu": Case(_gallery("heat2d", 90_000), {"solver": "superlu"}, "heat2d-90k"),
-    "convection-90k": Case(
-        _gallery("convection-diffusion", 90_000), peer="convection-90k", limit=True
-    ),
-    "heat3d-27k": Case(_gallery("heat3d", 27_000), peer="heat3d-27k", limit=True),
-    "rail-20k": Case(_rail, peer="rail-20k", limit=True),
+    "convection-90k": Case(_gallery("convection-diffusion", 90_000), peer="convection-90k"),
+    "heat3d-27k": Case(_gallery("heat3d", 27_000), peer="heat3d-27k"),
+    "rail-20k": Case(_rail, peer="rail-20k"),
 }
 VARIANTS = {
-    "heat2d-100k": Case(_gallery("heat2d", 100_000), limit=True),
-    "heat2d-1m": Case(_gallery("heat2d", 1_000_000), limit=True),
-    "heat2d-1m-cross": Case(_gallery("heat2d", 1_000_000), {"method": "cross"}),
-    "heat2d-1m-hankel": Case(_gallery("heat2d", 1_000_000), {"method": "hankel"}),
-    "heat2d-1m-irka": Case(_gallery("heat2d", 1_000_000), {"method": "irka"}),
-    "heat2d-1m-match-dc": Case(_gallery("heat2d", 1_000_000), {"match_dc": True}),
-    "heat2d-1m-channels": Case(_gallery("heat2d", 1_000_000), {"scale_channels": True}),
-    "heat2d-1m-checkpoint": Case(_gallery("heat2d", 1_000_000), {"checkpoint": "checkpoint"}),
+    "heat2d-100k": Case(_gallery("heat2d", 100_000)),
+    "heat2d-1m": Case(_gallery("heat2d", 1_000_000)),
+} | {
+    f"heat2d-1m-{name}": Case(_gallery("heat2d", 1_000_000), options, same_as="heat2d-1m")
+    for name, options in (
+        ("cross", {"method": "cross"}),
+        ("hankel", {"method": "hankel"}),
+        ("checkpoint", {"checkpoint": "checkpoint"}),
+    )
 }
 LARGE = {
-    "stokes-100k": Case(_gallery("stokes", 100_000), limit=True),
-    "stokes-1m": Case(_gallery("stokes", 1_000_000), limit=True),
+    "stokes-100k": Case(_gallery("stokes", 100_000)),
+    "stokes-1m": Case(_gallery("stokes", 1_000_000)),
     "heat3d-1m": Case(_gallery("heat3d", 1_000_000)),
     "chain-2m": Case(_gallery("mass-spring", 2_000_001)),
     "chain-2m-all-outputs": Case(_gallery("mass-spring-full", 2_000_001), {"order": 30}),
@@ -88,7 +87,7 @@ LARGE = {
 _AUDIBLE = {"band": (0, 2 * np.pi * 20e3), "rtol": 1e-4}
 STRUCTURES = {
     f"cantilever-{name}": Case(partial(_cantilever, k), _AUDIBLE)
-    for name, k in (("47k", 14), ("520k", 32))
+    for name, k in (("47k", 14), ("150k", 21))
 }
 COUPLED = {
     f"{name}-{size // 1000}k": Case(_gallery(name, size), {"rtol": 1e-4})
@@ -105,7 +104,7 @@ ON_RANKS = {
 CASES = BESIDE_PYMOR | VARIANTS | LARGE | STRUCTURES | COUPLED | ON_RANKS
 # Short runs, and runs that differ by a few per cent, are at the mercy of the machine.
 REPEATS = dict.fromkeys([*BESIDE_PYMOR, "heat2d-100k", "stokes-100k", "chain-20k-all-outputs"], 5)
-REPEATS |= dict.fromkeys(["heat2d-1m", "heat2d-1m-checkpoint"], 5)
+REPEATS |= dict.fromkeys(["rlc-100k", "cantilever-47k", "poroelasticity-100k"], 3)
 
 
 def reduce(case: Case, system: Any) -> Any:
@@ -155,8 +154,14 @@ def reduce_with_pymor(system: sm.System, solver: str = "default") -> Any:
     return values
 
 
-def limit(system: sm.System) -> float:
-    """The solver's seconds for one analysis, one factorisation and 15 solves for each terminal."""
+def limit(system: Any) -> float:
+    """The solver's seconds for one analysis, one factorisation and 15 solves for each terminal.
+
+    A side with more than 64 terminals counts as none. A periodic model counts each of its steps.
+    """
+    if isinstance(system, sm.PeriodicSystem):
+        first = sm.System(system.A[0], system.B[0], system.C[0], E=system.E[0])
+        return system.period * limit(first)
     from sparsemor.pencils.problem import prepare
     from sparsemor.solvers.manager import managed_solvers
     from sparsemor.solvers.runtime.resources import serial_blas
@@ -164,9 +169,9 @@ def limit(system: sm.System) -> float:
     with managed_solvers() as manager, serial_blas():
         problem = prepare(system, manager)
         before, factor = manager.usage.seconds, problem.pencil.factor(-100.0)
-        for _ in range(15):
-            factor.solve(problem.B)
-            factor.solve(problem.C.T, transposed=True)
+        for is_dual, block in ((False, problem.B), (True, problem.C.T)):
+            for _ in range(15 if block.shape[1] <= 64 else 0):
+                factor.solve(dense(block), transposed=is_dual, tolerance=1e-8)
         return manager.usage.seconds - before
 
 
@@ -176,12 +181,4 @@ def yardstick() -> float:
     matrix = sp.csc_array(100 * heat.E - heat.A)
     start = time.perf_counter()
     splu(matrix)
-    return time.perf_counter() - start
-
-
-def sixty_modes() -> float:
-    """Seconds for SciPy's `eigsh`, by shift and invert, on the model of cantilever-47k."""
-    parts = CASES["cantilever-47k"].build().mechanical
-    start = time.perf_counter()
-    eigsh(sp.csc_array(parts.K), 60, sp.csc_array(parts.M), sigma=0)
     return time.perf_counter() - start

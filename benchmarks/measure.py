@@ -29,7 +29,7 @@ def measure(kind: str, name: str = "", detail: str = "") -> dict[str, Any] | Non
     from benchmarks import cases
 
     if not name:
-        return {"seconds": {"yardstick": cases.yardstick, "eigsh": cases.sixty_modes}[kind]()}
+        return {"seconds": cases.yardstick()}
     case = cases.CASES[name]
     system = case.build()
     if kind == "pymor":

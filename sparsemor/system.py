@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, Matrix
 from sparsemor._util.modal_damping import checked_ratio, modal_damping
+from sparsemor._util.summaries import as_html, count_and_names
 from sparsemor._util.validation import (
     feedthrough_matrix,
     input_matrix,
@@ -278,6 +279,19 @@ class System:
         storage = "sparse" if sp.issparse(self.A) else "dense"
         time = "continuous time" if self.dt is None else f"dt={self.dt:g}"
         return f"System({', '.join(sizes)}, {storage}, {time})"
+
+    def _repr_html_(self) -> str:
+        """A table for a notebook."""
+        form = "first order" if self.mechanical is None else "second order"
+        storage = f"sparse, {self.A.nnz:,} entries in A" if sp.issparse(self.A) else "dense"
+        rows = {
+            "states": f"{self.n:,}",
+            "inputs": count_and_names(self.m, self.input_names),
+            "outputs": count_and_names(self.p, self.output_names),
+            "form": f"{form}, {'complex' if self.is_complex else 'real'}, {storage}",
+            "time": "continuous" if self.dt is None else f"discrete, dt = {self.dt:g}",
+        }
+        return as_html("System", rows)
 
 
 def _names(side: str, names: Sequence[str] | None, p: int) -> tuple[str, ...] | None:

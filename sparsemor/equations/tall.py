@@ -18,8 +18,8 @@ _INDEPENDENT = 1e-8  # derived: the least eigenvalue of a Gram matrix that leave
 class TallMatrix:
     """An n×k matrix in column-major panels, so that growing it copies nothing."""
 
-    def __init__(self, rows: int) -> None:
-        self.rows, self.columns = rows, 0
+    def __init__(self, rows: int, panel: int = 0) -> None:
+        self.rows, self.columns, self._width = rows, 0, max(panel, _PANEL)
         self._panels: list[Array] = []
         #: For a checkpoint: a name for these columns, and where each of its saves has ended.
         self.saved: tuple[str, list[int]] | None = None
@@ -33,17 +33,17 @@ class TallMatrix:
     def append(self, block: Array, scale: float = 1.0) -> None:
         done = 0
         while done < block.shape[1]:
-            if (start := self.columns % _PANEL) == 0:
-                self._panels.append(np.empty((self.rows, _PANEL), order="F"))
-            count = min(_PANEL - start, block.shape[1] - done)
+            if (start := self.columns % self._width) == 0:
+                self._panels.append(np.empty((self.rows, self._width), order="F"))
+            count = min(self._width - start, block.shape[1] - done)
             target = self._panels[-1][:, start : start + count]
             np.multiply(block[:, done : done + count], scale, out=target)
             done, self.columns = done + count, self.columns + count
 
     def append_product(self, block: Array, small: Array) -> None:
         """Append block @ small, with no array in between where it fits the last panel."""
-        start, count = self.columns % _PANEL, small.shape[1]
-        if not 0 < start <= _PANEL - count:
+        start, count = self.columns % self._width, small.shape[1]
+        if not 0 < start <= self._width - count:
             self.append(product(block, small))
             return
         target = self._panels[-1][:, start : start + count]
@@ -51,11 +51,11 @@ class TallMatrix:
         product(block, small, onto=target)
         self.columns += count
 
-    def blocks(self, start: int = 0, width: int = _PANEL) -> Iterator[tuple[slice, Array]]:
+    def blocks(self, start: int = 0, width: int | None = None) -> Iterator[tuple[slice, Array]]:
         """The columns from `start` on, as positions and views of at most this width."""
         while start < self.columns:
-            panel, offset = divmod(start, _PANEL)
-            count = min(width, _PANEL - offset, self.columns - start)
+            panel, offset = divmod(start, self._width)
+            count = min(width or self._width, self._width - offset, self.columns - start)
             yield slice(start, start + count), self._panels[panel][:, offset : offset + count]
             start += count
 
@@ -88,7 +88,7 @@ class TallMatrix:
         """basis @ Z, or Z, in one array. Each panel is freed once it is copied, so Z ends empty."""
         rows = self.rows if basis is None else basis.shape[0]
         whole = np.empty((rows, self.columns), order="F")
-        for start in range(0, self.columns, _PANEL):
+        for start in range(0, self.columns, self._width):
             for k, column in enumerate(self._panels.pop(0).T[: self.columns - start], start):
                 whole[:, k] = column if basis is None else basis @ column
         self.columns = 0
@@ -112,8 +112,8 @@ class TallMatrix:
             return self
         _, values, Vt = la.svd(self.triangle(), full_matrices=False)
         kept, result = Vt[values > rtol * values[0]].T, TallMatrix(self.rows)
-        for start in range(0, kept.shape[1], _PANEL):
-            result.append(self.times(kept[:, start : start + _PANEL]))
+        for start in range(0, kept.shape[1], self._width):
+            result.append(self.times(kept[:, start : start + self._width]))
         return result
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsemor._util.arrays import Array
 from sparsemor._util.scalars import one_of
+from sparsemor._util.summaries import Summarised
 from sparsemor.checkpoints.session import working_session
 from sparsemor.equations.lyapunov import checked_tolerance
 from sparsemor.equations.riccati.equation import RiccatiEquation, RiccatiSolution, squared_norm
@@ -35,12 +36,12 @@ _STABILITY = {
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class _Gain:
+class _Gain(Summarised):
     Z: Array | None
     residual: float
     report: dict[str, Any] = field(default_factory=dict)
 
-    def _summary(self, name: str, gain: Array) -> str:
+    def _summary(self, name: str, gain: Array) -> dict[str, str]:
         report, lines = self.report, {}
         if report:
             states = counted(report["states"], "state")
@@ -51,7 +52,7 @@ class _Gain:
         lines["residual"] = f"{self.residual:.1e}"
         if report:
             lines["closed loop"] = _STABILITY[report["stability"]]
-        return "\n".join(f"{key + ':':<14}{text}" for key, text in lines.items())
+        return lines
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +74,7 @@ class Regulator(_Gain):
 
     K: Array
 
-    def __repr__(self) -> str:
+    def _rows(self) -> dict[str, str]:
         return self._summary("gain K", self.K)
 
 
@@ -94,7 +95,7 @@ class Estimator(_Gain):
 
     L: Array
 
-    def __repr__(self) -> str:
+    def _rows(self) -> dict[str, str]:
         return self._summary("gain L", self.L)
 
 

@@ -44,6 +44,8 @@ class LqgResult(Reduced):
         The LQG controller of `model`, for u = −controller(y). It stabilises the full system.
     hsv, characteristic_values
         Both are the LQG characteristic values μ.
+    improper_hsv
+        Empty, as the model is proper.
     error_bound
         A bound on the H∞ norm of the error in the normalised coprime factors, and so on the gap
         between the two systems. It has no unit, and says nothing once it reaches one.
@@ -115,7 +117,7 @@ class LqgResult(Reduced):
         target = Target.of(tol, rtol, order)
         return chosen(self._surrogate, self._balancing, target, self.report)
 
-    def __repr__(self) -> str:
+    def _rows(self) -> dict[str, str]:
         report = self.report
         index = "" if report["index"] is None else f", index {report['index']}"
         states = counted(report["states"], "state")
@@ -133,7 +135,7 @@ class LqgResult(Reduced):
         }
         if len(self.unstable_poles):
             lines["unstable"] = list_poles(self.unstable_poles)
-        return "\n".join(f"{name + ':':<14}{text}" for name, text in lines.items())
+        return lines
 
 
 def chosen(

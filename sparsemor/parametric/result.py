@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from sparsemor._util.arrays import Array, dense
+from sparsemor._util.summaries import Summarised
 from sparsemor.equations.improper import Polynomial
 from sparsemor.errors import UnstableError, warn
 from sparsemor.parametric.affine import AffineModel
@@ -40,7 +41,7 @@ from sparsemor.weights import Weights
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ParametricResult:
+class ParametricResult(Summarised):
     """A small parametric model, which gives a `Result` with its own bound at any value.
 
     Attributes
@@ -189,7 +190,7 @@ class ParametricResult:
             None, LinearOperator((2 * len(V), 2 * V.shape[1]), lifted, matmat=lifted, dtype=float)
         )
 
-    def __repr__(self) -> str:
+    def _rows(self) -> dict[str, str]:
         report, worst = self.report, self.report["worst"]
         lines = {
             "parameters": listed_ranges(self.model),
@@ -204,4 +205,4 @@ class ParametricResult:
             lines["band"] = f"{self.band[0]:.4g} to {self.band[1]:.4g} rad/s"
         if report["missing_property"]:
             lines["not proved"] = report["missing_property"]
-        return "\n".join(f"{name + ':':<14}{text}" for name, text in lines.items())
+        return lines

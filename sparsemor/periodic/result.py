@@ -176,7 +176,7 @@ class PeriodicResult(Reduced):
             *periodic_target(tol, rtol, order, self.model.period), self.report
         )
 
-    def __repr__(self) -> str:
+    def _rows(self) -> dict[str, str]:
         sizes = f"period {self.model.period}, {sum(self.report['states']):,} states in all"
         return self._summary(
             {"structure": f"{self.report['structure']}, {sizes}", "order": str(self.order)},

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparsemor._util.arrays import Array
+from sparsemor._util.summaries import Summarised, count_and_names
 from sparsemor.errors import InputError, counted
 from sparsemor.reduction.assembly import Assembly
 from sparsemor.reduction.checks import CheckedModel
@@ -26,7 +27,7 @@ _ALGORITHMS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Reduced:
+class Reduced(Summarised):
     """What the results of time-invariant and of periodic systems have in common."""
 
     model: Any
@@ -36,7 +37,9 @@ class Reduced:
     error_bound: float
     bound_kind: str
 
-    def _summary(self, first: dict[str, str], last: dict[str, str], terms: dict[str, float]) -> str:
+    def _summary(
+        self, first: dict[str, str], last: dict[str, str], terms: dict[str, float]
+    ) -> dict[str, str]:
         bound = f"{self.error_bound:.3e} ({self.bound_kind})"
         if self.bound_kind == "none":
             bound = "none: the theory gives no bound for this method and model"
@@ -44,8 +47,7 @@ class Reduced:
         lines = first | {"error bound": bound}
         if terms:
             lines["its terms"] = ", ".join(f"{name} {size:.1e}" for name, size in terms.items())
-        lines |= {"largest HSV": largest} | last
-        return "\n".join(f"{name + ':':<14}{text}" for name, text in lines.items())
+        return lines | {"largest HSV": largest} | last
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -253,7 +255,7 @@ class Result(Reduced):
             assembly = assembly.matching(match_dc)
         return self._of(assembly, assembly.selector.choose(target))
 
-    def __repr__(self) -> str:
+    def _rows(self) -> dict[str, str]:
         report = self.report
         states = counted(report["states"], "state")
         extra = self.model.n - self.order
@@ -282,6 +284,11 @@ class Result(Reduced):
         if len(self.unstable_poles):
             more["poles kept"] = list_poles(self.unstable_poles)
         return self._summary(lines, more, report["bound_terms"])
+
+    def _further_rows(self) -> dict[str, str]:
+        model = self.model
+        inputs, outputs = (model.m, model.input_names), (model.p, model.output_names)
+        return {"inputs": count_and_names(*inputs), "outputs": count_and_names(*outputs)}
 
 
 def list_poles(poles: Array) -> str:

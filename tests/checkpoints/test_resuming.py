@@ -120,7 +120,7 @@ def interrupted(monkeypatch, count, job):
     ("options", "count"),
     [
         ({"gramians": "smith"}, 70), ({"method": "cross"}, 20), ({"method": "many-terminal"}, 25),
-        ({"gramians": "quadrature"}, 100), ({"unstable": 30}, 45),
+        ({"gramians": "quadrature"}, 100), ({"unstable": 30}, 95),
     ],
     ids=str,
 )  # fmt: skip

@@ -1,6 +1,7 @@
 """LQG balanced truncation: its values, its bound on the gap, and its controller."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -118,3 +119,12 @@ def test_the_unstable_flow_gets_a_small_controller(models):
     result = sm.reduce(system, method="lqg")
     assert result.controller.n <= 80 and result.report["small_gain"] < 0.5
     assert graph_distance(system, result.model, [0, 1, 4.5587, 20]) <= result.error_bound
+
+
+def test_stored_files_of_format_5_open():
+    """Both are for x' = 3x + u, y = 4x, whose gains are K = 8 and L = 2."""
+    folder = Path(__file__).parents[1] / "stored"
+    regulator, result = (sm.load_result(folder / f"{n}_v5.npz") for n in ("regulator", "lqg"))
+    assert regulator.K.item() == pytest.approx(8) == regulator.Z.item() ** 2
+    assert result.bound_norm == "gap" and result.order == 1
+    assert oracles.response(result.controller, 0.0).item() == pytest.approx(16 / 13, rel=1e-5)

@@ -186,3 +186,12 @@ def test_a_band_on_two_ranks(launch, tmp_path):
     report, result = json.loads((tmp_path / "r.json").read_text()), sm.load_result("rom.mat")
     assert report["gramians"] == "interpolation" and len(report["factor_memory_per_rank"]) == 2
     assert oracles.errors(system, result.model, [5.5e10, 7e10]).max() <= result.error_bound
+
+
+def test_a_regulator_on_two_ranks(launch, tmp_path):
+    words = "lqr model.mat -o gain.mat --R 1e-4 --solver mumps --report r.json"
+    done = launch("-m", "sparsemor", *words.split())
+    assert done.returncode == 0 and done.stdout.count("closed loop") == 1, done.stderr
+    assert json.loads((tmp_path / "r.json").read_text())["solver"] == "mumps"
+    alone = sm.lqr(sm.load("model.mat"), R=1e-4).K
+    assert abs(sm.load_result("gain.mat").K - alone).max() < 1e-5 * abs(alone).max()

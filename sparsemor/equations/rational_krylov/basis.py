@@ -26,6 +26,7 @@ from sparsemor.solvers.runtime.products import product
 # Tuned: the least fraction of a solution, squared, that counts as a new direction.
 _DEPENDENT = 1e-12
 _EXHAUSTED = 1e-8  # tuned: a residual that has shrunk so much is mostly rounding
+_TYPICAL_STEPS = 32  # tuned: a basis of so many steps lies in one array, and is never copied
 _SMALL = ("S", "L", "b", "T")
 
 
@@ -42,7 +43,8 @@ class KrylovBasis:
     def __init__(self, pencil: Pencil, rhs: Array, scales: Array, transposed: bool) -> None:
         self.pencil, self.transposed = pencil.T if transposed else pencil, transposed
         self._scales = None if (scales == 1).all() else scales[:, None] ** (1 - 2 * transposed)
-        self.V, self.W, self.start = TallMatrix(pencil.size), without_underflow(rhs), frobenius(rhs)
+        self.V = TallMatrix(pencil.size, _TYPICAL_STEPS * rhs.shape[1])
+        self.W, self.start = without_underflow(rhs), frobenius(rhs)
         self.S, self.T = np.zeros((2, 0, 0))
         self.L, self.b = np.zeros((2, 0, rhs.shape[1]))
         self.cached_solve: tuple[int, Array] | None = None

@@ -105,4 +105,6 @@ class Galerkin:
         """By how much the solutions in V ξ outweigh their sum, which magnifies their rounding."""
         terms = np.abs(la.solve_triangular(self.T, np.hstack(list(self._typical)))).sum(axis=0)
         sums = np.linalg.norm(self._typical, axis=1)
-        return float(max(1.0, (terms.reshape(sums.shape).max(axis=0) / sums.max(axis=0)).max()))
+        return float(
+            max(1.0, (terms.reshape(sums.shape).max(axis=0) / (sums.max(axis=0) + 1e-300)).max())
+        )

@@ -5,6 +5,7 @@ small connected parts, and within each part they span its null space. In a large
 with no entry in common still show: the rows of the random ones are parallel on each.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,8 +23,8 @@ from sparsemor.pencils.preprocess.scaling import (
     Mixing,
     selection,
 )
+from sparsemor.solvers import definite
 from sparsemor.solvers.backends.superlu import SuperLU
-from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 
@@ -31,6 +32,9 @@ _LIFT, _NOISE, _HEAVY = 1e-12, 1e-9, 1e-4  # beside entries of size one (tuned)
 _WIDTHS = (3, 12, 48)  # tuned: a part with more null vectors than the last is not sparse
 # Tuned: the most operations of a factorisation that only looks for null vectors.
 _AFFORDABLE = 3e10
+
+#: One step of inverse iteration, on left null vectors above right ones.
+Step = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -60,16 +64,9 @@ def expose(matrix: Sparse, manager: SolverManager) -> Exposure | None:
     if not matrix.nnz:
         return None
     core, scales = _equilibrated(matrix[rows][:, columns])
-    # Its eigenvalues are ± the singular values, so no condition number is squared.
-    joined = sp.block_array([[None, core], [core.T, None]], format="csr")
-    lift = sp.diags_array(np.repeat([_LIFT, -_LIFT], core.shape))
-    family = MatrixFamily([joined + lift])
-    if family.predicted_fill()[1] > _AFFORDABLE:
-        return None
-    solver = manager.prepare(family, "probe")
-    solver.use(SuperLU, "its pivots are never perturbed")
     try:
-        found = _bases(solver.factor(), joined, core)
+        step = _semidefinite_step(core, manager) or _general_step(core, manager)
+        found = None if step is None else _bases(step, core)
     except NumericalError:
         return None
     if found is None or not any(len(basis.pivots) for basis in found):
@@ -88,6 +85,32 @@ def expose(matrix: Sparse, manager: SolverManager) -> Exposure | None:
     return Exposure(Coordinates(changes[0], changes[1], mixing, decisions), *masks)
 
 
+def _general_step(core: Sparse, manager: SolverManager) -> Step | None:
+    # Its eigenvalues are ± the singular values, so no condition number is squared.
+    joined = sp.block_array([[None, core], [core.T, None]], format="csr")
+    lift = sp.diags_array(np.repeat([_LIFT, -_LIFT], core.shape))
+    family = MatrixFamily([joined + lift])
+    if family.predicted_fill()[1] > _AFFORDABLE:
+        return None
+    solver = manager.prepare(family, "probe")
+    solver.use(SuperLU, "its pivots are never perturbed")
+    factor = solver.factor()
+    return lambda Z: Z - factor.solve(joined @ Z)
+
+
+def _semidefinite_step(core: Sparse, manager: SolverManager) -> Step | None:
+    """A capacitance or a conductance matrix has a Cholesky factor, which is far cheaper."""
+    if core.shape[0] != core.shape[1] or (core != core.T).nnz:
+        return None
+    signed = core * np.sign(core.diagonal()[0])
+    if (signed.diagonal() <= 0).any():
+        return None
+    factor = definite.cholesky(manager, signed + _LIFT * sp.eye_array(core.shape[0]))
+    if factor is None:
+        return None
+    return lambda Z: Z - np.vstack([factor.solve(signed @ half) for half in np.vsplit(Z, 2)])
+
+
 def _equilibrated(matrix: Sparse) -> tuple[Sparse, list[Array]]:
     scales = [np.ones(length) for length in matrix.shape]
     for _ in range(12):
@@ -100,11 +123,11 @@ def _equilibrated(matrix: Sparse) -> tuple[Sparse, list[Array]]:
     return matrix, scales
 
 
-def _bases(factor: Factor, joined: Sparse, core: Sparse) -> list[_Basis] | None:
+def _bases(step: Step, core: Sparse) -> list[_Basis] | None:
     for width in _WIDTHS:
-        Z = random_block(joined.shape[0], width)
+        Z = random_block(sum(core.shape), width)
         for _ in range(4):
-            Z = Z - factor.solve(joined @ Z)
+            Z = step(Z)
         sides = zip((sp.csr_array(core.T), core), np.vsplit(Z, [core.shape[0]]), strict=True)
         tries = (
             _sparse_basis(*side) or (width > _WIDTHS[0] and _disjoint(*side)) for side in sides
