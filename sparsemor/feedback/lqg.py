@@ -29,6 +29,7 @@ from sparsemor.reduction.job import Job
 from sparsemor.reduction.options import Target
 from sparsemor.reduction.report import describe_work
 from sparsemor.reduction.result import Result
+from sparsemor.reduction.surrogates.base import DROPPED_POLES
 from sparsemor.solvers.runtime.resources import serial_blas
 from sparsemor.statespace.standard import StandardModel
 from sparsemor.system import System, require_system
@@ -128,7 +129,8 @@ def _require_stabilisable(job: Job, surrogate: Result) -> str:
     else:
         with serial_blas():
             stable, is_complete = without_unstable_poles(problem, problem.pencil, lambda _: None)
-    if stable.origin_shift is not None:
+    steps = [entry["step"] for entry in surrogate.report["simplifications"]]
+    if stable.origin_shift is not None or (is_proved and DROPPED_POLES.name in steps):
         warn_of_hidden_poles()
     if (found := stable.deflation) is not None:
         _require_minimal(problem, found)

@@ -11,7 +11,7 @@ from sparsemor.bounds.dissipativity.energy import (
     NoProof,
     with_semidefinite_mass,
 )
-from sparsemor.bounds.dissipativity.search import find_energy
+from sparsemor.bounds.dissipativity.kinds import find_energy
 from sparsemor.equations.adi.unstable import clear_the_origin
 from sparsemor.equations.riccati.equation import RiccatiEquation
 from sparsemor.errors import NumericalError, UnstableError, warn

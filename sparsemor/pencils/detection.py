@@ -50,9 +50,9 @@ class _Search:
     manager: SolverManager
     #: Whether the model is too large for the dense staircase.
     is_sparse: bool
-    #: Whether the forms for large models are tried, and the Dirichlet form among them.
+    #: Whether the forms for large models are tried, and those that older checkpoints lack.
     is_large: bool
-    has_dirichlet: bool
+    is_current: bool
     is_pinned: bool = False
 
     @property
@@ -84,7 +84,7 @@ def _by_pattern(search: _Search) -> Found | None:
     pencil = closed_form(search.blocks)
     if pencil is None and search.is_large:
         pencil = OneSidedPencil.find(*search.matrices, search.manager)
-    if pencil is None and search.is_large and search.has_dirichlet and not search.blocks:
+    if pencil is None and search.is_large and search.is_current and not search.blocks:
         pencil = dirichlet_form(*search.matrices, search.manager)
     return search.found(pencil)
 
@@ -99,7 +99,7 @@ def _by_null_vectors_of_E(search: _Search) -> Found | None:
 def _by_gauge(search: _Search) -> Found | None:
     """For a symmetric semidefinite A, the factor of its algebraic block shows the null space."""
     blocks, system, coordinates = search.blocks, search.system, search.working.coordinates
-    if not (search.is_large and search.is_sparse and search.has_dirichlet and blocks):
+    if not (search.is_large and search.is_sparse and search.is_current and blocks):
         return None
     if not blocks.A.diagonal().all() or raise_for(*search.matrices) != SEMIDEFINITE_RAISE:
         return None

@@ -11,7 +11,7 @@ import sparsemor as sm
 from sparsemor import gallery
 from sparsemor.bounds.dissipativity import few_directions
 from sparsemor.bounds.dissipativity.energy import NoProof
-from sparsemor.bounds.dissipativity.search import find_energy
+from sparsemor.bounds.dissipativity.kinds import find_energy
 from sparsemor.equations.adi.unstable import clear_the_origin
 from sparsemor.pencils.problem import prepare
 from sparsemor.solvers.manager import SolverManager

@@ -16,7 +16,7 @@ from sparsemor.bounds.dissipativity.energy import (
     NoProof,
     with_semidefinite_mass,
 )
-from sparsemor.bounds.dissipativity.search import find_energy
+from sparsemor.bounds.dissipativity.kinds import find_energy
 from sparsemor.bounds.evidence import (
     CandidateResonance,
     first_candidates,
