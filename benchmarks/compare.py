@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import json
+import os
 import subprocess
 import sys
 from collections import defaultdict
@@ -36,7 +37,16 @@ Runs = dict[tuple[str, str], list[Figures]]
 def run(*job: str, ranks: int = 1, patience: float | None = None) -> Figures:
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, "-m", "benchmarks.measure", *job]
-    done = subprocess.run(command, capture_output=True, text=True, check=False, timeout=patience)
+    # Open MPI refuses to start as root, as in a container, unless it is told twice.
+    allowed = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    done = subprocess.run(
+        command,
+        env=os.environ | allowed,
+        capture_output=True,
+        text=True,
+        check=False,
+        timeout=patience,
+    )
     if done.returncode:
         raise RuntimeError(done.stderr.strip().splitlines()[-1:] or "killed")
     figures: Figures = json.loads(done.stdout.splitlines()[-1])

@@ -17,7 +17,8 @@ default_role, smartquotes = "code", False
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 autodoc_default_options = {"members": True}
 napoleon_google_docstring = napoleon_use_param = napoleon_use_rtype = False
-napoleon_use_ivar = True
+napoleon_attr_annotations = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"
 
 html_theme, html_title = "furo", "sparsemor"

@@ -41,10 +41,10 @@ class Verification:
     band
         Where the bound is meant to hold; None is everywhere. Errors beyond it are not judged.
     channel_curves
-        |G − G_r| entry by entry at each frequency, in the units of the system; None for more than
+        The error of each entry at each frequency, in the units of the system; None for more than
         64 inputs or outputs. The norms above are weighted ones if the result has weights.
     channel_peaks
-        The largest |G| of each entry over the sweep, or None.
+        The largest magnitude of each entry of G over the sweep, or None.
     is_complex
         Whether the models are complex, so that a negative frequency is one of its own.
     values, values_tried

@@ -11,7 +11,7 @@ from sparsemor import api, gallery, io, plot
 from sparsemor._util.atomic import check_writable, write_files
 from sparsemor.cli.info import describe
 from sparsemor.cli.progress import progress_display
-from sparsemor.errors import InputError, NumericalError
+from sparsemor.errors import InputError, NumericalError, warn
 from sparsemor.feedback import gains
 from sparsemor.io import spice
 from sparsemor.io.loading import load_with_origins
@@ -52,6 +52,12 @@ def reduce(arguments: Namespace) -> int:
             f"The reduced model breaks its bound, and was not written.\n{verification}"
         )
     io.save(arguments.output, result, bases=arguments.bases, ports=_port_kind(arguments))
+    is_subcircuit = Path(arguments.output).suffix.lower() in spice.SUFFIXES
+    if is_subcircuit and arguments.method == "passive" and _port_kind(arguments) is None:
+        warn(
+            "The subcircuit has separate pins for the inputs and the outputs. For one pin at each "
+            "port, add --port-kind impedance."
+        )
     if arguments.controller:
         io.save(arguments.controller, result.controller)
     _write_report(arguments, result.report)

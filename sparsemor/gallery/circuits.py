@@ -9,7 +9,7 @@ from sparsemor.system import System
 
 
 def rlc_network(nodes: int) -> System:
-    """A power grid of `nodes`² nodes, driven by two voltage sources; index 2.
+    """A power grid of nodes² nodes, driven by two voltage sources; index 2.
 
     It has about 2·nodes² states. Resistors join the nodes in one direction and lossy inductors in
     the other, and each node leaks to the ground. Of every four nodes, one has a capacitor to the
@@ -61,7 +61,7 @@ def rlc_network(nodes: int) -> System:
 
 
 def power_grid(nodes: int) -> System:
-    """A chip's supply and ground meshes of `nodes`² nodes each, in modified nodal analysis.
+    """A chip's supply and ground meshes of nodes² nodes each, in modified nodal analysis.
 
     Capacitors join the two meshes and none goes to the reference, and the package's inductors are
     the only way out, so the index is 2. The inputs are two load currents (A), and the outputs the

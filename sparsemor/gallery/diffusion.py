@@ -10,7 +10,7 @@ from sparsemor.system import System
 
 
 def heat_2d(points: int) -> System:
-    """Heat on the unit square, with `points`² states. See `convection_diffusion`.
+    """Heat on the unit square, with points² states. See `convection_diffusion`.
 
     Parameters
     ----------
@@ -26,7 +26,7 @@ def heat_2d(points: int) -> System:
 
 
 def heat_3d(points: int) -> System:
-    """Heat in the unit cube, with `points`³ states. See `convection_diffusion`.
+    """Heat in the unit cube, with points³ states. See `convection_diffusion`.
 
     Parameters
     ----------

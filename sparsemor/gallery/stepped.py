@@ -13,7 +13,7 @@ _PERIOD_LENGTH = 0.1
 def periodic_heat(points: int, *, period: int = 10) -> PeriodicSystem:
     """`heat_2d` by implicit Euler steps, with a conductivity that swings over the period; index 1.
 
-    It has `points`² + `points` states per step. The extra ones are the heat fluxes through one
+    It has points² + `points` states per step. The extra ones are the heat fluxes through one
     wall, which algebraic equations tie to the temperatures. They partly flow back, and they are
     the second output.
 

@@ -50,7 +50,7 @@ def load(
     Parameters
     ----------
     path
-        A file, an archive, a folder, the stem of a set of files or one file of it. FILE:STRUCT
+        A file, an archive, a folder, the stem of a set of files or one file of it. `FILE:STRUCT`
         picks one of several structs. A SPICE netlist or a SPEF file gives its equations.
     matrix
         Matrices from separate files, as ``{"A": "FILE[:VARIABLE]"}``. They add to those of
@@ -199,7 +199,7 @@ def _origins(contents: Contents, chosen: Ports) -> list[str]:
 
 
 def read_matrix(location: Location) -> Matrix:
-    """One matrix from FILE or FILE:VARIABLE, in any format that `load` reads.
+    """One matrix from `FILE` or `FILE:VARIABLE`, in any format that `load` reads.
 
     A table of "row, column, value" gives a square sparse matrix. If it fills one triangle, that is
     mirrored.
@@ -207,7 +207,7 @@ def read_matrix(location: Location) -> Matrix:
     Parameters
     ----------
     location
-        FILE or FILE:VARIABLE.
+        `FILE` or `FILE:VARIABLE`.
 
     Returns
     -------

@@ -282,7 +282,7 @@ class Result(Reduced):
         if self.bound_kind == "estimated" and report["missing_property"]:
             more["not proved"] = report["missing_property"]
         if len(self.unstable_poles):
-            more["poles kept"] = list_poles(self.unstable_poles)
+            more["poles kept"] = f"at {list_poles(self.unstable_poles)}"
         return self._summary(lines, more, report["bound_terms"])
 
     def _further_rows(self) -> dict[str, str]:

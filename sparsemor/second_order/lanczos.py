@@ -80,7 +80,7 @@ class Lanczos:
         """What is missing, and the fraction of αM + βK that lies below D."""
         parts, damping = self.basis.mechanical, self.basis.damping
         if parts.ratio:
-            return "a damping ratio is no sum of M and K", 1.0
+            return "the proof needs Rayleigh damping, and not a damping ratio", 1.0
         if not (damping.alpha or damping.beta):
             return "no part of the damping acts on every mode", 1.0
         if not self.basis.stiffness.definite:

@@ -215,7 +215,7 @@ def _damping_law(parts: SecondOrder, domain: Domain) -> tuple[DampingLaw, str | 
     if parts.is_implicit or not parts.D.nnz:
         return DampingLaw(
             ratio=parts.damping_ratio or _STAND_IN
-        ), "a damping ratio is no sum of M and K"
+        ), "the proof needs Rayleigh damping, and not a damping ratio"
     fit = fit_damping(parts.M, parts.D, parts.K)
     if not fit.exact or fit.dashpots.size:
         return DampingLaw(), "the damping is no sum of M and K"

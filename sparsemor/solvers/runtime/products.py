@@ -46,7 +46,9 @@ class _General(ctypes.Structure):
 
 def sparse_product(matrix: Matrix, X: Array) -> Array:
     """matrix @ X, column-major. MKL takes a large real CSR or CSC matrix on every thread."""
-    is_large = sp.issparse(matrix) and X.ndim == 2 and matrix.nnz * X.shape[1] >= _WORTH_SPARSE_THREADS
+    is_large = (
+        sp.issparse(matrix) and X.ndim == 2 and matrix.nnz * X.shape[1] >= _WORTH_SPARSE_THREADS
+    )
     if not (is_large and matrix.format in ("csr", "csc") and matrix.dtype == X.dtype == float):
         return times_columns(matrix, X)
     parts = matrix.indptr, matrix.indices, matrix.data
