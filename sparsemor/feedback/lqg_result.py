@@ -64,6 +64,8 @@ class LqgResult(Reduced):
     _surrogate: Result = field(kw_only=True)
     _balancing: LqgBalancing = field(kw_only=True)
     bound_norm = GAP
+    #: The bound holds at all frequencies.
+    band = None
 
     @property
     def characteristic_values(self) -> Array:
