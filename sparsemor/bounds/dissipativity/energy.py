@@ -73,7 +73,7 @@ class Energy:
     lower_bound: Array | None = None
     mass_factor: Factor | None = None
     #: Whether the norm is not that of the model's own K, and the mass has been tested with it.
-    is_special: bool = False
+    has_modified_norm: bool = False
     #: Whether B and Cᵀ were shown to lie in the range of a singular K.
     is_on_range: bool = False
     #: The componentwise backward error of a solve, and the effect of inexact kept eigenvectors.
@@ -125,7 +125,7 @@ def with_semidefinite_mass(
     problem: Problem, pencil: Pencil, energy: Energy, one_sided: bool
 ) -> Energy:
     """Tests that D E is semidefinite. In discrete time the energy then has its factor too."""
-    if energy.is_special:
+    if energy.has_modified_norm:
         return energy
     working, manager, mass = continuous(pencil, problem.domain), problem.manager, energy.mass
     matrices = working.sparse_pair()
@@ -249,14 +249,14 @@ def _split(E: Sparse, A: Sparse, scales: Array) -> Energy:
         E, A = (sp.csr_array(sp.diags_array(scales) @ matrix) for matrix in (E, A))
     defect = 0.0
     if not is_diagonal(E):
-        if (defect := largest_fraction(E - E.T, row_maxima(E))) > MIRRORED:
+        if (defect := relative_asymmetry(E)) > MIRRORED:
             raise _AsymmetricMass("E is not symmetric in any scaling that was tried")
-        E = sp.csr_array((E + E.T) / 2)
+        E = symmetric_part(E)
     mirror, dissipative, sizes = sp.csr_array(A.T), A.diagonal() != 0, row_maxima(A)
     skew, dissipation, are_plain = A - mirror, (A + mirror) * -0.5, True
     if not dissipative.all():
         defect = max(
-            defect, largest_fraction(sp.diags_array(1.0 * ~dissipative) @ dissipation, sizes)
+            defect, _largest_fraction(sp.diags_array(1.0 * ~dissipative) @ dissipation, sizes)
         )
         if defect > MIRRORED or np.diff(E.indptr)[~dissipative].any():
             raise NoProof("some states store or pass on energy with no loss of their own")
@@ -267,16 +267,25 @@ def _split(E: Sparse, A: Sparse, scales: Array) -> Energy:
             sizes[dissipative],
         )
     diagonal = dissipation.diagonal()
-    if (diagonal <= 0).any() or largest_fraction(dissipation, diagonal) > 1 + MIRRORED:
+    if (diagonal <= 0).any() or _largest_fraction(dissipation, diagonal) > 1 + MIRRORED:
         raise NoProof("the symmetric part of A is not definite")
-    symmetric = are_plain and largest_fraction(skew, sizes) <= MIRRORED
+    symmetric = are_plain and _largest_fraction(skew, sizes) <= MIRRORED
     turning = 0.0 if symmetric else turning_rate(skew, E, dissipative) / 2 if are_plain else np.inf
     return Energy(
         scales, as_index(np.flatnonzero(dissipative)), dissipation, symmetric, defect, E, turning
     )
 
 
-def largest_fraction(matrix: Sparse, sizes: Array) -> float:
+def symmetric_part(matrix: Sparse) -> Sparse:
+    return sp.csr_array((matrix + matrix.T) / 2)
+
+
+def relative_asymmetry(matrix: Sparse) -> float:
+    """The largest difference of two mirrored entries, relative to the sizes of their rows."""
+    return _largest_fraction(matrix - matrix.T, row_maxima(matrix))
+
+
+def _largest_fraction(matrix: Sparse, sizes: Array) -> float:
     """The largest entry, over the geometric mean of the sizes of its row and its column."""
     matrix, roots = sp.csr_array(matrix), np.sqrt(sizes) + 1e-150
     fractions = np.abs(matrix.data) / roots[entry_rows(matrix)] / roots[matrix.indices]

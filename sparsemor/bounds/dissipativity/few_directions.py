@@ -27,11 +27,16 @@ from sparsemor._util.arrays import (
     dense,
     largest_singular_values,
     random_block,
-    row_maxima,
     spectral_norm,
 )
 from sparsemor.bounds.adi_remainder import Proof
-from sparsemor.bounds.dissipativity.energy import MIRRORED, Energy, NoProof, largest_fraction
+from sparsemor.bounds.dissipativity.energy import (
+    MIRRORED,
+    Energy,
+    NoProof,
+    relative_asymmetry,
+    symmetric_part,
+)
 from sparsemor.bounds.dissipativity.mass_norm import turning_rate
 from sparsemor.equations.adi.iteration import AdiSettings
 from sparsemor.equations.adi.solver import AdiSolver
@@ -126,16 +131,16 @@ def energy_with_few_directions(problem: Problem, E: Sparse, A: Sparse) -> Energy
         raise NoProof("many states have no loss of their own")
     scales = _balanced(E, A, scales, is_lossy)
     E, A = (sp.csr_array(sp.diags_array(scales) @ matrix) for matrix in (E, A))
-    if (defect := largest_fraction(E - E.T, row_maxima(E))) > MIRRORED:
+    if (defect := relative_asymmetry(E)) > MIRRORED:
         raise NoProof("E is not symmetric")
-    mass, skew = sp.csr_array((E + E.T) / 2), sp.csr_array((A - A.T) / 2)
+    mass, skew = symmetric_part(E), sp.csr_array((A - A.T) / 2)
     if not definite.is_semidefinite(problem.manager, mass):
         raise NoProof("E was not shown to be semidefinite")
-    raised = _RaisedDissipation(problem, sp.csr_array((A + A.T) / -2), skew, is_lossy)
+    raised = _RaisedDissipation(problem, -symmetric_part(A), skew, is_lossy)
     operator = LinearOperator(A.shape, raised.times, matmat=raised.times, dtype=float)
     turning = turning_rate(skew, mass, np.ones(len(scales), dtype=bool))
     energy = Energy(
-        scales, slice(None), operator, False, defect, mass, turning, raised, is_special=True
+        scales, slice(None), operator, False, defect, mass, turning, raised, has_modified_norm=True
     )
     if raised.U.size:
         raised.amplification = _amplification(problem, energy, raised.U)
@@ -156,7 +161,7 @@ def _balanced(E: Sparse, A: Sparse, scales: Array, is_lossy: Array) -> Array:
 
 
 def _amplification(problem: Problem, energy: Energy, U: Array) -> float:
-    """1 + γ‖U‖²."""
+    """The factor 1 + γ‖U‖² by which the bound for K + U Uᵀ grows when it is applied to K."""
     inputs, size = U / energy.scales[:, None], energy.norm(U, True, None) ** 2
     polynomial = polynomial_part(problem.pencil, inputs, U.T)
     if polynomial.degree > 0:

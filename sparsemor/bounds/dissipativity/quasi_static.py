@@ -14,8 +14,14 @@ In one-way coupling, as in thermal expansion, the term G u' is absent. Then K ne
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor._util.arrays import Array, Sparse, as_index, row_maxima
-from sparsemor.bounds.dissipativity.energy import MIRRORED, Energy, NoProof, largest_fraction
+from sparsemor._util.arrays import Array, Sparse, as_index
+from sparsemor.bounds.dissipativity.energy import (
+    MIRRORED,
+    Energy,
+    NoProof,
+    relative_asymmetry,
+    symmetric_part,
+)
 from sparsemor.pencils.preprocess.symmetrisation import symmetrising_rows
 from sparsemor.pencils.problem import Problem
 from sparsemor.solvers import definite
@@ -42,22 +48,18 @@ def condensed_energy(problem: Problem, E: Sparse, A: Sparse) -> Energy:
     else:
         raise NoProof("its coupling is not symmetric in any scaling that was tried")
     scaled = sp.diags_array(scales)
-    mass, L = sp.csr_array(scaled @ E), _symmetric_part(-(scaled @ A)[p][:, p])
-    blocks = [L, _symmetric_part(-(scaled @ A)[u][:, u])] if is_coupled else [L]
+    mass, L = sp.csr_array(scaled @ E), symmetric_part(-(scaled @ A)[p][:, p])
+    blocks = [L, symmetric_part(-(scaled @ A)[u][:, u])] if is_coupled else [L]
     manager = problem.manager
-    if not definite.is_semidefinite(manager, _symmetric_part(mass[p][:, p])):
+    if not definite.is_semidefinite(manager, symmetric_part(mass[p][:, p])):
         raise NoProof("E was not shown to be semidefinite")
     if not all(definite.is_definite(manager, block) for block in blocks):
         raise NoProof("the symmetric part of A is not definite")
-    return Energy(scales, as_index(p), L, True, defect, mass, np.inf, is_special=True)
+    return Energy(scales, as_index(p), L, True, defect, mass, np.inf, has_modified_norm=True)
 
 
 def _asymmetry(scales: Array, *matrices: Sparse) -> float:
     if not (np.isfinite(scales) & (scales != 0)).all():
         return np.inf
     scaled = [sp.csr_array(sp.diags_array(scales) @ matrix) for matrix in matrices]
-    return max(largest_fraction(M - M.T, row_maxima(M)) for M in scaled)
-
-
-def _symmetric_part(matrix: Sparse) -> Sparse:
-    return sp.csr_array((matrix + matrix.T) / 2)
+    return max(map(relative_asymmetry, scaled))

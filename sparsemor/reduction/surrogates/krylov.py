@@ -94,7 +94,7 @@ class KrylovAlgorithm:
     def _shared_block(self, energy: Energy) -> SharedBlock | None:
         """A condensed model is symmetric, with the outputs that its static dual states give."""
         adi, given = self.start.adi, self.start.solver.given
-        if not energy.is_special:
+        if not energy.has_modified_norm:
             return SharedBlock.by_symmetry(adi.pencil, adi.rhs, given, energy.scales)
         if not energy.symmetric:
             return None
