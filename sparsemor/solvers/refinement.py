@@ -33,11 +33,12 @@ class RefinedFactor(Factor):
         matrix, magnitudes = (M.T if transposed else M for M in (self._matrix, self._magnitudes))
         weights = 1 / np.maximum(magnitudes @ np.ones((len(rhs), 1)), 1e-300)
         with np.errstate(all="ignore"):
-            scale = (weights * (magnitudes @ np.abs(solution) + np.abs(rhs))).max(axis=0)
             errors: list[float] = []
             steps: list[tuple[Array, Array]] = []
             for count in range(_MAX_REFINEMENTS + 1):
                 residual = weights * (rhs - matrix @ solution)
+                # Perturbed pivots can make the first solution far too large to serve as a scale.
+                scale = (weights * (magnitudes @ np.abs(solution) + np.abs(rhs))).max(axis=0)
                 error = (np.abs(residual).max(axis=0) / (scale + 1e-300)).max()
                 limit = errors[-1] / 2 if errors and error < _ACCEPTABLE else np.inf
                 limit = min(limit, min(errors[: 1 - _PATIENCE], default=np.inf) / 2)

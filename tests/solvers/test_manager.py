@@ -1,3 +1,4 @@
+import contextlib
 import gc
 
 import numpy as np
@@ -11,6 +12,7 @@ from sparsemor.solvers import choice
 from sparsemor.solvers.backends import amg
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.refinement import RefinedFactor
 from sparsemor.solvers.runtime import resources
 from tests import oracles
 
@@ -180,3 +182,15 @@ def test_a_factor_that_the_collector_frees_leaves_its_solver_sound():
     del cycle
     gc.collect()
     assert np.allclose(A @ solver.factor(0.0).solve(load), load)
+
+
+def test_refinement_does_not_accept_what_is_left_of_a_huge_first_solution():
+    """Perturbed pivots leave an error that each step shrinks, but that starts at 1e16."""
+    matrix, rhs = sp.eye_array(50, format="csr"), np.ones((50, 1))
+
+    class Perturbed(sm.Factor):
+        def solve(self, rhs, *, transposed=False, tolerance=0.0):
+            return np.geomspace(1e16, 1.001e16, 50)[:, None] * rhs
+
+    with contextlib.suppress(sm.NumericalError):
+        np.testing.assert_allclose(RefinedFactor(Perturbed(), matrix).solve(rhs), rhs, rtol=1e-10)
