@@ -33,6 +33,10 @@ class MemoryLimitError(InputError):
     """The job needs more memory than it may use."""
 
 
+class WriteError(InputError):
+    """A file cannot be written. No other algorithm would mend that."""
+
+
 class NumericalError(SparsemorError, ArithmeticError):
     """A computation failed, or its result did not pass its checks."""
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import BinaryIO
 
-from sparsemor.errors import InputError
+from sparsemor.errors import WriteError
 
 Writer = Callable[[BinaryIO], object]
 TEMPORARY_SUFFIX = ".partial"
@@ -50,9 +50,9 @@ def _target(path: str | os.PathLike[str]) -> Path:
     target = Path(os.path.realpath(path))  # a link is written through, not replaced
     if os.path.exists(target) and not os.path.isfile(target):
         kind = "a folder" if os.path.isdir(target) else "not a regular file"
-        raise InputError(f"Cannot write {path}: it is {kind}. Give a file name.")
+        raise WriteError(f"Cannot write {path}: it is {kind}. Give a file name.")
     if os.path.exists(target) and not os.access(target, os.W_OK):
-        raise InputError(f"Cannot write {path}: it is read-only.")
+        raise WriteError(f"Cannot write {path}: it is read-only.")
     return target
 
 
@@ -60,6 +60,6 @@ def _temporary(target: Path) -> Path:
     return target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}{TEMPORARY_SUFFIX}")
 
 
-def _cannot_write(path: str | os.PathLike[str], error: OSError) -> InputError:
+def _cannot_write(path: str | os.PathLike[str], error: OSError) -> WriteError:
     cause = error.strerror if Path(path).parent.exists() else "its folder does not exist"
-    return InputError(f"Cannot write {path}: {cause or error}. Earlier files are unchanged.")
+    return WriteError(f"Cannot write {path}: {cause or error}. Earlier files are unchanged.")

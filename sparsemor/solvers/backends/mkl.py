@@ -13,11 +13,14 @@ from pathlib import Path
 
 import numpy as np
 
+from sparsemor._util.address_space import address_space_left
 from sparsemor._util.arrays import Array, Sparse
 from sparsemor.errors import MemoryLimitError, NumericalError, SingularMatrixError, warn
 
 _ANALYSE, _FACTOR, _SOLVE, _RELEASE = 11, 22, 33, -1
 _OUT_OF_MEMORY, _ZERO_PIVOT, _SINGULAR_DIAGONAL = -2, -4, -7
+# Measured, with a margin: the bytes that MKL maps as it is used. It ends the process if it cannot.
+_ADDRESS_SPACE = 450 * 2**20
 
 
 @functools.cache
@@ -31,6 +34,9 @@ def library() -> ctypes.CDLL | None:
         # pip install --target moves the libraries, and leaves their old places in its record.
         for folder in ("lib", "Library/bin"):
             paths += map(str, Path(str(installed.locate_file(folder))).glob("*mkl_rt.*"))
+    if paths and address_space_left() < _ADDRESS_SPACE:
+        warn("ulimit -v leaves too little address space for MKL, so PARDISO is not used.")
+        return None
     for path in paths or filter(None, [ctypes.util.find_library("mkl_rt")]):
         try:
             return ctypes.CDLL(path)

@@ -9,13 +9,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import psutil
+import scipy.linalg as la
 from threadpoolctl import ThreadpoolController
 
-from sparsemor.errors import InputError
+from sparsemor._util.address_space import address_space_left
+from sparsemor.errors import InputError, MemoryLimitError
 from sparsemor.solvers.backends import mkl
 
 _CGROUP_ROOT, _CGROUP_MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# Measured on x86-64 Linux: the bytes that SLICOT and the buffers of three BLAS reserve, and those
+# for each thread of SLICOT's BLAS.
+_LIBRARIES, _PER_THREAD = 170 * 2**20, 40 * 2**20
 
 
 def parse_size(size: int | float | str) -> int:
@@ -58,20 +64,9 @@ def memory_limit(requested: int | None = None) -> int:
         for text in _cgroup_values("memory", name)
         if text.isdigit()
     ]
-    limits += _process_limits()
+    if math.isfinite(left := address_space_left()):
+        limits.append(used_memory() + int(left))
     return min(limits if requested is None else [*limits, requested])
-
-
-def _process_limits() -> list[int]:
-    """ulimit -v and -d count address space, much of which libraries reserve and never use."""
-    if sys.platform != "linux":
-        return []
-    import resource
-
-    used = psutil.Process().memory_info()
-    sizes = ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data))
-    pairs = ((resource.getrlimit(kind)[0], size) for kind, size in sizes)
-    return [used.rss + limit - size for limit, size in pairs if limit != resource.RLIM_INFINITY]
 
 
 def available_threads() -> int:
@@ -117,10 +112,26 @@ def _cgroup_values(controller: str, name: str) -> list[str]:
 @functools.lru_cache(maxsize=1)
 def _pools(modules_loaded: int) -> ThreadpoolController:
     """Finding the pools takes milliseconds, and only an import can add one."""
+    _load_libraries()
+    return ThreadpoolController()
+
+
+@functools.cache
+def _load_libraries() -> None:
+    """A BLAS that finds no address space aborts or hangs, so that is looked at first."""
+    threads = 0 if "ctrlsys" in sys.modules else available_threads()
+    if (left := address_space_left()) < (needed := _LIBRARIES + _PER_THREAD * threads):
+        raise MemoryLimitError(
+            f"The numerical libraries need {format_size(needed)} of address space to start, and "
+            f"ulimit -v or -d leaves {format_size(max(left, 0))}. Raise that limit by at least "
+            f"{format_size(needed - left)}, plus the memory of the job itself."
+        )
     import ctrlsys  # noqa: F401  (it brings a BLAS of its own)
 
+    if math.isfinite(left):  # each BLAS takes its buffer at its first large product
+        square = np.ones((300, 300))
+        la.blas.dgemm(1.0, square @ square, square)
     mkl.library()
-    return ThreadpoolController()
 
 
 @contextmanager
