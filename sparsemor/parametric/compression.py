@@ -138,6 +138,10 @@ class Compression:
             )
         return high
 
+    def unserved(self, level: float) -> list[Array]:
+        """The values at which the remainder is above this fraction of the tolerance."""
+        return [s.values for s in self._samples if s.remainder > level * s.tolerance]
+
     def worst_values(self, model: AffineModel) -> list[Array]:
         """The values of the search, by the falling ratio of sampled bound to tolerance."""
         return [

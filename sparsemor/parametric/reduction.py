@@ -25,6 +25,9 @@ from sparsemor.solvers.runtime.resources import serial_blas
 # Tuned on fresh values of the test families: the fractions of the tolerance that the truncation may
 # take at the sampled points. The next is tried while the whole bound is above the last fraction.
 _LEVELS, _ACCEPTED = (0.3, 0.06, 0.01), 0.85
+# Tuned on the chip package: if the remainder takes more than this fraction of the tolerance at a
+# value that was held out, the search goes on with that value. It runs so many times at most.
+_UNSERVED, _SEARCHES = 0.75, 3
 _BOUNDED = 4  # tuned: the whole bound is computed at so many of the worst values of the search
 
 
@@ -73,11 +76,15 @@ def _reduced(
     ):
         raise InputError("B or C is zero, so the model has no response to reduce.")
     search = Search(scaled, ranges, Domain(None, options.band), options.target, manager)
-    resumed = _run(search, options, manager, monitor)
-    manager.release()
-    monitor.enter("projection")
+    resumed = _resumed_columns(search, options, monitor)
+    for _ in range(_SEARCHES):
+        _run(search, options, manager, monitor)
+        manager.release()
+        monitor.enter("projection")
+        compression = Compression(search.projection, search.values, ranges, options.target)
+        if options.target.order is not None or not search.include(compression.unserved(_UNSERVED)):
+            break
     projection = search.projection
-    compression = Compression(projection, search.values, ranges, options.target)
     report = describe_model(family.system, "parametric", None) | {
         "parameters": {name: [p.low, p.high] for name, p in family.parameters.items()},
         "gramians": "greedy",
@@ -108,21 +115,25 @@ def _reduced(
     return replace(result, report=report, right=_right(family, scaled, search, mixture))
 
 
-def _run(search: Search, options: Options, manager: SolverManager, monitor: Monitor) -> int:
-    """Saves after each round, and tells the progress. Returns the size of a resumed basis."""
-    monitor.enter("gramians")
+def _resumed_columns(search: Search, options: Options, monitor: Monitor) -> int:
     if (checkpoint := monitor.checkpoint) is not None:
         checkpoint.weigh(options.weights)
         if (saved := checkpoint.resume({"algorithm": "greedy"})) is not None:
             search.restore(saved)
-    resumed, rounds = search.basis.size, search.converge(options.executor)
+    return search.basis.size
+
+
+def _run(search: Search, options: Options, manager: SolverManager, monitor: Monitor) -> None:
+    """Saves after each round, and tells the progress."""
+    monitor.enter("gramians")
+    checkpoint, rounds = monitor.checkpoint, search.converge(options.executor)
     while True:
         with stopping.deferred(checkpoint is not None):
             is_done = next(rounds, "done") == "done"
             if checkpoint is not None:
                 checkpoint.save(search.state())
         if is_done:
-            return resumed
+            return
         monitor.tell(
             "gramians", steps=len(search.history), factorisations=manager.usage.factorisations,
             error=search.history[-1] / max(search.history), target=1 / max(search.history),

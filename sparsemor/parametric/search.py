@@ -93,6 +93,11 @@ class Search:
         self.values = state["values"].clip(self._ranges.low, self._ranges.high)
         self._ratios = state["ratios"]
 
+    def include(self, values: list[Array]) -> bool:
+        """Adds these values to those of the search. Returns whether there were any."""
+        self.values = np.vstack([self.values, *values])
+        return bool(values)
+
     def converge(self, executor: Executor | None) -> Iterator[None]:
         """Yields after each round."""
         if not self.basis.size:

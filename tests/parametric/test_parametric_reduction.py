@@ -179,3 +179,8 @@ def test_a_family_that_turns_unstable_is_refused():
     growth = sm.Parameter(0, 30, A=family.system.E)
     with pytest.raises(sm.SparsemorError, match="band"):
         sm.reduce(sm.ParametricSystem(family.system, {"growth": growth}))
+
+
+def test_the_search_goes_on_at_a_held_out_value_that_it_had_missed():
+    result = sm.reduce(sm.gallery.chip_package(16), rtol=1e-3)
+    assert result.report["worst"]["relative"] <= 1e-3
