@@ -26,6 +26,9 @@ def joined_halves(
     joined = replace(
         last, frequencies=frequencies, unstable_poles=poles, band=band, is_complex=True
     )
+    unjudged = tuple(sorted({sign * w + 0.0 for sign, half in halves for w in half.unjudged}))
+    is_doubtful = any(half.is_doubtful for _, half in halves)
+    joined = replace(joined, unjudged=unjudged, is_doubtful=is_doubtful)
     for name in ("errors", "full", "reduced", "rounding", "channel_curves"):
         if getattr(last, name) is not None:
             curve = np.concatenate([getattr(half, name) for _, half in halves])[order]

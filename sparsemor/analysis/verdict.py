@@ -51,6 +51,11 @@ class Verification:
         For a parametric model: the values of this sweep, which was the worst of so many.
     is_gap
         Whether `errors` are chordal distances between G and G_r, which a gap bound limits.
+    unjudged
+        The frequencies that were left out, as they are poles or rounding decides the response
+        there. The outcome says nothing of them.
+    is_doubtful
+        Whether one of those, below the slowest pole, shows an error above the bound.
     """
 
     frequencies: Array
@@ -67,6 +72,8 @@ class Verification:
     values: dict[str, float] | None = None
     values_tried: int = 0
     is_gap: bool = False
+    unjudged: tuple[float, ...] = ()
+    is_doubtful: bool = False
 
     @property
     def channel_errors(self) -> Array | None:
@@ -106,7 +113,7 @@ class Verification:
         if self.unstable_poles or (self.errors - self.rounding > self.bound)[self._judged].any():
             return "broken"
         unclear = (self.errors > self.bound) | (self.rounding > self.bound)
-        return "cannot tell" if unclear[self._judged].any() else "holds"
+        return "cannot tell" if self.is_doubtful or unclear[self._judged].any() else "holds"
 
     @property
     def within_bound(self) -> bool:
@@ -118,7 +125,7 @@ class Verification:
 
     def __repr__(self) -> str:
         verdict = {
-            "holds": "holds",
+            "holds": "holds at those frequencies" if self.unjudged else "holds",
             "broken": "BROKEN",
             "cannot tell": "cannot tell: rounding leaves the response more uncertain than that"
             if self._judged.any()
@@ -130,6 +137,11 @@ class Verification:
             f"over {len(self.frequencies)} frequencies",
             f"error bound:   {verdict}",
         ]
+        if self.unjudged:
+            first, last = min(self.unjudged), max(self.unjudged)
+            where = f"{len(self.unjudged)} frequencies from {first:.3g} to {last:.3g}"
+            where = f"ω = {first:.3g}" if first == last else where
+            lines.append(f"not judged:    {where}, at a pole or decided by rounding")
         if self.is_gap:
             lines.append("norm:          the chordal distance; the bound does not limit G − G_r")
         if self.values is not None:

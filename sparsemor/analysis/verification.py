@@ -103,6 +103,8 @@ def _verified(
         grid, coverage = pair.default_grid(2 if large else 8, domain)
         measure = partial(pair.measure, coverage=coverage)
         found = sweep(measure, grid, 2 if large else 6, bound, domain)
+        is_doubtful = any(off and w < coverage.settled for w, off in pair.unjudged.items())
+        found = replace(found, unjudged=tuple(sorted(pair.unjudged)), is_doubtful=is_doubtful)
     else:
         found = sweep(pair.measure, frequencies, 0, bound, domain)
     # Before a bound is called broken, ask what the last digits of the data are worth there.
@@ -167,6 +169,9 @@ class _Comparison:
         #: Beyond this frequency, rounding can have made an infinite pole finite. Once it decides
         #: the response there, no higher frequency is judged.
         self.last_pole = self._horizon = np.inf
+        #: The frequencies that were not judged, and whether each shows an error above the bound
+        #: that is more than the relative accuracy of a kept pole.
+        self.unjudged: dict[float, bool] = {}
 
     def measure(self, grid: Array, coverage: Coverage | None = None) -> list[FrequencySample]:
         """With a `coverage`, a frequency that is exposed to rounding counts only if it is clear."""
@@ -186,11 +191,13 @@ class _Comparison:
     def measure_if_clear(self, frequency: float) -> bool:
         """A value that rounding decides says nothing of the bound, and is treated as a pole."""
         if frequency not in self._samples:
-            self._samples[frequency] = _AT_A_POLE
+            self._samples[frequency], self.unjudged[frequency] = _AT_A_POLE, False
             if frequency < self._horizon:
                 with self._manager.first_attempts():  # the matrix may well be singular here
                     self._samples[frequency] = self._if_clear(frequency)
-        return bool(np.isfinite(self._samples[frequency].full))
+        if is_clear := bool(np.isfinite(self._samples[frequency].full)):
+            self.unjudged.pop(frequency, None)
+        return is_clear
 
     def _if_clear(self, frequency: float) -> FrequencySample:
         point = complex(self._domain.points(np.array(frequency)))
@@ -199,6 +206,8 @@ class _Comparison:
         if sample.error + sample.uncertainty <= level:
             return sample
         own = total = np.inf
+        is_off = sample.error - sample.uncertainty > level + _KEPT_ACCURACY * sample.full
+        self.unjudged[frequency] = bool(is_off and np.isfinite(sample.reduced))
         if np.isfinite(sample.uncertainty):  # else the matrix is singular, and has no factor
             own, total = self._roundings(frequency, sample)
         if not own + sample.uncertainty < _DECIDING * sample.full + level:
@@ -250,7 +259,7 @@ class _Comparison:
             (sample,) = self.measure(np.zeros(1))
             is_doubtful = not sample.error + sample.uncertainty <= self._bound
             if is_doubtful and not self.rounding(0.0, sample) < _DETERMINED * sample.full:
-                self._samples[0.0] = _AT_A_POLE
+                self._samples[0.0], self.unjudged[0.0] = _AT_A_POLE, False
         if not self.measure_if_clear(0.0):
             return None
         found = self._samples[0.0].resonances
