@@ -36,7 +36,8 @@ class Term(StrEnum):
     ESTIMATE = "estimated remainder"
     #: What the residuals of an iterative linear solver add to the remainder.
     INEXACT_SOLVES = "inexact solves"
-    #: Errors that were measured against solves with the system, beyond all the other terms.
+    #: Errors that were measured against solves with the system, beyond all the other terms. A
+    #: bound with this term is an estimate.
     MEASURED = "measured error"
     #: The effect of the changes to the model that `report["simplifications"]` lists.
     SIMPLIFICATIONS = "simplifications"
@@ -63,6 +64,10 @@ class Budget:
     @property
     def total(self) -> float:
         return float(sum(self.terms.values()))
+
+    @property
+    def has_sampled_term(self) -> bool:
+        return bool(self[Term.ESTIMATE] or self[Term.MEASURED])
 
     def __getitem__(self, term: Term) -> float:
         return self.terms.get(term, 0.0)

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array, Sparse, dense
 from sparsemor.linalg.supremum import Phase
 from sparsemor.pencils.preprocess.elimination import Elimination, Residual
+from sparsemor.statespace.model import Model
 
 # Derived: between two points of the phase grid the numerator can be 1.37 times its values at them.
 # Tuned on consistent mass matrices: their coupling of the constrained states adds a factor below 3.
@@ -33,9 +34,25 @@ class StateResponse:
     coefficients: Callable[[Array], Array]
     poles: Array
     polynomial: tuple[Array, ...] = ()
+    #: The model whose states the coefficients are, if there is one.
+    model: Model | None = None
+
+    @classmethod
+    def of(cls, rows_at: Callable[[Array], Array], model: Model, poles: Array) -> "StateResponse":
+        return cls(rows_at, model.quick_states, poles, model=model)
+
+    def tested(self, rows: Array) -> Callable[[Array], Array]:
+        """rows @ coefficients(points). For fewer rows than terminals, the dual model is solved."""
+        if (model := self.model) is None or len(rows) >= self.columns:
+            return lambda points: rows @ self.coefficients(points)
+        dual = Model(model.E.T, model.A.T, rows.T, model.B.T)
+        responses = dual.rough_responses if dual.has_modal_form else dual.quick_responses
+        return lambda points: responses(points).swapaxes(1, 2)
 
     @cached_property
     def columns(self) -> int:
+        if self.model is not None:
+            return int(self.model.B.shape[1])
         return int(self.coefficients(np.array([1j])).shape[2])
 
     @property
@@ -111,7 +128,7 @@ def _norms(residual: Residual, states: StateResponse) -> Callable[[Array], Array
     """The norm of each row of the residual, as a function of the points."""
     touched = np.unique(np.concatenate([X.indices for X in residual.couplings]))
     basis = states.rows_at(touched)
-    on_basis = [X[:, touched] @ basis for X in residual.couplings]
+    tested = states.tested(np.vstack([X[:, touched] @ basis for X in residual.couplings]))
     constants: dict[int, Sparse | Array] = {}
     terms = list(enumerate(residual.terminals))
     for k, coupling in enumerate(residual.couplings):
@@ -125,8 +142,8 @@ def _norms(residual: Residual, states: StateResponse) -> Callable[[Array], Array
             rows = (sp.linalg.norm(sp.csr_array(X), axis=1) for X in constants.values())
             pairs = zip(constants, rows, strict=True)
             return np.asarray(sum((abs(s[:, 0]) ** k * row for k, row in pairs), 0 * abs(s[:, 0])))
-        coefficients = states.coefficients(points)
-        values = sum(s**k * (X @ coefficients) for k, X in enumerate(on_basis))
+        products = np.split(tested(points), len(residual.couplings), axis=1)
+        values = sum(s**k * X for k, X in enumerate(products))
         values = sum((s**k * dense(X) for k, X in constants.items()), values)
         return np.asarray(np.linalg.norm(values, axis=2))
 

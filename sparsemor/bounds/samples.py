@@ -94,19 +94,36 @@ def further_samples(
     return _samples_at(problem, polynomial, unstable, poles, near, np.zeros(0))
 
 
-def sharp_samples(problem: Problem, polynomial: Polynomial, poles: Array) -> list[Sample]:
-    """Refined values at the peaks whose height the rounding of a reduction can change."""
-    pencil, rates, samples = problem.pencil, problem.domain.rates(poles), []
+def sharp_peaks(rates: Array) -> Array:
+    """The frequencies of the peaks whose height the rounding of a reduction can change."""
+    return _sharpest(rates[-rates.real < _SHARP * rates.imag])[:_SHARP_SAMPLES]
+
+
+def refined_samples(
+    problem: Problem, polynomial: Polynomial, unstable: Model, frequencies: Array
+) -> list[Sample]:
+    """Values from solves that are refined with residuals in twice the precision."""
+    pencil, samples = problem.pencil, []
     if pencil.sparse_pair() is None or problem.B.shape[1] > FEW_TERMINALS:
         return []
-    peaks = _sharpest(rates[-rates.real < _SHARP * rates.imag])[:_SHARP_SAMPLES]
-    for point in problem.domain.points(peaks).tolist():
+    for point in problem.domain.points(frequencies).tolist():
+        if _is_beside_kept_pole(problem, unstable, point):
+            continue
         with suppress(SingularMatrixError):
             factor, B = pencil.factor(-point), dense(problem.B)
             value, error = refined_response(pencil, factor, point, B, problem.C, None)
-            error_margin = error + polynomial.uncertainty(point)
-            samples.append(Sample(point, value - polynomial(point), error_margin))
+            kept = unstable.response(point)
+            error += polynomial.uncertainty(point) + _CANCELLATION * spectral_norm(kept)
+            if pencil.accuracy:  # a rank decision has changed the entries by their rounding
+                error += response_rounding(pencil, problem.B, problem.C, point, factor)
+            samples.append(Sample(point, value - kept - polynomial(point), error))
     return samples
+
+
+def _is_beside_kept_pole(problem: Problem, unstable: Model, point: complex) -> bool:
+    """There the stable part is below the rounding error of that pole."""
+    is_at_origin = point == problem.domain.from_half_plane(0.0) and unstable.order > 0
+    return is_at_origin or np.abs(unstable.poles() - point).min(initial=np.inf) <= 1e-3 * abs(point)
 
 
 def _sharpest(rates: Array) -> Array:
@@ -119,8 +136,7 @@ def _samples_at(
 ) -> list[Sample]:
     domain, frequencies, samples = problem.domain, np.append(near, far), []
     for frequency, point in zip(frequencies, domain.points(frequencies).tolist(), strict=True):
-        # Beside a pole that is kept, the stable part is below that pole's rounding error.
-        if np.abs(unstable.poles() - point).min(initial=np.inf) <= 1e-3 * abs(point):
+        if _is_beside_kept_pole(problem, unstable, point):
             continue
         with suppress(SingularMatrixError):
             factor = problem.pencil.factor(-point)

@@ -1,9 +1,9 @@
-"""A checkpoint folder, format version 3.
+"""A checkpoint folder, format version 4.
 
 Save number N writes its new arrays to data-N.bin, and then state-N.json, whose first line is the
 SHA-256 of the rest. A state may point into older data files. The last few states are kept.
 
-Versions 1 and 2 differ in their working coordinates. A folder of those versions goes on in them.
+Versions 1 to 3 differ in their working coordinates. A folder of those versions goes on in them.
 """
 
 import hashlib
@@ -28,7 +28,7 @@ from sparsemor.errors import InputError, warn
 from sparsemor.system import System
 from sparsemor.weights import Weights
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # Tuned: the saved states that are kept, in case the last ones are damaged.
 _KEPT_STATES = 3
 #: An option of an iteration that costs less to repeat than its one factorisation does. A job with

@@ -36,16 +36,17 @@ class FiniteSchurForm:
         self.left, self.right = left @ Q, right @ Z
         self.poles = _diagonal_eigenvalues(self.S, self.T)
 
-    def stable_part(self) -> "FiniteSchurForm":
-        """The form of the pencil without its unstable poles."""
+    def stable_part(self, most_slow: int = 0) -> "FiniteSchurForm":
+        """The form of the pencil without its unstable poles, and up to so many slow ones."""
         margins = self.domain.margin(self.poles)
         doubtful = margins <= _DOUBTFUL * np.abs(self.poles).max(initial=0)
         if not doubtful.any():
             return self
         values, Y, X = poles.eigentriples(self.S, self.T)
         near = self.domain.margin(values) <= 2 * _DOUBTFUL * np.abs(self.poles).max()
+        near[np.argmin(np.where(near, np.inf, np.abs(values - self.domain.discrete)))] = True
         values, Y, X = values[near], self.left @ Y[:, near], self.right @ X[:, near]
-        verdict = poles.not_stable(self.pencil, self.domain, values, Y, X)
+        verdict = poles.to_deflate(self.pencil, self.domain, values, Y, X, most_slow)
         chosen = margins <= 0
         for k in np.flatnonzero(doubtful):
             nearest = np.abs(values.real + 1j * np.abs(values.imag) - _upper(self.poles[k]))
@@ -76,6 +77,13 @@ class FiniteSchurForm:
     def observability(self, C: Matrix) -> Array:
         """L with the Gramian (left L)(left L)ᵀ."""
         return hammarling(self.S, self.T, dense(C @ self.right), self.domain).T
+
+    def static_solve(self, loads: Array, transposed: bool) -> Array:
+        """The solution in this part of (A − origin·E) X = loads, or of the transposed equation."""
+        matrix = self.S - self.domain.discrete * self.T
+        if transposed:
+            return np.asarray(self.left @ np.linalg.solve(matrix.T, self.right.T @ loads))
+        return np.asarray(self.right @ np.linalg.solve(matrix, self.left.T @ loads))
 
     def response(self, B: Array, C: Array, point: complex) -> Array:
         """The transfer function of this part."""

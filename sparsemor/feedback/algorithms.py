@@ -5,7 +5,8 @@
 3. "radi" for any model.
 4. "dense" after RADI has failed, if the model is small enough.
 
-Each returns only a solution whose closed loop has passed a test of stability.
+Each returns only a solution whose closed loop has passed a test of stability. If no test can
+finish, which takes a large model with many lightly damped poles, a warning says so.
 """
 
 import logging
@@ -92,7 +93,9 @@ class RiccatiJob:
                 if name == asked:
                     warn(f"algorithm='{asked}' was asked for, but RADI takes over: {failure}.")
                 continue
-            self.monitor.record("succeeded", "The closed loop is stable.")
+            is_checked = solution.report["stability"] != "partly probed"
+            verdict = "The closed loop is stable." if is_checked else "No unstable pole was found."
+            self.monitor.record("succeeded", verdict)
             return replace(solution, report={"algorithm": name} | solution.report)
         raise AssertionError("the last failure is raised")
 
@@ -227,25 +230,24 @@ class RiccatiJob:
         margin = np.sqrt(max(1 - spectral_norm(radi.equation.F) ** 2, 0.0))
         if open_loop.response_bound(radi.W) < _SMALL_GAIN * margin:
             return "proved", 0
-        unstable, is_complete = self._unstable_part(open_loop, radi.loop)
+        unstable, stability = self._unstable_part(open_loop, radi.loop)
         if unstable is not None:
             radi.mirror(unstable.right, unstable.dynamics)
-        if not is_complete:
+        if stability == "partly probed":
             warn_of_unfinished_search()
-        count = 0 if unstable is None else len(unstable.poles)
-        return "probed" if is_complete else "partly probed", count
+        return stability, 0 if unstable is None else len(unstable.poles)
 
     def _unstable_part(
         self, open_loop: OpenLoop, pencil: Pencil
-    ) -> tuple[DeflatedPencil | None, bool]:
-        found, is_complete = without_unstable_poles(
+    ) -> tuple[DeflatedPencil | None, str]:
+        found, stability = without_unstable_poles(
             self.design.problem, pencil, lambda steps: self._tell(steps, stage="stability")
         )
         if not isinstance(found, DeflatedPencil):
-            return None, is_complete
+            return None, stability
         assert found.deflation is not None
         require_movable(open_loop.equation, found.deflation)
-        return found, is_complete
+        return found, stability
 
 
 def warn_of_unfinished_search() -> None:

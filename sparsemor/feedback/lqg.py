@@ -29,7 +29,7 @@ from sparsemor.reduction.job import Job
 from sparsemor.reduction.options import Target
 from sparsemor.reduction.report import describe_work
 from sparsemor.reduction.result import Result
-from sparsemor.reduction.surrogates.base import DROPPED_POLES
+from sparsemor.reduction.surrogates.kept_poles import DROPPED_POLES
 from sparsemor.solvers.runtime.resources import serial_blas
 from sparsemor.statespace.standard import StandardModel
 from sparsemor.system import System, require_system
@@ -123,12 +123,12 @@ def _require_stabilisable(job: Job, surrogate: Result) -> str:
         system, pencil, projectors = surrogate.model, None, None
     if not system.n:
         return "proved"
-    problem, is_complete = prepare(system, job.manager, pencil, projectors), True
-    if is_dense := problem.pencil.size <= DENSE_CHOICE:
+    problem, stability = prepare(system, job.manager, pencil, projectors), "eigenvalues"
+    if problem.pencil.size <= DENSE_CHOICE:
         stable = FiniteSchurForm(problem.pencil, problem.domain).stable_part().pencil
     else:
         with serial_blas():
-            stable, is_complete = without_unstable_poles(problem, problem.pencil, lambda _: None)
+            stable, stability = without_unstable_poles(problem, problem.pencil, lambda _: None)
     steps = [entry["step"] for entry in surrogate.report["simplifications"]]
     if stable.origin_shift is not None or (is_proved and DROPPED_POLES.name in steps):
         warn_of_hidden_poles()
@@ -139,12 +139,10 @@ def _require_stabilisable(job: Job, surrogate: Result) -> str:
                 "The system has an unstable pole that the inputs and outputs meet too weakly for "
                 "the reduction to find it. Reduce with a smaller rtol, or use lqr and lqe."
             )
-    if not is_complete:
+    if stability == "partly probed":
         warn_of_unfinished_search()
-        return "partly probed"
-    if is_proved:
-        return "proved"
-    return "eigenvalues" if is_dense else "probed"
+        return stability
+    return "proved" if is_proved else stability
 
 
 def _require_minimal(problem: Problem, found: Deflation) -> None:

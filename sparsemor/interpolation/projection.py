@@ -126,7 +126,10 @@ class BandProjection:
     @cached_property
     def errors(self) -> Array:
         """The estimated error at each of the `points`."""
-        whole, estimate, points = self.whole, self._estimate, self.points
+        return self.errors_at(self.points)
+
+    def errors_at(self, points: Array) -> Array:
+        whole, estimate = self.whole, self._estimate
         x = whole.tested(points, estimate.rows(0) @ whole.right[: len(self.small.B)])
         y = whole.tested(points, estimate.rows(1) @ whole.left, dual=True)
         return estimate.errors(points, x, y, self.domain, self._slowest)

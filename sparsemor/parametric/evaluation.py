@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -91,10 +90,10 @@ class MemberSurrogate(Surrogate):
 
 @dataclass(frozen=True)
 class _Truncation(CheckedModel):
-    is_proved: bool = True
+    is_truncation_proved: bool = True
 
-    def report(self, proved: bool) -> dict[str, Any]:
-        return super().report(proved and self.is_proved)
+    def is_proved(self, has_proof: bool) -> bool:
+        return super().is_proved(has_proof and self.is_truncation_proved)
 
 
 @dataclass(frozen=True)
@@ -128,4 +127,5 @@ class MemberSelector(Selector):
         model = Model(
             small.E, small.A, small.B, small.C, None, right, small.D, report, static=start.static
         )
-        return _Truncation(model, budget + terms, budget.total, 0.0, result.bound_kind == "proved")
+        is_proved = result.bound_kind == "proved"
+        return _Truncation(model, budget + terms, budget.total, 0.0, is_truncation_proved=is_proved)

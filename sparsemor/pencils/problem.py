@@ -53,6 +53,10 @@ class Problem:
     eliminations: tuple[Elimination, ...] = ()
     #: The other changes to the model that exceed rounding, in words. Their effect is not known.
     rank_decisions: tuple[str, ...] = ()
+    #: The relative precision of the entries of A.
+    precision: float = 0.0
+    #: How many stable poles may be deflated because they are slow; see `linalg.near_zero`.
+    most_slow_poles: int = 0
 
     @property
     def dynamic_size(self) -> int:

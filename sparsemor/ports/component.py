@@ -18,6 +18,7 @@ from sparsemor._util.arrays import Array, Sparse, dense, others, times_columns
 from sparsemor.errors import InputError
 from sparsemor.interpolation.basis import GalerkinBasis
 from sparsemor.interpolation.products import Term
+from sparsemor.linalg.near_zero import precision
 from sparsemor.solvers import definite
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.manager import SolverManager
@@ -42,7 +43,7 @@ class Component:
     ) -> None:
         size, self.kept, self._manager = parts.M.shape[0], kept, manager
         self._interior = others(size, kept)
-        self._K = Term(parts.K, accurate=True)
+        self._K, self.precision = Term(parts.K, accurate=True), precision(parts.K)
         self._forces = [parts.M, parts.D] if with_damping else [parts.M]
         self.basis = GalerkinBasis([self._K, Term(parts.D), Term(parts.M)])
         blocks = [parts.B, parts.Cp.T, parts.Cv.T]

@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from sparsemor._util.arrays import EPS, Array, Sparse, dense, frobenius, is_symmetric, random_block
 from sparsemor.errors import NumericalError
 from sparsemor.interpolation.matrix_polynomial import MatrixPolynomial
+from sparsemor.linalg import compensated, near_zero
 from sparsemor.pencils.preprocess.symmetrisation import asymmetry
 from sparsemor.solvers import definite
 from sparsemor.solvers.base import Factor
@@ -89,6 +90,8 @@ class StaticParts:
     #: The null vectors of K, orthonormal in E; and the states that follow the ports directly.
     null_vectors: Array
     direct: Sparse
+    #: What the last digits of K give those vectors in place of zero: their projection of K.
+    leaks: Array
     #: About the slowest rate, and the relative error that rounding K leaves in an energy.
     slowest: float
     noise: float
@@ -101,8 +104,8 @@ class StaticParts:
         manager.require(24 * L.shape[0] * L.shape[1], "the residuals of the ports")
         loads, direct = L.toarray(order="F"), _direct_states(pencil, L, manager)
         if direct.nnz:
-            loads -= K @ direct
-        null_vectors, grounds = _floating_parts(pencil)
+            loads -= dense(K @ direct)
+        null_vectors, grounds, leaks = _floating_parts(pencil)
         residues = (L.T @ null_vectors).T
         if residues.size:
             loads = product(E @ null_vectors, -residues, loads)
@@ -125,9 +128,8 @@ class StaticParts:
             raise NumericalError("The ports reach no finite pole.")
         constant = dense(L.T @ direct)
         symmetric = (gain + gain.T) / 2, (constant + constant.T) / 2
-        return cls(
-            loads, *symmetric, residues, null_vectors, direct, energy / stored, EPS * terms / energy
-        )
+        rates = energy / stored, EPS * terms / energy
+        return cls(loads, *symmetric, residues, null_vectors, direct, leaks, *rates)
 
 
 def definite_factor(manager: SolverManager, matrix: Sparse) -> Factor:
@@ -147,11 +149,13 @@ def _direct_states(pencil: DissipativePencil, L: Sparse, manager: SolverManager)
     return sp.csr_array(sp.eye_array(L.shape[0], format="csc")[:, rows] @ sp.csr_array(values))
 
 
-def _floating_parts(pencil: DissipativePencil) -> tuple[Array, Array]:
-    """The constant vectors on the parts whose rows of K sum to zero, and a ground for each part."""
+def _floating_parts(pencil: DissipativePencil) -> tuple[Array, Array, Array]:
+    """For the parts whose rows of K sum to zero: constant vectors, grounds, and projected K."""
     K, diagonal = pencil.K, pencil.K.diagonal()
     count, parts = connected_components(K, directed=False)
-    is_grounded = np.abs(K @ np.ones(len(parts))) > definite.ASSEMBLY * diagonal
+    sums, sizes = compensated.product(K, np.ones((len(parts), 1)))[:, 0], abs(K).sum(axis=1)
+    # Each of two neighbours has its own rounding of the conductance between them.
+    is_grounded = np.abs(sums) > 2 * near_zero.ASSEMBLED * sizes
     floating = np.flatnonzero(np.bincount(parts, is_grounded, count) == 0)
     vectors, grounds = 1.0 * (parts[:, None] == floating), np.zeros(len(parts))
     grounds[vectors.argmax(axis=0)] = diagonal[vectors.argmax(axis=0)]
@@ -159,4 +163,7 @@ def _floating_parts(pencil: DissipativePencil) -> tuple[Array, Array]:
         triangle = la.cholesky(vectors.T @ (pencil.E @ vectors))
     except la.LinAlgError:
         raise NotDefinite("A floating part has no capacity.") from None
-    return la.solve_triangular(triangle, vectors.T, trans="T").T, grounds
+    leaks = sums @ vectors
+    leaks *= np.abs(leaks) > near_zero.EXACTLY_ZERO * (sizes @ vectors)
+    inverse = la.inv(triangle)
+    return vectors @ inverse, grounds, inverse.T * leaks @ inverse

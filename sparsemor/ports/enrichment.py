@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import Array
+from sparsemor._util.arrays import EPS, Array
 from sparsemor._util.domain import Domain
 from sparsemor.errors import GIVE_A_BAND, ToleranceError
 from sparsemor.ports.component import Component
@@ -62,7 +62,9 @@ class Enrichment:
                 np.append(element.probes(self._domain), self._worst),
                 level(element.scale(self._domain)),
             )
-            excess, joining = element.bounds(s) / allowed, self._joining(element)
+            # With only rigid-body modes in the basis, there is no elastic response to refer to yet.
+            bounds, joining = element.bounds(s), self._joining(element)
+            excess = bounds / max(allowed, EPS * bounds.max())
             logger.debug("%d modes: %.1e times the level", self.modes, excess.max())
             if excess.max() < 0.7 and not self._directions(joining).size:
                 bound, point = element.largest_bound(self._domain, allowed)
@@ -77,8 +79,11 @@ class Enrichment:
                 return
 
     def lowest_modes(self, count: int) -> Iterator[float]:
-        """Extends the basis until so many fixed-interface modes have converged, or none is left."""
-        while count:
+        """Extends the basis until so many fixed-interface modes have converged, or none is left.
+
+        A few more are found in any case, as they show what the modes that are left out are like.
+        """
+        while True:
             element, q = self.superelement(), len(self.component.kept)
             if self.modes < 2 * count + 4:  # a block Lanczos step
                 covariance = np.diag(

@@ -12,15 +12,15 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import EPS, Array, Sparse, real_times, spectral_norm
+from sparsemor._util.arrays import EPS, Array, real_times, spectral_norm
 from sparsemor._util.domain import Domain
+from sparsemor.errors import NumericalError
+from sparsemor.linalg import near_zero
 from sparsemor.linalg.supremum import supremum
 from sparsemor.ports.component import Component
 from sparsemor.system import SecondOrder
 
-# Tuned, as for the Lanczos algorithm: a mode is a rigid-body mode if its strain energy is below
-# this fraction of the terms that it is summed from. So many of the lowest modes are tested.
-_RIGID, _CANDIDATES = 16 * EPS, 30
+_CANDIDATES = 30  # tuned: so many of the lowest modes may be rigid-body modes
 _MASSLESS = 1e-14  # derived: a modal mass below this fraction of the largest is rounding error
 _SHARP = 0.2  # tuned: the supremum is bounded to within this fraction
 _BATCH = 2**22  # entries that are held at a time (tuned)
@@ -68,17 +68,33 @@ class Superelement:
         if count is not None:  # the modes that are left out return to the residuals
             forces = np.hstack([loads, M, D][: 1 + (len(gram) - loads.shape[1]) // len(K)])
             gram = gram + (lost := interior[:, count:].T @ forces[q:]).T @ lost
+        left_out = interior[:, len(T.T) - q :]
+        #: The damping ratios of the fixed-interface modes that are known, and were left out.
+        self._left_out_ratios = np.einsum("ij,ij->j", left_out, D[q:, q:] @ left_out) * (
+            self.frequencies[len(T.T) - q :] / 2
+        )
+        if law.ratio is not None:
+            self._left_out_ratios = np.full(left_out.shape[1], law.ratio)
         m, self._gram = loads.shape[1] - 2 * p, gram
         B, Cp, Cv = np.hsplit(T.T @ loads, [m, m + p])
         K, D, M = ((X + X.T) / 2 for X in (T.T @ X @ T for X in (K, D, M)))
-        masses, modes = la.eigh(M, K + rate**2 * M) if len(K) else (np.zeros(0), K)
+        try:
+            masses, modes = la.eigh(M, K + rate**2 * M) if len(K) else (np.zeros(0), K)
+        except la.LinAlgError:
+            raise NumericalError(
+                f"K has a negative stiffness that makes a mode grow faster than {rate:.3g} per "
+                "unit time, or a motion has neither mass nor stiffness. Use method 'bt'."
+            ) from None
         self.mass: Array = masses[::-1]
         self.modes: Array = modes[:, ::-1]
         self.stiffness = np.einsum("ij,ij->j", self.modes, K @ self.modes)
         self.mass = np.where(self.mass > _MASSLESS * self.mass.max(initial=0), self.mass, 0.0)
-        self.stiffness[: self._rigid_count(component)] = 0
+        #: The rigid-body modes, and what the last digits of K give them in place of no stiffness.
+        #: For the lowest modes, `sensitivities` has |x|ᵀ|K||x|.
+        self.rigid, self.residual_stiffness, self.sensitivities = self._rigid_body_modes(component)
+        self.stiffness[self.rigid] = 0
         if law.ratio is not None:
-            forces = (K + rate**2 * M) @ self.modes * (self.stiffness * self.mass) ** 0.25
+            forces = (K + rate**2 * M) @ self.modes * np.abs(self.stiffness * self.mass) ** 0.25
             D = 2 * law.ratio * forces @ forces.T
         self.parts, self.damping = (
             SecondOrder(M, D, K, B, Cp.T, Cv.T),
@@ -91,13 +107,19 @@ class Superelement:
             alpha * self.mass + beta * self.stiffness if law.rayleigh else self.damping.diagonal()
         )
 
-    def _rigid_count(self, component: Component) -> int:
+    def _rigid_body_modes(self, component: Component) -> tuple[Array, Array, Array]:
         if not len(component.kept):
-            return 0
-        K: Sparse = component.basis.terms[0].matrix
-        shapes = np.abs(component.basis.times(self.coordinates @ self.modes[:, :_CANDIDATES]))
-        is_rigid = self.stiffness[:_CANDIDATES] <= _RIGID * (shapes * (abs(K) @ shapes)).sum(axis=0)
-        return int(np.cumprod(is_rigid).sum())
+            return np.zeros(0, dtype=int), np.zeros((0, 0)), np.zeros(0)
+        K = component.basis.terms[0]
+        shapes = component.basis.times(self.coordinates @ self.modes[:, :_CANDIDATES])
+        mass = self.mass[:_CANDIDATES] + 1e-100
+        sensitivities = (np.abs(shapes) * (abs(K.matrix) @ np.abs(shapes))).sum(axis=0)
+        values = self.stiffness[:_CANDIDATES] / mass
+        is_rigid = near_zero.rigid_body_modes(values, sensitivities / mass, component.precision)
+        R = shapes[:, is_rigid]
+        residual = R.T @ K.times(R) if R.size else np.zeros((0, 0))
+        least = near_zero.EXACTLY_ZERO * sensitivities[is_rigid].max(initial=0)
+        return np.flatnonzero(is_rigid), residual * (np.abs(residual) > least), sensitivities
 
     @cached_property
     def poles(self) -> Array:
@@ -106,6 +128,11 @@ class Superelement:
         with np.errstate(all="ignore"):
             poles = np.append(larger / self.mass, self.stiffness / larger)
         return np.asarray(poles[np.isfinite(poles) & (poles != 0)])
+
+    @property
+    def growth(self) -> Array:
+        """The real unstable poles, which a negative stiffness gives."""
+        return np.asarray(self.poles.real[(self.poles.real > 0) & (self.poles.imag == 0)])
 
     def gains(self, s: Array) -> Array:
         """One row for each point, and one column for each mode."""
@@ -117,7 +144,9 @@ class Superelement:
         """The resonances in the band, and some more points from end to end."""
         (low, high), own = domain.limits, self.poles.imag[self.poles.imag > 0]
         top = min(high, 10 * np.abs(self.poles).max(initial=low or 1.0))
-        spread = np.geomspace(max(low, 1e-3 * min(own.min(initial=top), top)), top, 12)
+        elastic = self.stiffness > 0
+        creep = self.stiffness[elastic] / (np.abs(self.losses[elastic]) + 1e-150)
+        spread = np.geomspace(max(low, 1e-3 * np.append(own, creep).min(initial=top)), top, 12)
         return 1j * np.unique(np.append(own[(own > low) & (own < high)], spread))
 
     @cached_property
@@ -196,6 +225,7 @@ class Superelement:
     def _amplification(self, s: Array) -> Array:
         is_elastic = (self.stiffness > 0) & (self.mass > 0)
         ratios = self.losses[is_elastic] / (2 * np.sqrt((self.stiffness * self.mass)[is_elastic]))
+        ratios = np.append(ratios, self._left_out_ratios)
         least = 1 / (2 * float(np.clip(ratios.min(initial=1.0), 1e-6, 0.5)))
         if self.law.rayleigh is None:
             return np.full(len(s), least)
@@ -228,7 +258,10 @@ class Superelement:
         return total
 
     def rounding(self, domain: Domain) -> float:
-        """To first order, the last digits of the small matrices, and of their diagonal form."""
+        """To first order, the last digits of the small matrices, and of their diagonal form.
+
+        The modes that are not stable have a term of their own, which may shorten the band.
+        """
         s, X = self.probes(domain), np.abs(self.modes)
         gains = np.abs(self.gains(s)).T * (self.stiffness > 0)[:, None]
         x = gains * la.norm(self.B, axis=1)[:, None]

@@ -78,7 +78,6 @@ class Assembly:
         report |= {
             "method": options.method,
             "projection": options.projection,
-            "band": selector.band and [end if np.isfinite(end) else None for end in selector.band],
             "polynomial_degree": polynomial.degree,
             "spot_checks": len(surrogate.samples),
             "unstable_poles": [

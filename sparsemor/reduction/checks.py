@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsemor._util.arrays import Array
-from sparsemor.bounds.budget import Budget
+from sparsemor.bounds.budget import Budget, Simplification
 from sparsemor.errors import NumericalError, ToleranceError
 
 # Tuned: equal Hankel values, or rounding, can make one order fail; its neighbours are then tried.
@@ -37,6 +37,9 @@ class CheckedModel:
     budget: Budget | None
     allowance: float
     spot_error: float
+    #: If poles were set to zero: that step, and the frequency from which the bound covers it.
+    moved: Simplification | None = None
+    start: float = 0.0
 
     @property
     def bound(self) -> float:
@@ -53,8 +56,13 @@ class CheckedModel:
             f"returned. Try another order, or {advice}."
         )
 
-    def report(self, proved: bool) -> dict[str, Any]:
-        kind = "none" if np.isnan(self.bound) else "proved" if proved else "estimated"
+    def is_proved(self, has_proof: bool) -> bool:
+        """Whatever the algorithm has proved, a term that was only sampled makes an estimate."""
+        return has_proof and self.budget is not None and not self.budget.has_sampled_term
+
+    def report(self, has_proof: bool) -> dict[str, Any]:
+        kind = "proved" if self.is_proved(has_proof) else "estimated"
+        kind = "none" if np.isnan(self.bound) else kind
         return {
             "error_bound": None if kind == "none" else float(self.bound),
             "bound_kind": kind,

@@ -48,11 +48,17 @@ def through_real_form(job: Job, run: Callable[[Job], Outcome]) -> Outcome:
     whole = _complex_model(checked.model)
     model, hsv = _balanced(whole, domain)
     assert checked.budget is not None
+    report = real.report
+    if checked.moved is not None:  # a band cannot leave out both sides of zero
+        steps = [*report["simplifications"], replace(checked.moved, is_bounded=False).described()]
+        missing = f"the bound does not hold for |ω| below {checked.start:.2g}"
+        report = report | {"simplifications": steps, "missing_property": missing}
+    is_proved = checked.is_proved(real.proved) and checked.moved is None
     surrogate = Surrogate(
-        model, hsv, checked.budget, real.proved, domain,
+        model, hsv, checked.budget, is_proved, domain,
         _without_mirror_images(_complex_model(real.unstable), transformation.coordinates),
         [Sample(s.point, _complex_value(s.value), s.error_margin) for s in real.samples],
-        real.report, lost=real.lost, reference=Reference.of(whole, domain),
+        report, lost=real.lost, reference=Reference.of(whole, domain),
         gain=None if real.gain is None else _complex_value(real.gain),
     )  # fmt: skip
     selector = Selector(surrogate, METHODS["bt"](surrogate, options), selector.valid_band)
@@ -76,9 +82,7 @@ def _real_job(job: Job) -> Job:
     if target.order is not None:
         target = Target(order=_ORDER_FACTOR * target.order + _SPARE_STATES)
     else:
-        target = Target(
-            target.tol and _FRACTION * target.tol, target.rtol and _FRACTION * target.rtol
-        )
+        target = target.tightened(_FRACTION)
     if (weights := options.weights) is not None:
         weights = Weights(np.tile(weights.inputs, 2), np.tile(weights.outputs, 2))
     options = replace(

@@ -8,7 +8,7 @@ from sparsemor._util.arrays import ACCUMULATED_ROUNDING, Array
 from sparsemor._util.domain import Domain
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.analysis.passivity import require_square
-from sparsemor.errors import InputError, SparsemorError, counted, warn
+from sparsemor.errors import InputError, SparsemorError, WriteError, counted, warn
 from sparsemor.reduction.assembly import Assembly
 from sparsemor.reduction.attempts.channels import warn_of_weak_channels
 from sparsemor.reduction.choice.band import obstacle
@@ -24,7 +24,12 @@ from sparsemor.system import require_system
 
 def reduce_invariant(job: Job) -> Result:
     result = checked_result(job)
-    warn_if_unstable(result.unstable_poles, Domain(job.system.dt))
+    start, remark = result.band[0] if result.band else 0.0, ""
+    if start > max((job.options.band or (0.0,))[0], 0.0):
+        remark = f" The bound starts at ω = {start:.3g}; below it, rounding decides the response."
+    if remark and not len(result.unstable_poles):
+        warn(f"The model has a pole so slow that the last digits of the data move it.{remark}")
+    warn_if_unstable(result.unstable_poles, Domain(job.system.dt), remark)
     return result
 
 
@@ -70,6 +75,8 @@ def run_plan(job: Job) -> Outcome:
         monitor.begin_attempt(attempt.algorithm, attempt.job.treatment_of_penalties)
         try:
             outcome = attempt.run()
+        except WriteError:
+            raise
         except SparsemorError as error:
             monitor.record("failed", error)
             traceback.clear_frames(error.__traceback__)  # they hold the factors and the bases
@@ -89,17 +96,17 @@ def _warn_if_replaced(asked: str, attempts: list[dict[str, str]]) -> None:
     warn(f"gramians='{asked}' was asked for, but '{ran}' has made this model. {reason}")
 
 
-def warn_if_unstable(poles: Array, domain: Domain) -> None:
+def warn_if_unstable(poles: Array, domain: Domain, remark: str = "") -> None:
     if not len(poles):
         return
     count, listed = counted(len(poles), "pole"), list_poles(poles)
     if (domain.margin(poles) >= -ACCUMULATED_ROUNDING * np.abs(poles)).all():
         warn(
             f"The model is marginally stable: {count} on the stability boundary ({listed}) went "
-            "into the reduced model unchanged; see unstable_poles."
+            f"into the reduced model; see unstable_poles.{remark}"
         )
     else:
         warn(
             f"The model is unstable: {count} on or beyond the stability boundary ({listed}) went "
-            "into the reduced model unchanged."
+            f"into the reduced model unchanged.{remark}"
         )

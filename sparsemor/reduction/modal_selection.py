@@ -38,7 +38,7 @@ class ModalSelector(Selector):
     def matching(self, match_dc: bool, method: object) -> "ModalSelector":
         return replace(self, match_dc=match_dc)
 
-    def choose(self, target: Target, *, final: bool = True) -> CheckedModel:
+    def _for_target(self, target: Target, final: bool) -> CheckedModel:
         surrogate, most = self.surrogate, self.balancing.right.shape[1]
         kept = surrogate.unstable.order
         if target.order is not None:

@@ -62,6 +62,10 @@ class Target:
         """The absolute limit on the bound, if there is one."""
         return self.tol if self.rtol is None else self.rtol * float(hsv.max(initial=0))
 
+    def tightened(self, factor: float) -> "Target":
+        """With this fraction of its tolerance, if it has one."""
+        return Target(self.tol and factor * self.tol, self.rtol and factor * self.rtol, self.order)
+
     def order_for(self, hsv: Array) -> int:
         """The order that this target would take if these values were exact."""
         if self.order is not None:

@@ -46,7 +46,6 @@ from sparsemor.errors import (
 from sparsemor.pencils.preprocess.pairing import filled
 from sparsemor.pencils.preprocess.penalties import penalised
 from sparsemor.pencils.preprocess.supports import supports
-from sparsemor.pencils.preprocess.working import COORDINATES_VERSION
 from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.attempts.first_order import (
     MOST_ADI_TERMINALS,
@@ -121,7 +120,7 @@ def _without_elimination(job: Job, failure: CostlyElimination) -> Iterator[Job]:
     """A checkpoint is in the coordinates of the first attempt, so others do without it."""
     checkpoint = job.monitor.checkpoint
     unsaved = replace(job, monitor=job.monitor.without_checkpoint())
-    if checkpoint is not None and checkpoint.version < COORDINATES_VERSION:
+    if checkpoint is not None and checkpoint.version < 3:
         yield unsaved  # unlike older coordinates, these allow an output at a penalised state
     if failure.can_stay:
         yield replace(unsaved, keep_penalties=True)

@@ -32,7 +32,7 @@ def tested_against_given(
     ):  # these have changed A, and so may show at any frequency
         grid = np.append(rates.min(), grid)
     low, high = selector.band or (0.0, np.pi / domain.dt if domain.dt else np.inf)
-    grid = np.unique(grid.clip(low, high))
+    grid = np.unique(grid.clip(max(low, checked_model.start), high))
     model = Assembly.of(job.system, transformation, selector, {}).system(checked_model.model)
     claimed = ClaimedBound(checked_model.bound, None, transformation.options.weights)
     usage = job.manager.usage

@@ -82,6 +82,7 @@ class Result(Reduced):
     report: dict[str, Any]
     _assembly: Assembly = field(kw_only=True)
     _stable: Model = field(kw_only=True)
+    _band: tuple[float, float] | None = field(kw_only=True)
 
     @classmethod
     def _of(cls, assembly: Assembly, checked_model: CheckedModel) -> "Result":
@@ -91,10 +92,19 @@ class Result(Reduced):
         report |= checked_model.report(surrogate.proved) | {
             "match_dc": assembly.transformation.options.match_dc
         }
+        if checked_model.moved is not None:
+            steps = [*report["simplifications"], checked_model.moved.described()]
+            report["simplifications"] = steps
+        if report["bound_kind"] == "estimated" and not report["missing_property"]:
+            report["missing_property"] = "a sample shows a larger error than the other terms allow"
+        band = assembly.selector.band
+        if checked_model.start:
+            band = checked_model.start, band[1] if band else np.inf
+        report["band"] = band and [end if np.isfinite(end) else None for end in band]
         return cls(
             model,
             order,
-            surrogate.hsv.copy(),
+            surrogate.all_hsv,
             assembly.transformation.polynomial.hankel_values(),
             checked_model.bound,
             report["bound_kind"],
@@ -103,6 +113,7 @@ class Result(Reduced):
             report | {"order": order, "reduced_states": model.n},
             _assembly=assembly,
             _stable=checked_model.model,
+            _band=band,
         )
 
     @property
@@ -110,9 +121,10 @@ class Result(Reduced):
         """Where `error_bound` holds, in rad per unit time; None is everywhere.
 
         It is the band that was asked for, but it ends where a pole that was taken as infinite,
-        such as that of a penalty, begins to show.
+        such as that of a penalty, begins to show. If poles within the rounding of the data were
+        set to zero, it starts above zero, where the effect of that is within the bound.
         """
-        return self._assembly.selector.band
+        return self._band
 
     @cached_property
     def second_order(self) -> SecondOrder | None:
@@ -273,6 +285,8 @@ class Result(Reduced):
             more["band"] = f"{self.band[0]:.4g} to {self.band[1]:.4g} rad/s"
         if self._assembly.selector.valid_band is not None:
             more["band"] += "; above it, the simplified model differs from the given one"
+        if self.band and self.band[0] > (self._assembly.selector.band or (0.0,))[0]:
+            more["band"] += "; below it, rounding decides the poles near zero"
         if self._weights is not None:
             more["weighted"] = "the bound and the Hankel values; see channel_bounds"
         if report["method"] == "irka":

@@ -9,7 +9,8 @@ from itertools import chain
 import numpy as np
 
 from sparsemor._util.arrays import numerical_rank
-from sparsemor.bounds.budget import Budget, Term
+from sparsemor.bounds.budget import Budget, Simplification, Term
+from sparsemor.bounds.moved_poles import MovedPoles
 from sparsemor.bounds.rounding import model_rounding
 from sparsemor.bounds.samples import largest_error
 from sparsemor.errors import InputError, ToleranceError, counted, warn
@@ -24,6 +25,7 @@ from sparsemor.reduction.checks import (
 from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.methods.order_search import promising_orders
 from sparsemor.reduction.options import Target
+from sparsemor.reduction.simplifications import CostlySimplification
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.statespace.model import Model
 
@@ -33,6 +35,11 @@ _BOUND_FRACTION, _VALUE_FRACTION, _EQUAL = 0.02, 1e-10, 1e-6
 _NOISE = 1e-8  # tuned: a state whose Hankel value is below this times σ1 may fail its checks
 _SAMPLED = 0.97  # of the tolerance, which a sampled error may reach (tuned)
 _BESIDE_PEAK = 1.1  # tuned: the error may be this much higher beside a pole's frequency than at it
+# Tuned on thin free sheets: poles that were set to zero get from the first to the second fraction
+# of the tolerance. For a given order they get at least the third fraction of σ1.
+_RESERVED, _MOST_MOVED, _LEAST_FOR_MOVED = 0.05, 0.25, 1e-7
+# Tuned: if they are the whole response, the bound starts this far above where the data had them.
+_FAR_ABOVE = 1e4
 
 
 @dataclass(frozen=True)
@@ -55,6 +62,38 @@ class Selector:
 
     def choose(self, target: Target, *, final: bool = True) -> CheckedModel:
         """The model for a target. Unless `final`, a flaw raises rather than changes the order."""
+        if (moved := self.surrogate.moved) is None:
+            return self._for_target(target, final)
+        checked_model = self._for_target(target.tightened(1 - _RESERVED), final)
+        if checked_model.budget is None:
+            return replace(checked_model, moved=Simplification(moved.name))
+        domain = replace(self.surrogate.domain, band=self.band)
+        for level in self._levels_for(moved, target, checked_model.bound):
+            step, start = moved.bounded(domain, level)
+            if start <= (self.band or (0.0,))[0] and step.effect <= level:
+                break
+        if np.isinf(start) or not step.effect <= level:
+            raise CostlySimplification(
+                f"With {step.name}, the response changes by more than {level:.1e} throughout the "
+                "band. Give a larger tolerance, or export the matrices with all their digits."
+            )
+        budget = checked_model.budget.plus(Term.SIMPLIFICATIONS, step.effect)
+        return replace(checked_model, budget=budget, moved=step, start=start)
+
+    def _levels_for(self, moved: MovedPoles, target: Target, bound: float) -> Iterator[float]:
+        """What these poles may add to the bound. The last level may shorten the band."""
+        surrogate, slow = self.surrogate, moved.slow_values.max(initial=0)
+        if slow and target.tol is None:  # `rtol` refers to σ1, which is that of a slow pole
+            yield (target.rtol or UNRELIABLE) * slow - bound
+        if target.tol is None and (surrogate.lost or not surrogate.largest):
+            frequency = np.array([_FAR_ABOVE * moved.distance / (surrogate.domain.dt or 1.0)])
+            yield float(moved.change(surrogate.domain.points(frequency))[0])
+        elif (tolerance := target.tolerance(np.array([surrogate.largest]))) is None:
+            yield max(_RESERVED * bound, _LEAST_FOR_MOVED * surrogate.largest)
+        else:
+            yield float(np.clip(tolerance - bound, _RESERVED * tolerance, _MOST_MOVED * tolerance))
+
+    def _for_target(self, target: Target, final: bool) -> CheckedModel:
         surrogate, kept = self.surrogate, self.surrogate.unstable.order
         largest = surrogate.largest
         tolerance = target.tolerance(np.array([largest]))
@@ -209,10 +248,13 @@ class Selector:
         surrogate = self.surrogate
         if surrogate.dense.exact is not None:
             direct = surrogate.dense.exact.error(model, budget.total, surrogate.domain).bound
-            budget = budget.at_least(max(direct, sampled_error))
-        budget = budget.at_least(_BESIDE_PEAK * largest_error(surrogate.peaks, model))
+            budget = budget.plus(Term.TRUNCATION, max(max(direct, sampled_error) - budget.total, 0))
         rounding = model_rounding(model, model.poles(), surrogate.domain)
-        return budget.plus(Term.MODEL_ROUNDING, rounding)
+        budget = budget.plus(Term.MODEL_ROUNDING, rounding)
+        at_peaks = largest_error(surrogate.peaks, model)
+        if surrogate.proved and at_peaks <= budget.total:
+            return budget
+        return budget.at_least(_BESIDE_PEAK * at_peaks + rounding)
 
     def _distance(self, model: Model, theory: float) -> float:
         """The theory's bound, or more if the model is shown to be further from the surrogate."""

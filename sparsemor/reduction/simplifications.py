@@ -144,7 +144,7 @@ def _by_projection(model: Model) -> tuple[StateResponse, StateResponse]:
     def response(small: Model, basis: Any) -> StateResponse:
         if basis is None or small.B.shape[1] > 4 * FEW_TERMINALS:
             return unknown_states()
-        return StateResponse(basis.rows_at, small.quick_states, model.poles())
+        return StateResponse.of(basis.rows_at, small, model.poles())
 
     return response(model, model.right), response(dual, model.left)
 

@@ -102,6 +102,9 @@ def _coefficients(M: Sparse, D: Sparse, K: Sparse, sizes: Array) -> tuple[float,
         misfit = np.abs(basis @ found - table[:, 2])
         weights = 1 / (misfit + np.quantile(misfit, 0.7) + EPS)
         weights /= weights.max()
+    # One step of refinement removes the rounding error of so long a least-squares problem.
+    used, rest = basis * weights[:, None] * (found > 0), (table[:, 2] - basis @ found) * weights
+    found = found + np.linalg.lstsq(used, rest)[0]
     found[found < 10 * EPS + np.median(misfit) / np.sqrt(len(table))] = 0
     return float(found[0] / units[0]), float(found[1] / units[1])
 

@@ -14,6 +14,7 @@ from sparsemor._util.arrays import (
     others,
     row_maxima,
 )
+from sparsemor.linalg.near_zero import precision
 from sparsemor.pencils.preprocess.elimination import Elimination
 from sparsemor.pencils.preprocess.scaling import equilibrate, selection
 from sparsemor.pencils.preprocess.supports import support_elimination, supports
@@ -67,6 +68,8 @@ class SymmetricModel:
     skew: tuple[Sparse, Sparse, Sparse]
     #: What taking out the supports does, if there are any.
     eliminations: tuple[Elimination, ...]
+    #: The relative precision of the entries of K.
+    precision: float
     #: Cp and Cv if they are kept sparse. The dense ones then have no rows.
     field: tuple[Sparse, Sparse] | None = None
     #: Tuned: the most rigid-body modes that are looked for.
@@ -163,7 +166,7 @@ def _scaled(
     return SymmetricModel(
         M, D, K, G, B, Cp, Cv, parts.damping_ratio, massless_undamped,
         embedding.changed(T, inverse), n - len(free), (skew[0], skew[1], skew[2]),
-        tuple(eliminations), field if many_outputs else None,
+        tuple(eliminations), precision(parts.K), field if many_outputs else None,
     )  # fmt: skip
 
 

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 from sparsemor._util.arrays import EPS, Array, Sparse, random_block
 from sparsemor.errors import GIVE_A_BAND, NumericalError, SingularMatrixError, ToleranceError
+from sparsemor.linalg import near_zero
 from sparsemor.linalg.compensated import SplitProduct
 from sparsemor.second_order.recognition import SymmetricModel
 from sparsemor.solvers import choice, definite
@@ -14,9 +15,8 @@ from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.solvers.runtime.products import sparse_product
 
-# Tuned: a mode is a rigid-body mode if its strain energy is below this fraction of the terms that
-# it is summed from. The next one must be a factor above it, or else the model is too fine to tell.
-_RIGID, _GAP = 16 * EPS, 100.0
+# Tuned: beside rigid-body modes, the first elastic one must be this many times its own uncertainty.
+_CLEAR = 100.0
 # Tuned: the shift under which rigid-body modes are sought, over the fastest squared frequency.
 _LIFT = 1e-12
 _ACCURATE, _HOPELESS = 1e-10, 0.1  # tuned: relative errors of a solve in the energy norm
@@ -58,8 +58,8 @@ class Stiffness:
             is_free = not (self._factor.definite or (K.diagonal() < 0).any())
         except SingularMatrixError:
             is_free = True
-        if is_free or self._is_rigid(slowest)[0]:
-            self._find_rigid_body_modes(K, mechanical.most_rigid_modes)
+        if is_free or abs(self._energy_fractions(slowest)[0]) <= near_zero.ASSEMBLED:
+            self._find_rigid_body_modes(K, mechanical.most_rigid_modes, mechanical.precision)
             slowest = self._slowest(1, 2)
         self.definite = self._factor.definite
         self.cancellation = EPS / abs(self._energy_fractions(slowest)[0])
@@ -124,42 +124,57 @@ class Stiffness:
         X = X @ (vectors[:, keep] / np.sqrt(masses[keep]))
         return np.asarray(X @ la.eigh(X.T @ (self._plain @ X))[1])
 
+    def _energies(self, X: Array) -> tuple[Array, Array]:
+        """xᵀK x and |x|ᵀ|K||x| for each column."""
+        sizes = np.abs(X)
+        return (X * (self._plain @ X)).sum(axis=0), (sizes * (self._sizes @ sizes)).sum(axis=0)
+
     def _energy_fractions(self, X: Array) -> Array:
-        strain, terms = (
-            (Y * (K @ Y)).sum(axis=0) for K, Y in ((self._plain, X), (self._sizes, np.abs(X)))
-        )
-        return np.asarray(strain / terms + 1e-300)
+        return np.asarray(np.divide(*self._energies(X)) + 1e-300)
 
-    def _is_rigid(self, X: Array) -> Array:
-        return np.abs(self._energy_fractions(X)) <= _RIGID
-
-    def _find_rigid_body_modes(self, K: Sparse, most: int) -> None:
+    def _find_rigid_body_modes(self, K: Sparse, most: int, precision: float) -> None:
         """Finds the rigid-body modes, and grounds a statically determinate set of DOFs.
 
         Self-equilibrated loads cause no reaction there (inertia relief).
         """
         mass = self._M.diagonal()
-        self._factor_of(
-            K + _LIFT * np.median(np.abs(K.diagonal())[mass > 0] / mass[mass > 0]) * self._M
-        )
+        typical = np.median(np.abs(K.diagonal())[mass > 0] / mass[mass > 0])
+        self._factor_of(K + _LIFT * typical * self._M)
         width = 10
-        while self._is_rigid(X := self._slowest(min(width, len(mass)), 4)).all():
+        while True:
+            X = self._slowest(min(width, len(mass)), 4)
+            if not (is_rigid := near_zero.rigid_body_modes(*self._energies(X), precision)).all():
+                break
             if width >= min(most, len(mass)):
                 raise LargeNullSpace(
                     f"The model has {X.shape[1]} or more rigid-body modes, as the null "
                     f"space of a curl–curl matrix has. {GIVE_A_BAND} It must start above zero."
                 )
             width *= 3
-        fractions, count = self._energy_fractions(X), int(self._is_rigid(X).sum())
-        if fractions.min() < -_RIGID:
+        fractions, count = self._energy_fractions(X), int(is_rigid.sum())
+        if (least := fractions[~is_rigid].min()) < 0:
             raise NumericalError("The stiffness matrix is not semidefinite.")
-        if not count or fractions[count] < _GAP * _RIGID:
-            raise TooFine(EPS / abs(fractions[0]))
-        pins = la.qr(X[:, :count].T, mode="r", pivoting=True)[1][:count]
+        if not count or least < _CLEAR * near_zero.ASSEMBLED:
+            values, sensitivities = self._energies(X)
+            if near_zero.cluster(np.abs(values), near_zero.SLOW * sensitivities).sum() > count:
+                raise NumericalError(
+                    "The body is nearly free: its suspension is only just stiffer than the last "
+                    "digits of K. Remove the suspension, or leave the method to the default."
+                )
+            raise TooFine(EPS / np.abs(fractions).min())
+        pins = la.qr(X[:, is_rigid].T, mode="r", pivoting=True)[1][:count]
         springs = sp.csr_array((np.ones(count), (pins, pins)), shape=K.shape)
         self._factor_of(sp.csr_array(K + springs))
-        # With the pins moved and no other force, the body moves rigidly.
-        R, exact = self._once(springs[:, pins].toarray()), SplitProduct(sp.csr_array(K + springs))
-        R = R + self._once(springs[:, pins].toarray() - exact @ R)
+        exact = SplitProduct(self._plain, sparse_product)
+
+        def correction(R: Array) -> Array:
+            self._set_rigid(R)
+            return self._once(exact @ R)
+
+        # With the pins moved and no other force, the body moves nearly rigidly. Only eigenvectors
+        # are free of any coupling to the elastic modes, which would shift their resonances.
+        self._set_rigid(near_zero.refined_basis(self._once(springs[:, pins].toarray()), correction))
+
+    def _set_rigid(self, R: Array) -> None:
         self.rigid = la.solve_triangular(la.cholesky(R.T @ (self._M @ R)), R.T, trans="T").T
         self._momenta = self._M @ self.rigid

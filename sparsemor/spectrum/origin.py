@@ -12,7 +12,6 @@ from sparsemor._util.arrays import (
     frobenius,
     qr_triangle,
     random_block,
-    spectral_norm,
 )
 from sparsemor._util.domain import Domain
 from sparsemor.errors import SingularMatrixError
@@ -54,10 +53,12 @@ def without_untouched(kept: Deflation, domain: Domain, B: Matrix, C: Matrix) -> 
     images = pencil.apply_E(right)
     left = kept.left @ la.inv(images.T @ kept.left)
     dynamics = left.T @ pencil.apply_A(right) - origin * np.eye(right.shape[1])
-    size_A, size_E = typical_product(pencil, right)
-    rounding = ACCUMULATED_ROUNDING * spectral_norm(np.abs(left).T @ (size_A + origin * size_E))
     U, values, Vt = la.svd(dynamics)
-    rank = int((values > rounding).sum())
+    # Each value has its own uncertainty: the link in a Jordan chain can be tiny beside A.
+    size_A, size_E = typical_product(pencil, right @ Vt.T)
+    sensitivities = (np.abs(left @ U) * (size_A + origin * size_E)).sum(axis=0)
+    is_clear = values > ACCUMULATED_ROUNDING * (sensitivities + values[0])
+    rank = int(np.flatnonzero(is_clear).max(initial=-1)) + 1
     Y, X = U[:, rank:], Vt[rank:].T
     if not X.size or la.svdvals(Y.T @ X)[-1] < _SEMISIMPLE:
         return kept.left, kept.right

@@ -9,6 +9,7 @@ import scipy.linalg as la
 from sparsemor._util.arrays import EPS, Array, frobenius, random_block
 from sparsemor._util.domain import Domain
 from sparsemor.errors import NumericalError, SingularMatrixError, UnstableError
+from sparsemor.linalg import near_zero
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.wrappers.deflated import DeflatedPencil
 from sparsemor.solvers.base import Factor
@@ -16,13 +17,12 @@ from sparsemor.spectrum.sensitivity import typical_product
 
 logger = logging.getLogger(__name__)
 
-# Tuned: entries of A and E are taken to be this uncertain, relative to their own size.
-_ENTRY_ERROR = 8 * EPS
+# Derived: `typical_product` gives about half of |A||x|, and so this is half the precision of an
+# assembled entry.
+_ENTRY_ERROR = near_zero.ASSEMBLED / 2
 # Tuned: beside a pole that is kept, they may be this many times as uncertain, as assembled matrices
 # are.
 _SCATTER = 30
-#: A change of each entry by this fraction of it can put a pole that is kept on the boundary.
-BOUNDARY_ROUNDING = _SCATTER * _ENTRY_ERROR
 # Tuned: the most unstable poles that a sparse algorithm deflates.
 MAX_KEPT = 30
 # Tuned: the sweeps of inverse iteration before its block is widened, and in all.
@@ -30,11 +30,14 @@ _PATIENCE, _MAX_SWEEPS = 6, 60
 _CONFIRMED = 1e-3  # tuned: the relative residual of an eigenvector
 
 
-def not_stable(pencil: Pencil, domain: Domain, poles: Array, left: Array, right: Array) -> Array:
-    """Which of these eigentriples are unstable, or on the boundary to within rounding.
+def to_deflate(
+    pencil: Pencil, domain: Domain, poles: Array, left: Array, right: Array, most_slow: int
+) -> Array:
+    """Which of these eigentriples are unstable, on the boundary to within rounding, or slow.
 
     The uncertainty of a pole is measured entry by entry along its own eigenvectors. A very slow
     pole thus counts as stable beside fast ones, unless rounding could really have moved it.
+    A cluster of up to `most_slow` slow poles counts too, if the next pole is among those given.
     """
 
     def paired(X: Array, Y: Array) -> Array:
@@ -49,6 +52,9 @@ def not_stable(pencil: Pencil, domain: Domain, poles: Array, left: Array, right:
     # A double pole moves by the square root of a perturbation, and no further.
     limit = 4 * np.sqrt(_ENTRY_ERROR) * rate
     refined = np.where(np.abs(refined - poles) <= limit, refined, poles)
+    sides = (size_A, size_E), typical_product(pencil.T, left)
+    slow_limits = near_zero.slow_limits(spread / _ENTRY_ERROR, *sides)
+    is_slow = near_zero.cluster(np.abs(refined - domain.from_half_plane(0.0)), slow_limits)
     spread = (
         np.fmin(spread, limit)
         + EPS**1.5 * rate
@@ -58,7 +64,8 @@ def not_stable(pencil: Pencil, domain: Domain, poles: Array, left: Array, right:
     certain = margins <= spread
     # Rounding scatters a multiple pole, such as a free body's, to both sides of the boundary.
     distances = np.abs(refined[:, None] - refined[certain]).min(axis=1, initial=np.inf)
-    return np.asarray(certain | ((distances <= 2 * limit) & (margins <= _SCATTER * spread)))
+    is_scattered = (distances <= 2 * limit) & (margins <= _SCATTER * spread)
+    return np.asarray(certain | is_scattered | (is_slow & (is_slow.sum() <= most_slow)))
 
 
 def _apply(operator: Callable[[Array], Array], X: Array) -> Array:
@@ -89,8 +96,10 @@ def deflate(pencil: Pencil, left: Array, right: Array, clearance: float) -> Defl
     return DeflatedPencil(pencil, left, right, clearance)
 
 
-def deflate_near(pencil: Pencil, domain: Domain, centre: complex, step: float) -> Pencil | None:
-    """The pencil without its unstable poles near `centre`, or None if there are none.
+def deflate_near(
+    pencil: Pencil, domain: Domain, centre: complex, step: float, most_slow: int = 0
+) -> Pencil | None:
+    """The pencil without its unstable or slow poles near `centre`, or None if there are none.
 
     Block inverse iteration runs from both sides, a `step` away from the centre. Unlike Arnoldi's
     method it finds every copy of a multiple pole, such as the six of a free body.
@@ -104,7 +113,7 @@ def deflate_near(pencil: Pencil, domain: Domain, centre: complex, step: float) -
         return None
     separation, width = pencil.finite_size or pencil.size, 6
     while True:
-        found = _iterate(pencil, domain, factor, point, min(width, separation))
+        found = _iterate(pencil, domain, factor, point, min(width, separation), most_slow)
         if found is None:
             return None
         left, right, clearance = found
@@ -132,7 +141,7 @@ def check_count(count: int) -> None:
 
 
 def _iterate(
-    pencil: Pencil, domain: Domain, factor: Factor, point: complex, width: int
+    pencil: Pencil, domain: Domain, factor: Factor, point: complex, width: int, most_slow: int
 ) -> tuple[Array, Array, float] | None:
     views = (pencil, pencil.T)
     blocks = [view.project_right(random_block(pencil.size, width)) for view in views]
@@ -156,7 +165,7 @@ def _iterate(
         residuals /= (
             np.linalg.norm(images, axis=0) * np.maximum(distance, np.median(distance)) + 1e-300
         )
-        suspect = finite & not_stable(pencil, domain, poles, left @ Y, right @ X)
+        suspect = finite & to_deflate(pencil, domain, poles, left @ Y, right @ X, most_slow)
         if sweep == _PATIENCE and suspect.sum() >= width - 1 and width < min(separation, MAX_KEPT):
             return left, right, 0.0  # a block that is narrower than a multiple pole never settles
         chosen = suspect & (residuals < 1e-2)

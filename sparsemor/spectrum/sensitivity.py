@@ -24,6 +24,13 @@ def typical_product(pencil: Pencil, X: Array) -> tuple[Array, Array]:
     return A, E
 
 
+def absolute_product(pencil: Pencil, X: Array) -> tuple[Array, Array]:
+    """|A||X| and |E||X|, or their typical size if the entries are not known."""
+    if (pair := pencil.sparse_pair()) is None:
+        return typical_product(pencil, X)
+    return abs(pair[1]) @ np.abs(X), abs(pair[0]) @ np.abs(X)
+
+
 def response_rounding(
     pencil: Pencil,
     B: Matrix,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import Array, Matrix, dense, qr_triangle, real_times
+from sparsemor._util.arrays import EPS, Array, Matrix, dense, qr_triangle, real_times
 from sparsemor._util.domain import Domain
 from sparsemor.equations.tall import triangular_factor
 from sparsemor.linalg import compensated
@@ -22,6 +22,7 @@ _BATCH = 2**21  # entries that are held at a time (tuned)
 _FEW_STATES = 40  # up to which a solve at each point is the quickest (tuned)
 # Tuned on the rail: a large unstable block loses one state in so many at each try, to save time.
 _SKIPPED = 50
+_ROUGH = 1e-2  # tuned: the relative error that the fastest pole of a modal form may have
 _SETTLED = 1e-6  # derived: a correction of this fraction leaves about its square
 
 
@@ -132,6 +133,15 @@ class Model:
             inverse = np.linalg.inv(self.A @ V)
             return V, inverse, values, inverse @ self.B
         return None
+
+    @property
+    def has_modal_form(self) -> bool:
+        """Whether `rough_responses` has a few correct digits."""
+        if self._eigenbasis is None:
+            return False
+        V, inverse, values, _ = self._eigenbasis
+        condition = la.norm(V, 1) * la.norm(inverse @ self.A, 1)
+        return bool(condition * EPS * np.abs(values).max() < _ROUGH * np.abs(values).min())
 
     def quick_states(self, points: Array) -> Array:
         """(sE − A)⁻¹B by eigenvectors and refinement, and by a solve where that does not settle."""

@@ -3,6 +3,7 @@
 `python -m benchmarks.mutations` sets each term to zero in turn, and expects a failure here.
 """
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -185,17 +186,49 @@ def test_the_rounding_of_the_model(gramians):
     assert 4 <= terms["rounding in the model"] / first_order_rounding(result.model) < 20
 
 
-def test_the_rounding_of_the_dense_decompositions():
-    result, terms = proved(HEAT, "dense")
+def test_the_rounding_of_the_dense_decompositions(monkeypatch):
+    monkeypatch.setattr(
+        "sparsemor.reduction.surrogates.dense.schur_rounding", lambda *_: (np.zeros(1),) * 2
+    )
+    result = sm.reduce(HEAT, gramians="dense")
     expected = 10 * 266 * EPS * result.hsv[0]
+    terms = result.report["bound_terms"]
     assert terms["rounding in the projected matrices"] == pytest.approx(expected, abs=0)
+
+
+@pytest.mark.parametrize("skew", [0.0, 0.9])
+@pytest.mark.parametrize("dt", [None, 1.0])
+def test_the_backward_error_of_a_schur_form(skew, dt, monkeypatch):
+    """The form is that of a pencil that is off by 1e-8, and the samples do not show it."""
+    A = HEAT.A + skew * (sp.eye_array(256, k=1) - sp.eye_array(256, k=-1))
+    system = sm.System(A if dt is None else sp.eye_array(256) + A / 9, HEAT.B, HEAT.C, dt=dt)
+    forms, start = [], FiniteSchurForm.__init__
+
+    def spoiled(form, *given):
+        start(form, *given)
+        form.S = form.S + 1e-8 * np.triu(np.ones(form.S.shape))
+        forms.append(form)
+
+    monkeypatch.setattr(FiniteSchurForm, "__init__", spoiled)
+    terms = proved(system, "dense", rtol=1e-2)[1]
+    errors = [
+        abs(forms[0].response(system.B, system.C, z) - oracles.response(system, z)).item()
+        for z in oracles.boundary(system, np.linspace(0, 3, 7))
+    ]
+    assert 1e-9 < max(errors) < terms["rounding in the projected matrices"] < 1e4 * max(errors)
+
+
+def estimated(system, gramians, **options):
+    result = sm.reduce(system, gramians=gramians, **options)
+    assert (result.report["gramians"], result.bound_kind) == (gramians, "estimated")
+    return result, result.report["bound_terms"]
 
 
 def test_a_schur_form_that_is_off(monkeypatch):
     """The form is off at one frequency alone, which the surrogate's own samples do not show."""
     response = FiniteSchurForm.response
     monkeypatch.setattr(FiniteSchurForm, "response", lambda *given: response(*given) + 1e-7)
-    assert proved(HEAT, "dense")[1]["measured error"] >= 3.9e-7
+    assert estimated(HEAT, "dense")[1]["measured error"] >= 3.9e-7
 
 
 @pytest.mark.parametrize("size", [8, 16])
@@ -211,9 +244,9 @@ def test_a_dense_surrogate_that_is_off(size, monkeypatch):
     monkeypatch.setattr(
         DenseAlgorithm,
         "_by_expansion",
-        lambda self, _: self._by_schur(AccuracyTarget(Target(order=6))),
+        lambda self, _: self._by_schur(AccuracyTarget(Target(order=6)))[0],
     )
-    result, _ = proved(system, "dense", order=6)
+    result, _ = (proved if size == 8 else estimated)(system, "dense", order=6)
     assert 1e-3 * result.hsv[0] < largest_error(system, result, [0, 1, 10]) <= result.error_bound
 
 
@@ -231,7 +264,7 @@ def test_a_sharp_peak_that_is_off(monkeypatch):
         return replace(model, C=(model.C @ (V * gains) @ la.inv(V)).real), hsv
 
     monkeypatch.setattr(GramianFactors, "balanced", spoiled)
-    result, _ = proved(system, "dense", order=28)
+    result, _ = estimated(system, "dense", order=28)
     assert 1e-4 < largest_error(system, result, [11]) <= result.error_bound
 
 
@@ -314,8 +347,10 @@ def test_a_weak_dashpot_on_a_rigid_motion(generous, monkeypatch):
     K = K - diagonal(120 * unit(120, 0)[:, 0])
     D = 0.1 * M + 1e-2 * K + diagonal(1e-3 * unit(120, -1)[:, 0])
     system = sm.System.second_order(M, D, K, unit(120, -1), unit(120, -1).T)
-    result, _ = proved(system, "lanczos", order=30)
-    assert_needed(system, result, "rigid", [np.pi, 2 * np.pi])
+    result, _ = proved(system, "lanczos", rtol=1e-1)
+    start = result.band[0]
+    assert largest_error(system, result, [start, 2 * np.pi, 3 * np.pi]) <= result.error_bound
+    assert largest_error(system, result, [start / 10]) > result.error_bound
 
 
 def test_a_fast_mode_that_the_basis_drops(monkeypatch):
@@ -327,3 +362,15 @@ def test_a_fast_mode_that_the_basis_drops(monkeypatch):
     system = sm.System.second_order(sp.eye_array(61), 2 * sp.eye_array(61), K, b, velocity_output=b)
     with pytest.raises(sm.NumericalError, match=r"too many decades|misses the exact"):
         sm.reduce(system, gramians="lanczos")
+
+
+def test_a_force_that_is_read_through_a_penalty():
+    """The Schur form is off by a part of the first peak. That may be refused, but not missed."""
+    M, K = beam(60)
+    M, K = (sp.block_diag([[[X[0, 0]]], X], format="lil") for X in (M, K))
+    K[0, 1] = K[1, 0] = -K[1, 1] / 2
+    D, K[0, 0] = 0.1 * M + 1e-5 * K, 1e19
+    system = sm.System.second_order(M, D, K, unit(121, -2), 1e19 * unit(121, 0).T)
+    with contextlib.suppress(sm.NumericalError):
+        result = sm.reduce(system, gramians="dense", rtol=1e-3)
+        assert oracles.excess_error(system, result.model, resonances(M, K)) <= result.error_bound

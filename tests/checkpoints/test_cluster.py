@@ -1,5 +1,6 @@
 """Locks between nodes, the Slurm script, and limits that a batch system sets."""
 
+import errno
 import fcntl
 import os
 import subprocess
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import sparsemor as sm
+from sparsemor.reduction.progress import Monitor
 from sparsemor.solvers.runtime import resources
 
 SCRIPT = Path(__file__).parents[2] / "examples/reduce.sbatch"
@@ -64,3 +66,32 @@ def test_a_limit_on_the_address_space(monkeypatch):
     )
     with pytest.raises(sm.MemoryLimitError, match="ulimit"):
         sm.reduce(sm.gallery.heat_2d(200))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")
+@pytest.mark.parametrize("spare", [40, 130, 230, 400])
+def test_a_job_ends_with_our_message_under_a_small_ulimit(spare, tmp_path):
+    """The limit leaves so many megabytes once the package is imported."""
+    sm.save(tmp_path / "model.mat", sm.gallery.heat_2d(60))
+    script = f"""if True:
+        import psutil, resource, sys, sparsemor.cli
+        limit = psutil.Process().memory_info().vms + {spare} * 2**20
+        resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
+        sys.exit(sparsemor.cli.main(["reduce", "model.mat", "-o", "rom.mat", "-q"]))"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, timeout=120
+    )
+    assert "ulimit" in done.stderr or not done.returncode
+    assert all(line.startswith("sparsemor:") for line in done.stderr.splitlines())
+
+
+def test_a_full_disk_ends_the_job_at_once(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    attempts = []
+    monkeypatch.setattr(Monitor, "record", lambda self, *given, **more: attempts.append(given))
+    with pytest.raises(sm.InputError, match="No space left"):
+        sm.reduce(sm.gallery.heat_2d(30), band=(0, 100), checkpoint=tmp_path)
+    assert not attempts

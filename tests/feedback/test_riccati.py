@@ -311,3 +311,15 @@ def test_the_unstable_flow_is_stabilised(models):
 
         values = eigs(LinearOperator(system.A.shape, inverse, dtype=complex), 6, v0=B[:, 0] + 1j)[0]
         assert ((0.2 + 1 / values).real.max() < 0) == is_stable
+
+
+def test_a_probe_that_does_not_finish_is_followed_by_the_eigenvalues(monkeypatch):
+    """One of 130 lightly damped modes is unstable, and the output misses it."""
+    monkeypatch.setattr("sparsemor.equations.riccati.probing._MOST_SHIFTS", 5)
+    frequencies, ratios, seen = np.linspace(1, 30, 130), np.full(130, 0.02), np.ones(130)
+    ratios[100], seen[100] = -1e-3, 0
+    M, D, K = (sp.diags_array(x) for x in (np.ones(130), 2 * ratios * frequencies, frequencies**2))
+    system = sm.System.second_order(M, D, K, np.ones(130), seen)
+    result = sm.lqr(system)
+    assert (result.report["algorithm"], result.report["stability"]) == ("radi", "eigenvalues")
+    assert la.eigvals(full(system.A) - system.B @ result.K, full(system.E)).real.max() < 0

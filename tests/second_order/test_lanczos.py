@@ -157,7 +157,7 @@ def test_a_small_structure_comes_back(method, support, tmp_path):
     for name in ("rom.mat", "rom.npz", "rom.h5", "rom.mtx"):
         sm.save(tmp_path / name, result, bases=True)
         stored = sm.load_result(tmp_path / name)
-        assert stored.band == AUDIBLE and np.allclose(stored.displacements, V)
+        assert stored.band == result.band and np.allclose(stored.displacements, V)
         assert np.allclose(sm.load(tmp_path / name).mechanical.K.toarray(), small.K)
     sm.save(tmp_path / "alone.mat", small)
     assert largest_error(system, sm.load(tmp_path / "alone.mat"), frequencies) <= result.error_bound

@@ -47,7 +47,7 @@ def semidefinite_energy(problem: Problem, pencil: Pencil, E: Sparse, A: Sparse) 
         _require_terminals_in_range(problem, energy)
         return replace(energy, backward_error=SEMIDEFINITE_RAISE, is_on_range=True)
     _require_no_other_poles(problem, energy, kept)
-    return replace(energy, splitting_error=_splitting_error(problem, kept))
+    return replace(energy, splitting_error=splitting_error(problem, kept))
 
 
 def _require_terminals_in_range(problem: Problem, energy: Energy) -> None:
@@ -84,7 +84,7 @@ def _require_no_other_poles(problem: Problem, energy: Energy, kept: Deflation) -
         raise NoProof("it has unstable poles that were not found")
 
 
-def _splitting_error(problem: Problem, kept: Deflation) -> float:
+def splitting_error(problem: Problem, kept: Deflation) -> float:
     """To first order, what the error of the kept eigenvectors moves between both parts of G.
 
     With the relative error η of both bases, that is η times the size of the kept poles' residues

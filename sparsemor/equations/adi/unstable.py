@@ -36,7 +36,11 @@ def clear_the_origin(pencil: Pencil, problem: Problem, B: Array) -> tuple[Pencil
         found, scale, is_clear = _at_origin(pencil, domain)
     while not is_clear:
         # Far enough from the origin to be regular, near enough to tell its poles from others.
-        tries = (poles.deflate_near(pencil, domain, origin, step * scale) for step in (1e-6, 1e-9))
+        most_slow = problem.most_slow_poles if pencil.deflation is None else 0
+        tries = (
+            poles.deflate_near(pencil, domain, origin, step * scale, most_slow)
+            for step in (1e-6, 1e-9)
+        )
         if (deflated := next(filter(None, tries), None)) is None:
             break
         found, scale, is_clear = _at_origin(pencil := deflated, domain)

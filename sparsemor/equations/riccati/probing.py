@@ -14,6 +14,7 @@ import numpy as np
 from sparsemor._util.arrays import Array, frobenius, random_block
 from sparsemor.equations.adi.iteration import AdiSettings
 from sparsemor.equations.adi.solver import AdiSolver
+from sparsemor.equations.schur import FiniteSchurForm
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.errors import ConvergenceError
 from sparsemor.pencils.base import Pencil
@@ -23,15 +24,28 @@ from sparsemor.pencils.problem import Problem
 MISS_PROBABILITY = 1e-4
 # Tuned on lightly damped structures: the factorisations after which a probe is given up.
 _MOST_SHIFTS = 80
+# Tuned to take minutes at most: the finite poles of a Schur form, and the entries of its bases.
+_MOST_POLES, _MOST_ENTRIES = 3000, 3e7
 
 
 def without_unstable_poles(
     problem: Problem, pencil: Pencil, tell: Callable[[int], None]
-) -> tuple[Pencil, bool]:
-    """The pencil with the unstable poles that were found deflated, and whether those are all.
+) -> tuple[Pencil, str]:
+    """The pencil with the unstable poles that were found deflated, and how they were sought.
 
-    `tell` is given the number of steps after each round.
+    That is "probed", or by all "eigenvalues" if the probe does not finish. It is "partly probed"
+    if the model is too large for those. `tell` is given the number of steps after each round.
     """
+    found, is_complete = _probed(problem, pencil, tell)
+    if is_complete:
+        return found, "probed"
+    if problem.dynamic_size > _MOST_POLES or pencil.size * problem.dynamic_size > _MOST_ENTRIES:
+        return found, "partly probed"
+    problem.manager.require(160 * pencil.size * problem.dynamic_size, "all eigenvalues")
+    return FiniteSchurForm(pencil, problem.domain).stable_part().pencil, "eigenvalues"
+
+
+def _probed(problem: Problem, pencil: Pencil, tell: Callable[[int], None]) -> tuple[Pencil, bool]:
     draws = random_block(pencil.size, 1, seed=1)
     probe: Array = pencil.apply_E(draws)
     probe = probe * (frobenius(draws) / (frobenius(probe) or 1.0))

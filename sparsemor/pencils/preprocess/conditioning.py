@@ -10,6 +10,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, Matrix, Sparse, dense, frobenius
+from sparsemor.linalg import near_zero
 from sparsemor.pencils.preprocess.scaling import Coordinates, equilibrate, power_scaling
 from sparsemor.pencils.preprocess.symmetrisation import judged_coordinates
 
@@ -28,19 +29,20 @@ def unit_free(E: Sparse, A: Sparse, B: Matrix, C: Matrix, discrete: bool) -> Coo
     return free.then(_balanced(free.matrix(E), free.matrix(A)))
 
 
-def working_scaling(E: Sparse, A: Sparse, B: Matrix, C: Matrix, discrete: bool) -> Coordinates:
-    """A row order, and scales that are powers of two. These change no digit of the model."""
+def working_scaling(
+    E: Sparse, A: Sparse, B: Matrix, C: Matrix, discrete: bool, at_every_pole: bool = True
+) -> Coordinates:
+    """A row order, and scales that are powers of two. These change no digit of the model.
+
+    For a small model it is plain equilibration, unless a scaling that knows no units, or none, is
+    clearly better. A cluster of poles at zero has no say in that, unless `at_every_pole`.
+    """
     if A.shape[0] > SMALL:
         return judged_coordinates(E, A, B, C)
-    return best_coordinates(E, A, B, C, discrete)
-
-
-def best_coordinates(E: Sparse, A: Sparse, B: Matrix, C: Matrix, discrete: bool) -> Coordinates:
-    """Plain equilibration, unless a scaling that knows no units, or none, is clearly better."""
     plain, free = equilibrate(E, A), unit_free(E, A, B, C, discrete)
     with np.errstate(all="ignore"):
         try:
-            points, X, Y = _solutions(free, E, A, _few(B), _few(C.T), discrete)
+            points, X, Y = _solutions(free, E, A, _few(B), _few(C.T), discrete, at_every_pole)
         except np.linalg.LinAlgError:  # a singular pencil has no response to judge by
             return plain
         even = _evened(free.matrix(E), free.matrix(A), points - discrete, X, Y)
@@ -100,12 +102,20 @@ def _balanced(E: Sparse, A: Sparse) -> Coordinates:
 
 
 def _solutions(
-    coordinates: Coordinates, E: Sparse, A: Sparse, B: Array, Ct: Array, discrete: bool
+    coordinates: Coordinates,
+    E: Sparse,
+    A: Sparse,
+    B: Array,
+    Ct: Array,
+    discrete: bool,
+    at_every_pole: bool,
 ) -> tuple[Array, Array, Array]:
     """Points that span the poles, and at each the size of every entry of x and of y."""
     E, A = (coordinates.matrix(matrix).toarray() for matrix in (E, A))
     fastest = frobenius(A) / (np.abs(E).max() or 1.0) or 1.0
     rates = np.abs(la.eigvals(A, E) - discrete)
+    if not at_every_pole and np.count_nonzero(rates < np.sqrt(near_zero.SLOW) * fastest) > 1:
+        rates = _rates_beyond_cluster(E, A, discrete)
     rates = np.clip(rates[np.isfinite(rates) & (rates > 0)], 1e-16 * fastest, fastest)
     low, high = (rates.min(), rates.max()) if rates.size else (fastest, fastest)
     # On a ray in the unstable region no point is near a stable pole.
@@ -114,6 +124,19 @@ def _solutions(
     X = np.linalg.solve(matrices, coordinates.inputs(B)[None])
     Y = np.linalg.solve(matrices.swapaxes(1, 2), coordinates.outputs(Ct.T).T[None])
     return points, np.abs(X).max(axis=2).T, np.abs(Y).max(axis=2).T
+
+
+def _rates_beyond_cluster(E: Array, A: Array, discrete: bool) -> Array:
+    """The distances of the poles from the origin, less those of a multiple pole there.
+
+    A scaling that suits so low a frequency would shrink the links of its Jordan chain to rounding.
+    """
+    poles, Y, X = la.eig(A, E, left=True)
+    rates, overlaps = np.abs(poles - discrete), np.abs((Y.conj() * (E @ X)).sum(axis=0))
+    right, left = ([abs(M) @ abs(V) for M in pair] for V, pair in ((X, (A, E)), (Y, (A.T, E.T))))
+    limits = near_zero.slow_limits((np.abs(Y) * right[0]).sum(axis=0) / overlaps, right, left)
+    is_near = near_zero.cluster(np.nan_to_num(rates, nan=np.inf), limits)
+    return np.asarray(rates[~is_near] if is_near.sum() > 1 else rates)
 
 
 def _evened(E: Sparse, A: Sparse, rates: Array, X: Array, Y: Array) -> Coordinates:

@@ -18,7 +18,7 @@ from sparsemor.solvers.manager import SolverManager
 from sparsemor.system import System, require_explicit_damping
 
 #: The version of the working coordinates, which is that of a checkpoint that is written in them.
-COORDINATES_VERSION = 3
+COORDINATES_VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -40,15 +40,18 @@ class Working:
 def working_matrices(
     system: System, version: int = COORDINATES_VERSION, keep_penalties: bool = False
 ) -> Working:
-    """Version 1 only equilibrates. Version 2 lets nothing read the state of a penalty."""
+    """Version 1 only equilibrates. Version 2 lets nothing read the state of a penalty.
+
+    Up to version 3, the scaling of a small model is judged at a multiple pole at zero too.
+    """
     given = Working(sp.csr_array(system.E), sp.csr_array(system.A), Coordinates())
     if version == 1:
         return given.changed(equilibrate(given.E, given.A, True))
     require_explicit_damping(system)
     if keep_penalties:
-        return _scaled(system, given)
+        return _scaled(system, given, version)
     given = _without_supports(system, given)
-    working = _scaled(system, given)
+    working = _scaled(system, given, version)
     if system.dt is not None or not (constrained := penalties(working.E, working.A)).any():
         return working
     # The penalties have dominated the scaling, so only its order of the rows is kept.
@@ -61,12 +64,13 @@ def working_matrices(
     )
     back = (None if basis is None else basis.T for basis in (outer.left, outer.right))
     eliminations = *given.eliminations, elimination.in_bases(*back)
-    return _scaled(system, Working(E, A, outer.then(change), eliminations))
+    return _scaled(system, Working(E, A, outer.then(change), eliminations), version)
 
 
-def _scaled(system: System, given: Working) -> Working:
+def _scaled(system: System, given: Working, version: int) -> Working:
     terminals = given.coordinates.inputs(system.B), given.coordinates.outputs(system.C)
-    return given.changed(working_scaling(given.E, given.A, *terminals, system.dt is not None))
+    discrete = system.dt is not None
+    return given.changed(working_scaling(given.E, given.A, *terminals, discrete, version < 4))
 
 
 def _without_supports(system: System, given: Working) -> Working:

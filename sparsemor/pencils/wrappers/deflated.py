@@ -23,7 +23,7 @@ class DeflatedPencil(DelegatingPencil):
         super().__init__(pencil)
         self.right, self.clearance = right, clearance
         self._E_right = pencil.apply_E(right)
-        self.left = la.solve(self._E_right.T @ left, left.T, transposed=True).T  # leftᵀE right = I
+        self.left = np.linalg.solve(left.T @ self._E_right, left.T).T  # leftᵀE right = I
         self.deflation = Deflation(pencil, self.left, right, clearance)
         self._E_left = pencil.apply_E(self.left, True)
         #: The state matrix of the deflated part.

@@ -13,6 +13,7 @@ from sparsemor.equations.adi.iteration import AdiSettings
 from sparsemor.equations.improper import Polynomial, polynomial_part
 from sparsemor.equations.schur import DENSE_LIMIT
 from sparsemor.errors import InputError, NumericalError, warn
+from sparsemor.linalg.near_zero import precision
 from sparsemor.pencils.problem import STAIRCASE_LIMIT, Problem, prepare
 from sparsemor.reduction.assembly import BackTransformation
 from sparsemor.reduction.attempts.channels import with_weights
@@ -31,6 +32,7 @@ from sparsemor.reduction.surrogates.one_sided import OneSidedAlgorithm
 from sparsemor.reduction.surrogates.quadrature import QuadratureAlgorithm
 from sparsemor.reduction.surrogates.sampling import SampledAdi
 from sparsemor.reduction.surrogates.terminals import combined, input_directions
+from sparsemor.spectrum.poles import MAX_KEPT
 from sparsemor.weights import Weights
 
 # Tuned: the size up to which a pencil without a closed form is split by dense rank decisions.
@@ -63,8 +65,14 @@ class FirstOrderAttempts:
         limit = _STAIRCASE_LIMITS.get(job.options.gramians, _STAIRCASE_LIMITS["adi"])
         version = job.monitor.checkpoint.version if job.monitor.checkpoint else None
         self._job = job
-        self.problem = prepare(
+        problem = prepare(
             job.system, job.manager, job.pencil, job.projectors, version, limit, job.keep_penalties
+        )
+        order = job.options.target.order
+        self.problem = replace(
+            problem,
+            precision=precision(job.system.A),
+            most_slow_poles=0 if job.options.exhaustive else MAX_KEPT if order is None else order,
         )
         #: What a failed Krylov attempt leaves for ADI: the same start, under these weights.
         self._start: tuple[Weights | None, SampledAdi] | None = None

@@ -139,5 +139,5 @@ class ManyPortsAttempt:
         samples = [Sample(0j, gain)] if domain.limits[0] == 0 else []
         return Surrogate(
             basis.at_zero.leading(0), balancing.values, budget, True, domain, basis.at_zero,
-            samples, report, scale=scale, gain=gain,
+            samples, report, scale=scale, gain=gain, moved=basis.moved,
         )  # fmt: skip

@@ -5,13 +5,21 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor._util.arrays import Array, is_symmetric, spectral_norm
+from sparsemor._util.arrays import (
+    EPS,
+    Array,
+    is_symmetric,
+    largest_singular_values,
+    qr_triangle,
+    spectral_norm,
+)
 from sparsemor._util.domain import Domain
 from sparsemor.analysis.response import transfer_function
 from sparsemor.bounds.budget import Budget, Term
+from sparsemor.bounds.moved_poles import MovedPoles, whole_change
 from sparsemor.bounds.samples import Sample
 from sparsemor.equations.improper import Polynomial
-from sparsemor.errors import InputError, ToleranceError, warn
+from sparsemor.errors import InputError, ToleranceError, counted, warn
 from sparsemor.pencils.preprocess.scaling import selection
 from sparsemor.ports.component import Component, NotHeld
 from sparsemor.ports.enrichment import Enrichment
@@ -46,13 +54,13 @@ def is_symmetric_structure(system: System) -> bool:
 
 @dataclass(frozen=True)
 class _FreeBody(Surrogate):
-    """The rigid-body modes stay within the superelement, so only their poles are listed here."""
+    """The modes that are not stable stay within the superelement; this lists their poles."""
 
-    zeros: int = 0
+    poles: Array = field(kw_only=True)
 
     @property
     def unstable_poles(self) -> Array:
-        return np.zeros(self.zeros, complex)
+        return self.poles
 
 
 @dataclass(frozen=True)
@@ -65,7 +73,7 @@ class SuperelementSelector(Selector):
     def matching(self, match_dc: bool, method: object) -> "SuperelementSelector":
         raise InputError("A superelement is exact at rest on its kept degrees of freedom already.")
 
-    def choose(self, target: Target, *, final: bool = True) -> CheckedModel:
+    def _for_target(self, target: Target, final: bool) -> CheckedModel:
         surrogate, count = self.surrogate, mode_count(target, len(self.enrichment.component.kept))
         if count is not None and count > self.enrichment.modes:
             warn(
@@ -142,6 +150,8 @@ class SuperelementAttempt:
             enrichment.superelement(),
             constant_model(0.0, 2 * component.basis.size, *system.D.shape),
         )
+        if element.growth.size:
+            missing = missing or "K is not semidefinite"
         report = {
             "gramians": "craig-bampton",
             "missing_property": missing,
@@ -149,16 +159,17 @@ class SuperelementAttempt:
             "residuals": {},
             "simplifications": [],
             "kept": component.kept.tolist(),
-            "rigid_motions": (rigid := int(np.count_nonzero(element.stiffness == 0))),
+            "rigid_motions": len(element.rigid),
         }
         # A rigid-body mode has one pole at zero, and a second one if nothing damps it.
-        coasting = element.losses[:rigid] <= _UNDAMPED * element.losses.max(initial=0)
+        coasting = element.losses[element.rigid] <= _UNDAMPED * element.losses.max(initial=0)
+        zeros = np.zeros(len(element.rigid) + np.count_nonzero(coasting), complex)
         surrogate = _FreeBody(
             nothing, element.hankel_values * (not is_undamped), Budget(), missing is None,
             domain, nothing,
             [] if is_undamped or parts.is_implicit else self._samples(system, element, domain),
             report, scale=element.scale(domain),
-            zeros=rigid + int(np.count_nonzero(coasting)),
+            moved=_poles_near_zero(element), poles=np.append(zeros, element.growth),
         )  # fmt: skip
         selector = SuperelementSelector(
             surrogate,
@@ -232,21 +243,55 @@ def _modal_damping(element: Superelement) -> Array:
 
 
 def _response(element: Superelement, s: complex) -> Array:
+    """With the residual stiffness of the rigid-body modes, which the system has too."""
     dynamic = np.diag(element.stiffness + s**2 * element.mass) + s * _modal_damping(element)
+    dynamic[np.ix_(element.rigid, element.rigid)] += element.residual_stiffness
     return np.asarray((element.Cp + s * element.Cv).T @ np.linalg.solve(dynamic, element.B))
+
+
+def _poles_near_zero(element: Superelement) -> MovedPoles | None:
+    """The effect of the residual stiffness, and of the last digits of a negative stiffness."""
+    negative = np.flatnonzero(element.stiffness[: len(element.sensitivities)] < 0)
+    if not (element.residual_stiffness.any() or negative.size):
+        return None
+    modes, beta = np.append(element.rigid, negative), (element.law.rayleigh or (0.0, 0.0))[1]
+    mass, losses, stiffness = (X[modes] for X in (element.mass, element.losses, element.stiffness))
+    residual = np.pad(element.residual_stiffness, (0, len(negative)))
+    uncertainty = EPS * element.sensitivities[modes] * (stiffness < 0)
+    # Any number of ports acts on these few modes as the triangle of its QR decomposition does.
+    inputs = qr_triangle(element.B[modes].T).T
+    outputs = np.hsplit(qr_triangle(np.vstack([element.Cp[modes], element.Cv[modes]]).T), 2)
+    size = spectral_norm(residual / np.sqrt(np.outer(mass, mass)))
+
+    def change(points: Array) -> Array:
+        s = points[:, None, None]
+        gains = 1 / (stiffness + s * (losses + s * mass))
+        x, y = gains.swapaxes(1, 2) * inputs, (outputs[0] + s * outputs[1]) * gains * (1 + beta * s)
+        terms = y @ residual @ x, np.abs(y) * uncertainty @ np.abs(x)
+        ratios = size * np.abs((1 + beta * s) * gains * mass).max(axis=(1, 2))
+        responses = largest_singular_values((outputs[0] + s * outputs[1]) @ x)
+        return whole_change(np.add(*map(largest_singular_values, terms)), ratios, responses)
+
+    name = f"the residual forces of {counted(len(element.rigid), 'rigid-body mode')} set to zero"
+    if not residual.any():
+        name = "a negative stiffness known to the last digits of the data"
+    poles = np.concatenate([np.roots(row) for row in zip(mass, losses, stiffness, strict=True)])
+    distance = np.sqrt(size + (uncertainty / mass).max())
+    return MovedPoles(name, change, np.tile(poles, 2), distance)
 
 
 def _first_order(element: Superelement, is_undamped: bool) -> Model:
     """Each mode has two states: its displacement times its frequency, and then its velocity."""
     size, mass = len(element.mass), element.mass
-    units = 1 / np.sqrt(np.where(mass > 0, mass, element.stiffness))
-    rates = np.where(element.stiffness > 0, np.sqrt(element.stiffness) * units, 1.0)
+    stiffness = np.abs(element.stiffness)
+    units = 1 / np.sqrt(np.where(mass > 0, mass, stiffness))
+    rates = np.where(stiffness > 0, np.sqrt(stiffness) * units, 1.0)
     damping = np.zeros((size, size)) if is_undamped else _modal_damping(element)
     positions, velocities = slice(0, None, 2), slice(1, None, 2)
     E, A = np.eye(2 * size), np.zeros((2 * size, 2 * size))
     E[velocities, velocities] = np.diag(1.0 * (mass > 0))
     A[positions, velocities] = np.diag(rates)
-    A[velocities, positions] = -np.diag(rates * (element.stiffness > 0))
+    A[velocities, positions] = -np.diag(rates * np.sign(element.stiffness))
     A[velocities, velocities] = -damping * np.outer(units, units)
     states = np.zeros((2 * size, 2 * size))  # from these states to the modal q and q′
     states[:size, positions], states[size:, velocities] = np.diag(units / rates), np.diag(units)

@@ -199,6 +199,7 @@ class AdiAlgorithm:
             gain=run.gain,
             noise=run.noise,
             simplifications=run.simplifications,
+            moved=run.kept.moved,
         )
 
 

@@ -19,6 +19,7 @@ from sparsemor._util.domain import Domain
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.bounds.budget import Budget, Simplification, Term
 from sparsemor.bounds.exact_response import ExactResponse
+from sparsemor.bounds.moved_poles import MovedPoles
 from sparsemor.bounds.penalty_effect import StateResponse
 from sparsemor.bounds.reference import Reference
 from sparsemor.bounds.samples import Sample, largest_error
@@ -57,10 +58,6 @@ class GramianFactors:
         balancing = Balancing.of(self.hankel)
         order = stored_order(balancing.values, self.pencil, accuracy)
         return self.project(*balancing.coefficients(order)), balancing.values
-
-
-DROPPED_POLES = Simplification("poles at zero left out, as the inputs or outputs miss them")
-FAINT_POLE = Simplification("a pole kept whose residue nearly cancels")
 
 
 @dataclass(frozen=True)
@@ -120,6 +117,8 @@ class Surrogate:
     noise: Array | None = None
     #: The changes to the model that the sparse stage itself has made.
     simplifications: tuple[Simplification, ...] = ()
+    #: The poles near zero that `unstable` does not have exactly where the system has them.
+    moved: MovedPoles | None = None
     #: The whole state and dual state in the bases of the proof, if there is one.
     states: Callable[[], tuple[StateResponse, StateResponse]] | None = None
 
@@ -136,12 +135,24 @@ class Surrogate:
 
     @property
     def unstable_poles(self) -> Array:
-        """A rigid-body mode is kept whole, so with damping one of its two poles is stable."""
+        """Not all kept poles: a slow one can be stable, and so can one of a rigid-body mode."""
         poles = self.unstable.poles()
         if self.vibration is None:
-            return poles
+            count = len(poles) - len(self._slow_values)
+            return poles[np.sort(np.argsort(self.domain.margin(poles))[:count])]
         poles = poles[poles.real >= -1e-9 * np.abs(poles)]
         return np.asarray(1j * poles.imag + 0.0)
+
+    @property
+    def _slow_values(self) -> Array:
+        return np.zeros(0) if self.moved is None else self.moved.slow_values
+
+    @property
+    def all_hsv(self) -> Array:
+        """`hsv`, with the values of the slow stable poles that were kept."""
+        if not self._slow_values.size:
+            return self.hsv.copy()
+        return np.sort(np.append(self._slow_values, self.hsv))[::-1]
 
     @property
     def largest(self) -> float:

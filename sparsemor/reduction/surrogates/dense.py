@@ -17,6 +17,7 @@ from sparsemor._util.arrays import (
 )
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.bounds.budget import Budget, Term
+from sparsemor.bounds.dissipativity.semidefinite import splitting_error
 from sparsemor.bounds.exact_response import ExactResponse
 from sparsemor.bounds.penalty_effect import StateResponse
 from sparsemor.bounds.samples import (
@@ -25,8 +26,10 @@ from sparsemor.bounds.samples import (
     cancellation,
     further_samples,
     is_lost,
-    sharp_samples,
+    refined_samples,
+    sharp_peaks,
 )
+from sparsemor.bounds.schur_rounding import schur_rounding
 from sparsemor.equations.adi.step import realisation
 from sparsemor.equations.expansion import accurate_poles, expand
 from sparsemor.equations.improper import Polynomial
@@ -40,45 +43,47 @@ from sparsemor.pencils.problem import Problem
 from sparsemor.pencils.wrappers.cayley import continuous
 from sparsemor.reduction.options import AccuracyTarget
 from sparsemor.reduction.surrogates.base import (
-    DROPPED_POLES,
-    FAINT_POLE,
     DenseFindings,
     GramianFactors,
     Surrogate,
     channel_noise,
     uncancelled,
 )
-from sparsemor.reduction.surrogates.kept_poles import dropped_poles, has_faint_pole, unstable_part
+from sparsemor.reduction.surrogates.kept_poles import DROPPED_POLES, KeptPoles
 from sparsemor.spectrum.poles import check_count
 from sparsemor.statespace.model import Basis, Model
 
 _ACCURATE = 1e-12  # of the largest Hankel value; no other algorithm would do better (tuned)
+# Tuned on the public models: for a given order, the proof may always add the first fraction of σ1.
+# It may never add more than the second.
+_AFFORDABLE, _MOST = 1e-8, 1e-3
+_WORST_POINTS = 4  # tuned: without a proof, the samples at which the form may be furthest off
 
 
 class DenseAlgorithm:
     """A Schur form comes first. If it is ill-conditioned, a small model is expanded by solves."""
 
     def __init__(self, problem: Problem, polynomial: Polynomial) -> None:
-        self._problem, pencil = problem, problem.pencil
+        self._problem, self._polynomial, pencil = problem, polynomial, problem.pencil
         problem.manager.require(160 * pencil.size * problem.dynamic_size, "the dense algorithm")
-        self._form = form = FiniteSchurForm(pencil, problem.domain).stable_part()
-        self._unstable = unstable_part(form.pencil, problem)
+        form = FiniteSchurForm(pencil, problem.domain).stable_part(problem.most_slow_poles)
+        self._form, self._kept = form, KeptPoles.of(form.pencil, problem, form.static_solve)
+        self._unstable, found = self._kept.model, self._kept.found
         self._exact = None
         self._peaks: list[Sample] = []
         if not form.poles.size:
             check_count(self._unstable.order)  # else the whole model would come back unreduced
         # Beside a pole that was left out, the last digits of the data decide the response.
-        self._dropped = hidden = dropped_poles(form.pencil, self._unstable)
-        if form.poles.size and not hidden and is_tiny(pencil.size, *problem.D.shape):
+        is_hidden = DROPPED_POLES in self._kept.steps
+        if form.poles.size and not is_hidden and is_tiny(pencil.size, *problem.D.shape):
             poles = accurate_poles(form.pencil, problem.domain, form.poles)
-            self._exact = ExactResponse.of(problem, polynomial, self._unstable, poles)
+            self._exact = ExactResponse.of(problem, polynomial, found, poles)
             self._samples = self._tests = self._exact.samples()  # each model is bounded directly
         else:
-            parts = problem, polynomial, self._unstable, form.poles
+            parts = problem, polynomial, found, form.poles
             self._samples, self._tests = boundary_samples(*parts), further_samples(*parts)
-            self._peaks = (
-                [] if self._unstable.order else sharp_samples(problem, polynomial, form.poles)
-            )
+            peaks = sharp_peaks(problem.domain.rates(form.poles))
+            self._peaks = [] if found.order else refined_samples(problem, polynomial, found, peaks)
 
     @cached_property
     def _static(self) -> Array | None:
@@ -96,33 +101,68 @@ class DenseAlgorithm:
 
     def surrogate(self, accuracy: AccuracyTarget) -> Surrogate:
         if self._exact is None:
-            surrogate = self._by_schur(accuracy).calibrated(self._samples)
-            return replace(surrogate, peaks=self._peaks)
+            return replace(self._with_rounding(accuracy), peaks=self._peaks)
         with suppress(NumericalError):
-            first = self._by_schur(accuracy)
+            first, gap = self._by_schur(accuracy)
+            # This only guides the choice of the order, as each model is then bounded directly.
+            first = replace(first, budget=first.budget.plus(Term.PROJECTION_ROUNDING, 4 * gap))
             enough = max(accuracy.error(first.hsv, self._unstable.order), _ACCURATE * first.hsv[0])
             if first.lost or (accuracy.strictness == 1 and first.error <= enough):
                 return replace(first, improvable=not first.lost)
         return self._by_expansion(self._exact.poles)
 
-    def _by_schur(self, accuracy: AccuracyTarget) -> Surrogate:
-        """Steps 1 to 4 of Stykel's Algorithm 3.1, with projectors in place of its step 3."""
-        form, B, C = self._form, self._problem.B, self._problem.C
-        R, L = form.controllability(B), form.observability(C)
+    def _with_rounding(self, accuracy: AccuracyTarget) -> Surrogate:
+        """With a bound on the error of the Schur form if that is small, and else with samples."""
+        problem, (surrogate, gap) = self._problem, self._by_schur(accuracy)
+        if not self._form.poles.size:
+            return surrogate
+        frequencies, bounds = schur_rounding(self._form, *self._factors)
+        budget = surrogate.budget.plus(Term.PROJECTION_ROUNDING, bounds.max())
+        if (kept := self._form.pencil.deflation) is not None:
+            budget = budget.plus(Term.SPLITTING, splitting_error(problem, kept))
+        allowed = min(accuracy.error_budget(surrogate.hsv), _MOST * surrogate.largest)
+        if accuracy.target.order is not None or surrogate.lost:
+            allowed = max(allowed, _AFFORDABLE * surrogate.largest)
+        is_small = gap <= budget.total <= allowed
+        if is_small and surrogate.calibrated(self._samples).sampled_error / 2 <= budget.total:
+            return replace(surrogate, budget=budget)
+        # The sharpest peaks have samples of their own, against which each model is measured.
+        worst = frequencies[np.argsort(-bounds)[: 0 if self._peaks else _WORST_POINTS]]
+        samples = refined_samples(problem, self._polynomial, self._kept.found, worst)
+        missing = {"missing_property": "the rounding errors of the Schur form were only sampled"}
+        budget, report = surrogate.budget.plus(Term.MEASURED, 4 * gap), surrogate.report | missing
+        surrogate = replace(surrogate, budget=budget, proved=False, report=report)
+        return surrogate.calibrated(self._samples + samples)
+
+    @cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        """L and R, the factors of the observability and the controllability Gramian of the form."""
+        form = self._form
+        return form.observability(self._problem.C), form.controllability(self._problem.B)
+
+    def _by_schur(self, accuracy: AccuracyTarget) -> tuple[Surrogate, float]:
+        """Steps 1 to 4 of Stykel's Algorithm 3.1, with projectors in place of its step 3.
+
+        Beside the surrogate comes the largest error of the Schur form at the samples.
+        """
+        form, B, C, (L, R) = self._form, self._problem.B, self._problem.C, self._factors
         surrogate = self._balanced(form.pencil, form.left @ L, form.right @ R, L.T @ form.T @ R)
-        largest = surrogate.hsv.max(initial=0)
-        gaps = [
-            spectral_norm(form.response(B, C, s.point) - s.value) - s.error_margin
-            for s in self._samples
-        ]
-        limit = max(50 * accuracy.error(surrogate.hsv, self._unstable.order), 1e-6 * largest)
-        for sample in (s for s, gap in zip(self._samples, gaps, strict=True) if gap > limit):
-            _require_clear_rank(form, sample)
+        gap = self._largest_gap(surrogate, accuracy)
         scale = frobenius(L) * frobenius(form.T @ R)
         scale *= cancellation(B, B.T @ form.left) * cancellation(C, C @ form.right)
-        lost = largest <= 100 * EPS * scale and is_lost(self._problem, self._samples)
-        budget = surrogate.budget.plus(Term.MEASURED, 4 * max([0.0, *gaps]))
-        return replace(surrogate, budget=budget, lost=lost)
+        lost = surrogate.largest <= 100 * EPS * scale and is_lost(self._problem, self._samples)
+        return replace(surrogate, lost=lost), gap
+
+    def _largest_gap(self, surrogate: Surrogate, accuracy: AccuracyTarget) -> float:
+        form, B, C, samples = self._form, self._problem.B, self._problem.C, self._samples
+        gaps = [
+            spectral_norm(form.response(B, C, s.point) - s.value) - s.error_margin for s in samples
+        ]
+        limit = 50 * accuracy.error(surrogate.hsv, self._unstable.order)
+        for sample, gap in zip(samples, gaps, strict=True):
+            if gap > max(limit, 1e-6 * surrogate.largest):
+                _require_clear_rank(form, sample)
+        return max([0.0, *gaps])
 
     def _by_expansion(self, poles: Array) -> Surrogate:
         problem, pencil = self._problem, self._form.pencil
@@ -155,9 +195,6 @@ class DenseAlgorithm:
         if (static := self._static) is not None:
             states = uncancelled(static, problem.B, pencil.project_left(dense(problem.B)))
             noise = channel_noise(problem.C, states)
-        steps = [DROPPED_POLES] if self._dropped else []
-        if has_faint_pole(problem, self._unstable):
-            steps.append(FAINT_POLE)
         is_whole = self._exact is not None and pencil.finite_size == pencil.size
         return Surrogate(
             model,
@@ -173,7 +210,8 @@ class DenseAlgorithm:
             ),
             gain=None if static is None else np.asarray(problem.C @ static),
             noise=noise,
-            simplifications=tuple(steps),
+            simplifications=self._kept.steps,
+            moved=self._kept.moved,
             states=self._states,
         )
 
@@ -182,8 +220,8 @@ class DenseAlgorithm:
         form, B, C = self._form, self._problem.B, self._problem.C
         inputs, outputs = dense(B.T @ form.left).T, dense(C @ form.right).T
         sides = (
-            (form.right, form.T, form.S, inputs, form.controllability(B)),
-            (form.left, form.T.T, form.S.T, outputs, form.observability(C)),
+            (form.right, form.T, form.S, inputs, self._factors[1]),
+            (form.left, form.T.T, form.S.T, outputs, self._factors[0]),
         )
         responses = []
         for basis, T, S, terminals, factor in sides:
@@ -193,9 +231,7 @@ class DenseAlgorithm:
                 U.T @ np.linalg.solve(T, np.hstack([S @ U, terminals])), [U.shape[1]]
             )
             small = Model(np.eye(len(A)), A, loads, np.zeros((0, len(A))))
-            responses.append(
-                StateResponse(Basis(basis, U).rows_at, small.quick_states, small.poles())
-            )
+            responses.append(StateResponse.of(Basis(basis, U).rows_at, small, np.linalg.eigvals(A)))
         return responses[0], responses[1]
 
 

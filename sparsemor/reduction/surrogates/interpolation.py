@@ -13,7 +13,7 @@ import numpy as np
 from sparsemor._util import stopping
 from sparsemor._util.arrays import Array, spectral_norm
 from sparsemor.bounds.band_remainder import proved_remainder
-from sparsemor.bounds.band_rounding import band_rounding
+from sparsemor.bounds.band_rounding import band_rounding, poles_near_zero
 from sparsemor.bounds.budget import Budget, Simplification, Term
 from sparsemor.bounds.dissipativity.energy import NoProof
 from sparsemor.bounds.reference import Reference
@@ -166,6 +166,7 @@ class InterpolationAlgorithm:
             scale=float(np.clip(hsv.max(initial=0), _LEAST_SCALE * peak, peak)),
             noise=np.full(samples[0].value.shape, _NOISE * peak),
             simplifications=(Simplification(dropped),) if projection.dropped else (),
+            moved=poles_near_zero(iteration, interpolant.kept),
         )  # fmt: skip
 
     def _budget(

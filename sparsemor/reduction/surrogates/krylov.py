@@ -230,7 +230,8 @@ class KrylovAlgorithm:
         return Surrogate(
             model, hsv, budget, True, self._problem.domain, run.unstable, list(run.samples), report,
             improvable=True, reference=proof.reference(projection.C, crossed), gain=run.gain,
-            noise=run.noise, simplifications=run.simplifications, states=proof.states,
+            noise=run.noise, simplifications=run.simplifications, moved=run.kept.moved,
+            states=proof.states,
         )  # fmt: skip
 
 

@@ -9,7 +9,7 @@ import scipy.linalg as la
 from sparsemor._util.arrays import EPS, Array
 from sparsemor._util.domain import Domain
 from sparsemor.bounds.budget import Simplification, Term, product_rounding
-from sparsemor.bounds.left_out import left_out_parts
+from sparsemor.bounds.left_out import left_out_parts, moved_rigid_body_modes
 from sparsemor.bounds.penalty_effect import StateResponse, unknown_states
 from sparsemor.bounds.samples import Sample
 from sparsemor.checkpoints.store import REPLACEABLE
@@ -186,6 +186,7 @@ class LanczosAlgorithm:
             reference=reference, scale=scale, vibration=vibration,
             gain=rest.response(0.0), noise=channel_noise(seen, modal.B[modal.rigid :]),
             simplifications=steps,
+            moved=None if lanczos.undamped else moved_rigid_body_modes(lanczos),
             states=partial(_states, basis, lanczos.remainder.model),
         )  # fmt: skip
 

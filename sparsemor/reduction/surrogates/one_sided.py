@@ -132,7 +132,7 @@ class OneSidedAlgorithm:
         )
         parts = model, hsv, budget, False, self.problem.domain, run.unstable
         surrogate = Surrogate(*parts, [], report, improvable, lost=not hsv.any(), gain=run.gain)
-        surrogate = replace(surrogate, simplifications=run.simplifications)
+        surrogate = replace(surrogate, simplifications=run.simplifications, moved=run.kept.moved)
         if self._bases:
             surrogate = with_left_basis(surrogate, self.problem, run.solver.pencil)
         return surrogate, V

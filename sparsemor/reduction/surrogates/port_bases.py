@@ -5,8 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
-from sparsemor._util.arrays import Array, dense
+from sparsemor._util.arrays import Array, dense, spectral_norm
 from sparsemor.bounds.budget import Budget, Term
+from sparsemor.bounds.moved_poles import MovedPoles, whole_change
+from sparsemor.errors import counted
 from sparsemor.ports.dissipative import DissipativePencil, StaticParts
 from sparsemor.ports.tangential_adi import CEA, TangentialAdi
 from sparsemor.ports.unsymmetric import UnsymmetricProjection
@@ -23,6 +25,7 @@ class PortBasis(Protocol):
     is_symmetric: bool
     constant: Array
     at_zero: Model
+    moved: MovedPoles | None
 
     @property
     def iteration(self) -> TangentialAdi | UnsymmetricProjection: ...
@@ -58,6 +61,7 @@ class SymmetricBasis:
         self.at_zero = Model(
             np.eye(count), np.zeros((count, count)), B, C, None, Basis(static.null_vectors)
         )
+        self.moved = _moved_to_zero(self.at_zero, static.leaks) if static.leaks.any() else None
 
     def converge(self, level: Callable[[], float]) -> Iterator[None]:
         return self.iteration.converge(lambda: max(level() / CEA, self.iteration.rounding / 10))
@@ -82,8 +86,21 @@ class SymmetricBasis:
         return dense(self._static.direct @ self._inputs)
 
 
+def _moved_to_zero(at_zero: Model, leaks: Array) -> MovedPoles:
+    """The floating parts respond as C B/s, and with the leaks as C B/s − C·leaks·B/s² + …"""
+    size, distance = spectral_norm(at_zero.C @ leaks @ at_zero.B), spectral_norm(leaks)
+    residue = spectral_norm(at_zero.C @ at_zero.B)
+
+    def change(s: Array) -> Array:
+        return whole_change(size / np.abs(s) ** 2, distance / np.abs(s), residue / np.abs(s))
+
+    name = f"{counted(len(leaks), 'pole')} within rounding set to zero"
+    return MovedPoles(name, change, np.zeros(2), distance)
+
+
 class UnsymmetricBasis:
     is_symmetric = False
+    moved: MovedPoles | None = None
 
     def __init__(self, pencil: DissipativePencil, manager: SolverManager) -> None:
         self._pencil, self._manager, (n, m), p = pencil, manager, pencil.B.shape, pencil.C.shape[0]

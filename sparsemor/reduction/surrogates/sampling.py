@@ -32,13 +32,8 @@ from sparsemor.equations.residual import true_residual
 from sparsemor.errors import NumericalError, SingularMatrixError
 from sparsemor.pencils.problem import RAISED_DIAGONAL, Problem
 from sparsemor.reduction.progress import Monitor
-from sparsemor.reduction.surrogates.base import (
-    DROPPED_POLES,
-    FAINT_POLE,
-    channel_noise,
-    uncancelled,
-)
-from sparsemor.reduction.surrogates.kept_poles import dropped_poles, has_faint_pole, unstable_part
+from sparsemor.reduction.surrogates.base import channel_noise, uncancelled
+from sparsemor.reduction.surrogates.kept_poles import FAINT_POLE, KeptPoles
 from sparsemor.solvers.base import Factor
 from sparsemor.spectrum.sensitivity import response_rounding
 from sparsemor.statespace.model import Model
@@ -96,7 +91,8 @@ class SampledAdi:
 
     def _begin(self) -> None:
         problem, adi = self.problem, self.adi
-        self.unstable = unstable_part(self.solver.pencil, problem)
+        self.kept = KeptPoles.of(self.solver.pencil, problem, self._static_solve)
+        self.unstable = self.kept.model
         self.samples, self._names, self.noise = [], [], None
         if adi.static is not None:
             self.noise = channel_noise(problem.C, uncancelled(adi.static[0], problem.B, adi.rhs[0]))
@@ -115,6 +111,13 @@ class SampledAdi:
         except (NoProof, NumericalError) as failure:
             self.give_up_proof(str(failure))
 
+    def _static_solve(self, loads: Array, transposed: bool) -> Array:
+        if not self.solver.at_zero:  # a resumed iteration has no factor
+            self.solver.at_zero.append(self.adi.pencil.factor(0.0))
+        view = self.solver.pencil.T if transposed else self.solver.pencil
+        solution = self.solver.at_zero[0].solve(view.project_left(loads), transposed=transposed)
+        return view.project_right(solution) / np.sqrt(1 + self.problem.domain.discrete)
+
     def begin_proof(self) -> None:
         """Tests E, and frees the factor of A for that. Call it before the first step."""
         problem, candidate, self.candidate = self.problem, self.candidate, None
@@ -132,13 +135,12 @@ class SampledAdi:
     @property
     def simplifications(self) -> tuple[Simplification, ...]:
         """A null space that B and C were shown to miss changes nothing beyond rounding."""
-        steps = [DROPPED_POLES] if dropped_poles(self.solver.pencil, self.unstable) else []
         if self.proof is None:
-            return tuple(steps)
-        if self.proof.energy.is_on_range:
-            steps += [Simplification(RAISED_DIAGONAL)] if self.problem.pencil.redundant else []
-            return tuple(replace(step, is_bounded=True) for step in steps)
-        return (*steps, FAINT_POLE) if has_faint_pole(self.problem, self.unstable) else tuple(steps)
+            return tuple(step for step in self.kept.steps if step != FAINT_POLE)
+        if not self.proof.energy.is_on_range:
+            return self.kept.steps
+        raised = [Simplification(RAISED_DIAGONAL)] if self.problem.pencil.redundant else []
+        return tuple(replace(step, is_bounded=True) for step in (*self.kept.steps, *raised))
 
     @property
     def gain(self) -> Array | None:
@@ -219,7 +221,7 @@ class SampledAdi:
 
     @property
     def _parts(self) -> tuple[Problem, Polynomial, Model]:
-        return self.problem, self.polynomial, self.unstable
+        return self.problem, self.polynomial, self.kept.found
 
     def damp(self, resonance: CandidateResonance, goal: float, notes: dict[str, Any]) -> bool:
         """Take a shift at this resonance, unless the shifts are the user's."""
