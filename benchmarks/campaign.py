@@ -3,6 +3,7 @@
 import argparse
 import collections
 import importlib
+import traceback
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -11,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 CAMPAIGNS = {
     "simplified": "tests.bounds.simplified:judge",
+    "near-zero": "tests.bounds.near_zero:judge",
     "hidden-resonances": "tests.interpolation.hidden:judge",
     "netlists": "tests.io.netlists:judge",
     "small": "tests.reduction.small.models:judge",
@@ -20,14 +22,15 @@ CAMPAIGNS = {
 }
 
 
-def outcome(judge: str, seed: int) -> tuple[str, str]:
+def outcome(judge: str, seed: int) -> tuple[str | collections.Counter, str]:
+    """The verdict on one seed, or a count of them if it makes several runs; and what was seen."""
     module, name = judge.split(":")
     with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore")
         try:
             return getattr(importlib.import_module(module), name)(seed)
         except Exception as error:
-            return "crashed", repr(error)
+            return "crashed", "".join(traceback.format_exception(error, limit=-2))
 
 
 def main() -> None:
@@ -41,9 +44,9 @@ def main() -> None:
     with ProcessPoolExecutor(arguments.workers) as pool:
         outcomes = pool.map(partial(outcome, CAMPAIGNS[arguments.name]), seeds)
         for seed, (verdict, seen) in zip(seeds, outcomes, strict=True):
-            counts[verdict] += 1
-            if not verdict.startswith("right"):
-                print(f"seed {seed} {verdict}: {seen}", flush=True)
+            counts.update(verdicts := [verdict] if isinstance(verdict, str) else verdict)
+            if faults := [name for name in verdicts if not name.startswith("right")]:
+                print(f"seed {seed} {'; '.join(faults)}: {seen}", flush=True)
     print(dict(counts))
 
 
