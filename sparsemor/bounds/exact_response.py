@@ -81,6 +81,9 @@ class ExactResponse:
             shaky, _ROUNDINGS * whole.rounding + whole.uncertainty, 0.0
         )
         error_margin[np.abs(points) >= self.horizon] = np.inf
+        if self.unstable.order:  # beside a kept pole, first order says too little
+            is_decided = _ROUNDINGS * whole.rounding > largest_singular_values(whole.values)
+            error_margin[is_decided & ~beyond] = np.inf
         with np.errstate(invalid="ignore"):
             values = whole.values - kept.values - improper - constant
         return (

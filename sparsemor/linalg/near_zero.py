@@ -57,13 +57,18 @@ def cluster(distances: Array, limits: Array) -> Array:
     return np.isin(np.arange(len(sizes)), order[: ends.max(initial=-1) + 1])
 
 
-def slow_limits(sensitivities: Array, right: Sequence[Array], left: Sequence[Array]) -> Array:
-    """Below these limits, poles are slow. `right` has |A||x| and |E||x|, and `left` their duals.
+def scatter(right: Sequence[Array], left: Sequence[Array], precision: float = ASSEMBLED) -> Array:
+    """How far a double pole can move. `right` has |A||x| and |E||x|, and `left` their duals.
 
-    A double pole has no finite sensitivity, and moves by the square root of a perturbation.
+    Such a pole has no finite sensitivity, and moves by the square root of a perturbation.
     """
     rates = [np.linalg.norm(A, axis=0) / np.linalg.norm(E, axis=0) for A, E in (right, left)]
-    return np.asarray(np.fmin(SLOW * sensitivities, np.sqrt(SLOW) * np.fmax(*rates)))
+    return np.asarray(np.sqrt(precision) * np.fmax(*rates))
+
+
+def slow_limits(sensitivities: Array, right: Sequence[Array], left: Sequence[Array]) -> Array:
+    """Below these limits, poles are slow."""
+    return np.asarray(np.fmin(SLOW * sensitivities, scatter(right, left, SLOW)))
 
 
 def rigid_body_modes(values: Array, sensitivities: Array, printed: float) -> Array:

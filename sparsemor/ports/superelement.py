@@ -34,6 +34,20 @@ class DampingLaw:
     ratio: float | None = None
 
 
+@dataclass(frozen=True)
+class SlowModes:
+    """The `numbers` of the modes that are not stable, with any that are as slow as those.
+
+    `rigid` has the numbers of the rigid-body modes among them. `stiffness` is their projection of
+    K, formed without cancellation, and `sensitivities` has |x|ᵀ|K||x| for each.
+    """
+
+    numbers: Array
+    rigid: Array
+    stiffness: Array
+    sensitivities: Array
+
+
 class Superelement:
     """The component with its lowest `count` fixed-interface modes, or with all that it has.
 
@@ -89,10 +103,8 @@ class Superelement:
         self.modes: Array = modes[:, ::-1]
         self.stiffness = np.einsum("ij,ij->j", self.modes, K @ self.modes)
         self.mass = np.where(self.mass > _MASSLESS * self.mass.max(initial=0), self.mass, 0.0)
-        #: The rigid-body modes, and what the last digits of K give them in place of no stiffness.
-        #: For the lowest modes, `sensitivities` has |x|ᵀ|K||x|.
-        self.rigid, self.residual_stiffness, self.sensitivities = self._rigid_body_modes(component)
-        self.stiffness[self.rigid] = 0
+        self.slow = self._slow_modes(component)
+        self.stiffness[self.slow.rigid] = 0
         if law.ratio is not None:
             forces = (K + rate**2 * M) @ self.modes * np.abs(self.stiffness * self.mass) ** 0.25
             D = 2 * law.ratio * forces @ forces.T
@@ -107,19 +119,21 @@ class Superelement:
             alpha * self.mass + beta * self.stiffness if law.rayleigh else self.damping.diagonal()
         )
 
-    def _rigid_body_modes(self, component: Component) -> tuple[Array, Array, Array]:
-        if not len(component.kept):
-            return np.zeros(0, dtype=int), np.zeros((0, 0)), np.zeros(0)
-        K = component.basis.terms[0]
-        shapes = component.basis.times(self.coordinates @ self.modes[:, :_CANDIDATES])
-        mass = self.mass[:_CANDIDATES] + 1e-100
+    def _slow_modes(self, component: Component) -> SlowModes:
+        K, count = component.basis.terms[0], _CANDIDATES * bool(len(component.kept))
+        shapes = component.basis.times(self.coordinates @ self.modes[:, :count])
         sensitivities = (np.abs(shapes) * (abs(K.matrix) @ np.abs(shapes))).sum(axis=0)
-        values = self.stiffness[:_CANDIDATES] / mass
-        is_rigid = near_zero.rigid_body_modes(values, sensitivities / mass, component.precision)
-        R = shapes[:, is_rigid]
-        residual = R.T @ K.times(R) if R.size else np.zeros((0, 0))
-        least = near_zero.EXACTLY_ZERO * sensitivities[is_rigid].max(initial=0)
-        return np.flatnonzero(is_rigid), residual * (np.abs(residual) > least), sensitivities
+        values, limits = np.array([self.stiffness[:count], sensitivities]) / (
+            self.mass[:count] + 1e-100
+        )
+        is_rigid = near_zero.rigid_body_modes(values, limits, component.precision)
+        is_slow = is_rigid | (values < 0)
+        is_slow |= is_slow.any() & near_zero.cluster(np.abs(values), near_zero.SLOW * limits)
+        X = shapes[:, is_slow]
+        projected = X.T @ K.times(X) if X.size else np.zeros((0, 0))
+        projected *= np.abs(projected) > near_zero.EXACTLY_ZERO * sensitivities[is_slow]
+        numbers = np.flatnonzero(is_slow), np.flatnonzero(is_rigid)
+        return SlowModes(*numbers, projected, sensitivities[is_slow])
 
     @cached_property
     def poles(self) -> Array:

@@ -54,7 +54,9 @@ def to_deflate(
     refined = np.where(np.abs(refined - poles) <= limit, refined, poles)
     sides = (size_A, size_E), typical_product(pencil.T, left)
     slow_limits = near_zero.slow_limits(spread / _ENTRY_ERROR, *sides)
-    is_slow = near_zero.cluster(np.abs(refined - domain.from_half_plane(0.0)), slow_limits)
+    from_origin = np.abs(refined - domain.from_half_plane(0.0))
+    is_slow = near_zero.cluster(from_origin, slow_limits)
+    is_multiple = near_zero.cluster(from_origin, near_zero.scatter(*sides))
     spread = (
         np.fmin(spread, limit)
         + EPS**1.5 * rate
@@ -65,6 +67,7 @@ def to_deflate(
     # Rounding scatters a multiple pole, such as a free body's, to both sides of the boundary.
     distances = np.abs(refined[:, None] - refined[certain]).min(axis=1, initial=np.inf)
     is_scattered = (distances <= 2 * limit) & (margins <= _SCATTER * spread)
+    is_scattered |= is_multiple & (is_multiple & certain).any()
     return np.asarray(certain | is_scattered | (is_slow & (is_slow.sum() <= most_slow)))
 
 

@@ -159,11 +159,11 @@ class SuperelementAttempt:
             "residuals": {},
             "simplifications": [],
             "kept": component.kept.tolist(),
-            "rigid_motions": len(element.rigid),
+            "rigid_motions": len(element.slow.rigid),
         }
         # A rigid-body mode has one pole at zero, and a second one if nothing damps it.
-        coasting = element.losses[element.rigid] <= _UNDAMPED * element.losses.max(initial=0)
-        zeros = np.zeros(len(element.rigid) + np.count_nonzero(coasting), complex)
+        coasting = element.losses[element.slow.rigid] <= _UNDAMPED * element.losses.max(initial=0)
+        zeros = np.zeros(len(element.slow.rigid) + np.count_nonzero(coasting), complex)
         surrogate = _FreeBody(
             nothing, element.hankel_values * (not is_undamped), Budget(), missing is None,
             domain, nothing,
@@ -245,19 +245,23 @@ def _modal_damping(element: Superelement) -> Array:
 def _response(element: Superelement, s: complex) -> Array:
     """With the residual stiffness of the rigid-body modes, which the system has too."""
     dynamic = np.diag(element.stiffness + s**2 * element.mass) + s * _modal_damping(element)
-    dynamic[np.ix_(element.rigid, element.rigid)] += element.residual_stiffness
+    dynamic[np.ix_(element.slow.numbers, element.slow.numbers)] += _residual_stiffness(element)
     return np.asarray((element.Cp + s * element.Cv).T @ np.linalg.solve(dynamic, element.B))
 
 
+def _residual_stiffness(element: Superelement) -> Array:
+    """What the data give the slow modes beyond the diagonal stiffness of the model."""
+    return np.asarray(element.slow.stiffness - np.diag(element.stiffness[element.slow.numbers]))
+
+
 def _poles_near_zero(element: Superelement) -> MovedPoles | None:
-    """The effect of the residual stiffness, and of the last digits of a negative stiffness."""
-    negative = np.flatnonzero(element.stiffness[: len(element.sensitivities)] < 0)
-    if not (element.residual_stiffness.any() or negative.size):
-        return None
-    modes, beta = np.append(element.rigid, negative), (element.law.rayleigh or (0.0, 0.0))[1]
+    """The effect of the residual stiffness, and of the last digits of a slow mode that stays."""
+    modes, beta = element.slow.numbers, (element.law.rayleigh or (0.0, 0.0))[1]
     mass, losses, stiffness = (X[modes] for X in (element.mass, element.losses, element.stiffness))
-    residual = np.pad(element.residual_stiffness, (0, len(negative)))
-    uncertainty = EPS * element.sensitivities[modes] * (stiffness < 0)
+    if not ((residual := _residual_stiffness(element)).any() or stiffness.any()):
+        return None
+    roots = np.sqrt(element.slow.sensitivities)
+    uncertainty = EPS * np.outer(roots, roots) * (stiffness < 0).any()
     # Any number of ports acts on these few modes as the triangle of its QR decomposition does.
     inputs = qr_triangle(element.B[modes].T).T
     outputs = np.hsplit(qr_triangle(np.vstack([element.Cp[modes], element.Cv[modes]]).T), 2)
@@ -267,16 +271,18 @@ def _poles_near_zero(element: Superelement) -> MovedPoles | None:
         s = points[:, None, None]
         gains = 1 / (stiffness + s * (losses + s * mass))
         x, y = gains.swapaxes(1, 2) * inputs, (outputs[0] + s * outputs[1]) * gains * (1 + beta * s)
-        terms = y @ residual @ x, np.abs(y) * uncertainty @ np.abs(x)
+        terms = y @ residual @ x, np.abs(y) @ uncertainty @ np.abs(x)
         ratios = size * np.abs((1 + beta * s) * gains * mass).max(axis=(1, 2))
         responses = largest_singular_values((outputs[0] + s * outputs[1]) @ x)
         return whole_change(np.add(*map(largest_singular_values, terms)), ratios, responses)
 
-    name = f"the residual forces of {counted(len(element.rigid), 'rigid-body mode')} set to zero"
-    if not residual.any():
+    name = (
+        f"the residual forces of {counted(len(element.slow.rigid), 'rigid-body mode')} set to zero"
+    )
+    if not element.slow.rigid.size:
         name = "a negative stiffness known to the last digits of the data"
     poles = np.concatenate([np.roots(row) for row in zip(mass, losses, stiffness, strict=True)])
-    distance = np.sqrt(size + (uncertainty / mass).max())
+    distance = np.sqrt(size + (uncertainty.diagonal() / mass).max())
     return MovedPoles(name, change, np.tile(poles, 2), distance)
 
 

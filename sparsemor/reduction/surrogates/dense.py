@@ -58,6 +58,7 @@ _ACCURATE = 1e-12  # of the largest Hankel value; no other algorithm would do be
 # It may never add more than the second.
 _AFFORDABLE, _MOST = 1e-8, 1e-3
 _WORST_POINTS = 4  # tuned: without a proof, the samples at which the form may be furthest off
+_SAMPLED = {"missing_property": "the rounding errors of the Schur form were only sampled"}
 
 
 class DenseAlgorithm:
@@ -102,6 +103,17 @@ class DenseAlgorithm:
     def surrogate(self, accuracy: AccuracyTarget) -> Surrogate:
         if self._exact is None:
             return replace(self._with_rounding(accuracy), peaks=self._peaks)
+        surrogate = self._of_small_model(accuracy, self._exact)
+        if not self._unstable.order:
+            return surrogate
+        # The direct bound of a model cannot see the errors that kept poles share with the rest.
+        budget, _ = self._with_first_order_terms(surrogate)
+        if budget.total <= (allowed := max(_allowed(surrogate, accuracy), 2 * surrogate.error)):
+            return replace(surrogate, budget=budget)
+        budget = surrogate.budget.plus(Term.ESTIMATE, allowed / 2)
+        return replace(surrogate, budget=budget, proved=False, report=surrogate.report | _SAMPLED)
+
+    def _of_small_model(self, accuracy: AccuracyTarget, exact: ExactResponse) -> Surrogate:
         with suppress(NumericalError):
             first, gap = self._by_schur(accuracy)
             # This only guides the choice of the order, as each model is then bounded directly.
@@ -109,30 +121,30 @@ class DenseAlgorithm:
             enough = max(accuracy.error(first.hsv, self._unstable.order), _ACCURATE * first.hsv[0])
             if first.lost or (accuracy.strictness == 1 and first.error <= enough):
                 return replace(first, improvable=not first.lost)
-        return self._by_expansion(self._exact.poles)
+        return self._by_expansion(exact.poles)
 
-    def _with_rounding(self, accuracy: AccuracyTarget) -> Surrogate:
-        """With a bound on the error of the Schur form if that is small, and else with samples."""
-        problem, (surrogate, gap) = self._problem, self._by_schur(accuracy)
-        if not self._form.poles.size:
-            return surrogate
+    def _with_first_order_terms(self, surrogate: Surrogate) -> tuple[Budget, Array]:
+        """The budget with the errors of the form and the splitting, and where those are largest."""
         frequencies, bounds = schur_rounding(self._form, *self._factors)
         budget = surrogate.budget.plus(Term.PROJECTION_ROUNDING, bounds.max())
         if (kept := self._form.pencil.deflation) is not None:
-            budget = budget.plus(Term.SPLITTING, splitting_error(problem, kept))
-        allowed = min(accuracy.error_budget(surrogate.hsv), _MOST * surrogate.largest)
-        if accuracy.target.order is not None or surrogate.lost:
-            allowed = max(allowed, _AFFORDABLE * surrogate.largest)
-        is_small = gap <= budget.total <= allowed
-        if is_small and surrogate.calibrated(self._samples).sampled_error / 2 <= budget.total:
+            budget = budget.plus(Term.SPLITTING, splitting_error(self._problem, kept))
+        return budget, frequencies[np.argsort(-bounds)[:_WORST_POINTS]]
+
+    def _with_rounding(self, accuracy: AccuracyTarget) -> Surrogate:
+        """With a bound on the error of the Schur form if that is small, and else with samples."""
+        surrogate, gap = self._by_schur(accuracy)
+        if not self._form.poles.size:
+            return surrogate
+        (budget, worst), samples = self._with_first_order_terms(surrogate), self._samples
+        is_small = gap <= budget.total <= _allowed(surrogate, accuracy)
+        if is_small and surrogate.calibrated(samples).sampled_error / 2 <= budget.total:
             return replace(surrogate, budget=budget)
-        # The sharpest peaks have samples of their own, against which each model is measured.
-        worst = frequencies[np.argsort(-bounds)[: 0 if self._peaks else _WORST_POINTS]]
-        samples = refined_samples(problem, self._polynomial, self._kept.found, worst)
-        missing = {"missing_property": "the rounding errors of the Schur form were only sampled"}
-        budget, report = surrogate.budget.plus(Term.MEASURED, 4 * gap), surrogate.report | missing
-        surrogate = replace(surrogate, budget=budget, proved=False, report=report)
-        return surrogate.calibrated(self._samples + samples)
+        if not self._peaks:  # those are samples of their own, against which each model is measured
+            parts = self._problem, self._polynomial, self._kept.found
+            samples = samples + refined_samples(*parts, worst)
+        budget, report = surrogate.budget.plus(Term.MEASURED, 4 * gap), surrogate.report | _SAMPLED
+        return replace(surrogate, budget=budget, proved=False, report=report).calibrated(samples)
 
     @cached_property
     def _factors(self) -> tuple[Array, Array]:
@@ -233,6 +245,14 @@ class DenseAlgorithm:
             small = Model(np.eye(len(A)), A, loads, np.zeros((0, len(A))))
             responses.append(StateResponse.of(Basis(basis, U).rows_at, small, np.linalg.eigvals(A)))
         return responses[0], responses[1]
+
+
+def _allowed(surrogate: Surrogate, accuracy: AccuracyTarget) -> float:
+    """The most that the rounding terms of a proof may add."""
+    allowed = min(accuracy.error_budget(surrogate.hsv), _MOST * surrogate.largest)
+    if accuracy.target.order is not None or surrogate.lost:
+        return max(allowed, _AFFORDABLE * surrogate.largest)
+    return allowed
 
 
 def _require_clear_rank(form: FiniteSchurForm, missed: Sample) -> None:

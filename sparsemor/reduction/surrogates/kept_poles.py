@@ -20,7 +20,7 @@ from sparsemor.bounds.budget import Simplification
 from sparsemor.bounds.moved_poles import MovedPoles
 from sparsemor.errors import counted
 from sparsemor.linalg import compensated, near_zero
-from sparsemor.linalg.resolvent import inverses, responses
+from sparsemor.linalg.resolvent import inverses
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.problem import Problem
 from sparsemor.spectrum.origin import without_untouched
@@ -85,7 +85,7 @@ class KeptPoles:
         )
         found = both.model(la.block_diag(placed + change, far.dynamics))
         model = both.model(la.block_diag(placed, beside))
-        steps += [FAINT_POLE] if _has_faint_pole(problem, both) else []
+        steps += [FAINT_POLE] if both.is_faint else []
         return cls(found, model, tuple(steps), moved)
 
 
@@ -167,6 +167,21 @@ class _Subspace:
         sizes = np.abs(self.left).T
         return sizes @ (size_A + self.origin * size_E), sizes @ size_E
 
+    def terminal_sizes(self) -> tuple[Array, Array]:
+        """|left|ᵀ|B| and |C||right|."""
+        B, C = abs(self.problem.B), abs(self.problem.C)
+        return dense(B.T @ np.abs(self.left)).T, dense(C @ np.abs(self.right))
+
+    @property
+    def is_faint(self) -> bool:
+        """Whether the poles meet the inputs or the outputs only in a sum that nearly cancels.
+
+        Their residue then has few correct digits.
+        """
+        model = self.model(self.dynamics)
+        pairs = zip((model.B, model.C), self.terminal_sizes(), strict=True)
+        return any(frobenius(own) < _FAINT * frobenius(size) for own, size in pairs)
+
     def at_zero(self) -> tuple["_Subspace", Array]:
         """These subspaces in other coordinates, and their dynamics with poles set to zero.
 
@@ -221,17 +236,18 @@ def _moved(near: _Subspace, placed: Array) -> tuple[Array, MovedPoles | None]:
     (sensitivities, overlaps), poles = near.sensitivities(), la.eigvals(placed)
     rounding = 4 * EPS * (np.abs(placed) @ overlaps + overlaps @ np.abs(placed))
     least = near_zero.EXACTLY_ZERO * sensitivities + 4 * rounding + near.resolution
-    if not ((np.abs(change) > least).any() or poles.any()):
+    if not ((np.abs(change) > least).any() or poles.any() or near.is_faint):
         return 0 * change, None
     model, uncertainty = near.model(placed), rounding + EPS * sensitivities * poles.any()
+    size_B, size_C = near.terminal_sizes()
 
     def effect(points: Array) -> Array:
         matrices = (points - near.origin)[:, None, None] * model.E - placed
         with np.errstate(all="ignore"):
             y, x = model.C @ inverses(matrices), inverses(matrices - change) @ model.B
             terms = y @ change @ x, np.abs(y) @ uncertainty @ np.abs(x)
-        own = responses(model.E, model.A, model.B, model.C, points, False).rounding
-        return np.asarray(sum(map(largest_singular_values, terms)) + _ROUNDINGS * own)
+            own = np.abs(y) @ (size_B + np.abs(model.A) @ np.abs(x)) + size_C @ np.abs(x)
+        return np.asarray(sum(map(largest_singular_values, (*terms, _ROUNDINGS * EPS * own))))
 
     name = f"{counted(int(np.count_nonzero(poles == 0)), 'pole')} within rounding set to zero"
     if poles.all():
@@ -248,14 +264,3 @@ def _hankel_values(model: Model, poles: Array) -> Array:
         return rates
     values = StandardModel.of(model).split(-rates.min() / 2)[0].balanced()[1]
     return np.pad(values, (0, len(rates) - len(values)))
-
-
-def _has_faint_pole(problem: Problem, kept: _Subspace) -> bool:
-    """Whether a kept pole meets the inputs or the outputs only in a sum that nearly cancels.
-
-    Its residue then has few correct digits, and near the pole nothing limits the effect of that.
-    """
-    return any(
-        frobenius(dense(terminals @ basis)) < _FAINT * frobenius(dense(abs(terminals) @ abs(basis)))
-        for terminals, basis in ((problem.B.T, kept.left), (problem.C, kept.right))
-    )
