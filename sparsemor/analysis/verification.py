@@ -4,7 +4,6 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import takewhile
 
 import numpy as np
 
@@ -31,6 +30,9 @@ _DECIDING = 0.02
 # Tuned on general pencils: the polynomial part and the undamped poles are kept to this fraction of
 # themselves. Where they grow without limit, so does that error.
 _KEPT_ACCURACY = 1e-8
+# Tuned on insulated plates: towards a pole at zero, the error of its residue stays below this
+# fraction of the response, and the error of its position does not.
+_MISPLACED = 1e-5
 # Derived: cancellation can make a pole 1/ε times as fast as the entries suggest.
 _HIDDEN_POLES = 100.0 ** np.arange(1, 9)
 
@@ -170,8 +172,9 @@ class _Comparison:
         #: the response there, no higher frequency is judged.
         self.last_pole = self._horizon = np.inf
         #: The frequencies that were not judged, and whether each shows an error above the bound
-        #: that is more than the relative accuracy of a kept pole.
+        #: that only a misplaced pole can give.
         self.unjudged: dict[float, bool] = {}
+        self._decided: set[float] = set()
 
     def measure(self, grid: Array, coverage: Coverage | None = None) -> list[FrequencySample]:
         """With a `coverage`, a frequency that is exposed to rounding counts only if it is clear."""
@@ -206,11 +209,12 @@ class _Comparison:
         if sample.error + sample.uncertainty <= level:
             return sample
         own = total = np.inf
-        is_off = sample.error - sample.uncertainty > level + _KEPT_ACCURACY * sample.full
+        is_off = sample.error - sample.uncertainty > level + _MISPLACED * sample.full
         self.unjudged[frequency] = bool(is_off and np.isfinite(sample.reduced))
         if np.isfinite(sample.uncertainty):  # else the matrix is singular, and has no factor
             own, total = self._roundings(frequency, sample)
         if not own + sample.uncertainty < _DECIDING * sample.full + level:
+            self._decided.add(frequency)
             if frequency > self.last_pole:
                 self._horizon = frequency
             return _AT_A_POLE
@@ -243,9 +247,11 @@ class _Comparison:
             floor = EPS * min(coverage.low, self.full.typical_rate())
             count = int(np.log10(coverage.low / floor))
             ray = coverage.low * 0.1 ** np.arange(1, count + 1)
-            grid = np.append(
-                grid, list(takewhile(self.measure_if_clear, ray[ray <= high].tolist()))
-            )
+            for frequency in ray[ray <= high].tolist():
+                if self.measure_if_clear(frequency):
+                    grid = np.append(grid, frequency)
+                elif frequency in self._decided or self.unjudged[frequency]:
+                    break
         if not domain.discrete and self.full.may_hide_fast_poles():
             ray = max(10 * fastest, coverage.high) * _HIDDEN_POLES
             grid = np.append(grid, ray[(ray >= low) & (ray <= high)])

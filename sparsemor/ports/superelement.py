@@ -36,7 +36,7 @@ class DampingLaw:
 
 @dataclass(frozen=True)
 class SlowModes:
-    """The `numbers` of the modes that are not stable, with any that are as slow as those.
+    """The `numbers` of the modes that are not stable, or are slow.
 
     `rigid` has the numbers of the rigid-body modes among them. `stiffness` is their projection of
     K, formed without cancellation, and `sensitivities` has |x|ᵀ|K||x| for each.
@@ -105,6 +105,8 @@ class Superelement:
         self.mass = np.where(self.mass > _MASSLESS * self.mass.max(initial=0), self.mass, 0.0)
         self.slow = self._slow_modes(component)
         self.stiffness[self.slow.rigid] = 0
+        #: A mask of the other modes, to which `rtol` refers.
+        self.is_elastic = (self.stiffness > 0) & ~np.isin(range(len(K)), self.slow.numbers)
         if law.ratio is not None:
             forces = (K + rate**2 * M) @ self.modes * np.abs(self.stiffness * self.mass) ** 0.25
             D = 2 * law.ratio * forces @ forces.T
@@ -127,8 +129,8 @@ class Superelement:
             self.mass[:count] + 1e-100
         )
         is_rigid = near_zero.rigid_body_modes(values, limits, component.precision)
-        is_slow = is_rigid | (values < 0)
-        is_slow |= is_slow.any() & near_zero.cluster(np.abs(values), near_zero.SLOW * limits)
+        is_soft = near_zero.cluster(np.abs(values), near_zero.SLOW * limits)
+        is_slow = is_rigid | is_soft | (values < 0)
         X = shapes[:, is_slow]
         projected = X.T @ K.times(X) if X.size else np.zeros((0, 0))
         projected *= np.abs(projected) > near_zero.EXACTLY_ZERO * sensitivities[is_slow]
@@ -158,15 +160,17 @@ class Superelement:
         """The resonances in the band, and some more points from end to end."""
         (low, high), own = domain.limits, self.poles.imag[self.poles.imag > 0]
         top = min(high, 10 * np.abs(self.poles).max(initial=low or 1.0))
-        elastic = self.stiffness > 0
-        creep = self.stiffness[elastic] / (np.abs(self.losses[elastic]) + 1e-150)
+        creep = self.stiffness[self.is_elastic] / (np.abs(self.losses[self.is_elastic]) + 1e-150)
         spread = np.geomspace(max(low, 1e-3 * np.append(own, creep).min(initial=top)), top, 12)
         return 1j * np.unique(np.append(own[(own > low) & (own < high)], spread))
 
     @cached_property
     def hankel_values(self) -> Array:
+        return self.hankel_values_of(self.is_elastic)
+
+    def hankel_values_of(self, modes: Array) -> Array:
         """Half the height of each resonance, twice; they are exact for separate, narrow ones."""
-        is_elastic = (self.stiffness > 0) & (self.mass > 0) & (self.losses > 0)
+        is_elastic = modes & (self.stiffness > 0) & (self.mass > 0) & (self.losses > 0)
         own = np.sqrt(self.stiffness[is_elastic] / self.mass[is_elastic])
         seen = np.hypot(
             la.norm(self.Cp[is_elastic], axis=1), own * la.norm(self.Cv[is_elastic], axis=1)
@@ -178,7 +182,7 @@ class Superelement:
     def scale(self, domain: Domain) -> float:
         """What `rtol` refers to: the largest elastic response in the band, or σ1 if less."""
         s = self.probes(domain)
-        gains = self.gains(s) * (self.stiffness > 0)
+        gains = self.gains(s) * self.is_elastic
         seen = np.hypot(la.norm(self.Cp, axis=1), np.abs(s[:, None]) * la.norm(self.Cv, axis=1))
         best = np.argsort(-(np.abs(gains) * seen * la.norm(self.B, axis=1)).max(axis=1, initial=0))[
             :2
@@ -274,10 +278,10 @@ class Superelement:
     def rounding(self, domain: Domain) -> float:
         """To first order, the last digits of the small matrices, and of their diagonal form.
 
-        The modes that are not stable have a term of their own, which may shorten the band.
+        The `slow` modes have a term of their own, which may shorten the band.
         """
         s, X = self.probes(domain), np.abs(self.modes)
-        gains = np.abs(self.gains(s)).T * (self.stiffness > 0)[:, None]
+        gains = np.abs(self.gains(s)).T * self.is_elastic[:, None]
         x = gains * la.norm(self.B, axis=1)[:, None]
         y = gains * np.hypot(
             la.norm(self.Cp, axis=1)[:, None], np.abs(s) * la.norm(self.Cv, axis=1)[:, None]

@@ -169,7 +169,7 @@ class SuperelementAttempt:
             domain, nothing,
             [] if is_undamped or parts.is_implicit else self._samples(system, element, domain),
             report, scale=element.scale(domain),
-            moved=_poles_near_zero(element), poles=np.append(zeros, element.growth),
+            moved=None if is_undamped else _poles_near_zero(element), poles=np.append(zeros, element.growth),
         )  # fmt: skip
         selector = SuperelementSelector(
             surrogate,
@@ -207,7 +207,7 @@ class SuperelementAttempt:
         """True values where the bound is largest, and where the response is."""
         s, usage = element.probes(domain), self.job.manager.usage
         solver, response = (usage.solver, usage.reason), transfer_function(system, self.job.manager)
-        heights = np.abs(element.gains(s) * (element.stiffness > 0)) @ np.abs(element.B).sum(axis=1)
+        heights = np.abs(element.gains(s) * element.is_elastic) @ np.abs(element.B).sum(axis=1)
         samples = []
         for point in {complex(s[element.bounds(s).argmax()]), complex(s[heights.argmax()])}:
             if np.isfinite(value := response(point)).all():
@@ -261,7 +261,7 @@ def _poles_near_zero(element: Superelement) -> MovedPoles | None:
     if not ((residual := _residual_stiffness(element)).any() or stiffness.any()):
         return None
     roots = np.sqrt(element.slow.sensitivities)
-    uncertainty = EPS * np.outer(roots, roots) * (stiffness < 0).any()
+    uncertainty = EPS * np.outer(roots, roots) * stiffness.any()
     # Any number of ports acts on these few modes as the triangle of its QR decomposition does.
     inputs = qr_triangle(element.B[modes].T).T
     outputs = np.hsplit(qr_triangle(np.vstack([element.Cp[modes], element.Cv[modes]]).T), 2)
@@ -280,10 +280,11 @@ def _poles_near_zero(element: Superelement) -> MovedPoles | None:
         f"the residual forces of {counted(len(element.slow.rigid), 'rigid-body mode')} set to zero"
     )
     if not element.slow.rigid.size:
-        name = "a negative stiffness known to the last digits of the data"
+        name = f"{counted(len(modes), 'slow mode')} known to the last digits of the data"
     poles = np.concatenate([np.roots(row) for row in zip(mass, losses, stiffness, strict=True)])
     distance = np.sqrt(size + (uncertainty.diagonal() / mass).max())
-    return MovedPoles(name, change, np.tile(poles, 2), distance)
+    slow_values = element.hankel_values_of(~element.is_elastic)
+    return MovedPoles(name, change, np.tile(poles, 2), distance, slow_values)
 
 
 def _first_order(element: Superelement, is_undamped: bool) -> Model:

@@ -236,7 +236,7 @@ def _moved(near: _Subspace, placed: Array) -> tuple[Array, MovedPoles | None]:
     (sensitivities, overlaps), poles = near.sensitivities(), la.eigvals(placed)
     rounding = 4 * EPS * (np.abs(placed) @ overlaps + overlaps @ np.abs(placed))
     least = near_zero.EXACTLY_ZERO * sensitivities + 4 * rounding + near.resolution
-    if not ((np.abs(change) > least).any() or poles.any() or near.is_faint):
+    if not ((np.abs(change) > least).any() or poles.any()):
         return 0 * change, None
     model, uncertainty = near.model(placed), rounding + EPS * sensitivities * poles.any()
     size_B, size_C = near.terminal_sizes()
