@@ -11,7 +11,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from sparsemor._util.arrays import EPS, Array, Matrix, frobenius
-from sparsemor.linalg.refinement import refine
 
 #: Tuned on free bricks and beams: the relative precision of the entries of an assembled matrix.
 ASSEMBLED = 16 * EPS
@@ -89,9 +88,9 @@ def refined_basis(basis: Array, correction: Callable[[Array], Array]) -> Array:
     `correction` solves with the other poles for the residual of a basis, which it must form
     without cancellation. Inverse iteration alone leaves an error of ε‖A‖ over the next pole.
     """
-
-    def step(X: Array) -> tuple[Array, float]:
-        change = -correction(X)
-        return change, frobenius(change) / frobenius(X)
-
-    return refine(basis, step, lambda change: change, CONVERGED)
+    previous = np.inf
+    while True:
+        basis = basis - (step := correction(basis))
+        if not CONVERGED < (change := frobenius(step) / frobenius(basis)) < previous / 2:
+            return basis
+        previous = change

@@ -168,8 +168,8 @@ class SuperelementAttempt:
             nothing, element.hankel_values * (not is_undamped), Budget(), missing is None,
             domain, nothing,
             [] if is_undamped or parts.is_implicit else self._samples(system, element, domain),
-            report, scale=element.scale(domain),
-            moved=None if is_undamped else _poles_near_zero(element), poles=np.append(zeros, element.growth),
+            report, scale=element.scale(domain), poles=np.append(zeros, element.growth),
+            moved=None if is_undamped else _poles_near_zero(element),
         )  # fmt: skip
         selector = SuperelementSelector(
             surrogate,
