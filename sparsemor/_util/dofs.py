@@ -12,14 +12,15 @@ from sparsemor.errors import InputError
 #: The numbers of Abaqus and Nastran for the names of Ansys.
 DOF_NUMBERS = {
     "ux": 1, "uy": 2, "uz": 3, "rotx": 4, "roty": 5, "rotz": 6, "pres": 8, "volt": 9, "temp": 11,
+    "nt": 11,
 }  # fmt: skip
 _PATTERN = re.compile(
     r"(?:(v|velocity|a|acceleration)\()?\s*(-?\d+|\*)\s*[:.,/ ]\s*(\w+|\*)\s*\)?", re.I
 )
 
 
-def named_rows(pattern: str, dofs: Array) -> tuple[Array, int]:
-    """The rows that a pattern names, and the order of the time derivative that it asks for."""
+def fitting(pattern: str, dofs: Array) -> tuple[Array, Array, int]:
+    """Masks of the pairs that a pattern names and of those at its node, and its time derivative."""
     match = _PATTERN.fullmatch(pattern)
     number = (DOF_NUMBERS.get(match[3].lower()) or match[3]) if match else ""
     if not match or not re.fullmatch(r"\d{1,9}|\*", str(number)) or len(match[2]) > 15:
@@ -31,15 +32,24 @@ def named_rows(pattern: str, dofs: Array) -> tuple[Array, int]:
         np.full(len(dofs), True) if x == "*" else column == int(x)
         for x, column in zip((match[2], str(number)), dofs.T, strict=True)
     ]
-    if not (found := np.flatnonzero(fits[0] & fits[1])).size:
-        has = ", ".join(map(str, dofs[fits[0], 1][:12])) or "none; it may be a support"
+    if number == "0" and not fits[1].any():  # CalculiX has both numbers for a temperature
+        fits[1] = dofs[:, 1] == DOF_NUMBERS["temp"]
+    return fits[0] & fits[1], fits[0], " va".index((match[1] or " ")[0].lower())
+
+
+def named_rows(pattern: str, dofs: Array) -> tuple[Array, int]:
+    """The rows that a pattern names, and the order of the time derivative that it asks for."""
+    fits, at_node, derivative = fitting(pattern, dofs)
+    if not (found := np.flatnonzero(fits)).size:
+        has = ", ".join(map(str, dofs[at_node, 1][:12])) or "none; it may be a support"
         raise InputError(f"The model has no row for {pattern}. The DOFs of that node: {has}.")
     if len(np.unique(dofs[found], axis=0)) < len(found):
         raise InputError(
             f"Several rows stand for {pattern}, as where CalculiX expands a beam or a shell "
-            "into solids. Give the loads and the outputs as matrices B and C."
+            "into solids. Such a node can be a port if the deck lies beside the matrices, but it "
+            "cannot be kept."
         )
-    return found, " va".index((match[1] or " ")[0].lower())
+    return found, derivative
 
 
 def kept_rows(keep: Any, size: int, dofs: Array | None) -> tuple[int, ...]:

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from sparsemor._util.arrays import Array, dense
+from sparsemor._util.arrays import Array, Sparse, dense
 from sparsemor.errors import InputError
 from sparsemor.io.blobs import reading
 from sparsemor.io.contents import Contents, loaded
 from sparsemor.io.formats.tables import Table
-from sparsemor.io.numbering import Labelled, all_dofs
+from sparsemor.io.numbering import Labelled, NodalDofs, all_dofs
 
 
 def aligned(contents: Contents) -> tuple[Contents, Array | None]:
@@ -43,15 +43,23 @@ def aligned(contents: Contents) -> tuple[Contents, Array | None]:
             changed[key] = loaded(named[key].on(dofs, key))
     for key in (key for key in contents if key.lower() in ("b", "c", "cp", "cv")):
         value = _or_nothing(contents, key) if size else None
-        if isinstance(value, Table) and (load := value.loads(size, bool(named))) is not None:
+        if isinstance(value, Table) and (load := value.loads(size, dofs is not None)) is not None:
             value = load
         elif isinstance(value, Table) and dofs is not None and key.lower() == "b":
             value = value.by_node(dofs) or value
         if isinstance(value, Labelled):
-            rows = np.column_stack([np.arange(size) + 1, np.zeros(size, int)])
-            matrix = value.on(rows if dofs is None or not value.rows[:, 1].any() else dofs, key)
+            if dofs is None or not value.rows[:, 1].any():
+                matrix = value.on(np.column_stack([np.arange(size) + 1, np.zeros(size, int)]), key)
+            else:
+                matrix = _at_nodes(value, NodalDofs.of(contents, dofs), key)
             changed[key] = loaded(matrix if key.lower() == "b" else matrix.T)
     return changed, dofs
+
+
+def _at_nodes(value: Labelled, nodal: NodalDofs, key: str) -> Sparse:
+    for node, dof in value.rows.tolist() if nodal.obstacles else ():
+        nodal.require_usable(node, dof)
+    return (nodal.loads if key.lower() == "b" else nodal.readings).T @ value.on(nodal.dofs, key)
 
 
 def _or_nothing(contents: Contents, key: str) -> Any:

@@ -11,6 +11,7 @@ from sparsemor.io.blobs import Blob, reading
 from sparsemor.io.contents import UNNAMED, Contents, Entry
 from sparsemor.io.formats import calculix
 from sparsemor.io.formats.text import decode
+from sparsemor.io.numbering import NODAL_DOFS
 from sparsemor.io.sniffing import archive_members, contents_of
 
 MODEL_NAMES = ("A", "B", "C", "D", "E", "M", "K", "G", "Cp", "Cv", "Ca", "dt", "Ts", "F", "mapping")
@@ -32,6 +33,7 @@ _SET_MEMBER = re.compile(
     re.I,
 )
 _MAX_NESTING = 3
+_BESIDE = ""  # the name, within a set, of the files that only lie beside it
 
 
 def locate(location: str | os.PathLike[str]) -> Contents:
@@ -51,7 +53,10 @@ def locate(location: str | os.PathLike[str]) -> Contents:
         if (job := calculix.MEMBER.fullmatch(path.name)) and (
             files := _siblings(path, job["stem"])
         ):
-            return _set_contents(files)
+            is_thermal = job["ending"] in ("con", "sph")
+            others = () if job["ending"] == "dof" else ("K", "M") if is_thermal else ("A", "E")
+            own = [(k, b) for k, b in files if k not in others or not _is_export(b)]
+            return _set_contents(own)
         contents, member = contents_of(blob), _SET_MEMBER.fullmatch(path.name)
         one_matrix = UNNAMED in contents or [entry.is_group for entry in contents.values()] == [
             False
@@ -120,7 +125,7 @@ def single_matrix(blob: Blob, name: str | None) -> Any:
 
 
 def listed(contents: Contents) -> str:
-    names = [name or "one unnamed matrix" for name in contents]
+    names = [name or "one unnamed matrix" for name in contents if name != NODAL_DOFS]
     return ", ".join(names if len(names) <= 20 else [*names[:20], "…"]) or "nothing"
 
 
@@ -138,14 +143,17 @@ def _sets(blobs: list[Blob]) -> dict[str, list[tuple[str, Blob]]]:
             name = _ABAQUS[name[:4].lower()] if name[-1].isdigit() else name
             sets.setdefault(stem, []).append((name, blob))
     exports = [(job, blob) for blob in blobs if (job := calculix.MEMBER.fullmatch(blob.name))]
-    jobs = {job["stem"] for job, _ in exports if job["ending"] == "sti"}
+    jobs = {job["stem"] for job, _ in exports if job["ending"] in ("sti", "con")}
     for job, blob in exports:
         if job["stem"] in jobs:
             sets.setdefault(job["stem"], []).append((calculix.ROLES[job["ending"]], blob))
+    for stem in jobs:  # a job may need its deck, and the files that the deck includes
+        sets[stem] += [(_BESIDE, blob) for blob in blobs]
     # The B and C that a user has written beside a job's exports have no stem.
     for stem, files in sets.items():
         names, plain = {name for name, _ in files}, sets.get(stem[: stem.rfind("/") + 1], [])
-        if plain is not files and "K" in names and any(_is_export(blob) for _, blob in files):
+        is_export = stem in jobs or ("K" in names and any(_is_export(blob) for _, blob in files))
+        if plain is not files and is_export:
             files += [(name, blob) for name, blob in plain if name in {"B", "C", "Cv", "Ca"}]
     return sets
 
@@ -156,6 +164,14 @@ def _is_export(blob: Blob) -> bool:
 
 
 def _set_contents(files: list[tuple[str, Blob]]) -> Contents:
+    folder = {blob.name: blob for name, blob in files if name == _BESIDE}
+    files = [(name, blob) for name, blob in files if name != _BESIDE]
+    exports = {name: blob for name, blob in files if calculix.MEMBER.fullmatch(blob.name)}
+    if {"K", "A"} <= exports.keys():
+        raise InputError(f"Name one model: {exports['K'].label} or {exports['A'].label}.")
+    job: Contents = {}
+    if match := exports and calculix.MEMBER.fullmatch(next(iter(exports.values())).name):
+        job = calculix.Job(match["stem"], exports, folder).contents()
     if structural := [blob for name, blob in files if name == _ABAQUS["dmps"]]:
         warn(
             f"{structural[0].label} is structural damping, which has no form in time, and is "
@@ -169,14 +185,14 @@ def _set_contents(files: list[tuple[str, Blob]]) -> Contents:
             raise InputError(
                 f"Both {first.label} and {others[0].label} could be {name}. Move one away."
             )
-        if calculix.MEMBER.fullmatch(first.name):
-            return calculix.read(first, name)
+        if name in job:
+            return job[name].load()
         if name.lower() not in keys:
             return single_matrix(first, name)
         with reading(first.label):
             return [line.strip() for line in decode(first.read()).split("\n") if line.strip()]
 
-    return {
+    return job | {
         keys.get(name.lower(), name): Entry(
             cache(partial(load, name)),
             origin=blob.name if _is_export(blob) and name in MODEL_NAMES else "",
@@ -207,7 +223,16 @@ def _only_model(blobs: list[Blob], label: str) -> Contents:
 
 def _has_model(names: Any) -> bool:
     lower = {name.lower() for name in names}
-    pairs = ("a b", "m k", "a aux", "ma mb", "kc dc", "kc ec", "k l")  # ours, then other tools'
+    pairs = (
+        "a b",
+        "m k",
+        "a e mapping",
+        "a aux",
+        "ma mb",
+        "kc dc",
+        "kc ec",
+        "k l",
+    )  # ours, then other tools'
     return any(set(pair.split()) <= lower for pair in pairs)
 
 

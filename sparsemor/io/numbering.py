@@ -1,6 +1,7 @@
 """Matrices whose rows are named by node and degree of freedom, and one numbering for them all."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,8 +9,12 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array, Sparse
 from sparsemor.errors import InputError
 from sparsemor.io import limits
+from sparsemor.io.contents import Contents
 
 _BASE = 2**16  # above every DOF
+#: Among the contents of a model, the name of its `NodalDofs`. No variable can have that name.
+NODAL_DOFS = "degrees of freedom"
+SUPPORTED = "it is a support"
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,31 @@ class Labelled:
         width = len(dofs) if self.is_square else max(self.width, int(columns.max(initial=0)) + 1)
         limits.check_shape((len(dofs), width), sparse=True)
         return sp.coo_array((self.values, (rows, columns)), shape=(len(dofs), width))
+
+
+@dataclass(frozen=True)
+class NodalDofs:
+    """The pairs of node and DOF that a user can name, each as a combination of the rows.
+
+    Row k of `loads` is a unit load on pair k, and row k of `readings` reads its displacement.
+    """
+
+    dofs: Array
+    loads: Sparse
+    readings: Sparse
+    #: Why each of some further pairs cannot be loaded or read.
+    obstacles: Mapping[tuple[int, int], str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, contents: Contents, dofs: Array) -> "NodalDofs":
+        """Those that the reader gives, or else one pair for each row."""
+        given = contents[NODAL_DOFS].load() if NODAL_DOFS in contents else None
+        identity = sp.eye_array(len(dofs), format="csr")
+        return given if isinstance(given, cls) else cls(dofs, identity, identity)
+
+    def require_usable(self, node: int, dof: int) -> None:
+        if cause := self.obstacles.get((node, dof)):
+            raise InputError(f"DOF {dof} of node {node} cannot be loaded or read: {cause}.")
 
 
 def all_dofs(matrices: list[Labelled]) -> Array:

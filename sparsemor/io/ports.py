@@ -1,17 +1,20 @@
 """Inputs and outputs that are picked by name."""
 
 import re
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array
-from sparsemor._util.dofs import named_rows
+from sparsemor._util.dofs import fitting, named_rows
 from sparsemor.errors import InputError
 from sparsemor.io.contents import Contents, loaded
+from sparsemor.io.numbering import SUPPORTED, NodalDofs
 from sparsemor.system import System
 
 
@@ -41,22 +44,34 @@ def _names(key: str, value: Any) -> list[str]:
     return [",".join(map(str, x)) if np.ndim(x) else str(x).strip() for x in items]
 
 
-def matching(patterns: Sequence[str], names: Sequence[str], kind: str) -> list[int]:
-    """The positions of the names, in the order of the patterns. * and ? stand for any letters."""
-    lower, chosen = [name.lower() for name in names], dict[int, None]()
-    exact = dict(zip(lower, range(len(lower)), strict=True))
-    for pattern in map(str.lower, patterns):
+class NameIndex:
+    """Finds names by patterns, in which * and ? stand for any letters. Case does not count."""
+
+    def __init__(self, names: Sequence[str], kind: str) -> None:
+        self._names, self._kind = names, kind
+        self._exact = {name.lower(): k for k, name in enumerate(names)}
+
+    @cached_property
+    def _sorted(self) -> list[tuple[str, int]]:
+        return sorted((name.lower(), k) for k, name in enumerate(self._names))
+
+    def find(self, pattern: str) -> list[int]:
+        """Their positions. Only the names that start as the pattern does are looked at."""
+        if (pattern := pattern.lower()) in self._exact:
+            return [self._exact[pattern]]
         wild = re.compile(re.escape(pattern).replace(r"\*", ".*").replace(r"\?", "."))
-        found = (
-            [exact[pattern]]
-            if pattern in exact
-            else [k for k, x in enumerate(lower) if wild.fullmatch(x)]
-        )
-        if not found:
-            some = ", ".join([*names[:8], "…"][: 8 + (len(names) > 8)]) if names else "none"
-            raise InputError(f"The model has no {kind} {pattern!r}. It has {some}.")
-        chosen |= dict.fromkeys(found)
-    return list(chosen)
+        start = re.split(r"[*?]", pattern)[0]
+        first, last = (bisect_left(self._sorted, (start + end,)) for end in ("", "\U0010ffff"))
+        if found := sorted(k for name, k in self._sorted[first:last] if wild.fullmatch(name)):
+            return found
+        some = ", ".join([*self._names[:8], *["…"] * (len(self._names) > 8)]) or "none"
+        raise InputError(f"The model has no {self._kind} {pattern!r}. It has {some}.")
+
+
+def matching(patterns: Sequence[str], names: Sequence[str], kind: str) -> list[int]:
+    """The positions of the names, in the order of the patterns."""
+    index = NameIndex(names, kind)
+    return list(dict.fromkeys(k for pattern in patterns for k in index.find(pattern)))
 
 
 def at_dofs(contents: Contents, dofs: Array, ports: Ports) -> Contents:
@@ -65,16 +80,18 @@ def at_dofs(contents: Contents, dofs: Array, ports: Ports) -> Contents:
     def without(*names: str) -> Contents:
         return {key: entry for key, entry in contents.items() if key.lower() not in names}
 
+    nodal = NodalDofs.of(contents, dofs)
     if patterns := ports.inputs or ports.ports:
-        rows, names, derivatives = _selected(patterns, dofs)
+        chosen, names, derivatives = _selected(patterns, nodal)
         if derivatives.any() and not ports.ports:
             raise InputError(
                 "An input is a load. Only an output can be a velocity or acceleration."
             )
         names = [re.sub(r"[va]\((.*)\)", r"\1", name) for name in names]
-        contents = without("b") | {"B": loaded(rows.T), "input_names": loaded(names)}
+        contents = without("b") | {"B": loaded(nodal.loads[chosen].T), "input_names": loaded(names)}
     if patterns := ports.outputs or ports.ports:
-        rows, names, derivatives = _selected(patterns, dofs)
+        chosen, names, derivatives = _selected(patterns, nodal)
+        rows = nodal.readings[chosen]
         if derivatives.any() and "m" not in map(str.lower, contents):
             raise InputError("Only a second-order model has velocities as outputs.")
         contents = without("c", "cp", "cv", "ca") | {"output_names": loaded(names)}
@@ -84,10 +101,15 @@ def at_dofs(contents: Contents, dofs: Array, ports: Ports) -> Contents:
     return contents
 
 
-def _selected(patterns: list[str], dofs: Array) -> tuple[Any, list[str], Array]:
-    """The rows of the identity that these name, their names, and the order of each derivative."""
-    rows, derivatives = [], []
+def _selected(patterns: list[str], nodal: NodalDofs) -> tuple[list[int], list[str], Array]:
+    """The places of the DOFs that these name, their names, and the order of each derivative."""
+    rows, derivatives, dofs = [], [], nodal.dofs
+    obstacles = np.reshape(list(nodal.obstacles), (-1, 2))
     for pattern in patterns:
+        # A pattern with a * passes over the supports, which have no row in a solid model either.
+        for node, dof in obstacles[fitting(pattern, obstacles)[0]].tolist():
+            if "*" not in pattern or nodal.obstacles[node, dof] != SUPPORTED:
+                nodal.require_usable(node, dof)
         found, derivative = named_rows(pattern, dofs)
         rows += found.tolist()
         derivatives += [derivative] * len(found)
@@ -95,7 +117,7 @@ def _selected(patterns: list[str], dofs: Array) -> tuple[Any, list[str], Array]:
         ("{}:{}", "v({}:{})", "a({}:{})")[order].format(*dofs[row])
         for row, order in zip(rows, derivatives, strict=True)
     ]
-    return sp.eye_array(len(dofs), format="csr")[rows], names, np.array(derivatives)
+    return rows, names, np.array(derivatives)
 
 
 def among_named(system: System, ports: Ports) -> System:

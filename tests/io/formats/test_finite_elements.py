@@ -179,11 +179,14 @@ def test_a_cantilever_from_calculix(need, tmp_path, capsys):
         ({}, None),
         ({"sti": "1 1 2000\n1 2 -1000\n"}, "lacks a diagonal"),
         ({"sti": "1 1 2000\n1 2 -1000\n2 2 10"}, "truncated"),
+        ({"sti": "1 1 2.0e+03\n1 2 -1.0e+03\n2 2 1.0e+0"}, "truncated"),
+        ({"sti": "1 1 2.0e+03\n1 2 -1.0e+03\n2 2 1.0e+03", "dof": "7.1\n10.1"}, None),
         ({"dof": "7.1\n10.x\n"}, "line 2 .*node.direction"),
         ({"dof": "10.1\n10.1\n"}, "Several rows stand for 10:1"),
         ({"dof": "7.1\n10.1\n11.1\n"}, "3"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:There is no deck")
 def test_the_files_of_calculix(changed, cause, tmp_path):
     files = {"sti": "1 1 2000\n1 2 -1000\n2 2 1000\n", "mas": "1 1 2\n1 2 0\n2 2 1\n"}
     for ending, text in (files | {"dof": "7.1\n10.1\n"} | changed).items():
