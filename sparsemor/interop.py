@@ -191,6 +191,8 @@ def from_pymor(model: Any) -> System:
         raise InputError("The pyMOR model has parameters. Fix their values first.")
     model = model if isinstance(model, models.LTIModel) else model.to_lti()
     to_matrix = _library("pymor.algorithms.to_matrix").to_matrix
+    if (start := model.initial_data) is not None and start.as_range_array().norm().any():
+        warn("The initial_data of the pyMOR model is left out. A reduced model starts from rest.")
     A, B, C, D, E = (to_matrix(getattr(model, name)) for name in "ABCDE")
     return System(A, B, C, D, E, model.sampling_time)
 

@@ -248,6 +248,8 @@ def _range(text: str) -> tuple[str, tuple[float, float]]:
 
 
 def _kept(text: str) -> list[int | str]:
+    if not _names(text):
+        raise argparse.ArgumentTypeError(f"{text!r} names no degree of freedom")
     return [int(name) if name.isdecimal() else name for name in _names(text)]
 
 

@@ -1,6 +1,7 @@
 """What each command does. Each returns its exit status."""
 
 import json
+import math
 import os
 from argparse import Namespace
 from collections.abc import Callable
@@ -30,7 +31,8 @@ from sparsemor.solvers.manager import managed_solvers
 def reduce(arguments: Namespace) -> int:
     _check_outputs(arguments)
     system = _load(arguments)
-    check_model(arguments.output, system, arguments.band is not None)
+    has_band = arguments.band is not None and arguments.band[1] < math.inf
+    check_model(arguments.output, system, has_band, _port_kind(arguments), arguments.method)
     names: tuple[str, ...] = (
         "tol",
         "rtol",

@@ -19,8 +19,9 @@ from sparsemor.system import SecondOrder, System
 
 # Version 2 is that of results whose bound holds on a band, or is a weighted one. Version 3 has
 # complex data or acceleration outputs, version 4 parameters, and version 5 a feedback gain or a
-# bound on the coprime factors. A file gets the lowest version that holds it.
-FORMAT_VERSION = 5
+# bound on the coprime factors. Version 6 has constraints beside a first-order form. A file gets the
+# lowest version that holds it.
+FORMAT_VERSION = 6
 
 
 class Variables:
@@ -103,6 +104,10 @@ def assemble(
     ):
         return second_order(variables, rayleigh, ratio)
     if rayleigh is not None or ratio is not None:
+        if has_masses and variables.key("Dq") and not variables.key("parameter_names"):
+            own = {x: entry for x, entry in variables.contents.items() if x not in "EABCD"}
+            own |= {"D": own["Dq"], "B": own["Bq"], "feedthrough": variables.contents["D"]}
+            return second_order(Variables(own, variables.label), rayleigh, ratio)
         raise InputError(
             f"{'Rayleigh damping' if rayleigh else 'A damping ratio'} needs M and K, but "
             f"{variables.label} is of first order."
@@ -267,8 +272,9 @@ def _names(variables: Variables) -> dict[str, Any]:
 
 
 def stored_second_order(variables: Variables, feedthrough: Matrix) -> SecondOrder | None:
-    """The M, Dq, K, Bq, Cp and Cv that a result holds beside its first-order model."""
+    """The M, Dq, K, Bq, Cp and Cv that a file of ours holds beside its first-order model."""
     if not (variables.key("Dq") and variables.key("sparsemor_format")):
         return None
-    M, D, K, B, Cp, Cv = (dense(variables.raw(name)) for name in SECOND_ORDER_NAMES)
-    return SecondOrder(M, D, K, B, Cp, Cv, feedthrough=feedthrough if feedthrough.any() else None)
+    M, D, K, B, Cp, Cv = map(variables.raw, SECOND_ORDER_NAMES)
+    direct = feedthrough if feedthrough.any() else None
+    return SecondOrder(M, D, K, B, Cp, Cv, variables.matrix("G"), direct)

@@ -1,5 +1,8 @@
 """The names that other tools give to the matrices of a model, translated into ours."""
 
+import math
+import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -22,7 +25,34 @@ def translated(contents: Contents, label: str) -> Contents:
             )
     for dialect in (_suitesparse, _mphstate, _mphmatrix, _mechss):
         contents = dialect(Variables(contents, label)) or contents
+    _warn_of_further_terms(contents, label)
     return contents
+
+
+def _warn_of_further_terms(contents: Contents, label: str) -> None:
+    """MORwiki's N x u, H (x ⊗ x) and x0. A variable of another size is unrelated."""
+    keys = [key for key in contents if re.fullmatch(r"N_?\d*|[HQ]|[xX]_?0", key)]
+    square = next((key for key in ("A", "a", "M") if key in contents), None)
+    with suppress(InputError):
+        for key in keys if square else ():
+            n = next(iter(getattr(_first_cell(contents[str(square)].load()), "shape", ())), 0)
+            value = _first_cell(contents[key].load())
+            if not (n and getattr(value, "ndim", 0) and value.dtype.kind in "iufc"):
+                continue
+            size, kind = math.prod(value.shape), key[0].lower()
+            fits = {"n": size % n**2 == 0, "x": size == n}.get(kind, size == n**3)
+            if fits and n in value.shape and abs(value).sum():
+                part = {"n": "a bilinear term", "x": "an initial state"}.get(
+                    kind, "a quadratic term"
+                )
+                warn(
+                    f"{key} in {label} has the size of {part}, and is left out. The reduced model "
+                    "and its bound are those of the linear part, from rest."
+                )
+
+
+def _first_cell(value: Any) -> Any:
+    return value[0] if isinstance(value, list) and value else value
 
 
 def _renamed(variables: Variables, names: dict[str, str | None]) -> Contents:

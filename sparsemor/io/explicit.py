@@ -1,5 +1,6 @@
 """A small model as x' = A x + B u, y = C x + Σ M_k u⁽ᵏ⁾, for simulators that take no E."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,10 +25,7 @@ class Explicit:
     @classmethod
     def of(cls, system: System, what: str) -> "Explicit":
         """Each state is scaled to be about one under unit inputs, as solvers' tolerances expect."""
-        if system.dt is not None:
-            raise InputError(
-                f"{what} runs in continuous time, but this model has dt = {system.dt:g}."
-            )
+        check_continuous(system, what)
         if (modal := cls._of_modal_form(system)) is not None:
             return modal
         if system.n > MAX_STATES:
@@ -71,6 +69,30 @@ class Explicit:
         return 2 if (rows // 2 == columns // 2).all() else len(self.A)
 
 
+def check_continuous(system: System, what: str) -> None:
+    if system.dt is not None:
+        raise InputError(f"{what} runs in continuous time, but this model has dt = {system.dt:g}.")
+
+
 def signal_names(system: System) -> tuple[list[str], list[str]]:
     inputs = system.input_names or [f"u{k + 1}" for k in range(system.m)]
     return list(inputs), list(system.output_names or [f"y{k + 1}" for k in range(system.p)])
+
+
+def check_port_kind(system: System, kind: str) -> None:
+    """The names that a netlist gave say whether the response is an impedance or an admittance."""
+    if kind not in ("impedance", "admittance"):
+        return
+    wrong = "v" if kind == "admittance" else "i"
+    for given, read in zip(*signal_names(system), strict=True):
+        letter = read.lstrip("-")[0] if re.match(r"-?[iv]\(", read) else None
+        if letter == wrong or (letter and re.fullmatch(rf"{letter}(?:\(.*\)|\d+|in)", given)):
+            raise InputError(
+                f"The output {read} cannot be that of an {kind} with the input {given}. --ports "
+                "gives an impedance; V sources with outputs such as -i(v1) give an admittance, "
+                "which needs --port-kind admittance."
+            )
+        if read == f"i({given})":
+            raise InputError(
+                f"{read} flows into its source, and so out of the port. Take the output -{read}."
+            )

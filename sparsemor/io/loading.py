@@ -171,7 +171,9 @@ def _load(
         if chosen:
             raise InputError("A periodic model has no names for its inputs and outputs.")
     elif (
-        not matrix and (structure := stored_second_order(variables, system.D)) and structure.M.size
+        not matrix
+        and (structure := stored_second_order(variables, system.D))
+        and structure.M.shape[0]
     ):
         system = structure.system(**system.names)
     system = among_named(system, chosen) if chosen and isinstance(system, System) else system

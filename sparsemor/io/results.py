@@ -227,9 +227,10 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
         variables |= {"gap_bound": variables.pop("error_bound"), "sparsemor_format": 5}
     if not np.isnan(h2_error := getattr(item, "h2_error", np.nan)):
         variables["h2_error"] = h2_error
-    if is_result and (parts := getattr(item, "second_order", None)) is not None:
+    if (parts := getattr(item, "second_order" if is_result else "mechanical", None)) is not None:
         terms = parts.M, parts.D, parts.K, parts.B, parts.Cp, parts.Cv
         variables |= dict(zip(SECOND_ORDER_NAMES, terms, strict=True))
+        variables |= {} if parts.G is None else {"G": parts.G, "sparsemor_format": 6}
     if is_result and getattr(item, "dofs", None) is not None:
         variables["kept_dofs"] = 1.0 * item.dofs
     if bases and not is_result:

@@ -13,12 +13,15 @@ from sparsemor.analysis.verdict import GAP
 from sparsemor.errors import InputError
 from sparsemor.feedback.gains import Estimator, Regulator
 from sparsemor.io import fmu, spice, superelements, touchstone
+from sparsemor.io.explicit import check_continuous
 from sparsemor.io.formats import hdf5, matlab, matrix_market, numpy_files
 from sparsemor.io.locating import NAME_FILES, RESULT_NAMES, SECOND_ORDER_NAMES
 from sparsemor.io.results import variables_of
-from sparsemor.io.spice.parametric import parametric_subcircuit
+from sparsemor.io.spice.parametric import check_names, parametric_subcircuit
+from sparsemor.io.spice.subcircuits import check_ports
 from sparsemor.parametric.system import ParametricSystem
 from sparsemor.periodic.system import PeriodicSystem
+from sparsemor.reduction.result import Result
 from sparsemor.system import SecondOrder, require_system
 
 _WRITERS: dict[str, Callable[[BinaryIO, Mapping[str, Any]], None]] = {
@@ -117,19 +120,36 @@ def _is_for_simulator(path: Path) -> bool:
     return path.suffix.lower() in _SIMULATORS or touchstone.is_touchstone(path)
 
 
-def check_model(path: str | os.PathLike[str], system: Any, has_band: bool) -> None:
+def check_model(
+    path: str | os.PathLike[str],
+    system: Any,
+    has_band: bool,
+    ports: str | None = None,
+    method: str | None = None,
+) -> None:
     """Before a reduction: refuse a system whose reduced model this format could not hold."""
-    check_destination(path, periodic=isinstance(system, PeriodicSystem))
+    path = check_destination(path, periodic=isinstance(system, PeriodicSystem))
+    suffix = path.suffix.lower()
     if isinstance(system, ParametricSystem):
-        if Path(path).suffix.lower() not in (*_WRITERS, *spice.SUFFIXES, ".fmu"):
+        if suffix not in (*_WRITERS, *spice.SUFFIXES, ".fmu"):
             raise InputError(
                 f"{path} cannot hold parameters. Use .mat, .npz, .h5, .cir or .fmu, or choose "
                 "their values first."
             )
-    elif touchstone.is_touchstone(Path(path)):
-        touchstone.check(Path(path), system, has_band)
-    elif _is_for_simulator(Path(path)):
+        if suffix in spice.SUFFIXES:
+            check_names(system)
+        system = system.system
+    _check_names(system)
+    if touchstone.is_touchstone(path):
+        touchstone.check(path, system, ports or "impedance", has_band)
+    elif _is_for_simulator(path):
         require_system(system)
+        if suffix in superelements.SUFFIXES:
+            superelements.check(path, system, method)
+        else:
+            check_continuous(system, "An FMU" if suffix == ".fmu" else "A subcircuit")
+        if suffix in spice.SUFFIXES:
+            check_ports(system, ports or "signals")
 
 
 def _for_simulator(
@@ -152,6 +172,8 @@ def _for_simulator(
         return superelements.superelement(path, item, remarks)
     if touchstone.is_touchstone(path):
         limits = getattr(item, "band", None)
+        if isinstance(item, Result) and limits:  # S is finite also below where the bound starts
+            limits = (item._assembly.selector.band or limits)[0], limits[1]
         return touchstone.touchstone(
             path, model, limits, frequencies, ports or "impedance", remarks
         )

@@ -10,29 +10,51 @@ import numpy as np
 from sparsemor._util.arrays import Array, dense
 from sparsemor.errors import InputError
 from sparsemor.io.formats.extras import library
-from sparsemor.system import SecondOrder
+from sparsemor.system import SecondOrder, System
 
 SUFFIXES = (".op4", ".pch", ".dmig", ".bdf")
 _LARGEST_ID = 99_999_999  # of a grid or a scalar point in Nastran
+_NO_STRUCTURE = (
+    "{} would hold M, D and K, which this has not. Reduce with method 'craig-bampton', "
+    "'second-order' or 'modal'."
+)
+
+
+def check(path: Path, system: System, method: str | None) -> None:
+    """Before a reduction. That of a model with acceleration outputs has a feedthrough."""
+    if method not in (None, "craig-bampton", "second-order", "modal"):
+        raise InputError(_NO_STRUCTURE.format(path))
+    is_direct = system.D.any() or (system.mechanical and system.mechanical.Ca is not None)
+    if is_direct and path.suffix.lower() != ".op4":
+        raise InputError(
+            f"DMIG cards cannot hold a feedthrough or acceleration outputs, so {path} must end in "
+            ".op4."
+        )
 
 
 def superelement(path: Path, item: Any, remarks: list[str]) -> bytes:
     """The kept degrees of freedom have their nodes. Each mode is a scalar point after those."""
     parts = item if isinstance(item, SecondOrder) else getattr(item, "second_order", None)
-    if not isinstance(parts, SecondOrder) or parts.G is not None:
-        raise InputError(
-            f"{path} would hold M, D and K, which this has not. Reduce with method "
-            "'craig-bampton', 'second-order' or 'modal'."
-        )
+    if not isinstance(parts := parts or getattr(item, "mechanical", None), SecondOrder):
+        raise InputError(_NO_STRUCTURE.format(path))
+    if parts.G is not None or parts.is_implicit:
+        part = "damping ratio" if parts.G is None else "constraints G"
+        raise InputError(f"{path} would hold M, D and K, and not the {part}. Reduce first.")
+    check(path, parts.system(), None)
     labels = all_labels(getattr(item, "dofs", None), parts.M.shape[0])
-    matrices = {"KAA": dense(parts.K), "MAA": dense(parts.M), "BAA": dense(parts.D)}
-    matrices = {name: X for name, X in matrices.items() if X.any()}
+    matrices = _nonzero(KAA=parts.K, MAA=parts.M, BAA=parts.D)
     try:
         if path.suffix.lower() == ".op4":
             return _op4(matrices, parts, labels)
-        return _dmig(matrices, labels, remarks)
+        return _dmig(
+            matrices, _nonzero(PAX=parts.B, CPT=parts.Cp.T, CVT=parts.Cv.T), labels, remarks
+        )
     except InputError as error:
         raise InputError(f"Cannot write {path}: {error}") from None
+
+
+def _nonzero(**matrices: Any) -> dict[str, Array]:
+    return {name: dense(X) for name, X in matrices.items() if X is not None and dense(X).any()}
 
 
 def all_labels(kept: Array | None, size: int) -> Array:
@@ -48,8 +70,10 @@ def all_labels(kept: Array | None, size: int) -> Array:
 def _op4(matrices: dict[str, Array], parts: SecondOrder, labels: Array) -> bytes:
     """The format has no place for node numbers, so they are a matrix of their own."""
     op4 = library("pyyeti.nastran.op4", "a Nastran OP4 file", "nastran")
-    others = {"PA": parts.B, "CP": parts.Cp, "CV": parts.Cv, "MAPPING": 1.0 * labels}
-    everything = matrices | {name: dense(X) for name, X in others.items() if dense(X).any()}
+    everything = matrices | _nonzero(
+        PA=parts.B, CP=parts.Cp, CV=parts.Cv, CA=parts.Ca, FEEDTHRU=parts.feedthrough,
+        MAPPING=1.0 * labels,
+    )  # fmt: skip
     forms = [_form(X) if name in matrices else 2 for name, X in everything.items()]
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "model.op4")
@@ -61,7 +85,10 @@ def _form(matrix: Array) -> int:
     return 6 if np.array_equal(matrix, matrix.T) else 1
 
 
-def _dmig(matrices: dict[str, Array], labels: Array, remarks: list[str]) -> bytes:
+def _dmig(
+    matrices: dict[str, Array], ports: dict[str, Array], labels: Array, remarks: list[str]
+) -> bytes:
+    """The rows of a DMIG matrix are degrees of freedom, so the outputs are written transposed."""
     bulk = library("pyyeti.nastran.bulk", "a Nastran file of DMIG cards", "nastran")
     pandas = library("pandas", "a Nastran file of DMIG cards", "nastran")
     if not ((labels >= (1, 0)) & (labels <= (_LARGEST_ID, 6))).all():
@@ -77,7 +104,13 @@ def _dmig(matrices: dict[str, Array], labels: Array, remarks: list[str]) -> byte
             and not np.allclose(matrix, matrix.T, 0, 1e-10 * np.abs(matrix).max())
         ):
             raise InputError(f"{name} is too nearly symmetric for DMIG cards. Write an .op4 file.")
-        # An exponent of three digits would not fit in its field.
-        entries = np.where(np.abs(matrix) < 1e-99, 0.0, matrix)
-        bulk.wtdmig(text, {f"{name}X": pandas.DataFrame(entries, index, index)})
+        bulk.wtdmig(text, {f"{name}X": pandas.DataFrame(_printable(matrix), index, index)})
+    for name, matrix in ports.items():
+        cases = np.arange(matrix.shape[1]) + 1
+        bulk.wtdmig(text, {name: pandas.DataFrame(_printable(matrix), index, cases)})
     return text.getvalue().encode("ascii")
+
+
+def _printable(matrix: Array) -> Array:
+    """An exponent of three digits would not fit in its field."""
+    return np.where(np.abs(matrix) < 1e-99, 0.0, matrix)

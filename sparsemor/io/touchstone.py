@@ -5,17 +5,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array
 from sparsemor._util.scalars import one_of
 from sparsemor.analysis.response import checked_frequencies, frequency_response
 from sparsemor.errors import InputError, counted
+from sparsemor.io.explicit import check_port_kind
+from sparsemor.pencils.preprocess.scaling import typical_rate
 from sparsemor.system import System
 
 PORT_KINDS = ("impedance", "admittance", "scattering")
 _SUFFIX = re.compile(r"\.s(\d{1,4})p", re.I)
 _REFERENCE = 50.0  # ohms, the default of the format
 _DEFAULT_POINTS = 1001  # across the band, as a network analyser takes them
+_ALMOST_ZERO = 1e-14  # of a typical rate, at which the limit at zero is taken (tuned)
 _PAIRS_IN_A_LINE = 4  # the limit of the format
 
 
@@ -23,7 +27,7 @@ def is_touchstone(path: Path) -> bool:
     return bool(_SUFFIX.fullmatch(path.suffix))
 
 
-def check(path: Path, model: System, has_frequencies: bool) -> None:
+def check(path: Path, model: System, ports: str, has_frequencies: bool) -> None:
     """Refuse a model that this file could not describe."""
     if model.m != model.p:
         raise InputError(
@@ -34,6 +38,7 @@ def check(path: Path, model: System, has_frequencies: bool) -> None:
         raise InputError(
             f"The model has {counted(model.m, 'port')}, so {path} must end in .s{model.m}p."
         )
+    check_port_kind(model, one_of("ports", ports, PORT_KINDS))
     if not has_frequencies:
         raise InputError(
             "A Touchstone file needs frequencies. Give them, or reduce on a finite band."
@@ -49,15 +54,13 @@ def touchstone(
     remarks: list[str],
 ) -> bytes:
     """`ports` says whether the model's response is Z in ohms, Y in siemens, or S itself."""
-    check(path, model, frequencies is not None or (band is not None and band[1] < np.inf))
+    check(path, model, ports, frequencies is not None or (band is not None and band[1] < np.inf))
     if frequencies is None and band is not None:
         frequencies = np.linspace(max(band[0], 0.0), band[1], _DEFAULT_POINTS)
     frequencies = checked_frequencies(frequencies)
     if frequencies[0] < 0 or (np.diff(frequencies) <= 0).any():
         raise InputError("The frequencies of a Touchstone file must rise, from zero or above.")
-    values = _scattering(
-        frequency_response(model, frequencies), frequencies, one_of("ports", ports, PORT_KINDS)
-    )
+    values = _scattering(model, frequencies, ports)
     lines = [f"! From the {ports} response of a model with {counted(model.n, 'state')}."]
     lines += [f"! {remark}" for remark in remarks]
     lines += [f"! Port {k}: {name!a}" for k, name in enumerate(model.input_names or (), 1)]
@@ -75,18 +78,41 @@ def touchstone(
     return "".join(f"{line}\n" for line in lines).encode("ascii")
 
 
-def _scattering(values: Array, frequencies: Array, ports: str) -> Array:
+def _scattering(model: System, frequencies: Array, ports: str) -> Array:
+    """The loads are attached before the solves, since Z or Y may have a pole where S has none."""
+    sign, load = (1, 1 / _REFERENCE) if ports == "impedance" else (-1, _REFERENCE)
+    identity = np.eye(model.m)
+    if ports == "scattering":
+        values = frequency_response(model, frequencies)
+    elif model.mechanical is not None and model.mechanical.is_implicit:  # it has no A to load
+        inputs = np.linalg.inv(identity + load * frequency_response(model, frequencies))
+        values = sign * (identity - 2 * inputs)
+    else:
+        values = sign * (identity - 2 * _with_limit_at_zero(_loaded(model, load), frequencies))
     if not (is_finite := np.isfinite(values).all(axis=(1, 2))).all():
         raise InputError(
-            f"The model has a pole at ω = {frequencies[~is_finite][0]:g}. Give other frequencies."
+            f"Between {_REFERENCE:g} Ω loads the model has a pole at "
+            f"ω = {frequencies[~is_finite][0]:g}, so S is infinite. Give other frequencies."
         )
-    if ports == "scattering":
-        return values
-    identity = np.eye(values.shape[1])
-    relative, sign = (values / _REFERENCE, 1) if ports == "impedance" else (values * _REFERENCE, -1)
-    try:
-        return np.asarray(sign * np.linalg.solve(relative + identity, relative - identity))
-    except np.linalg.LinAlgError:
-        raise InputError(
-            f"The model oscillates between {_REFERENCE:g} Ω loads, so S is infinite."
-        ) from None
+    return np.asarray(values)
+
+
+def _loaded(model: System, load: float) -> System:
+    """From w to the input u of the model, which is u = w − load·y."""
+    n, m, part = model.n, model.m, sp.csr_array
+    A = sp.block_array(
+        [[part(model.A), part(model.B)], [part(load * model.C), part(np.eye(m) + load * model.D)]]
+    )
+    picks = sp.eye_array(m, n + m, k=n)
+    return System(A, -picks.T, picks, E=sp.block_diag([part(model.E), part((m, m))]), dt=model.dt)
+
+
+def _with_limit_at_zero(system: System, frequencies: Array) -> Array:
+    """A node between capacitors makes the equations singular at zero, but is no pole of S."""
+    values = frequency_response(system, frequencies)
+    if frequencies[0] == 0 and not np.isfinite(values[0]).all():
+        small = _ALMOST_ZERO * typical_rate(system.E, system.A)
+        near, further = frequency_response(system, [small, 2 * small])
+        if np.allclose(near, further):
+            values[0] = near
+    return values

@@ -94,7 +94,7 @@ class Job:
         return self._whole_ring(self._read("M"))
 
     def _capacity(self) -> Sparse:
-        if "E" not in self._files or not self._read("E").nnz:
+        if "E" not in self._files or not self._read("E").size:
             raise InputError(
                 f"{self._files['A'].label} comes with no heat capacities. Export a transient step: "
                 "*HEAT TRANSFER, SOLVER=MATRIXSTORAGE, without STEADY STATE."

@@ -20,12 +20,18 @@ _SCALING = {"CK2": "K", "CM2": "M", "CB2": "D", "CP2": "B"}
 #: Further parameters that change the model, with the values at which they do not.
 _NEUTRAL = {"CK3": 1, "CM3": 1, "WTMASS": 1, "G": 0, "ALPHA1": 0, "ALPHA2": 0}
 _CHANGING_COMMAND = re.compile(r"(?:[KMB]2PP|K42GG|A2GG|TFL|SPC|MPC|SDAMP\w*|STATSUB)\s*[=(]")
-#: Cards that add nothing to the matrices: geometry, sets, tables, loads and settings.
+#: Cards that add nothing to the matrices: geometry, sets, tables, loads and settings. A material
+#: or a property acts only through an element, which is refused.
 _IDLE_CARD = re.compile(
     r"BEGIN.*|[SE]POINT|CORD[12][RCS]|(?:SE)?[ABCQU]SET1?|BND(?:FIX|FREE?)1?|EXTRN|PLOTEL|DTI|DMI|"
     r"SE(?:BULK|CONCT|LABEL|LOC)|SET[13]|EIG(?:RL?|C)|FREQ\d?|TSTEP|TABLE\w+|MDLPRM|"
-    r"(?:[RT]LOAD[12]|D?LOAD|DAREA|FORCE|MOMENT)"
+    r"[RT]LOAD[12]|[DS]?LOAD|DAREA|(?:R?FORCE|MOMENT)[12]?|GRAV|ACCEL1?|LSEQ|DELAY|DPHASE|TEMPD?|"
+    r"PLOAD\w*|RANDPS|TAB(?:RND1|DMP1)|TSTEPNL|NLPARM|ECHOO(?:N|FF)|USET1?|SUPORT1?|MAT\w+|"
+    r"P(?:SHELL|SHEAR|L?SOLID|COMPG?|BARL?|BEAML?|BEND|ROD|TUBE|ELAS|DAMP|MASS|VISC|BUSH\w*|GAP)"
 )
+#: Cards that act only if the case control selects them, which is refused.
+_SELECTED_CARD = re.compile(r"SPC[1D]?|MPC|[SM]PCADD|TF")
+_PUNCHED_END = re.compile(r"\.\d+[ED][-+]\d\d$")
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:(?:[ED][-+]?|[-+])\d+)?", re.A)
 _TERM = re.compile(r"(?:([^*]+)\*)?([A-Z]\w*)")
 
@@ -43,12 +49,14 @@ class Deck:
 
     @classmethod
     def of(cls, text: str) -> "Deck":
+        _require_whole_last_number(text)
         deck, text = cls(), re.sub(r"\$.*", "", text).upper()
         if re.search(r"^\s*INCLUDE\b", text, re.M):
             raise InputError("it includes another file. Join their DMIG cards in one file.")
         start = re.search(r"^[ \t]*BEGIN[ \t]+BULK.*", text, re.M)
         for line in re.sub(r",[ \t]*\n", ",", text[: start.start() if start else 0]).split("\n"):
             deck._command(line.strip())
+        is_whole = re.search(r"^[ \t]*CEND\b", text, re.M)
         for name, fields in _cards(text[start.end() if start else 0 :]):
             if name == "DMIG":
                 deck.cards[fields[0]].append(fields[1:])
@@ -57,7 +65,7 @@ class Deck:
             elif name in ("GRID", "GRDSET"):
                 if "".join(fields[6:7]):
                     deck._object(f"{name} {fields[0]} has a permanent constraint, which")
-            elif not _IDLE_CARD.fullmatch(name):
+            elif not (_IDLE_CARD.fullmatch(name) or (is_whole and _SELECTED_CARD.fullmatch(name))):
                 deck._object(f"its card {name!r}")
         return deck
 
@@ -88,6 +96,15 @@ class Deck:
                 self._object(f"PARAM {name} is complex or given twice, and so")
         elif name in _NEUTRAL and value != _NEUTRAL[name]:
             self._object(f"PARAM {name}")
+
+
+def _require_whole_last_number(text: str) -> None:
+    """In a punch file each line of terms ends in a full exponent, and so must an unended last."""
+    *lines, last = text[-2000:].upper().split("\n")
+    terms = [line.rstrip() for line in lines[1:] if line.startswith("*")]
+    is_cut = last.startswith("*") and "$" not in last and not _PUNCHED_END.search(last.rstrip())
+    if is_cut and terms and all(map(_PUNCHED_END.search, terms)):
+        raise InputError("its last line is cut short, so it is truncated.")
 
 
 def _cards(text: str) -> Iterator[tuple[str, list[str]]]:

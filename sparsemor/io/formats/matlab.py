@@ -51,7 +51,7 @@ def read_version_4(blob: Blob) -> Contents:
         warnings.simplefilter("error")
         return {
             name: loaded(_plain(value))
-            for name, value in scipy.io.loadmat(io.BytesIO(data)).items()
+            for name, value in scipy.io.loadmat(io.BytesIO(data), spmatrix=False).items()
         }
 
 

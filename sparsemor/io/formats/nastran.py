@@ -1,7 +1,7 @@
 """Nastran's OUTPUT4 files, through pyYeti, and DMIG cards; and the roles of their matrices."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -25,6 +25,15 @@ _ROLES = {
     "D": re.compile(f"B{_SQUARE}|DAMP|DAMPING"),
     "B": re.compile(f"P{_SET}X?|P2G"),
 }
+# Other programs add any letters, as in KRED or MCB. Such a name counts if it has no rival.
+_LOOSE_ROLES = {
+    "K": re.compile(r"K(?!4)\w+|STIF\w*"),
+    "M": re.compile(r"M(?!APPING)\w+"),
+    "D": re.compile(r"B[A-Z2]{2}\w*|DAMP\w*"),
+    "B": re.compile(r"P(?!HI|SI)[A-Z]\w*"),
+}
+# The names under which sparsemor writes the parts that Nastran has no name for.
+_OURS = {"FEEDTHRU": "feedthrough", "CPT": "C", "CVT": "Cv"}
 _LIKE_A_ROLE = re.compile(r"(?:[KMB]|STIF|DAMP)\w+")
 # EXTSEOUT writes these too. They recover results or serve the assembly, and are no part of a model.
 _AUXILIARY = re.compile(r"M(?:UG|ES|EF|EE|QG|QMG|GPF|KQG)\w*|[KM]ASMX")
@@ -50,7 +59,8 @@ def read_op4(blob: Blob) -> Contents:
     # EXTSEOUT writes a 1×1 matrix in the place of one that the model does not have.
     largest = max((matrix.shape[0] for matrix in values), default=0)
     present = [name for name, matrix in pairs if matrix.shape != (1, 1) or largest == 1]
-    roles = _by_name(dict.fromkeys(present))
+    present += _OURS.keys() & matrices.keys()
+    roles = _by_name(dict.fromkeys(present), {})
     size = matrices[roles["K"]].shape if "K" in roles else None
     others = [name for name in present if matrices[name].shape == size and matrices[name].nnz]
     entries = {role: replace(contents[name], origin=name) for role, name in roles.items()}
@@ -79,7 +89,23 @@ def read_dmig(text: str) -> Contents:
     return _with_roles(contents, entries, partial(_warn_of, contents, used))
 
 
-def _by_name(names: Iterable[str], filled: Iterable[str] = ()) -> dict[str, str]:
+def _by_name(
+    names: Collection[str], selected: dict[str, list[tuple[float, str]]]
+) -> dict[str, str]:
+    """Nastran's own names come first. Beside those of K and M, no other is taken as damping."""
+    roles = _by_set(names, selected)
+    is_complete = {"K", "M"} <= {*roles, *selected}
+    used = {*roles.values(), *(name for terms in selected.values() for _, name in terms)}
+    free = [name for name in names if name not in used and not _AUXILIARY.fullmatch(name)]
+    for role, rule in _LOOSE_ROLES.items():
+        found = list(filter(rule.fullmatch, free))
+        is_open = role not in {*roles, *selected} and not (role == "D" and is_complete)
+        if is_open and len(found) == 1 and not _ROLES[role].fullmatch(found[0]):
+            roles[role] = found[0]
+    return roles | {role: name for name, role in _OURS.items() if name in names}
+
+
+def _by_set(names: Collection[str], filled: Collection[str]) -> dict[str, str]:
     """For each role, the one matrix that has a name for it, on the set of the stiffness."""
     found = {
         role: [match for match in map(rule.fullmatch, names) if match]

@@ -15,17 +15,17 @@ Terms = dict[str, dict[str, Any]]
 
 
 def without_cells(contents: Contents, names: Sequence[str], label: str) -> tuple[Contents, Terms]:
-    """The first cell of each array is the matrix at zero. The others are the terms, in order."""
+    """The first cell of each array is the matrix at zero. Any others are the terms, in order."""
     variables, plain, terms = Variables(contents, label), dict(contents), {n: {} for n in names}  # type: ignore[var-annotated]
     for name in _NAMES:
         if isinstance(cells := variables.raw(name), list):
-            if len(cells) != len(names) + 1:
+            if len(cells) not in (1, len(names) + 1):
                 raise InputError(
                     f"{name} in {label} has {counted(len(cells), 'cell')}. It needs one for the "
                     f"matrix at zero, and then one for each of {', '.join(names)}."
                 )
             plain[str(variables.key(name))] = loaded(cells[0])
-            for parameter, cell in zip(names, cells[1:], strict=True):
+            for parameter, cell in zip(names, cells[1:], strict=False):
                 if 0 not in getattr(cell, "shape", ()):
                     terms[parameter]["C" if name == "Cp" else name] = cell
     return plain, terms

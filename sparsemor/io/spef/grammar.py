@@ -13,6 +13,7 @@ _UNITS = {
     "*L_UNIT": {"HENRY": 1.0, "MH": 1e-3, "UH": 1e-6},
 }
 _INDEX = re.compile(r"(?<!\\)\*(\d+)")
+_NEEDLESS_ESCAPE = re.compile(r"(\\[\\*./:|\[\]{}()<>])|\\")
 _REFUSED = {
     "*R_NET": "a reduced net has no parasitic network. Extract detailed nets.",
     "*R_PNET": "a reduced net has no parasitic network. Extract detailed nets.",
@@ -37,7 +38,10 @@ class Net:
 
 
 class Parasitics:
-    """Names are given without their escapes, and with the name map applied."""
+    r"""Names have the name map applied, and keep an escape only where it tells two names apart.
+
+    a\/b is one identifier, while a/b is b inside a.
+    """
 
     def __init__(self, words: Words) -> None:
         self._words, self._names, self._units = words, dict[int, str](), dict[str, float]()
@@ -95,7 +99,7 @@ class Parasitics:
                 raise words.error(f"{match[0]} is not in the name map.")
             return self._names[int(match[1])]
 
-        return _INDEX.sub(mapped, words.take()).replace("\\", "")
+        return _INDEX.sub(mapped, _NEEDLESS_ESCAPE.sub(r"\1", words.take()))
 
     def _quantity(self, unit: str, what: str) -> float:
         value = self._words.value(what)

@@ -1,8 +1,9 @@
 """A netlist as cards, with comments removed, continuations joined and includes read."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
-from itertools import compress, islice
+from itertools import chain, compress, islice
 from operator import itemgetter
 from pathlib import Path
 
@@ -24,7 +25,7 @@ _INLINE_COMMENT = re.compile(r"(?:;|//|\$(?<![^\s,]\$)(?![nNgG]_\w)).*")
 _LOST_CONTINUATION = re.compile(r"^[ \t]*;.*\n(?:[ \t]*(?:[*$].*)?\n)*+[ \t]*\+", re.M)
 _ELEMENT = re.compile(r"[rlck]\S* \S+ \S+ [-+.]?\d[\w.+-]*|[vi]\S* \S+ \S+ (?:dc|ac)\b.*")
 _DEFINING = r"\.(?:subckt|inc|incl|include|lib|params?|global|control)\b"
-# After .end, this tells a card from a remark.
+# After .end, a line of any other form is a remark.
 _OF_A_CIRCUIT = re.compile(
     rf"{_DEFINING}|x\S* \S+ \S|[vi]\S* \S+ \S+ (?:dc|ac)\b|"
     r"(?:[rlckvi]\S*|[fh]\S* \S+(?= \S+ v)|[eg]\S* \S+ \S+) \S+ \S+ (?:\w+ ?= ?)?[-+.]?[\d{']"
@@ -145,6 +146,8 @@ class Deck:
             if card[0] == ".control":
                 start = after(".endc")
                 self.controls += cards[k + 1 : start - 1]
+            elif card[0] == ".aliases":  # PSpice's names for the schematic
+                start = after(".endaliases")
             elif card[0] == ".lib" and not re.search(r"[./]", _section(card) or "."):
                 start = after(".endl")
             elif card[0] in (".include", ".inc", ".incl", ".lib"):
@@ -162,8 +165,11 @@ class Deck:
         self.cards += cards[start:]
 
     def _check_nothing_follows(self, cards: list[Card]) -> None:
+        """A remark that reads like an element is none unless both its nodes occur elsewhere."""
+        cards = [c for c in cards if c[0] != ".control" and _OF_A_CIRCUIT.match(" ".join(c))]
+        words = Counter(chain(["0", "gnd"], *self.cards, *map(set, cards)) if cards else ())
         for card in cards:
-            if card[0] != ".control" and _OF_A_CIRCUIT.match(" ".join(card)):
+            if card[0][0] == "." or all(words[node] > 1 for node in card[1:3]):
                 raise self.error(card, "simulators differ on whether a card after .end counts.")
 
     def _include(self, card: Card, file: _File, above: tuple[Place, ...]) -> None:

@@ -4,6 +4,7 @@ import gc
 import os
 import re
 from contextlib import suppress
+from functools import cache
 from itertools import compress
 from pathlib import Path
 
@@ -11,10 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Sparse
-from sparsemor.errors import InputError
+from sparsemor.errors import InputError, warn
 from sparsemor.io.blobs import Blob, reading
 from sparsemor.io.formats.text import decode
-from sparsemor.io.ports import Ports, matching
+from sparsemor.io.ports import NameIndex, Ports, matching
 from sparsemor.io.spice.cards import Deck, continued
 from sparsemor.io.spice.hierarchy import Circuit
 from sparsemor.io.spice.scopes import GROUND
@@ -65,6 +66,10 @@ def _system(path: Path, ports: Ports) -> System:
     E, A = equations.matrices()
     if pins := ports.ports or (not ports and not circuit.printed and circuit.pins):
         pins = [pin for pin in pins if ports.ports or pin not in GROUND]
+        if not ports.ports and (unused := set(pins).difference(equations.nodes)):
+            warn(f"No element of {path} touches {', '.join(sorted(unused))}, which gets no port.")
+            if not (pins := [pin for pin in pins if pin not in unused]):
+                raise InputError(f"{path} has no pin that an element touches. Give --ports.")
         C, names = _outputs(equations, [pin if "(" in pin else f"v({pin})" for pin in pins])
         if any(name[0] != "v" for name in names):
             raise InputError("A port is a node, or two nodes as v(a,b), and no current.")
@@ -117,8 +122,13 @@ def _outputs(equations: Equations, signals: list[str]) -> tuple[Sparse, list[str
     hits = compress(range(len(nodes)), map(wanted.__contains__, nodes))
     known = {nodes[k]: k for k in hits} | dict.fromkeys(GROUND, -1)
 
+    elements = equations.circuit.elements
+    cards = [card for kind in "rvlehs" for card in elements[kind]]
+    node_index = cache(lambda: NameIndex(nodes, "node"))
+    element_index = cache(lambda: NameIndex([c[0] for c in cards], "V, L, R, E or H element"))
+
     def places(name: str) -> list[int]:
-        return [known[name]] if name in known else matching([name], nodes, "node")
+        return [known[name]] if name in known else node_index().find(name)
 
     for signal in map(str.lower, signals):
         sign, mark = (-1.0, "-") if re.match(r"-\w+\(", signal) else (1.0, "")
@@ -131,9 +141,7 @@ def _outputs(equations: Equations, signals: list[str]) -> tuple[Sparse, list[str
                 name = ",".join(nodes[j] if j >= 0 else "0" for j in (k, minus)[: 1 + (minus >= 0)])
                 found[f"{mark}v({name})"] = k, minus, sign
             continue
-        elements = equations.circuit.elements
-        cards = [card for kind in "rvlehs" for card in elements[kind]]
-        for k in matching([match[2]], [card[0] for card in cards], "V, L, R, E or H element"):
+        for k in element_index().find(match[2]):
             if k < len(elements["r"]):
                 gain = sign * equations.conductances[k]
                 found[f"{mark}i({cards[k][0]})"] = *equations.ends("r", k), gain

@@ -6,6 +6,7 @@ instance   = name nodes name ["params:"] {assignment}
 assignment = name "=" value [","]
 """
 
+import re
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -28,6 +29,10 @@ from sparsemor.io.spice.tokens import (
 from sparsemor.io.spice.values import DisputedSuffix
 
 _PARAMS = token("params:")
+_FUNCTION = re.compile(
+    r"(?<![^ ,])(\w+) ?\([\w ,]*\) ?=(?!=) ?"
+    r"(?:'[^']*',?|\{[^}]*\},?|[^'{]+?(?=[ ,]\w+ ?(?:\([\w ,]*\) ?)?=(?!=)|$))"
+)
 
 
 @dataclass(slots=True)
@@ -49,8 +54,9 @@ class Interface:
 
 
 def parameter_card(card: Card) -> Assignments:
-    tokens = Tokens(" ".join(card[1:]))
-    return _assignments(tokens, card)
+    """A function is passed over, since an expression that calls it is refused."""
+    line = _FUNCTION.sub(lambda f: f[0] * (f[1] in expressions.FUNCTIONS), " ".join(card[1:]))
+    return _assignments(Tokens(line), card)
 
 
 def subcircuit_card(card: Card) -> Interface:
@@ -84,7 +90,7 @@ def _assignments(tokens: Tokens, card: Card) -> Assignments:
     assigned: Assignments = {}
     while name := tokens.take(IDENTIFIER):
         if tokens.peek(OPENING):
-            raise CardError(f"it defines the function {name}, and functions are not read.")
+            raise CardError(f"it defines the function {name}, which is not read here.")
         tokens.expect(EQUALS, f"an = after {name}")
         if name in assigned and not card[0].startswith(".param"):
             raise CardError(f"it gives {name} twice.")

@@ -7,23 +7,31 @@ import numpy as np
 from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError
 from sparsemor.io.parametric.explicit_family import ExplicitFamily
+from sparsemor.io.spice.expressions import FUNCTIONS
 from sparsemor.io.spice.subcircuits import framed
 from sparsemor.parametric.system import ParametricSystem
 
 # Names that a simulator's expressions give a meaning of their own.
 _RESERVED = {
-    "m", "time", "temper", "hertz", "pi", "e", "abs", "exp", "log", "ln", "max", "min", "pow",
-    "sqrt", "sin", "cos", "tan", "int", "sgn",
+    *FUNCTIONS, "m", "time", "temper", "hertz", "pi", "e", "table", "value", "limit", "nint",
+    "asin", "acos", "arctan", "asinh", "acosh", "atanh", "agauss", "gauss", "unif", "aunif",
+    "ternary_fcn",
 }  # fmt: skip
+
+
+def check_names(family: ParametricSystem) -> None:
+    lower = [name.lower() for name in family.parameters]
+    for name in family.parameters:
+        if name.lower() in _RESERVED or lower.count(name.lower()) > 1:
+            raise InputError(
+                f"SPICE reserves the name {name}, or cannot tell it from another. Rename it."
+            )
 
 
 def parametric_subcircuit(family: ParametricSystem, ports: str, name: str) -> str:
     """Each parameter is at the middle of its range unless the instance sets it."""
-    model, lower = ExplicitFamily.of(family, "A subcircuit"), [n.lower() for n in family.parameters]
-    if bad := [n for n in model.names if n.lower() in _RESERVED or lower.count(n.lower()) > 1]:
-        raise InputError(
-            f"SPICE reserves the name {bad[0]}, or cannot tell it from another. Rename it."
-        )
+    check_names(family)
+    model = ExplicitFamily.of(family, "A subcircuit")
     remarks = [f"{n} may be from {p.low!r} to {p.high!r}." for n, p in family.parameters.items()]
     defaults = [
         f"{n}={x!r}" for n, x in zip(model.names, model.ranges.middle.tolist(), strict=True)

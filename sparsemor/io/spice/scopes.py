@@ -1,6 +1,7 @@
 """The cards that start with a dot: subcircuits, parameters, global nodes and settings."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 
 from sparsemor.io.spice.cards import Deck
@@ -18,11 +19,12 @@ _IDLE = re.compile(
     r"width|title|model|ic|nodeset|save|func|csparam|backanno|temp|(?:un)?prot(?:ect)?|wave|graph|"
     r"savebias|loadbias|watch|stimulus|probe64|preprocess|dcvolt|biaschk|endc)"
 )
-_OPTIONS = r"\b(?:[rcg]shunt|rseries|resmin|parhier)\b"
+_OPTIONS = r"\b(?:[rcg]shunt|rseries|resmin)\b"
 _CHANGES = re.compile(
     rf"\.(?:if|alter|connect|step|data|del)\b|\.opt.*{_OPTIONS}|"
     rf"\.func (?:{'|'.join(FUNCTIONS)})\b"
 )
+_GLOBAL_PARAMETERS = re.compile(r"\.opt.*\bparhier\b(?! ?=? ?local\b)")
 # Altering a source changes only the input.
 _ALTERS = re.compile(rf"(?:\*# ?)?(?:alter(?! @?[vi])|(?:options?|set) .*{_OPTIONS})")
 _TEMPERATURE = re.compile(r"\.temp|(?:\*# ?)?(?:\.?opt|set ).*\b(?:temp|tnom)\b")
@@ -71,6 +73,20 @@ class Definitions:
         if self._scope is not self.top:
             raise deck.error(self._scope.header, "it has no .ends.")
         self.top.cards += deck.cards[start:]
+        for card in (deck.cards[k] for k in deck.commands):
+            if _GLOBAL_PARAMETERS.match(" ".join(card)) and (name := self._declared_twice()):
+                raise deck.error(
+                    card, f"it lets an outer {name} replace a subcircuit's. Rename one."
+                )
+
+    def _declared_twice(self) -> str | None:
+        """A parameter of a subcircuit that is also one of a scope with instances."""
+        scopes = [self.top]
+        for scope in scopes:
+            scopes += scope.inner.values()
+        counts = Counter(name for scope in scopes for name in scope.declared)
+        callers = (scope for scope in scopes if any(card[0][0] == "x" for card in scope.cards))
+        return next((x for scope in callers for x in scope.declared if counts[x] > 1), None)
 
     def _command(self, card: Card) -> None:
         if card[0] == ".subckt":

@@ -9,12 +9,13 @@ import numpy as np
 
 from sparsemor._util.arrays import Array
 from sparsemor._util.scalars import one_of
-from sparsemor.errors import InputError, counted
-from sparsemor.io.explicit import Explicit, signal_names
+from sparsemor.errors import InputError, counted, warn
+from sparsemor.io.explicit import Explicit, check_port_kind, signal_names
 from sparsemor.system import System
 
 SUFFIXES = (".cir", ".sp", ".spi", ".spice", ".ckt", ".sub", ".lib")
 PORT_KINDS = ("signals", "impedance", "admittance")
+_MOST_PINS = 1000  # ngspice has a table of fixed size for them
 _MEANINGS = {
     "signals": "The input pins sense voltages, and the output pins are voltage sources.",
     "impedance": "Each input is the current into its pin, and each output the voltage there.",
@@ -35,22 +36,18 @@ def framed(
     defaults: Sequence[str] = (),
 ) -> str:
     """Voltages are against node 0. Users' names stand in comments alone, quoted."""
-    one_of("ports", ports, PORT_KINDS)
+    check_ports(system, ports)
     if not re.fullmatch(r"[A-Za-z]\w*", name, re.A):
         raise InputError(f"A subcircuit's name has letters, digits and _, but it is {name!r}.")
-    if ports != "signals" and system.m != system.p:
-        raise InputError(
-            f"An {ports} has as many inputs as outputs, but this model has "
-            f"{counted(system.m, 'input')} and {counted(system.p, 'output')}. Leave out ports."
-        )
     inputs, outputs = signal_names(system)
-    _check_kind(ports, inputs, outputs)
     if ports == "signals":
         pins = {f"in{k}": [x] for k, x in enumerate(inputs, 1)} | {
             f"out{k}": [x] for k, x in enumerate(outputs, 1)
         }
     else:
         pins = {f"p{k}": list(pair) for k, pair in enumerate(zip(inputs, outputs, strict=True), 1)}
+    if len(pins) > _MOST_PINS:
+        warn(f"The subcircuit has {len(pins):,} pins, and ngspice stops at about {_MOST_PINS:,}.")
     lines = [f"* {text}" for text in ("A linear model from sparsemor.", *remarks, _MEANINGS[ports])]
     lines += [f"* {pin}: {', '.join(map(json.dumps, names))}" for pin, names in pins.items()]
     words = [".subckt", name, *pins, *(["params:", *defaults] if defaults else [])]
@@ -60,18 +57,13 @@ def framed(
     return "\n".join([*lines, *_pins(system, ports), *dynamics, f".ends {name}", ""])
 
 
-def _check_kind(ports: str, inputs: Sequence[str], outputs: Sequence[str]) -> None:
-    """The names that a netlist gave say what the signals are."""
-    for given, read in zip(inputs, outputs, strict=False) if ports != "signals" else ():
-        if read.lstrip("-").startswith("v(" if ports == "admittance" else "i("):
-            raise InputError(
-                f"The output {read} cannot be that of an {ports}. --ports gives an impedance; V "
-                "sources with outputs such as -i(v1) give an admittance."
-            )
-        if read == f"i({given})":
-            raise InputError(
-                f"{read} flows into its source, and so out of the port. Take the output -{read}."
-            )
+def check_ports(system: System, ports: str) -> None:
+    if one_of("ports", ports, PORT_KINDS) != "signals" and system.m != system.p:
+        raise InputError(
+            f"An {ports} has as many inputs as outputs, but this model has "
+            f"{counted(system.m, 'input')} and {counted(system.p, 'output')}. Leave out ports."
+        )
+    check_port_kind(system, ports)
 
 
 def _pins(system: System, ports: str) -> Iterator[str]:

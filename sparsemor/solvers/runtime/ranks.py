@@ -8,6 +8,7 @@ import traceback
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 from sparsemor._util import stopping
@@ -23,7 +24,10 @@ _LAUNCHERS = (
 _ORDER, _STOP = 1, 2  # message tags
 # Tuned, in seconds: an idle rank sleeps, so that it can notice signals and leave its core free.
 _POLL = 2e-4
-NEEDS = "MUMPS and MPI (libmumps-dev, libopenmpi-dev, openmpi-bin) and sparsemor's extra 'mpi'"
+NEEDS = (
+    "MUMPS and MPI (libmumps-dev, libopenmpi-dev, openmpi-bin) and sparsemor's extra 'mpi'. That "
+    "installs PyMUMPS, for which python-mumps is no substitute"
+)
 
 _team: list[Any] = []  # the communicator, while other ranks are serving this one
 
@@ -37,7 +41,9 @@ def launch() -> tuple[int, int]:
 
 
 def installed() -> bool:
-    return bool(find_spec("mpi4py") and find_spec("mumps"))
+    """The package python-mumps is also imported as mumps. Importing PyMUMPS would start MPI."""
+    folders = getattr(find_spec("mumps"), "submodule_search_locations", None) or ()
+    return bool(find_spec("mpi4py")) and any(any(Path(x).glob("_dmumps*")) for x in folders)
 
 
 def size() -> int:
