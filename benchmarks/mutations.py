@@ -30,6 +30,7 @@ PARTS = [
     ("bounds/dissipativity/few_directions.py", "return 1 + «size * (peak"),
     ("second_order/remainder.py", "fraction = «basis.lost"),
     ("second_order/lanczos_basis.py", "return «skew_K"),
+    ("second_order/lanczos_basis.py", "np.asarray(«self.stiffness.product_error"),
     ("second_order/lanczos_basis.py", "skew_D + «(self.damping.misfit"),
     ("reduction/surrogates/kept_poles.py", "terms = «y @ change"),
     ("reduction/surrogates/kept_poles.py", "rounding + «EPS * sensitivities"),

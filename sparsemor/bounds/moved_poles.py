@@ -54,7 +54,8 @@ class MovedPoles:
     def _start(self, domain: Domain, low: float, high: float, level: float) -> float:
         """The frequency above the last one at which the change exceeds the level."""
         is_singular = not low and (self.poles == domain.from_half_plane(0.0)).any()
-        grid = np.unique(_FREQUENCIES.clip(low, high))
+        peaks = np.abs(domain.rates(self.poles).imag)
+        grid = np.unique(np.append(_FREQUENCIES, peaks[peaks > 0]).clip(low, high))
         for _ in range(2):
             is_over = ~(self.change(domain.points(grid)) <= level)
             if not is_over.any():

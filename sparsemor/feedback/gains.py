@@ -293,6 +293,6 @@ def _checked_residual(equation: RiccatiEquation, solution: RiccatiSolution, tol:
             "cannot be trusted. The model or its weights are too ill-conditioned for double "
             "precision."
         )
-    if judged > tol:
+    if judged > tol or residual > max(tol, _USABLE):
         warn(f"Rounding keeps the relative residual at {residual:.1e}, above tol = {tol:g}.")
     return residual

@@ -55,8 +55,7 @@ def locate(location: str | os.PathLike[str]) -> Contents:
         ):
             is_thermal = job["ending"] in ("con", "sph")
             others = () if job["ending"] == "dof" else ("K", "M") if is_thermal else ("A", "E")
-            own = [(k, b) for k, b in files if k not in others or not _is_export(b)]
-            return _set_contents(own)
+            return _set_contents([(k, b) for k, b in files if not (k in others and _is_export(b))])
         contents, member = contents_of(blob), _SET_MEMBER.fullmatch(path.name)
         one_matrix = UNNAMED in contents or [entry.is_group for entry in contents.values()] == [
             False

@@ -84,8 +84,8 @@ class Selector:
         """What these poles may add to the bound. The last level may shorten the band."""
         surrogate, slow = self.surrogate, moved.slow_values.max(initial=0)
         # `rtol` refers to σ1, which is that of a slow pole if the band reaches down to it.
-        if slow and target.tol is None and not surrogate.domain.limits[0]:
-            yield (target.rtol or UNRELIABLE) * slow - bound
+        if slow and target.rtol and target.tol is None and not surrogate.domain.limits[0]:
+            yield target.rtol * slow - bound
         if target.tol is None and (surrogate.lost or not surrogate.largest):
             frequency = np.array([_FAR_ABOVE * moved.distance / (surrogate.domain.dt or 1.0)])
             yield float(moved.change(surrogate.domain.points(frequency))[0])

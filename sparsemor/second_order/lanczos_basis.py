@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from sparsemor._util.arrays import Array, Sparse
+from sparsemor._util.arrays import EPS, Array, Sparse
 from sparsemor.equations.saved_columns import lasting_columns, restored_columns
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.errors import NumericalError
@@ -20,7 +20,7 @@ from sparsemor.linalg.compensated import SplitProduct
 from sparsemor.second_order.damping_fit import Damping
 from sparsemor.second_order.modal_model import Projected
 from sparsemor.second_order.recognition import SymmetricModel
-from sparsemor.second_order.stiffness import Stiffness
+from sparsemor.second_order.stiffness import NOT_SEMIDEFINITE, Stiffness
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.solvers.runtime.products import sparse_product
@@ -29,6 +29,9 @@ from sparsemor.solvers.runtime.products import sparse_product
 _DEPENDENT = 1e-10
 _FEW_DASHPOTS = 12  # rows, each of which gets a solve at the start (tuned)
 _CHEAP = 5e6  # entries of D, up to which it is always projected itself (tuned)
+# Tuned: the first vectors hold the slowest modes, whose resonances are the most sensitive. So many
+# get exact products with K, if that takes no more than so many multiplications.
+_EXACT, _EXACT_WORK = 16, 1e7
 _SAVED = ("M", "D", "terminals", "used", "lost")
 
 
@@ -55,6 +58,9 @@ class LanczosBasis:
             self._D is None or not rough
         )
         self.static, self._terminals, self.feedthrough = self._condensed()
+        work = mechanical.K.nnz * (_EXACT + manager.columns)
+        is_exact = self.stiffness.product_error > 8 * EPS and work < _EXACT_WORK
+        self._exact = is_exact * (rho + _EXACT)
         self.Z, self.KZ = TallMatrix(mechanical.size), TallMatrix(mechanical.size)
         self.M = self.D = np.zeros((0, 0))
         #: The largest fraction of a force's response, in the norm of K, that the basis does not
@@ -117,12 +123,12 @@ class LanczosBasis:
             X = X - self.Z.times(self.KZ.inner(X))
             if sweep:
                 X = self.stiffness.elastic(X)
-            KX = self.stiffness.times(X) * self._active
+            KX = self.stiffness.times(X, self.Z.columns < self._exact) * self._active
             values, vectors = (
                 la.eigh((X.T @ KX + KX.T @ X) / 2) if X.size else (np.zeros(0), np.zeros((0, 0)))
             )
             if values.min(initial=0) < -1e-6 * max(values.max(initial=0), 1e-6):
-                raise NumericalError("The stiffness matrix is not semidefinite.")
+                raise NumericalError(NOT_SEMIDEFINITE)
             # A Gram matrix resolves half the digits; what it cannot see is lifted, and met again.
             blur = 1e-14 * values.max(initial=0) * (not sweep)
             keep = values + blur > least
@@ -151,6 +157,12 @@ class LanczosBasis:
             self.D = damping.alpha * self.M + damping.beta * K + rows.T @ (damping.block @ rows)
         known = vars(self).get("terminals", np.zeros((0, self._terminals.shape[1])))
         self.terminals: Array = np.vstack([known, X.T @ self._terminals])
+
+    def stiffness_errors(self, model: Projected) -> Array:
+        """How far each elastic mode may be from unit stiffness, through the products with K."""
+        shapes, masses = model.shapes[self._exact :, self.rigid :], model.mass[self.rigid :]
+        shares = la.norm(shapes, axis=0) * masses / masses.max(initial=0)
+        return np.asarray(self.stiffness.product_error * shares)
 
     def state(self) -> dict[str, Any]:
         """For a checkpoint, which writes each column once."""

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from sparsemor._util.arrays import EPS, Array, Sparse, random_block
 from sparsemor.errors import GIVE_A_BAND, NumericalError, SingularMatrixError, ToleranceError
-from sparsemor.linalg import near_zero
+from sparsemor.linalg import compensated, near_zero
 from sparsemor.linalg.compensated import SplitProduct
 from sparsemor.second_order.recognition import SymmetricModel
 from sparsemor.solvers import choice, definite
@@ -20,6 +20,10 @@ _CLEAR = 100.0
 # Tuned: the shift under which rigid-body modes are sought, over the fastest squared frequency.
 _LIFT = 1e-12
 _ACCURATE, _HOPELESS = 1e-10, 0.1  # tuned: relative errors of a solve in the energy norm
+NOT_SEMIDEFINITE = (
+    "The stiffness matrix is not semidefinite, as after a preload or an export with few digits. "
+    "Leave the method to the default, with a larger tolerance or a band that starts above zero."
+)
 
 
 class TooFine(ToleranceError):
@@ -65,6 +69,8 @@ class Stiffness:
         self.cancellation = EPS / abs(self._energy_fractions(slowest)[0])
         if self.cancellation > 1e-12:
             self._product = SplitProduct(self._plain, sparse_product)
+        #: How far `times` may be off in the energy of the slowest motion.
+        self.product_error = self.cancellation * (1.0 if self._product is self._plain else 1e-6)
         self._measure(slowest)
         del self._sizes
 
@@ -82,9 +88,11 @@ class Stiffness:
         """A positive diagonal that lies below K on the allowed motions, if one is found."""
         return definite.diagonal_lower_bound(self._manager, self._constrained, self._factor)
 
-    def times(self, X: Array) -> Array:
+    def times(self, X: Array, exactly: bool = False) -> Array:
         """The symmetric part of K times X, without the cancellation of a smooth motion."""
-        product = sparse_product(self._product, X)
+        product = (
+            compensated.product(self._plain, X) if exactly else sparse_product(self._product, X)
+        )
         return product - self._skew @ X if self._skew.nnz else product
 
     def elastic(self, X: Array) -> Array:
@@ -153,13 +161,14 @@ class Stiffness:
             width *= 3
         fractions, count = self._energy_fractions(X), int(is_rigid.sum())
         if (least := fractions[~is_rigid].min()) < 0:
-            raise NumericalError("The stiffness matrix is not semidefinite.")
+            raise NumericalError(NOT_SEMIDEFINITE)
         if not count or least < _CLEAR * near_zero.ASSEMBLED:
             values, sensitivities = self._energies(X)
             if near_zero.cluster(np.abs(values), near_zero.SLOW * sensitivities).sum() > count:
                 raise NumericalError(
-                    "The body is nearly free: its suspension is only just stiffer than the last "
-                    "digits of K. Remove the suspension, or leave the method to the default."
+                    "The body is nearly free: what holds it is only just stiffer than the last "
+                    "digits of K. Export K with all its digits, remove any suspension, or "
+                    "leave the method to the default."
                 )
             raise TooFine(EPS / np.abs(fractions).min())
         pins = la.qr(X[:, is_rigid].T, mode="r", pivoting=True)[1][:count]

@@ -3,6 +3,8 @@
 `python -m benchmarks.mutations` sets each term to zero in turn, and expects a failure.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -12,7 +14,8 @@ import sparsemor as sm
 from benchmarks import mutations
 from sparsemor.bounds.budget import Budget, Term
 from sparsemor.ports.superelement import Superelement
-from sparsemor.reduction.options import AccuracyTarget
+from sparsemor.reduction.options import AccuracyTarget, Target
+from sparsemor.reduction.surrogates.dense import DenseAlgorithm
 from sparsemor.reduction.surrogates.interpolation import InterpolationAlgorithm
 from sparsemor.reduction.surrogates.sampling import SampledAdi
 from tests import oracles
@@ -164,3 +167,27 @@ def test_the_error_of_the_eigenvectors_of_a_dense_splitting():
     with pytest.warns(sm.SparsemorWarning, match="unstable"):
         result, terms = proved(system, "dense")
     assert EPS * result.hsv[0] / 100 < terms["rounding in the kept poles"] < 1e-10 * result.hsv[0]
+
+
+def test_a_small_model_whose_kept_poles_leave_no_room_for_a_proof(monkeypatch):
+    """The splitting is made to look inaccurate, so only an estimate can stand for it."""
+    monkeypatch.setattr("sparsemor.reduction.surrogates.dense.splitting_error", lambda *_: 1.0)
+    system = sm.System(np.diag([1.0, -1, -2, -30]), np.ones(4), np.ones(4))
+    with pytest.warns(sm.SparsemorWarning, match="unstable"):
+        result = sm.reduce(system, tol=1e-3)
+    assert result.bound_kind == "estimated" and result.report["bound_terms"][Term.ESTIMATE] > 0
+
+
+def test_the_gap_of_a_small_surrogate_raises_its_error(monkeypatch):
+    by_schur = DenseAlgorithm._by_schur
+    monkeypatch.setattr(DenseAlgorithm, "_by_schur", lambda *x: (by_schur(*x)[0], 1e-13))
+    result = sm.reduce(sm.System(-np.diag([1.0, 2, 30]), np.ones(3), np.ones(3)), order=2)
+    assert surrogate_of(result).error >= 4e-13
+
+
+def test_a_small_model_that_is_kept_whole_has_the_error_of_its_surrogate():
+    result = sm.reduce(sm.System(-np.diag([1.0, 2, 30]), np.ones(3), np.ones(3)), order=3)
+    selector = result._assembly.selector
+    spoiled = replace(selector.surrogate, budget=Budget({Term.PROJECTION_ROUNDING: 1e-9}))
+    spoiled = replace(spoiled, dense=replace(spoiled.dense, whole=spoiled.model))
+    assert replace(selector, surrogate=spoiled)._untruncated(Target(order=3)).bound == 1e-9

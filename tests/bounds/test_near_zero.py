@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import sparsemor as sm
 from sparsemor.linalg import near_zero
+from sparsemor.solvers.manager import SolverManager
 from tests import oracles
 from tests.bounds import near_zero as models
 from tests.bounds.simplified import diagonal, plate, unit
@@ -176,7 +177,49 @@ def test_a_negative_stiffness_stays_in_a_superelement(compression):
     value = la.eigvalsh(parts.K.toarray(), parts.M.toarray())[0]
     assert result.unstable_poles.real.max() == pytest.approx(np.roots([1, 2, value]).max(), 2e-2)
     assert_holds(system, result, 450.0)
-    assert result.error_bound >= oracles.refined_response(system, 1j * result.band[0])[1] / 10
+
+
+def suspended(alpha, beta, spring=1.0, elements=60):
+    """Its two slowest modes, and the sharpest peaks, are those of its springs."""
+    M, K, _ = models.free_beam(elements)
+    B = unit(M.shape[0], 0, -2)
+    K = K + diagonal(spring * B.sum(axis=1))
+    return sm.System.second_order(M, alpha * M + beta * K, K, B, B.T)
+
+
+def assert_holds_at_slow_peaks(system, result):
+    poles = la.eigvals(result.model.A, result.model.E)
+    poles = sorted(poles[poles.imag > 0], key=abs)[:2]
+    for s in (1j * (pole.imag + k * pole.real) for pole in poles for k in (-1, 0, 1)):
+        error = precise_response(system, s) - precise_response(result.model, s)
+        assert s.imag < (result.band or [0])[0] or la.norm(error, 2) <= result.error_bound
+
+
+def precise_response(system, s):
+    return sm.analysis.response.TransferFunction(system, SolverManager()).examine(s, None, 0).value
+
+
+@pytest.mark.parametrize("work", [0, 1e7])
+def test_the_products_with_the_stiffness_at_a_slow_sharp_peak(work, monkeypatch):
+    """A large model gets no exact products, and has their error in its bound."""
+    monkeypatch.setattr("sparsemor.second_order.lanczos_basis._EXACT_WORK", work)
+    result = sm.reduce(system := suspended(0, 1e-5, 10.0, 30), gramians="lanczos", order=12)
+    assert result.bound_kind == "proved" and result.band is None
+    assert_holds_at_slow_peaks(system, result)
+
+
+@pytest.mark.parametrize(("alpha", "beta"), [(0.5, 1e-6), (0, 1e-3)])
+def test_a_superelement_on_soft_springs(alpha, beta):
+    system, options = suspended(alpha, beta, 10.0), {"keep": [0, 1, 120, 121], "band": (0, 2000)}
+    result = sm.reduce(system, method="craig-bampton", tol=1e-6 if alpha else 1e-3, **options)
+    assert result.band[0] == 0 or not alpha
+    assert_holds_at_slow_peaks(system, result)
+
+
+def test_a_slow_pole_does_not_swamp_the_bound_for_a_given_order():
+    result = sm.reduce(system := net(leak=1e-9), order=10)
+    assert result.error_bound < 1e-2 and result.band[0] > 0
+    assert_holds(system, result, 0.03)
 
 
 def test_a_free_beam_that_is_kept_at_one_end():

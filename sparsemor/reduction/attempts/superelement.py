@@ -271,7 +271,9 @@ def _poles_near_zero(element: Superelement) -> MovedPoles | None:
         s = points[:, None, None]
         gains = 1 / (stiffness + s * (losses + s * mass))
         x, y = gains.swapaxes(1, 2) * inputs, (outputs[0] + s * outputs[1]) * gains * (1 + beta * s)
-        terms = y @ residual @ x, np.abs(y) @ uncertainty @ np.abs(x)
+        # The residual is known to 1e-6 of the last digits of K. Those of D = βK count in full.
+        share = (1e-6 + beta * np.abs(s)) / np.abs(1 + beta * s)
+        terms = y @ residual @ x, share * np.abs(y) @ uncertainty @ np.abs(x)
         ratios = size * np.abs((1 + beta * s) * gains * mass).max(axis=(1, 2))
         responses = largest_singular_values((outputs[0] + s * outputs[1]) @ x)
         return whole_change(np.add(*map(largest_singular_values, terms)), ratios, responses)

@@ -153,7 +153,8 @@ class LanczosAlgorithm:
         largest = scale or hsv.max(initial=0)
         rounding = product_rounding(largest).plus(Term.SOLVE_ROUNDING, 2 * basis.rounding * largest)
         if not lanczos.undamped:
-            rounding = rounding.plus(Term.PROJECTION_ROUNDING, _rounding_at_peaks(modal, domain))
+            at_peaks = _rounding_at_peaks(modal, basis.stiffness_errors(modal), domain)
+            rounding = rounding.plus(Term.PROJECTION_ROUNDING, at_peaks)
         budget = rounding.plus(Term.ESTIMATE if lanczos.missing else Term.REMAINDER, remainder)
         report: dict[str, Any] = {
             "gramians": "lanczos",
@@ -208,7 +209,7 @@ def _states(basis: LanczosBasis, model: Projected) -> tuple[StateResponse, State
     return response(0), unknown_states() if basis.mechanical.field else response(1)
 
 
-def _rounding_at_peaks(modal: Projected, domain: Domain) -> float:
+def _rounding_at_peaks(modal: Projected, stiffness_errors: Array, domain: Domain) -> float:
     """What the last digits of the modal masses and stiffnesses do at each resonance.
 
     They also couple the modes, which matters where an input and an output share next to none.
@@ -219,7 +220,7 @@ def _rounding_at_peaks(modal: Projected, domain: Domain) -> float:
     positions, velocities = (la.norm(C[:, elastic], axis=0) for C in (modal.Cp, modal.Cv))
     x = gains * la.norm(modal.B[elastic], axis=1)
     y = gains * np.hypot(positions, np.abs(s) * velocities)
-    changes = np.sqrt(8 * EPS + np.abs(s) ** 2 * modal.mass_errors)
+    changes = np.sqrt(8 * EPS + stiffness_errors + np.abs(s) ** 2 * modal.mass_errors)
     return float((la.norm(changes * x, axis=1) * la.norm(changes * y, axis=1)).max(initial=0))
 
 
