@@ -15,6 +15,7 @@ CAMPAIGNS = {
     "near-zero": "tests.bounds.near_zero:judge",
     "hidden-resonances": "tests.interpolation.hidden:judge",
     "netlists": "tests.io.netlists:judge",
+    "spef": "tests.io.designs:judge",
     "small": "tests.reduction.small.models:judge",
     "dissipative": "tests.bounds.models:judge",
     "krylov": "tests.bounds.spread:judge",

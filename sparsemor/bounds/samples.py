@@ -143,11 +143,22 @@ def _samples_at(
             sample = take_sample(problem, polynomial, unstable, point, factor)
             if frequency in far or np.abs(poles - point).min() < _SHARP * abs(point):
                 own = response_rounding(problem.pencil, problem.B, problem.C, point, factor)
+                if frequency in far:
+                    own = max(own, _rounding_along(problem, sample, factor))
                 if frequency in far and own > spectral_norm(sample.value + polynomial(point)):
                     break
                 sample = replace(sample, error_margin=sample.error_margin + own)
             samples.append(sample)
     return samples
+
+
+def _rounding_along(problem: Problem, sample: Sample, factor: Factor) -> float:
+    """Where the stable part is largest. Far out, the feedthrough may be large at other ports."""
+    if min(sample.value.shape) < 2 or not np.isfinite(sample.value).all():
+        return 0.0
+    U, _, Vh = np.linalg.svd(sample.value, full_matrices=False)
+    B, C = problem.B @ Vh[:1].conj().T, U[:, :1].conj().T @ problem.C
+    return response_rounding(problem.pencil, B, C, sample.point, factor)
 
 
 def largest_error(samples: list[Sample], model: Model) -> float:

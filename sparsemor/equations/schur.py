@@ -5,7 +5,7 @@ import scipy.linalg as la
 
 from sparsemor._util.arrays import Array, Matrix, dense, random_block
 from sparsemor._util.domain import Domain
-from sparsemor.errors import NumericalError, UnstableError
+from sparsemor.errors import UnstableError
 from sparsemor.linalg.hammarling import hammarling
 from sparsemor.pencils.base import Pencil
 from sparsemor.spectrum import poles
@@ -34,7 +34,7 @@ class FiniteSchurForm:
         else:
             self.S, self.T, Q, Z = la.qz(A, E)
         self.left, self.right = left @ Q, right @ Z
-        self.poles = _diagonal_eigenvalues(self.S, self.T)
+        self.poles = poles.diagonal_eigenvalues(self.S, self.T)
 
     def stable_part(self, most_slow: int = 0) -> "FiniteSchurForm":
         """The form of the pencil without its unstable poles, and up to so many slow ones."""
@@ -111,14 +111,3 @@ def _finite_bases(pencil: Pencil) -> tuple[Array, Array]:
             units = units @ la.qr(core, pivoting=True)[0][:, :rank]
         bases.append(view.project_right(units))
     return bases[0], bases[1]
-
-
-def _diagonal_eigenvalues(S: Array, T: Array) -> Array:
-    values = np.zeros(len(S), dtype=complex)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        values[:] = S.diagonal() / T.diagonal()
-    for k in np.flatnonzero(S.diagonal(-1)):
-        values[k : k + 2] = la.eigvals(S[k : k + 2, k : k + 2], T[k : k + 2, k : k + 2])
-    if not np.isfinite(values).all():
-        raise NumericalError("The finite part of the pencil still holds an infinite pole.")
-    return values

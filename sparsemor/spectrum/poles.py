@@ -86,9 +86,17 @@ def split_schur(form: tuple[Array, Array, Array, Array], chosen: Array) -> tuple
         reorder(select, *form, ijob=0, lwork=4 * size + 16, liwork=1)
         for select in (chosen, ~chosen)
     )
-    if to_top[-1] or to_bottom[-1]:
-        raise NumericalError("The unstable poles are too close to stable ones to be set apart.")
-    return to_bottom[-7][:, size - count :].conj(), to_top[-6][:, :count]
+    if not (to_top[-1] or to_bottom[-1]):
+        return to_bottom[-7][:, size - count :].conj(), to_top[-6][:, :count]
+    if np.isrealobj(form[0]):
+        # LAPACK refuses to move some 2×2 blocks, into which rounding pairs a multiple real pole.
+        S, T, Q, Z = la.qz(*form[:2], output="complex")
+        given = diagonal_eigenvalues(*form[:2])
+        nearest = np.abs((S.diagonal() / T.diagonal())[:, None] - given).argmin(axis=1)
+        left, right = map(_real_basis, split_schur((S, T, Q, Z), chosen[nearest]))
+        if left.shape[1] == right.shape[1] == count:
+            return form[2] @ left, form[3] @ right
+    raise NumericalError("The unstable poles are too close to stable ones to be set apart.")
 
 
 def deflate(pencil: Pencil, left: Array, right: Array, clearance: float) -> DeflatedPencil:
@@ -189,6 +197,17 @@ def _iterate(
             return left @ Y, right @ X, float(clearance if clearance < 1e99 else distance.max())
         previous = worst
     return None
+
+
+def diagonal_eigenvalues(S: Array, T: Array) -> Array:
+    values = np.zeros(len(S), dtype=complex)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        values[:] = S.diagonal() / T.diagonal()
+    for k in np.flatnonzero(S.diagonal(-1)):
+        values[k : k + 2] = la.eigvals(S[k : k + 2, k : k + 2], T[k : k + 2, k : k + 2])
+    if not np.isfinite(values).all():
+        raise NumericalError("The finite part of the pencil still holds an infinite pole.")
+    return values
 
 
 def eigentriples(S: Array, T: Array) -> tuple[Array, Array, Array]:
