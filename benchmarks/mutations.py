@@ -27,6 +27,7 @@ PARTS = [
     ("reduction/selection.py", "least, «reference.distance("),
     ("bounds/krylov_remainder.py", "gram + «(1 + 1 / _SPLIT)"),
     ("bounds/dissipativity/semidefinite.py", "backward_error=«SEMIDEFINITE_RAISE"),
+    ("bounds/dissipativity/semidefinite.py", "shared + «_beside_mirror_images("),
     ("bounds/dissipativity/few_directions.py", "return 1 + «size * (peak"),
     ("second_order/remainder.py", "fraction = «basis.lost"),
     ("second_order/lanczos_basis.py", "return «skew_K"),

@@ -278,10 +278,10 @@ class Superelement:
     def rounding(self, domain: Domain) -> float:
         """To first order, the last digits of the small matrices, and of their diagonal form.
 
-        The `slow` modes have a term of their own, which may shorten the band.
+        What the `slow` modes do to each other is a term of its own, which may shorten the band.
         """
         s, X = self.probes(domain), np.abs(self.modes)
-        gains = np.abs(self.gains(s)).T * self.is_elastic[:, None]
+        gains = np.abs(self.gains(s)).T * (self.stiffness != 0)[:, None]
         x = gains * la.norm(self.B, axis=1)[:, None]
         y = gains * np.hypot(
             la.norm(self.Cp, axis=1)[:, None], np.abs(s) * la.norm(self.Cv, axis=1)[:, None]
@@ -294,5 +294,6 @@ class Superelement:
             change = EPS * X.T @ np.abs(matrix) @ X
             if k != 1 or self.law.rayleigh:
                 change += np.abs(self.modes.T @ matrix @ self.modes - np.diag(diagonal))
+            change[np.ix_(self.slow.numbers, self.slow.numbers)] = 0
             total += np.abs(s) ** k * np.einsum("ij,ij->j", y, change @ x)
         return float(total.max())

@@ -21,7 +21,7 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor._util.arrays import Array, random_block
-from sparsemor.errors import ConvergenceError
+from sparsemor.errors import ConvergenceError, NumericalError
 from sparsemor.pencils.sparse_pencil import Multiplier
 from sparsemor.ports import shifts
 from sparsemor.ports.dissipative import DissipativePencil, StaticParts
@@ -43,6 +43,7 @@ _NEARLY_ALL = 0.85  # tuned on the same: from this fraction of the directions on
 _MOST_STEPS, _PATIENCE = 400, 40
 # Derived: Σ‖φⱼ‖²(1 + ω/pⱼ) is at most 4.83 for each step, and twice the noise covers the rounding.
 _NOISE_GROWTH = 10.0
+_INDEFINITE = "The static response is not positive, so a pole lies at or just beyond zero."
 
 
 @dataclass
@@ -154,6 +155,8 @@ class TangentialAdi:
         gain, before = 4 * shift * stored, U.T @ self.residual @ U
         surplus, turn = la.eigh(gain - min(_KEPT, gain.trace() / before.trace() / 2) * before)
         is_kept = surplus > min(_NEGLIGIBLE * level, surplus[-1] / 2)
+        if not is_kept.any():
+            raise NumericalError(_INDEFINITE)
         if is_kept.mean() < _NEARLY_ALL:
             del EV
             turn = turn[:, is_kept]
@@ -207,7 +210,9 @@ class TangentialAdi:
 
         The diagonals are raised by the rounding level, which keeps dependent columns apart.
         """
-        size, top = self.columns, 0
+        if not (size := self.columns):
+            raise NumericalError(_INDEFINITE)
+        top = 0
         E, K = np.zeros((2, size, size))
         for block in self._blocks:
             rows = np.arange(top, top := top + len(block.B))

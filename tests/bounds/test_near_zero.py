@@ -246,3 +246,18 @@ def test_pins_with_no_capacitor():
     result = sm.reduce(system := sm.System(A, B, B.T, E=E), rtol=1e-3)
     assert result.report["gramians"] == "tangential"
     assert oracles.errors(system, result.model, [0, 1e10, 1e13]).max() <= result.error_bound
+
+
+@pytest.mark.parametrize(("seed", "run"), [(405, 3), (491, 3), (503, 3), (133, 6)])
+@pytest.mark.filterwarnings("ignore::sparsemor.SparsemorWarning")
+def test_slow_poles_that_have_a_neighbour_close_by(seed, run):
+    system, rate, runs = models.body(np.random.default_rng([seed, 36]))
+    result = sm.reduce(system, rtol=1e-3, **runs[run])
+    error = models.largest_error(system, result, models.frequencies_of(result, rate))
+    assert error <= result.error_bound or result.bound_kind == "estimated"
+
+
+def test_a_static_response_that_is_not_positive_is_refused():
+    system = models.network(np.random.default_rng([140, 36]))[0]
+    with pytest.raises(sm.SparsemorError):
+        sm.reduce(system, rtol=1e-3, gramians="tangential")

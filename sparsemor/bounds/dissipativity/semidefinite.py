@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from sparsemor._util.arrays import Array, Sparse, dense, frobenius, qr_triangle, spectral_norm
+from sparsemor._util.arrays import EPS, Array, Sparse, dense, frobenius, qr_triangle, spectral_norm
 from sparsemor.bounds.dissipativity.energy import (
     Energy,
     NoProof,
@@ -25,6 +25,7 @@ from sparsemor.pencils.preprocess.redundant import SEMIDEFINITE_RAISE, raised
 from sparsemor.pencils.problem import Problem
 from sparsemor.solvers import definite
 from sparsemor.solvers.base import Factor
+from sparsemor.spectrum.sensitivity import absolute_product
 
 # Derived: with K raised by δ of its diagonal, a part of w outside the range of K returns in each
 # step of refinement, divided by δ. If a step changes the solution by less than this fraction, that
@@ -84,6 +85,11 @@ def _require_no_other_poles(problem: Problem, energy: Energy, kept: Deflation) -
         raise NoProof("it has unstable poles that were not found")
 
 
+# An unstable pole is refined if it is nearer to zero than this fraction of its distance from the
+# others (see `kept_poles`). The Schur form rounds an entry so often (tuned on "near-zero").
+_APART, _ROUNDINGS = 5e-3, 4
+
+
 def splitting_error(problem: Problem, kept: Deflation) -> float:
     """To first order, what the error of the kept eigenvectors moves between both parts of G.
 
@@ -98,4 +104,21 @@ def splitting_error(problem: Problem, kept: Deflation) -> float:
         defect = frobenius(products - images @ (dual.T @ products))
         error += defect / (frobenius(images) * kept.clearance)
     residues = dense(abs(problem.C) @ np.abs(right)) @ dense(abs(problem.B).T @ np.abs(left)).T
-    return error * spectral_norm(residues) / kept.clearance
+    shared = error * spectral_norm(residues) / kept.clearance
+    return shared + _beside_mirror_images(problem, kept, left, right)
+
+
+def _beside_mirror_images(problem: Problem, kept: Deflation, left: Array, right: Array) -> float:
+    """What the last digits of A do through unstable poles that have a stable one close by.
+
+    A negative stiffness gives the poles ±λ, with nearly the same eigenvector. No refinement sets
+    those apart, so each is only as accurate as its sensitivity allows.
+    """
+    poles, W, V = la.eig(left.T @ kept.pencil.apply_A(right), left=True)
+    margins, total = -problem.domain.margin(poles), 0.0
+    for k in np.flatnonzero(margins > _APART * kept.clearance):
+        x, y = right @ V[:, [k]], left @ W[:, [k]].conj() / (W[:, k].conj() @ V[:, k])
+        sensitivity = (np.abs(y).T @ absolute_product(kept.pencil, x)[0]).item()
+        residue = frobenius(problem.C @ x) * frobenius(problem.B.T @ y)
+        total += _ROUNDINGS * EPS * sensitivity * residue / margins[k] ** 2
+    return total
