@@ -6,6 +6,8 @@ from typing import Any
 
 from sparsemor.errors import InputError
 
+_HIGHEST = 1e100  # derived: the cube of a higher frequency overflows
+
 
 def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
@@ -41,6 +43,8 @@ def checked_band(band: Any, dt: float | None, is_complex: bool) -> tuple[float, 
         raise InputError(
             f"band must be two frequencies 0 ≤ low < high in rad/s, but it is {band!r}."
         )
+    if any(_HIGHEST < abs(end) < math.inf for end in (low, high)):
+        raise InputError(f"The band reaches beyond {_HIGHEST:g} rad/s. For no upper end, give inf.")
     if dt is not None and abs(low) * dt >= math.pi:
         raise InputError(f"The band starts above the Nyquist frequency, {math.pi / dt:g} rad/s.")
     return low, high

@@ -43,12 +43,13 @@ def aligned(contents: Contents) -> tuple[Contents, Array | None]:
             changed[key] = loaded(named[key].on(dofs, key))
     for key in (key for key in contents if key.lower() in ("b", "c", "cp", "cv")):
         value = _or_nothing(contents, key) if size else None
+        is_table = isinstance(value, Table)
         if isinstance(value, Table) and (load := value.loads(size, dofs is not None)) is not None:
             value = load
         elif isinstance(value, Table) and dofs is not None and key.lower() == "b":
             value = value.by_node(dofs) or value
         if isinstance(value, Labelled):
-            if dofs is None or not value.rows[:, 1].any():
+            if dofs is None or (is_table and not value.rows[:, 1].any()):
                 matrix = value.on(np.column_stack([np.arange(size) + 1, np.zeros(size, int)]), key)
             else:
                 matrix = _at_nodes(value, NodalDofs.of(contents, dofs), key)

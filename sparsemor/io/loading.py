@@ -171,7 +171,7 @@ def _load(
         if chosen:
             raise InputError("A periodic model has no names for its inputs and outputs.")
     elif (
-        not matrix
+        not (matrix or system.mechanical)
         and (structure := stored_second_order(variables, system.D))
         and structure.M.shape[0]
     ):

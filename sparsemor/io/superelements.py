@@ -21,10 +21,18 @@ _NO_STRUCTURE = (
 
 
 def check(path: Path, system: System, method: str | None) -> None:
-    """Before a reduction. That of a model with acceleration outputs has a feedthrough."""
+    """Before a reduction. No method keeps M, D and K of a model with acceleration outputs."""
     if method not in (None, "craig-bampton", "second-order", "modal"):
         raise InputError(_NO_STRUCTURE.format(path))
-    is_direct = system.D.any() or (system.mechanical and system.mechanical.Ca is not None)
+    if system.mechanical is not None and system.mechanical.Ca is not None:
+        raise InputError(
+            f"{path} would hold M, D and K, which a reduction with acceleration outputs does not "
+            "keep. Choose velocities or displacements, or write a .mat file."
+        )
+    _check_direct(path, system.D.any())
+
+
+def _check_direct(path: Path, is_direct: bool) -> None:
     if is_direct and path.suffix.lower() != ".op4":
         raise InputError(
             f"DMIG cards cannot hold a feedthrough or acceleration outputs, so {path} must end in "
@@ -34,13 +42,13 @@ def check(path: Path, system: System, method: str | None) -> None:
 
 def superelement(path: Path, item: Any, remarks: list[str]) -> bytes:
     """The kept degrees of freedom have their nodes. Each mode is a scalar point after those."""
-    parts = item if isinstance(item, SecondOrder) else getattr(item, "second_order", None)
-    if not isinstance(parts := parts or getattr(item, "mechanical", None), SecondOrder):
+    parts = item.mechanical if isinstance(item, System) else getattr(item, "second_order", item)
+    if not isinstance(parts, SecondOrder):
         raise InputError(_NO_STRUCTURE.format(path))
     if parts.G is not None or parts.is_implicit:
         part = "damping ratio" if parts.G is None else "constraints G"
         raise InputError(f"{path} would hold M, D and K, and not the {part}. Reduce first.")
-    check(path, parts.system(), None)
+    _check_direct(path, parts.feedthrough is not None or parts.Ca is not None)
     labels = all_labels(getattr(item, "dofs", None), parts.M.shape[0])
     matrices = _nonzero(KAA=parts.K, MAA=parts.M, BAA=parts.D)
     try:

@@ -196,3 +196,27 @@ def test_the_files_of_calculix(changed, cause, tmp_path):
         return
     with pytest.raises(sm.InputError, match=cause):
         sm.load(tmp_path / "job.mas", ports="10:1", rayleigh=(1, 0))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        BULK.replace("AAX", "RED"),
+        BULK.replace("AAX", "CB"),
+        BULK.replace("AAX", "AAX1"),
+        BULK.replace("KAAX", "KRED"),
+        f"MAT1,1,2.1+11,,.3\nPSHELL,1,1,.1\nGRAV,1,,9.81,0.,0.,-1.\nECHOOFF\n{BULK}",
+        f"CEND\nBEGIN BULK\nSPC1,1,3,2\n{BULK}",
+    ],
+)
+def test_other_usual_names_and_cards_that_change_nothing(text, dmig):
+    assert_parts(dmig(text), K=K, M=M)
+
+
+def test_a_punch_file_that_is_cut_inside_its_last_line(dmig, tmp_path):
+    sm.save(tmp_path / "part.pch", sm.System.second_order(M, None, K, TIP, TIP.T))
+    text = (tmp_path / "part.pch").read_text().rstrip()
+    assert_parts(dmig(text, ports="2:0"), K=K, M=M)
+    for lost in range(1, 50):
+        with pytest.raises(sm.InputError, match="truncated"):
+            dmig(text[:-lost], ports="2:0")
