@@ -15,7 +15,7 @@ from sparsemor.analysis.verdict import GAP, ClaimedBound, Verification
 from sparsemor.analysis.verification import verify_invariant
 from sparsemor.checkpoints.session import working_session
 from sparsemor.equations.adi.shifts.strategies import normalise
-from sparsemor.errors import InputError
+from sparsemor.errors import InputError, warn
 from sparsemor.feedback.lqg import DEFAULT_GAP, reduce_lqg
 from sparsemor.parametric.reduction import Matrices, reduce_parametric
 from sparsemor.parametric.system import ParametricSystem
@@ -244,7 +244,13 @@ def _refuse_given(options: dict[str, Any], kind: str) -> None:
 def _kept(system: System, keep: Any) -> tuple[int, ...]:
     if system.mechanical is None:
         raise InputError("keep needs a second-order model, with M and K.")
-    return kept_rows(keep, system.mechanical.M.shape[0], system.dofs)
+    rows = kept_rows(keep, system.mechanical.M.shape[0], system.dofs)
+    if system._mixed_rows is not None and np.isin(rows, system._mixed_rows).any():
+        warn(
+            "A kept degree of freedom is a row of the exported matrices, along the global axes. At "
+            "a node with local axes, or of a beam or a shell, it is not the port of the same name."
+        )
+    return rows
 
 
 def verify(

@@ -123,6 +123,8 @@ class System:
     mechanical: SecondOrder | None = None
     #: The node and the degree of freedom of each row, if the files that were loaded gave them.
     dofs: Array | None = None
+    #: The rows that mean something else than a port of their name, as at a node with local axes.
+    _mixed_rows: Array | None = None
 
     def __init__(
         self,

@@ -96,3 +96,9 @@ def check_port_kind(system: System, kind: str) -> None:
             raise InputError(
                 f"{read} flows into its source, and so out of the port. Take the output -{read}."
             )
+    is_netlist = all(re.match(r"-?[iv]\(", read) for read in signal_names(system)[1])
+    if is_netlist and sp.issparse(system.A) and abs(system.C.T - system.B).sum():
+        raise InputError(
+            f"In an {kind}, output k is measured at the port of input k, with the current flowing "
+            "into the port. Check their order and their signs, or choose the nodes with --ports."
+        )

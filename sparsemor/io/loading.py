@@ -20,7 +20,7 @@ from sparsemor.io.contents import Contents, Entry
 from sparsemor.io.dialects import translated
 from sparsemor.io.formats.tables import Table
 from sparsemor.io.locating import MODEL_NAMES, locate, named_value, single_matrix, split_variable
-from sparsemor.io.numbering import Labelled, all_dofs
+from sparsemor.io.numbering import Labelled, NodalDofs, all_dofs
 from sparsemor.io.parametric.storage import stored_family
 from sparsemor.io.parametric.terms import Terms, family_of, without_cells
 from sparsemor.io.ports import Ports, among_named, at_dofs
@@ -181,6 +181,7 @@ def _load(
         if len(dofs) != (size := system.mechanical.M.shape[0] if system.mechanical else system.n):
             raise InputError(f"The mapping has {len(dofs):,} rows, but the matrices have {size:,}.")
         object.__setattr__(system, "dofs", dofs)
+        object.__setattr__(system, "_mixed_rows", NodalDofs.of(contents, dofs).mixed_rows())
     for name, value in given_values.items():
         if not value.cache_info().currsize:
             value()  # an unreadable file has its own message

@@ -53,6 +53,10 @@ class NodalDofs:
     #: Why each of some further pairs cannot be loaded or read.
     obstacles: Mapping[tuple[int, int], str] = field(default_factory=dict)
 
+    def mixed_rows(self) -> Array:
+        """The rows that are not by themselves the degree of freedom that they are named after."""
+        return np.unique(self.readings.indices[self.readings.data != 1])
+
     @classmethod
     def of(cls, contents: Contents, dofs: Array) -> "NodalDofs":
         """Those that the reader gives, or else one pair for each row."""

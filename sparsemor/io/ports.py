@@ -2,6 +2,7 @@
 
 import re
 from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,6 +17,8 @@ from sparsemor.errors import InputError
 from sparsemor.io.contents import Contents, loaded
 from sparsemor.io.numbering import SUPPORTED, NodalDofs
 from sparsemor.system import System
+
+_SCANS = 30  # tuned: an index of pieces of the names costs about as much as so many scans of all
 
 
 @dataclass(frozen=True)
@@ -50,20 +53,40 @@ class NameIndex:
     def __init__(self, names: Sequence[str], kind: str) -> None:
         self._names, self._kind = names, kind
         self._exact = {name.lower(): k for k, name in enumerate(names)}
+        self._pieces: dict[int, dict[str, list[int]]] = {}
+        self._scanned = 0
 
     @cached_property
     def _sorted(self) -> list[tuple[str, int]]:
         return sorted((name.lower(), k) for k, name in enumerate(self._names))
 
+    def _containing(self, piece: str) -> list[int]:
+        """The positions of the names that hold this piece, from an index for its length."""
+        if (length := len(piece)) not in self._pieces:
+            index = self._pieces[length] = defaultdict(list)
+            for name, k in self._sorted:
+                for own in {name[j : j + length] for j in range(len(name) - length + 1)}:
+                    index[own].append(k)
+        return self._pieces[length].get(piece, [])
+
+    def _candidates(self, pattern: str) -> list[int]:
+        """The names that start as the pattern does; or, for many patterns, that hold its text."""
+        start, *rest = re.split(r"[*?]", pattern)
+        first, last = (bisect_left(self._sorted, (start + end,)) for end in ("", "\U0010ffff"))
+        self._scanned += last - first
+        if any(rest) and self._scanned > _SCANS * len(self._names):
+            return min(map(self._containing, filter(None, [start, *rest])), key=len)
+        return [k for _, k in self._sorted[first:last]]
+
     def find(self, pattern: str) -> list[int]:
-        """Their positions. Only the names that start as the pattern does are looked at."""
+        """The positions of the names that fit, in rising order."""
         if (pattern := pattern.lower()) in self._exact:
             return [self._exact[pattern]]
         wild = re.compile(re.escape(pattern).replace(r"\*", ".*").replace(r"\?", "."))
-        start = re.split(r"[*?]", pattern)[0]
-        first, last = (bisect_left(self._sorted, (start + end,)) for end in ("", "\U0010ffff"))
-        if found := sorted(k for name, k in self._sorted[first:last] if wild.fullmatch(name)):
-            return found
+        if found := [
+            k for k in self._candidates(pattern) if wild.fullmatch(self._names[k].lower())
+        ]:
+            return sorted(found)
         some = ", ".join([*self._names[:8], *["…"] * (len(self._names) > 8)]) or "none"
         raise InputError(f"The model has no {self._kind} {pattern!r}. It has {some}.")
 

@@ -24,6 +24,8 @@ def check(path: Path, system: System, method: str | None) -> None:
     """Before a reduction. No method keeps M, D and K of a model with acceleration outputs."""
     if method not in (None, "craig-bampton", "second-order", "modal"):
         raise InputError(_NO_STRUCTURE.format(path))
+    if system.mechanical is None and method is None:  # the default then keeps no M, D and K
+        raise InputError(_NO_STRUCTURE.format(path))
     if system.mechanical is not None and system.mechanical.Ca is not None:
         raise InputError(
             f"{path} would hold M, D and K, which a reduction with acceleration outputs does not "

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array
 from sparsemor._util.scalars import one_of
 from sparsemor.analysis.response import checked_frequencies, frequency_response
-from sparsemor.errors import InputError, counted
+from sparsemor.errors import InputError, counted, warn
 from sparsemor.io.explicit import check_port_kind
 from sparsemor.pencils.preprocess.scaling import typical_rate
 from sparsemor.system import System
@@ -19,6 +19,7 @@ PORT_KINDS = ("impedance", "admittance", "scattering")
 _SUFFIX = re.compile(r"\.s(\d{1,4})p", re.I)
 _REFERENCE = 50.0  # ohms, the default of the format
 _DEFAULT_POINTS = 1001  # across the band, as a network analyser takes them
+_ACTIVE = 1.01  # tuned: the error of a reduced passive model leaves its reflections below this
 _ALMOST_ZERO = 1e-14  # of a typical rate, at which the limit at zero is taken (tuned)
 _PAIRS_IN_A_LINE = 4  # the limit of the format
 
@@ -93,6 +94,12 @@ def _scattering(model: System, frequencies: Array, ports: str) -> Array:
         raise InputError(
             f"Between {_REFERENCE:g} Ω loads the model has a pole at "
             f"ω = {frequencies[~is_finite][0]:g}, so S is infinite. Give other frequencies."
+        )
+    reflections = np.abs(np.diagonal(values, axis1=1, axis2=2)).max(axis=0)
+    if ports != "scattering" and reflections.max() > _ACTIVE:
+        warn(
+            f"Port {reflections.argmax() + 1} reflects {reflections.max():.3g} times the incident "
+            "wave. If the circuit is passive, check that output k belongs to input k, with its sign."
         )
     return np.asarray(values)
 

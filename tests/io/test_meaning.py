@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import sparsemor as sm
 from sparsemor.cli import main
+from sparsemor.io.ports import matching
 from sparsemor.solvers.backends.mumps import Mumps
 from tests import oracles
 from tests.io import designs
@@ -118,6 +119,7 @@ def test_a_node_between_capacitors_at_zero_hertz(load, tmp_path):
     [
         ".aliases\nR_R1 R1(1=in 2=out)\n.endaliases",
         ".option parhier=local",
+        ".probe/csdf\n.wcase ac v(out) ymax",
         ".option parhier=global\n.param w=1",
         ".param f(x)='2*x'",
         ".param w=1 f(x,y)=2*x+y g(x)={x} l=2",
@@ -243,3 +245,20 @@ def test_what_is_refused_before_the_reduction(options, cause, tmp_path, monkeypa
     except SystemExit as stop:
         status = stop.code
     assert status and cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("outputs", [["v(b)", "v(a)"], ["v(a)", "-v(b)"]])
+def test_outputs_that_are_not_at_the_ports_of_the_inputs(outputs, load, tmp_path):
+    text = "t\nI1 0 a 1\nI2 0 b 1\nR1 a 0 30\nR2 b 0 100\nR3 a b 70\nC1 a 0 1p\n"
+    sm.save(tmp_path / "z.s2p", load(text, outputs=["v(a)", "v(b)"]), frequencies=[0])
+    with pytest.raises(sm.InputError, match="port of input k"):
+        sm.save(tmp_path / "z.s2p", system := load(text, outputs=outputs), frequencies=[0])
+    with pytest.warns(sm.SparsemorWarning, match="reflects"):
+        sm.save(tmp_path / "z.s2p", sm.reduce(system), frequencies=[0])
+
+
+def test_many_patterns_that_start_with_a_wildcard():
+    names = [f"Top/net{k}_x" for k in range(100)]
+    assert matching([f"*/NET{k}_?" for k in range(99, -1, -1)], names, "net") == [
+        *range(99, -1, -1)
+    ]

@@ -30,7 +30,7 @@ Card = tuple[str, dict[str, str], str]
 
 @dataclass
 class Deck:
-    """The model, up to the step that writes the matrices."""
+    """The model, up to the end of the step that writes the matrices."""
 
     is_axisymmetric: bool = False
     #: For each node of a beam or a shell, the number of solid nodes that it is expanded into.
@@ -50,19 +50,23 @@ class Deck:
     def of(cls, text: str, included: Callable[[str], str]) -> "Deck":
         """`included` gives the text of a file that the deck names."""
         deck, cards = cls(), list(_cards(_joined(text, included, 0)))
+        exports = [k for k, card in enumerate(cards) if card[1].get("SOLVER") == "MATRIXSTORAGE"]
+        if not exports:
+            raise InputError("it has no step with SOLVER=MATRIXSTORAGE, so it is another job's.")
+        ends = (k for k in range(exports[0], len(cards)) if cards[k][0] == "ENDSTEP")
+        cards, (name, _, data) = cards[: next(ends, None)], cards[exports[0]]
+        if name == "HEATTRANSFER":
+            deck.increment = _reals(next(_lines(data), ["1"])[:1])[0] or 1.0
+        deck.has_connections = any(card[0] in _CONNECTING for card in cards)
         types = [options.get("TYPE", "") for name, options, _ in cards if name == "ELEMENT"]
         needs_nodes = any(name == "TRANSFORM" for name, _, _ in cards) or any(
             rule.fullmatch(kind) for kind in types for rule in (_PLANE, _SHELL, _BEAM)
         )
-        for name, options, data in cards:
-            deck.has_connections |= name in _CONNECTING
-            if needs_nodes and name in ("NODE", "NSET", "ELEMENT", "TRANSFORM", "BOUNDARY"):
-                getattr(deck, f"_{name.lower()}")(options, list(_lines(data)))
-            elif options.get("SOLVER") == "MATRIXSTORAGE":
-                if name == "HEATTRANSFER":
-                    deck.increment = _reals(next(_lines(data), ["1"])[:1])[0] or 1.0
-                return deck
-        raise InputError("it has no step with SOLVER=MATRIXSTORAGE, so it is another job's.")
+        # CalculiX completes the nodes and the sets before it reads a card that uses them.
+        for kind in ("NODE", "NSET", "ELEMENT", "TRANSFORM", "BOUNDARY") if needs_nodes else ():
+            for _, options, data in (card for card in cards if card[0] == kind):
+                getattr(deck, f"_{kind.lower()}")(options, list(_lines(data)))
+        return deck
 
     def _nodes(self, word: str) -> list[int]:
         if not (word.isdecimal() or word in self._sets):
@@ -86,10 +90,19 @@ class Deck:
 
     def _element(self, options: dict[str, str], lines: list[list[str]]) -> None:
         kind = options.get("TYPE", "")
-        nodes = ([int(word) for word in line[1:] if word] for line in lines)
+
+        def nodes(count: int) -> Array:
+            """One row for each element, which may go on over several lines."""
+            numbers, row = [], list[int]()
+            for line in lines:
+                if len(row := row + [int(word) for word in line if word]) > count:
+                    numbers.append(row[1 : count + 1])
+                    row = []
+            return np.array(numbers, dtype=np.int64)
+
         if plane := _PLANE.fullmatch(kind):
             self.is_axisymmetric |= plane[1] == "CAX"
-            self.plane_nodes.update(node for own in nodes for node in own)
+            self.plane_nodes.update(nodes(int(plane[2])).ravel().tolist())
             return
         if shell := _SHELL.fullmatch(kind):  # a corner of a quadratic shell has a middle node too
             size = int(shell[1])
@@ -99,8 +112,8 @@ class Deck:
         else:
             self.has_connections = self.has_other_elements = True
             return
-        for own in nodes:
-            self.expanded.update(zip(own, counts, strict=False))
+        for own in nodes(len(counts)).tolist():
+            self.expanded.update(zip(own, counts, strict=True))
 
     def _transform(self, options: dict[str, str], lines: list[list[str]]) -> None:
         """Rectangular: x towards a, and b in the x-y plane. Cylindrical: the axis from a to b."""

@@ -23,11 +23,11 @@ _CHANGING_COMMAND = re.compile(r"(?:[KMB]2PP|K42GG|A2GG|TFL|SPC|MPC|SDAMP\w*|STA
 #: Cards that add nothing to the matrices: geometry, sets, tables, loads and settings. A material
 #: or a property acts only through an element, which is refused.
 _IDLE_CARD = re.compile(
-    r"BEGIN.*|[SE]POINT|CORD[12][RCS]|(?:SE)?[ABCQU]SET1?|BND(?:FIX|FREE?)1?|EXTRN|PLOTEL|DTI|DMI|"
-    r"SE(?:BULK|CONCT|LABEL|LOC)|SET[13]|EIG(?:RL?|C)|FREQ\d?|TSTEP|TABLE\w+|MDLPRM|"
+    r"BEGIN.*|[SE]POINT|CORD\w+|(?:SE)?[ABCQU]SET1?|BND(?:FIX|FREE?)1?|EXTRN|DTI|DMI|"
+    r"SE(?:BULK|CONCT|LABEL|LOC)|SET[13]|EIG\w+|FREQ\d?|TSTEP|TABLE\w+|MDLPRM|"
     r"[RT]LOAD[12]|[DS]?LOAD|DAREA|(?:R?FORCE|MOMENT)[12]?|GRAV|ACCEL1?|LSEQ|DELAY|DPHASE|TEMPD?|"
-    r"PLOAD\w*|RANDPS|TAB(?:RND1|DMP1)|TSTEPNL|NLPARM|ECHOO(?:N|FF)|USET1?|SUPORT1?|MAT\w+|"
-    r"P(?:SHELL|SHEAR|L?SOLID|COMPG?|BARL?|BEAML?|BEND|ROD|TUBE|ELAS|DAMP|MASS|VISC|BUSH\w*|GAP)"
+    r"RANDPS|TAB(?:RND1|DMP1)|TSTEPNL|NLPARM|ECHOO(?:N|FF)|USET1?|SUPORT1?|MAT\w+|"
+    r"P\w+|TIC|SESET1?|DESVAR|DCON\w+|DRESP\d|DV[CGMP]REL\d|DOPTPRM|DEQATN|DTABLE"
 )
 #: Cards that act only if the case control selects them, which is refused.
 _SELECTED_CARD = re.compile(r"SPC[1D]?|MPC|[SM]PCADD|TF")

@@ -32,6 +32,7 @@ _LOOSE_ROLES = {
     "D": re.compile(r"B[A-Z2]{2}\w*|DAMP\w*"),
     "B": re.compile(r"P(?!HI|SI)[A-Z]\w*"),
 }
+_DAMPING = re.compile(r"B(?:([A-Z])\1|2GG|VIS|DAM|DMP|RED|CB)\w*|DAMP\w*")
 # The names under which sparsemor writes the parts that Nastran has no name for.
 _OURS = {"FEEDTHRU": "feedthrough", "CPT": "C", "CVT": "Cv"}
 _LIKE_A_ROLE = re.compile(r"(?:[KMB]|STIF|DAMP)\w+")
@@ -92,14 +93,14 @@ def read_dmig(text: str) -> Contents:
 def _by_name(
     names: Collection[str], selected: dict[str, list[tuple[float, str]]]
 ) -> dict[str, str]:
-    """Nastran's own names come first. Beside those of K and M, no other is taken as damping."""
+    """Nastran's own names come first. Beside those, damping needs a name that says so."""
     roles = _by_set(names, selected)
     is_complete = {"K", "M"} <= {*roles, *selected}
     used = {*roles.values(), *(name for terms in selected.values() for _, name in terms)}
     free = [name for name in names if name not in used and not _AUXILIARY.fullmatch(name)]
     for role, rule in _LOOSE_ROLES.items():
-        found = list(filter(rule.fullmatch, free))
-        is_open = role not in {*roles, *selected} and not (role == "D" and is_complete)
+        found = list(filter((_DAMPING if role == "D" and is_complete else rule).fullmatch, free))
+        is_open = role not in {*roles, *selected}
         if is_open and len(found) == 1 and not _ROLES[role].fullmatch(found[0]):
             roles[role] = found[0]
     return roles | {role: name for name, role in _OURS.items() if name in names}

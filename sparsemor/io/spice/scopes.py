@@ -17,7 +17,8 @@ _PRINTING = (".print", ".plot", ".probe")
 _IDLE = re.compile(
     r"\.(?:ac|dc|op|tran|noise|tf|pz|sens|disto|four|fourier|fft|sp|pss|net|lin|meas\w*|opt\w*|"
     r"width|title|model|ic|nodeset|save|func|csparam|backanno|temp|(?:un)?prot(?:ect)?|wave|graph|"
-    r"savebias|loadbias|watch|stimulus|probe64|preprocess|dcvolt|biaschk|endc)"
+    r"savebias|loadbias|watch|stimulus|probe64|preprocess|dcvolt|biaschk|endc|"
+    r"wcase|mc|distribution|vector|stmlib|text|tstep|dcmatch|acmatch|sample|lstb|hb\w*)"
 )
 _OPTIONS = r"\b(?:[rcg]shunt|rseries|resmin)\b"
 _CHANGES = re.compile(
@@ -101,7 +102,7 @@ class Definitions:
             tokens = Tokens(" ".join(card[1:]))
             self.globals.update(tokens.nodes())
             tokens.finish()
-        elif card[0] in _PRINTING:
+        elif card[0].partition("/")[0] in _PRINTING:
             self.printed.append(card)
         elif _CHANGES.match(line := " ".join(card)):
             raise CardError("this card changes the circuit, and is not read.")

@@ -39,6 +39,8 @@ def framed(
     check_ports(system, ports)
     if not re.fullmatch(r"[A-Za-z]\w*", name, re.A):
         raise InputError(f"A subcircuit's name has letters, digits and _, but it is {name!r}.")
+    if name.lower() == "gnd":
+        raise InputError("SPICE takes gnd for node 0. Give the subcircuit another name.")
     inputs, outputs = signal_names(system)
     if ports == "signals":
         pins = {f"in{k}": [x] for k, x in enumerate(inputs, 1)} | {

@@ -1,7 +1,9 @@
 """The static response of CalculiX's exports, against a static step of ccx."""
 
+import re
 import shutil
 import zipfile
+from functools import partial
 
 import numpy as np
 import pytest
@@ -23,6 +25,9 @@ CONSTRAINTS = {
     "turned": {"more": TURNED},
     "cylindrical": {"more": CYLINDER},
     "turned roller": {"more": TURNED, "held": "L,1,6\nR,2,2"},
+    "set extended later": {
+        "more": "*NSET,NSET=T\n1\n" + TURNED.replace("=R", "=T") + "*NSET,NSET=T\n7\n"
+    },
     "folded": {"fold": 1.0},
 }
 
@@ -72,6 +77,22 @@ def test_a_supported_row_of_an_expanded_node_is_no_port(family, tmp_path):
     with pytest.raises(sm.InputError, match=r"DOF 3 of node 7 .* support"):
         exported(tmp_path, text, ports="7:3")
     assert exported(tmp_path, text, ports="7:*").input_names == ("7:1", "7:2")
+
+
+def test_a_support_within_the_step_and_an_element_on_two_lines(tmp_path):
+    text = re.sub(r"(?m)^((?:\d+,){5})(?=(?:\d+,){3}\d+$)", r"\1\n", deck("S8R"))
+    job = run(tmp_path, "job", text, "*FREQUENCY,SOLVER=MATRIXSTORAGE\n*BOUNDARY\nR,3,3")
+    load = partial(sm.load, job.with_suffix(".sti"), rayleigh=(1, 0))
+    with pytest.raises(sm.InputError, match="support"):
+        load(ports="7:3")
+    expected = static_response(tmp_path, text + "R,3,3\n", 6, 1)[0]
+    assert static_gain(load(ports="6:1")).item() == pytest.approx(expected, rel=2e-6)
+
+
+def test_a_kept_row_is_not_along_local_axes(tmp_path):
+    system = exported(tmp_path, deck("C3D8I", more=TURNED), ports="7:1")
+    with pytest.warns(sm.SparsemorWarning, match="global axes"):
+        sm.reduce(system, method="craig-bampton", keep=["7:*"])
 
 
 def test_loads_by_node_and_an_included_mesh_in_an_archive(tmp_path):

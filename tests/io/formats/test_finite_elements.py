@@ -206,6 +206,7 @@ def test_the_files_of_calculix(changed, cause, tmp_path):
         BULK.replace("AAX", "AAX1"),
         BULK.replace("KAAX", "KRED"),
         f"MAT1,1,2.1+11,,.3\nPSHELL,1,1,.1\nGRAV,1,,9.81,0.,0.,-1.\nECHOOFF\n{BULK}",
+        f"DESVAR,1,X,1.\nTIC,1,1,1,0.\nPFAST,1,.1\n{BULK}",
         f"CEND\nBEGIN BULK\nSPC1,1,3,2\n{BULK}",
     ],
 )
@@ -220,3 +221,11 @@ def test_a_punch_file_that_is_cut_inside_its_last_line(dmig, tmp_path):
     for lost in range(1, 50):
         with pytest.raises(sm.InputError, match="truncated"):
             dmig(text[:-lost], ports="2:0")
+
+
+@pytest.mark.parametrize("name", ["BVISC", "BAAX1"])
+def test_damping_under_another_usual_name(name, tmp_path):
+    values = {"KAAX": 4.0, "MAAX": 1.0, name: 0.5}
+    cards = (f"DMIG,{key},0,6,2,0\nDMIG,{key},1,1,,1,1,{x}\n" for key, x in values.items())
+    (tmp_path / "part.pch").write_text("".join(cards))
+    assert sm.load(tmp_path / "part.pch", ports="1:1").mechanical.D.sum() == 0.5
