@@ -99,7 +99,7 @@ def _scattering(model: System, frequencies: Array, ports: str) -> Array:
     if ports != "scattering" and reflections.max() > _ACTIVE:
         warn(
             f"Port {reflections.argmax() + 1} reflects {reflections.max():.3g} times the incident "
-            "wave. If the circuit is passive, check that output k belongs to input k, with its sign."
+            "wave. If the circuit is passive, check the order and the signs of the outputs."
         )
     return np.asarray(values)
 

@@ -128,6 +128,7 @@ def renamed(item, names):
     return model
 
 
+@pytest.mark.filterwarnings("ignore:Port . reflects")  # these models are not passive
 @pytest.mark.parametrize("suffix", [".mat", ".npz", ".h5", ".mtx", *TOOLS])
 @pytest.mark.parametrize("kind", ITEMS)
 def test_the_response_comes_back(kind, suffix, need, tmp_path_factory):
