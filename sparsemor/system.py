@@ -211,7 +211,7 @@ class System:
         )
         if damping_ratio is not None:
             damping_ratio = checked_ratio(damping_ratio, D)
-            D = sp.csr_array(modal_damping(M, K, G, damping_ratio))
+            D = sp.csr_array(modal_damping(M, K, G, B, damping_ratio))
         given = {
             "C": C,
             "velocity_output": velocity_output,

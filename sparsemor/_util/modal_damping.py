@@ -21,10 +21,11 @@ def checked_ratio(ratio: Any, D: Sparse) -> float:
     return float(ratio)
 
 
-def modal_damping(M: Sparse, K: Sparse, G: Sparse, ratio: float) -> Matrix:
+def modal_damping(M: Sparse, K: Sparse, G: Sparse, B: Sparse, ratio: float) -> Matrix:
     """Σ 2ζω (Mφ)(Mφ)ᵀ over the modes; empty if the model is too large for that."""
     if any(X.dtype.kind == "c" for X in (M, K, G)):
         raise InputError("A damping ratio needs real M and K. It takes the place of a loss factor.")
+    M, K = _without_supported_columns(M, K, B)
     if max(abs(X - X.T).max() / (abs(X).max() or 1.0) for X in (M, K)) > 1e-9:
         raise InputError("A damping ratio needs symmetric M and K, whose modes are real.")
     if M.shape[0] > _DENSE:
@@ -46,3 +47,11 @@ def modal_damping(M: Sparse, K: Sparse, G: Sparse, ratio: float) -> Matrix:
     noise = 8 * EPS * np.einsum("ij,ij->j", np.abs(shapes), np.abs(stiffness) @ np.abs(shapes))
     forces = M @ (free @ shapes) * np.where(squares > noise, squares, 0) ** 0.25
     return 2 * ratio * forces @ forces.T
+
+
+def _without_supported_columns(M: Sparse, K: Sparse, B: Sparse) -> tuple[Sparse, Sparse]:
+    """A row with no load and no entry off the diagonal is a support, whose column has no effect."""
+    counts = sum(np.diff(X.indptr) - (X.diagonal() != 0) for X in (M, K)) + np.diff(B.indptr)
+    free, supported = (sp.diags_array(1.0 * mask) for mask in (counts > 0, counts == 0))
+    mass, stiffness = (sp.csr_array(X @ free + supported @ X) for X in (M, K))
+    return mass, stiffness

@@ -6,6 +6,7 @@ Nothing is removed, and no structure is assumed, so a fault in either shows as a
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from sparsemor._util.arrays import Array, Matrix, Sparse, dense, frobenius, random_block, row_maxima
 from sparsemor.errors import SingularMatrixError, SingularPencilError
@@ -37,7 +38,7 @@ class GivenPencil(MatrixPencil):
     index = -1  # it is never determined
 
     def __init__(self, system: System, manager: SolverManager) -> None:
-        E, A = sp.csr_array(system.E), sp.csr_array(system.A)
+        E, A = _with_unused_unknowns_at_zero(system)
         # The scaling takes real matrices, and looks at little but the sizes of their entries.
         real = [
             X.real + X.imag / np.e if X.dtype.kind == "c" else X for X in (E, A, system.B, system.C)
@@ -120,6 +121,18 @@ class GivenPencil(MatrixPencil):
             image = self.apply_A(X, transposed) - point * self.apply_E(X, transposed)
             X = X - factor.solve(image, transposed=transposed)
         return np.asarray(X * (frobenius(X) > _NULL_ACCURACY * frobenius(start)))
+
+
+def _with_unused_unknowns_at_zero(system: System) -> tuple[Sparse, Sparse]:
+    """E and A, with x = 0 for each part that has an empty equation and is joined to nothing."""
+    E, A = sp.csr_array(system.E), sp.csr_array(system.A)
+    if not (is_empty := np.diff(E.indptr) + np.diff(A.indptr) == 0).any():
+        return E, A
+    parts = connected_components(abs(E) + abs(A), directed=False)[1]
+    has_terminal = abs(system.B).sum(axis=1) + abs(system.C).sum(axis=0) > 0
+    is_unused = np.isin(parts, parts[is_empty]) & ~np.isin(parts, parts[has_terminal])
+    used, unused = (sp.diags_array(1.0 * mask) for mask in (~is_unused, is_unused))
+    return sp.csr_array(used @ E), sp.csr_array(used @ A - unused)
 
 
 def _no_transfer_function(cause: str) -> SingularPencilError:

@@ -20,6 +20,7 @@ from sparsemor.equations.lyapunov import MAX_TERMINALS
 from sparsemor.equations.riccati.equation import RiccatiEquation
 from sparsemor.equations.riccati.faults import NoStabilisingSolution
 from sparsemor.errors import InputError, UnstableError, counted
+from sparsemor.pencils.preprocess.scaling import Coordinates
 from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.result import list_poles
 from sparsemor.system import System
@@ -132,12 +133,12 @@ class Design:
         equation = RiccatiEquation(pencil, problem.domain, B, H, F, scales)
         return cls(cost, problem, equation, normaliser, algebraic)
 
-    def gain(self, system: System, XH: Array) -> Array:
-        """L, or Kᵀ, formed with the user's own matrices."""
+    def gain(self, system: System, XH: Array, outer: Coordinates) -> Array:
+        """L, or Kᵀ, formed with the user's own matrices, to which `outer` leads from the clean."""
         E, A, B = system.E, system.A, system.B
         if self.cost.is_regulator:
             E, A, B = E.T, A.T, system.C.T
-        lift, F = self.problem.coordinates.lift_right, self.equation.F
+        lift, F = outer.then(self.problem.coordinates).lift_right, self.equation.F
         gain = (E if system.dt is None else A) @ lift(XH)
         if F.any():
             gain = gain + B @ (self.cost.root @ F)

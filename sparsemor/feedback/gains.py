@@ -18,7 +18,10 @@ from sparsemor.equations.riccati.faults import NoStabilisingSolution
 from sparsemor.errors import InputError, NumericalError, counted, warn
 from sparsemor.feedback.algorithms import ALGORITHMS, RiccatiJob
 from sparsemor.feedback.cost import Cost, Design, refusal
+from sparsemor.frontend.clean_model import Needs, clean_model
 from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.preprocess.scaling import Coordinates
+from sparsemor.pencils.preprocess.working import COORDINATES_VERSION
 from sparsemor.pencils.problem import prepare
 from sparsemor.reduction.progress import Monitor, Progress
 from sparsemor.reduction.report import describe_model, describe_work
@@ -243,7 +246,13 @@ def _solved(
         manager, store = session
         monitor = Monitor(options.progress, store)
         monitor.enter("structure")
-        problem = prepare(system, manager, options.pencil, options.projectors)
+        clean = None
+        is_older = store is not None and store.version < COORDINATES_VERSION
+        if not is_older and options.pencil is None and options.projectors is None:
+            clean = clean_model(system, Needs(signals=False, feedback=True), manager)
+        problem = prepare(
+            clean.system if clean else system, manager, options.pencil, options.projectors
+        )
         design = Design.of(problem, cost)
         saved = store and store.resume(_checkpoint_options(design, options))
         monitor.enter("riccati")
@@ -255,9 +264,15 @@ def _solved(
         residual = _checked_residual(design.equation, solution, options.tol)
         Z, basis = solution.Z, design.problem.coordinates.right
         factor = None if Z is None or options.gain_only else Z.drained(basis)
-        gain = design.gain(system, solution.XH)
+        outer = Coordinates() if clean is None else clean.coordinates
+        outer = outer.T if is_regulator else outer
+        factor = None if factor is None else outer.lift_right(factor)
+        gain = design.gain(system, solution.XH, outer)
         monitor.enter(None)
     report = describe_model(system, problem.pencil.structure, problem.pencil.index)
+    if clean is not None:
+        clean.warn_of_dropped_rows()
+        report = clean.described(report)
     report |= describe_work(manager, monitor.times) | solution.report
     report |= {"attempts": monitor.attempts, "residual": residual}
     report["simplifications"] = [*problem.rank_decisions]

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array, Matrix, Sparse, dense, is_symmetric, others
 from sparsemor.interpolation.products import Term
 from sparsemor.interpolation.scaling import matching, symmetrising_logarithms
+from sparsemor.pencils.preprocess.elimination import Elimination
 from sparsemor.pencils.preprocess.scaling import Coordinates, equilibrate, power_scaling, selection
 from sparsemor.pencils.preprocess.symmetrisation import (
     asymmetry,
@@ -43,16 +44,22 @@ class MatrixPolynomial:
     states: tuple[Sparse, ...]
     #: If the rows have scales that are no powers of two: those, and the first term without them.
     unrounded: tuple[Array, Sparse] | None = None
+    #: The penalties that were taken out of the system, in the unknowns of T.
+    eliminations: tuple[Elimination, ...] = ()
 
     @classmethod
-    def of(cls, system: System, rate: float) -> "MatrixPolynomial":
+    def of(
+        cls, system: System, rate: float, eliminations: tuple[Elimination, ...] = ()
+    ) -> "MatrixPolynomial":
         """The scaled polynomial of a system, for frequencies of about this size."""
         if system.mechanical is not None:
-            return _second_order(system.mechanical, system.n)._scaled(rate)._mirrored(rate)
+            given = replace(_second_order(system.mechanical, system.n), eliminations=eliminations)
+            return given._scaled(rate)._mirrored(rate)
         E, A = sp.csr_array(system.E), sp.csr_array(system.A)
         identity = sp.eye_array(system.n, format="csr")
-        pencil = cls((-A, E), dense(system.B), (dense(system.C),), (identity,))._scaled(rate)
-        quadratic = pencil._without_velocities() if system.dt is None else None
+        pencil = cls((-A, E), dense(system.B), (dense(system.C),), (identity,))
+        pencil = replace(pencil, eliminations=eliminations)._scaled(rate)
+        quadratic = None if system.dt or eliminations else pencil._without_velocities()
         return (pencil if quadratic is None else quadratic._scaled(rate))._mirrored(rate)
 
     @property
@@ -82,7 +89,9 @@ class MatrixPolynomial:
     def weighted(self, weights: Weights | None) -> "MatrixPolynomial":
         if weights is None:
             return self
-        return replace(self, B=weights.B(self.B), outputs=tuple(map(weights.C, self.outputs)))
+        steps = tuple(step.with_terminals(weights.B, weights.C) for step in self.eliminations)
+        outputs = tuple(map(weights.C, self.outputs))
+        return replace(self, B=weights.B(self.B), outputs=outputs, eliminations=steps)
 
     @cached_property
     def products(self) -> list[Term]:
@@ -107,6 +116,7 @@ class MatrixPolynomial:
             change.inputs(self.B),
             tuple(map(change.outputs, self.outputs)),
             tuple(map(change.outputs, self.states)),
+            eliminations=tuple(x.in_bases(change.left, change.right) for x in self.eliminations),
         )
 
     def _scaled(self, rate: float) -> "MatrixPolynomial":
@@ -150,9 +160,9 @@ class MatrixPolynomial:
             return self
         if asymmetry(terms[-1], terms[0]) > asymmetry(mass, stiffness) + _NEARLY_SYMMETRIC / 10:
             return self
-        return replace(
-            scaled, terms=terms, B=rows[:, None] * scaled.B, unrounded=(rows, scaled.terms[0])
-        )
+        steps = tuple(x.in_bases(sp.diags_array(rows), None) for x in scaled.eliminations)
+        B, unrounded = rows[:, None] * scaled.B, (rows, scaled.terms[0])
+        return replace(scaled, terms=terms, B=B, unrounded=unrounded, eliminations=steps)
 
     def _without_velocities(self) -> "MatrixPolynomial | None":
         """The second-order form of a pencil in which many rows read e q′ = a v, if it has such."""

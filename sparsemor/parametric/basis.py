@@ -9,10 +9,10 @@ from sparsemor._util.arrays import EPS, Array
 from sparsemor._util.domain import Domain
 from sparsemor.interpolation.basis import GalerkinBasis, padded
 from sparsemor.interpolation.products import Term
-from sparsemor.parametric.affine import ScaledModel
 from sparsemor.parametric.coercivity import Coercivity, Norm
 from sparsemor.parametric.projection import Projection, Residual
 from sparsemor.parametric.residual_norms import ResidualSpace
+from sparsemor.parametric.scaling import ScaledModel
 from sparsemor.solvers.manager import SolverManager
 
 _ROUNDINGS = 4 * EPS  # derived: a product, an inner product, and the sum over the terms

@@ -23,8 +23,8 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array, Sparse, random_block
 from sparsemor._util.domain import Domain
 from sparsemor.bounds.dissipativity.energy import NoProof
-from sparsemor.parametric.affine import ScaledModel
 from sparsemor.parametric.ranges import Ranges
+from sparsemor.parametric.scaling import ScaledModel
 from sparsemor.second_order.damping_fit import fit_damping
 from sparsemor.solvers import definite
 from sparsemor.solvers.base import Factor

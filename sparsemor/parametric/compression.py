@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor._util.arrays import Array, largest_singular_values
+from sparsemor.affine import AffineModel
 from sparsemor.errors import UnstableError, warn
-from sparsemor.parametric.affine import AffineModel
 from sparsemor.parametric.member import Member
 from sparsemor.parametric.projection import Projection
 from sparsemor.parametric.ranges import Ranges

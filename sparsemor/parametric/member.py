@@ -11,7 +11,7 @@ import scipy.linalg as la
 
 from sparsemor._util.arrays import EPS, Array, largest_singular_values, real_times
 from sparsemor._util.domain import Domain
-from sparsemor.parametric.affine import AffineModel
+from sparsemor.affine import AffineModel
 
 # Tuned on the test families: the points in a decade, for real poles and for others, and on a band.
 _PER_DECADE, _PER_OSCILLATING_DECADE, _ACROSS_A_BAND = 2, 10, 9

@@ -7,9 +7,9 @@ import numpy as np
 
 from sparsemor._util.arrays import Array
 from sparsemor._util.domain import Domain
+from sparsemor.affine import Affine, AffineModel
 from sparsemor.bounds.budget import Budget, Term
 from sparsemor.linalg.supremum import supremum
-from sparsemor.parametric.affine import Affine, AffineModel
 from sparsemor.parametric.coercivity import Coercivity
 from sparsemor.parametric.member import Member, column_sums, residuals, spectral_norms
 from sparsemor.parametric.residual_norms import COLUMN_ERROR

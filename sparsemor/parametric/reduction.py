@@ -8,13 +8,20 @@ from sparsemor._util import stopping
 from sparsemor._util.arrays import Array, Matrix
 from sparsemor._util.domain import Domain
 from sparsemor._util.validation import FEW_TERMINALS
+from sparsemor.affine import AffineModel
 from sparsemor.errors import InputError, NumericalError, ToleranceError
-from sparsemor.parametric.affine import AffineModel, ScaledModel
 from sparsemor.parametric.compression import Compression
 from sparsemor.parametric.ranges import Ranges
 from sparsemor.parametric.result import ParametricResult
+from sparsemor.parametric.scaling import ScaledModel
 from sparsemor.parametric.search import Search
-from sparsemor.parametric.system import ParametricSystem, first_order_terms, listed_values
+from sparsemor.parametric.system import (
+    ParametricSystem,
+    family_like,
+    first_order_terms,
+    listed_values,
+    terms_of,
+)
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.report import describe_model, describe_work
@@ -70,7 +77,9 @@ def _reduced(
 ) -> ParametricResult:
     monitor.enter("structure")
     ranges, weights = Ranges.of(family), options.weights
-    scaled = ScaledModel.of(AffineModel.of(family, weights), ranges.middle)
+    scaled = ScaledModel.of(
+        AffineModel.of(family.system, terms_of(family)).weighted(weights), ranges.middle
+    )
     if not all(
         side.at(ranges.random(1, 0)[0], 1.0).any() for side in (scaled.model.B, scaled.model.Ct)
     ):
@@ -99,7 +108,7 @@ def _reduced(
         mixture = compression.basis(compression.count(level))
         small = projection.model.projected(mixture)
         result = ParametricResult(
-            small.family(family, weights), report, None,
+            family_like(family, small.weighted(weights and weights.inverse)), report, None,
             _projection=projection, _target=options.target, _weights=weights,
         )  # fmt: skip
         worst = max(

@@ -9,9 +9,9 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from sparsemor._util.arrays import Array, dense
 from sparsemor._util.summaries import Summarised
+from sparsemor.affine import AffineModel
 from sparsemor.equations.improper import Polynomial
 from sparsemor.errors import UnstableError, warn
-from sparsemor.parametric.affine import AffineModel
 from sparsemor.parametric.evaluation import (
     MemberSelector,
     MemberSurrogate,
@@ -27,6 +27,7 @@ from sparsemor.parametric.system import (
     listed_ranges,
     listed_values,
     named_values,
+    terms_of,
 )
 from sparsemor.pencils.preprocess.scaling import Coordinates
 from sparsemor.reduction.assembly import Assembly, BackTransformation
@@ -65,7 +66,11 @@ class ParametricResult(Summarised):
 
     @cached_property
     def _affine(self) -> AffineModel:
-        return AffineModel.of(self.model, self._weights).densified()
+        return (
+            AffineModel.of(self.model.system, terms_of(self.model))
+            .weighted(self._weights)
+            .densified()
+        )
 
     @property
     def order(self) -> int:

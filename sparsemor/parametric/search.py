@@ -17,12 +17,12 @@ from sparsemor._util.arrays import Array, spectral_norm
 from sparsemor._util.domain import Domain
 from sparsemor.checkpoints.encoding import Lasting
 from sparsemor.errors import ConvergenceError
-from sparsemor.parametric.affine import ScaledModel
 from sparsemor.parametric.basis import ParametricBasis
 from sparsemor.parametric.coercivity import find_coercivity
 from sparsemor.parametric.member import Member
 from sparsemor.parametric.projection import Projection
 from sparsemor.parametric.ranges import Ranges
+from sparsemor.parametric.scaling import ScaledModel
 from sparsemor.parametric.solves import Solves, moments, moments_apart
 from sparsemor.reduction.checks import FailedCheck
 from sparsemor.reduction.options import Target

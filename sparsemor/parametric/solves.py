@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsemor._util.arrays import Array
-from sparsemor.parametric.affine import AffineModel
+from sparsemor.affine import AffineModel
 from sparsemor.solvers import choice
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily

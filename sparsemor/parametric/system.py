@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, Matrix, Sparse, dense
 from sparsemor._util.validation import real_matrix
+from sparsemor.affine import AffineModel, Terms, matrices_of
 from sparsemor.errors import InputError, counted
 from sparsemor.parametric.affine_fit import affine_fit
 from sparsemor.system import System, require_system
@@ -245,11 +246,15 @@ def checked_values(family: ParametricSystem, values: Mapping[str, Any]) -> Array
     return np.array([values[name] for name in family.parameters], dtype=float)
 
 
-def matrices_of(system: System) -> dict[str, Matrix]:
-    """Those that a parameter can change."""
-    if (parts := system.mechanical) is None:
-        return {name: getattr(system, name) for name in "EABCD"}
-    return {name: getattr(parts, name) for name in "MDKB"} | {"C": parts.Cp, "Cv": parts.Cv}
+def terms_of(family: ParametricSystem) -> Terms:
+    return [parameter.terms for parameter in family.parameters.values()]
+
+
+def family_like(like: ParametricSystem, model: AffineModel) -> ParametricSystem:
+    """This model as a family with the parameters and the names of `like`."""
+    system, terms = model.system(like.system, len(like.parameters))
+    pairs = zip(like.parameters.items(), terms, strict=True)
+    return ParametricSystem(system, {k: Parameter(p.low, p.high, **own) for (k, p), own in pairs})
 
 
 def with_matrices(system: System, X: Mapping[str, Matrix]) -> System:

@@ -48,6 +48,8 @@ class BackTransformation:
     kept: Array | None = None
     #: The rank decisions that no sample of the sparse stage can test, as it works after them.
     untested_decisions: tuple[str, ...] = ()
+    #: From inputs to the boundary values that they prescribe, if the front end took such rows out.
+    following: Callable[[Array], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -154,6 +156,8 @@ class Assembly:
         states = right[:, model.n - count :] @ (model.B[model.n - count :] @ inputs)
         if self.source is not None:
             states = states - self._pencil.solve_infinite(dense(self.source.B @ inputs))
+        elif transformation.following is not None:
+            states = states + transformation.following(inputs)
         known = (
             [transformation.polynomial.states[0]]
             if transformation.polynomial.states and not self.source

@@ -159,7 +159,7 @@ def _complex_transformation(real: BackTransformation, system: System) -> BackTra
     halves = Coordinates(
         sp.hstack([identity, -1j * identity]) / 2, sp.hstack([identity, 1j * identity])
     )
-    known = real.polynomial
+    known, follow = real.polynomial, real.following
     polynomial = Polynomial(
         list(map(_complex_value, known.coefficients)),
         known.noise,
@@ -173,4 +173,5 @@ def _complex_transformation(real: BackTransformation, system: System) -> BackTra
         D=_complex_value(real.D),
         coordinates=halves.then(real.coordinates),
         has_algebraic_states=False,
+        following=follow and (lambda U: _outputs(follow(np.vstack([U.real, U.imag])))),
     )

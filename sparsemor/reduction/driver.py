@@ -12,6 +12,7 @@ from sparsemor.errors import InputError, SparsemorError, WriteError, counted, wa
 from sparsemor.reduction.assembly import Assembly
 from sparsemor.reduction.attempts.channels import warn_of_weak_channels
 from sparsemor.reduction.choice.band import obstacle
+from sparsemor.reduction.cleaning import restored
 from sparsemor.reduction.complex_data import through_real_form
 from sparsemor.reduction.job import Job, Outcome
 from sparsemor.reduction.methods import METHODS
@@ -84,7 +85,7 @@ def run_plan(job: Job) -> Outcome:
             continue
         monitor.record("succeeded", "The model has passed its checks.")
         monitor.enter(None)
-        return outcome
+        return restored(attempt.job, outcome)
     raise AssertionError("the plan ends by raising")
 
 

@@ -3,23 +3,9 @@
 `plan` yields one attempt at a time, because a later one depends on the structure that was found
 and on why the earlier ones failed. `driver.run_plan` runs them until one succeeds.
 
-For a model that is not recognised as a symmetric second-order one, the attempts are:
-
-1. The algorithm that `gramians` names. With "auto" it is "dense" for a small model, "krylov" for a
-   large one with few inputs and outputs, and otherwise "adi".
-2. "adi", after a `KrylovFailure`: rational Krylov does not apply, or has ceased to converge.
-3. "dense", if the choice was left to us, an iteration has failed, and the model is small enough.
-
-For a symmetric second-order model, "lanczos" comes before these if it suits the model, after them
-if it does not, and alone if the method or the damping needs it. It never runs if the user has named
-another algorithm, or given shifts, a pencil or projectors.
-
-On a finite band, "interpolation" comes before all these if `choice.band` finds that it suits the
-model, and otherwise after the first of them. For a complex model it runs alone.
-
-With many inputs and many outputs, "tangential" comes first for a model that may be dissipative, and
-"craig-bampton" for a symmetric structure. The first-order attempts follow either. The method
-"craig-bampton" runs alone.
+The first row of `_TABLE` that fits the clean model gives the algorithms. On a finite band, rational
+interpolation joins them, in the first place or the second. The matrix equations count as one entry,
+which `_first_order` expands.
 
 A penalty is a diagonal entry such as 1e30 that stands for a boundary condition; in a second-order
 model it is a support. Its state is eliminated. If the error of that elimination is above the
@@ -27,7 +13,7 @@ tolerance, the whole list is tried again with those states kept, and then once m
 eliminated and a bound that holds only below the frequency of their poles.
 """
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -52,17 +38,8 @@ from sparsemor.reduction.attempts.first_order import (
     FirstOrderAttempts,
     TooManyTerminals,
 )
-from sparsemor.reduction.attempts.interpolation import CHECKPOINT_NAME, InterpolationAttempt
-from sparsemor.reduction.attempts.second_order import LanczosAttempt
-from sparsemor.reduction.attempts.superelement import SuperelementAttempt, is_symmetric_structure
-from sparsemor.reduction.choice import band as band_choice
-from sparsemor.reduction.choice.lanczos import (
-    lanczos_attempt,
-    lanczos_for_many_outputs,
-    needs_lanczos,
-    suits_lanczos,
-)
-from sparsemor.reduction.choice.ports import is_structure_with_many_ports, many_ports_attempt
+from sparsemor.reduction.choice.candidates import Candidates
+from sparsemor.reduction.cleaning import cleaned
 from sparsemor.reduction.job import Job, Outcome
 from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.methods.passive import NotPassive
@@ -70,7 +47,6 @@ from sparsemor.reduction.simplifications import CostlyElimination, CostlySimplif
 from sparsemor.reduction.surrogates.krylov import KrylovFailure
 from sparsemor.reduction.surrogates.lanczos import TooManyModes
 from sparsemor.second_order.stiffness import TooFine
-from sparsemor.spectrum.poles import MAX_KEPT
 from sparsemor.system import SecondOrder
 
 # Tuned on the heat and rail benchmarks: rational Krylov is faster than ADI, whose work on small
@@ -79,13 +55,26 @@ _MOST_KRYLOV_TERMINALS, _LEAST_KRYLOV_STATES = 16, 20_000
 # Tuned to take minutes and a few gigabytes at most: the finite poles up to which the dense
 # algorithm follows a failed iteration, and the entries in its bases of the finite part.
 _DENSE_FALLBACK, _DENSE_ENTRIES = 3000, 3e7
-# Tuned on edge elements, whose K has a large null space: Lanczos keeps every rigid-body mode, so
-# from so many on it yields to rational interpolation if the band starts above zero.
-_MOST_RIGID_BELOW_A_BAND = 30
 
 #: Failures that no other algorithm would mend: too little memory, too many resonances for a small
 #: model, a mesh too fine for double precision, a model that is not passive, a costly elimination.
 _FINAL = (MemoryLimitError, TooManyModes, TooFine, NotPassive, CostlyElimination)
+#: Failures that lie in the model or in its numbers, and not in the options or the machine.
+_OF_THE_MODEL = (NumericalError, StructureError, UnstableError, SingularPencilError)
+
+_EQUATIONS = "matrix equations"
+_TABLE: tuple[tuple[Callable[[Candidates], bool], tuple[str, ...]], ...] = (
+    (Candidates.is_superelement, ("craig-bampton",)),
+    (Candidates.is_structure_with_many_ports, ("craig-bampton", _EQUATIONS)),
+    (Candidates.names_tangential, ("tangential",)),
+    (Candidates.is_dissipative_with_many_ports, ("tangential", _EQUATIONS)),
+    (Candidates.needs_interpolation, ("interpolation",)),
+    (Candidates.is_not_for_lanczos, (_EQUATIONS,)),
+    (Candidates.needs_lanczos, ("lanczos",)),
+    (Candidates.suits_lanczos, ("lanczos", _EQUATIONS)),
+    (Candidates.has_many_rigid_body_modes, ("lanczos",)),
+    (lambda _: True, (_EQUATIONS, "lanczos")),
+)
 
 
 @dataclass
@@ -102,18 +91,30 @@ class Attempt:
 Attempts = Generator[Attempt, None, SparsemorError]
 
 
-def plan(job: Job) -> Iterator[Attempt]:
+def plan(given: Job) -> Iterator[Attempt]:
     """Every attempt in order. Asking for one more after the last raises the job's error."""
+    job = cleaned(given)
     failure = yield from _algorithms(job)
-    if isinstance(failure, CostlyElimination):
-        for variant in _without_elimination(job, failure):
-            later = yield from _algorithms(variant)
-            variant.monitor.enter(None)
-            if not isinstance(
-                later, NumericalError | StructureError | UnstableError | SingularPencilError
-            ):
-                raise later
+    variants: Iterable[Job] = ()
+    if job.eliminations and not isinstance(failure, MemoryLimitError | TooManyModes):
+        unsaved = replace(given, monitor=given.monitor.without_checkpoint())
+        variants = _with_signal_penalties(job, cleaned(unsaved, with_penalties=False), failure)
+    elif isinstance(failure, CostlyElimination):
+        variants = _without_elimination(job, failure)
+    for variant in variants:
+        later = yield from _algorithms(variant)
+        variant.monitor.enter(None)
+        if not (job.eliminations or isinstance(later, _OF_THE_MODEL)):
+            raise later
     raise failure
+
+
+def _with_signal_penalties(job: Job, with_rows: Job, failure: SparsemorError) -> Iterator[Job]:
+    """The variants after a failure on a model whose penalties the front end has taken out."""
+    yield with_rows
+    if isinstance(failure, CostlyElimination) and failure.can_stay:
+        yield replace(with_rows, keep_penalties=True)
+        yield replace(job, may_limit_band=True)
 
 
 def _without_elimination(job: Job, failure: CostlyElimination) -> Iterator[Job]:
@@ -128,84 +129,24 @@ def _without_elimination(job: Job, failure: CostlyElimination) -> Iterator[Job]:
 
 
 def _algorithms(job: Job) -> Attempts:
-    """Rational interpolation, Lanczos and the first-order algorithms, in the order that suits."""
+    """The attempts of the table. The error of whichever comes first stands for them all."""
+    candidates, failures = Candidates(job), []
     try:
-        kinds = _in_order(job)
+        names = list(next(names for fits, names in _TABLE if fits(candidates)))
+        if names[0] in ("lanczos", _EQUATIONS) and candidates.may_interpolate:
+            names.insert(0 if candidates.suits_interpolation() else 1, "interpolation")
     except SparsemorError as error:
         return error
-    failures = []
-    for kind in kinds:
+    for name in names:
+        kind = (
+            _first_order(job) if name == _EQUATIONS else _attempt(name, job, candidates.run(name))
+        )
         failures.append((yield from kind))
         if isinstance(failures[-1], _FINAL):
             return failures[-1]
     if isinstance(failures[0], NumericalError | UnstableError):
         return _driven_support(job.system.mechanical) or failures[0]
     return failures[0]
-
-
-def _in_order(job: Job) -> list[Attempts]:
-    """The kinds of attempts that apply. The error of whichever comes first stands for them all."""
-    superelement = _attempt("craig-bampton", job, SuperelementAttempt(job).run)
-    if job.options.method == "craig-bampton":
-        if not is_symmetric_structure(job.system):
-            raise InputError(
-                "Method 'craig-bampton' needs real symmetric M, D and K, with no constraints and "
-                "no acceleration output."
-            )
-        return [superelement]
-    if is_structure_with_many_ports(job):
-        return [superelement, _first_order(job)]
-    if (many_ports := many_ports_attempt(job)) is not None:
-        tangential = _attempt("tangential", job, many_ports.run)
-        return (
-            [tangential, _first_order(job)] if job.options.leaves_algorithm_open else [tangential]
-        )
-    obstacle, asked = band_choice.obstacle(job), job.options.gramians
-    interpolation = InterpolationAttempt(job)
-    on_band = _attempt("interpolation", job, interpolation.run)
-    if asked == "interpolation":
-        if obstacle is not None:
-            raise InputError(f"Rational interpolation needs {obstacle}.")
-        return [on_band]
-    if obstacle is not None or asked != "auto" or job.treatment_of_penalties:
-        return _with_gramians(job, lanczos_for_many_outputs(job) or lanczos_attempt(job))
-    if job.system.is_complex:
-        return [on_band]
-    try:
-        lanczos = lanczos_attempt(job)
-    except InputError:  # there is no damping, or the method needs a symmetry that the model lacks
-        return [on_band]
-    if lanczos is not None and interpolation.domain.limits[0] > 0:
-        mechanical = replace(lanczos.mechanical, most_rigid_modes=_MOST_RIGID_BELOW_A_BAND)
-        lanczos = replace(lanczos, mechanical=mechanical)
-    others = _with_gramians(job, lanczos)
-    if job.monitor.checkpoint is not None and job.monitor.checkpoint.has_iteration:
-        comes_first = job.monitor.checkpoint.algorithm == CHECKPOINT_NAME
-    elif lanczos is not None and (
-        needs_lanczos(job) or suits_lanczos(job, lanczos.mechanical, lanczos.damping)
-    ):
-        has_no_proof = not (
-            lanczos.damping.alpha or lanczos.damping.beta or lanczos.mechanical.ratio
-        )
-        comes_first = has_no_proof and interpolation.domain.limits[0] > 0
-    else:
-        comes_first = band_choice.beats_first_order(interpolation)
-    if comes_first:
-        return [on_band, *others]
-    return [others[0], on_band, *others[1:]]
-
-
-def _with_gramians(job: Job, lanczos: LanczosAttempt | None) -> list[Attempts]:
-    if lanczos is None:
-        return [_first_order(job)]
-    if needs_lanczos(job):
-        return [_attempt("lanczos", job, lanczos.run)]
-    if suits_lanczos(job, lanczos.mechanical, lanczos.damping):
-        return [_attempt("lanczos", job, lanczos.run), _first_order(job)]
-    is_large = job.system.n > 2 * DENSE_CHOICE and job.options.band is None
-    if is_large and lanczos.has_double_poles_at_zero(MAX_KEPT):  # more than ADI could keep
-        return [_attempt("lanczos", job, lanczos.run)]
-    return [_first_order(job), _attempt("lanczos", job, lanczos.run)]
 
 
 def _attempt(algorithm: str, job: Job, run: Callable[[], Outcome]) -> Attempts:

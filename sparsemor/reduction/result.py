@@ -281,6 +281,8 @@ class Result(Reduced):
         more = (
             {"Hankel error": f"{self.hankel_error:.6e}"} if np.isfinite(self.hankel_error) else {}
         )
+        if rows := report.get("boundary_rows"):
+            more["rows taken out"] = ", ".join(f"{count:,} {form}" for form, count in rows.items())
         if self.band is not None:
             more["band"] = f"{self.band[0]:.4g} to {self.band[1]:.4g} rad/s"
         if self._assembly.selector.valid_band is not None:

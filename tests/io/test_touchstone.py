@@ -8,6 +8,7 @@ from sparsemor.cli import main
 from tests import oracles
 
 
+@pytest.mark.filterwarnings("ignore:Port . reflects")  # a random model is not passive
 @pytest.mark.parametrize("kind", ["impedance", "admittance", "scattering"])
 @pytest.mark.parametrize("ports", [1, 2, 3, 6])
 def test_the_response_comes_back(ports, kind, need, tmp_path):

@@ -13,14 +13,14 @@ import numpy as np
 
 from sparsemor._util.arrays import Array, dense
 from sparsemor._util.domain import Domain
+from sparsemor.affine import Affine, AffineModel, matrices_of
 from sparsemor.errors import InputError
 from sparsemor.io.assembling import Variables
 from sparsemor.io.contents import as_text
-from sparsemor.parametric.affine import Affine, AffineModel
 from sparsemor.parametric.coercivity import Coercivity
 from sparsemor.parametric.projection import Projection, Residual
 from sparsemor.parametric.result import ParametricResult
-from sparsemor.parametric.system import Parameter, ParametricSystem, matrices_of
+from sparsemor.parametric.system import Parameter, ParametricSystem
 from sparsemor.reduction.options import Target
 from sparsemor.system import System
 from sparsemor.weights import Weights

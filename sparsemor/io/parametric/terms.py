@@ -3,10 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from sparsemor.affine import matrices_of
 from sparsemor.errors import InputError, counted
 from sparsemor.io.assembling import Variables
 from sparsemor.io.contents import Contents, loaded
-from sparsemor.parametric.system import Parameter, ParametricSystem, matrices_of
+from sparsemor.parametric.system import Parameter, ParametricSystem
 from sparsemor.system import System
 
 _NAMES = ("E", "A", "B", "C", "D", "M", "K", "Cv", "Cp")

@@ -49,6 +49,14 @@ class Elimination:
     def in_bases(self, left: Sparse | None, right: Sparse | None) -> "Elimination":
         return replace(self, primal=self.primal.in_basis(right), dual=self.dual.in_basis(left))
 
+    def in_first_order_form(self, states: int) -> "Elimination":
+        """From the displacements q of a second-order model to its states (q, q′, …)."""
+        size = self.primal.couplings[0].shape[1]
+        q, v = (sp.eye_array(size, states, k=offset, format="csr") for offset in (0, size))
+        K, D, M = self.primal.couplings
+        primal = replace(self.primal, couplings=(sp.csr_array(K @ q + D @ v), sp.csr_array(M @ v)))
+        return replace(self, primal=primal, dual=self.dual.in_basis(v))
+
     def with_terminals(
         self, inputs: Callable[[Matrix], Matrix], outputs: Callable[[Matrix], Matrix]
     ) -> "Elimination":

@@ -17,18 +17,20 @@ _FASTER, _UNCOUPLED = 1e12, 1e-13
 THROUGH = 1e-6
 
 
-def penalised(M: Sparse, K: Sparse, mirror: Sparse | None = None) -> Array:
+def penalised(M: Sparse, K: Sparse, mirror: Sparse | None = None, slack: float = 1.0) -> Array:
     """A mask of the rows in which K has a penalty on its diagonal. No scaling changes the test.
 
     The coupling of two rows is |K_ij mirror_ij| / |K_ii K_jj|, and `mirror` is K itself by default.
+    A penalty may be smaller than usual by the factor `slack`.
     """
     diagonal, mass = np.abs(K.diagonal()), np.abs(M.diagonal())
     if not (dynamic := (mass > 0) & (diagonal > 0)).any():
         return dynamic
     typical = np.quantile(diagonal[dynamic] / mass[dynamic], 0.1, method="lower")
     mass = np.where(mass > 0, mass, np.quantile(mass[dynamic], 0.1))
-    if (is_fast := diagonal > _FASTER * typical * mass).any():
-        is_fast[is_fast] = _couplings(K, K if mirror is None else mirror, is_fast) <= _UNCOUPLED
+    if (is_fast := diagonal > _FASTER / slack * typical * mass).any():
+        couplings = _couplings(K, K if mirror is None else mirror, is_fast)
+        is_fast[is_fast] = couplings <= slack * _UNCOUPLED
     return np.asarray(is_fast)
 
 
@@ -41,9 +43,9 @@ def _couplings(K: Sparse, mirror: Sparse, mask: Array) -> Array:
     return row_maxima(products)
 
 
-def penalties(E: Sparse, A: Sparse) -> Array:
+def penalties(E: Sparse, A: Sparse, slack: float = 1.0) -> Array:
     """A mask of the first-order equations with a penalty. They must stand beside their unknowns."""
-    if not (constrained := penalised(E, A, A.T) & (E.diagonal() != 0)).any():
+    if not (constrained := penalised(E, A, A.T, slack) & (E.diagonal() != 0)).any():
         return constrained
     constrained[constrained] = _couplings(A, A.T, constrained) > 0  # else it is a mode of its own
     # A state that is fed one way follows that source, however fast it is.
@@ -73,7 +75,7 @@ def without_penalties(
     diagonal = np.column_stack([dissipation, np.abs(E.diagonal()), np.zeros(len(constrained))])[
         constrained
     ]
-    driven, read = (_strength(terminals, dissipation, constrained) for terminals in (B, C.T))
+    driven, read = (strength(terminals, dissipation, constrained) for terminals in (B, C.T))
     readers = sp.csr_array(free @ A @ sp.diags_array(1.0 * constrained))
     one_way = sp.csr_array(readers - readers.multiply(A.T != 0))
     is_read = one_way.nnz or (read.max() > THROUGH and driven.min() <= THROUGH)
@@ -92,7 +94,7 @@ def without_penalties(
     return simple_E, simple_A, coordinates, Elimination(name, *residuals, diagonal)
 
 
-def _strength(terminals: Matrix, dissipation: Array, constrained: Array) -> Array:
+def strength(terminals: Matrix, dissipation: Array, constrained: Array) -> Array:
     """The largest entry of each terminal on a constrained state, over its largest elsewhere."""
     sizes = sp.csr_array(
         sp.diags_array(1 / np.sqrt(np.where(dissipation > 0, dissipation, 1.0))) @ abs(terminals)

@@ -6,6 +6,7 @@ from enum import IntEnum
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import aslinearoperator
 
 from sparsemor._util.arrays import EPS, Array, Matrix, Sparse, entry_rows, row_maxima
 from sparsemor.pencils.preprocess.pairing import pair_rows, positive
@@ -93,7 +94,11 @@ class Coordinates:
 
     def then(self, inner: "Coordinates") -> "Coordinates":
         def chain(outer: Sparse | None, other: Sparse | None) -> Sparse | None:
-            return other if outer is None else outer if other is None else outer @ other
+            if outer is None or other is None:
+                return other if outer is None else outer
+            if sp.issparse(outer) and sp.issparse(other):
+                return outer @ other
+            return aslinearoperator(outer) @ aslinearoperator(other)
 
         left, right = chain(self.left, inner.left), chain(self.right, inner.right)
         decisions = self.rank_decisions + inner.rank_decisions

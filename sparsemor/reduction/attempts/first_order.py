@@ -68,9 +68,13 @@ class FirstOrderAttempts:
         problem = prepare(
             job.system, job.manager, job.pencil, job.projectors, version, limit, job.keep_penalties
         )
-        order = job.options.target.order
+        order, steps, own = job.options.target.order, job.eliminations, problem.coordinates
+        if job.system.mechanical is not None:
+            steps = tuple(step.in_first_order_form(job.system.n) for step in steps)
+        steps = tuple(step.in_bases(own.left, own.right) for step in steps)
         self.problem = replace(
             problem,
+            eliminations=(*steps, *problem.eliminations),
             precision=precision(job.system.A),
             most_slow_poles=0 if job.options.exhaustive else MAX_KEPT if order is None else order,
         )

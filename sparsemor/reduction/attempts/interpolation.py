@@ -1,7 +1,7 @@
 """The attempt for any model on a band: rational interpolation, with no detection of a structure."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -42,7 +42,7 @@ class InterpolationAttempt:
     def polynomial(self) -> MatrixPolynomial:
         system = self.job.system
         rate = float(np.abs(self.domain.limits).max()) if system.dt is None else 1.0
-        return MatrixPolynomial.of(system, rate)
+        return MatrixPolynomial.of(system, rate, self.job.eliminations)
 
     def run(self) -> Outcome:
         checkpoint = self.job.monitor.checkpoint
@@ -68,11 +68,11 @@ class InterpolationAttempt:
             if saved is not None:
                 iteration.restore(saved)
         algorithm = InterpolationAlgorithm(iteration, job.manager, job.monitor, options.match_dc)
+        changes = Changes(polynomial.eliminations, may_limit_band=job.may_limit_band)
+        stages = partial(two_stages, algorithm, options, job.monitor, (D,), changes)
         with job.beside_solver():
             try:
-                selector, checked_model = two_stages(
-                    algorithm, options, job.monitor, (D,), Changes()
-                )
+                selector, checked_model = stages()
             except (FailedCheck, ToleranceError) as error:
                 if not iteration.project().has_outer_unstable_poles:
                     raise
@@ -80,9 +80,7 @@ class InterpolationAttempt:
                     "repeated", f"Unstable poles outside the band are kept too. {error}"
                 )
                 iteration.keeps_all, iteration.projection = True, None
-                selector, checked_model = two_stages(
-                    algorithm, options, job.monitor, (D,), Changes()
-                )
+                selector, checked_model = stages()
         coordinates = lifting(iteration.basis, polynomial.states, system.is_complex)
         transformation = BackTransformation(
             options,

@@ -20,6 +20,7 @@ from sparsemor.reduction.job import Job, Outcome
 from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.modal_selection import ModalSelector
 from sparsemor.reduction.report import describe_model
+from sparsemor.reduction.simplifications import accounted
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.reduction.surrogates.port_bases import PortBasis, SymmetricBasis, UnsymmetricBasis
 
@@ -63,8 +64,10 @@ class ManyPortsAttempt:
             ) from None
         basis.iteration.release()
         job.monitor.enter("projection")
+        surrogate = self._surrogate(basis, balancing, scale)
+        surrogate, band = accounted(surrogate, job.changes(weights), options.target)
         selector = ModalSelector(
-            self._surrogate(basis, balancing, scale), Approximations(np.zeros(1), lambda order: []),
+            surrogate, Approximations(np.zeros(1), lambda order: []), band,
             balancing=balancing, match_dc=options.match_dc, monitor=job.monitor,
             lift=basis.lifted if options.bases else None,
         )  # fmt: skip
@@ -133,7 +136,6 @@ class ManyPortsAttempt:
             "columns": [iteration.columns],
             "residuals": {},
             "shifts": [[-shift, 0.0] for shift in iteration.shifts],
-            "simplifications": [],
         }
         budget = basis.budget().plus(Term.PROJECTION_ROUNDING, balancing.model.rounding())
         samples = [Sample(0j, gain)] if domain.limits[0] == 0 else []

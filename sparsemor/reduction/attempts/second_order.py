@@ -57,6 +57,10 @@ class LanczosAttempt:
     def _weighted(self, weights: Weights | None) -> Outcome:
         job, parts, D = self.job, self.mechanical, self.job.system.D
         job.monitor.enter("gramians")
+        if job.eliminations:
+            units = parts.embedding.positions[: job.eliminations[0].primal.couplings[0].shape[1]]
+            steps = (step.in_bases(units, units) for step in job.eliminations)
+            parts = replace(parts, eliminations=(*steps, *parts.eliminations))
         if weights is not None:
             parts, D = parts.weighted(weights), weights.D(D)
         given = parts, self.damping, Domain(None, job.options.band), job.manager

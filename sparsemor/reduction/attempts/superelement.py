@@ -1,6 +1,7 @@
 """The attempt for a superelement, and for a structure with many ports."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +18,7 @@ from sparsemor._util.domain import Domain
 from sparsemor.analysis.response import transfer_function
 from sparsemor.bounds.budget import Budget, Term
 from sparsemor.bounds.moved_poles import MovedPoles, whole_change
+from sparsemor.bounds.penalty_effect import StateResponse
 from sparsemor.bounds.samples import Sample
 from sparsemor.equations.improper import Polynomial
 from sparsemor.errors import InputError, ToleranceError, counted, warn
@@ -33,6 +35,7 @@ from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.options import Target
 from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.selection import Selector
+from sparsemor.reduction.simplifications import accounted
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.second_order.damping_fit import fit_damping
 from sparsemor.statespace.model import Basis, Model
@@ -88,6 +91,7 @@ class SuperelementSelector(Selector):
         term = Term.REMAINDER if surrogate.proved else Term.ESTIMATE
         remainder = element.largest_bound(domain, 0.0 if tolerance is None else tolerance / 2)[0]
         budget = Budget({term: remainder, Term.PROJECTION_ROUNDING: element.rounding(domain)})
+        budget += surrogate.budget
         errors = [
             spectral_norm(_response(element, s.point) - s.value) - s.error_margin
             for s in surrogate.samples
@@ -150,6 +154,7 @@ class SuperelementAttempt:
             enrichment.superelement(),
             constant_model(0.0, 2 * component.basis.size, *system.D.shape),
         )
+        kept = component.kept if job.clean is None else job.clean.substitution.free[component.kept]
         if element.growth.size:
             missing = missing or "K is not semidefinite"
         report = {
@@ -157,8 +162,7 @@ class SuperelementAttempt:
             "missing_property": missing,
             "columns": [component.basis.size],
             "residuals": {},
-            "simplifications": [],
-            "kept": component.kept.tolist(),
+            "kept": kept.tolist(),
             "rigid_motions": len(element.slow.rigid),
         }
         # A rigid-body mode has one pole at zero, and a second one if nothing damps it.
@@ -170,10 +174,13 @@ class SuperelementAttempt:
             [] if is_undamped or parts.is_implicit else self._samples(system, element, domain),
             report, scale=element.scale(domain), poles=np.append(zeros, element.growth),
             moved=None if is_undamped else _poles_near_zero(element),
+            states=partial(_states, component, element),
         )  # fmt: skip
+        surrogate, band = accounted(surrogate, job.changes(options.weights), target)
         selector = SuperelementSelector(
             surrogate,
             Approximations(np.zeros(1), lambda order: []),
+            band,
             enrichment=enrichment,
             is_undamped=is_undamped,
         )
@@ -188,7 +195,7 @@ class SuperelementAttempt:
             system.D,
             lifting(component.basis, states, is_complex=False),
             displacements=np.arange(n),
-            kept=None if options.keep is None else _labels(job.system, component.kept),
+            kept=None if options.keep is None else _labels(job.given, kept),
         )
         return transformation, selector, checked_model
 
@@ -214,6 +221,22 @@ class SuperelementAttempt:
                 samples.append(Sample(point, value - system.D, response.rounding(point)))
         usage.solver, usage.reason = solver
         return samples
+
+
+def _states(component: Component, element: Superelement) -> tuple[StateResponse, StateResponse]:
+    """The displacements and the dual ones, in the modes of the superelement."""
+    shapes, least = element.coordinates @ element.modes, np.abs(element.poles).min(initial=1.0)
+
+    def response(*loads: Array) -> StateResponse:
+        def coefficients(points: Array) -> Array:
+            s = np.where(points == 0, 1e-9j * least, points)
+            forces = sum(s[:, None, None] ** k * load for k, load in enumerate(loads))
+            return np.asarray(element.gains(s)[:, :, None] * forces)
+
+        rows_at = component.basis.V.rows_at
+        return StateResponse(lambda rows: rows_at(rows) @ shapes, coefficients, element.poles)
+
+    return response(element.B), response(element.Cp, element.Cv)
 
 
 def _labels(system: System, kept: Array) -> Array:

@@ -29,6 +29,7 @@ def _allows_lanczos(job: Job) -> bool:
     """A balanced or minimal realisation is `exhaustive`: it needs all of both Gramians."""
     options = job.options
     is_open = options.gramians in ("auto", "lanczos") and options.shifts == "adaptive"
+    is_open &= job.system.mechanical is not None or not job.eliminations
     return is_open and not options.exhaustive and job.pencil is None and job.projectors is None
 
 

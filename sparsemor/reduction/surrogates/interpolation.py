@@ -16,6 +16,7 @@ from sparsemor.bounds.band_remainder import proved_remainder
 from sparsemor.bounds.band_rounding import band_rounding, poles_near_zero
 from sparsemor.bounds.budget import Budget, Simplification, Term
 from sparsemor.bounds.dissipativity.energy import NoProof
+from sparsemor.bounds.penalty_effect import StateResponse
 from sparsemor.bounds.reference import Reference
 from sparsemor.bounds.samples import Sample
 from sparsemor.errors import InputError, SingularMatrixError, counted
@@ -166,8 +167,15 @@ class InterpolationAlgorithm:
             scale=float(np.clip(hsv.max(initial=0), _LEAST_SCALE * peak, peak)),
             noise=np.full(samples[0].value.shape, _NOISE * peak),
             simplifications=(Simplification(dropped),) if projection.dropped else (),
-            moved=poles_near_zero(iteration, interpolant.kept),
+            moved=poles_near_zero(iteration, interpolant.kept), states=self._states,
         )  # fmt: skip
+
+    def _states(self) -> tuple[StateResponse, StateResponse]:
+        projection, rows_at = self._iteration.project(), self._iteration.basis.V.rows_at
+        return (
+            StateResponse(rows_at, lambda s: projection.solutions(s)[0], projection.whole.poles),
+            StateResponse(rows_at, lambda s: projection.solutions(s)[1], projection.whole.poles),
+        )
 
     def _budget(
         self, allowed: float, rounding: float, measured: float

@@ -1,0 +1,71 @@
+"""Runs the front end for a job, and puts the outcome back into the terms of the given model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparsemor._util.arrays import Array
+from sparsemor.equations.improper import Polynomial
+from sparsemor.frontend.clean_model import Needs, clean_model
+from sparsemor.pencils.preprocess.working import COORDINATES_VERSION
+from sparsemor.reduction.assembly import BackTransformation
+from sparsemor.reduction.job import Job, Outcome
+from sparsemor.reduction.methods import METHODS
+
+
+def cleaned(job: Job, with_penalties: bool = True) -> Job:
+    """The job on the clean model.
+
+    A pencil or projectors of the user's belong to the given matrices, and so does an older
+    checkpoint. A minimal or balanced realisation must see every state.
+    """
+    options, checkpoint = job.options, job.monitor.checkpoint
+    is_older = checkpoint is not None and checkpoint.version < COORDINATES_VERSION
+    if is_older or options.exhaustive or job.pencil is not None or job.projectors is not None:
+        return job
+    method = METHODS[options.method or "bt"]
+    needs = Needs(
+        signals=not method.square,  # moving a port into B and C would hide that it is passive
+        penalties=with_penalties,
+        symmetry=method.structural or options.keep is not None or options.gramians == "lanczos",
+        protected=options.keep or (),
+    )
+    if (clean := clean_model(job.system, needs, job.manager)) is None:
+        return job
+    if options.keep is not None:
+        keep = np.searchsorted(clean.substitution.free, options.keep)
+        options = replace(options, keep=tuple(keep.tolist()))
+    # Double precision cannot hold the resonance of a penalty that a signal goes through.
+    may_limit_band = bool(clean.eliminations) and clean.system.mechanical is not None
+    return replace(
+        job, system=clean.system, options=options, clean=clean, may_limit_band=may_limit_band
+    )
+
+
+def restored(job: Job, outcome: Outcome) -> Outcome:
+    """The outcome of a job on the clean model, as that of the given one."""
+    if (clean := job.clean) is None:
+        return outcome
+    own, selector, checked_model = outcome
+    clean.warn_of_dropped_rows()
+    transformation = replace(
+        own,
+        report=clean.described(own.report),
+        polynomial=_with_constant(own, clean.system.D, clean.given.D),
+        coordinates=clean.coordinates.then(own.coordinates),
+        displacements=clean.displacements(own.displacements),
+        following=clean.following,
+    )
+    return transformation, selector, checked_model
+
+
+def _with_constant(own: BackTransformation, clean: Array, given: Array) -> Polynomial:
+    """What the front end has moved into D belongs to the polynomial part of the given model."""
+    polynomial, weights = own.polynomial, own.options.weights
+    is_unchanged = clean.strides == given.strides == (0, 0) or np.array_equal(clean, given)
+    if is_unchanged or own.directions is not None or own.outputs is not None:
+        return polynomial
+    added = clean - given if weights is None else weights.D(clean - given)
+    first, *higher = polynomial.coefficients or [0.0]
+    coefficients = [first + (added.T if own.transposed else added), *higher]
+    return replace(polynomial, coefficients=coefficients, noise=polynomial.noise or [0.0])
