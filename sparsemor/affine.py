@@ -189,6 +189,18 @@ class AffineModel:
         sizes = (abs(X).sum(axis=0) + abs(X).sum(axis=1) for X in self.T.terms(1).values())
         return np.asarray(sum(sizes) > 0)
 
+    def mass_groups(self, may_vanish: Array) -> Array:
+        """A label for each unknown, such that those of one label are algebraic at the same values.
+
+        It is −1 for an unknown that is always dynamic, and 0 for one that never is. `may_vanish`
+        says which parameters can be zero.
+        """
+        labels = np.zeros(self.size, dtype=int)
+        for index, X in self.T.terms(1).items():
+            is_held = abs(X).sum(axis=0) + abs(X).sum(axis=1) > 0
+            labels[is_held] |= 1 << index if index and may_vanish[index - 1] else -1
+        return labels if self.T.degree == 1 else labels | -1
+
     def densified(self) -> "AffineModel":
         return replace(self, T=self.T.mapped(dense))
 

@@ -11,6 +11,7 @@ from sparsemor.interpolation.basis import GalerkinBasis, padded
 from sparsemor.interpolation.products import Term
 from sparsemor.parametric.coercivity import Coercivity, Norm
 from sparsemor.parametric.projection import Projection, Residual
+from sparsemor.parametric.ranges import Ranges
 from sparsemor.parametric.residual_norms import ResidualSpace
 from sparsemor.parametric.scaling import ScaledModel
 from sparsemor.solvers.manager import SolverManager
@@ -21,20 +22,24 @@ _WIDTH = 8  # tuned: the basis vectors whose products are held at a time
 
 
 class ParametricBasis:
-    """Multipliers are left out of it. Where E has empty rows, those get vectors of their own.
+    """An orthonormal basis that serves all parameter values. It spans the primal unknowns only.
 
-    The projected E then has empty rows too, and so keeps the response at infinity.
+    Unknowns whose rows of E are empty, at all values or at some, get vectors of their own. The
+    projected E then has empty rows too, and so keeps the response at infinity.
     """
 
-    def __init__(self, scaled: ScaledModel, norm: Norm, manager: SolverManager) -> None:
+    def __init__(
+        self, scaled: ScaledModel, norm: Norm, ranges: Ranges, manager: SolverManager
+    ) -> None:
         self._scaled, self._norm, self._manager, model = scaled, norm, manager, scaled.model
         pairs = zip(model.T.keys[:, 0].tolist(), model.T.matrices, strict=True)
         self.galerkin = GalerkinBasis([Term(X, accurate=k < model.T.degree) for k, X in pairs])
         self._space, is_free = ResidualSpace(norm), ~scaled.is_multiplier
-        is_algebraic = is_free & ~model.is_dynamic
+        groups = model.mass_groups(ranges.may_vanish)
         diagonal = np.asarray(sum(abs(X.diagonal()) for X in model.T.terms(0).values()))
-        is_split = is_algebraic.any() and (diagonal * is_algebraic > 0)[is_algebraic].all()
-        self._supports = [is_free & model.is_dynamic, is_algebraic] if is_split else [is_free]
+        if not diagonal[is_free & (groups >= 0)].all():
+            groups[:] = -1
+        self._supports = [is_free & (groups == label) for label in np.unique(groups[is_free])]
         self._loads = [side.mapped(self._space.coordinates) for side in (model.B, model.Ct)]
         #: The coordinates of each term times the basis, and of each transposed one that differs.
         self._images = {(j, False): np.zeros((0, 0)) for j in range(len(model.T.matrices))}

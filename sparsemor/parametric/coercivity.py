@@ -11,6 +11,10 @@ semidefinite term. So K(p) ⪰ μP with μ = 1 − Σ ηᵢtᵢ.
 - For symmetric M, D and K with D − αM ⪰ βP at all values, Re (α − iω)xᴴT x ≥ (αμ + βω²) xᴴP x, and
   so w = |α + iω|/(αμ + βω²).
 
+A symmetric K may be singular if the band starts at ω₀ > 0. P then holds ω₀E or ω₀²M too. In the
+first case Re (1 − i)xᴴT x = xᴴ(K + ωE)x, which gives w a factor √2. In the second, D − 2αM ⪰ βP
+gives the same w as before.
+
 With constraints, all this holds on their null space. Without these properties, P is just a norm of
 the right kind, and true solves calibrate w.
 """
@@ -35,6 +39,7 @@ from sparsemor.solvers.manager import SolverManager
 # corner. Failing that, all such terms share the second.
 _SLIGHT, _MOST_TAKEN = 1e-3, 0.9
 _DAMPING_FRACTIONS = (0.8, 0.05)  # tuned: of the fitted α and β, which are tried in turn
+_NEARLY_FREE = 1e-2  # tuned: K counts as singular with an eigenvalue this far below the band
 _SHIFTS = (1e-4, 1e-2, 1.0)  # tuned: fractions of the fastest rate, where there is no band
 
 
@@ -108,20 +113,26 @@ class _Tests:
         if is_first_order and any((X != X.T).nnz for X in model.T.terms(1).values()):
             raise NoProof("E is not symmetric")
         weakest, P = self._corner(0)
-        if (norm := self._norm(P)) is None:
+        lightest, low = self._corner(model.T.degree)[1], domain.limits[0]
+        norm, raised = self._norm(P), low**model.T.degree if model.is_symmetric else 0.0
+        if raised and (norm is None or _lowest(norm, lightest) < _NEARLY_FREE * raised):
+            raised *= 1 - self._taken(self._slack(model.T.degree, lightest))
+            norm = self._norm(P := sp.csr_array(P + raised * lightest))
+        else:
+            raised = low = 0.0
+        if norm is None:
             name = "−(A + Aᵀ)" if is_first_order else "K"
             raise NoProof(f"{name} was not shown to be definite over the whole range")
         slack = self._slack(0, P)
-        lightest = self._corner(model.T.degree)[1]
         if not definite.is_semidefinite(self.manager, lightest):
             raise NoProof("E or M was not shown to be semidefinite over the whole range")
         mass_slack = self._slack(model.T.degree, lightest)
         if is_first_order:
-            return Coercivity(weakest, slack, np.zeros(0)), norm
-        damping = self._damping(lightest, self._taken(mass_slack), norm)
+            return Coercivity(weakest, slack, np.zeros(0), low, np.sqrt(1 + bool(low))), norm
+        damping = self._damping(lightest, self._taken(mass_slack), norm, raised)
         if not (damping[1] or np.isfinite(domain.limits[1])):
             raise NoProof("the damping has no stiffness part, and the frequencies have no limit")
-        return Coercivity(weakest, slack, damping), norm
+        return Coercivity(weakest, slack, damping, low), norm
 
     def estimated(self, domain: Domain, missing: str) -> tuple[Coercivity, Norm]:
         """P is the symmetric part of T at a real shift, or a diagonal if that is not definite."""
@@ -191,18 +202,27 @@ class _Tests:
             factor = self.manager.prepare(MatrixFamily([P + border + border.T])).factor()
         return Norm(P, factor, is_multiplier)
 
-    def _damping(self, lightest: Sparse, mass_taken: float, norm: Norm) -> Array:
+    def _damping(self, lightest: Sparse, mass_taken: float, norm: Norm, raised: float) -> Array:
         """α and β. Half of a stiffness part of D is traded for a mass part, as K ⪰ λ₁M."""
         heaviest = sp.csr_array(self._corner(2, strongest=True)[1] + mass_taken * lightest)
         D = self._corner(1)[1]
         D = (1 - self._taken(self._slack(1, D))) * D
-        x = random_block(D.shape[0], 1)
-        for _ in range(6):
-            x = norm.solve(heaviest @ x / np.abs(x).max())
-        lowest = (x.T @ (norm.matrix @ x)).item() / (x.T @ (heaviest @ x)).item()
-        fit = fit_damping(lightest, D, norm.matrix)
+        fit, lowest = fit_damping(lightest, D, norm.matrix), _lowest(norm, heaviest)
+        if raised:  # the fit is that of K, and P takes a part of the mass damping
+            fit = fit_damping(lightest, D, sp.csr_array(norm.matrix - raised * lightest))
         for fraction in _DAMPING_FRACTIONS if fit.alpha or fit.beta else ():
             alpha, beta = fraction * (fit.alpha + fit.beta * lowest / 2), fraction * fit.beta / 2
-            if self._is_semidefinite(D - alpha * heaviest - beta * norm.matrix):
-                return np.array([alpha, beta])
+            if raised:
+                beta = min(beta, fraction * fit.alpha / raised / 2)
+                alpha = fraction * fit.alpha - beta * raised
+            if alpha and self._is_semidefinite(D - alpha * heaviest - beta * norm.matrix):
+                return np.array([alpha / (1 + bool(raised)), beta])
         raise NoProof("the damping was not shown to be at least αM + βK over the whole range")
+
+
+def _lowest(norm: Norm, mass: Sparse) -> float:
+    """About the least eigenvalue of P beside this mass matrix, by inverse iteration."""
+    x = random_block(mass.shape[0], 1)
+    for _ in range(6):
+        x = norm.solve(mass @ x / (np.abs(x).max() or 1.0))
+    return float((x.T @ (norm.matrix @ x)).item() / ((x.T @ (mass @ x)).item() or 1e-300))

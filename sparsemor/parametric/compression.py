@@ -42,7 +42,8 @@ class Compression:
         self._samples: list[_Sample] = []
         model = projection.model
         energy = model.T.at(self._middle, projection.coercivity.shift)
-        self._energy = (energy + energy.T) / 2 * (model.is_dynamic == model.is_dynamic[:, None])
+        self._groups = model.mass_groups(ranges.may_vanish)
+        self._energy = (energy + energy.T) / 2 * (self._groups == self._groups[:, None])
         if la.eigvalsh(self._energy)[0] <= 0:
             self._energy = np.eye(model.size)
         snapshots = np.zeros(self._energy.shape)
@@ -78,25 +79,28 @@ class Compression:
         return total
 
     def _principal(self, snapshots: Array) -> Array:
-        """The directions by falling weight. Each is either dynamic or algebraic."""
+        """The directions by falling weight. Each lies within one group of unknowns."""
         is_dynamic = self._projection.model.is_dynamic
         directions, weights = np.zeros(snapshots.shape), np.zeros(len(snapshots))
-        for rows in (rows for rows in (is_dynamic, ~is_dynamic) if rows.any()):
+        for rows in (self._groups == label for label in np.unique(self._groups)):
             R = la.cholesky(self._energy[block := np.ix_(rows, rows)])
             weights[rows], vectors = la.eigh(R @ snapshots[block] @ R.T)
             directions[block] = la.solve_triangular(R, vectors)
-        weights[np.flatnonzero(is_dynamic)[-1]] = np.inf  # every model has a dynamic state
+        # Every model has a dynamic state, and one that is so at all values if it can.
+        weights[np.flatnonzero(self._groups < 0 if self._groups.min() < 0 else is_dynamic)[-1]] = (
+            np.inf
+        )
         return directions[:, np.argsort(-weights)]
 
     def basis(self, count: int) -> Array:
         """The leading directions: the dynamic ones as modes of the middle value, then the rest."""
         model, V = self._projection.model, self._directions[:, :count]
-        is_dynamic = V[model.is_dynamic].any(axis=0)
+        is_dynamic = V[self._groups < 0].any(axis=0)
         modes = V[:, is_dynamic]
         mass = modes.T @ model.T.coefficients(self._middle)[-1] @ modes
         with suppress(la.LinAlgError):
             masses, turn = la.eigh((mass + mass.T) / 2)
-            if masses[0] > 0:
+            if masses.size and masses[0] > 0:
                 modes = (modes @ turn / np.sqrt(masses))[:, ::-1]
         return np.hstack([modes, V[:, ~is_dynamic]])
 

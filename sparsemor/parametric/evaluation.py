@@ -49,7 +49,7 @@ def realisation(member: Member) -> Model:
     """A first-order model with no algebraic state. Its bases lead to the member's own states."""
     if len(member.T) == 3:
         return _of_second_order(member)
-    (K, E), B, C, own = member.T, member.B[0], member.Ct[0].T, member.model.is_dynamic
+    (K, E), B, C, own = member.T, member.B[0], member.Ct[0].T, member.is_dynamic
     right, static = np.eye(len(K))[:, own], np.zeros(B.shape)
     if not own.all():
         block = K[np.ix_(~own, ~own)]

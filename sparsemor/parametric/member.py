@@ -12,9 +12,12 @@ import scipy.linalg as la
 from sparsemor._util.arrays import EPS, Array, largest_singular_values, real_times
 from sparsemor._util.domain import Domain
 from sparsemor.affine import AffineModel
+from sparsemor.interpolation.shift_invert import ShiftInvertModel
+from sparsemor.statespace.model import Model
 
 # Tuned on the test families: the points in a decade, for real poles and for others, and on a band.
 _PER_DECADE, _PER_OSCILLATING_DECADE, _ACROSS_A_BAND = 2, 10, 9
+_ILL_CONDITIONED = 1e5  # derived: the modal Gramians lose the square of this cancellation
 _POWER_STEPS = 12  # tuned: enough for the largest Hankel singular value to a few per cent
 
 
@@ -56,6 +59,13 @@ class Modes:
         amplitudes = np.linalg.solve(self._X, np.pad(own, [(0, len(self._X) - len(own)), (0, 0)]))
         return amplitudes, (static - self.vectors @ amplitudes).real * ~self._is_dynamic[:, None]
 
+    def cancellation(self, amplitudes: Array) -> float:
+        """How much larger than their sum the modes with these amplitudes are, in any column."""
+        if self._inverse is not None:
+            return 1.0
+        parts = np.linalg.norm(np.abs(self.vectors) @ np.abs(amplitudes), axis=0)
+        return float((parts / (np.linalg.norm(self.vectors @ amplitudes, axis=0) + 1e-300)).max())
+
     def gains(self, points: Array) -> Array:
         return np.asarray(1 / (1 + (points - self.shift) * self.times[:, None]))
 
@@ -91,15 +101,23 @@ class Member:
     def __init__(self, model: AffineModel, values: Array, shift: float) -> None:
         self.model, self.values = model, values
         self.T, self.B, self.Ct = (X.coefficients(values) for X in (model.T, model.B, model.Ct))
-        self._modes = Modes(self.T, model.is_dynamic, shift)
+        is_held = self.T[-1].any(axis=0) | self.T[-1].any(axis=1)
+        #: False for an unknown of a first-order model that is algebraic at these values.
+        self.is_dynamic = is_held if len(self.T) == 2 and is_held.any() else model.is_dynamic
+        self._modes = Modes(self.T, self.is_dynamic, shift)
         self.poles: Array = shift - 1 / self._modes.times + 0j
         self._primal = self._modes.expansion(self.B[0])
+        #: In place of the modes if those are nearly dependent, as along an upwind discretisation.
+        self._schur: ShiftInvertModel | None = None
+        if self._modes.cancellation(self._primal[0]) > _ILL_CONDITIONED:
+            centre = shift or float(np.abs(self.poles).min())
+            self._schur = ShiftInvertModel.of(self.T, self.B[0], [X.T for X in self.Ct], centre)
 
     @cached_property
     def _dual(self) -> tuple[Modes, list[tuple[Array, Array]]]:
         modes = self._modes
         if not self.model.is_symmetric:
-            modes = Modes([X.T for X in self.T], self.model.is_dynamic, modes.shift)
+            modes = Modes([X.T for X in self.T], self.is_dynamic, modes.shift)
         return modes, [modes.expansion(X) for X in self.Ct]
 
     @property
@@ -107,11 +125,15 @@ class Member:
         return bool((self.poles.real < 0).all())
 
     def states(self, points: Array) -> Array:
+        if self._schur is not None:
+            return self._schur.tested(points, self._schur.right[: self.model.size]).swapaxes(0, 1)
         amplitudes, constant = self._primal
         modal = self._modes.gains(points)[:, :, None] * amplitudes[:, None]
         return np.asarray(applied(self._modes.vectors, modal) + constant[:, None])
 
     def dual_states(self, points: Array) -> Array:
+        if self._schur is not None:
+            return self._schur.tested(points, self._schur.left, dual=True).swapaxes(0, 1)
         (modes, parts), s = self._dual, points[:, None]
         amplitudes, constant = (
             sum(s**k * part[j][:, None] for k, part in enumerate(parts)) for j in range(2)
@@ -121,6 +143,8 @@ class Member:
 
     def responses(self, points: Array) -> Array:
         """One matrix for each point."""
+        if self._schur is not None:
+            return self._schur.responses(points)
         (amplitudes, constant), modes = self._primal, self._modes
         modal = modes.gains(points)[:, :, None] * amplitudes[:, None]
         parts = (applied(X.T @ modes.vectors, modal) + (X.T @ constant)[:, None] for X in self.Ct)
@@ -139,6 +163,8 @@ class Member:
 
     def _gramians(self) -> tuple[Array, Array]:
         """In modal coordinates. An unstable pole counts as its mirror image."""
+        if self._schur is not None:
+            return _reciprocal_gramians(self._schur.descriptor_form())
         modes, widths = self._modes, np.maximum(np.abs(self.poles.real), EPS * np.abs(self.poles))
         rates = widths - 1j * self.poles.imag if self.poles.imag.any() else widths
         B = self._primal[0] / modes.times[:, None]
@@ -150,7 +176,7 @@ class Member:
         """They are accurate down to about 1e-8 of the largest."""
         factors = []
         for gramian in self._gramians():
-            units = np.sqrt(gramian.diagonal().real) + 1e-150
+            units = np.sqrt(np.abs(gramian.diagonal())) + 1e-150
             values, vectors = np.linalg.eigh(gramian / units / units[:, None])
             factors.append(units[:, None] * vectors * np.sqrt(values.clip(0)))
         return np.asarray(la.svdvals(factors[1].conj().T @ factors[0]))
@@ -175,6 +201,16 @@ class Member:
         loads = column_sums(self.model.T.keys, self.values, uncertainties, x, points)
         sizes = np.sqrt((np.abs(y) ** 2).sum(axis=(0, 2)))
         return float((2 * largest_singular_values(defects) + sizes * loads).max())
+
+
+def _reciprocal_gramians(model: Model) -> tuple[Array, Array]:
+    """Those of G(1/s), which has the same Hankel singular values and needs no inverse of E."""
+    F, B = np.hsplit(np.linalg.solve(model.A, np.hstack([model.E, model.B])), [model.order])
+    F = F - 4 * EPS * la.norm(F, 1) * np.eye(len(F))  # an infinite pole stays stable
+    return (
+        la.solve_continuous_lyapunov(F, -B @ B.T),
+        la.solve_continuous_lyapunov(F.T, -model.C.T @ model.C),
+    )
 
 
 def column_sums(keys: Array, values: Array, sizes: Array, states: Array, points: Array) -> Array:

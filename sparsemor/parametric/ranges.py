@@ -34,6 +34,10 @@ class Ranges:
     def middle(self) -> Array:
         return self.spread(np.array(0.5))
 
+    @property
+    def may_vanish(self) -> Array:
+        return np.asarray((self.low == 0) | (self.high == 0))
+
     def corners(self, most: int) -> Array:
         """All of them; or the lowest, the highest and random others."""
         count = len(self.low)

@@ -68,7 +68,7 @@ class Search:
         self._target, self._manager = target, manager
         self._coercivity, norm = find_coercivity(scaled, ranges, domain, manager)
         self.basis, self._solves = (
-            ParametricBasis(scaled, norm, manager),
+            ParametricBasis(scaled, norm, ranges, manager),
             Solves(scaled.model, manager),
         )
         self._is_proved = self._coercivity.missing_property is None
@@ -127,10 +127,10 @@ class Search:
         self.basis.absorb(moments(self._model, factor, middle, point, 2))
 
     def _project(self) -> None:
-        calibration = (
-            1.0 if self._is_proved else _SAFETY * max(self._ratios[-_REMEMBERED:] or [1.0])
-        )
-        coercivity = replace(self._coercivity, calibration=calibration)
+        coercivity = self._coercivity
+        if not self._is_proved:
+            calibration = _SAFETY * max(self._ratios[-_REMEMBERED:] or [1.0])
+            coercivity = replace(coercivity, calibration=calibration)
         self.projection = self.basis.projection(coercivity, self._domain)
 
     def _examine(self, index: int) -> Finding:

@@ -261,7 +261,9 @@ class Selector:
         """The theory's bound, or more if the model is shown to be further from the surrogate."""
         surrogate, least = self.surrogate, theory * self.method.bounded
         direct = surrogate.dense.exact is not None and self.method.bounded
-        if surrogate.reference is None and (self.method.guaranteed or direct):
+        # Beside kept poles, the exact response is too uncertain to show an ill-balanced model.
+        is_blurred = direct and surrogate.unstable.order > 0
+        if surrogate.reference is None and (self.method.guaranteed or direct) and not is_blurred:
             return float(theory)
         reference, rest = surrogate.own_reference
         return float(max(least, reference.distance(model, least - rest) + rest))
