@@ -77,7 +77,7 @@ LARGE = {
     "chain-2m-all-outputs": Case(_gallery("mass-spring-full", 2_000_001), {"order": 30}),
     "chain-20k-all-outputs": Case(_gallery("mass-spring-full", 20_001), {"order": 16}),
     "chain-20k-quadrature": Case(
-        _gallery("mass-spring-full", 20_001), {"order": 16, "gramians": "quadrature"}
+        _gallery("mass-spring-full", 20_001), {"order": 16, "algorithm": "quadrature"}
     ),
     "cylinder-74k": Case(lambda: sm.gallery.hollow_cylinder(21), {"order": 19}),
     "rlc-100k": Case(_gallery("rlc", 100_000), {"rtol": 1e-4}),

@@ -24,7 +24,7 @@ TESTS = ["terms", "algorithm_terms", "near_zero", "simplifications", "weak_dissi
 
 #: Parts of terms that need a test of their own: the file, and code in which « marks the part.
 PARTS = [
-    ("reduction/selection.py", "least, «reference.distance("),
+    ("reduction/method_selection.py", "least, «reference.distance("),
     ("bounds/krylov_remainder.py", "gram + «(1 + 1 / _SPLIT)"),
     ("bounds/dissipativity/semidefinite.py", "backward_error=«SEMIDEFINITE_RAISE"),
     ("bounds/dissipativity/semidefinite.py", "shared + «_beside_mirror_images("),

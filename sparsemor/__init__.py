@@ -29,7 +29,7 @@ from sparsemor.parametric.system import Parameter, ParametricSystem
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.wrappers.user_coordinates import detect
 from sparsemor.periodic import PeriodicResult, PeriodicSystem
-from sparsemor.reduction.progress import Progress
+from sparsemor.progress import Progress
 from sparsemor.reduction.realisations import balanced_realisation, minimal_realisation
 from sparsemor.reduction.result import Result
 from sparsemor.solvers.base import Factor

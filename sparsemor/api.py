@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 
@@ -17,19 +17,23 @@ from sparsemor.checkpoints.session import working_session
 from sparsemor.equations.adi.shifts.strategies import normalise
 from sparsemor.errors import InputError, warn
 from sparsemor.feedback.lqg import DEFAULT_GAP, reduce_lqg
-from sparsemor.parametric.reduction import Matrices, reduce_parametric
+from sparsemor.feedback.lqg_result import LqgResult
+from sparsemor.parametric.reduction import Matrices, reduce_by_rule, reduce_parametric
+from sparsemor.parametric.result import ParametricResult
+from sparsemor.parametric.rules import rule_names
 from sparsemor.parametric.system import ParametricSystem
 from sparsemor.parametric.verification import verify_parametric
 from sparsemor.pencils.base import Pencil
 from sparsemor.periodic.reduction import reduce_periodic
-from sparsemor.periodic.result import periodic_target
+from sparsemor.periodic.result import PeriodicResult, periodic_target
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.periodic.verification import verify_periodic
+from sparsemor.progress import Monitor, Progress
 from sparsemor.reduction.driver import reduce_invariant
 from sparsemor.reduction.job import Job
 from sparsemor.reduction.methods import METHODS
-from sparsemor.reduction.options import PROJECTIONS, Options, Target
-from sparsemor.reduction.progress import Monitor, Progress
+from sparsemor.reduction.options import ALGORITHMS, PROJECTIONS, Options, Target
+from sparsemor.reduction.result import Result
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.solvers.runtime.parallel import check_executor
 from sparsemor.system import System, require_system
@@ -41,7 +45,20 @@ def method_names() -> tuple[str, ...]:
     return (*METHODS, "lqg")
 
 
-def reduce(
+def algorithm_names() -> tuple[str, ...]:
+    """Those of the plan, and the rules of the search."""
+    return (*ALGORITHMS, *rule_names())
+
+
+@overload
+def reduce(system: System, *, method: Literal["lqg"], **options: Any) -> LqgResult: ...  # type: ignore[overload-overlap]
+@overload
+def reduce(system: System, **options: Any) -> Result: ...
+@overload
+def reduce(system: PeriodicSystem, **options: Any) -> PeriodicResult: ...
+@overload
+def reduce(system: ParametricSystem, **options: Any) -> ParametricResult: ...
+def reduce(  # type: ignore[misc]
     system: System | PeriodicSystem | ParametricSystem,
     *,
     tol: float | None = None,
@@ -57,6 +74,7 @@ def reduce(
     keep: Sequence[Any] | None = None,
     projection: str = "bfsr",
     pretruncation: float | None = None,
+    algorithm: str = "auto",
     gramians: str = "auto",
     shifts: str | Sequence[complex] = "adaptive",
     solver: str = "auto",
@@ -67,7 +85,7 @@ def reduce(
     checkpoint: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
     progress: Callable[[Progress], object] | None = None,
-) -> Any:
+) -> Result | LqgResult | PeriodicResult | ParametricResult | None:
     """Reduce a descriptor system. Its polynomial part and unstable poles are kept exactly.
 
     Parameters
@@ -104,10 +122,12 @@ def reduce(
         "bfsr" (balancing-free square root) or "sr" (square root, for a balanced model).
     pretruncation
         For method "hankel": first drop the Hankel values below this fraction of the largest.
-    gramians
+    algorithm
         "auto", "adi", "smith", "dense", "krylov" for a dissipative model, "lanczos" for a symmetric
         second-order one, "interpolation" on a band, "tangential" for a symmetric pencil with many
-        ports, or "quadrature" for the many-terminal method.
+        ports, "quadrature" for the many-terminal method, or "greedy" as for a parametric system.
+    gramians
+        The earlier name of `algorithm`.
     shifts
         "adaptive", "penzl", "wachspress", or the shifts p of A + pE themselves.
     solver
@@ -157,88 +177,88 @@ def reduce(
     (2, True)
     """
     check_executor(executor)
+    if "auto" not in (algorithm, gramians) and algorithm != gramians:
+        raise InputError("gramians is the earlier name of algorithm. Give only one of the two.")
+    algorithm = one_of(
+        "algorithm", gramians if algorithm == "auto" else algorithm, algorithm_names()
+    )
     resources = solver, threads, max_memory, checkpoint
-    if isinstance(system, ParametricSystem):
-        unused = {
-            "method": method,
-            "match_dc": match_dc or None,
-            "scale_channels": scale_channels or None,
-            "keep": keep,
-            "projection": None if projection == "bfsr" else projection,
-            "pretruncation": pretruncation,
-            "gramians": None if gramians == "auto" else gramians,
-            "shifts": None if isinstance(shifts, str) and shifts == "adaptive" else shifts,
-            "pencil": pencil,
-            "projectors": projectors,
-        }
-        _refuse_given(unused, "parametric")
-        options = Options(
-            Target.of(tol, rtol, order),
-            executor=executor,
-            band=checked_band(band, None, False),
-            weights=Weights.checked(input_weights, output_weights, system.m, system.p),
-        )
-        matrices = Matrices.of(system)
-        with working_session(matrices, *resources) as session:
-            if session is None:
-                return None
-            return reduce_parametric(system, options, session[0], Monitor(progress, session[1]))
-    if not isinstance(system, PeriodicSystem):
-        require_system(system, may_be_complex=True)
-        if keep is not None and all(option is None for option in (tol, rtol, order, band)):
-            order = 0
-        if method == "lqg" and all(option is None for option in (tol, rtol, order)):
-            rtol = DEFAULT_GAP
-        target = Target.of(tol, rtol, order)
-        method = None if method is None else one_of("method", method, method_names())
-        options = Options(
-            target,
-            method,
-            projection,
-            gramians,
-            normalise(shifts),
-            pretruncation,
-            executor,
-            checked_band(band, system.dt, system.is_complex),
-            match_dc=match_dc,
-            scale_channels=scale_channels,
-            weights=Weights.checked(input_weights, output_weights, system.m, system.p),
-            bases=bases,
-            keep=None if keep is None else _kept(system, keep),
-        )
-        with working_session(system, *resources) as session:
-            if session is None:
-                return None
-            monitor = Monitor(progress, session[1])
-            job = Job(system, options, session[0], monitor, pencil, projectors)
-            return reduce_lqg(job) if method == "lqg" else reduce_invariant(job)
-    inapplicable = {
-        "method": None if method == "bt" else method,
-        "shifts": None if isinstance(shifts, str) and shifts == "adaptive" else shifts,
+    #: The options that only some kinds of system take; None stands for the default.
+    given = {
+        "method": method,
         "band": band,
         "match_dc": match_dc or None,
         "scale_channels": scale_channels or None,
         "input_weights": input_weights,
         "output_weights": output_weights,
         "keep": keep,
+        "projection": None if projection == "bfsr" else projection,
         "pretruncation": pretruncation,
+        "shifts": None if isinstance(shifts, str) and shifts == "adaptive" else shifts,
         "pencil": pencil,
         "projectors": projectors,
     }
-    _refuse_given(inapplicable, "periodic")
-    target, orders = periodic_target(tol, rtol, order, system.period)
-    one_of("projection", projection, PROJECTIONS)
-    with working_session(system, *resources) as session:
+    if isinstance(system, PeriodicSystem):
+        given["method"] = None if method == "bt" else method
+        _check_given(given, ("projection",), "a periodic system", bases=bases, executor=executor)
+        target, orders = periodic_target(tol, rtol, order, system.period)
+        one_of("projection", projection, PROJECTIONS)
+        with working_session(system, *resources) as session:
+            if session is None:
+                return None
+            monitor = Monitor(progress, session[1])
+            return reduce_periodic(
+                system, target, orders, projection, algorithm, session[0], monitor
+            )
+    rule, taken = None, ("band", "input_weights", "output_weights")
+    if isinstance(system, ParametricSystem):
+        given["algorithm"] = None if algorithm in ("auto", *rule_names()) else algorithm
+        _check_given(given, taken, "a parametric system", bases=bases)
+        rule, plain = "greedy" if algorithm == "auto" else algorithm, system.system
+    else:
+        require_system(plain := system, may_be_complex=True)
+        if algorithm in rule_names():
+            given["method"], rule = None if method == "bt" else method, algorithm
+            _check_given(given, (*taken, "match_dc"), f"algorithm '{rule}'")
+    if keep is not None and all(option is None for option in (tol, rtol, order, band)):
+        order = 0
+    if method == "lqg" and all(option is None for option in (tol, rtol, order)):
+        rtol = DEFAULT_GAP
+    options = Options(
+        Target.of(tol, rtol, order),
+        None if method is None else one_of("method", method, method_names()),
+        projection,
+        "auto" if rule else algorithm,
+        normalise(shifts),
+        pretruncation,
+        executor,
+        checked_band(band, plain.dt, plain.is_complex),
+        match_dc=match_dc,
+        scale_channels=scale_channels,
+        weights=Weights.checked(input_weights, output_weights, system.m, system.p),
+        bases=bases,
+        keep=None if keep is None else _kept(plain, keep),
+    )
+    matrices = Matrices.of(system) if isinstance(system, ParametricSystem) else system
+    with working_session(matrices, *resources) as session:
         if session is None:
             return None
-        monitor = Monitor(progress, session[1])
-        return reduce_periodic(system, target, orders, projection, gramians, session[0], monitor)
+        manager, monitor = session[0], Monitor(progress, session[1])
+        if isinstance(system, ParametricSystem):
+            return reduce_parametric(system, options, str(rule), manager, monitor)
+        if rule is not None:
+            return reduce_by_rule(system, options, rule, manager, monitor)
+        job = Job(system, options, manager, monitor, pencil, projectors)
+        return reduce_lqg(job) if method == "lqg" else reduce_invariant(job)
 
 
-def _refuse_given(options: dict[str, Any], kind: str) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise InputError(f"The option {name} does not apply to a {kind} system. Leave it out.")
+def _check_given(given: dict[str, Any], taken: Sequence[str], kind: str, **ignored: Any) -> None:
+    """Refuses an option that is not taken. The `ignored` ones were accepted by a release."""
+    for name, value in given.items():
+        if value is not None and name not in taken:
+            raise InputError(f"The option {name} does not apply to {kind}. Leave it out.")
+    for name in (name for name, value in ignored.items() if value):
+        warn(f"The option {name} has no effect on {kind}.")
 
 
 def _kept(system: System, keep: Any) -> tuple[int, ...]:

@@ -17,8 +17,8 @@ import scipy.sparse as sp
 
 from sparsemor._util.arrays import EPS, Array, Sparse, row_maxima, times_columns
 from sparsemor.bounds.dissipativity.energy import NoProof
+from sparsemor.galerkin.remainder import PowerWeight, Remainder
 from sparsemor.interpolation.iteration import BandIteration
-from sparsemor.linalg.supremum import supremum
 from sparsemor.solvers import definite
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.manager import SolverManager
@@ -63,18 +63,17 @@ def proved_remainder(iteration: BandIteration, manager: SolverManager, level: fl
         ),
     ]
 
-    def bounds(points: Array) -> Array:
+    def products(points: Array) -> Array:
         x, y = projection.solutions(points)
         primal = _residual_norms(grams[0], points, x, 1, len(polynomial.terms))
         dual = _residual_norms(
             grams[1], points.conj(), y.conj(), len(polynomial.outputs), len(polynomial.terms)
         )
-        return np.asarray(primal * dual / np.abs(points) ** loss.power)
+        return np.asarray(primal * dual)
 
     # Each residual has the poles of the projection, and grows like s² beyond them at most.
-    poles, far = projection.whole.poles, -1e3 * np.abs(domain.limits).max()
-    poles = np.concatenate([poles, poles, [far] * 4, [0.0] * loss.power])
-    return supremum(bounds, poles, domain, level / 10, _SHARP).bound
+    poles, weight = np.tile(projection.whole.poles, 2), PowerWeight(power=loss.power)
+    return Remainder(products, weight, poles, growth=4).largest(domain, level / 10, _SHARP).bound
 
 
 def _find_loss(

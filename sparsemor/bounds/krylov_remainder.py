@@ -32,10 +32,11 @@ from sparsemor.bounds.reference import Reference
 from sparsemor.equations.rational_krylov.basis import KrylovBasis
 from sparsemor.equations.rational_krylov.galerkin import Galerkin
 from sparsemor.equations.rational_krylov.iteration import KrylovIteration
-from sparsemor.linalg.supremum import supremum
+from sparsemor.galerkin.remainder import PowerWeight, Remainder
 from sparsemor.solvers.runtime.products import sparse_product
 
 _FEW_STATES = 40  # up to which a solve at each point costs nothing (tuned)
+_SHARP = 0.05  # tuned: the supremum is bounded to within this fraction
 _CORNERS = np.array([0.5, 2.0, 10.0])
 _SPLIT = 0.02  # tuned: t in (y + e)ᵀK(y + e) ≤ (1 + t) yᵀK y + (1 + 1/t) eᵀK e
 
@@ -75,7 +76,8 @@ class ProjectedProof:
         """The proof with the corner frequency that is best at these points, and its remainders."""
         factors = [side.at(points)[1] for side in self.sides]
         proofs = [self, *(replace(self, corner=corner) for corner in self._corners())]
-        return min(((p, p._products(points, factors)) for p in proofs), key=lambda x: x[1].max())
+        pairs = ((proof, proof._weight.at(points) * proof._norms(factors)) for proof in proofs)
+        return min(pairs, key=lambda pair: pair[1].max())
 
     def modal(self) -> "ProjectedProof":
         """In modal coordinates, if those pay. They are quick at many points, but add rounding."""
@@ -90,15 +92,14 @@ class ProjectedProof:
     def poles(self) -> Array:
         return np.concatenate([side.poles for side in self.sides])
 
-    def _products(self, points: Array, factors: list[Array]) -> Array:
-        grams, corner, norms = self.losses, self.corner, np.ones(len(points))
-        if corner < np.inf:
+    def _norms(self, factors: list[Array]) -> Array:
+        grams, norms = self.losses, np.ones(len(factors[0]))
+        if self.corner < np.inf:
             pairs = zip(self.losses, self.stores, strict=True)
             grams = [
-                (corner + self.energy.turning) * dissipation + stored
+                (self.corner + self.energy.turning) * dissipation + stored
                 for dissipation, stored in pairs
             ]
-            norms /= np.abs(corner + points)
         for gram, a in zip(grams, factors, strict=True):
             values, vectors = la.eigh(gram)
             norms *= largest_singular_values(
@@ -106,13 +107,19 @@ class ProjectedProof:
             )
         return norms
 
-    def remainders(self, points: Array) -> Array:
-        """The remainder at each point: the norm of the Kronecker product of both residuals."""
-        return self._products(points, [side.at(points)[1] for side in self.sides])
+    @property
+    def _weight(self) -> PowerWeight:
+        return PowerWeight(1.0, 1, -self.corner) if self.corner < np.inf else PowerWeight()
 
-    def remainder(self, level: float) -> float:
-        poles = np.append(self.poles, -self.corner) if self.corner < np.inf else self.poles
-        return supremum(self.remainders, poles, Domain(), level, 0.05).bound
+    @property
+    def remainder(self) -> Remainder:
+        def norms(points: Array) -> Array:
+            return self._norms([side.at(points)[1] for side in self.sides])
+
+        return Remainder(norms, self._weight, self.poles)
+
+    def largest_remainder(self, level: float) -> float:
+        return self.remainder.largest(Domain(), level, _SHARP).bound
 
     def _corners(self) -> Array:
         """Around the pole at which the residuals lie."""
@@ -132,7 +139,7 @@ class ProjectedProof:
         return float(primal + dual_defect @ np.abs(H @ right.coordinates) @ x)
 
     def budget(self, remainder: float, largest: float) -> Budget:
-        """The distance of the system from the reference, given `remainder()` and σ1."""
+        """The distance of the system from the reference, given the largest remainder and σ1."""
         return product_rounding(largest) + Budget({
             Term.REMAINDER: remainder,
             Term.ASYMMETRY: self.energy.defect * largest,

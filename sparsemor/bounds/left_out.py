@@ -24,7 +24,7 @@ from sparsemor.errors import counted
 from sparsemor.linalg import near_zero
 from sparsemor.linalg.compensated import SplitProduct
 from sparsemor.linalg.supremum import supremum
-from sparsemor.second_order.fields import FieldRemainder
+from sparsemor.second_order.fields import FieldResiduals
 from sparsemor.second_order.lanczos import Lanczos
 from sparsemor.second_order.lanczos_basis import LanczosBasis
 from sparsemor.second_order.modal_model import Projected
@@ -61,7 +61,7 @@ def _skew_and_misfit(
         lanczos.model,
         "M, D and K taken as symmetric, and D as its fit",
     )
-    if isinstance(lanczos.remainder, FieldRemainder) and not lanczos.missing:
+    if isinstance(lanczos.remainder, FieldResiduals) and not lanczos.missing:
         effect = lanczos.remainder.effect_of(matrices, lanczos.domain)
         if effect <= affordable:
             return Simplification(name, effect, True)

@@ -18,7 +18,7 @@ from sparsemor.statespace.model import Model
 
 # Derived: between two points of the phase grid the numerator can be 1.37 times its values at them.
 # Tuned on consistent mass matrices: their coupling of the constrained states adds a factor below 3.
-_SAFETY = 4.0
+SAFETY = 4.0
 # Derived: this far beyond the last pole, every term has reached its limit to 1%.
 _BEYOND = 100.0
 _BATCH = 2**22  # entries that are held at a time (tuned)
@@ -106,7 +106,7 @@ def elimination_effect(
         largest = np.maximum(products[:-1], products[1:])
         with np.errstate(divide="ignore"):
             fractions = np.divide(largest, least, out=np.zeros_like(largest), where=largest != 0)
-        heights.append(_SAFETY * fractions.sum(axis=1))
+        heights.append(SAFETY * fractions.sum(axis=1))
     return Effect(np.append(grid[:-1], limits[1]), np.concatenate(heights), fastest)
 
 

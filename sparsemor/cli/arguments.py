@@ -6,11 +6,11 @@ import re
 from typing import Any
 
 from sparsemor import gallery
-from sparsemor.api import method_names
+from sparsemor.api import algorithm_names, method_names
 from sparsemor.equations.adi.shifts.strategies import NAMES as SHIFT_NAMES
 from sparsemor.feedback.algorithms import ALGORITHMS
 from sparsemor.io.spice import PORT_KINDS
-from sparsemor.reduction.options import GRAMIANS, PROJECTIONS
+from sparsemor.reduction.options import PROJECTIONS
 from sparsemor.solvers.choice import BACKENDS
 from sparsemor.version import __version__
 
@@ -209,7 +209,11 @@ def _reduce(sub: argparse.ArgumentParser) -> None:
         help="for hankel: first drop the values below R times the largest",
     )
     method.add_argument(
-        "--gramians", choices=GRAMIANS, default="auto", help="Gramian solver (default auto)"
+        "--algorithm",
+        "--gramians",
+        choices=algorithm_names(),
+        default="auto",
+        help="what does the work of the full size (default auto)",
     )
     method.add_argument(
         "--shifts", type=_shifts, default="adaptive", metavar="SHIFTS",

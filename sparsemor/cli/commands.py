@@ -41,11 +41,12 @@ def reduce(arguments: Namespace) -> int:
         "keep",
         "projection",
         "pretruncation",
-        "gramians",
+        "algorithm",
         "shifts",
     )
-    names += ("band", "match_dc", "scale_channels", "input_weights", "output_weights", "bases")
+    names += ("band", "match_dc", "scale_channels", "input_weights", "output_weights")
     options = {name: getattr(arguments, name) for name in names} | _resources(arguments)
+    options["bases"] = arguments.bases and isinstance(system, System)  # it also asks to save them
     with progress_display(arguments.quiet) as progress:
         result = api.reduce(system, **options, checkpoint=arguments.checkpoint, progress=progress)
     verification = api.verify(system, result, **_resources(arguments)) if arguments.plot else None

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from sparsemor.reduction.progress import Progress
+from sparsemor.progress import Progress
 
 Callback = Callable[[Progress], None]
 _STAGES = {

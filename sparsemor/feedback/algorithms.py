@@ -34,7 +34,7 @@ from sparsemor.feedback.cost import Design
 from sparsemor.feedback.open_loop import OpenLoop
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.wrappers.deflated import DeflatedPencil
-from sparsemor.reduction.progress import Monitor
+from sparsemor.progress import Monitor
 from sparsemor.solvers.runtime.resources import serial_blas
 
 logger = logging.getLogger(__name__)

@@ -23,7 +23,7 @@ from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.preprocess.scaling import Coordinates
 from sparsemor.pencils.preprocess.working import COORDINATES_VERSION
 from sparsemor.pencils.problem import prepare
-from sparsemor.reduction.progress import Monitor, Progress
+from sparsemor.progress import Monitor, Progress
 from sparsemor.reduction.report import describe_model, describe_work
 from sparsemor.system import System, require_explicit_damping, require_system
 

@@ -38,14 +38,18 @@ class BoundaryRows:
 
 
 class Pattern:
-    """Where the terms of a model have entries. No row in `protected` is a boundary row."""
+    """Where the terms of a model have entries. No row in `protected` is a boundary row.
 
-    def __init__(self, model: AffineModel, protected: Array) -> None:
+    `stiffness` and `mass` are the diagonals of the first and the last power of s at these `values`.
+    """
+
+    def __init__(self, model: AffineModel, values: Array, protected: Array) -> None:
+        self.values = values
         self.model, self.constant = model, model.T.terms(0)[0]
         self.B, self.Ct = model.B.terms(0)[0], model.Ct.terms(0)[0]
         self.masses = list(model.T.terms(model.T.degree).values())
-        self.diagonals = [X.diagonal() for X in model.T.matrices]
-        self.stiffness = self.diagonals[model.T.keys.tolist().index([0, 0])]
+        self._diagonals = model.T.mapped(lambda X: X.diagonal())
+        self.stiffness, *self.damping, self.mass = self._diagonals.coefficients(values)
         self.is_free = np.ones(model.size, dtype=bool)
         self.is_free[protected] = False
         self.has_mass, self.is_driven = _filled(self.masses), _filled(model.B.matrices)
@@ -53,7 +57,7 @@ class Pattern:
         self.is_coupled_row = self._is_coupled(by_column=False)
 
     def _is_coupled(self, by_column: bool) -> Array:
-        pairs = zip(self.model.T.matrices, self.diagonals, strict=True)
+        pairs = zip(self.model.T.matrices, self._diagonals.matrices, strict=True)
         return np.asarray(np.any([_counts(X, by_column) > (d != 0) for X, d in pairs], axis=0))
 
     def in_other_equations(self, rows: Array) -> Array:
@@ -95,7 +99,7 @@ def algebraic_rows(pattern: Pattern, driven: bool) -> BoundaryRows:
     is_chosen = pattern.is_free & ~pattern.has_mass & ~pattern.is_coupled_row
     rows = np.flatnonzero(is_chosen & (pattern.stiffness != 0) & (pattern.is_driven == driven))
     if rows.size:  # an equation with no mass of its own that holds xⱼ′ raises the index
-        is_massless = np.all([X.diagonal() == 0 for X in pattern.masses], axis=0)
+        is_massless = pattern.mass == 0
         rows = rows[~_filled([X[is_massless] for X in pattern.masses], by_column=True)[rows]]
     if not driven:
         return BoundaryRows("identity", rows, index=1)
@@ -112,7 +116,7 @@ def dynamic_rows(pattern: Pattern, domain: Domain, for_feedback: bool) -> Bounda
     row counts only if another has the same k/m; or if other equations hold its unknown, and it is
     stable or has |k| = |m|. A feedback acts on initial states too, so there the stable rows stay.
     """
-    T, mass = pattern.model.T, pattern.masses[0].diagonal()
+    mass = pattern.mass
     is_candidate = pattern.is_free & ~pattern.is_coupled_row & ~pattern.is_driven
     is_candidate &= (pattern.stiffness != 0) & (mass != 0)
     rows = np.flatnonzero(is_candidate & pattern.is_coupled_row.any())
@@ -121,10 +125,10 @@ def dynamic_rows(pattern: Pattern, domain: Domain, for_feedback: bool) -> Bounda
     is_restoring, is_chosen = domain.margin(ratios) > 0, counts[groups] > 1
     if not for_feedback:
         is_chosen |= (is_restoring | (np.abs(ratios) == 1)) & pattern.in_other_equations(rows)
-    elif T.degree == 1 or not T.terms(1):
-        is_chosen &= ~is_restoring | (T.degree > 1)
+    elif pattern.damping:
+        is_chosen &= ~(is_restoring & (pattern.damping[0][rows] * mass[rows] > 0))
     else:
-        is_chosen &= ~(is_restoring & (T.terms(1)[0].diagonal()[rows] * mass[rows] > 0))
+        is_chosen &= ~is_restoring
     return BoundaryRows("identity", rows[is_chosen], unstable=rows[is_chosen & ~is_restoring])
 
 
@@ -168,7 +172,7 @@ def _constraint_sums(pattern: Pattern) -> Sparse:
     Code_Aster gives each constraint two multipliers, with the block [[−a, a], [a, −a]]. The sum of
     their equations is then the equation of a single one.
     """
-    K, diagonal, size = pattern.constant, pattern.stiffness, pattern.model.size
+    K, diagonal, size = pattern.constant, pattern.constant.diagonal(), pattern.model.size
     is_candidate = pattern.is_free & ~pattern.has_mass
     is_candidate &= _counts(K) == np.where(diagonal == 0, 1, 3)
     if not (own := np.flatnonzero(is_candidate)).size:
@@ -194,6 +198,8 @@ def penalty_rows(pattern: Pattern) -> BoundaryRows:
     makes the model improper. Both are left to `pencils.preprocess`.
     """
     K, diagonal, mass = pattern.constant, pattern.stiffness, pattern.masses[0]
+    if pattern.values.size:
+        K, *_, mass = pattern.model.T.coefficients(pattern.values)
     is_penalised = (penalised if pattern.model.T.degree == 2 else penalties)(mass, K, slack=_SLACK)
     # A program gives all its rows one penalty, which may pass the test in only some of them.
     least = np.abs(diagonal[is_penalised]).min(initial=np.inf)

@@ -52,11 +52,14 @@ class Needs:
 
 @dataclass(frozen=True)
 class CleanModel:
-    """`system` and `terms` have the response of `given`, but for the effect of the penalties."""
+    """`system` has the response of `given`, but for the effect of the penalties.
+
+    `model` is the same in affine form, with the terms of the parameters if there are any.
+    """
 
     given: System
     system: System
-    terms: Terms
+    model: AffineModel
     substitution: Substitution
     found: Sequence[BoundaryRows]
     #: Between `system` and the model before the substitution, and between that and `given`.
@@ -120,39 +123,41 @@ class CleanModel:
 
 
 def clean_model(
-    given: System, needs: Needs, manager: SolverManager, terms: Terms = ()
+    given: System, needs: Needs, manager: SolverManager, terms: Terms = (), values: Any = ()
 ) -> CleanModel | None:
-    """None if the given model is clean."""
+    """None if the given model is clean. `values` are typical ones of the parameters."""
     if given.mechanical is None and given.n <= _TEXTBOOK:
         return None
     if not terms and may_hide_boundary_rows(given) and (form := second_order_form(given)):
         parts, embedding = form
         system = replace(parts, feedthrough=given.D).system(**given.names)
-        if (clean := _cleaned(system, (), needs, manager)) is not None and clean.found:
+        if (
+            clean := _cleaned(system, AffineModel.of(system), (), needs, manager)
+        ) is not None and clean.found:
             return replace(clean, given=given, outer=embedding.coordinates().then(clean.outer))
-    return _cleaned(given, terms, needs, manager)
+    return _cleaned(given, AffineModel.of(given, terms), values, needs, manager)
 
 
 def _cleaned(
-    given: System, terms: Terms, needs: Needs, manager: SolverManager
+    given: System, model: AffineModel, values: Any, needs: Needs, manager: SolverManager
 ) -> CleanModel | None:
-    model = AffineModel.of(given, terms)
     if (order := _row_order(model)) is not None:
         model = model.with_rows(order)
-    found, substitution = _without_boundary_rows(model, given, needs, manager)
+    pattern = Pattern(model, np.array(values), np.array(needs.protected, dtype=int))
+    found, substitution = _without_boundary_rows(pattern, given, needs, manager)
     scales = None
     if given.mechanical is not None and not given.is_complex and substitution.penalties is None:
         scales = _row_scales(substitution.model, needs.symmetry, order is not None)
     if not found and scales is None:
         return None
     clean = substitution.model if scales is None else substitution.model.with_rows(scales)
-    system, clean_terms = clean.system(given, len(terms))
-    paired = given if order is None else model.system(given)[0]
-    unscaled = system if scales is None else substitution.model.system(given)[0]
+    system = clean.system(given, len(values))[0]
+    paired = given if order is None else model.system(given, len(values))[0]
+    unscaled = system if scales is None else substitution.model.system(given, len(values))[0]
     empty = np.concatenate([np.zeros(0, int), *(f.rows for f in found if f.form == "empty")])
     states = StateMap.of(paired, unscaled, substitution, empty)
     outer, inner = _on_equations(order, given), _on_equations(scales, system)
-    return CleanModel(given, system, clean_terms, substitution, found, states, outer, inner)
+    return CleanModel(given, system, clean, substitution, found, states, outer, inner)
 
 
 def _row_order(model: AffineModel) -> Sparse | None:
@@ -165,10 +170,10 @@ def _row_order(model: AffineModel) -> Sparse | None:
 
 
 def _without_boundary_rows(
-    model: AffineModel, given: System, needs: Needs, manager: SolverManager
+    pattern: Pattern, given: System, needs: Needs, manager: SolverManager
 ) -> tuple[list[BoundaryRows], Substitution]:
     """Rows with a signal stay in the model if no system can hold it without them."""
-    pattern = Pattern(model, np.array(needs.protected, dtype=int))
+    model = pattern.model
     has_signals = needs.signals and not (given.mechanical and given.mechanical.damping_ratio)
     forms = [
         boundary_rows.empty_rows(pattern),

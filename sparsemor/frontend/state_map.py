@@ -69,7 +69,7 @@ class StateMap:
         states = states.reshape(self.clean.n, -1) if states.ndim < 2 else states
         E, A, clean_E, clean_A = self._pencils
         whole = selection(self.given.n, self.kept) @ states
-        loads, forces = 0.0, clean_A @ states
+        loads, forces = np.zeros((len(self.dropped), 1)), clean_A @ states
         if inputs is not None:
             whole, forces = whole + self.X @ inputs, forces + dense(self.clean.B @ inputs)
             loads = dense(self.given.B[self.dropped] @ inputs)

@@ -93,7 +93,7 @@ class Substitution:
         assert given.D is not None
         free = others(given.size, np.concatenate([form.rows for form in found]))
         T, B, Ct = given.T, given.B, given.Ct
-        mass = sp.csr_array(sum(T.terms(T.degree).values())[free][:, free])
+        mass = sp.csr_array(sum(T.terms(T.degree).values()))[free][:, free]
         solver, Tt = MassSolver(mass, manager), T.mapped(lambda X: sp.csr_array(X.T))
         X = _extended(T, [form.prescribed for form in found], B, free, solver, False)
         Y = _extended(Tt, [form.reactions for form in found], Ct, free, solver, True)

@@ -3,16 +3,16 @@
 import logging
 import math
 from collections.abc import Callable, Iterator
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from sparsemor._util.arrays import Array, singular_triples
+from sparsemor._util.arrays import singular_triples
 from sparsemor._util.domain import Domain
 from sparsemor.checkpoints.encoding import Lasting
 from sparsemor.errors import ConvergenceError
-from sparsemor.interpolation.basis import GalerkinBasis
+from sparsemor.galerkin.basis import GalerkinBasis
+from sparsemor.galerkin.loop import Limits, Step
 from sparsemor.interpolation.matrix_polynomial import MatrixPolynomial
 from sparsemor.interpolation.moments import Moments
 from sparsemor.interpolation.projection import BandProjection, SmallPolynomial
@@ -45,6 +45,8 @@ _SINGULAR = 1e-3
 class BandIteration:
     """The basis, its shifts, and the `projection` as of the last estimate."""
 
+    limits = Limits(columns=_MOST_VECTORS, rounds=_MOST_SHIFTS, idle_rounds=3)
+
     def __init__(
         self, polynomial: MatrixPolynomial, domain: Domain, manager: SolverManager
     ) -> None:
@@ -56,7 +58,7 @@ class BandIteration:
         if not self._solver.backend.direct and manager.name == "auto":
             self._solver.use(choice.best_direct(family), "one factorisation serves many solves")
         self._probes: list[list[Probe]] = []
-        self._saved_columns = [0]
+        self._frequency = 0.0
         #: The block moments so far, and the largest error and the peak at each estimate.
         self.steps = 0
         self.history: list[tuple[float, float]] = []
@@ -68,31 +70,48 @@ class BandIteration:
     def shifts(self) -> list[complex]:
         return [probes[0].shift for probes in self._probes]
 
+    @property
+    def columns(self) -> int:
+        return self.basis.size
+
+    def failure(self) -> ConvergenceError:
+        if self.columns > _MOST_VECTORS:
+            return ConvergenceError(
+                f"{_MOST_VECTORS} basis vectors do not reach the tolerance: the band holds too "
+                "many resonances for a small model. Give a narrower band, or reduce it in parts."
+            )
+        return ConvergenceError(
+            f"Rational interpolation does not converge near ω = {self._frequency:.4g}, after "
+            f"{len(self._probes)} shifts. The model may be too ill-conditioned there for this "
+            "tolerance. If it has poles at zero, start the band above zero."
+        )
+
     def factor(self, point: complex) -> Factor:
         """The factor of T(point)."""
         factor = self._solver.factor(point)
         return factor if self._rows is None else RowScaledFactor(factor, self._rows[:, None])
 
-    def converge(self, level: Callable[[float], float]) -> Iterator[None]:
-        """Yields after each step. `level` gives the allowed error for the peak of the response."""
-        stalls = 0
+    def converge(self, level: Callable[[float], float]) -> Iterator[Step]:
+        """`level` gives the allowed error for the peak of the response."""
         while (frequency := self._next_frequency(level)) is not None:
-            if len(self._probes) >= _MOST_SHIFTS or stalls == 3:
-                raise ConvergenceError(
-                    f"Rational interpolation does not converge near ω = {frequency:.4g}, after "
-                    f"{len(self._probes)} shifts. The model may be too ill-conditioned there for "
-                    "this tolerance. If it has poles at zero, start the band above zero."
-                )
+            self._frequency = frequency
+            yield self._step(level, self.polynomial.B.shape[1], True)
             offset = _OFFSET * max(abs(frequency), _OFFSET**2 * float(np.abs(self._band).max()))
             shift = complex(self.domain.points(np.array(frequency - 1j * offset)))
-            size = self.basis.size
             yield from self.expand(shift, self.factor(shift), level)
-            stalls = stalls + 1 if self.basis.size == size else 0
+
+    def _step(self, level: Callable[[float], float], solves: int, is_new_shift: bool) -> Step:
+        """Each solve of the next step gives two columns, and a shift begins a round."""
+        error, peak = self.history[-1] if self.history else (1.0, 1.0)
+        return Step(
+            self.steps, error / (peak or 1.0), level(peak) / (peak or 1.0),
+            error if is_new_shift else None, 16 * solves * self.polynomial.size, is_new_shift,
+        )  # fmt: skip
 
     def expand(
         self, shift: complex, factor: Factor, level: Callable[[float], float]
-    ) -> Iterator[None]:
-        """Takes moments at this shift for as long as they pay. Yields after each step."""
+    ) -> Iterator[Step]:
+        """Takes moments at this shift for as long as they pay."""
         polynomial, before = self.polynomial, (np.inf, 1.0)
         radius = self._rate(shift) * (self.domain.dt or 1.0)
         moments = Moments(polynomial, self.basis, factor, shift, radius)
@@ -101,15 +120,14 @@ class BandIteration:
         while True:
             size = self.basis.size
             for _ in range(math.ceil(solves / moments.width) if moments.width else 0):
-                self._require_room(2 * moments.width)
                 moments.step()
                 self.steps, self.projection = self.steps + 1, None
-                yield
+                yield self._step(level, moments.width, False)
                 if not moments.width:
                     break
             if self.basis.size == size and self._shortfall(level)[1]:
                 self._correct(factor, shift, level)
-                yield
+                yield self._step(level, 0, False)
             now = self._shortfall(level)
             logger.debug("shift %s, %d vectors: %.1e times the level on %.2f", shift, size, *now)
             pays = now[0] < _ERROR_GAIN * before[0] or now[1] < _BAND_GAIN * before[1]
@@ -144,17 +162,8 @@ class BandIteration:
                     polynomial.output(point).T - polynomial.times(point, y, True), transposed=True
                 ),
             ]
-        self._require_room(2 * sum(block.shape[1] for block in corrections))
         self.basis.absorb(np.hstack(corrections))
         self.steps, self.projection = self.steps + 1, None
-
-    def _require_room(self, columns: int) -> None:
-        if self.basis.size + columns > _MOST_VECTORS:
-            raise ConvergenceError(
-                f"{_MOST_VECTORS} basis vectors do not reach the tolerance: the band holds too "
-                "many resonances for a small model. Give a narrower band, or reduce it in parts."
-            )
-        self._manager.require(8 * columns * self.polynomial.size, "more columns of the basis")
 
     def project(self) -> BandProjection:
         """The projection on the basis as it is now."""
@@ -203,25 +212,13 @@ class BandIteration:
 
     def state(self) -> dict[str, Any]:
         """What a checkpoint holds. Each column and each probe is written once."""
-        ends = self._saved_columns = sorted({*self._saved_columns, self.basis.size})
-        blocks: list[Lasting] = []
-        for start, stop in pairwise(ends):
-            for columns, block in self.basis.V.blocks(start):
-                if columns.start < stop:
-                    end = min(columns.stop, stop)
-                    blocks.append(
-                        Lasting(f"V{columns.start}-{end}", block[:, : end - columns.start])
-                    )
         probes = [
             [[p.shift, p.transposed, Lasting(f"probe{k}{p.transposed:d}", p.vectors)] for p in pair]
             for k, pair in enumerate(self._probes)
         ]
-        return {"basis": blocks, "probes": probes, "steps": self.steps}
+        return {"basis": self.basis.state(), "probes": probes, "steps": self.steps}
 
     def restore(self, state: dict[str, Any]) -> None:
-        blocks: list[Array] = state["basis"]
-        for block in blocks:
-            self.basis.V.append(block)
-            self._saved_columns.append(self.basis.size)
+        self.basis.restore(state["basis"])
         self._probes = [[Probe(*saved) for saved in pair] for pair in state["probes"]]
         self.steps = state["steps"]

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, Matrix, Sparse, dense, is_symmetric, others
-from sparsemor.interpolation.products import Term
+from sparsemor.galerkin.products import Term
 from sparsemor.interpolation.scaling import matching, symmetrising_logarithms
 from sparsemor.pencils.preprocess.elimination import Elimination
 from sparsemor.pencils.preprocess.scaling import Coordinates, equilibrate, power_scaling, selection

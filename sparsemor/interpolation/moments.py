@@ -12,7 +12,7 @@ two-level orthogonal Arnoldi procedure").
 import numpy as np
 
 from sparsemor._util.arrays import Array, singular_triples
-from sparsemor.interpolation.basis import GalerkinBasis, padded
+from sparsemor.galerkin.basis import GalerkinBasis, padded
 from sparsemor.interpolation.matrix_polynomial import MatrixPolynomial
 from sparsemor.solvers.base import Factor
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from sparsemor._util.arrays import Array, random_block
 from sparsemor._util.domain import Domain
-from sparsemor.interpolation.basis import GalerkinBasis
+from sparsemor.galerkin.basis import GalerkinBasis
 from sparsemor.interpolation.matrix_polynomial import MatrixPolynomial
 from sparsemor.solvers.base import Factor
 

@@ -31,7 +31,7 @@ def check(path: Path, system: System, method: str | None) -> None:
             f"{path} would hold M, D and K, which a reduction with acceleration outputs does not "
             "keep. Choose velocities or displacements, or write a .mat file."
         )
-    _check_direct(path, system.D.any())
+    _check_direct(path, bool(system.D.any()))
 
 
 def _check_direct(path: Path, is_direct: bool) -> None:

@@ -7,8 +7,8 @@ import scipy.linalg as la
 
 from sparsemor._util.arrays import EPS, Array
 from sparsemor._util.domain import Domain
-from sparsemor.interpolation.basis import GalerkinBasis, padded
-from sparsemor.interpolation.products import Term
+from sparsemor.galerkin.basis import GalerkinBasis, padded
+from sparsemor.galerkin.products import Term
 from sparsemor.parametric.coercivity import Coercivity, Norm
 from sparsemor.parametric.projection import Projection, Residual
 from sparsemor.parametric.ranges import Ranges

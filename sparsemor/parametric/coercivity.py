@@ -1,7 +1,6 @@
 """A lower bound on T(iω, p) for all values, in terms of one definite matrix P.
 
-The error of a Galerkin projection is r_cᵀT⁻¹r_b. If |xᴴT x| ≥ xᴴP x / w for every x, it is at most
-w‖r_b‖‖r_c‖, with both norms in P⁻¹.
+It has the form |xᴴT x| ≥ xᴴP x / w, which `galerkin.remainder` turns into a bound on the error.
 
 Let K(p) be the symmetric part of T(0, p). Each parameter is put at the end of its range at which K
 is weakest, and P is K there. Moving pᵢ inwards by t adds t·Kᵢ ⪰ −t·ηᵢP, where ηᵢ is zero for a
@@ -27,6 +26,7 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array, Sparse, random_block
 from sparsemor._util.domain import Domain
 from sparsemor.bounds.dissipativity.energy import NoProof
+from sparsemor.galerkin.remainder import PowerWeight, RayleighWeight, Weight
 from sparsemor.parametric.ranges import Ranges
 from sparsemor.parametric.scaling import ScaledModel
 from sparsemor.second_order.damping_fit import fit_damping
@@ -39,7 +39,7 @@ from sparsemor.solvers.manager import SolverManager
 # corner. Failing that, all such terms share the second.
 _SLIGHT, _MOST_TAKEN = 1e-3, 0.9
 _DAMPING_FRACTIONS = (0.8, 0.05)  # tuned: of the fitted α and β, which are tried in turn
-_NEARLY_FREE = 1e-2  # tuned: K counts as singular with an eigenvalue this far below the band
+_NEARLY_FREE = 1e-6  # tuned: K counts as singular with an eigenvalue this far below the band
 _SHIFTS = (1e-4, 1e-2, 1.0)  # tuned: fractions of the fastest rate, where there is no band
 
 
@@ -56,23 +56,11 @@ class Coercivity:
     calibration: float = 1.0
     missing_property: str | None = None
 
-    def _fraction(self, values: Array) -> float:
-        return float(1 - self.slack @ np.abs(values - self.weakest))
-
-    def weights(self, values: Array, points: Array) -> Array:
-        mu = self._fraction(values)
+    def weight(self, values: Array) -> Weight:
+        mu = float(1 - self.slack @ np.abs(values - self.weakest))
         if not self.damping.size:
-            return np.full(len(points), self.calibration / mu)
-        alpha, beta = self.damping
-        return np.asarray(
-            self.calibration * np.abs((alpha + points) / (alpha * mu - beta * points**2))
-        )
-
-    def poles(self, values: Array) -> Array:
-        """Those of w as a rational function of s, mirrored into the left half-plane."""
-        if not (self.damping.size and self.damping[1]):
-            return np.zeros(0)
-        return np.full(2, -np.sqrt(self.damping[0] * self._fraction(values) / self.damping[1]))
+            return PowerWeight(self.calibration / mu)
+        return RayleighWeight(self.damping[0], self.damping[1], mu, self.calibration)
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from sparsemor.errors import ToleranceError
 from sparsemor.linalg.supremum import supremum
 from sparsemor.parametric.member import Member
 from sparsemor.parametric.projection import SHARP, Projection
+from sparsemor.progress import Monitor
 from sparsemor.reduction.checks import CheckedModel
 from sparsemor.reduction.driver import reduce_invariant
 from sparsemor.reduction.job import Job
 from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.options import Options, Target
-from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.selection import Selector
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.solvers.manager import managed_solvers
@@ -78,17 +78,6 @@ def _of_second_order(member: Member) -> Model:
 
 
 @dataclass(frozen=True)
-class MemberSurrogate(Surrogate):
-    """On a band the model may be unstable. Such poles stay within it, and are only listed here."""
-
-    poles: Array = field(kw_only=True)
-
-    @property
-    def unstable_poles(self) -> Array:
-        return self.poles[self.poles.real >= 0]
-
-
-@dataclass(frozen=True)
 class _Truncation(CheckedModel):
     is_truncation_proved: bool = True
 
@@ -106,7 +95,7 @@ class MemberSelector(Selector):
     def matching(self, match_dc: bool, method: Callable[[Surrogate], Approximations]) -> "Selector":
         return replace(self, match_dc=match_dc)
 
-    def choose(self, target: Target, *, final: bool = True) -> CheckedModel:
+    def _for_target(self, target: Target, final: bool) -> CheckedModel:
         start, budget = self.start, self.surrogate.budget
         if (tolerance := target.tolerance(np.array([self.surrogate.largest]))) is not None:
             if tolerance <= budget.total:
@@ -116,7 +105,7 @@ class MemberSelector(Selector):
                 )
             target = Target(tol=tolerance - budget.total)
         system = System(start.A, start.B, start.C, start.D + 0 * start.C @ start.B, start.E)
-        options = Options(target, gramians="dense", band=self.band, match_dc=self.match_dc)
+        options = Options(target, algorithm="dense", band=self.band, match_dc=self.match_dc)
         with managed_solvers() as manager:
             result = reduce_invariant(Job(system, options, manager, Monitor()))
         terms = Budget({Term(name): size for name, size in result.report["bound_terms"].items()})

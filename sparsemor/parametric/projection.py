@@ -9,7 +9,8 @@ from sparsemor._util.arrays import Array
 from sparsemor._util.domain import Domain
 from sparsemor.affine import Affine, AffineModel
 from sparsemor.bounds.budget import Budget, Term
-from sparsemor.linalg.supremum import supremum
+from sparsemor.bounds.penalty_effect import SAFETY
+from sparsemor.galerkin.remainder import PowerWeight, Remainder
 from sparsemor.parametric.coercivity import Coercivity
 from sparsemor.parametric.member import Member, column_sums, residuals, spectral_norms
 from sparsemor.parametric.residual_norms import COLUMN_ERROR
@@ -48,6 +49,8 @@ class Projection:
     uncertainties: Array
     coercivity: Coercivity
     domain: Domain
+    #: If penalties were taken out, the residuals in their rows, over the roots of the penalties.
+    penalties: tuple[Residual, ...] = ()
 
     def member(self, values: Array) -> Member:
         return Member(self.model, values, self.coercivity.shift)
@@ -62,30 +65,42 @@ class Projection:
         sides = self._sides(member, points)
         return [spectral_norms(side.at(member.values, states, points)) for side, states in sides]
 
+    def _remainder(self, member: Member) -> Remainder:
+        def products(points: Array) -> Array:
+            norms = self._norms(member, points)
+            return np.asarray(norms[0] * norms[-1])
+
+        is_square = self.model.is_collocated and self.model.T.degree == 1
+        poles, growth = np.tile(member.poles, 2 - is_square), 4 * np.isfinite(self.domain.limits[1])
+        return Remainder(products, self.coercivity.weight(member.values), poles, growth, is_square)
+
     def remainders(self, member: Member, points: Array) -> Array:
-        """w‖r_b‖‖r_c‖ at each point."""
-        norms = self._norms(member, points)
-        return np.asarray(self.coercivity.weights(member.values, points) * norms[0] * norms[-1])
+        return self._remainder(member).at(points)
 
     def rounding(self, member: Member, points: Array) -> float:
         """What the rounding of those norms and of the projection adds, at most."""
         values, norms = member.values, self._norms(member, points)
         errors = [side.rounding(values, X, points) for side, X in self._sides(member, points)]
         added = errors[0] * (norms[-1] + errors[-1]) + norms[0] * errors[-1]
-        largest = float((self.coercivity.weights(values, points) * added).max())
+        largest = float((self.coercivity.weight(values).at(points) * added).max())
         return _BETWEEN_POINTS * (largest + member.rounding(points, self.uncertainties))
 
     def budget(self, member: Member, level: float) -> Budget:
         """A bound on the member's distance from the system; below `level` it need not be sharp."""
-        # The product has each pole twice, unless it is the square of one rational function.
-        power = 2 if self.model.is_collocated and self.model.T.degree == 1 else 1
-        poles = [member.poles] * (2 // power) + [self.coercivity.poles(member.values)]
-        if np.isfinite(top := self.domain.limits[1]):  # these allow for its growth with s
-            poles.append(np.full(4, -1e3 * top))
-        found = supremum(
-            lambda points: self.remainders(member, points) ** (1 / power),
-            np.concatenate(poles), self.domain, level ** (1 / power), SHARP / power,
-        )  # fmt: skip
+        remainder = self._remainder(member).largest(self.domain, level, SHARP).bound
         term = Term.ESTIMATE if self.coercivity.missing_property else Term.REMAINDER
         rounding = self.rounding(member, member.points(self.domain))
-        return Budget({term: found.bound**power, Term.PROJECTION_ROUNDING: rounding})
+        budget = Budget({term: remainder, Term.PROJECTION_ROUNDING: rounding})
+        return budget.plus(Term.SIMPLIFICATIONS, self._penalty_effect(member, level))
+
+    def _penalty_effect(self, member: Member, level: float) -> float:
+        if not self.penalties:
+            return 0.0
+
+        def products(points: Array) -> Array:
+            pairs = zip(self.penalties, (member.states, member.dual_states), strict=True)
+            primal, dual = (side.at(member.values, at(points), points) for side, at in pairs)
+            return np.asarray(spectral_norms(primal) * spectral_norms(dual))
+
+        effect = Remainder(products, PowerWeight(SAFETY), np.tile(member.poles, 2), growth=4)
+        return effect.largest(self.domain, level / 100, SHARP).bound

@@ -21,7 +21,9 @@ class Ranges:
 
     @classmethod
     def of(cls, family: ParametricSystem) -> "Ranges":
-        return cls(*np.array([(p.low, p.high) for p in family.parameters.values()]).T)
+        return cls(
+            *np.array([(p.low, p.high) for p in family.parameters.values()]).reshape(-1, 2).T
+        )
 
     def spread(self, fractions: Array) -> Array:
         """From 0 at `low` to 1 at `high`: geometrically for a positive range, and else linearly."""
@@ -51,6 +53,7 @@ class Ranges:
     def edges(self, count: int, seed: int) -> Array:
         """Random values at which every parameter but one is at an end of its range."""
         rng, size = np.random.default_rng(seed), len(self.low)
+        count *= size > 0
         ends = np.where(rng.random((count, size)) < 0.5, self.low, self.high)
         is_free = np.arange(count)[:, None] % size == np.arange(size)
         return np.where(is_free, self.spread(rng.random((count, size))), ends)
@@ -58,6 +61,7 @@ class Ranges:
     def random(self, count: int, seed: int) -> Array:
         """Half are spread over the decades, a quarter evenly, and a quarter lie on the faces."""
         rng, width = np.random.default_rng(seed), self.high - self.low
+        count = count if len(width) else 1
         fractions, kinds = rng.random((count, len(width))), np.arange(count)[:, None] % 4
         values = np.where(kinds == 1, self.low + width * fractions, self.spread(fractions))
         values = np.where((kinds == 2) & (self.low == 0), width * _NEAR_ZERO**fractions, values)

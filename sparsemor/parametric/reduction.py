@@ -4,15 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsemor._util import stopping
-from sparsemor._util.arrays import Array, Matrix
+from sparsemor._util.arrays import Array, Matrix, dense
 from sparsemor._util.domain import Domain
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.affine import AffineModel
 from sparsemor.errors import InputError, NumericalError, ToleranceError
+from sparsemor.frontend.clean_model import CleanModel, Needs, clean_model
+from sparsemor.galerkin.loop import Loop
 from sparsemor.parametric.compression import Compression
+from sparsemor.parametric.penalties import with_penalties
 from sparsemor.parametric.ranges import Ranges
 from sparsemor.parametric.result import ParametricResult
+from sparsemor.parametric.rules import rule_named
 from sparsemor.parametric.scaling import ScaledModel
 from sparsemor.parametric.search import Search
 from sparsemor.parametric.system import (
@@ -22,12 +25,15 @@ from sparsemor.parametric.system import (
     listed_values,
     terms_of,
 )
-from sparsemor.reduction.options import Options
-from sparsemor.reduction.progress import Monitor
+from sparsemor.pencils.preprocess.scaling import selection
+from sparsemor.pencils.preprocess.working import COORDINATES_VERSION
+from sparsemor.progress import Monitor
+from sparsemor.reduction.options import Options, Target
 from sparsemor.reduction.report import describe_model, describe_work
 from sparsemor.reduction.result import Result
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.solvers.runtime.resources import serial_blas
+from sparsemor.system import System
 
 # Tuned on fresh values of the test families: the fractions of the tolerance that the truncation may
 # take at the sampled points. The next is tried while the whole bound is above the last fraction.
@@ -35,6 +41,8 @@ _LEVELS, _ACCEPTED = (0.3, 0.06, 0.01), 0.85
 # Tuned on the chip package: if the remainder takes more than this fraction of the tolerance at a
 # value that was held out, the search goes on with that value. It runs so many times at most.
 _UNSERVED, _SEARCHES = 0.75, 3
+# Tuned: with no parameters, the search takes this fraction of the tolerance, or this rtol.
+_FOR_SEARCH, _FOR_AN_ORDER = 0.2, 1e-6
 _BOUNDED = 4  # tuned: the whole bound is computed at so many of the worst values of the search
 
 
@@ -54,16 +62,16 @@ class Matrices:
 
 
 def reduce_parametric(
-    family: ParametricSystem, options: Options, manager: SolverManager, monitor: Monitor
+    family: ParametricSystem, options: Options, rule: str, manager: SolverManager, monitor: Monitor
 ) -> ParametricResult:
     if family.system.dt is not None:
-        raise InputError("A parametric model can be reduced in continuous time only.")
+        raise InputError(f"The {rule} search takes models in continuous time only.")
     if max(family.m, family.p) > FEW_TERMINALS:
-        raise InputError(f"A parametric model may have {FEW_TERMINALS} inputs and outputs at most.")
-    monitor.begin_attempt("greedy", None)
+        raise InputError(f"The {rule} search takes {FEW_TERMINALS} inputs and outputs at most.")
+    monitor.begin_attempt(rule, None)
     try:
         with serial_blas():
-            result = _reduced(family, options, manager, monitor)
+            result = _reduced(family, options, rule, manager, monitor)
     except np.linalg.LinAlgError as error:
         raise NumericalError(f"The projected model is singular at some value: {error}.") from None
     monitor.record("succeeded", "The model has passed its checks.")
@@ -72,38 +80,65 @@ def reduce_parametric(
     return replace(result, report=report)
 
 
+def reduce_by_rule(
+    system: System, options: Options, rule: str, manager: SolverManager, monitor: Monitor
+) -> Result:
+    """Searches for a basis as for a family with no parameters, and truncates the projection."""
+    target = options.target
+    closer = target.tightened(_FOR_SEARCH) if target.order is None else Target(rtol=_FOR_AN_ORDER)
+    family = ParametricSystem._with(system, {})
+    found = reduce_parametric(family, replace(options, target=closer), rule, manager, monitor)
+    return found.at().truncate(
+        target.order, tol=target.tol, rtol=target.rtol, match_dc=options.match_dc
+    )
+
+
 def _reduced(
-    family: ParametricSystem, options: Options, manager: SolverManager, monitor: Monitor
+    family: ParametricSystem, options: Options, rule: str, manager: SolverManager, monitor: Monitor
 ) -> ParametricResult:
     monitor.enter("structure")
-    ranges, weights = Ranges.of(family), options.weights
-    scaled = ScaledModel.of(
-        AffineModel.of(family.system, terms_of(family)).weighted(weights), ranges.middle
-    )
+    ranges, weights, checkpoint = Ranges.of(family), options.weights, monitor.checkpoint
+    clean = None
+    if checkpoint is None or checkpoint.version >= COORDINATES_VERSION:
+        clean = clean_model(family.system, Needs(), manager, terms_of(family), ranges.middle)
+    model = AffineModel.of(family.system, terms_of(family)) if clean is None else clean.model
+    scaled = ScaledModel.of(model.weighted(weights), ranges.middle)
     if not all(
         side.at(ranges.random(1, 0)[0], 1.0).any() for side in (scaled.model.B, scaled.model.Ct)
     ):
         raise InputError("B or C is zero, so the model has no response to reduce.")
-    search = Search(scaled, ranges, Domain(None, options.band), options.target, manager)
-    resumed = _resumed_columns(search, options, monitor)
+    domain = Domain(None, options.band)
+    search = Search(scaled, ranges, domain, options.target, manager, rule_named(rule))
+    if checkpoint is not None:
+        checkpoint.weigh(weights)
+    loop, resumed = Loop.resumed(search, monitor, manager, {"algorithm": rule}), search.columns
     for _ in range(_SEARCHES):
-        _run(search, options, manager, monitor)
+        monitor.enter("gramians")
+        loop.run(search.converge(options.executor))
         manager.release()
         monitor.enter("projection")
         compression = Compression(search.projection, search.values, ranges, options.target)
         if options.target.order is not None or not search.include(compression.unserved(_UNSERVED)):
             break
     projection = search.projection
+    if clean is not None and (penalties := clean.substitution.penalties) is not None:
+        vectors = scaled.scales[:, None] * search.basis.galerkin.V.view()
+        projection = with_penalties(projection, penalties, model, vectors, ranges, weights)
+    band = projection.domain.band
     report = describe_model(family.system, "parametric", None) | {
         "parameters": {name: [p.low, p.high] for name, p in family.parameters.items()},
-        "gramians": "greedy",
-        "band": options.band and [end if np.isfinite(end) else None for end in options.band],
+        "algorithm": rule,
+        "gramians": rule,
+        "band": band and [end if np.isfinite(end) else None for end in band],
         "steps": len(search.history),
         "resumed_columns": resumed,
         "columns": [search.basis.size],
         "missing_property": projection.coercivity.missing_property,
         "search": f"{compression.values_tried} values were tried: no proof over the whole range",
     }
+    if clean is not None:
+        clean.warn_of_dropped_rows()
+        report = clean.described(report)
     for level in _LEVELS:
         mixture = compression.basis(compression.count(level))
         small = projection.model.projected(mixture)
@@ -121,43 +156,26 @@ def _reduced(
     found = {name: worst.report[name] for name in ("values", "error_bound", "bound_terms")}
     found["relative"] = worst.error_bound / (worst.report["response_size"] or 1.0)
     report |= {"order": result.order, "bound_kind": result.bound_kind, "worst": found}
-    return replace(result, report=report, right=_right(family, scaled, search, mixture))
-
-
-def _resumed_columns(search: Search, options: Options, monitor: Monitor) -> int:
-    if (checkpoint := monitor.checkpoint) is not None:
-        checkpoint.weigh(options.weights)
-        if (saved := checkpoint.resume({"algorithm": "greedy"})) is not None:
-            search.restore(saved)
-    return search.basis.size
-
-
-def _run(search: Search, options: Options, manager: SolverManager, monitor: Monitor) -> None:
-    """Saves after each round, and tells the progress."""
-    monitor.enter("gramians")
-    checkpoint, rounds = monitor.checkpoint, search.converge(options.executor)
-    while True:
-        with stopping.deferred(checkpoint is not None):
-            is_done = next(rounds, "done") == "done"
-            if checkpoint is not None:
-                checkpoint.save(search.state())
-        if is_done:
-            return
-        monitor.tell(
-            "gramians", steps=len(search.history), factorisations=manager.usage.factorisations,
-            error=search.history[-1] / max(search.history), target=1 / max(search.history),
-        )  # fmt: skip
-
-
-def _right(
-    family: ParametricSystem, scaled: ScaledModel, search: Search, mixture: Array
-) -> Array | None:
-    """The basis holds no multipliers, so it cannot give a state that has them."""
-    parts = family.system.mechanical
-    if parts is None and scaled.is_multiplier.any():
-        return None
     vectors = scaled.scales[:, None] * search.basis.galerkin.times(mixture)
-    return vectors if parts is None else vectors[: parts.M.shape[0]]
+    right, prescribed = _lifted(family.system, clean, vectors, bool(scaled.is_multiplier.any()))
+    return replace(result, report=report, right=right, _prescribed=prescribed)
+
+
+def _lifted(
+    system: System, clean: CleanModel | None, vectors: Array, has_multipliers: bool
+) -> tuple[Array | None, Array | None]:
+    """The basis in the user's unknowns, and the part of those that the inputs prescribe.
+
+    The basis holds no multipliers, so it cannot give a first-order state that has them.
+    """
+    prescribed, rows = None, slice(system.mechanical and system.mechanical.M.shape[0])
+    if clean is not None:
+        X, has_multipliers = clean.substitution.X, has_multipliers or "multiplier" in clean.counts
+        vectors = selection(X.shape[0], clean.substitution.free) @ vectors
+        prescribed = dense(X[rows]) if X.nnz else None
+    if system.mechanical is None and has_multipliers:
+        return None, None
+    return vectors[rows], prescribed
 
 
 def _fraction(result: Result) -> float:

@@ -10,11 +10,11 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sparsemor._util.arrays import Array, dense
 from sparsemor._util.summaries import Summarised
 from sparsemor.affine import AffineModel
+from sparsemor.bounds.budget import Simplification, Term
 from sparsemor.equations.improper import Polynomial
 from sparsemor.errors import UnstableError, warn
 from sparsemor.parametric.evaluation import (
     MemberSelector,
-    MemberSurrogate,
     error_budget,
     realisation,
 )
@@ -33,9 +33,9 @@ from sparsemor.pencils.preprocess.scaling import Coordinates
 from sparsemor.reduction.assembly import Assembly, BackTransformation
 from sparsemor.reduction.attempts.polynomial import constant_model
 from sparsemor.reduction.checks import CheckedModel
-from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.options import Options, Target
-from sparsemor.reduction.result import Result
+from sparsemor.reduction.result import Result, boundary_rows_line
+from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.solvers.runtime.resources import serial_blas
 from sparsemor.system import System
 from sparsemor.weights import Weights
@@ -63,6 +63,8 @@ class ParametricResult(Summarised):
     _projection: Projection = field(kw_only=True)
     _target: Target = field(kw_only=True)
     _weights: Weights | None = field(kw_only=True)
+    #: If rows were taken out that an input drives: X with x ≈ right @ x_reduced + X u.
+    _prescribed: Array | None = field(kw_only=True, default=None)
 
     @cached_property
     def _affine(self) -> AffineModel:
@@ -151,27 +153,34 @@ class ParametricResult(Summarised):
         nothing = constant_model(0.0, size, system.p, system.m)
         if self.right is None:
             model = replace(model, right=None)
-        report = {
+        report: dict[str, Any] = {
             "values": named,
             "tolerance": tolerance,
             "response_size": scale,
             "missing_property": projection.coercivity.missing_property,
         }
-        surrogate = MemberSurrogate(
+        if projection.penalties:
+            name, effect = "penalties taken as boundary conditions", budget[Term.SIMPLIFICATIONS]
+            report["simplifications"] = [Simplification(name, effect, True).described()]
+        surrogate = Surrogate(
             nothing, hsv, budget, self.bound_kind == "proved", domain, nothing, [], report,
-            scale=scale, poles=member.poles,
+            scale=scale, listed_poles=member.poles[member.poles.real >= 0],
         )  # fmt: skip
-        selector = MemberSelector(
-            surrogate, Approximations(np.zeros(1), lambda order: []), start=model
-        )
+        selector = MemberSelector(surrogate, start=model)
         options = Options(self._target, band=domain.band, weights=self._weights)
         transformation = BackTransformation(
             options, {}, Polynomial([], [], None), nothing, self._feedthrough(values),
             self._coordinates,
             displacements=None if self.right is None else np.arange(len(self.right)),
+            following=None if self._prescribed is None else self._following,
         )  # fmt: skip
         assembly = Assembly.of(system, transformation, selector, self.report)
         return Result._of(assembly, CheckedModel(model, budget, 0.0, 0.0))
+
+    def _following(self, inputs: Array) -> Array:
+        """For a second-order model, the velocities get nothing."""
+        values = np.asarray(self._prescribed) @ inputs
+        return values if self.model.system.mechanical is None else np.vstack([values, 0 * values])
 
     def _feedthrough(self, values: Array) -> Array:
         D = self.model.system.D
@@ -197,15 +206,17 @@ class ParametricResult(Summarised):
 
     def _rows(self) -> dict[str, str]:
         report, worst = self.report, self.report["worst"]
+        states = f"{report['states']:,} states"
         lines = {
             "parameters": listed_ranges(self.model),
-            "method": f"greedy reduced basis, {report['solver']}, {report['states']:,} states",
+            "method": f"{report['gramians']} reduced basis, {report['solver']}, {states}",
             "order": str(self.order),
             "error bound": f"{self.bound_kind} at each value; see at(...)",
             "worst found": f"{worst['error_bound']:.3e}, which is {worst['relative']:.1e} of the "
             f"response, at {listed_values(worst['values'])}",
             "search": report["search"],
         }
+        lines |= boundary_rows_line(report)
         if self.band is not None:
             lines["band"] = f"{self.band[0]:.4g} to {self.band[1]:.4g} rad/s"
         if report["missing_property"]:

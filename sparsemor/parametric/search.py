@@ -1,8 +1,8 @@
-"""The greedy search for one basis that serves the whole range.
+"""The search for one basis that serves the whole range.
 
-Each round factors T at the value and the frequency with the largest bound. It then solves with that
-factor for the largest residuals, at that value and at the next worst. The search ends when the
-bound is small at the corners and at a batch of random values that had no part in the basis.
+Each round hands the value and the frequency with the largest bound to a rule, which gives new
+vectors. The search ends when the bound is small at the corners and at a batch of random values that
+had no part in the basis.
 """
 
 import logging
@@ -15,13 +15,15 @@ import numpy as np
 
 from sparsemor._util.arrays import Array, spectral_norm
 from sparsemor._util.domain import Domain
-from sparsemor.checkpoints.encoding import Lasting
 from sparsemor.errors import ConvergenceError
+from sparsemor.galerkin.loop import Limits, Step
 from sparsemor.parametric.basis import ParametricBasis
 from sparsemor.parametric.coercivity import find_coercivity
 from sparsemor.parametric.member import Member
+from sparsemor.parametric.point import Point
 from sparsemor.parametric.projection import Projection
 from sparsemor.parametric.ranges import Ranges
+from sparsemor.parametric.rules import Rule
 from sparsemor.parametric.scaling import ScaledModel
 from sparsemor.parametric.solves import Solves, moments, moments_apart
 from sparsemor.reduction.checks import FailedCheck
@@ -35,9 +37,7 @@ logger = logging.getLogger(__name__)
 _LEVEL = 0.45  # the fraction of the tolerance that the remainder may take at a value of the search
 _RTOL_FOR_AN_ORDER = 1e-5
 _CORNERS, _BATCH = 128, 32  # the most corners that are tried, and the random values of a batch
-_STEPS, _VALUES_PER_STEP = 6, 2  # the solves with one factor, and the values that each serves
 _WORKERS, _MOMENTS = 4, 3  # on an executor: the factorisations of a round, and vectors per port
-_MOST_VECTORS, _PATIENCE = 1200, 12  # the bound must halve within so many rounds
 _SAFETY, _REMEMBERED = 10.0, 6  # an estimate is this times the largest of so many true errors
 _SOLVE_ERROR = 1e-9  # of the response; a true solve may be wrong by this much
 
@@ -56,6 +56,10 @@ def tolerance_at(member: Member, points: Array, target: Target) -> float:
 
 
 class Search:
+    """The basis, its projection, and the bound that was last found at each of the `values`."""
+
+    limits = Limits(columns=1200, idle_rounds=2, patience=12)  # tuned as the constants above
+
     def __init__(
         self,
         scaled: ScaledModel,
@@ -63,9 +67,10 @@ class Search:
         domain: Domain,
         target: Target,
         manager: SolverManager,
+        rule: Rule,
     ) -> None:
         self._model, self._ranges, self._domain = scaled.model, ranges, domain
-        self._target, self._manager = target, manager
+        self._target, self._manager, self._rule = target, manager, rule
         self._coercivity, norm = find_coercivity(scaled, ranges, domain, manager)
         self.basis, self._solves = (
             ParametricBasis(scaled, norm, ranges, manager),
@@ -82,14 +87,24 @@ class Search:
         self.history: list[float] = []
         self.projection: Projection
 
+    @property
+    def columns(self) -> int:
+        return self.basis.size
+
+    def failure(self) -> ConvergenceError:
+        return ConvergenceError(
+            f"With {self.basis.size} basis vectors the bound is still "
+            f"{self.history[-1] * _LEVEL:.1e} times the tolerance at some value. Give a band, a "
+            "larger tolerance or narrower ranges. A response that grows without limit, as at an "
+            "undamped pole or for an improper model, must lie outside the band."
+        )
+
     def state(self) -> dict[str, Any]:
-        blocks = self.basis.galerkin.V.blocks()
-        vectors = [Lasting(f"V{where.start}-{where.stop}", block) for where, block in blocks]
+        vectors = self.basis.galerkin.state()
         return {"vectors": vectors, "values": self.values, "ratios": self._ratios}
 
     def restore(self, state: dict[str, Any]) -> None:
-        for block in state["vectors"]:
-            self.basis.galerkin.V.append(block)
+        self.basis.galerkin.restore(state["vectors"])
         self.values = state["values"].clip(self._ranges.low, self._ranges.high)
         self._ratios = state["ratios"]
 
@@ -98,22 +113,23 @@ class Search:
         self.values = np.vstack([self.values, *values])
         return bool(values)
 
-    def converge(self, executor: Executor | None) -> Iterator[None]:
-        """Yields after each round."""
+    def converge(self, executor: Executor | None) -> Iterator[Step]:
+        """Yields before each round."""
         if not self.basis.size:
             self._start()
         self._project()
         is_tested = False
         while True:
             worst = self._worst()
-            if self._findings[worst[0]].excess > 1:
-                self._require_progress(self._findings[worst[0]].excess)
+            if (excess := self._findings[worst[0]].excess) > 1:
+                self.history.append(excess)
+                first = max(self.history)
+                yield Step(len(self.history), excess / first, 1 / first, remainder=excess)
                 if executor is None:
                     self._round(worst[0])
                 else:
                     self._shared_round(worst[:_WORKERS], executor)
                 is_tested = False
-                yield
             elif not is_tested:
                 fresh = self._ranges.random(_BATCH, seed=len(self.values))
                 self.values, is_tested = np.vstack([self.values, fresh]), True
@@ -154,18 +170,6 @@ class Search:
                 return order
             self._examine(stale[0])
 
-    def _require_progress(self, excess: float) -> None:
-        self.history.append(excess)
-        recent, earlier = self.history[-_PATIENCE:], self.history[-2 * _PATIENCE : -_PATIENCE]
-        is_stuck = len(earlier) == _PATIENCE and not min(recent) < max(earlier) / 2
-        if is_stuck or self.basis.size > _MOST_VECTORS:
-            raise ConvergenceError(
-                f"With {self.basis.size} basis vectors the bound is still {excess * _LEVEL:.1e} "
-                "times the tolerance at some value. Give a band, a larger tolerance or narrower "
-                "ranges. A response that grows without limit, as at an undamped pole or for an "
-                "improper model, must lie outside the band."
-            )
-
     def _shift(self, point: complex) -> complex:
         """Real poles are served as well by a real shift, which costs far less."""
         has_real_poles = self._is_proved and self._model.is_symmetric and self._model.T.degree == 1
@@ -175,47 +179,29 @@ class Search:
             else point
         )
 
-    def _round(self, index: int) -> None:
+    def _point(self, index: int) -> Point:
         values, point = self.values[index], self._shift(self._findings[index].point)
-        factor, size = self._solves.factor(values, point), self.basis.size
-        if not self._is_proved:
-            self._true_error(values, point, factor)
-        served = [index]
-        for _ in range(_STEPS):
-            self.basis.absorb(np.hstack([X for k in served for X in self._corrections(k, factor)]))
-            self._project()
-            ranked = sorted(self._findings, key=lambda k: -self._findings[k].excess)
-            leaders = list(dict.fromkeys([index, *ranked]))[: 2 * _VALUES_PER_STEP]
-            served = [k for k in leaders if self._examine(k).excess > 1][:_VALUES_PER_STEP]
-            if not served:
-                break
-        logger.debug(
-            "at %s, s = %.3g: excess %.1e, %d vectors",
-            values,
-            abs(point),
-            self.history[-1],
-            self.basis.size,
-        )
-        if self.basis.size == size:
-            self.history += [self.history[-1]] * 2 * _PATIENCE
 
-    def _corrections(self, index: int, factor: Factor) -> Iterator[Array]:
-        """The factor's solutions for the largest direction of the residual on each side."""
-        values, point = self.values[index], self._shift(self._findings[index].point)
-        member, model, points = self.projection.member(values), self._model, np.array([point])
-        sides = [(self.projection.primal, member.states, model.B, False)]
-        if not model.is_collocated:
-            sides.append((self.projection.dual, member.dual_states, model.Ct, True))
-        for side, states_at, loads, is_dual in sides:
-            states = states_at(points)
-            small = side.at(values, states, points)[:, 0]
-            s, x = (point, states[:, 0]) if point.imag else (point.real, states[:, 0].real)
-            small = small if point.imag else small.real
-            direction = np.linalg.svd(small, full_matrices=False)[2][:1].conj().T
-            load = loads.at(values, s) @ direction
-            yield factor.solve(
-                self.basis.residual(values, s, x @ direction, load, is_dual), transposed=is_dual
-            )
+        def factor() -> Factor:
+            found = self._solves.factor(values, point)
+            if not self._is_proved:  # each factor also calibrates the estimate
+                self._true_error(values, point, found)
+            return found
+
+        s = point if point.imag else point.real
+        return Point(s, values, factor, self._model, self.basis, lambda: self.projection)
+
+    def _round(self, index: int) -> None:
+        def leaders(count: int) -> list[Point]:
+            ranked = sorted(self._findings, key=lambda k: -self._findings[k].excess)
+            examined = list(dict.fromkeys([index, *ranked]))[: 2 * count]
+            is_open = [k for k in examined if self._examine(k).excess > 1]
+            return [self._point(k) for k in is_open[:count]]
+
+        for block in self._rule(self._point(index), leaders):
+            self.basis.absorb(block)
+            self._project()
+        logger.debug("excess %.1e, %d vectors", self.history[-1], self.basis.size)
 
     def _shared_round(self, indices: list[int], executor: Executor) -> None:
         tasks = [

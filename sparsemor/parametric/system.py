@@ -83,14 +83,24 @@ class ParametricSystem:
 
     def __init__(self, system: System, parameters: Mapping[str, Parameter]) -> None:
         require_system(system, may_be_complex=True)
+        if not (isinstance(parameters, Mapping) and 0 < len(parameters) <= MOST_PARAMETERS):
+            raise InputError(f"parameters must map 1 to {MOST_PARAMETERS} names to a Parameter.")
+        self._set(system, parameters)
+
+    @classmethod
+    def _with(cls, system: System, parameters: Mapping[str, Parameter]) -> "ParametricSystem":
+        """As the constructor, but there may be no parameter."""
+        (family := cls.__new__(cls))._set(system, parameters)
+        return family
+
+    def _set(self, system: System, parameters: Mapping[str, Parameter]) -> None:
         parts = system.mechanical
         if system.is_complex or (parts and (parts.damping_ratio or parts.Ca is not None)):
             raise InputError(
-                "A parametric system is real, and has no acceleration output and no damping ratio. "
-                "Give the damping as a matrix, such as αM + βK."
+                "A parametric system, and any system for a greedy search, is real and has no "
+                "acceleration output and no damping ratio. Give the damping as a matrix, such as "
+                "αM + βK."
             )
-        if not (isinstance(parameters, Mapping) and 0 < len(parameters) <= MOST_PARAMETERS):
-            raise InputError(f"parameters must map 1 to {MOST_PARAMETERS} names to a Parameter.")
         own = matrices_of(system)
         fitted = {name: _fitted(name, parameter, own) for name, parameter in parameters.items()}
         object.__setattr__(self, "system", system)
@@ -254,7 +264,8 @@ def family_like(like: ParametricSystem, model: AffineModel) -> ParametricSystem:
     """This model as a family with the parameters and the names of `like`."""
     system, terms = model.system(like.system, len(like.parameters))
     pairs = zip(like.parameters.items(), terms, strict=True)
-    return ParametricSystem(system, {k: Parameter(p.low, p.high, **own) for (k, p), own in pairs})
+    parameters = {name: Parameter(p.low, p.high, **own) for (name, p), own in pairs}
+    return ParametricSystem._with(system, parameters)
 
 
 def with_matrices(system: System, X: Mapping[str, Matrix]) -> System:

@@ -25,8 +25,8 @@ from sparsemor.periodic.result import PeriodicResult, Truncations
 from sparsemor.periodic.splitting import Splitting
 from sparsemor.periodic.sweeps import CausalFactors
 from sparsemor.periodic.system import PeriodicSystem
+from sparsemor.progress import Monitor
 from sparsemor.reduction.options import AccuracyTarget, Target
-from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.report import describe_work
 from sparsemor.solvers.manager import SolverManager, managed_solvers
 from sparsemor.solvers.runtime.resources import serial_blas

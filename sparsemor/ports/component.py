@@ -16,8 +16,8 @@ import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, Sparse, dense, others, times_columns
 from sparsemor.errors import InputError
-from sparsemor.interpolation.basis import GalerkinBasis
-from sparsemor.interpolation.products import Term
+from sparsemor.galerkin.basis import GalerkinBasis
+from sparsemor.galerkin.products import Term
 from sparsemor.linalg.near_zero import precision
 from sparsemor.solvers import definite
 from sparsemor.solvers.base import Factor
@@ -134,6 +134,10 @@ class Component:
             kept = np.flatnonzero(values > _DEPENDENT * values.max(initial=0))[::-1]
             kept = kept[: len(Z) - size]
             Z = product(Z, vectors[:, kept] / np.sqrt(values[kept]))
-        self.basis.V.append(Z)
-        self._add_forces(size)
+        self.add_modes(Z)
         return self.basis.size - size
+
+    def add_modes(self, Z: Array) -> None:
+        """These columns must be orthonormal in K, to each other and to the basis."""
+        self.basis.V.append(Z)
+        self._add_forces(self.basis.size - Z.shape[1])

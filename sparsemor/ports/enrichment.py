@@ -7,6 +7,7 @@ whatever the inputs and the outputs of each are.
 
 import logging
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -14,6 +15,7 @@ import scipy.linalg as la
 from sparsemor._util.arrays import EPS, Array
 from sparsemor._util.domain import Domain
 from sparsemor.errors import GIVE_A_BAND, ToleranceError
+from sparsemor.galerkin.loop import Limits, Step
 from sparsemor.ports.component import Component
 from sparsemor.ports.superelement import DampingLaw, Superelement
 
@@ -32,6 +34,10 @@ _CONVERGED = (
 
 
 class Enrichment:
+    """The interior modes of a component, and the rule by which more are added."""
+
+    limits = Limits(columns=_MOST_MODES)
+
     def __init__(self, component: Component, p: int, law: DampingLaw, domain: Domain) -> None:
         self.component, self._p, self._law, self._domain = component, p, law, domain
         self._gram = component.gram()
@@ -52,8 +58,23 @@ class Enrichment:
     def modes(self) -> int:
         return self.component.basis.size - len(self.component.kept)
 
-    def converge(self, level: Callable[[float], float]) -> Iterator[float]:
-        """Yields the bound over the level after each round. `level` takes the scale of `rtol`."""
+    columns = modes
+
+    def failure(self) -> ToleranceError:
+        return ToleranceError(
+            f"{self.modes:,} interior modes do not reach the tolerance. {GIVE_A_BAND} If you "
+            "have, give a narrower one, or a larger tolerance."
+        )
+
+    def state(self) -> dict[str, Any]:
+        return {"basis": self.component.basis.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.component.add_modes(np.hstack(state["basis"])[:, len(self.component.kept) :])
+        self._gram = self.component.gram()
+
+    def converge(self, level: Callable[[float], float]) -> Iterator[Step]:
+        """`level` gives the allowed bound for the scale of `rtol`."""
         if not self.component.basis.size:
             self._extend(np.diag(1.0 * (self._gram.diagonal() > 0)) / (self._gram.trace() * _LEFT))
         while True:
@@ -63,22 +84,22 @@ class Enrichment:
                 level(element.scale(self._domain)),
             )
             # With only rigid-body modes in the basis, there is no elastic response to refer to yet.
-            bounds, joining = element.bounds(s), self._joining(element)
+            bounds, joining = element.remainder.at(s), self._joining(element)
             excess = bounds / max(allowed, EPS * bounds.max())
             logger.debug("%d modes: %.1e times the level", self.modes, excess.max())
             if excess.max() < 0.7 and not self._directions(joining).size:
-                bound, point = element.largest_bound(self._domain, allowed)
-                if bound <= allowed:
+                largest = element.largest_bound(self._domain, allowed)
+                if largest.bound <= allowed:
                     return
-                self._worst.append(point or s[0])
+                self._worst.append(largest.point or s[0])
                 s = np.array(self._worst[-1:])
-                excess = np.array([2 * bound / allowed])
-            yield float(excess.max())
+                excess = np.array([2 * largest.bound / allowed])
+            yield Step(self.modes, target=1 / excess.max())
             is_open = excess >= min(0.5, excess.max())
             if not self._extend(element.covariance(s[is_open], 2 * excess[is_open]) + joining):
                 return
 
-    def lowest_modes(self, count: int) -> Iterator[float]:
+    def lowest_modes(self, count: int) -> Iterator[Step]:
         """Extends the basis until so many fixed-interface modes have converged, or none is left.
 
         A few more are found in any case, as they show what the modes that are left out are like.
@@ -94,7 +115,7 @@ class Enrichment:
                 covariance = self._inertia(modes * element.frequencies[:count] ** 2) / _CONVERGED
             if not self._extend(covariance):
                 return
-            yield 1.0
+            yield Step(self.modes)
 
     def _joining(self, element: Superelement) -> Array:
         """The inertia forces at the top of the band, for motions of unit energy."""
@@ -129,11 +150,6 @@ class Enrichment:
         return directions
 
     def _extend(self, covariance: Array) -> int:
-        if self.modes > _MOST_MODES:
-            raise ToleranceError(
-                f"{self.modes:,} interior modes do not reach the tolerance. {GIVE_A_BAND} If you "
-                "have, give a narrower one, or a larger tolerance."
-            )
         if added := self.component.extend(self._directions(covariance)):
             self._gram = self.component.gram()
         return added

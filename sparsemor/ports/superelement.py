@@ -1,7 +1,6 @@
 """A Craig–Bampton model, its modes, and the bound on its error.
 
-The error is r_cᵀQ⁻¹r_b for the residuals of both sides, and with D = αM + βK it is at most
-‖r_c‖‖r_b‖·|s + α|/(α + βω²), as for the Lanczos algorithm. Here the norms are Frobenius norms over
+For its remainder (`galerkin.remainder`), the norms of the residuals are Frobenius norms over
 the ports. In modal coordinates each is a quadratic form in one number for each mode, so a frequency
 costs the square of the order, however many ports there are.
 """
@@ -15,8 +14,9 @@ import scipy.linalg as la
 from sparsemor._util.arrays import EPS, Array, real_times, spectral_norm
 from sparsemor._util.domain import Domain
 from sparsemor.errors import NumericalError
+from sparsemor.galerkin.remainder import PowerWeight, RayleighWeight, Remainder, Weight
 from sparsemor.linalg import near_zero
-from sparsemor.linalg.supremum import supremum
+from sparsemor.linalg.supremum import Supremum
 from sparsemor.ports.component import Component
 from sparsemor.system import SecondOrder
 
@@ -233,36 +233,27 @@ class Superelement:
             )
         return np.concatenate(squares)
 
-    def bounds(self, s: Array) -> Array:
-        """The bound at points of the axis. Without Rayleigh damping it is an estimate."""
-        s = np.where(s == 0, 1e-9j * np.abs(self.poles).min(initial=1.0), s)
-        return np.asarray(
-            np.sqrt(self._squares(s, 0) * self._squares(s, 1)) * self._amplification(s)
-        )
-
-    def _amplification(self, s: Array) -> Array:
+    @property
+    def remainder(self) -> Remainder:
+        """Without Rayleigh damping that has a mass part, it is an estimate."""
         is_elastic = (self.stiffness > 0) & (self.mass > 0)
         ratios = self.losses[is_elastic] / (2 * np.sqrt((self.stiffness * self.mass)[is_elastic]))
         ratios = np.append(ratios, self._left_out_ratios)
-        least = 1 / (2 * float(np.clip(ratios.min(initial=1.0), 1e-6, 0.5)))
-        if self.law.rayleigh is None:
-            return np.full(len(s), least)
-        alpha, beta = self.law.rayleigh
-        factor = np.abs(s + alpha) / (alpha + beta * np.abs(s) ** 2)
-        # With α = 0 the factor grows as ω falls. Below the first mode Q⁻¹ amplifies nothing.
-        return np.asarray(factor if alpha else np.minimum(factor, 10 * least))
-
-    def largest_bound(self, domain: Domain, level: float) -> tuple[float, complex]:
-        """A bound over the band, and the point at which the largest value was found."""
+        amplification = 1 / (2 * float(np.clip(ratios.min(initial=1.0), 1e-6, 0.5)))
         alpha, beta = self.law.rayleigh or (0.0, 0.0)
-        far = 1e3 * max(
-            np.abs(self.poles).max(initial=1.0),
-            domain.limits[1] if domain.band and np.isfinite(domain.limits[1]) else 0.0,
-        )
-        corner = np.sqrt(alpha / beta) if alpha and beta else 1e-9 * far if beta else far
-        poles = np.concatenate([self.poles, self.poles, [-corner, -corner], [-far] * 4])
-        found = supremum(self.bounds, poles, domain, level, _SHARP)
-        return found.bound, found.point
+        weight: Weight = RayleighWeight(alpha, beta) if alpha else PowerWeight(amplification)
+        if beta and not alpha:  # 1/(βω) grows as ω falls, but below the first mode T⁻¹ does not
+            weight = PowerWeight(1 / beta, 1, -1 / (10 * amplification * beta))
+        origin = 1e-9j * np.abs(self.poles).min(initial=1.0)
+
+        def norms(s: Array) -> Array:
+            return np.asarray(np.sqrt(self._squares(s, 0) * self._squares(s, 1)))
+
+        growth = 6 - len(weight.poles)
+        return Remainder(norms, weight, np.tile(self.poles, 2), growth, origin=origin)
+
+    def largest_bound(self, domain: Domain, level: float) -> Supremum:
+        return self.remainder.largest(domain, level, _SHARP)
 
     def covariance(self, s: Array, excess: Array) -> Array:
         """The residuals at these points as mixtures of the shapes, each of the size `excess`."""

@@ -16,12 +16,15 @@ blocks need not be kept, and no step multiplies by all of them.
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
 from sparsemor._util.arrays import Array, random_block
+from sparsemor.checkpoints.encoding import Lasting
 from sparsemor.errors import ConvergenceError, NumericalError
+from sparsemor.galerkin.loop import Limits, Step
 from sparsemor.pencils.sparse_pencil import Multiplier
 from sparsemor.ports import shifts
 from sparsemor.ports.dissipative import DissipativePencil, StaticParts
@@ -39,10 +42,9 @@ _PROBES = 2  # tuned on heated boards and RC nets: the mixtures on which each sh
 _ACTIVE, _KEPT, _NEGLIGIBLE = 0.5, 0.25, 0.1
 _COVERED = 0.95  # tuned on the same: twice the directions that hold this much gain are solved for
 _NEARLY_ALL = 0.85  # tuned on the same: from this fraction of the directions on, all are taken
-# Tuned on the same, with a wide margin: the most steps, and those within which the error must fall.
-_MOST_STEPS, _PATIENCE = 400, 40
 # Derived: Σ‖φⱼ‖²(1 + ω/pⱼ) is at most 4.83 for each step, and twice the noise covers the rounding.
 _NOISE_GROWTH = 10.0
+_SAVED = ("_W", "residual", "error", "largest")
 _INDEFINITE = "The static response is not positive, so a pole lies at or just beyond zero."
 
 
@@ -61,7 +63,13 @@ class _Block:
 
 
 class TangentialAdi:
-    """`residual` is WᵀK⁻¹W. `largest` is a lower estimate of the largest Hankel singular value."""
+    """The iteration, with the small matrices of the projection on its blocks.
+
+    `residual` is WᵀK⁻¹W. `largest` is a lower estimate of the largest Hankel singular value.
+    """
+
+    # Tuned on heated boards and RC nets, with a wide margin.
+    limits = Limits(rounds=400, patience=20, gain=0.9)
 
     def __init__(
         self,
@@ -75,7 +83,7 @@ class TangentialAdi:
         self._factors: dict[float, Factor] = {}
         self._times_E = Multiplier(pencil.E)
         self._blocks: list[_Block] = []
-        self._first, self._traces = _largest_eigenvalue(static.gain), list[float]()
+        self._first = _largest_eigenvalue(static.gain)
         self.error, self.largest = self._first, self._first / 4
 
     @property
@@ -95,30 +103,46 @@ class TangentialAdi:
     def _noise(self) -> float:
         return 4 * self._static.noise * self._first
 
-    def converge(self, level: Callable[[], float]) -> Iterator[None]:
-        """Takes the best step until `error` is below the level. Yields as the work goes on."""
+    def failure(self) -> ConvergenceError:
+        return ConvergenceError(
+            f"After {len(self._blocks)} steps the ports still lack "
+            f"{self.error / self._first:.1e} of their static response. The tolerance may "
+            "be below rounding, or E is singular beyond its empty rows."
+        )
+
+    def state(self) -> dict[str, Any]:
+        """Of each block, only the products with the residual change after its step."""
+        blocks = [
+            {
+                key: Lasting(f"{key}{k}", X) if key != "products" and np.ndim(X) else X
+                for key, X in vars(block).items()
+            }
+            for k, block in enumerate(self._blocks)
+        ]
+        return {"blocks": blocks} | {name: getattr(self, name) for name in _SAVED}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._blocks = [_Block(**block) for block in state["blocks"]]
+        vars(self).update({name: state[name] for name in _SAVED})
+
+    def _progress(self, level: float, remainder: float | None) -> Step:
+        relative = self.error / self.largest, level / self.largest
+        return Step(len(self._blocks), *relative, remainder, is_worth_saving=remainder is not None)
+
+    def converge(self, level: Callable[[], float]) -> Iterator[Step]:
+        """Takes the best step until `error` is below the level."""
         while self.error > level():
-            self._traces.append(float(self.residual.trace()))
-            is_stuck = (
-                len(self._traces) > _PATIENCE and self._traces[-1] > 0.9 * self._traces[-_PATIENCE]
-            )
-            if is_stuck or len(self._traces) > _MOST_STEPS:
-                raise ConvergenceError(
-                    f"After {len(self._blocks)} steps the ports still lack "
-                    f"{self.error / self._first:.1e} of their static response. The tolerance may "
-                    "be below rounding, or E is singular beyond its empty rows."
-                )
+            yield self._progress(level(), float(self.residual.trace()))
             if not self._factors:
                 for shift, factor in shifts.factors(
                     self._pencil, self._static.slowest, self._manager
                 ):
                     self._factors[shift] = factor
-                    yield
+                    yield self._progress(level(), None)
             values, vectors = la.eigh(self.residual)
             U = vectors[:, values > _ACTIVE * level()]
             shift, count = self._best_step(U)
             self._step(shift, U[:, -count:], level())
-            yield
 
     def release(self) -> None:
         """Frees the factors and the residual, after which no step can follow."""
@@ -132,7 +156,7 @@ class TangentialAdi:
         The solutions of the mixtures show how much of that gain each direction has. The count says
         how many of the last, and largest, directions hold nearly all of it.
         """
-        loads = product(self._W, U @ random_block(U.shape[1], _PROBES, len(self._traces)))
+        loads = product(self._W, U @ random_block(U.shape[1], _PROBES, len(self._blocks) + 1))
         gain, shift, forces = 0.0, next(iter(self._factors)), loads
         for candidate, factor in self._factors.items():
             EV = self._times_E(V := factor.solve(loads))

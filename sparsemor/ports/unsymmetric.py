@@ -9,6 +9,7 @@ and the state x(s) is a sum of modes. So each residual is a modal form, and is b
 """
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -16,8 +17,9 @@ import scipy.sparse as sp
 
 from sparsemor._util.arrays import EPS, Array, dense, frobenius, random_block, spectral_norm
 from sparsemor.errors import ConvergenceError
-from sparsemor.interpolation.basis import GalerkinBasis
-from sparsemor.interpolation.products import Term
+from sparsemor.galerkin.basis import GalerkinBasis
+from sparsemor.galerkin.loop import Limits, Step
+from sparsemor.galerkin.products import Term
 from sparsemor.ports import shifts
 from sparsemor.ports.dissipative import DissipativePencil, NotDefinite, definite_factor
 from sparsemor.solvers import definite
@@ -33,7 +35,12 @@ _SWEEPS, _BEYOND = 12, 30.0  # tuned on the same; the last point is so far above
 
 
 class UnsymmetricProjection:
-    """`error` bounds the distance of `model` from the system; `rounding` is that of its modes."""
+    """A basis that grows by sweeps over real shifts, and the projection on it.
+
+    `error` bounds the distance of `model` from the system, and `rounding` is that of its modes.
+    """
+
+    limits = Limits(rounds=_SWEEPS)
 
     def __init__(self, pencil: DissipativePencil, manager: SolverManager) -> None:
         if not (pencil.E.diagonal().all() and definite.is_semidefinite(manager, pencil.E)):
@@ -59,8 +66,24 @@ class UnsymmetricProjection:
     def columns(self) -> int:
         return self.basis.size
 
-    def converge(self, level: Callable[[], float]) -> Iterator[None]:
-        """Sweeps over the shifts until `error` is below the level. Yields as the work goes on."""
+    def failure(self) -> ConvergenceError:
+        return ConvergenceError(
+            f"{self.basis.size:,} basis vectors at real shifts do not reach the tolerance. "
+            "The model may have resonances, or strong convection."
+        )
+
+    def state(self) -> dict[str, Any]:
+        return {"basis": self.basis.state(), "shifts": self.shifts}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.basis.restore(state["basis"])
+        self.shifts = state["shifts"]
+
+    def _progress(self, level: float, remainder: float | None = None) -> Step:
+        return Step(len(self.shifts), self.error / self.largest, level / self.largest, remainder)
+
+    def converge(self, level: Callable[[], float]) -> Iterator[Step]:
+        """Sweeps over the shifts until `error` is below the level."""
         if not self._factors:
             x = random_block(self._S.shape[0], 1)
             for _ in range(4):
@@ -68,19 +91,15 @@ class UnsymmetricProjection:
             self._slowest = (x.T @ (self._S @ x)).item() / (x.T @ (self._pencil.E @ x)).item()
             for shift, factor in shifts.factors(self._pencil, self._slowest, self._manager):
                 self._factors[shift] = factor
-                yield
+                yield self._progress(level())
         own, fraction = np.array(list(self._factors)), _ACTIVE
         between = np.concatenate([[0.0], np.sqrt(own[1:] * own[:-1]), [_BEYOND * own[-1]]])
         while self.error > level():
-            if self._sweeps == _SWEEPS:
-                raise ConvergenceError(
-                    f"{self.basis.size:,} basis vectors at real shifts do not reach the tolerance. "
-                    "The model may have resonances, or strong convection."
-                )
+            yield self._progress(level(), self.error)
             worst, frequencies = 0.0, between[self._sweeps % 2 :]
             for shift, frequency in zip(own.tolist(), frequencies, strict=False):
                 worst = max(worst, self._step(shift, frequency, fraction * level()))
-                yield
+                yield self._progress(level())
             self._sweeps += 1
             if worst < 30 * level():  # else the proof would only show what the sweep has seen
                 yield from self._prove(level())
@@ -113,7 +132,7 @@ class UnsymmetricProjection:
             self.shifts.append(shift)
         return float(largest)
 
-    def _prove(self, level: float) -> Iterator[None]:
+    def _prove(self, level: float) -> Iterator[Step]:
         K, E = self.basis.projections()
         self._T = T = la.inv(la.cholesky((E + E.T) / 2))
         K, V = T.T @ K @ T, self.basis.times(T)
@@ -122,7 +141,7 @@ class UnsymmetricProjection:
         self.model, self._modes = ModalForm(poles, Y.T @ loads[0], loads[1].T @ X), X
         change = frobenius((X * poles) @ Y.T + K) + EPS * frobenius(K)
         self.rounding = 2 * change / self._slowest * self._sizes[0] * self._sizes[1]
-        yield
+        yield self._progress(level)
         EV, norms = self._pencil.E @ V, []
         triangle = la.cholesky((K + K.T) / 2)  # the states are at most `_sizes` in these units
         for side, (states, inputs) in enumerate([(X, self.model.B), (Y, self.model.C.T)]):
@@ -139,7 +158,7 @@ class UnsymmetricProjection:
             residual = ModalForm(poles, inputs, N @ triangle @ states / self._sizes[side], constant)
             bound = residual.norm_bound((0.0, np.inf), allowed / 2) if len(N) else 0.0
             norms.append(bound + np.sqrt(2 * least))
-            yield
+            yield self._progress(level)
         self.error = float(norms[0] * norms[1])
 
     def lifted(self, states: Array) -> Array:

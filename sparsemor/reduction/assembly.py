@@ -78,6 +78,7 @@ class Assembly:
         )
         report = transformation.report | report | {"missing_property": None} | surrogate.report
         report |= {
+            "algorithm": report["gramians"],
             "method": options.method,
             "projection": options.projection,
             "polynomial_degree": polynomial.degree,

@@ -109,6 +109,6 @@ def inaccuracy_error(error: float, largest: float) -> FailedCheck:
     return FailedCheck(
         f"Even without truncation the model misses the exact response by about {error:.1e}, "
         f"beside a largest Hankel value of {largest:.1e}. The system may be too ill-conditioned "
-        "for double precision. Try other options for gramians and solver, and check any "
+        "for double precision. Try other options for algorithm and solver, and check any "
         "projectors that you gave."
     )

@@ -27,7 +27,7 @@ def cleaned(job: Job, with_penalties: bool = True) -> Job:
     needs = Needs(
         signals=not method.square,  # moving a port into B and C would hide that it is passive
         penalties=with_penalties,
-        symmetry=method.structural or options.keep is not None or options.gramians == "lanczos",
+        symmetry=method.structural or options.keep is not None or options.algorithm == "lanczos",
         protected=options.keep or (),
     )
     if (clean := clean_model(job.system, needs, job.manager)) is None:
@@ -66,6 +66,5 @@ def _with_constant(own: BackTransformation, clean: Array, given: Array) -> Polyn
     if is_unchanged or own.directions is not None or own.outputs is not None:
         return polynomial
     added = clean - given if weights is None else weights.D(clean - given)
-    first, *higher = polynomial.coefficients or [0.0]
-    coefficients = [first + (added.T if own.transposed else added), *higher]
+    coefficients = list(polynomial.with_feedthrough(added.T if own.transposed else added))
     return replace(polynomial, coefficients=coefficients, noise=polynomial.noise or [0.0])

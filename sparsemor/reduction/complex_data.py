@@ -23,9 +23,9 @@ from sparsemor.errors import InputError, SparsemorWarning
 from sparsemor.pencils.preprocess.scaling import Coordinates
 from sparsemor.reduction.assembly import BackTransformation
 from sparsemor.reduction.job import Job, Outcome
+from sparsemor.reduction.method_selection import MethodSelector
 from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.options import Target
-from sparsemor.reduction.selection import Selector
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.statespace.model import Model
 from sparsemor.statespace.standard import StandardModel
@@ -61,7 +61,9 @@ def through_real_form(job: Job, run: Callable[[Job], Outcome]) -> Outcome:
         report, lost=real.lost, reference=Reference.of(whole, domain),
         gain=None if real.gain is None else _complex_value(real.gain),
     )  # fmt: skip
-    selector = Selector(surrogate, METHODS["bt"](surrogate, options), selector.valid_band)
+    selector = MethodSelector(
+        surrogate, selector.valid_band, method=METHODS["bt"](surrogate, options)
+    )
     transformation = replace(_complex_transformation(transformation, job.system), options=options)
     return transformation, selector, selector.choose(options.target)
 
@@ -71,7 +73,7 @@ def _check(job: Job) -> None:
     if parts is not None and "c" in (parts.K.dtype.kind, parts.M.dtype.kind):
         raise InputError(
             "A complex K or M, as of hysteretic damping or an absorbing layer, is not causal and "
-            "has no Gramians. Give a finite band (--band LOW HIGH), and leave gramians as it is."
+            "has no Gramians. Give a finite band (--band LOW HIGH), and leave algorithm as it is."
         )
     if options.method not in (None, "bt") or job.pencil is not None or job.projectors is not None:
         raise InputError("A complex model takes method 'bt' alone, and no pencil or projectors.")

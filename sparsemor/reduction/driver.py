@@ -39,7 +39,7 @@ def checked_result(job: Job) -> Result:
     require_system(job.system, may_be_complex=True)
     _check_combination(job)
     job.monitor.enter("structure")
-    is_interpolated = job.options.gramians in ("auto", "interpolation") and not obstacle(job)
+    is_interpolated = job.options.algorithm in ("auto", "interpolation") and not obstacle(job)
     if job.system.is_complex and not is_interpolated:
         transformation, selector, checked_model = through_real_form(job, run_plan)
     else:
@@ -51,7 +51,7 @@ def checked_result(job: Job) -> Result:
     job.monitor.enter(None)
     report = describe_work(job.manager, job.monitor.times) | {"attempts": job.monitor.attempts}
     result = Result._of(Assembly.of(job.system, transformation, selector, report), checked_model)
-    _warn_if_replaced(job.options.gramians, job.monitor.attempts)
+    _warn_if_replaced(job.options.algorithm, job.monitor.attempts)
     warn_of_weak_channels(job, selector.surrogate, checked_model.bound)
     if job.options.projection == "sr" and result.report["projection"] not in ("sr", "oblique"):
         warn("Double precision cannot hold this model in balanced form, so it is not balanced.")
@@ -94,7 +94,7 @@ def _warn_if_replaced(asked: str, attempts: list[dict[str, str]]) -> None:
         return
     reasons = [entry["reason"] for entry in attempts if entry["algorithm"] == asked]
     reason = reasons[-1] if reasons else "It does not serve method 'many-terminal'."
-    warn(f"gramians='{asked}' was asked for, but '{ran}' has made this model. {reason}")
+    warn(f"algorithm='{asked}' was asked for, but '{ran}' has made this model. {reason}")
 
 
 def warn_if_unstable(poles: Array, domain: Domain, remark: str = "") -> None:

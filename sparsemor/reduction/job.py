@@ -4,13 +4,15 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+from sparsemor.checkpoints.store import REPLACEABLE
 from sparsemor.frontend.clean_model import CleanModel
+from sparsemor.galerkin.loop import Loop, Resumable
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.preprocess.elimination import Elimination
+from sparsemor.progress import Monitor
 from sparsemor.reduction.assembly import BackTransformation
 from sparsemor.reduction.checks import CheckedModel
 from sparsemor.reduction.options import Options
-from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.selection import Selector
 from sparsemor.reduction.simplifications import Changes
 from sparsemor.solvers.manager import SolverManager
@@ -57,6 +59,12 @@ class Job:
         if self.keep_penalties:
             return "kept"
         return "eliminated, on a band" if self.may_limit_band and not self.eliminations else None
+
+    def loop(self, algorithm: Resumable, options: dict[str, Any]) -> Loop:
+        """For an algorithm with many ports, whose checkpoint the next attempt may replace."""
+        if (store := self.monitor.checkpoint) is not None and not store.has_iteration:
+            store.weigh(self.options.weights)
+        return Loop.resumed(algorithm, self.monitor, self.manager, options | {REPLACEABLE: True})
 
     def beside_solver(self, sparse: bool = True) -> AbstractContextManager[None]:
         """On a few cores, BLAS threads lose more to the solver's idle ones than they gain."""

@@ -13,9 +13,9 @@ from sparsemor._util.arrays import Array, spectral_norm
 from sparsemor.bounds.budget import Term
 from sparsemor.errors import InputError, ToleranceError, counted, warn
 from sparsemor.ports.modal_balancing import ModalBalancing
+from sparsemor.progress import Monitor
 from sparsemor.reduction.checks import CheckedModel
 from sparsemor.reduction.options import Target
-from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.selection import Selector
 from sparsemor.statespace.modal import ModalForm
 from sparsemor.statespace.model import Basis, Model

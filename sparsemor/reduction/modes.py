@@ -6,6 +6,7 @@ import numpy as np
 
 from sparsemor._util.arrays import Array
 from sparsemor.reduction.assembly import Assembly
+from sparsemor.reduction.surrogates.second_order_model import Vibration
 from sparsemor.second_order.modal_model import Projected
 from sparsemor.system import SecondOrder
 from sparsemor.weights import Weights
@@ -31,8 +32,7 @@ class Modes:
 
     @classmethod
     def of(cls, numbers: Array, assembly: Assembly) -> "Modes":
-        vibration = assembly.selector.surrogate.vibration
-        assert vibration is not None
+        vibration = assembly.selector.surrogate.required(Vibration)
         modal = vibration.modal
         chosen = np.append(np.arange(modal.rigid), modal.rigid + numbers).astype(int)
         frequencies = np.sqrt(modal.stiffness / modal.mass)[chosen]

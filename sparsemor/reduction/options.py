@@ -15,7 +15,7 @@ from sparsemor.weights import Weights
 # The second is tuned: rounding alone exceeds a smaller tolerance.
 DEFAULT_RTOL, _LEAST_RTOL = 1e-4, 1e-14
 PROJECTIONS = ("bfsr", "sr")
-GRAMIANS = (
+ALGORITHMS = (
     "auto",
     "adi",
     "smith",
@@ -119,7 +119,7 @@ class Options:
     target: Target
     method: str | None = None
     projection: str = "bfsr"
-    gramians: str = "auto"
+    algorithm: str = "auto"
     shifts: str | tuple[complex, ...] = "adaptive"
     pretruncation: float | None = None
     executor: Executor | None = None
@@ -136,7 +136,7 @@ class Options:
 
     def __post_init__(self) -> None:
         one_of("projection", self.projection, PROJECTIONS)
-        one_of("gramians", self.gramians, GRAMIANS)
+        one_of("algorithm", self.algorithm, ALGORITHMS)
         check_executor(self.executor)
         for name in ("match_dc", "scale_channels", "bases"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
@@ -144,10 +144,10 @@ class Options:
         if (self.keep is None) == (self.method == "craig-bampton"):
             raise InputError("Method 'craig-bampton' and the option keep go together. Give both.")
         if self.keep is not None and (
-            self.match_dc or self.scale_channels or self.gramians != "auto"
+            self.match_dc or self.scale_channels or self.algorithm != "auto"
         ):
             raise InputError(
-                "Method 'craig-bampton' takes no match_dc, scale_channels or gramians."
+                "Method 'craig-bampton' takes no match_dc, scale_channels or algorithm."
             )
         if self.method == "irka" and (self.match_dc or self.band):
             raise InputError(
@@ -160,15 +160,14 @@ class Options:
                 "weights change what is passive. Give the same to both."
             )
         if (
-            self.gramians in ("dense", "lanczos", "krylov", "interpolation", "tangential")
+            self.algorithm in ("dense", "lanczos", "krylov", "interpolation", "tangential")
             and self.shifts != "adaptive"
         ):
             raise InputError(
-                f"The {self.gramians} Gramian solver uses no shifts of yours. Leave out one of "
-                "the two."
+                f"The {self.algorithm} algorithm uses no shifts of yours. Leave out one of the two."
             )
-        if self.gramians == "quadrature" and self.method not in (None, "many-terminal"):
-            raise InputError("Quadrature serves method 'many-terminal' only. Use gramians='auto'.")
+        if self.algorithm == "quadrature" and self.method not in (None, "many-terminal"):
+            raise InputError("Quadrature serves method 'many-terminal' only. Use algorithm='auto'.")
         if self.method == "cross" and self.projection == "sr":
             raise InputError("Method 'cross' has no square-root form. Use projection 'bfsr'.")
         if self.pretruncation is not None and self.method != "hankel":
@@ -179,7 +178,7 @@ class Options:
     @property
     def leaves_algorithm_open(self) -> bool:
         """Whether the user has named neither an algorithm nor shifts."""
-        return self.gramians == "auto" and self.shifts == "adaptive"
+        return self.algorithm == "auto" and self.shifts == "adaptive"
 
     @property
     def has_finite_band(self) -> bool:

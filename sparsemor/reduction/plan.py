@@ -182,11 +182,11 @@ def _first_order(job: Job) -> Attempts:
 
 
 def _first_algorithm(job: Job, problem: Problem) -> str:
-    asked, size, terminals = job.options.gramians, problem.dynamic_size, sum(problem.D.shape)
+    asked, size, terminals = job.options.algorithm, problem.dynamic_size, sum(problem.D.shape)
     if asked == "dense" and size > DENSE_LIMIT:
         raise InputError(
             f"The dense algorithm takes up to {DENSE_LIMIT:,} dynamic states, and this model has "
-            f"{size:,}. Use gramians='auto'."
+            f"{size:,}. Use algorithm='auto'."
         )
     if asked != "auto":
         return asked

@@ -11,10 +11,10 @@ from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.errors import SparsemorWarning
 from sparsemor.linalg.balancing import Balancing
 from sparsemor.pencils.preprocess.working import working_matrices
+from sparsemor.progress import Monitor
 from sparsemor.reduction.driver import reduce_invariant, warn_if_unstable
 from sparsemor.reduction.job import Job
 from sparsemor.reduction.options import Options, Target
-from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.result import Result
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.statespace.model import Model

@@ -88,7 +88,7 @@ class Result(Reduced):
     def _of(cls, assembly: Assembly, checked_model: CheckedModel) -> "Result":
         surrogate, model = assembly.selector.surrogate, assembly.system(checked_model.model)
         order = surrogate.unstable.order + checked_model.model.order
-        report = assembly.report | assembly.selector.method.report | checked_model.model.report
+        report = assembly.report | assembly.selector.report | checked_model.model.report
         report |= checked_model.report(surrogate.proved) | {
             "match_dc": assembly.transformation.options.match_dc
         }
@@ -281,8 +281,7 @@ class Result(Reduced):
         more = (
             {"Hankel error": f"{self.hankel_error:.6e}"} if np.isfinite(self.hankel_error) else {}
         )
-        if rows := report.get("boundary_rows"):
-            more["rows taken out"] = ", ".join(f"{count:,} {form}" for form, count in rows.items())
+        more |= boundary_rows_line(report)
         if self.band is not None:
             more["band"] = f"{self.band[0]:.4g} to {self.band[1]:.4g} rad/s"
         if self._assembly.selector.valid_band is not None:
@@ -305,6 +304,12 @@ class Result(Reduced):
         model = self.model
         inputs, outputs = (model.m, model.input_names), (model.p, model.output_names)
         return {"inputs": count_and_names(*inputs), "outputs": count_and_names(*outputs)}
+
+
+def boundary_rows_line(report: dict[str, Any]) -> dict[str, str]:
+    """For a summary, how many rows of each form the front end has taken out."""
+    counts = [f"{count:,} {form}" for form, count in report.get("boundary_rows", {}).items()]
+    return {"rows taken out": ", ".join(counts)} if counts else {}
 
 
 def list_poles(poles: Array) -> str:

@@ -16,13 +16,12 @@ from sparsemor._util.arrays import EPS, Array, Sparse, largest_singular_values, 
 from sparsemor._util.domain import Domain
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.errors import NumericalError
-from sparsemor.linalg.supremum import supremum
 from sparsemor.second_order.damping_fit import Damping
 from sparsemor.second_order.lanczos import Lanczos
 from sparsemor.second_order.lanczos_basis import LanczosBasis, bordered
 from sparsemor.second_order.modal_model import Projected
 from sparsemor.second_order.recognition import SymmetricModel
-from sparsemor.second_order.remainder import Remainder
+from sparsemor.second_order.remainder import Residuals
 from sparsemor.solvers import definite
 from sparsemor.solvers.manager import SolverManager
 
@@ -108,7 +107,7 @@ class FieldOutputs:
         return whole
 
 
-class FieldRemainder(Remainder):
+class FieldResiduals(Residuals):
     basis: FieldBasis
 
     def residuals(self, s: Array, model: Projected | None = None) -> tuple[Array, Array]:
@@ -123,15 +122,14 @@ class FieldRemainder(Remainder):
         norms, (position, velocity) = map(self.basis.relative_norm, matrices), self.basis.gains
         coefficients = np.array(list(norms))[::-1]
 
-        def bounds(s: Array) -> Array:
-            s = np.where(s == 0, 1e-9j * self.model.frequencies.min(initial=1e30), s)
+        def products(s: Array) -> Array:
             # Σ |c_k| ω^k is at most √3 times the length of (c_k s^k), which is a rational function.
             size = np.sqrt(3 * np.polyval(coefficients**2, np.abs(s) ** 2))
             states = largest_singular_values(self.model.states(s, self.model.B))
             gain = np.sqrt(2) * np.abs(position + s * velocity)
-            return np.asarray(size * states * gain * self._amplification(s))
+            return np.asarray(size * states * gain)
 
-        return supremum(bounds, self._poles(domain), domain, 0.0, 1.0).bound
+        return self._remainder(products).largest(domain, 0.0, 1.0).bound
 
     def directions(self, bounds: Array, residuals: tuple[Array, Array], most: int) -> Array:
         return super().directions(bounds**2, (residuals[0], residuals[0]), most)
@@ -139,4 +137,4 @@ class FieldRemainder(Remainder):
 
 class FieldLanczos(Lanczos):
     basis: FieldBasis
-    basis_type, remainder_type = FieldBasis, FieldRemainder
+    basis_type, remainder_type = FieldBasis, FieldResiduals

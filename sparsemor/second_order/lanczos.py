@@ -12,11 +12,12 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array, largest_singular_values
 from sparsemor._util.domain import Domain
 from sparsemor.errors import NumericalError
+from sparsemor.galerkin.loop import Step
 from sparsemor.second_order.damping_fit import Damping, fit_damping
 from sparsemor.second_order.lanczos_basis import LanczosBasis
 from sparsemor.second_order.modal_model import Projected
 from sparsemor.second_order.recognition import SymmetricModel
-from sparsemor.second_order.remainder import Remainder
+from sparsemor.second_order.remainder import Residuals
 from sparsemor.solvers import definite
 from sparsemor.solvers.manager import SolverManager
 
@@ -58,9 +59,12 @@ def highest_frequency(mechanical: SymmetricModel, manager: SolverManager) -> flo
 
 
 class Lanczos:
-    """`missing` is what the proof of the remainder lacks, if anything."""
+    """A block Lanczos basis that grows until its remainder is small.
 
-    basis_type, remainder_type = LanczosBasis, Remainder
+    `missing` is what the proof of the remainder lacks, if anything.
+    """
+
+    basis_type, remainder_type = LanczosBasis, Residuals
 
     def __init__(
         self, mechanical: SymmetricModel, damping: Damping, domain: Domain, manager: SolverManager
@@ -74,6 +78,7 @@ class Lanczos:
         self._random = np.random.default_rng(0)
         #: The largest value of the remainder after each step, as far as the probes have seen it.
         self.history: list[float] = []
+        self.bound = np.inf
         self._extend(np.eye(self.basis.Z.columns))
 
     def _provable(self, manager: SolverManager) -> tuple[str | None, float]:
@@ -138,8 +143,8 @@ class Lanczos:
         """About the largest response of the elastic part, on the axis or its band."""
         return elastic_peak(self.model, self.domain, self.undamped)
 
-    def converge(self, level: float, relative: bool) -> Iterator[float | None]:
-        """Yields None after each step, and last the bound; a `relative` level refers to `peak`."""
+    def converge(self, level: float, relative: bool) -> Iterator[Step]:
+        """Grows the basis until `bound` is below the level. A `relative` one refers to `peak`."""
         while self.basis.spare:
             probes, limit = self._probes(), level * (self.peak() if relative else 1.0)
             if not self.missing and self.remainder.least(self.domain) > limit > 0:
@@ -158,7 +163,7 @@ class Lanczos:
                     else self.remainder.largest(self.domain, limit)
                 )
                 if largest.bound <= limit:
-                    yield largest.bound
+                    self.bound = largest.bound
                     return
                 self._worst.append(abs(largest.point))
                 bounds, residuals = self.remainder.examine(np.append(probes, largest.point))
@@ -170,8 +175,9 @@ class Lanczos:
                 self._extend(np.eye(self.basis.Z.columns))
             else:
                 self._extend(self.remainder.directions(bounds, residuals, max(8, size // 6)))
-            yield None
-        yield 0.0 if self.missing else self.remainder.largest(self.domain, 0.0).bound
+            peak, steps = self.peak() or 1.0, len(self.model.mass)
+            yield Step(steps, self.history[-1] / peak, level if relative else level / peak)
+        self.bound = 0.0 if self.missing else self.remainder.largest(self.domain, 0.0).bound
 
 
 def elastic_peak(model: Projected, domain: Domain, undamped: bool) -> float:

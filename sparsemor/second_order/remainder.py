@@ -1,18 +1,9 @@
-"""How far a second-order model is from its Galerkin projection, from the residuals of both sides.
+"""The residuals of a Lanczos projection, whose coordinates in the basis keep their norms in K⁻¹.
 
-With Q = K + sD + s²M, the error is r_cᵀQ⁻¹r_b. If D ⪰ αM + βK, then at s = iω every x has
-
-    |xᴴQ x| ≥ (α + βω²) / |s + α| · xᴴK x,
-
-as the imaginary part of (s² + αs)* xᴴQ x shows. So the error is at most ‖r_c‖‖r_b‖ over that
-factor, with norms in K⁻¹. No limit on the frequencies of the modes is needed. The product is the
-norm of a rational function, whose largest value is bounded from its poles.
-
-With β = 0 that function grows with ω. Then a limit K ⪯ Ω²M is needed, and gives
-|xᴴQ x| ≥ (ω²/Ω² − 1) xᴴK x. The better of both inequalities is at least the first one times
-|1 + s/(10Ω)|² / 1.02, which makes the function proper again.
+With D ⪰ αM + βK, `galerkin.remainder.RayleighWeight` turns them into a bound.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -21,21 +12,22 @@ import scipy.linalg as la
 
 from sparsemor._util.arrays import Array, frobenius, largest_singular_values, real_times
 from sparsemor._util.domain import Domain
-from sparsemor.linalg.supremum import Supremum, supremum
+from sparsemor.galerkin.remainder import RayleighWeight, Remainder
+from sparsemor.linalg.supremum import Supremum
 from sparsemor.second_order.lanczos_basis import LanczosBasis
 from sparsemor.second_order.modal_model import Projected
 
 # Tuned: the supremum of the remainder is bounded to within this fraction.
 _SHARP = 0.2
-# Derived in the module's docstring: the corner of the low-pass factor over Ω. Any value above 1
-# gives a bound, and this one costs 2%.
-_ROLL_OFF = 10.0
 _BETWEEN = 1.4  # times the largest sample, for what lies between the samples (tuned)
 
 
 @dataclass(frozen=True)
-class Remainder:
-    """For D ⪰ αM + βK. Without such α and β, the least damping ratio up to `top` stands in."""
+class Residuals:
+    """The residuals of one projection, and the remainder for D ⪰ αM + βK.
+
+    Without such α and β, the least damping ratio up to `top` gives an estimate.
+    """
 
     basis: LanczosBasis
     model: Projected
@@ -76,24 +68,28 @@ class Remainder:
         """At points of the imaginary axis."""
         return self.examine(s)[0]
 
-    def examine(self, s: Array) -> tuple[Array, tuple[Array, Array]]:
-        """The bounds, and the residuals that they come from."""
-        s = np.where(s == 0, 1e-9j * self.model.frequencies.min(initial=1e30), s)
+    def _norms(self, s: Array) -> tuple[Array, tuple[Array, Array]]:
+        """‖r_b‖‖r_c‖ at each point, and the residuals."""
         residuals = self.residuals(s)
         pairs = zip(map(largest_singular_values, residuals), self._lost(s), strict=True)
-        products = np.prod([np.hypot(*pair) for pair in pairs], axis=0)
+        return np.prod([np.hypot(*pair) for pair in pairs], axis=0), residuals
+
+    @property
+    def _origin(self) -> complex:
+        return complex(1e-9j * self.model.frequencies.min(initial=1e30))
+
+    def examine(self, s: Array) -> tuple[Array, tuple[Array, Array]]:
+        """The bounds, and the residuals that they come from."""
+        products, residuals = self._norms(s := np.where(s == 0, self._origin, s))
         if ratio := self.basis.mechanical.ratio:
             return products / (2 * ratio) + self._branch_cut(np.abs(s), ratio), residuals
         if not (self.alpha or self.beta):
             return products / self._least_ratio, residuals
-        return products * self._amplification(s), residuals
+        return products * self.weight.at(s), residuals
 
-    def _amplification(self, s: Array) -> Array:
-        """No less than the norm of Q⁻¹ between forces in K⁻¹ and displacements in K."""
-        factor = np.abs(s + self.alpha) / (self.alpha + self.beta * np.abs(s) ** 2)
-        if np.isfinite(self.highest):
-            factor *= (1 + 2 / _ROLL_OFF**2) / np.abs(1 + s / (_ROLL_OFF * self.highest)) ** 2
-        return np.asarray(factor)
+    @property
+    def weight(self) -> RayleighWeight:
+        return RayleighWeight(self.alpha, self.beta, highest=self.highest)
 
     def _lost(self, s: Array) -> tuple[Array, Array]:
         """The parts of r_b and r_c that lie outside the basis, where it has dropped a direction.
@@ -117,7 +113,7 @@ class Remainder:
         corner = np.sqrt(self.alpha / self.beta) if self.beta else self.highest
         frequencies = np.array([1e3 * self._slow, corner, 1e3 * corner]).clip(*domain.limits)
         s = 1j * frequencies[np.isfinite(frequencies) & (frequencies > 0)]
-        return float((np.prod(self._lost(s), axis=0) * self._amplification(s)).max(initial=0))
+        return float((np.prod(self._lost(s), axis=0) * self.weight.at(s)).max(initial=0))
 
     def _branch_cut(self, frequencies: Array, ratio: float) -> Array:
         """A damping ratio adds an integral of the undamped error over real s = τ."""
@@ -136,17 +132,13 @@ class Remainder:
 
     def largest(self, domain: Domain, level: float) -> Supremum:
         """A bound over the axis or its band."""
-        return supremum(self.bounds, self._poles(domain), domain, level, _SHARP)
+        return self._remainder(lambda s: self._norms(s)[0]).largest(domain, level, _SHARP)
 
-    def _poles(self, domain: Domain) -> Array:
-        """The poles of both residuals, and of the factors that multiply them."""
-        poles, own, high = self.model.poles, self.model.frequencies, domain.limits[1]
-        top = 1e3 * max(own.max(initial=1.0), high if np.isfinite(high) else 0.0)
-        corner = np.sqrt(self.alpha / self.beta) if self.alpha and self.beta else top
-        if np.isfinite(self.highest):
-            corner = _ROLL_OFF * self.highest
-        weights = [-corner, -corner, -top] + [-self._slow] * (4 if self.model.rigid else 2)
-        return np.concatenate([poles, poles, weights])
+    def _remainder(self, norms: Callable[[Array], Array]) -> Remainder:
+        filters = np.full(4 if self.model.rigid else 2, -self._slow)
+        poles = np.concatenate([self.model.poles, self.model.poles, filters])
+        growth = 3 - len(self.weight.poles)
+        return Remainder(norms, self.weight, poles, growth, origin=self._origin)
 
     def largest_sampled(self, domain: Domain) -> Supremum:
         """An estimate of the same, from the resonances and the ends."""

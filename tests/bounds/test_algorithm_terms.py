@@ -189,5 +189,5 @@ def test_a_small_model_that_is_kept_whole_has_the_error_of_its_surrogate():
     result = sm.reduce(sm.System(-np.diag([1.0, 2, 30]), np.ones(3), np.ones(3)), order=3)
     selector = result._assembly.selector
     spoiled = replace(selector.surrogate, budget=Budget({Term.PROJECTION_ROUNDING: 1e-9}))
-    spoiled = replace(spoiled, dense=replace(spoiled.dense, whole=spoiled.model))
+    spoiled = replace(spoiled, findings=replace(spoiled.findings, whole=spoiled.model))
     assert replace(selector, surrogate=spoiled)._untruncated(Target(order=3)).bound == 1e-9

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import sparsemor as sm
-from sparsemor.reduction.progress import Monitor
+from sparsemor.progress import Monitor
 from sparsemor.solvers.runtime import resources
 
 SCRIPT = Path(__file__).parents[2] / "examples/reduce.sbatch"

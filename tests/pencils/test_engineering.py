@@ -10,7 +10,7 @@ import sparsemor as sm
 from sparsemor import gallery
 from sparsemor.cli import progress
 from sparsemor.equations.adi import iteration
-from sparsemor.reduction.progress import Progress
+from sparsemor.progress import Progress
 from tests import engineering, oracles
 
 pytestmark = pytest.mark.filterwarnings("ignore:The pencil sE − A is singular")

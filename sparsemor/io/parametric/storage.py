@@ -2,6 +2,7 @@
 
 A system is stored as the one at zero, plus `term_A_1` for the term of the first parameter in A, and
 so on. A result adds the larger projection and the residual factors, which its bounds come from.
+Version 6 adds the residuals of penalties, and the boundary values that the inputs prescribe.
 """
 
 import json
@@ -25,7 +26,7 @@ from sparsemor.reduction.options import Target
 from sparsemor.system import System
 from sparsemor.weights import Weights
 
-FORMAT_VERSION = 4
+FORMAT_VERSION, _WITH_BOUNDARY_VALUES = 4, 6
 
 
 def family_variables(family: ParametricSystem) -> dict[str, Any]:
@@ -54,13 +55,17 @@ def stored_family(variables: Variables, system: System) -> ParametricSystem:
 def result_variables(result: ParametricResult, bases: bool) -> dict[str, Any]:
     """What is stored beside the small parametric system."""
     projection, weights, model = result._projection, result._weights, result._projection.model
-    facts = {
+    facts: dict[str, Any] = {
         "report": result.report,
         "target": vars(result._target),
         "coercivity": vars(projection.coercivity),
         "keys": [part.keys for part in (model.T, model.B, model.Ct)],
         "weights": weights and [weights.inputs, weights.outputs],
     }
+    if projection.penalties:
+        facts["penalty_keys"] = [
+            [side.loads.keys, side.terms.keys] for side in projection.penalties
+        ]
     variables: dict[str, Any] = {
         "error_bound": result.report["worst"]["error_bound"],
         "bound_data": (json.dumps(facts, default=np.ndarray.tolist),),
@@ -73,12 +78,18 @@ def result_variables(result: ParametricResult, bases: bool) -> dict[str, Any]:
         variables[f"{name}_lengths"] = 1.0 * np.append(len(matrix), lengths)
     if bases and result.right is not None:
         variables["right"] = result.right
+        if result._prescribed is not None:
+            variables["prescribed"] = result._prescribed
+    if projection.penalties or "prescribed" in variables:
+        variables["sparsemor_format"] = _WITH_BOUNDARY_VALUES
     return variables
 
 
 def _bound_matrices(projection: Projection) -> Iterator[tuple[str, Array]]:
     model, primal, dual = projection.model, projection.primal, projection.dual
     parts = {"T": model.T, "B": model.B, "Ct": model.Ct, "RT": primal.terms, "RB": primal.loads}
+    for k, side in enumerate(projection.penalties):
+        parts |= {f"PB{k}": side.loads, f"PT{k}": side.terms}
     for name, part in (parts | {"RCt": dual.loads}).items():
         yield from ((f"bound_{name}_{k}", X) for k, X in enumerate(part.matrices))
     for k, (X, Y) in enumerate(zip(primal.terms.matrices, dual.terms.matrices, strict=True)):
@@ -104,6 +115,7 @@ def stored_result(variables: Variables, family: ParametricSystem) -> ParametricR
             family, report, variables.matrix("right"),
             _projection=projection, _target=Target(**facts["target"]),
             _weights=weights and Weights(*map(np.array, weights)),
+            _prescribed=variables.matrix("prescribed"),
         )  # fmt: skip
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"The bound data in {variables.label} are damaged: {error}.") from None
@@ -132,4 +144,8 @@ def _projection(variables: Variables, facts: Any, unpacked: Callable[[str], Arra
         dense(variables.raw("bound_uncertainties")),
         Coercivity(**fields),
         Domain(None, band and (band[0], np.inf if band[1] is None else band[1])),
+        tuple(
+            Residual(part(f"PB{k}", loads), part(f"PT{k}", own))
+            for k, (loads, own) in enumerate(facts.get("penalty_keys", []))
+        ),
     )

@@ -9,6 +9,7 @@ from sparsemor.errors import warn
 from sparsemor.reduction.job import Job, Outcome
 from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.reduction.surrogates.second_order_model import Vibration
 from sparsemor.weights import Weights
 
 # Tuned: the most reductions under different weights.
@@ -31,7 +32,9 @@ def channel_peaks(surrogate: Surrogate, enough: float = np.inf) -> Array | None:
     peaks = _largest(values, constant, noise)
     if (peaks < enough).any() and surrogate.model.order:
         reference, rest = surrogate.own_reference
-        floor = noise if surrogate.vibration else np.maximum(noise, 3 * (surrogate.error + rest))
+        floor = (
+            noise if surrogate.found(Vibration) else np.maximum(noise, 3 * (surrogate.error + rest))
+        )
         peaks = np.maximum(peaks, _largest(reference.table[1], constant, floor))
     return peaks
 

@@ -62,7 +62,7 @@ class FirstOrderAttempts:
 
     def __init__(self, job: Job) -> None:
         job.monitor.enter("structure")
-        limit = _STAIRCASE_LIMITS.get(job.options.gramians, _STAIRCASE_LIMITS["adi"])
+        limit = _STAIRCASE_LIMITS.get(job.options.algorithm, _STAIRCASE_LIMITS["adi"])
         version = job.monitor.checkpoint.version if job.monitor.checkpoint else None
         self._job = job
         problem = prepare(
@@ -82,7 +82,7 @@ class FirstOrderAttempts:
         self._start: tuple[Weights | None, SampledAdi] | None = None
 
     def run(self, algorithm: str, *, method: str, may_go_dense: bool) -> Outcome:
-        options = replace(self._job.options, method=method, gramians=algorithm)
+        options = replace(self._job.options, method=method, algorithm=algorithm)
         # Factors with half as many columns as the dense ones would not pay.
         limit = max(self.problem.dynamic_size // 2, MAX_ORDER) if may_go_dense else MAX_COLUMNS
         first_weights = self._start[0] if self._start is not None else None
@@ -112,7 +112,7 @@ class FirstOrderAttempts:
         problem, pencil = oriented.problem, oriented.problem.pencil
         polynomial = start.polynomial if start else polynomial_part(pencil, problem.B, problem.C)
         job.monitor.enter("gramians")
-        with job.beside_solver(options.gramians != "dense"):
+        with job.beside_solver(options.algorithm != "dense"):
             direct = polynomial.with_feedthrough(problem.D) if oriented.directions is None else ()
             steps = tuple(Simplification(name) for name in problem.rank_decisions)
             changes = Changes(problem.eliminations, steps, problem, job.may_limit_band)
@@ -147,7 +147,7 @@ class FirstOrderAttempts:
     def _sparse_stage(
         self, problem: Problem, polynomial: Polynomial, options: Options, column_limit: int
     ) -> Algorithm:
-        algorithm, monitor = options.gramians, self._job.monitor
+        algorithm, monitor = options.algorithm, self._job.monitor
         if algorithm == "dense":
             return DenseAlgorithm(problem, polynomial)
         method, is_smith = METHODS[options.method or "bt"], algorithm == "smith"
@@ -166,15 +166,15 @@ class FirstOrderAttempts:
 
     def _adi(self, start: SampledAdi, column_limit: int) -> AdiAlgorithm:
         asked = self._job.options
-        return AdiAlgorithm(start, column_limit, asked.band is None and asked.gramians == "auto")
+        return AdiAlgorithm(start, column_limit, asked.band is None and asked.algorithm == "auto")
 
     def _oriented(self, problem: Problem, options: Options) -> _Oriented:
         p, m = problem.D.shape
-        if options.gramians == "dense":
+        if options.algorithm == "dense":
             return _Oriented(problem)
         if METHODS[options.method or "bt"].one_sided:
             oriented = _with_few_inputs(problem)
-            if self._job.options.method is None and options.gramians != "quadrature":
+            if self._job.options.method is None and options.algorithm != "quadrature":
                 warn(
                     f"Using method 'many-terminal': {m:,} inputs and {p:,} outputs are too many "
                     "for ADI."

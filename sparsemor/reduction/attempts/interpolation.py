@@ -10,7 +10,7 @@ from sparsemor._util.arrays import Array, Sparse
 from sparsemor._util.domain import Domain
 from sparsemor.equations.improper import Polynomial
 from sparsemor.errors import NumericalError, ToleranceError
-from sparsemor.interpolation.basis import GalerkinBasis
+from sparsemor.galerkin.basis import GalerkinBasis
 from sparsemor.interpolation.iteration import BandIteration
 from sparsemor.interpolation.matrix_polynomial import MatrixPolynomial
 from sparsemor.pencils.preprocess.scaling import Coordinates
@@ -22,11 +22,8 @@ from sparsemor.reduction.checks import FailedCheck
 from sparsemor.reduction.job import Job, Outcome
 from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.simplifications import Changes
-from sparsemor.reduction.surrogates.interpolation import InterpolationAlgorithm
+from sparsemor.reduction.surrogates.interpolation import CHECKPOINT_NAME, InterpolationAlgorithm
 from sparsemor.weights import Weights
-
-#: The value of "algorithm" among the options of a checkpoint of this attempt.
-CHECKPOINT_NAME = "interpolation"
 
 
 @dataclass(frozen=True)
@@ -60,13 +57,9 @@ class InterpolationAttempt:
     def _weighted(self, weights: Weights | None) -> Outcome:
         job, system, polynomial = self.job, self.job.system, self.polynomial.weighted(weights)
         method, D = job.options.method or "bt", weights.D(system.D) if weights else system.D
-        options = replace(job.options, method=method, gramians="interpolation", weights=weights)
+        options = replace(job.options, method=method, algorithm="interpolation", weights=weights)
         job.monitor.enter("gramians")
         iteration = BandIteration(polynomial, self.domain, job.manager)
-        if (checkpoint := job.monitor.checkpoint) is not None:
-            saved = checkpoint.resume({"algorithm": CHECKPOINT_NAME, "band": options.band})
-            if saved is not None:
-                iteration.restore(saved)
         algorithm = InterpolationAlgorithm(iteration, job.manager, job.monitor, options.match_dc)
         changes = Changes(polynomial.eliminations, may_limit_band=job.may_limit_band)
         stages = partial(two_stages, algorithm, options, job.monitor, (D,), changes)

@@ -11,13 +11,13 @@ from sparsemor.bounds.budget import Term
 from sparsemor.bounds.samples import Sample
 from sparsemor.equations.improper import Polynomial
 from sparsemor.errors import InputError, NumericalError
+from sparsemor.galerkin.loop import Loop
 from sparsemor.pencils.preprocess.scaling import Coordinates
 from sparsemor.ports.dissipative import DissipativePencil
 from sparsemor.ports.modal_balancing import ModalBalancing
 from sparsemor.reduction.assembly import BackTransformation
 from sparsemor.reduction.attempts.polynomial import constant_model
 from sparsemor.reduction.job import Job, Outcome
-from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.modal_selection import ModalSelector
 from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.simplifications import accounted
@@ -56,8 +56,10 @@ class ManyPortsAttempt:
             raise InputError(
                 "With so many ports, method 'passive' needs A = Aᵀ, C = Bᵀ and D + Dᵀ ⪰ 0."
             )
+        loop = job.loop(basis.iteration, {"algorithm": "tangential", "bases": bool(options.bases)})
+        resumed = {"resumed_steps": len(basis.iteration.shifts)}
         try:
-            balancing, scale = self._balanced(basis)
+            balancing, scale = self._balanced(basis, loop)
         except la.LinAlgError:
             raise NumericalError(
                 "Rounding errors have made the projected model indefinite."
@@ -67,7 +69,7 @@ class ManyPortsAttempt:
         surrogate = self._surrogate(basis, balancing, scale)
         surrogate, band = accounted(surrogate, job.changes(weights), options.target)
         selector = ModalSelector(
-            surrogate, Approximations(np.zeros(1), lambda order: []), band,
+            surrogate, band,
             balancing=balancing, match_dc=options.match_dc, monitor=job.monitor,
             lift=basis.lifted if options.bases else None,
         )  # fmt: skip
@@ -78,8 +80,8 @@ class ManyPortsAttempt:
                 [constant], [0.0], [basis.direct_states()] if options.bases else None
             )
         transformation = BackTransformation(
-            replace(options, method=options.method or "bt", gramians="tangential"),
-            describe_model(job.system, "dissipative", int(not pencil.E.diagonal().all())),
+            replace(options, method=options.method or "bt", algorithm="tangential"),
+            describe_model(job.system, "dissipative", int(not pencil.E.diagonal().all())) | resumed,
             polynomial,
             constant_model(polynomial(0.0), job.system.n, *D.shape),
             D,
@@ -87,7 +89,7 @@ class ManyPortsAttempt:
         )
         return transformation, replace(selector, monitor=None), checked_model
 
-    def _balanced(self, basis: PortBasis) -> tuple[ModalBalancing, float]:
+    def _balanced(self, basis: PortBasis, loop: Loop) -> tuple[ModalBalancing, float]:
         """Iterates until the remainder is small beside the tolerance, which σ1 may decide."""
         job, target, domain = self.job, self.job.options.target, Domain(None, self.job.options.band)
         iteration, known = basis.iteration, target.tol
@@ -98,13 +100,7 @@ class ManyPortsAttempt:
             )
 
         for _ in range(_PASSES):
-            for _ in basis.converge(level):
-                job.monitor.tell(
-                    "gramians", steps=len(iteration.shifts),
-                    factorisations=job.manager.usage.factorisations,
-                    error=min(iteration.error / iteration.largest, 1.0),
-                    target=level() / iteration.largest,
-                )  # fmt: skip
+            loop.run(basis.converge(level))
             model, budget = basis.projection(), basis.budget()
             job.monitor.tell("projection")
             balancing = ModalBalancing.of(model, domain.limits, basis.is_symmetric)
@@ -132,7 +128,6 @@ class ManyPortsAttempt:
         report = {
             "gramians": "tangential",
             "steps": len(iteration.shifts),
-            "resumed_steps": 0,
             "columns": [iteration.columns],
             "residuals": {},
             "shifts": [[-shift, 0.0] for shift in iteration.shifts],

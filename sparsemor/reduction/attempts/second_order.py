@@ -65,7 +65,7 @@ class LanczosAttempt:
             parts, D = parts.weighted(weights), weights.D(D)
         given = parts, self.damping, Domain(None, job.options.band), job.manager
         method = "many-terminal" if self.has_many_outputs else job.options.method or "bt"
-        options = replace(job.options, method=method, gramians="lanczos", weights=weights)
+        options = replace(job.options, method=method, algorithm="lanczos", weights=weights)
         with job.beside_solver():
             if not self.has_many_outputs:
                 lanczos = Lanczos(*given)

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 from sparsemor._util.arrays import Array
 from sparsemor.errors import ToleranceError
+from sparsemor.progress import Monitor
 from sparsemor.reduction.checks import CheckedModel, FailedCheck
+from sparsemor.reduction.method_selection import MethodSelector
 from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.options import AccuracyTarget, Options
-from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.selection import Selector
 from sparsemor.reduction.simplifications import Changes, accounted
-from sparsemor.reduction.surrogates.base import Algorithm
+from sparsemor.reduction.surrogates.base import Algorithm, GramianFactors
 
 # Tuned: after a failed check the surrogate is made this much closer, so many times.
 _TIGHTENING, _RETRIES = 1e-3, 2
@@ -32,15 +33,22 @@ def two_stages(
         monitor.enter("projection")
         sampled_error, foreseen = surrogate.sampled_error, surrogate.error - surrogate.sampled_error
         # A measured error that better Gramians did not lower comes from rounding.
-        final = not (retries_left and surrogate.improvable) or sampled_error > earlier / 2 > 0
+        can_retry, has_stalled = (
+            retries_left and surrogate.improvable,
+            sampled_error > earlier / 2 > 0,
+        )
+        final = has_stalled or not can_retry
         reason = f"The sampled error {sampled_error:.1e} is far above the estimate {foreseen:.1e}."
         try:
             # A measured error far above the estimate says that the values are off as well.
             if final or sampled_error <= max(10 * foreseen, 1e-9 * surrogate.hsv.sum()):
-                surrogate = surrogate if options.band is None else surrogate.on_band(options.band)
+                if options.band is not None and options.algorithm != "interpolation":
+                    surrogate = surrogate.on_band(options.band)
                 surrogate, band = accounted(surrogate, changes, accuracy.target)
                 method = METHODS[options.method or "bt"](surrogate, options)
-                selector = Selector(replace(surrogate, paired=None), method, band)
+                if surrogate.found(GramianFactors):  # the method has made its one use of them
+                    surrogate = replace(surrogate, findings=None)
+                selector = MethodSelector(surrogate, band, method=method)
                 return selector, selector.choose(accuracy.target, final=final)
         except (FailedCheck, ToleranceError) as error:
             if final:

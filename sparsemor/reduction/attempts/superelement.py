@@ -31,7 +31,6 @@ from sparsemor.reduction.attempts.interpolation import lifting
 from sparsemor.reduction.attempts.polynomial import constant_model
 from sparsemor.reduction.checks import CheckedModel
 from sparsemor.reduction.job import Job, Outcome
-from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.options import Target
 from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.selection import Selector
@@ -53,17 +52,6 @@ def is_symmetric_structure(system: System) -> bool:
     if parts is None or parts.G is not None or parts.Ca is not None or system.is_complex:
         return False
     return all(is_symmetric(sp.csr_array(X)) for X in (parts.M, parts.D, parts.K))
-
-
-@dataclass(frozen=True)
-class _FreeBody(Surrogate):
-    """The modes that are not stable stay within the superelement; this lists their poles."""
-
-    poles: Array = field(kw_only=True)
-
-    @property
-    def unstable_poles(self) -> Array:
-        return self.poles
 
 
 @dataclass(frozen=True)
@@ -89,7 +77,7 @@ class SuperelementSelector(Selector):
             return CheckedModel(model, None, 0.0, 0.0)
         tolerance = target.tolerance(np.array([surrogate.largest]))
         term = Term.REMAINDER if surrogate.proved else Term.ESTIMATE
-        remainder = element.largest_bound(domain, 0.0 if tolerance is None else tolerance / 2)[0]
+        remainder = element.largest_bound(domain, 0.0 if tolerance is None else tolerance / 2).bound
         budget = Budget({term: remainder, Term.PROJECTION_ROUNDING: element.rounding(domain)})
         budget += surrogate.budget
         errors = [
@@ -138,29 +126,29 @@ class SuperelementAttempt:
         job.monitor.enter("gramians")
         component = self._component(parts, with_damping=law == DampingLaw())
         enrichment, target = Enrichment(component, system.p, law, domain), options.target
+        kept = component.kept if job.clean is None else job.clean.substitution.free[component.kept]
+        loop = job.loop(enrichment, {"algorithm": "craig-bampton", "kept": kept.tolist()})
+        resumed = enrichment.modes
         if (count := mode_count(target, len(component.kept))) is not None:
             rounds = enrichment.lowest_modes(count)
         else:
             rounds = enrichment.converge(
                 lambda scale: _FRACTION * (target.tolerance(np.array([scale])) or 1e-300)
             )
-        for excess in rounds:
-            job.monitor.tell(
-                "gramians", steps=enrichment.modes, factorisations=job.manager.usage.factorisations,
-                error=1.0, target=min(1 / excess, 1.0),
-            )  # fmt: skip
+        loop.run(rounds)
         job.monitor.enter("projection")
         element, nothing = (
             enrichment.superelement(),
             constant_model(0.0, 2 * component.basis.size, *system.D.shape),
         )
-        kept = component.kept if job.clean is None else job.clean.substitution.free[component.kept]
         if element.growth.size:
             missing = missing or "K is not semidefinite"
         report = {
             "gramians": "craig-bampton",
             "missing_property": missing,
             "columns": [component.basis.size],
+            "steps": enrichment.modes,
+            "resumed_steps": resumed,
             "residuals": {},
             "kept": kept.tolist(),
             "rigid_motions": len(element.slow.rigid),
@@ -168,18 +156,17 @@ class SuperelementAttempt:
         # A rigid-body mode has one pole at zero, and a second one if nothing damps it.
         coasting = element.losses[element.slow.rigid] <= _UNDAMPED * element.losses.max(initial=0)
         zeros = np.zeros(len(element.slow.rigid) + np.count_nonzero(coasting), complex)
-        surrogate = _FreeBody(
+        surrogate = Surrogate(
             nothing, element.hankel_values * (not is_undamped), Budget(), missing is None,
             domain, nothing,
             [] if is_undamped or parts.is_implicit else self._samples(system, element, domain),
-            report, scale=element.scale(domain), poles=np.append(zeros, element.growth),
+            report, scale=element.scale(domain), listed_poles=np.append(zeros, element.growth),
             moved=None if is_undamped else _poles_near_zero(element),
             states=partial(_states, component, element),
         )  # fmt: skip
         surrogate, band = accounted(surrogate, job.changes(options.weights), target)
         selector = SuperelementSelector(
             surrogate,
-            Approximations(np.zeros(1), lambda order: []),
             band,
             enrichment=enrichment,
             is_undamped=is_undamped,
@@ -216,7 +203,7 @@ class SuperelementAttempt:
         solver, response = (usage.solver, usage.reason), transfer_function(system, self.job.manager)
         heights = np.abs(element.gains(s) * element.is_elastic) @ np.abs(element.B).sum(axis=1)
         samples = []
-        for point in {complex(s[element.bounds(s).argmax()]), complex(s[heights.argmax()])}:
+        for point in {complex(s[element.remainder.at(s).argmax()]), complex(s[heights.argmax()])}:
             if np.isfinite(value := response(point)).all():
                 samples.append(Sample(point, value - system.D, response.rounding(point)))
         usage.solver, usage.reason = solver

@@ -6,12 +6,13 @@ from functools import cached_property
 
 from sparsemor.equations.schur import DENSE_CHOICE
 from sparsemor.errors import InputError
-from sparsemor.reduction.attempts.interpolation import CHECKPOINT_NAME, InterpolationAttempt
+from sparsemor.reduction.attempts.interpolation import InterpolationAttempt
 from sparsemor.reduction.attempts.many_ports import ManyPortsAttempt
 from sparsemor.reduction.attempts.second_order import LanczosAttempt
 from sparsemor.reduction.attempts.superelement import SuperelementAttempt, is_symmetric_structure
 from sparsemor.reduction.choice import band, lanczos, ports
 from sparsemor.reduction.job import Job, Outcome
+from sparsemor.reduction.surrogates.interpolation import CHECKPOINT_NAME
 from sparsemor.spectrum.poles import MAX_KEPT
 
 # Tuned on edge elements, whose K has a large null space: Lanczos keeps every rigid-body mode, so
@@ -56,7 +57,7 @@ class Candidates:
 
     @cached_property
     def may_interpolate(self) -> bool:
-        is_open = self.job.options.gramians == "auto" and not self.job.treatment_of_penalties
+        is_open = self.job.options.algorithm == "auto" and not self.job.treatment_of_penalties
         return is_open and band.obstacle(self.job) is None
 
     def is_superelement(self) -> bool:
@@ -79,7 +80,7 @@ class Candidates:
 
     def needs_interpolation(self) -> bool:
         """Whether it is named, or is the only algorithm that takes the model on its band."""
-        if self.job.options.gramians == "interpolation":
+        if self.job.options.algorithm == "interpolation":
             if (obstacle := band.obstacle(self.job)) is not None:
                 raise InputError(f"Rational interpolation needs {obstacle}.")
             return True

@@ -28,7 +28,7 @@ _DOMINANCE = 0.02
 def _allows_lanczos(job: Job) -> bool:
     """A balanced or minimal realisation is `exhaustive`: it needs all of both Gramians."""
     options = job.options
-    is_open = options.gramians in ("auto", "lanczos") and options.shifts == "adaptive"
+    is_open = options.algorithm in ("auto", "lanczos") and options.shifts == "adaptive"
     is_open &= job.system.mechanical is not None or not job.eliminations
     return is_open and not options.exhaustive and job.pencil is None and job.projectors is None
 
@@ -36,7 +36,7 @@ def _allows_lanczos(job: Job) -> bool:
 def needs_lanczos(job: Job) -> bool:
     """Whether it is named, the method keeps M, D and K, or a damping ratio leaves no matrix D."""
     options, parts = job.options, job.system.mechanical
-    is_asked = METHODS[options.method or "bt"].structural or options.gramians == "lanczos"
+    is_asked = METHODS[options.method or "bt"].structural or options.algorithm == "lanczos"
     return is_asked or (parts is not None and parts.is_implicit)
 
 
@@ -67,7 +67,7 @@ def lanczos_attempt(job: Job) -> LanczosAttempt | None:
             raise InputError(
                 "This method or damping needs the Lanczos algorithm: a second-order model with "
                 f"symmetric M, D and K and at most {MOST_LANCZOS_TERMINALS} inputs or outputs, "
-                "and the options gramians, shifts, pencil and projectors left as they are. A "
+                "and the options algorithm, shifts, pencil and projectors left as they are. A "
                 "massless unknown can have no velocity output, and no constraints beside it."
             )
         return None

@@ -45,7 +45,7 @@ def is_structure_with_many_ports(job: Job) -> bool:
 
 def many_ports_attempt(job: Job) -> ManyPortsAttempt | None:
     """For a first-order model that may be dissipative."""
-    is_asked, pencil = job.options.gramians == "tangential", None
+    is_asked, pencil = job.options.algorithm == "tangential", None
     is_open = _takes_a_basis_for_ports(job) and job.options.method in (None, "bt", "passive")
     if is_open and (is_asked or _has_many_ports(job)):
         pencil = DissipativePencil.of(job.system)

@@ -10,7 +10,7 @@ import scipy.linalg as la
 from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.methods.steady_state import residualised, valid_model, with_gain
 from sparsemor.reduction.options import Options
-from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.reduction.surrogates.base import DenseFindings, Surrogate
 from sparsemor.statespace.model import Model
 
 
@@ -31,7 +31,7 @@ def _realisations(surrogate: Surrogate, projection: str, order: int) -> Iterator
     if projection == "bfsr":
         yield balancing_free(surrogate.model, order)
     yield surrogate.model.leading(order, projection="sr")
-    if surrogate.dense.input_normal is not None:
+    if (surrogate.found(DenseFindings) or DenseFindings()).input_normal is not None:
         yield _graded(surrogate, order)
 
 
@@ -50,8 +50,9 @@ def balancing_free(model: Model, order: int) -> Model:
 
 def _graded(surrogate: Surrogate, order: int) -> Model:
     """Project on an orthonormal basis in which each vector is slower than the one before it."""
-    assert surrogate.dense.input_normal is not None
-    (model, directions), origin = surrogate.dense.input_normal, float(surrogate.domain.discrete)
+    input_normal = surrogate.required(DenseFindings).input_normal
+    assert input_normal is not None
+    (model, directions), origin = input_normal, float(surrogate.domain.discrete)
     V, A = directions[:, :order], model.A - origin * model.E
     rates = np.sqrt(np.abs(A * A.T).sum(axis=1))
     V = V @ la.qr(V.T * np.sqrt(rates), pivoting=True)[0] if order else V

@@ -14,6 +14,7 @@ from sparsemor.linalg.supremum import band_points
 from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.reduction.surrogates.interpolant import Interpolant
 from sparsemor.statespace.model import Basis, Model
 from sparsemor.statespace.stable_fit import Samples, stable_fit
 
@@ -25,8 +26,7 @@ _SPARE_STATES = 12
 
 
 def band_fit(surrogate: Surrogate, options: Options) -> Approximations:
-    interpolant, domain = surrogate.interpolant, surrogate.domain
-    assert interpolant is not None
+    interpolant, domain = surrogate.required(Interpolant), surrogate.domain
     balancing, rest = interpolant.balancing, interpolant.projection.rest
     needed = int(np.count_nonzero(balancing.values > surrogate.error / 10))
     most = min(needed + _SPARE_STATES, balancing.model.order)

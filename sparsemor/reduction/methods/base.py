@@ -9,6 +9,7 @@ from sparsemor._util.arrays import Array
 from sparsemor.reduction.methods.steady_state import with_gain
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.reduction.surrogates.interpolant import Interpolant
 from sparsemor.statespace.model import Model
 
 
@@ -52,7 +53,7 @@ class Method:
 
     def __call__(self, surrogate: Surrogate, options: Options) -> Approximations:
         own = (options.band and self.on_band) or self.approximate
-        if surrogate.interpolant is not None and self.of_interpolant is not None:
+        if surrogate.found(Interpolant) and self.of_interpolant is not None:
             own = self.of_interpolant
         found = own(surrogate, options)
         corrected = options.match_dc and not (self.matches_dc and own is self.approximate)

@@ -18,6 +18,7 @@ from sparsemor.linalg.quadrature import gramian_factor, trapezoid_weights
 from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.reduction.surrogates.interpolant import Interpolant
 from sparsemor.statespace.model import Basis, Model
 from sparsemor.system import SecondOrder
 
@@ -28,8 +29,7 @@ _ROUNDING = 1e-8
 
 def second_order_projection(surrogate: Surrogate, options: Options) -> Approximations:
     """A small M, D and K, which are symmetric where those of the system are."""
-    assert surrogate.interpolant is not None
-    if len(surrogate.interpolant.projection.small.terms) != 3:
+    if len(surrogate.required(Interpolant).projection.small.terms) != 3:
         raise InputError("Method 'second-order' needs a second-order model. Use method 'bt'.")
     return _projections(surrogate, lambda small: small)
 
@@ -47,8 +47,8 @@ def passive_projection(surrogate: Surrogate, options: Options) -> Approximations
 def _projections(
     surrogate: Surrogate, form: Callable[[SmallPolynomial], SmallPolynomial]
 ) -> Approximations:
-    assert surrogate.interpolant is not None
-    projection, powers = surrogate.interpolant.projection, surrogate.interpolant.powers
+    interpolant = surrogate.required(Interpolant)
+    projection, powers = interpolant.projection, interpolant.powers
     if surrogate.domain.is_complex or surrogate.unstable.order:
         raise InputError(
             "This method needs a real model with no unstable or undamped pole in the band. Use "

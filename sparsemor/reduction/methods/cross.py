@@ -9,7 +9,7 @@ from sparsemor.errors import NumericalError
 from sparsemor.reduction.methods.balanced import balancing_free
 from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.options import Options
-from sparsemor.reduction.surrogates.base import Surrogate, discarded_sums
+from sparsemor.reduction.surrogates.base import GramianFactors, Surrogate, discarded_sums
 from sparsemor.statespace.standard import StandardModel
 
 # Tuned: a transfer function that is symmetric to this fraction of its size is symmetric.
@@ -21,7 +21,7 @@ def cross_gramian_reduction(surrogate: Surrogate, options: Options) -> Approxima
 
     Their magnitudes are the Hankel values, and give a bound, only if G = Gᵀ.
     """
-    factors, balanced = surrogate.paired, surrogate.model
+    factors, balanced = surrogate.found(GramianFactors), surrogate.model
     H = _small_cross_gramian(surrogate) if factors is None else factors.hankel
     magnitudes = np.sort(np.abs(la.eigvals(H)))[::-1] if H.size else np.zeros(0)
     most = min(balanced.order, numerical_rank(magnitudes))

@@ -8,6 +8,7 @@ from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.methods.second_order import elastic_count, largest_order, projection
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.reduction.surrogates.second_order_model import Vibration
 from sparsemor.statespace.model import Model
 
 _CONVERGED = 1e-2  # tuned: a Ritz vector with a larger relative residual is not reported as a mode
@@ -15,8 +16,7 @@ _CONVERGED = 1e-2  # tuned: a Ritz vector with a larger relative residual is not
 
 def modal_truncation(surrogate: Surrogate, options: Options) -> Approximations:
     """The static correction takes up to one degree of freedom for each input."""
-    vibration = surrogate.vibration
-    assert vibration is not None
+    vibration = surrogate.required(Vibration)
     modal, elastic = vibration.modal, slice(vibration.modal.rigid, None)
     own, (low, high) = modal.frequencies, surrogate.domain.limits
     # A mode matters by how far its peak in the band is from its static response.

@@ -17,6 +17,7 @@ from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.methods.steady_state import residualised, valid_model
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.reduction.surrogates.second_order_model import Vibration
 from sparsemor.statespace.model import Model
 from sparsemor.statespace.standard import StandardModel
 
@@ -32,7 +33,7 @@ class NotPassive(InputError):
 
 def passive_reduction(surrogate: Surrogate, options: Options) -> Approximations:
     models = _PassiveModels(surrogate, options.match_dc)
-    if options.band is None or surrogate.vibration is None:  # else it knows the band alone
+    if options.band is None or surrogate.found(Vibration) is None:  # else it knows the band alone
         models.require_passive()
     return Approximations(np.zeros(surrogate.valid_order + 1), models, guaranteed=False)
 

@@ -11,6 +11,7 @@ from sparsemor.reduction.methods.band_limited import band_quadrature
 from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
+from sparsemor.reduction.surrogates.second_order_model import Vibration
 from sparsemor.statespace.model import Model
 
 
@@ -19,8 +20,7 @@ def second_order_reduction(surrogate: Surrogate, options: Options) -> Approximat
 
     The weights make each mode's entry its Hankel value, where input and output are collocated.
     """
-    assert surrogate.vibration is not None
-    modal = surrogate.vibration.modal
+    modal = surrogate.required(Vibration).modal
     elastic, own = slice(modal.rigid, None), modal.frequencies
     points, weights = band_quadrature(modal.poles, surrogate.domain)
     points = np.where(points == 0, 1e-6j * own.min(initial=1.0), points)
@@ -42,20 +42,17 @@ def second_order_reduction(surrogate: Surrogate, options: Options) -> Approximat
 
 
 def largest_order(surrogate: Surrogate) -> int:
-    assert surrogate.vibration is not None
-    return 2 * len(surrogate.vibration.modal.mass) - surrogate.unstable.order
+    return 2 * len(surrogate.required(Vibration).modal.mass) - surrogate.unstable.order
 
 
 def elastic_count(surrogate: Surrogate, order: int) -> int | None:
     """How many elastic degrees of freedom give so many stable states, if any number does."""
-    assert surrogate.vibration is not None
     count, odd = divmod(order + surrogate.unstable.order, 2)
-    count -= surrogate.vibration.modal.rigid
+    count -= surrogate.required(Vibration).modal.rigid
     return None if odd or count < 0 else count
 
 
 def projection(surrogate: Surrogate, V: Array, modes: Array) -> Model:
     """`modes` are the numbers of the surrogate's modes that lie in the span of V."""
-    assert surrogate.vibration is not None
-    modal = surrogate.vibration.modal.on(V)
-    return replace(surrogate.vibration.models(modal)[1], modal=(modal, modes))
+    modal = surrogate.required(Vibration).modal.on(V)
+    return replace(surrogate.required(Vibration).models(modal)[1], modal=(modal, modes))

@@ -195,7 +195,7 @@ class AdiAlgorithm:
             improvable=adi.error > _LEAST_ERROR,
             lost=largest <= 100 * EPS * scale
             and is_lost(self._problem, run.samples, 1e-90 * scale),
-            paired=factors if adi.paired else None,
+            findings=factors if adi.paired else None,
             gain=run.gain,
             noise=run.noise,
             simplifications=run.simplifications,

@@ -1,10 +1,10 @@
 """What the sparse stage hands to the small one."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -28,14 +28,14 @@ from sparsemor.linalg.balancing import Balancing
 from sparsemor.pencils.base import Pencil
 from sparsemor.reduction.checks import FailedCheck
 from sparsemor.reduction.options import AccuracyTarget
-from sparsemor.reduction.surrogates.interpolant import Interpolant
-from sparsemor.reduction.surrogates.second_order_model import Vibration
 from sparsemor.statespace.model import Model, project
 
 # Tuned: an n×k basis goes unnoticed while n·k (its memory) and n·k² (its time) stay below these.
 _CHEAP_ENTRIES, _CHEAP_WORK = 2**23, 2**29
 # Tuned: a channel below this fraction of ‖c‖‖x‖ is rounding error.
 _NOISE = 1e-11
+
+Findings = TypeVar("Findings")
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,8 @@ class DenseFindings:
     whole: Model | None = None
     #: A triangular model whose controllability Gramian is I, with its principal directions.
     input_normal: tuple[Model, Array] | None = None
+    #: Exact values at peaks so sharp that each model's own rounding shows there.
+    peaks: Sequence[Sample] = ()
 
 
 @dataclass(frozen=True)
@@ -97,16 +99,10 @@ class Surrogate:
     sampled_error: float = 0.0
     calibration: list[Sample] = field(default_factory=list)
     reference: Reference | None = None
-    #: Exact values at peaks so sharp that each model's own rounding shows there.
-    peaks: list[Sample] = field(default_factory=list)
-    #: For the cross Gramian, factors whose columns are in step.
-    paired: GramianFactors | None = None
-    #: What the dense algorithm knows beyond the others.
-    dense: DenseFindings = field(default_factory=DenseFindings)
-    #: For a second-order model, its projection.
-    vibration: Vibration | None = None
-    #: After rational interpolation, its projection. `model` is then neither balanced nor stable.
-    interpolant: Interpolant | None = None
+    #: What the algorithm knows beyond all this, for the methods that can use it; see `found`.
+    findings: object = None
+    #: The poles to report as unstable, if those are not simply the poles of `unstable`.
+    listed_poles: Array | None = None
     #: What a relative tolerance refers to on a band, where that is less than σ1.
     scale: float | None = None
     #: The coefficients of the polynomial part, with D in the first.
@@ -122,6 +118,15 @@ class Surrogate:
     #: The whole state and dual state in the bases of the proof, if there is one.
     states: Callable[[], tuple[StateResponse, StateResponse]] | None = None
 
+    def found(self, kind: type[Findings]) -> Findings | None:
+        """The algorithm's findings, if they are of this kind."""
+        return self.findings if isinstance(self.findings, kind) else None
+
+    def required(self, kind: type[Findings]) -> Findings:
+        """The same, for a method that the plan runs only after the algorithm that finds them."""
+        assert isinstance(self.findings, kind)
+        return self.findings
+
     @property
     def error(self) -> float:
         return self.budget.total
@@ -136,12 +141,11 @@ class Surrogate:
     @property
     def unstable_poles(self) -> Array:
         """Not all kept poles: a slow one can be stable, and so can one of a rigid-body mode."""
+        if self.listed_poles is not None:
+            return self.listed_poles
         poles = self.unstable.poles()
-        if self.vibration is None:
-            count = len(poles) - len(self._slow_values)
-            return poles[np.sort(np.argsort(self.domain.margin(poles))[:count])]
-        poles = poles[poles.real >= -1e-9 * np.abs(poles)]
-        return np.asarray(1j * poles.imag + 0.0)
+        count = len(poles) - len(self._slow_values)
+        return poles[np.sort(np.argsort(self.domain.margin(poles))[:count])]
 
     @property
     def _slow_values(self) -> Array:
@@ -172,17 +176,13 @@ class Surrogate:
 
     def on_band(self, band: tuple[float, float]) -> "Surrogate":
         """Samples beyond the band still test the surrogate, and no longer the models."""
-        if self.interpolant is not None:
-            return self
         domain = replace(self.domain, band=band)
         if largest_error(self.samples, self.model) > 2 * (self.error + self.tails[-1]) and not (
             self.proved or self.lost
         ):
             raise FailedCheck("The surrogate differs from the exact response at a check point.")
-        samples, peaks = (
-            [s for s in S if domain.covers(s.point)] for S in (self.samples, self.peaks)
-        )
-        banded = replace(self, domain=domain, samples=samples, peaks=peaks)
+        samples = [s for s in self.samples if domain.covers(s.point)]
+        banded = replace(self, domain=domain, samples=samples)
         if self.scale is not None or not self.model.order:
             return banded
         peak = largest_singular_values(banded.own_reference[0].table[1]).max()

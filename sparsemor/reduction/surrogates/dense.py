@@ -102,7 +102,7 @@ class DenseAlgorithm:
 
     def surrogate(self, accuracy: AccuracyTarget) -> Surrogate:
         if self._exact is None:
-            return replace(self._with_rounding(accuracy), peaks=self._peaks)
+            return self._with_rounding(accuracy)
         surrogate = self._of_small_model(accuracy, self._exact)
         if not self._unstable.order:
             return surrogate
@@ -184,7 +184,8 @@ class DenseAlgorithm:
         (U, values, Vt), rank = singular_triples(found.hankel), surrogate.model.order
         bases = Basis(found.Y, U[:, :rank] / values[:rank] @ Vt[:rank]), Basis(found.Z)
         model = Model(np.eye(len(A)), A, B, dense(problem.C @ found.Z), *bases)
-        return replace(surrogate, dense=replace(surrogate.dense, input_normal=(model, Vt.T)))
+        findings = replace(surrogate.required(DenseFindings), input_normal=(model, Vt.T))
+        return replace(surrogate, findings=findings)
 
     def _balanced(self, pencil: Pencil, Y: Array, Z: Array, hankel: Array) -> Surrogate:
         problem, working = self._problem, continuous(pencil, self._problem.domain)
@@ -217,8 +218,11 @@ class DenseAlgorithm:
             self._unstable,
             self._tests,
             {"gramians": "dense", "residuals": residuals},
-            dense=DenseFindings(
-                self._exact, self._exact.whole if self._exact and is_whole else None
+            findings=DenseFindings(
+                self._exact,
+                self._exact.whole if self._exact and is_whole else None,
+                None,
+                self._peaks,
             ),
             gain=None if static is None else np.asarray(problem.C @ static),
             noise=noise,

@@ -4,13 +4,12 @@ It needs no projector, no Gramian of the system and no stability. The surrogate 
 projection itself. It stands for the system on the band only, and need not be stable.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from sparsemor._util import stopping
 from sparsemor._util.arrays import Array, spectral_norm
 from sparsemor.bounds.band_remainder import proved_remainder
 from sparsemor.bounds.band_rounding import band_rounding, poles_near_zero
@@ -20,17 +19,20 @@ from sparsemor.bounds.penalty_effect import StateResponse
 from sparsemor.bounds.reference import Reference
 from sparsemor.bounds.samples import Sample
 from sparsemor.errors import InputError, SingularMatrixError, counted
+from sparsemor.galerkin.loop import Loop
 from sparsemor.interpolation.iteration import BandIteration
 from sparsemor.interpolation.projection import BandProjection
 from sparsemor.linalg.refinement import refine
+from sparsemor.progress import Monitor
 from sparsemor.reduction.checks import FailedCheck
 from sparsemor.reduction.options import AccuracyTarget
-from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.reduction.surrogates.interpolant import Interpolant
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.manager import SolverManager
 
+#: The value of "algorithm" among the options of a checkpoint.
+CHECKPOINT_NAME = "interpolation"
 # Tuned so that the remainder costs no state: it may take this fraction of `tol`, or of `rtol` times
 # the peak. For a given order it may be the second fraction of the peak.
 _FRACTION, _FOR_AN_ORDER = 0.01, 1e-8
@@ -54,10 +56,14 @@ _NOISE = 1e-13
 
 
 class InterpolationAlgorithm:
+    """Grows the basis until true solves bear out its estimate, and then bounds its error."""
+
     def __init__(
         self, iteration: BandIteration, manager: SolverManager, monitor: Monitor, match_dc: bool
     ) -> None:
         self._iteration, self._manager, self._monitor = iteration, manager, monitor
+        options = {"algorithm": CHECKPOINT_NAME, "band": iteration.domain.band}
+        self._loop = Loop.resumed(iteration, monitor, manager, options)
         self._match_dc, self._resumed_steps = match_dc, iteration.steps
 
     def surrogate(self, accuracy: AccuracyTarget) -> Surrogate:
@@ -70,7 +76,7 @@ class InterpolationAlgorithm:
             return accuracy.strictness * allowed + 1e-300
 
         for _ in range(_REPAIRS):
-            self._follow(iteration.converge(level), level)
+            self._loop.run(iteration.converge(level))
             rounding = band_rounding(iteration)
             if (samples := self._checked(level, rounding)) is not None:
                 return self._finished(level, rounding, samples)
@@ -78,26 +84,6 @@ class InterpolationAlgorithm:
             "True solves keep showing a larger error than the residuals of the rational "
             "interpolation do. The model may be too ill-conditioned for this tolerance."
         )
-
-    def _follow(self, steps: Iterator[None], level: Callable[[float], float]) -> None:
-        """Takes these steps, tells the progress, and saves at each new shift and on a stop."""
-        iteration, checkpoint = self._iteration, self._monitor.checkpoint
-        shifts, error, goal = len(iteration.shifts), 1.0, 0.0
-        while True:
-            with stopping.deferred(checkpoint is not None):
-                is_done = next(steps, "done") == "done"
-                is_due = is_done or stopping.requested() or len(iteration.shifts) > shifts
-                if checkpoint is not None and is_due and iteration.shifts:
-                    checkpoint.save(iteration.state())
-            if is_done:
-                return
-            if iteration.history:
-                error, peak = iteration.history[-1]
-                error, goal = min(error / (peak or 1.0), 1.0), level(peak) / (peak or 1.0)
-            shifts, count = len(iteration.shifts), self._manager.usage.factorisations
-            self._monitor.tell(
-                "gramians", steps=iteration.steps, factorisations=count, error=error, target=goal
-            )
 
     def _checked(self, level: Callable[[float], float], rounding: Array) -> list[Sample] | None:
         """True values at points that are no shifts, or None if one had to become a shift."""
@@ -110,7 +96,7 @@ class InterpolationAlgorithm:
             error = spectral_norm(sample.value - projection.rest.responses(np.array([point]))[0])
             if not error <= level(projection.peak) + 2 * rounding.max() + sample.error_margin:
                 self._monitor.record("continued", f"A true solve shows an error of {error:.1e}.")
-                self._follow(iteration.expand(point, factor, level), level)
+                self._loop.run(iteration.expand(point, factor, level))
                 return None
             samples.append(sample)
         return samples
@@ -163,7 +149,7 @@ class InterpolationAlgorithm:
             rest.descriptor_form(), hsv, budget.at_least(measured), missing is None, domain,
             interpolant.kept, samples, report,
             improvable=budget.total > 2 * budget[Term.PROJECTION_ROUNDING],
-            reference=reference, interpolant=interpolant, gain=gain,
+            reference=reference, findings=interpolant, gain=gain,
             scale=float(np.clip(hsv.max(initial=0), _LEAST_SCALE * peak, peak)),
             noise=np.full(samples[0].value.shape, _NOISE * peak),
             simplifications=(Simplification(dropped),) if projection.dropped else (),

@@ -5,13 +5,13 @@ that start. Where it does not serve, or ceases to, the plan goes on with ADI.
 """
 
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util import stopping
 from sparsemor._util.arrays import Array
 from sparsemor.bounds.budget import Budget
 from sparsemor.bounds.dissipativity.energy import Energy, NoProof
@@ -26,6 +26,7 @@ from sparsemor.equations.rational_krylov.shift_schedule import (
 from sparsemor.equations.rational_krylov.side import KrylovSide, SharedBlock
 from sparsemor.equations.tall import extend_product
 from sparsemor.errors import NumericalError
+from sparsemor.galerkin.loop import Limits, Loop, Step
 from sparsemor.reduction.options import AccuracyTarget
 from sparsemor.reduction.surrogates.base import Surrogate, stored_order
 from sparsemor.reduction.surrogates.sampling import SampledAdi
@@ -49,6 +50,8 @@ class KrylovFailure(NumericalError):
 
 class KrylovAlgorithm:
     """Iterates from the `start`, which ADI can go on from after a `KrylovFailure`."""
+
+    limits = Limits(columns=_MOST_STEPS)
 
     def __init__(self, start: SampledAdi) -> None:
         self.start, self._problem = start, start.problem
@@ -144,34 +147,42 @@ class KrylovAlgorithm:
         if not (any(krylov.shifts) or krylov.rounds):
             poles = _stable(np.concatenate([la.eigvals(basis.S) for basis in krylov.bases]))
             krylov.plan(poles, -np.log10(max(fraction, 1e-9)))
+        solver, monitor = self.start.solver, self.start.monitor
+
+        def save() -> None:
+            solver.save(self._notes() | self.start.notes())
+
+        loop = Loop(self, monitor, self._problem.manager, save if monitor.checkpoint else None)
         while True:
-            while krylov.rounds:
-                self._advance(krylov, energy, fraction)
+            loop.run(self._rounds(krylov, energy, fraction))
             if (surrogate := self._examined(krylov, energy, accuracy)) is not None:
                 return surrogate
 
-    def _advance(self, krylov: KrylovIteration, energy: Energy, goal: float) -> None:
-        run, (shift, steps) = self.start, krylov.rounds[0]
-        if len(krylov.shifts) > _MOST_STEPS or len({shift, *krylov.shifts}) > MOST_SHIFTS:
-            raise NumericalError("its few shifts converge too slowly")
-        added = 8 * (1 + bool(shift.imag)) * steps * krylov.terminals * krylov.pencil.size
-        self._problem.manager.require(added, "more columns of the Gramian factors")
-        is_saved = run.monitor.checkpoint is not None
-        with stopping.deferred(is_saved):
-            run.solver.save(self._notes() | run.notes())
+    @property
+    def columns(self) -> int:
+        """Counted in blocks."""
+        return len(self._iteration.shifts) if self._iteration else 0
+
+    def failure(self) -> NumericalError:
+        return NumericalError("its few shifts converge too slowly")
+
+    def _rounds(self, krylov: KrylovIteration, energy: Energy, goal: float) -> Iterator[Step]:
+        while krylov.rounds:
+            shift, steps = krylov.rounds[0]
+            if len({shift, *krylov.shifts}) > MOST_SHIFTS:
+                raise self.failure()
+            added = 8 * (1 + bool(shift.imag)) * steps * krylov.terminals * krylov.pencil.size
+            yield Step(self.columns, min(krylov.residuals[-1], self._fraction), goal, memory=added)
             if energy.factor is None and shift != krylov.current and len(krylov.rounds) == 1:
                 krylov.cache_solves()  # now, since it takes the place of the factor in hand
             try:
-                factor = krylov.take_round(is_saved)
+                if factor := krylov.take_round(self.start.monitor.checkpoint is not None):
+                    self.start.sample(-shift, factor)
+                del factor  # it must be free before the next one is made
             except DependentSolutions:  # a planned round may go on beyond what is needed
                 if self._is_exhausted:
                     raise
-                factor, krylov.rounds, self._is_exhausted = None, [], True
-            if stopping.requested():
-                run.solver.save(self._notes() | run.notes())
-        if factor is not None:
-            run.sample(-shift, factor)
-        run.tell(len(krylov.shifts), min(krylov.residuals[-1], self._fraction), goal)
+                krylov.rounds, self._is_exhausted = [], True
 
     def _examined(
         self, krylov: KrylovIteration, energy: Energy, accuracy: AccuracyTarget
@@ -196,7 +207,7 @@ class KrylovAlgorithm:
         excess = remainders / need
         worst, self._fraction = frequencies[np.argmax(excess)], excess.max() * need / hsv[0]
         logger.debug("%d columns: %.1e times too far, at %.1e", Z.columns, excess.max(), worst)
-        if excess.max() < 1 and (error := proof.remainder(need / 2)) <= 1.2 * need:
+        if excess.max() < 1 and (error := proof.largest_remainder(need / 2)) <= 1.2 * need:
             budget = proof.budget(error, hsv[0])
             if budget.total > accuracy.error_budget(hsv):
                 raise NoProof("the rounding terms of the proof are above the tolerance")

@@ -1,5 +1,6 @@
 """A surrogate of a second-order model, from one factorisation of its stiffness matrix."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -14,9 +15,10 @@ from sparsemor.bounds.penalty_effect import StateResponse, unknown_states
 from sparsemor.bounds.samples import Sample
 from sparsemor.checkpoints.store import REPLACEABLE
 from sparsemor.errors import ConvergenceError, ToleranceError
+from sparsemor.galerkin.loop import Limits, Loop, Step
 from sparsemor.linalg.hammarling import standard_factor
+from sparsemor.progress import Monitor
 from sparsemor.reduction.options import AccuracyTarget
-from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.adi import MAX_ORDER
 from sparsemor.reduction.surrogates.base import Surrogate, channel_noise
 from sparsemor.reduction.surrogates.second_order_model import Vibration
@@ -40,19 +42,26 @@ class TooManyModes(ToleranceError):
 
 
 class LanczosAlgorithm:
+    """Runs the Lanczos iteration, and balances its projection."""
+
+    limits = Limits(columns=_MOST_VECTORS - 1)
+
     def __init__(self, lanczos: Lanczos, manager: SolverManager, monitor: Monitor) -> None:
-        self._lanczos, self._manager, self._monitor = lanczos, manager, monitor
-        self._size_at_last_check = self._resumed_steps = 0
-        # A folder that holds another algorithm's work is left to that.
-        store = monitor.checkpoint
-        self._store = None if store is None or store.has_iteration else store
-        if self._store is not None:
-            parts = lanczos.basis.mechanical
-            sizes = {"unknowns": parts.size, "outputs": len(parts.Cp), "ratio": parts.ratio}
-            options = {"algorithm": "lanczos", REPLACEABLE: True, "rigid": lanczos.basis.rigid}
-            if (state := self._store.resume(options | sizes)) is not None:
-                lanczos.restore(state)
-                self._resumed_steps = len(lanczos.history)
+        self._lanczos, self._size_at_last_check, self._level = lanczos, 0, 0.0
+        self.state, self.restore, parts = lanczos.state, lanczos.restore, lanczos.basis.mechanical
+        sizes = {"unknowns": parts.size, "outputs": len(parts.Cp), "ratio": parts.ratio}
+        options = {"algorithm": "lanczos", REPLACEABLE: True, "rigid": lanczos.basis.rigid}
+        self._loop = Loop.resumed(self, monitor, manager, options | sizes)
+        self._resumed_steps = len(lanczos.history)
+
+    @property
+    def columns(self) -> int:
+        return len(self._lanczos.model.mass)
+
+    def failure(self) -> ConvergenceError:
+        return ConvergenceError(
+            f"{self.columns} Lanczos vectors do not reach the tolerance; {self._advice()}."
+        )
 
     def surrogate(self, accuracy: AccuracyTarget) -> Surrogate:
         target, band, basis = accuracy.target, self._lanczos.domain.band, self._lanczos.basis
@@ -67,8 +76,8 @@ class LanczosAlgorithm:
             else (_BAND_FRACTION if band else 0.02) * accuracy.strictness * (target.tol or 0)
         )
         while True:
-            remainder = self._converged(level, relative, accuracy)
-            surrogate = self._balanced(remainder)
+            self._loop.run(self._steps(level, relative, accuracy))
+            surrogate = self._balanced(remainder := self._lanczos.bound)
             need = (
                 0.1 * accuracy.strictness * surrogate.largest
                 if band
@@ -78,22 +87,14 @@ class LanczosAlgorithm:
                 return surrogate
             level, relative = max(need, 1e-13 * surrogate.largest), False
 
-    def _converged(self, level: float, relative: bool, accuracy: AccuracyTarget) -> float:
-        lanczos, usage, bound = self._lanczos, self._manager.usage, None
-        for bound in lanczos.converge(level, relative):
-            if self._store is not None and bound is None:
-                self._store.save(lanczos.state())
-            size, peak = len(lanczos.model.mass), lanczos.peak() or 1.0
-            self._monitor.tell(
-                "gramians", steps=size, factorisations=usage.factorisations,
-                error=min(lanczos.history[-1] / peak, 1.0) if lanczos.history else 1.0,
-                target=level if relative else level / peak,
-            )  # fmt: skip
-            if bound is None and size > MAX_ORDER // 2:
-                self._check_size(level * (peak if relative else 1.0), accuracy)
-        return bound or 0.0
+    def _steps(self, level: float, relative: bool, accuracy: AccuracyTarget) -> Iterator[Step]:
+        for step in self._lanczos.converge(level, relative):
+            if self.columns > MAX_ORDER // 2:
+                self._level = level * (self._lanczos.peak() if relative else 1.0)
+                self._require_few_modes(accuracy)
+            yield step
 
-    def _check_size(self, level: float, accuracy: AccuracyTarget) -> None:
+    def _require_few_modes(self, accuracy: AccuracyTarget) -> None:
         lanczos = self._lanczos
         model, (low, high) = lanczos.model, lanczos.domain.limits
         own, elastic = model.frequencies, slice(model.rigid, None)
@@ -110,22 +111,21 @@ class LanczosAlgorithm:
         )
         if too_many or (len(values) > MAX_ORDER and len(model.mass) >= _MOST_VECTORS):
             too_many = self._needs_most_states(accuracy)
-        if not too_many and len(model.mass) < _MOST_VECTORS:
-            return
-        inside = own[own > low]
-        unsettled = inside[lanczos.remainder.bounds(1j * inside) > level]
-        reach = min(unsettled.min(initial=high), inside[: MAX_ORDER // 3].max(initial=low))
-        top = float(f"{reach:.2g}")
-        hertz = " ".join(f"{end / 2 / np.pi:.3g}Hz" for end in (low, top))
-        advice = f"band=({low:g}, {top:g}), or --band {hertz}, would do"
         if too_many:
             raise TooManyModes(
                 f"No small model exists at this tolerance: the model has too many lightly "
-                f"damped modes for {MAX_ORDER} states. Give a band: {advice}."
+                f"damped modes for {MAX_ORDER} states. Give a band: {self._advice()}."
             )
-        raise ConvergenceError(
-            f"{len(model.mass)} Lanczos vectors do not reach the tolerance; {advice}."
-        )
+
+    def _advice(self) -> str:
+        """A band on which the basis has converged."""
+        own, (low, high) = self._lanczos.model.frequencies, self._lanczos.domain.limits
+        inside = own[own > low]
+        unsettled = inside[self._lanczos.remainder.bounds(1j * inside) > self._level]
+        reach = min(unsettled.min(initial=high), inside[: MAX_ORDER // 3].max(initial=low))
+        top = float(f"{reach:.2g}")
+        hertz = " ".join(f"{end / 2 / np.pi:.3g}Hz" for end in (low, top))
+        return f"band=({low:g}, {top:g}), or --band {hertz}, would do"
 
     def _needs_most_states(self, accuracy: AccuracyTarget) -> bool:
         """Resonances that overlap share their states, which only the Hankel values show."""
@@ -168,7 +168,7 @@ class LanczosAlgorithm:
             "supports": basis.mechanical.supports,
             "rigid_motions": basis.rigid,
         }
-        reference = vibration.reference(rest, domain)
+        reference, poles = vibration.reference(rest, domain), kept.poles()
         point = np.array(
             [1j * min(max(modal.frequencies[:1].sum(), domain.limits[0]), domain.limits[1])]
         )
@@ -184,7 +184,8 @@ class LanczosAlgorithm:
         return Surrogate(
             model, hsv, budget, lanczos.missing is None, domain, kept, samples,
             report, improvable=basis.spare > 0 and remainder > rounding.total, lost=not peak,
-            reference=reference, scale=scale, vibration=vibration,
+            reference=reference, scale=scale, findings=vibration,
+            listed_poles=1j * poles[poles.real >= -1e-9 * np.abs(poles)].imag + 0.0,
             gain=rest.response(0.0), noise=channel_noise(seen, modal.B[modal.rigid :]),
             simplifications=steps,
             moved=None if lanczos.undamped else moved_rigid_body_modes(lanczos),

@@ -23,8 +23,8 @@ from sparsemor.errors import ConvergenceError
 from sparsemor.linalg.balancing import Balancing
 from sparsemor.linalg.hammarling import standard_factor
 from sparsemor.pencils.problem import Problem
+from sparsemor.progress import Monitor
 from sparsemor.reduction.options import AccuracyTarget
-from sparsemor.reduction.progress import Monitor
 from sparsemor.reduction.surrogates.base import Surrogate, stored_order
 from sparsemor.reduction.surrogates.left_basis import with_left_basis
 from sparsemor.reduction.surrogates.sampling import SampledAdi

@@ -9,6 +9,7 @@ from sparsemor._util.arrays import Array, dense, spectral_norm
 from sparsemor.bounds.budget import Budget, Term
 from sparsemor.bounds.moved_poles import MovedPoles, whole_change
 from sparsemor.errors import counted
+from sparsemor.galerkin.loop import Step
 from sparsemor.ports.dissipative import DissipativePencil, StaticParts
 from sparsemor.ports.tangential_adi import CEA, TangentialAdi
 from sparsemor.ports.unsymmetric import UnsymmetricProjection
@@ -30,7 +31,7 @@ class PortBasis(Protocol):
     @property
     def iteration(self) -> TangentialAdi | UnsymmetricProjection: ...
 
-    def converge(self, level: Callable[[], float]) -> Iterator[None]:
+    def converge(self, level: Callable[[], float]) -> Iterator[Step]:
         """Works until the remainder is below the level, and yields as it goes."""
 
     def projection(self) -> ModalForm: ...
@@ -63,7 +64,7 @@ class SymmetricBasis:
         )
         self.moved = _moved_to_zero(self.at_zero, static.leaks) if static.leaks.any() else None
 
-    def converge(self, level: Callable[[], float]) -> Iterator[None]:
+    def converge(self, level: Callable[[], float]) -> Iterator[Step]:
         return self.iteration.converge(lambda: max(level() / CEA, self.iteration.rounding / 10))
 
     def projection(self) -> ModalForm:
@@ -110,7 +111,7 @@ class UnsymmetricBasis:
             none, none, np.zeros((0, m)), np.zeros((p, 0)), None, Basis(np.zeros((n, 0)))
         )
 
-    def converge(self, level: Callable[[], float]) -> Iterator[None]:
+    def converge(self, level: Callable[[], float]) -> Iterator[Step]:
         return self.iteration.converge(level)
 
     def projection(self) -> ModalForm:

@@ -31,7 +31,7 @@ from sparsemor.equations.improper import Polynomial
 from sparsemor.equations.residual import true_residual
 from sparsemor.errors import NumericalError, SingularMatrixError
 from sparsemor.pencils.problem import RAISED_DIAGONAL, Problem
-from sparsemor.reduction.progress import Monitor
+from sparsemor.progress import Monitor
 from sparsemor.reduction.surrogates.base import channel_noise, uncancelled
 from sparsemor.reduction.surrogates.kept_poles import FAINT_POLE, KeptPoles
 from sparsemor.solvers.base import Factor

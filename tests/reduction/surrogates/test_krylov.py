@@ -66,7 +66,7 @@ def shares_of_the_remainder(monkeypatch, system, frequencies):
         values = proof.reference(projection.C, crossed).values(points)
         gaps = np.linalg.norm(exact - values, 2, axis=(1, 2)) - 1e-11 * abs(exact).max()
         for corner in (np.inf, *proof._corners()):
-            seen.append((gaps / replace(proof, corner=corner).remainders(points)).max())
+            seen.append((gaps / replace(proof, corner=corner).remainder.at(points)).max())
         return sharpen(proof, grid)
 
     def start(self, pencil, rhs, *rest):

@@ -1,13 +1,16 @@
 """One real orthonormal basis, and the Galerkin projections of some sparse matrices on it."""
 
+import secrets
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg as la
 
 from sparsemor._util.arrays import Array, qr_triangle, singular_triples
+from sparsemor.checkpoints.encoding import Lasting
+from sparsemor.equations.saved_columns import lasting_columns, restored_columns
 from sparsemor.equations.tall import TallMatrix
-from sparsemor.interpolation.products import Term
+from sparsemor.galerkin.products import Term
 from sparsemor.solvers.runtime.products import product
 
 # Tuned on the rotor and the waveguide: a new direction below this fraction of its vector is an
@@ -28,6 +31,14 @@ class GalerkinBasis:
     @property
     def size(self) -> int:
         return self.V.columns
+
+    def state(self) -> list[Lasting]:
+        """The columns for a checkpoint, which writes each of them once."""
+        blocks: list[Lasting] = lasting_columns(self.V)["Z"]
+        return blocks
+
+    def restore(self, blocks: list[Array]) -> None:
+        self.V = restored_columns(self.V.rows, {"name": secrets.token_hex(6), "Z": blocks})
 
     def times(self, coefficients: Array) -> Array:
         """V @ coefficients. Coefficients from when the basis was smaller are taken too."""

@@ -1,0 +1,1 @@
+"""What every Galerkin projection shares: its basis, the bound on its error, and its loop."""
