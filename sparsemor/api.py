@@ -51,7 +51,7 @@ def algorithm_names() -> tuple[str, ...]:
 
 
 @overload
-def reduce(system: System, *, method: Literal["lqg"], **options: Any) -> LqgResult: ...  # type: ignore[overload-overlap]
+def reduce(system: System, *, method: Literal["lqg"], **options: Any) -> LqgResult: ...
 @overload
 def reduce(system: System, **options: Any) -> Result: ...
 @overload

@@ -26,6 +26,7 @@ from sparsemor.io.saving import (
 )
 from sparsemor.parametric.result import ParametricResult
 from sparsemor.solvers.manager import managed_solvers
+from sparsemor.system import System
 
 
 def reduce(arguments: Namespace) -> int:
