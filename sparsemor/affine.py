@@ -153,10 +153,13 @@ class AffineModel:
         )  # fmt: skip
         return system, sources[1:]
 
-    def with_rows(self, left: Sparse) -> "AffineModel":
-        """With its equations multiplied by the transpose of this matrix."""
+    def changed(self, left: Sparse, right: Sparse | None = None) -> "AffineModel":
+        """With leftᵀ T right in place of T, and the same response. None is the identity."""
         T, B = (X.mapped(lambda M: sp.csr_array(left.T @ M)) for X in (self.T, self.B))
-        return replace(self, T=T, B=B)
+        if right is None:
+            return replace(self, T=T, B=B)
+        Ct = self.Ct.mapped(lambda M: sp.csr_array(right.T @ M))
+        return replace(self, T=T.mapped(lambda M: sp.csr_array(M @ right)), B=B, Ct=Ct)
 
     def weighted(self, weights: Weights | None) -> "AffineModel":
         """With dense B and Cᵀ, under these weights. D stays as it is."""

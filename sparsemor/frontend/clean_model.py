@@ -1,8 +1,9 @@
 """The front end: from the matrices as they were exported to a model with no boundary rows.
 
 It puts each equation beside its unknown, eliminates velocities where that uncovers boundary rows,
-takes those rows out, and scales the equations of a second-order model so that it is symmetric. A
-model in which it finds nothing to change goes on as it was given.
+and takes those rows out. It then gives parts in very different units a scale each, or scales the
+equations of a second-order model so that it is symmetric. A model in which it finds nothing to
+change goes on as it was given.
 """
 
 from collections import Counter
@@ -24,6 +25,7 @@ from sparsemor.frontend.boundary_rows import BoundaryRows, Pattern
 from sparsemor.frontend.state_map import StateMap
 from sparsemor.frontend.substitution import NotRepresentable, Substitution
 from sparsemor.frontend.symmetry import skew_part, symmetrising_scales
+from sparsemor.frontend.units import part_scales
 from sparsemor.frontend.velocities import may_hide_boundary_rows, second_order_form
 from sparsemor.pencils.preprocess.elimination import Elimination
 from sparsemor.pencils.preprocess.pairing import pair_rows
@@ -48,6 +50,8 @@ class Needs:
     feedback: bool = False
     #: The rows that must stay, as those that a superelement keeps.
     protected: Sequence[int] = ()
+    #: The highest frequency of interest.
+    top: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -65,13 +69,14 @@ class CleanModel:
     #: Between `system` and the model before the substitution, and between that and `given`.
     states: StateMap
     outer: Coordinates = field(default_factory=Coordinates)
-    #: The scales that have made the equations of `system` symmetric.
-    inner: Coordinates = field(default_factory=Coordinates)
+    #: The scales of the equations and the unknowns that `model` has after the substitution.
+    scales: Coordinates = field(default_factory=Coordinates)
 
     @property
     def coordinates(self) -> Coordinates:
         """The map from the states and the equations of `system` to the user's."""
-        return self.outer.then(self.states.coordinates()).then(self.inner)
+        inner = _on_states(self.scales, self.system)
+        return self.outer.then(self.states.coordinates()).then(inner)
 
     def following(self, inputs: Array) -> Array:
         """The part of the user's state that follows these inputs with no delay."""
@@ -142,22 +147,47 @@ def _cleaned(
     given: System, model: AffineModel, values: Any, needs: Needs, manager: SolverManager
 ) -> CleanModel | None:
     if (order := _row_order(model)) is not None:
-        model = model.with_rows(order)
+        model = model.changed(order)
     pattern = Pattern(model, np.array(values), np.array(needs.protected, dtype=int))
     found, substitution = _without_boundary_rows(pattern, given, needs, manager)
-    scales = None
-    if given.mechanical is not None and not given.is_complex and substitution.penalties is None:
-        scales = _row_scales(substitution.model, needs.symmetry, order is not None)
+    scales = _scales(substitution, given, pattern.values, needs, order is not None, manager)
     if not found and scales is None:
         return None
-    clean = substitution.model if scales is None else substitution.model.with_rows(scales)
-    system = clean.system(given, len(values))[0]
+    system = unscaled = (clean := substitution.model).system(given, len(values))[0]
+    if scales is not None:
+        system = (clean := clean.changed(scales.left, scales.right)).system(given, len(values))[0]
     paired = given if order is None else model.system(given, len(values))[0]
-    unscaled = system if scales is None else substitution.model.system(given, len(values))[0]
     empty = np.concatenate([np.zeros(0, int), *(f.rows for f in found if f.form == "empty")])
-    states = StateMap.of(paired, unscaled, substitution, empty)
-    outer, inner = _on_equations(order, given), _on_equations(scales, system)
-    return CleanModel(given, system, clean, substitution, found, states, outer, inner)
+    states, outer = StateMap.of(paired, unscaled, substitution, empty), Coordinates(order)
+    return CleanModel(
+        given,
+        system,
+        clean,
+        substitution,
+        found,
+        states,
+        _on_states(outer, given),
+        scales or Coordinates(),
+    )
+
+
+def _scales(
+    substitution: Substitution,
+    given: System,
+    values: Array,
+    needs: Needs,
+    is_permuted: bool,
+    manager: SolverManager,
+) -> Coordinates | None:
+    """Those of the parts, or else those that show the symmetry of a second-order model."""
+    model = substitution.model
+    if substitution.penalties or model.constraints or given.is_complex or given.dt is not None:
+        return None
+    may_differ = needs.signals and not needs.symmetry
+    if may_differ and (sizes := part_scales(model, values, needs.top, manager)) is not None:
+        return Coordinates(*(sp.diags_array(d, format="csr") for d in (1 / sizes, sizes)))
+    rows = _row_scales(model, needs.symmetry, is_permuted) if given.mechanical else None
+    return None if rows is None else Coordinates(rows)
 
 
 def _row_order(model: AffineModel) -> Sparse | None:
@@ -206,7 +236,7 @@ def _row_scales(model: AffineModel, may_round: bool, is_permuted: bool) -> Spars
     K, M = (sp.csr_array(sum(model.T.terms(power).values())) for power in (0, 2))
     x = random_block(model.size, 1)
     is_given_so = (np.abs(K @ x - K.T @ x) <= 100 * MIRROR_ROUNDING * (abs(K) @ np.abs(x))).all()
-    if model.constraints or (is_given_so and not is_permuted and (M.diagonal() >= 0).all()):
+    if is_given_so and not is_permuted and (M.diagonal() >= 0).all():
         return None
     scales = symmetrising_scales(K, M)
     if not may_round:
@@ -219,10 +249,13 @@ def _row_scales(model: AffineModel, may_round: bool, is_permuted: bool) -> Spars
     return rows if is_found else None
 
 
-def _on_equations(left: Sparse | None, system: System) -> Coordinates:
-    """A change of the rows of T, as one of the equations of the first-order form."""
-    if left is None or system.mechanical is None:
-        return Coordinates(left)
-    size = left.shape[0]
-    blocks = [sp.eye_array(size), left, sp.eye_array(system.n - 2 * size)]
-    return Coordinates(sp.block_diag(blocks, format="csr"))
+def _on_states(change: Coordinates, system: System) -> Coordinates:
+    """A change of T, as one of the first-order form. Its rows q′ = v keep their unit entries."""
+    if change.left is None or system.mechanical is None:
+        return change
+    size = change.left.shape[0]
+    identity, rest = sp.eye_array(size), sp.eye_array(system.n - 2 * size)
+    if change.right is None:
+        return Coordinates(sp.block_diag([identity, change.left, rest], format="csr"))
+    left, right = [change.right.power(-1.0), change.left, rest], [change.right, change.right, rest]
+    return Coordinates(sp.block_diag(left, format="csr"), sp.block_diag(right, format="csr"))

@@ -100,7 +100,8 @@ def _reduced(
     ranges, weights, checkpoint = Ranges.of(family), options.weights, monitor.checkpoint
     clean = None
     if checkpoint is None or checkpoint.version >= COORDINATES_VERSION:
-        clean = clean_model(family.system, Needs(), manager, terms_of(family), ranges.middle)
+        needs = Needs(top=options.band[1] if options.band else np.inf)
+        clean = clean_model(family.system, needs, manager, terms_of(family), ranges.middle)
     model = AffineModel.of(family.system, terms_of(family)) if clean is None else clean.model
     scaled = ScaledModel.of(model.weighted(weights), ranges.middle)
     if not all(
@@ -171,7 +172,7 @@ def _lifted(
     prescribed, rows = None, slice(system.mechanical and system.mechanical.M.shape[0])
     if clean is not None:
         X, has_multipliers = clean.substitution.X, has_multipliers or "multiplier" in clean.counts
-        vectors = selection(X.shape[0], clean.substitution.free) @ vectors
+        vectors = selection(X.shape[0], clean.substitution.free) @ clean.scales.lift_right(vectors)
         prescribed = dense(X[rows]) if X.nnz else None
     if system.mechanical is None and has_multipliers:
         return None, None

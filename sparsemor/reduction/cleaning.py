@@ -29,6 +29,7 @@ def cleaned(job: Job, with_penalties: bool = True) -> Job:
         penalties=with_penalties,
         symmetry=method.structural or options.keep is not None or options.algorithm == "lanczos",
         protected=options.keep or (),
+        top=options.band[1] if options.band else np.inf,
     )
     if (clean := clean_model(job.system, needs, job.manager)) is None:
         return job
