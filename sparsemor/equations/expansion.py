@@ -73,7 +73,8 @@ def expand(pencil: Pencil, domain: Domain, B: Array, C: Array, poles: Array) -> 
         new_Z, W = _sweep(working, E, A, W, sweep)
         new_Y, V = _sweep(working.T, E.T, A.T, V, sweep)
         wider = np.hstack([Y, new_Y]).T @ pencil.apply_E(np.hstack([Z, new_Z]))
-        added = frobenius(wider[Y.shape[1] :]) + frobenius(wider[:, Z.shape[1] :])
+        with np.errstate(over="ignore"):
+            added = frobenius(wider[Y.shape[1] :]) + frobenius(wider[:, Z.shape[1] :])
         if not np.isfinite(added):
             raise NumericalError("The Gramians leave the range of double precision.")
         settled = previous / 2 < added < 1e-10 * frobenius(hankel)

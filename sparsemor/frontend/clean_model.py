@@ -93,7 +93,7 @@ class CleanModel:
 
     @property
     def penalty_step(self) -> str:
-        count = counted(self.counts.get("penalty", 0), "row")
+        count = counted(self.counts.get("penalty", 0), "state")
         return f"{count} with a penalty taken as a boundary condition"
 
     @cached_property
@@ -116,8 +116,9 @@ class CleanModel:
     def warn_of_dropped_rows(self) -> None:
         if count := self.counts.get("empty"):
             warn(
-                f"The pencil is singular: no equation holds {counted(count, 'unknown')}, as at a "
-                "node that no element uses. They do not affect the response, and were left out."
+                f"The pencil sE − A is singular: no equation holds {counted(count, 'unknown')}, as "
+                "at a node that no element uses. They have no part in the response, and were left "
+                "out."
             )
         if len(rows := np.concatenate([np.zeros(0, int), *(f.unstable for f in self.found)])):
             warn(
@@ -133,7 +134,10 @@ def clean_model(
     """None if the given model is clean. `values` are typical ones of the parameters."""
     if given.mechanical is None and given.n <= _TEXTBOOK:
         return None
-    if not terms and may_hide_boundary_rows(given) and (form := second_order_form(given)):
+    form = None
+    if not terms and may_hide_boundary_rows(given):
+        form = second_order_form(given, reorders=False) or second_order_form(given)
+    if form is not None:
         parts, embedding = form
         system = replace(parts, feedthrough=given.D).system(**given.names)
         if (

@@ -49,13 +49,15 @@ def may_hide_boundary_rows(system: System) -> bool:
     return bool(3 * kinematic >= system.n and 2 * short > system.n)
 
 
-def second_order_form(system: System) -> tuple[SecondOrder, Embedding] | None:
-    """The form whose rows read q′ = v, in any order and scaling."""
+def second_order_form(
+    system: System, reorders: bool = True
+) -> tuple[SecondOrder, Embedding] | None:
+    """The form whose rows read q′ = v, in any scaling, and if it `reorders` in any order."""
     E, A, size = sp.csr_array(system.E), sp.csr_array(system.A), system.n
     plain = (np.diff(E.indptr) == 1) & (np.diff(A.indptr) == 1)
     if 2 * plain.sum() + MAX_CONSTRAINTS < size or 3 * plain.sum() < size:
         return None
-    order = equilibrate(E, A).left
+    order = equilibrate(E, A).left if reorders else None
     rows = np.arange(size) if order is None else sp.csr_array(order.T).indices
     E, A = E[rows], A[rows]
     q, v = kinematic_rows(E, A)

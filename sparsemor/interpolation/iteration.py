@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -95,18 +96,17 @@ class BandIteration:
         """`level` gives the allowed error for the peak of the response."""
         while (frequency := self._next_frequency(level)) is not None:
             self._frequency = frequency
-            yield self._step(level, self.polynomial.B.shape[1], True)
+            step = self._step(level, self.polynomial.B.shape[1])
+            yield replace(step, remainder=step.error)
             offset = _OFFSET * max(abs(frequency), _OFFSET**2 * float(np.abs(self._band).max()))
             shift = complex(self.domain.points(np.array(frequency - 1j * offset)))
             yield from self.expand(shift, self.factor(shift), level)
 
-    def _step(self, level: Callable[[float], float], solves: int, is_new_shift: bool) -> Step:
-        """Each solve of the next step gives two columns, and a shift begins a round."""
+    def _step(self, level: Callable[[float], float], solves: int) -> Step:
+        """Each of the solves of the next step gives two columns."""
         error, peak = self.history[-1] if self.history else (1.0, 1.0)
-        return Step(
-            self.steps, error / (peak or 1.0), level(peak) / (peak or 1.0),
-            error if is_new_shift else None, 16 * solves * self.polynomial.size, is_new_shift,
-        )  # fmt: skip
+        relative = error / (peak or 1.0), level(peak) / (peak or 1.0)
+        return Step(self.steps, *relative, memory=16 * solves * self.polynomial.size)
 
     def expand(
         self, shift: complex, factor: Factor, level: Callable[[float], float]
@@ -122,12 +122,14 @@ class BandIteration:
             for _ in range(math.ceil(solves / moments.width) if moments.width else 0):
                 moments.step()
                 self.steps, self.projection = self.steps + 1, None
-                yield self._step(level, moments.width, False)
+                yield replace(
+                    self._step(level, moments.width), is_worth_saving=self.steps == first + 1
+                )
                 if not moments.width:
                     break
             if self.basis.size == size and self._shortfall(level)[1]:
                 self._correct(factor, shift, level)
-                yield self._step(level, 0, False)
+                yield self._step(level, 0)
             now = self._shortfall(level)
             logger.debug("shift %s, %d vectors: %.1e times the level on %.2f", shift, size, *now)
             pays = now[0] < _ERROR_GAIN * before[0] or now[1] < _BAND_GAIN * before[1]

@@ -29,6 +29,7 @@ from sparsemor.bounds.dissipativity.energy import NoProof
 from sparsemor.galerkin.remainder import PowerWeight, RayleighWeight, Weight
 from sparsemor.parametric.ranges import Ranges
 from sparsemor.parametric.scaling import ScaledModel
+from sparsemor.pencils.preprocess.penalties import penalised
 from sparsemor.second_order.damping_fit import fit_damping
 from sparsemor.solvers import definite
 from sparsemor.solvers.base import Factor
@@ -126,7 +127,8 @@ class _Tests:
         """P is the symmetric part of T at a real shift, or a diagonal if that is not definite."""
         T, middle, top = self.scaled.model.T, self.ranges.middle, domain.limits[1]
         parts = T.coefficients(middle)
-        fastest = float(abs(parts[0]).sum() / abs(parts[-1]).sum()) ** (1 / T.degree)
+        is_free = ~penalised(parts[-1], parts[0])
+        fastest = float(abs(parts[0][is_free]).sum() / abs(parts[-1]).sum()) ** (1 / T.degree)
         shifts = [top] if np.isfinite(top) else [fraction * fastest for fraction in _SHIFTS]
         for shift in shifts:
             if (norm := self._norm(self._symmetric(T.at(middle, shift)))) is not None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sparsemor.pencils.preprocess.penalties import penalised
 from sparsemor.ports.dissipative import DissipativePencil
 from sparsemor.solvers import choice
 from sparsemor.solvers.base import Factor
@@ -19,7 +20,8 @@ def factors(
 ) -> Iterator[tuple[float, Factor]]:
     """Factors of K + pE for shifts that are spread evenly over the poles, as memory allows."""
     E, K, family = pencil.E.diagonal(), pencil.K.diagonal(), MatrixFamily([pencil.K, pencil.E])
-    span = max(2 * (K[E > 0] / E[E > 0]).max() / slowest, _LEAST_RATIO)
+    is_dynamic = (E > 0) & ~penalised(pencil.E, pencil.K)  # a support needs no shift
+    span = max(2 * (K[is_dynamic] / E[is_dynamic]).max() / slowest, _LEAST_RATIO)
     fitting = manager.free_memory() // 2 // int(24 * family.predicted_fill()[0])
     count = family.held = int(
         np.clip(min(np.log(span) / np.log(_LEAST_RATIO), fitting), 1, _SHIFTS)

@@ -109,9 +109,12 @@ def damped_rod_matrices():
 
 def test_a_superelement_whose_estimate_a_sample_refutes(monkeypatch):
     largest_bound = Superelement.largest_bound
-    monkeypatch.setattr(
-        Superelement, "largest_bound", lambda *given: (1e-6 * largest_bound(*given)[0], 0j)
-    )
+
+    def too_low(*given):
+        found = largest_bound(*given)
+        return replace(found, bound=1e-6 * found.bound)
+
+    monkeypatch.setattr(Superelement, "largest_bound", too_low)
     system = damped_rod(dashpot=0.3)
     result = superelement(system, order=6)
     assert result.bound_kind == "estimated"
@@ -191,3 +194,12 @@ def test_a_small_model_that_is_kept_whole_has_the_error_of_its_surrogate():
     spoiled = replace(selector.surrogate, budget=Budget({Term.PROJECTION_ROUNDING: 1e-9}))
     spoiled = replace(spoiled, findings=replace(spoiled.findings, whole=spoiled.model))
     assert replace(selector, surrogate=spoiled)._untruncated(Target(order=3)).bound == 1e-9
+
+
+def test_the_effect_of_a_penalty_in_a_family():
+    """The basis is the whole space, so the penalty is all that the model lacks."""
+    family = families.driven_end(2e11, size=12)
+    design, system = sm.reduce(family, order=11).at(film=50), family.at(film=50)
+    error = oracles.errors(system, design.model, [design.band[1]]).max()
+    terms = design.report["bound_terms"]
+    assert design.error_bound - terms["simplifications"] < error <= design.error_bound

@@ -26,7 +26,7 @@ def steps(result):
 def flux_through_a_penalty(penalty, k):
     edge = penalty * (np.arange(k * k) < k)
     C = np.vstack([np.full(k * k, 1 / k**2), edge])
-    B = unit(k * k, k * k // 2 + k // 2)
+    B = unit(k * k, 3 * k + k // 2)
     return sm.System(-(plate(k) + diagonal(edge)), B, C, E=sp.eye_array(k * k) / k**2)
 
 

@@ -305,7 +305,7 @@ def assert_needed(system, result, words, frequencies):
 
 
 def test_a_skew_part_that_is_left_out(generous, monkeypatch):
-    monkeypatch.setattr("sparsemor.second_order.recognition._SYMMETRY", 1.0)
+    monkeypatch.setattr("sparsemor.frontend.symmetry._SYMMETRY", 1.0)
     parts = damped_rod().mechanical
     skew = 1e-4 * (sp.eye_array(120, k=30) - sp.eye_array(120, k=-30))
     K, D = parts.K + skew, parts.D + 1e-2 * skew
@@ -315,7 +315,7 @@ def test_a_skew_part_that_is_left_out(generous, monkeypatch):
 
 
 def test_a_skew_part_under_many_outputs(monkeypatch):
-    monkeypatch.setattr("sparsemor.second_order.recognition._SYMMETRY", 1.0)
+    monkeypatch.setattr("sparsemor.frontend.symmetry._SYMMETRY", 1.0)
     monkeypatch.setattr("sparsemor.bounds.left_out._NEGLIGIBLE", 1.0)
     M, skew = sp.eye_array(700), sp.eye_array(700, k=30) - sp.eye_array(700, k=-30)
     K = line(700) + 2 * M + 1e-5 * skew

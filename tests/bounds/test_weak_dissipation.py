@@ -29,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings(
 @pytest.mark.parametrize("kind", weak.KINDS)
 @settings(max_examples=3)
 @given(seed=st.integers(0, 10**6))
-@pytest.mark.filterwarnings("ignore:gramians='krylov' was asked for")
+@pytest.mark.filterwarnings("ignore:algorithm='krylov' was asked for")
 def test_each_kind_is_proved(kind, gramians, seed):
     system = weak.KINDS[kind](rng := np.random.default_rng(seed))
     is_disguised = seed % 2 and kind in ("insulated", "unstable", "biot")

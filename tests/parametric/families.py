@@ -71,3 +71,46 @@ def string(beta=2e-3):
 def response(system, frequency):
     E, A, B, C = (sp.csr_array(getattr(system, name)).toarray() for name in "EABC")
     return C @ np.linalg.solve(1j * frequency * E - A, B) + system.D
+
+
+def swing_network(n=16):
+    """A ring of generators, whose common angle is a pole at zero at every value."""
+    rng, ring = np.random.default_rng(1), np.eye(n) - np.roll(np.eye(n), 1, axis=1)
+    M, tie = np.diag(rng.uniform(0.02, 0.08, n)), np.eye(n)[3] - np.eye(n)[9]
+    K = ring.T * rng.uniform(5, 30, n) @ ring
+    system = sm.System.second_order(M, 1.5 * M, K, np.eye(n)[5], np.eye(n)[5] - np.eye(n)[12])
+    return sm.ParametricSystem(system, {"tie": sm.Parameter(0, 30, K=np.outer(tie, tie))})
+
+
+def insulated_rod():
+    """Its film coefficient starts at zero, and so does its slowest pole."""
+    M, K, _ = line(np.linspace(0, 1, 40))
+    system = sm.System(-K, np.eye(40)[5], np.eye(40)[30], E=M)
+    return sm.ParametricSystem(system, {"film": sm.Parameter(0, 50, A=-at_node(40, 0))})
+
+
+def upwind_channel(n=14):
+    """Equal cells along a flow have one defective eigenvalue."""
+    system = sm.System(-0.5 * np.eye(n), np.eye(n)[0], np.eye(n)[-1])
+    return sm.ParametricSystem(system, {"flow": sm.Parameter(5, 20, A=np.eye(n, k=-1) - np.eye(n))})
+
+
+def vanishing_capacity():
+    """A port has no capacity but that of the parameter, so at zero it is algebraic."""
+    _, K, _ = line(np.linspace(0, 1, 40))
+    ports = np.eye(40)[:, [0, -1]]
+    system = sm.System(
+        -K - 3 * at_node(40, 0), ports, ports.T, E=(np.eye(40) - at_node(40, -1)) / 40
+    )
+    return sm.ParametricSystem(system, {"load": sm.Parameter(0, 0.1, E=at_node(40, -1))})
+
+
+def driven_end(penalty=None, size=40):
+    """The temperature of one end is the input: by a row of the identity, or by a penalty."""
+    M, K, _ = line(np.linspace(0, 1, size))
+    if penalty is None:
+        M[0], K[0] = 0, np.eye(size)[0]
+    else:
+        K[0, 0] += penalty
+    system = sm.System(-K, (penalty or 1) * np.eye(size)[0], np.eye(size)[size // 2], E=M)
+    return sm.ParametricSystem(system, {"film": sm.Parameter(0, 50, A=-at_node(size, -1))})

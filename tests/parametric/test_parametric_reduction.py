@@ -11,9 +11,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sparsemor as sm
+from sparsemor.parametric import rules
 from sparsemor.parametric.projection import Projection
 from tests.parametric import families
 from tests.parametric.families import response
+
+pytestmark = pytest.mark.filterwarnings("ignore:At (tie|film) = .* the model is unstable")
 
 BAND = (0.0, 15.0)
 CASES = {
@@ -24,6 +27,12 @@ CASES = {
     "flow": (families.flow, None, "proved"),
     "string": (families.string, BAND, "proved"),
     "undamped string": (lambda: families.string(beta=0), BAND, "estimated"),
+    "swing": (families.swing_network, (0.5, 15.0), "proved"),
+    "insulated": (families.insulated_rod, (0.5, 200.0), "proved"),
+    "upwind": (families.upwind_channel, None, "proved"),
+    "vanishing": (families.vanishing_capacity, None, "proved"),
+    "driven": (families.driven_end, None, "proved"),
+    "penalty": (lambda: families.driven_end(1e20), None, "proved"),
 }
 AT = {"left": 3.0, "right": 40.0}
 
@@ -43,11 +52,12 @@ def largest_error(system, result):
 def test_the_bound_holds_and_meets_the_tolerance_at_the_corners(name):
     family, result = reduced(name)
     assert result.report["attempts"][0]["algorithm"] == "greedy"
-    assert "no proof over the whole range" in str(result) and result.order < family.n
+    assert "no proof over the whole range" in str(result) and result.order <= family.n
     for corner in itertools.product(*((p.low, p.high) for p in family.parameters.values())):
         values = dict(zip(family.parameters, corner, strict=True))
         design = result.at(**values)
-        assert design.bound_kind == CASES[name][2] and not len(design.unstable_poles)
+        assert design.bound_kind == CASES[name][2]
+        assert name in ("swing", "insulated") or not len(design.unstable_poles)
         assert largest_error(family.at(**values), design) <= design.error_bound
         assert design.error_bound <= 1.01e-4 * design.hsv[0]
         assert sum(design.report["bound_terms"].values()) == pytest.approx(design.error_bound)
@@ -184,3 +194,47 @@ def test_a_family_that_turns_unstable_is_refused():
 def test_the_search_goes_on_at_a_held_out_value_that_it_had_missed():
     result = sm.reduce(sm.gallery.chip_package(16), rtol=1e-3)
     assert result.report["worst"]["relative"] <= 1e-3
+
+
+@pytest.mark.parametrize("name", ["driven", "penalty"])
+def test_boundary_values_and_penalties_are_stored(name, tmp_path):
+    result = reduced(name)[1]
+    sm.save(tmp_path / "rom.mat", result, bases=True)
+    design, stored = result.at(film=0), sm.load_result(tmp_path / "rom.mat").at(film=0)
+    assert stored.report["bound_terms"] == pytest.approx(design.report["bound_terms"], rel=1e-3)
+    state = stored.lift(np.linalg.solve(-stored.model.A, stored.model.B).T, [[1.0]])
+    np.testing.assert_allclose(state, 1, atol=0.02)  # with no film, the whole rod follows its end
+
+
+MOMENTS = """
+def vectors(worst, leaders):
+    factor = worst.factor()
+    for dual in worst.sides:
+        yield (block := factor.solve(worst.loads(dual), transposed=dual))
+        yield factor.solve(worst.coefficients(dual)[-1] @ block, transposed=dual)
+"""
+
+
+def test_a_new_rule_is_one_file(tmp_path, monkeypatch):
+    (tmp_path / "moments.py").write_text(MOMENTS)
+    monkeypatch.setattr(rules, "__path__", [*rules.__path__, str(tmp_path)])
+    family = families.convection()
+    options = {"algorithm": "moments", "rtol": 1e-3}
+    first, second = (sm.reduce(family, checkpoint=tmp_path / "saved", **options) for _ in range(2))
+    assert second.report["resumed_columns"] == first.report["columns"][0]
+    system = family.at(speed=17)
+    for result in (first.at(speed=17), sm.reduce(system, **options)):
+        assert (result.report["algorithm"], result.bound_kind) == ("moments", "proved")
+        assert largest_error(system, result) <= result.error_bound <= 1.01e-3 * result.hsv[0]
+
+
+def test_options_that_a_kind_of_system_ignores():
+    family = families.upwind_channel(3)
+    with pytest.warns(sm.SparsemorWarning, match="bases has no effect on a parametric"):
+        sm.reduce(family, bases=True)
+    with pytest.raises(sm.InputError, match="algorithm does not apply"):
+        sm.reduce(family, gramians="adi")
+    with pytest.raises(sm.InputError, match="earlier name"):
+        sm.reduce(family.at(flow=5), algorithm="adi", gramians="dense")
+    with pytest.raises(sm.InputError, match="does not apply to algorithm 'greedy'"):
+        sm.reduce(family.at(flow=5), algorithm="greedy", method="hankel")

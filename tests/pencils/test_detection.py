@@ -137,6 +137,6 @@ def test_very_many_undetermined_unknowns_are_pinned():
     heat, nothing = gallery.heat_2d(20), sp.csr_array((200, 200))
     A, E = (sp.block_diag([M, nothing]) for M in (heat.A, heat.E))
     B = np.append(heat.B, np.zeros(200))
-    with pytest.warns(sm.SparsemorWarning, match="singular: 200 directions"):
+    with pytest.warns(sm.SparsemorWarning, match="singular: no equation holds 200"):
         result = sm.reduce(sm.System(A, B, B, E=E))
     oracles.assert_leading(result.hsv, sm.reduce(sm.System(heat.A, heat.B, heat.B.T)).hsv)

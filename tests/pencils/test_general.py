@@ -36,6 +36,7 @@ def test_the_hard_small_circuit(models):
     assert sm.verify(system, result).outcome == "holds"
 
 
+@pytest.mark.filterwarnings("ignore:The model has lightly damped resonances")
 def test_the_irreducible_circuit_stops_early(models):
     system = load_circuit(models / "slicot/MNA_5.mat")
     assert sm.detect(system).index == 2

@@ -177,3 +177,43 @@ def test_the_fmu_of_a_modal_model_stores_its_blocks_alone(need, tmp_path):
     np.testing.assert_allclose(
         run["y1"], sm.step_response(system, run["time"]).outputs[:, 0], atol=1e-9
     )
+
+
+def stop_after(steps):
+    def progress(told):
+        if told.steps >= steps:
+            raise KeyboardInterrupt
+
+    return progress
+
+
+def convected(system):
+    return sm.System(
+        system.A + 0.1 * (sp.triu(system.A, 1) - sp.tril(system.A, -1)),
+        system.B,
+        system.C,
+        E=system.E,
+    )
+
+
+@pytest.mark.parametrize(
+    ("system", "options"),
+    [
+        (network(0), {"algorithm": "tangential", "bases": True}),
+        (convected(network(0)), {"algorithm": "tangential"}),
+        (gallery.cantilever(2), {"method": "craig-bampton", "keep": [269], "band": (0, 1e5)}),
+    ],
+    ids=["symmetric", "unsymmetric", "superelement"],
+)
+def test_a_stopped_job_with_many_ports_resumes(system, options, tmp_path):
+    whole = sm.reduce(system, **options)
+    with pytest.raises(KeyboardInterrupt):
+        sm.reduce(system, checkpoint=tmp_path, progress=stop_after(3), **options)
+    resumed = sm.reduce(system, checkpoint=tmp_path, **options)
+    assert resumed.report["resumed_steps"] >= 3 and resumed.bound_kind == "proved"
+    assert abs(resumed.order - whole.order) <= 0.1 * whole.order
+    assert oracles.errors(system, resumed.model, GRID).max() <= resumed.error_bound
+    assert (
+        sm.reduce(system, checkpoint=tmp_path, **options).report["solves"] <= whole.report["solves"]
+    )
+    assert sm.reduce(system, checkpoint=tmp_path, algorithm="adi", rtol=0.1).order

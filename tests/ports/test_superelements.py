@@ -70,7 +70,7 @@ def test_the_bound_holds_on_the_band_and_the_static_response_is_exact(system):
 
 
 def test_true_solves_catch_a_bound_that_is_too_low(monkeypatch):
-    monkeypatch.setattr(Superelement, "bounds", lambda self, s: np.full(len(s), 1e-30))
+    monkeypatch.setattr(Superelement, "_squares", lambda self, s, side: np.full(len(s), 1e-30))
     with pytest.raises(sm.NumericalError, match="at a check point"):
         sm.reduce(BAR, keep=TIP, order=2 * FACE, band=BAND, **METHOD)
 

@@ -8,7 +8,7 @@ import pytest
 
 import sparsemor as sm
 from sparsemor.reduction.methods import METHODS
-from sparsemor.reduction.options import GRAMIANS
+from sparsemor.reduction.options import ALGORITHMS
 from tests import oracles
 from tests.bounds.simplified import plate, rod, unit
 
@@ -62,7 +62,7 @@ def port_model(structure):
 
 @pytest.mark.parametrize("structure", ["thermal", "mechanical"])
 @pytest.mark.parametrize(
-    "gramians", [name for name in GRAMIANS if name not in WITH_TESTS_OF_THEIR_OWN]
+    "gramians", [name for name in ALGORITHMS if name not in WITH_TESTS_OF_THEIR_OWN]
 )
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "craig-bampton"])
 def test_every_method_with_every_gramian_solver(method, gramians, structure):

@@ -13,7 +13,7 @@ from sparsemor.errors import NumericalError
 from sparsemor.pencils.base import Pencil
 from sparsemor.solvers.base import Factor
 
-_PART = 9  # steps, between which a job reports and saves (tuned)
+PART = 9  # steps, between which a job reports and saves (tuned)
 # Tuned: rounding that has grown beyond this fraction of the cached solve calls for a new solve.
 _DRIFT = 1e-3
 
@@ -76,7 +76,7 @@ class KrylovIteration:
         """A long one is taken in parts. Returns the factorisation if it is a new one."""
         shift, steps = self.rounds[0]
         is_new, factor = shift != self.current, self._factored(shift)
-        for left in range(steps - 1, -1, -1)[:_PART]:
+        for left in range(steps - 1, -1, -1)[:PART]:
             if may_pause and stopping.requested():
                 break
             self._step(shift, self._solutions(factor))

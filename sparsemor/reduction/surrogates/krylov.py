@@ -17,7 +17,7 @@ from sparsemor.bounds.budget import Budget
 from sparsemor.bounds.dissipativity.energy import Energy, NoProof
 from sparsemor.bounds.krylov_remainder import ProjectedProof
 from sparsemor.equations.rational_krylov.basis import DependentSolutions
-from sparsemor.equations.rational_krylov.iteration import KrylovIteration
+from sparsemor.equations.rational_krylov.iteration import PART, KrylovIteration
 from sparsemor.equations.rational_krylov.shift_schedule import (
     MOST_SHIFTS,
     next_round,
@@ -51,7 +51,7 @@ class KrylovFailure(NumericalError):
 class KrylovAlgorithm:
     """Iterates from the `start`, which ADI can go on from after a `KrylovFailure`."""
 
-    limits = Limits(columns=_MOST_STEPS)
+    limits = Limits(columns=_MOST_STEPS + PART)
 
     def __init__(self, start: SampledAdi) -> None:
         self.start, self._problem = start, start.problem
@@ -167,12 +167,16 @@ class KrylovAlgorithm:
         return NumericalError("its few shifts converge too slowly")
 
     def _rounds(self, krylov: KrylovIteration, energy: Energy, goal: float) -> Iterator[Step]:
+        def progress(memory: float = 0.0) -> Step:
+            error = min(krylov.residuals[-1], self._fraction)
+            return Step(self.columns, error, goal, memory=memory, is_worth_saving=bool(memory))
+
         while krylov.rounds:
             shift, steps = krylov.rounds[0]
             if len({shift, *krylov.shifts}) > MOST_SHIFTS:
                 raise self.failure()
             added = 8 * (1 + bool(shift.imag)) * steps * krylov.terminals * krylov.pencil.size
-            yield Step(self.columns, min(krylov.residuals[-1], self._fraction), goal, memory=added)
+            yield progress(memory=added)
             if energy.factor is None and shift != krylov.current and len(krylov.rounds) == 1:
                 krylov.cache_solves()  # now, since it takes the place of the factor in hand
             try:
@@ -183,6 +187,7 @@ class KrylovAlgorithm:
                 if self._is_exhausted:
                     raise
                 krylov.rounds, self._is_exhausted = [], True
+        yield progress()
 
     def _examined(
         self, krylov: KrylovIteration, energy: Energy, accuracy: AccuracyTarget
