@@ -26,12 +26,12 @@ def steps(result):
 def flux_through_a_penalty(penalty, k):
     edge = penalty * (np.arange(k * k) < k)
     C = np.vstack([np.full(k * k, 1 / k**2), edge])
-    B = unit(k * k, 3 * k + k // 2)
+    B = unit(k * k, k * k // 2 + k // 2)
     return sm.System(-(plate(k) + diagonal(edge)), B, C, E=sp.eye_array(k * k) / k**2)
 
 
 @pytest.mark.parametrize("penalty", [1e14, 1e30])
-@pytest.mark.parametrize(("k", "gramians"), [(8, "dense"), (30, "adi"), (30, "krylov")])
+@pytest.mark.parametrize(("k", "gramians"), [(8, "dense"), (30, "adi"), (60, "krylov")])
 def test_an_output_reads_the_flux_through_a_penalty(penalty, k, gramians):
     system = flux_through_a_penalty(penalty, k)
     result = sm.reduce(system, gramians=gramians)
