@@ -90,6 +90,8 @@ class AffineModel:
     D: Affine | None = None
     #: How many of the last unknowns are the multipliers of a second-order model's constraints.
     constraints: int = 0
+    #: True if T is known to be symmetric but for rounding, which spares a test of every entry.
+    is_taken_as_symmetric: bool = False
 
     @classmethod
     def of(cls, system: System, terms: Terms = ()) -> "AffineModel":
@@ -175,7 +177,7 @@ class AffineModel:
     @cached_property
     def is_symmetric(self) -> bool:
         """Whether T equals its transpose in every bit."""
-        return not any((X != X.T).sum() for X in self.T.matrices)
+        return self.is_taken_as_symmetric or not any((X != X.T).sum() for X in self.T.matrices)
 
     @cached_property
     def is_collocated(self) -> bool:

@@ -18,7 +18,12 @@ from sparsemor.equations.adi.shifts.strategies import normalise
 from sparsemor.errors import InputError, warn
 from sparsemor.feedback.lqg import DEFAULT_GAP, reduce_lqg
 from sparsemor.feedback.lqg_result import LqgResult
-from sparsemor.parametric.reduction import Matrices, reduce_by_rule, reduce_parametric
+from sparsemor.parametric.reduction import (
+    Matrices,
+    reduce_by_rule,
+    reduce_loosely,
+    reduce_parametric,
+)
 from sparsemor.parametric.result import ParametricResult
 from sparsemor.parametric.rules import rule_names
 from sparsemor.parametric.system import ParametricSystem
@@ -214,7 +219,7 @@ def reduce(  # type: ignore[misc]
     if isinstance(system, ParametricSystem):
         given["algorithm"] = None if algorithm in ("auto", *rule_names()) else algorithm
         _check_given(given, taken, "a parametric system", bases=bases)
-        rule, plain = "greedy" if algorithm == "auto" else algorithm, system.system
+        rule, plain = None if algorithm == "auto" else algorithm, system.system
     else:
         require_system(plain := system, may_be_complex=True)
         if algorithm in rule_names():
@@ -245,9 +250,17 @@ def reduce(  # type: ignore[misc]
             return None
         manager, monitor = session[0], Monitor(progress, session[1])
         if isinstance(system, ParametricSystem):
-            return reduce_parametric(system, options, str(rule), manager, monitor)
+            return reduce_parametric(system, options, rule, manager, monitor)
         if rule is not None:
             return reduce_by_rule(system, options, rule, manager, monitor)
+        asked = {name for name, value in given.items() if value is not None}
+        is_open = algorithm == "auto" and asked <= {
+            *taken,
+            "match_dc",
+            *["method"] * (method == "bt"),
+        }
+        if is_open and (result := reduce_loosely(system, options, manager, monitor)) is not None:
+            return result
         job = Job(system, options, manager, monitor, pencil, projectors)
         return reduce_lqg(job) if method == "lqg" else reduce_invariant(job)
 

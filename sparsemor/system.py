@@ -4,18 +4,19 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor._util.arrays import Array, Matrix
+from sparsemor._util.arrays import Array, Matrix, dense
 from sparsemor._util.modal_damping import checked_ratio, modal_damping
 from sparsemor._util.summaries import as_html, count_and_names
 from sparsemor._util.validation import (
     feedthrough_matrix,
     input_matrix,
     output_matrix,
+    real_matrix,
     rows_of_length,
     square_matrix,
 )
@@ -123,6 +124,8 @@ class System:
     mechanical: SecondOrder | None = None
     #: The node and the degree of freedom of each row, if the files that were loaded gave them.
     dofs: Array | None = None
+    #: For a solid, the position of each node, if `second_order` was given them.
+    coordinates: Array | None = None
     #: The rows that mean something else than a port of their name, as at a node with local axes.
     _mixed_rows: Array | None = None
 
@@ -166,6 +169,7 @@ class System:
         constraints: Any = None,
         feedthrough: Any = None,
         damping_ratio: float | None = None,
+        coordinates: Any = None,
         output_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> "System":
@@ -182,6 +186,9 @@ class System:
         damping_ratio
             In place of D, the same for every mode, such as 0.02. Its matrix is dense, so above
             1,000 degrees of freedom it stays implicit: reduce such a model before you simulate it.
+        coordinates
+            For a solid, one row for each node, whose degrees of freedom must be adjacent. Multigrid
+            takes the rigid-body modes from them.
         output_names, input_names
             One name per output, and per input.
 
@@ -225,20 +232,19 @@ class System:
                 "the same number of rows."
             )
         p, m, k = counts.pop(), B.shape[1], G.shape[0]
-        identity, zero = sp.eye_array(n), sp.csr_array
         Cp, Cv, Ca = (sp.csr_array(outputs.get(key, (p, n))) for key in given)
-        E = sp.block_diag([identity, M, zero((k, k))])
-        A = sp.block_array([[None, identity, None], [-K, -D, -G.T], [G, None, zero((k, k))]])
-        C = sp.hstack([Cp, Cv, zero((p, k))])
-        if Ca.nnz:  # each output gets a state a, with the equation Ca v' = a
-            E = sp.block_array(
-                [[E, None], [sp.hstack([zero((p, n)), Ca, zero((p, k))]), zero((p, p))]]
-            )
-            A, C = sp.block_diag([A, sp.eye_array(p)]), sp.hstack([C, sp.eye_array(p)])
-        inputs = sp.vstack([zero((n, m)), B, zero((A.shape[0] - 2 * n, m))])
+        zero, size = sp.csr_array, 2 * n + k + p * bool(Ca.nnz)
+        C = sp.hstack([Cp, Cv, zero((p, k)), sp.eye_array(p, size - 2 * n - k)])
+        inputs = sp.vstack([zero((n, m)), B, zero((size - 2 * n, m))])
         system = cls(
-            A, inputs, C, feedthrough, E, output_names=output_names, input_names=input_names
+            zero((size, size)),
+            inputs,
+            C,
+            feedthrough,
+            output_names=output_names,
+            input_names=input_names,
         )
+        del vars(system)["A"], vars(system)["E"]
         direct = system.D if system.D.any() else None
         mechanical = SecondOrder(
             M, D, K, B, Cp, Cv, G if k else None, direct, damping_ratio, Ca if Ca.nnz else None
@@ -248,13 +254,22 @@ class System:
                 "A damping ratio on so large a model does not combine with acceleration_output. "
                 "Use velocity_output and multiply the response by iω, or give Rayleigh damping."
             )
-        object.__setattr__(system, "mechanical", mechanical)
+        vars(system).update(mechanical=mechanical, coordinates=_positions(coordinates, n))
         return system
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """E and A of a second-order model double its memory, so they are formed on demand."""
+            if name not in ("E", "A") or self.mechanical is None:
+                raise AttributeError(f"'System' object has no attribute {name!r}")
+            vars(self).update(zip("EA", _first_order_form(self.mechanical), strict=True))
+            return vars(self)[name]
 
     @property
     def n(self) -> int:
         """The number of states."""
-        return int(self.A.shape[0])
+        return int(self.B.shape[0])
 
     @property
     def m(self) -> int:
@@ -269,7 +284,11 @@ class System:
     @property
     def is_complex(self) -> bool:
         """Whether some entry has an imaginary part, so that ω and −ω have no symmetry."""
-        return any(M.dtype.kind == "c" for M in (self.E, self.A, self.B, self.C, self.D))
+        parts = self.mechanical
+        pencil = (
+            (self.E, self.A) if parts is None else (parts.M, parts.D, parts.K, parts.G, parts.Ca)
+        )
+        return any(np.iscomplexobj(M) for M in (*pencil, self.B, self.C, self.D))
 
     @property
     def names(self) -> dict[str, Any]:
@@ -278,7 +297,7 @@ class System:
 
     def __repr__(self) -> str:
         sizes = [counted(self.n, "state"), counted(self.m, "input"), counted(self.p, "output")]
-        storage = "sparse" if sp.issparse(self.A) else "dense"
+        storage = "sparse" if self.mechanical or sp.issparse(self.A) else "dense"
         time = "continuous time" if self.dt is None else f"dt={self.dt:g}"
         return f"System({', '.join(sizes)}, {storage}, {time})"
 
@@ -294,6 +313,41 @@ class System:
             "time": "continuous" if self.dt is None else f"discrete, dt = {self.dt:g}",
         }
         return as_html("System", rows)
+
+
+def _first_order_form(parts: SecondOrder) -> tuple[Matrix, Matrix]:
+    """E and A in the states (q, q′, λ). Each acceleration output adds a state a with Ca v′ = a."""
+    n, zero = parts.M.shape[0], sp.csr_array
+    G, identity = zero((0, n)) if parts.G is None else parts.G, sp.eye_array(n)
+    k = G.shape[0]
+    E = sp.block_diag([identity, parts.M, zero((k, k))])
+    A = sp.block_array(
+        [[None, identity, None], [-parts.K, -parts.D, -G.T], [G, None, zero((k, k))]]
+    )
+    if parts.Ca is not None:
+        p = parts.Ca.shape[0]
+        E = sp.block_array(
+            [[E, None], [sp.hstack([zero((p, n)), parts.Ca, zero((p, k))]), zero((p, p))]]
+        )
+        A = sp.block_diag([A, sp.eye_array(p)])
+    return square_matrix("E", E), square_matrix("A", A)
+
+
+def _positions(coordinates: Any, size: int) -> Array | None:
+    if coordinates is None:
+        return None
+    positions = dense(real_matrix("coordinates", coordinates))
+    if (
+        positions.ndim != 2
+        or not 0 < positions.shape[1] <= 3
+        or not len(positions)
+        or size % len(positions)
+    ):
+        raise InputError(
+            f"coordinates needs one row of up to three numbers for each node, and M has {size:,} "
+            f"rows; but its shape is {positions.shape}."
+        )
+    return positions
 
 
 def _names(side: str, names: Sequence[str] | None, p: int) -> tuple[str, ...] | None:

@@ -17,7 +17,15 @@ class Term:
     formed with about six more digits. Its `rows` are scaled after that, which rounds no entry.
     """
 
-    def __init__(self, matrix: Sparse, accurate: bool = False, rows: Array | None = None) -> None:
+    def __init__(
+        self,
+        matrix: Sparse,
+        accurate: bool = False,
+        rows: Array | None = None,
+        symmetric: bool = False,
+    ) -> None:
+        if symmetric:  # the caller has tested that
+            self.is_symmetric = True
         self.matrix, self._accurate = matrix, accurate
         self._rows = None if rows is None else rows[:, None]
 

@@ -19,6 +19,7 @@ from sparsemor.gallery.mechanics import mass_spring_chain
 from sparsemor.gallery.packages import chip_package
 from sparsemor.gallery.solids import cantilever
 from sparsemor.gallery.stepped import periodic_heat
+from sparsemor.gallery.volumes import power_module, steel_block, stokes_box
 from sparsemor.gallery.waves import rotor, vibroacoustic_panel, waveguide
 
 __all__ = [
@@ -36,9 +37,12 @@ __all__ = [
     "periodic_heat",
     "poroelasticity",
     "power_grid",
+    "power_module",
     "rlc_network",
     "rotor",
+    "steel_block",
     "stokes",
+    "stokes_box",
     "vibroacoustic_panel",
     "waveguide",
 ]
@@ -62,6 +66,9 @@ _MODELS: dict[str, tuple[Callable[[int], Any], Callable[[int], float]]] = {
     "panel": (vibroacoustic_panel, lambda n: (n / 2) ** (1 / 3) - 1 / 3),
     "circuit-board": (circuit_board, lambda n: (n / 2) ** (1 / 2)),
     "rotor": (rotor, lambda n: n / 8 - 1),
+    "steel-block": (steel_block, lambda n: (n / 6) ** (1 / 3) - 2 / 3),
+    "power-module": (power_module, lambda n: (n ** (1 / 3) - 1) / 2),
+    "stokes-box": (stokes_box, lambda n: (n / 4) ** (1 / 3) + 0.25),
 }
 NAMES = tuple(_MODELS)
 

@@ -1,6 +1,7 @@
 """A steel bar in trilinear finite elements."""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -35,7 +36,19 @@ def cantilever(
         The sparse second-order model.
     """
     k = whole_number("cells", cells, least=1)
-    lines = [_line(count, side) for count, side in zip((5 * k, k, k), _SIDES, strict=True)]
+    M, K = brick_mesh((5 * k, k, k), _SIDES, free)
+    node = 3 * (
+        np.arange((5 * k + 1) * (k + 1) ** 2).reshape(-1, k + 1, k + 1) - (not free) * (k + 1) ** 2
+    )
+    picks = sp.eye_array(M.shape[0], format="csr")
+    B = picks[[node[-1, 0, 0] + 2, node[3 * k, k, k] + 1]].T
+    C = picks[[node[-1, k, k] + 2, node[-1, k, 0] + 1, node[2 * k, 0, k]]]
+    return System.second_order(M, rayleigh[0] * M + rayleigh[1] * K, K, B, C)
+
+
+def brick_mesh(counts: Sequence[int], sides: Sequence[float], free: bool) -> tuple[Sparse, Sparse]:
+    """M and K of a steel box. Unless it is free, the nodes of its first face are left out."""
+    lines = [_line(count, side) for count, side in zip(counts, sides, strict=True)]
     if not free:
         lines[0] = {key: matrix[1:, 1:] for key, matrix in lines[0].items()}
 
@@ -51,13 +64,7 @@ def cantilever(
         block = lame * integral(i, j) + shear * integral(j, i)
         K = K + sp.kron(block, sp.csr_array(([1.0], ([i], [j])), shape=(3, 3)), format="csr")
     M = sp.kron(_DENSITY * integral(None, None), sp.eye_array(3), format="csr")
-    node = 3 * (
-        np.arange((5 * k + 1) * (k + 1) ** 2).reshape(-1, k + 1, k + 1) - (not free) * (k + 1) ** 2
-    )
-    picks = sp.eye_array(M.shape[0], format="csr")
-    B = picks[[node[-1, 0, 0] + 2, node[3 * k, k, k] + 1]].T
-    C = picks[[node[-1, k, k] + 2, node[-1, k, 0] + 1, node[2 * k, 0, k]]]
-    return System.second_order(M, rayleigh[0] * M + rayleigh[1] * K, K, B, C)
+    return M, K
 
 
 def _line(cells: int, length: float) -> dict[tuple[bool, bool], Sparse]:

@@ -18,6 +18,7 @@ With constraints, all this holds on their null space. Without these properties, 
 the right kind, and true solves calibrate w.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -104,7 +105,9 @@ class _Tests:
         weakest, P = self._corner(0)
         lightest, low = self._corner(model.T.degree)[1], domain.limits[0]
         norm, raised = self._norm(P), low**model.T.degree if model.is_symmetric else 0.0
-        if raised and (norm is None or _lowest(norm, lightest) < _NEARLY_FREE * raised):
+        if raised and (
+            norm is None or lowest_eigenvalue(P, norm.solve, lightest) < _NEARLY_FREE * raised
+        ):
             raised *= 1 - self._taken(self._slack(model.T.degree, lightest))
             norm = self._norm(P := sp.csr_array(P + raised * lightest))
         else:
@@ -197,7 +200,10 @@ class _Tests:
         heaviest = sp.csr_array(self._corner(2, strongest=True)[1] + mass_taken * lightest)
         D = self._corner(1)[1]
         D = (1 - self._taken(self._slack(1, D))) * D
-        fit, lowest = fit_damping(lightest, D, norm.matrix), _lowest(norm, heaviest)
+        fit, lowest = (
+            fit_damping(lightest, D, norm.matrix),
+            lowest_eigenvalue(norm.matrix, norm.solve, heaviest),
+        )
         if raised:  # the fit is that of K, and P takes a part of the mass damping
             fit = fit_damping(lightest, D, sp.csr_array(norm.matrix - raised * lightest))
         for fraction in _DAMPING_FRACTIONS if fit.alpha or fit.beta else ():
@@ -210,9 +216,9 @@ class _Tests:
         raise NoProof("the damping was not shown to be at least αM + βK over the whole range")
 
 
-def _lowest(norm: Norm, mass: Sparse) -> float:
+def lowest_eigenvalue(P: Sparse, solve: Callable[[Array], Array], mass: Sparse) -> float:
     """About the least eigenvalue of P beside this mass matrix, by inverse iteration."""
     x = random_block(mass.shape[0], 1)
     for _ in range(6):
-        x = norm.solve(mass @ x / (np.abs(x).max() or 1.0))
-    return float((x.T @ (norm.matrix @ x)).item() / ((x.T @ (mass @ x)).item() or 1e-300))
+        x = solve(mass @ x / (np.abs(x).max() or 1.0))
+    return float((x.T @ (P @ x)).item() / ((x.T @ (mass @ x)).item() or 1e-300))

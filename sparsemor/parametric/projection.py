@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsemor._util.arrays import Array
+from sparsemor._util.arrays import EPS, Array
 from sparsemor._util.domain import Domain
 from sparsemor.affine import Affine, AffineModel
 from sparsemor.bounds.budget import Budget, Term
@@ -13,8 +13,9 @@ from sparsemor.bounds.penalty_effect import SAFETY
 from sparsemor.galerkin.remainder import PowerWeight, Remainder
 from sparsemor.parametric.coercivity import Coercivity
 from sparsemor.parametric.member import Member, column_sums, residuals, spectral_norms
-from sparsemor.parametric.residual_norms import COLUMN_ERROR
 
+# Derived: what `residual_norms` drops of a column, plus the rounding of its coordinates.
+_COLUMN_ERROR = 24 * EPS
 SHARP = 0.25  # tuned: a supremum is bounded to within this fraction
 _BETWEEN_POINTS = 2.0  # tuned: rounding terms are sampled, and may be this much higher elsewhere
 
@@ -28,7 +29,7 @@ class Residual:
 
     @cached_property
     def _column_errors(self) -> Array:
-        return COLUMN_ERROR * np.array([np.linalg.norm(X, axis=0) for X in self.terms.matrices])
+        return _COLUMN_ERROR * np.array([np.linalg.norm(X, axis=0) for X in self.terms.matrices])
 
     def at(self, values: Array, states: Array, points: Array) -> Array:
         return residuals(

@@ -1,6 +1,9 @@
 """From a parametric system and options to a checked result."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -8,16 +11,18 @@ from sparsemor._util.arrays import Array, Matrix, dense
 from sparsemor._util.domain import Domain
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.affine import AffineModel
-from sparsemor.errors import InputError, NumericalError, ToleranceError
+from sparsemor.errors import InputError, MemoryLimitError, NumericalError, ToleranceError
 from sparsemor.frontend.clean_model import CleanModel, Needs, clean_model
 from sparsemor.galerkin.loop import Loop
+from sparsemor.parametric.choice import suits_loose_solves
 from sparsemor.parametric.compression import Compression
+from sparsemor.parametric.loose import LooseSolves
 from sparsemor.parametric.penalties import with_penalties
 from sparsemor.parametric.ranges import Ranges
 from sparsemor.parametric.result import ParametricResult
 from sparsemor.parametric.rules import rule_named
-from sparsemor.parametric.scaling import ScaledModel
 from sparsemor.parametric.search import Search
+from sparsemor.parametric.solves import DirectSolves, Solves
 from sparsemor.parametric.system import (
     ParametricSystem,
     family_like,
@@ -43,7 +48,10 @@ _LEVELS, _ACCEPTED = (0.3, 0.06, 0.01), 0.85
 _UNSERVED, _SEARCHES = 0.75, 3
 # Tuned: with no parameters, the search takes this fraction of the tolerance, or this rtol.
 _FOR_SEARCH, _FOR_AN_ORDER = 0.2, 1e-6
+_FOR_LOOSE = "fresh"  # the default rule where a new shift costs no factorisation
 _BOUNDED = 4  # tuned: the whole bound is computed at so many of the worst values of the search
+
+Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
@@ -62,16 +70,64 @@ class Matrices:
 
 
 def reduce_parametric(
-    family: ParametricSystem, options: Options, rule: str, manager: SolverManager, monitor: Monitor
+    family: ParametricSystem,
+    options: Options,
+    rule: str | None,
+    manager: SolverManager,
+    monitor: Monitor,
 ) -> ParametricResult:
+    """By loose solves if they suit the model, and otherwise or after their failure by factors."""
     if family.system.dt is not None:
-        raise InputError(f"The {rule} search takes models in continuous time only.")
+        raise InputError("The greedy search takes models in continuous time only.")
     if max(family.m, family.p) > FEW_TERMINALS:
-        raise InputError(f"The {rule} search takes {FEW_TERMINALS} inputs and outputs at most.")
-    monitor.begin_attempt(rule, None)
+        raise InputError(f"The greedy search takes {FEW_TERMINALS} inputs and outputs at most.")
+    search = partial(_searched, family, options, rule or _FOR_LOOSE, manager, monitor, True)
+    loosely = _loosely(family.system, rule or _FOR_LOOSE, manager, monitor, True, search)
+    return loosely or _searched(family, options, rule or "greedy", manager, monitor, False)
+
+
+def _loosely(
+    system: System,
+    rule: str,
+    manager: SolverManager,
+    monitor: Monitor,
+    factors_are_kept: bool,
+    run: Callable[[], Outcome],
+) -> Outcome | None:
+    """None if loose solves do not suit the model, or have failed; the report then says why."""
+    store = monitor.checkpoint
+    if store is not None and store.has_iteration:
+        if store.algorithm != _name(rule, True):
+            return None
+    elif not suits_loose_solves(system, manager, factors_are_kept):
+        return None
+    try:
+        return run()
+    except MemoryLimitError:
+        raise
+    except NumericalError as error:
+        monitor.record("failed", error)
+    if store is not None:
+        store.discard()
+    return None
+
+
+def _name(rule: str, is_loose: bool) -> str:
+    return f"{rule} with loose solves" if is_loose else rule
+
+
+def _searched(
+    family: ParametricSystem,
+    options: Options,
+    rule: str,
+    manager: SolverManager,
+    monitor: Monitor,
+    is_loose: bool,
+) -> ParametricResult:
+    monitor.begin_attempt(_name(rule, is_loose), None)
     try:
         with serial_blas():
-            result = _reduced(family, options, rule, manager, monitor)
+            result = _reduced(family, options, rule, is_loose, manager, monitor)
     except np.linalg.LinAlgError as error:
         raise NumericalError(f"The projected model is singular at some value: {error}.") from None
     monitor.record("succeeded", "The model has passed its checks.")
@@ -84,17 +140,44 @@ def reduce_by_rule(
     system: System, options: Options, rule: str, manager: SolverManager, monitor: Monitor
 ) -> Result:
     """Searches for a basis as for a family with no parameters, and truncates the projection."""
-    target = options.target
-    closer = target.tightened(_FOR_SEARCH) if target.order is None else Target(rtol=_FOR_AN_ORDER)
     family = ParametricSystem._with(system, {})
-    found = reduce_parametric(family, replace(options, target=closer), rule, manager, monitor)
-    return found.at().truncate(
-        target.order, tol=target.tol, rtol=target.rtol, match_dc=options.match_dc
+    return _truncated(lambda own: reduce_parametric(family, own, rule, manager, monitor), options)
+
+
+def reduce_loosely(
+    system: System, options: Options, manager: SolverManager, monitor: Monitor
+) -> Result | None:
+    """The same by loose solves, for a model that is too large to factor; else None."""
+    parts = system.mechanical
+    if max(system.m, system.p) > FEW_TERMINALS or (
+        parts and (parts.damping_ratio or parts.Ca is not None)
+    ):
+        return None
+
+    def search(own: Options) -> ParametricResult:
+        return _searched(
+            ParametricSystem._with(system, {}), own, _FOR_LOOSE, manager, monitor, True
+        )
+
+    return _loosely(
+        system, _FOR_LOOSE, manager, monitor, False, partial(_truncated, search, options)
     )
 
 
+def _truncated(search: Callable[[Options], ParametricResult], options: Options) -> Result:
+    target = options.target
+    closer = target.tightened(_FOR_SEARCH) if target.order is None else Target(rtol=_FOR_AN_ORDER)
+    whole = search(replace(options, target=closer)).at()
+    return whole.truncate(target.order, tol=target.tol, rtol=target.rtol, match_dc=options.match_dc)
+
+
 def _reduced(
-    family: ParametricSystem, options: Options, rule: str, manager: SolverManager, monitor: Monitor
+    family: ParametricSystem,
+    options: Options,
+    rule: str,
+    is_loose: bool,
+    manager: SolverManager,
+    monitor: Monitor,
 ) -> ParametricResult:
     monitor.enter("structure")
     ranges, weights, checkpoint = Ranges.of(family), options.weights, monitor.checkpoint
@@ -103,16 +186,20 @@ def _reduced(
         needs = Needs(top=options.band[1] if options.band else np.inf)
         clean = clean_model(family.system, needs, manager, terms_of(family), ranges.middle)
     model = AffineModel.of(family.system, terms_of(family)) if clean is None else clean.model
-    scaled = ScaledModel.of(model.weighted(weights), ranges.middle)
-    if not all(
-        side.at(ranges.random(1, 0)[0], 1.0).any() for side in (scaled.model.B, scaled.model.Ct)
-    ):
+    domain, weighted = Domain(None, options.band), model.weighted(weights)
+    if not all(side.at(ranges.random(1, 0)[0], 1.0).any() for side in (weighted.B, weighted.Ct)):
         raise InputError("B or C is zero, so the model has no response to reduce.")
-    domain = Domain(None, options.band)
-    search = Search(scaled, ranges, domain, options.target, manager, rule_named(rule))
+    solves: Solves
+    if is_loose:
+        solves = LooseSolves(weighted, ranges, domain, _positions(family.system, clean), manager)
+    else:
+        solves = DirectSolves(weighted, ranges, domain, manager)
+    scaled = solves.scaled
+    search = Search(solves, ranges, domain, options.target, manager, rule_named(rule))
     if checkpoint is not None:
         checkpoint.weigh(weights)
-    loop, resumed = Loop.resumed(search, monitor, manager, {"algorithm": rule}), search.columns
+    loop = Loop.resumed(search, monitor, manager, {"algorithm": _name(rule, is_loose)})
+    resumed = search.columns
     for _ in range(_SEARCHES):
         monitor.enter("gramians")
         loop.run(search.converge(options.executor))
@@ -160,6 +247,16 @@ def _reduced(
     vectors = scaled.scales[:, None] * search.basis.galerkin.times(mixture)
     right, prescribed = _lifted(family.system, clean, vectors, bool(scaled.is_multiplier.any()))
     return replace(result, report=report, right=right, _prescribed=prescribed)
+
+
+def _positions(system: System, clean: CleanModel | None) -> Array | None:
+    """Those of the nodes that the front end has left, if it has left whole nodes."""
+    positions = system.coordinates
+    if positions is None or clean is None:
+        return positions
+    free, size = clean.substitution.free, clean.substitution.X.shape[0]
+    nodes, counts = np.unique(free // (size // len(positions)), return_counts=True)
+    return positions[nodes] if (counts == size // len(positions)).all() else None
 
 
 def _lifted(

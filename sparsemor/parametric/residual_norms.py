@@ -1,29 +1,79 @@
-"""Small matrices that give the norm in P⁻¹ of any combination of some large columns.
+"""Small matrices that give the norm in P⁻¹ of any residual of a basis."""
 
-They are the triangle of a QR decomposition in that inner product. A Gram matrix would lose half the
-digits, and with them the residuals of a model whose time constants span many decades.
-"""
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 import scipy.linalg as la
 
 from sparsemor._util.arrays import EPS, Array, times_columns
+from sparsemor.affine import Affine, AffineModel
 from sparsemor.equations.tall import TallMatrix
+from sparsemor.galerkin.basis import GalerkinBasis, padded
 from sparsemor.parametric.coercivity import Norm
-from sparsemor.solvers.runtime.products import product
+from sparsemor.parametric.projection import Residual
+from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.runtime.products import product, sparse_product
 
 # Tuned just above the rounding of the products: less than this fraction of a column is dropped.
 _DEPENDENT = 16 * EPS
-#: Derived: what is dropped of a column, plus the rounding of its coordinates.
-COLUMN_ERROR = _DEPENDENT + 8 * EPS
 _NEW = 0.01  # tuned: a unit vector with a smaller squared norm after a second pass was rounding
+_WIDTH = 8  # tuned: the basis vectors whose products are held at a time
+_GRAM_ROUNDING = 8 * EPS  # derived: of the diagonal, for each quadratic form of a Gram matrix
+
+
+class ResidualNorms(Protocol):
+    def residuals(self, basis: GalerkinBasis) -> tuple[Residual, Residual]:
+        """Those of both sides for this basis, which may have grown since the last call."""
+
+    def admissible(self, block: Array) -> Array:
+        """The block, projected so that it meets the constraints."""
 
 
 class ResidualSpace:
-    """A basis Z of the columns' Riesz representers P⁻¹·column, with ZᵀP Z = I."""
+    """The triangle of a QR decomposition in that inner product, from solves with a factor of P.
 
-    def __init__(self, norm: Norm) -> None:
-        self._norm, self.Z = norm, TallMatrix(norm.matrix.shape[0])
+    Z is a basis of the columns' Riesz representers P⁻¹·column, with ZᵀP Z = I. A Gram matrix would
+    lose half the digits, and with them the residuals of a model whose time constants span many
+    decades.
+    """
+
+    def __init__(self, model: AffineModel, norm: Norm, manager: SolverManager) -> None:
+        self._T, self._norm, self._manager = model.T, norm, manager
+        self.Z, self._done = TallMatrix(model.size), 0
+        self._loads = [side.mapped(self.coordinates) for side in (model.B, model.Ct)]
+        #: The coordinates of each term times the basis, and of each transposed one that differs.
+        self._images: dict[tuple[int, bool], Array] = {}
+
+    def admissible(self, block: Array) -> Array:
+        return self._norm.solve(self._norm.matrix @ block)
+
+    def residuals(self, basis: GalerkinBasis) -> tuple[Residual, Residual]:
+        keys = [(j, False) for j in range(len(basis.terms))]
+        keys += [(j, True) for j, term in enumerate(basis.terms) if not term.is_symmetric]
+        for _, block in basis.V.blocks(self._done, _WIDTH):
+            self._manager.require(48 * block.size * len(keys), "the residuals of the basis")
+            products = [basis.terms[j].times(block, dual) for j, dual in keys]
+            found = self.coordinates(np.asfortranarray(np.hstack(products)))
+            for key, new in zip(keys, np.hsplit(found, len(keys)), strict=True):
+                known = self._images.get(key, np.zeros((0, 0)))
+                self._images[key] = np.hstack([padded(known, len(new)), new])
+        self._done, rows = basis.size, self.Z.columns
+        images = {key: padded(X, rows) for key, X in self._images.items()}
+        primal, dual = (
+            Residual(
+                loads.mapped(lambda X: padded(X, rows)),
+                replace(
+                    self._T,
+                    matrices=tuple(
+                        images.get((j, side), images[j, False]) for j in range(len(basis.terms))
+                    ),
+                ),
+            )
+            for side, loads in zip((False, True), self._loads, strict=True)
+        )
+        return primal, dual
 
     def coordinates(self, columns: Array) -> Array:
         """Extends Z so that it holds these columns' representers, and returns Zᵀ·columns."""
@@ -57,3 +107,58 @@ class ResidualSpace:
                 block[:, count], images[:, count] = column / length, image / length
                 count += 1
         return block[:, :count]
+
+
+class GramNorms:
+    """A factor of the Gram matrix in P⁻¹, for a symmetric model. It stores no vector of length n.
+
+    With `rayleigh`, the products with D are α times those with M plus β times those with K.
+    """
+
+    def __init__(
+        self,
+        model: AffineModel,
+        inverse: Callable[[Array], Array],
+        rayleigh: Array | None,
+        admissible: Callable[[Array], Array],
+    ) -> None:
+        self._model, self._inverse, self.admissible = model, inverse, admissible
+        count = len(model.T.matrices)
+        self._own, self._mixture = list(range(count)), np.eye(count)
+        if rayleigh is not None:
+            self._own, self._mixture = [0, 2], np.array([[1, rayleigh[1], 0], [0, rayleigh[0], 1]])
+        sides = (model.B,) if model.is_collocated else (model.B, model.Ct)
+        self._loads = np.hstack([X for side in sides for X in side.matrices])
+        #: The columns are the loads, and then the products of the own terms with each vector.
+        self._gram = self._loads.T @ self._solved(self._loads)
+
+    def _solved(self, block: Array) -> Array:
+        return np.array([self._inverse(np.ascontiguousarray(x)) for x in block.T]).T
+
+    def residuals(self, basis: GalerkinBasis) -> tuple[Residual, Residual]:
+        loads, terms = self._loads.shape[1], [basis.terms[j].matrix for j in self._own]
+        done = (len(self._gram) - loads) // len(terms)
+        self._gram = gram = np.pad(self._gram, (0, (basis.size - done) * len(terms)))
+        for columns, block in basis.V.blocks(done, _WIDTH):
+            for j, term in enumerate(terms):
+                solved = self._solved(sparse_product(term, block))
+                images = np.stack([basis.inner(sparse_product(X, solved)) for X in terms], axis=1)
+                entries = np.vstack([self._loads.T @ solved, images.reshape(-1, block.shape[1])])
+                places = loads + len(terms) * np.arange(columns.start, columns.stop) + j
+                gram[:, places], gram[places] = entries, entries.T
+        sizes = np.sqrt(np.abs(gram.diagonal())) + 1e-300
+        values, vectors = la.eigh(gram / sizes / sizes[:, None])
+        floor = _GRAM_ROUNDING * values[-1] - min(values[0], 0.0)
+        factor = np.sqrt(values + floor)[:, None] * vectors.T * sizes
+        images = factor[:, loads:].reshape(len(factor), -1, len(terms)) @ self._mixture
+        products = replace(self._model.T, matrices=tuple(np.moveaxis(images, 2, 0).copy()))
+        width = sum(X.shape[1] for X in self._model.Ct.matrices)
+        blocks = factor[:, :loads], factor[:, loads - width : loads]
+        primal, dual = map(_split_like, (self._model.B, self._model.Ct), blocks)
+        return Residual(primal, products), Residual(dual, products)
+
+
+def _split_like(side: Affine, block: Array) -> Affine:
+    """The leading columns of the block, in the shapes of this side's terms."""
+    ends = np.cumsum([X.shape[1] for X in side.matrices])
+    return replace(side, matrices=tuple(np.hsplit(block, ends)[:-1]))

@@ -17,15 +17,12 @@ from sparsemor._util.arrays import Array, spectral_norm
 from sparsemor._util.domain import Domain
 from sparsemor.errors import ConvergenceError
 from sparsemor.galerkin.loop import Limits, Step
-from sparsemor.parametric.basis import ParametricBasis
-from sparsemor.parametric.coercivity import find_coercivity
 from sparsemor.parametric.member import Member
 from sparsemor.parametric.point import Point
 from sparsemor.parametric.projection import Projection
 from sparsemor.parametric.ranges import Ranges
 from sparsemor.parametric.rules import Rule
-from sparsemor.parametric.scaling import ScaledModel
-from sparsemor.parametric.solves import Solves, moments, moments_apart
+from sparsemor.parametric.solves import DirectSolves, Solves, moments, moments_apart
 from sparsemor.reduction.checks import FailedCheck
 from sparsemor.reduction.options import Target
 from sparsemor.solvers.base import Factor
@@ -62,21 +59,17 @@ class Search:
 
     def __init__(
         self,
-        scaled: ScaledModel,
+        solves: Solves,
         ranges: Ranges,
         domain: Domain,
         target: Target,
         manager: SolverManager,
         rule: Rule,
     ) -> None:
-        self._model, self._ranges, self._domain = scaled.model, ranges, domain
+        self._model, self._ranges, self._domain = solves.scaled.model, ranges, domain
         self._target, self._manager, self._rule = target, manager, rule
-        self._coercivity, norm = find_coercivity(scaled, ranges, domain, manager)
-        self.basis, self._solves = (
-            ParametricBasis(scaled, norm, ranges, manager),
-            Solves(scaled.model, manager),
-        )
-        self._is_proved = self._coercivity.missing_property is None
+        self._solves, self._coercivity, self.basis = solves, solves.coercivity, solves.basis
+        self._is_proved, self._shift = not solves.is_calibrated, solves.shift
         #: The values of the search, and what was last found at each.
         self.values = np.vstack(
             [ranges.corners(_CORNERS), ranges.edges(_BATCH, 0), ranges.random(_BATCH, 0)]
@@ -125,7 +118,7 @@ class Search:
                 self.history.append(excess)
                 first = max(self.history)
                 yield Step(len(self.history), excess / first, 1 / first, remainder=excess)
-                if executor is None:
+                if executor is None or not isinstance(self._solves, DirectSolves):
                     self._round(worst[0])
                 else:
                     self._shared_round(worst[:_WORKERS], executor)
@@ -170,15 +163,6 @@ class Search:
                 return order
             self._examine(stale[0])
 
-    def _shift(self, point: complex) -> complex:
-        """Real poles are served as well by a real shift, which costs far less."""
-        has_real_poles = self._is_proved and self._model.is_symmetric and self._model.T.degree == 1
-        return (
-            complex(abs(point))
-            if has_real_poles and not np.isfinite(self._domain.limits[1])
-            else point
-        )
-
     def _point(self, index: int) -> Point:
         values, point = self.values[index], self._shift(self._findings[index].point)
 
@@ -194,7 +178,10 @@ class Search:
     def _round(self, index: int) -> None:
         def leaders(count: int) -> list[Point]:
             ranked = sorted(self._findings, key=lambda k: -self._findings[k].excess)
-            examined = list(dict.fromkeys([index, *ranked]))[: 2 * count]
+            distinct = {self.values[k].tobytes(): k for k in [*ranked[::-1], index]}
+            examined = [k for k in dict.fromkeys([index, *ranked]) if k in distinct.values()][
+                : 2 * count
+            ]
             is_open = [k for k in examined if self._examine(k).excess > 1]
             return [self._point(k) for k in is_open[:count]]
 
@@ -242,10 +229,9 @@ class Search:
         """Whether true solves bear out the bound, at the worst value and at a fresh one."""
         before = self.projection.coercivity.calibration
         for k in [len(self.values) - 1] if self._is_proved else [index, len(self.values) - 1]:
-            values, point = self.values[k], self._findings[k].point
-            if self._is_proved and self._shift(1j) == 1 and not self._domain.limits[0]:
-                point = 0j  # a complex factorisation would need an analysis of its own
-            error, bound = self._true_error(values, point, self._solves.factor(values, point))
+            values, point = self.values[k], self._solves.check_point(self._findings[k].point)
+            factor = self._solves.factor(values, point, is_check=True)
+            error, bound = self._true_error(values, point, factor)
             if self._is_proved and error > bound:
                 raise FailedCheck(
                     f"A true solve shows an error of {error:.1e}, above the bound of {bound:.1e}. "

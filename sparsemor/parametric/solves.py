@@ -1,17 +1,49 @@
-"""Sparse factorisations of T(s, p) at any pair, after one analysis of the shared pattern."""
+"""All that the search asks of vectors of length n, and how sparse factorisations provide it."""
+
+from typing import Protocol
 
 import numpy as np
 
 from sparsemor._util.arrays import Array
+from sparsemor._util.domain import Domain
 from sparsemor.affine import AffineModel
+from sparsemor.galerkin.products import Term
+from sparsemor.parametric.basis import ParametricBasis
+from sparsemor.parametric.coercivity import Coercivity, find_coercivity
+from sparsemor.parametric.ranges import Ranges
+from sparsemor.parametric.residual_norms import ResidualSpace
+from sparsemor.parametric.scaling import ScaledModel
 from sparsemor.solvers import choice
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager, Usage, managed_solvers
 
 
+class Solves(Protocol):
+    """A basis with the norms of its residuals, the weight that makes them a bound, and solves."""
+
+    scaled: ScaledModel
+    basis: ParametricBasis
+    coercivity: Coercivity
+    #: Whether the weight is only a guess, which true solves must calibrate.
+    is_calibrated: bool
+
+    def shift(self, point: complex) -> complex:
+        """Where to solve for a residual that is large at this point."""
+
+    def check_point(self, point: complex) -> complex:
+        """Where a true solve should test a bound that is largest at this point."""
+
+    def factor(self, values: Array, point: complex, is_check: bool = False) -> Factor:
+        """A solver for T at this point. It must be accurate only for a check."""
+
+
 class _Combinations(MatrixFamily):
-    """The "shift" k stands for row k of `factors`, and k + i for a row that is complex."""
+    """The members of T that have been asked for, each by the list of its terms' factors.
+
+    The solvers name a member by a number. Here that is its place in `factors`, plus i if the member
+    is complex.
+    """
 
     def __init__(self, model: AffineModel) -> None:
         super().__init__(model.T.matrices)
@@ -22,7 +54,9 @@ class _Combinations(MatrixFamily):
         return weight
 
 
-class Solves:
+class Factorisations:
+    """Factors of T(s, p) at any pair, after one analysis of the shared pattern."""
+
     def __init__(self, model: AffineModel, manager: SolverManager) -> None:
         self._model, self._family = model, _Combinations(model)
         self._solver = manager.prepare(self._family, "main")
@@ -37,15 +71,45 @@ class Solves:
         return self._solver.factor(complex(len(self._family.factors) - 1, bool(point.imag)))
 
 
+class DirectSolves:
+    """`Solves` by sparse factorisations, which also prove the weight if the model allows."""
+
+    def __init__(
+        self, model: AffineModel, ranges: Ranges, domain: Domain, manager: SolverManager
+    ) -> None:
+        self.scaled = scaled = ScaledModel.of(model, ranges.middle)
+        self.coercivity, norm = find_coercivity(scaled, ranges, domain, manager)
+        self.is_calibrated, T = self.coercivity.missing_property is not None, scaled.model.T
+        terms = [Term(X, accurate=power < T.degree) for (power, _), X in T.items().items()]
+        self.basis = ParametricBasis(
+            scaled, terms, ResidualSpace(scaled.model, norm, manager), ranges
+        )
+        self._factors, self._low = Factorisations(scaled.model, manager), domain.limits[0]
+        has_real_poles = not self.is_calibrated and scaled.model.is_symmetric and T.degree == 1
+        self._is_real = has_real_poles and not np.isfinite(domain.limits[1])
+
+    def shift(self, point: complex) -> complex:
+        """Real poles are served as well by a real shift, which costs far less."""
+        return complex(abs(point)) if self._is_real else point
+
+    def check_point(self, point: complex) -> complex:
+        """After real shifts, a complex factorisation would need an analysis of its own."""
+        return 0j if self._is_real and not self._low else point
+
+    def factor(self, values: Array, point: complex, is_check: bool = False) -> Factor:
+        return self._factors.factor(values, point)
+
+
 def moments(model: AffineModel, factor: Factor, values: Array, point: complex, count: int) -> Array:
     """The states and the dual states at this point, and further vectors of their Krylov spaces."""
     point, blocks = point if point.imag else point.real, []
-    slope = model.T.coefficients(values)[-1]
+    theta, masses = np.append(1.0, values), model.T.terms(model.T.degree).items()
     for loads, is_dual in [(model.B, False), (model.Ct, True)][: 2 - model.is_collocated]:
         blocks.append(factor.solve(loads.at(values, point), transposed=is_dual))
         for _ in range(count - 1):
             last = blocks[-1] / (np.abs(blocks[-1]).max(axis=0) + 1e-300)
-            blocks.append(factor.solve((slope.T if is_dual else slope) @ last, transposed=is_dual))
+            load = sum(theta[j] * ((X.T if is_dual else X) @ last) for j, X in masses)
+            blocks.append(factor.solve(np.asarray(load), transposed=is_dual))
     return np.hstack(blocks)
 
 
@@ -54,5 +118,5 @@ def moments_apart(
 ) -> tuple[Array, Usage]:
     """`moments` as the task of a worker, which has a solver of its own."""
     with managed_solvers(solver, threads=1) as manager:
-        factor = Solves(model, manager).factor(values, point)
+        factor = Factorisations(model, manager).factor(values, point)
         return moments(model, factor, values, point, count), manager.usage

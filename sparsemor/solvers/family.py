@@ -15,6 +15,8 @@ class MatrixFamily:
 
     #: How many members are factored at a time.
     held = 1
+    #: For multigrid on a solid, the positions of the nodes.
+    coordinates: Array | None = None
 
     def __init__(self, terms: Sequence[Sparse], symmetric: bool = False) -> None:
         if symmetric:  # the caller has tested that, and accounts for what is left of a skew part

@@ -16,6 +16,7 @@ from scipy.sparse import linalg as krylov
 
 from sparsemor._util.arrays import EPS, Array, Sparse, frobenius, is_diagonal
 from sparsemor.errors import NumericalError
+from sparsemor.solvers.backends.coarsening import COARSEST, hierarchy
 from sparsemor.solvers.backends.row_blocks import RowBlocks
 from sparsemor.solvers.backends.v_cycle import Grid, VCycle
 from sparsemor.solvers.base import Factor, RealOrComplexFactor, Solver
@@ -28,8 +29,6 @@ _LOOSEST_FLOOR = 1e-6
 # Tuned: a working preconditioner needs a few dozen iterations at most.
 _MAX_ITERATIONS, _SINGLE_FRACTION = 300, 6
 _RANGE = 1e10  # of a diagonal, within which a cycle is tried in single precision (tuned)
-# Tuned: the size of the coarsest grid, which is solved directly.
-_COARSEST = 300
 # Tuned: where the diagonal outweighs the rest of every row by this much, smoothing alone is faster
 # than a descent to the next grid.
 _DOMINANCE = 1.25
@@ -54,30 +53,13 @@ class Multigrid(Solver):
 
     @cached_property
     def _grids(self) -> tuple[list[MatrixFamily], list[tuple[Sparse, Sparse]]]:
-        import pyamg
-
         sign = np.sign(self.family.diagonal(0.0)[0])
-        stiffness = self.family.terms[0] * sign
+        stiffness = self.family.terms[0] if sign > 0 else -self.family.terms[0]
         if not self.family.symmetric:
             stiffness = sp.csr_array((stiffness + stiffness.T) / 2)
-        # Classical coarsening is at its best on M-matrices, aggregation on the others.
-        coupling = stiffness.data[stiffness.data > 0].sum() / stiffness.diagonal().sum() - 1
-        if coupling < 0.1:
-            # On graded meshes, PyAMG's default interpolation divides by zero.
-            hierarchy = pyamg.ruge_stuben_solver(
-                sp.csr_matrix(stiffness),  # PyAMG 5.2 warns of a sparse array
-                strength=("classical", {"theta": 0.25, "norm": "min"}),
-                interpolation="direct",
-                max_coarse=_COARSEST,
-            )
-        else:
-            hierarchy = pyamg.smoothed_aggregation_solver(
-                sp.csr_matrix(stiffness),
-                max_coarse=_COARSEST,
-                smooth=("jacobi", {"weighting": "local"}),
-            )
+        levels = hierarchy(stiffness, self.family.coordinates).levels
         families, transfers = [self.family], []
-        for fine, coarse in pairwise(hierarchy.levels):
+        for fine, coarse in pairwise(levels):
             up, down, terms = sp.csr_array(fine.P), sp.csr_array(fine.R), families[-1].terms
             first = sign * coarse.A if self.family.symmetric else down @ terms[0] @ up
             rest = (_coarsened(term, down, up) for term in terms[1:])
@@ -117,7 +99,7 @@ class Multigrid(Solver):
             grids.append(Grid(self.split(matrix), weights, moves))
             if moves is None:
                 break
-        return VCycle(grids, la.pinv(exact.toarray()) if family.size <= _COARSEST else None)
+        return VCycle(grids, la.pinv(exact.toarray()) if family.size <= COARSEST else None)
 
     def memory(self, shift: complex) -> int:
         # The grids hold about three times the fine entries, once per term and once per shift.

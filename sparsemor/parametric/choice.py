@@ -1,0 +1,35 @@
+"""Whether a model is one for loose solves, from its sizes and its pattern alone."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from sparsemor.solvers.family import MatrixFamily
+from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.runtime import ranks
+from sparsemor.system import System
+
+# Tuned on the steel block and the power module: the operations of one factorisation, for each entry
+# of the matrix and each thread, from which loose solves are faster. Constraints make them dearer.
+_BREAK_EVEN, _WITH_CONSTRAINTS = 2e5, 4.0
+# Derived: a stencil of up to seven points is served by accurate multigrid solves, with a proof.
+_STENCIL = 7.5
+_LEAST_UNKNOWNS = 20_000  # tuned: below this size a factorisation takes seconds at most
+
+
+def suits_loose_solves(system: System, manager: SolverManager, factors_are_kept: bool) -> bool:
+    """True for solver "amg", and for "auto" if a factor is predicted to be too slow or too large.
+
+    Unless `factors_are_kept` for many solves, simple stencils are left to the multigrid back end.
+    """
+    K = system.A if system.mechanical is None else system.mechanical.K
+    is_open = manager.name == "amg" or (manager.name == "auto" and K.shape[0] >= _LEAST_UNKNOWNS)
+    if not (is_open and sp.issparse(K)) or system.dt or system.is_complex or ranks.size() > 1:
+        return False
+    has_constraints = not K.diagonal().all()
+    if not (factors_are_kept or has_constraints or K.nnz > _STENCIL * K.shape[0]):
+        return False
+    if manager.name == "amg":
+        return True
+    entries, operations = MatrixFamily([K]).predicted_fill()
+    affordable = _BREAK_EVEN * manager.threads * np.where(has_constraints, _WITH_CONSTRAINTS, 1)
+    return bool(operations > affordable * K.nnz or 12 * entries > manager.free_memory())

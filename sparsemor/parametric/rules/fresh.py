@@ -1,0 +1,20 @@
+"""One solve for each side at the worst point itself, for solvers that cost little to set up."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from sparsemor._util.arrays import Array
+from sparsemor.parametric.point import Point
+
+_STEPS = 4  # tuned on the power module: the points of a round
+
+
+def vectors(worst: Point, leaders: Callable[[int], list[Point]]) -> Iterator[Array]:
+    points = [worst]
+    for _ in range(_STEPS):
+        factor, sides = points[0].factor(), points[0].sides
+        yield np.hstack([factor.solve(points[0].residual(x), transposed=x) for x in sides])
+        del factor  # it must be free before the next one is made
+        if not (points := leaders(1)):
+            return

@@ -1,0 +1,82 @@
+"""Preconditioned conjugate gradients, and what their Lanczos matrix says of the preconditioner."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor._util.arrays import EPS, Array
+from sparsemor.errors import NumericalError
+
+Action = Callable[[Array], Array]
+
+# Tuned on thin shells: the most steps. A preconditioner that needs more is slower than a factor.
+_MOST_STEPS, _CHECKED_EVERY = 200, 10
+#: The probability with which `least_eigenvalue` may be too high.
+FAILURE_PROBABILITY = 1e-3
+
+
+class PoorPreconditioner(NumericalError):
+    """Conjugate gradients converge too slowly, or show that the matrix is not definite."""
+
+
+def _steps(times: Action, inverse: Action, rhs: Array) -> Iterator[tuple[float, Array, float]]:
+    """Each step's length and direction, and the squared norm in P⁻¹ of the residual after it.
+
+    The first item is the start, with a length of zero.
+    """
+    residual, direction = rhs.copy(), inverse(rhs)
+    yield 0.0, direction, (square := float(residual @ direction))
+    while square > 0:
+        if not (energy := float(direction @ (image := times(direction)))) > 0:
+            raise PoorPreconditioner("Conjugate gradients show that the stiffness is not definite.")
+        residual -= (length := square / energy) * image
+        before, square = square, float(residual @ (smoothed := inverse(residual)))
+        yield length, direction, abs(square)
+        direction = smoothed + square / before * direction
+
+
+def solve(times: Action, inverse: Action, rhs: Array, tolerance: float, scale: float = 0) -> Array:
+    """Stops when the norm in P⁻¹ of the residual is this fraction of `scale`, or of its start."""
+    solution = np.zeros(len(rhs))
+    for count, (length, direction, square) in enumerate(_steps(times, inverse, rhs)):
+        solution += length * direction
+        scale = scale or np.sqrt(abs(square))
+        if square <= (tolerance * scale) ** 2:
+            break
+        if count == _MOST_STEPS:
+            raise PoorPreconditioner(
+                f"Multigrid has lowered a residual only to {np.sqrt(square) / scale:.0e} in "
+                f"{count} steps."
+            )
+    return solution
+
+
+def least_eigenvalue(times: Action, inverse: Action, start: Array) -> float:
+    """Half the least Ritz value of P⁻¹K, once that is unlikely to be above the least eigenvalue.
+
+    After k Lanczos steps from a random start, the largest eigenvalue of a semidefinite matrix is
+    missed by a fraction ε with a probability of at most 1.648 √n exp(−√ε (2k − 1)); see Kuczyński
+    and Woźniakowski, "Estimating the largest eigenvalue by the power and Lanczos algorithms with a
+    random start". Here that matrix is λ_max I − P⁻¹K.
+    """
+    lengths, squares = [], []
+    for count, (length, _, square) in enumerate(
+        islice(_steps(times, inverse, start), _MOST_STEPS + 1)
+    ):
+        lengths.append(length)
+        squares.append(square)
+        is_exhausted = square <= EPS * squares[0]  # no eigenvector is left in the residual
+        if not count or (count % _CHECKED_EVERY and not is_exhausted):
+            continue
+        ratios, pivots = np.divide(squares[1:-1], squares[:-2]), 1 / np.array(lengths[1:])
+        diagonal = pivots + np.append(0, ratios * pivots[:-1])
+        ritz = la.eigvalsh_tridiagonal(diagonal, np.sqrt(ratios) * pivots[:-1])
+        exponent = np.sqrt(max(ritz[0], 0) / 2 / ritz[-1]) * (2 * count - 1)
+        if is_exhausted or 1.648 * np.sqrt(len(start)) * np.exp(-exponent) <= FAILURE_PROBABILITY:
+            return float(ritz[0] / 2)
+    raise PoorPreconditioner(
+        f"Multigrid is a poor preconditioner for this model: {_MOST_STEPS} Lanczos steps do not "
+        "bound its least eigenvalue. The model may be thin, nearly incompressible, or free."
+    )

@@ -1,0 +1,96 @@
+"""Loose solves by multigrid, against direct solves."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+
+import sparsemor as sm
+from sparsemor import gallery
+from sparsemor.parametric import choice
+from sparsemor.solvers import conjugate_gradients as cg
+from tests import oracles, structures
+
+BAND = (0.0, 3e4)
+LOOSE = "fresh with loose solves"
+
+
+def without_coordinates(system, alpha=100.0):
+    parts = system.mechanical
+    return sm.System.second_order(
+        parts.M, alpha * parts.M + 1e-6 * parts.K, parts.K, parts.B, parts.Cp
+    )
+
+
+CASES = {
+    "block": (lambda: gallery.steel_block(5), BAND),
+    "translations alone": (lambda: without_coordinates(gallery.steel_block(5), alpha=0), BAND),
+    "module": (lambda: gallery.power_module(5), None),
+    "flow": (lambda: gallery.stokes_box(7), None),
+}
+
+
+def algorithms(result):
+    return [attempt["algorithm"] for attempt in result.report["attempts"]]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_no_factorisation_and_the_order_of_direct_solves(name):
+    system, band = CASES[name][0](), CASES[name][1]
+    result = sm.reduce(system, band=band, rtol=1e-3, solver="amg")
+    assert algorithms(result) == [LOOSE] and not result.report["factorisations"]
+    assert result.bound_kind == "estimated" and "probability" in result.report["missing_property"]
+    assert abs(result.order - sm.reduce(system, band=band, rtol=1e-3).order) <= 2
+    poles = np.abs(la.eigvals(result.model.A, result.model.E))
+    grid = np.append(0, np.sort(poles)[:: max(len(poles) // 6, 1)]).clip(*(band or (0, np.inf)))
+    assert oracles.errors(system, result.model, grid).max() <= result.error_bound
+
+
+def test_a_family_and_its_checkpoint(tmp_path):
+    heat = gallery.heat_3d(9)
+    film = sm.Parameter(0, 300, A=-sp.diags_array(1.0 * (np.arange(heat.n) < 81)))
+    family = sm.ParametricSystem(heat, {"film": film})
+    first = sm.reduce(family, rtol=1e-3, solver="amg", checkpoint=tmp_path)
+    again = sm.reduce(family, rtol=1e-3, checkpoint=tmp_path)
+    assert (
+        algorithms(again) == [LOOSE]
+        and again.report["resumed_columns"] == first.report["columns"][0]
+    )
+    design = again.at(film=77)
+    assert (
+        oracles.errors(family.at(film=77), design.model, [0, 30, 1e3]).max() <= design.error_bound
+    )
+
+
+def test_the_default_takes_loose_solves_where_factors_are_dear(monkeypatch):
+    monkeypatch.setattr(choice, "_LEAST_UNKNOWNS", 0)
+    system = gallery.steel_block(4)
+    assert algorithms(sm.reduce(system, band=BAND)) == ["lanczos"]
+    monkeypatch.setattr(choice, "_BREAK_EVEN", 1.0)
+    assert algorithms(sm.reduce(system, band=BAND)) == [LOOSE]
+    assert algorithms(sm.reduce(system, band=BAND, method="modal")) == ["lanczos"]
+
+
+@pytest.mark.parametrize("dashpot", [0, 10])
+def test_a_model_that_multigrid_does_not_serve_goes_direct(dashpot, monkeypatch):
+    monkeypatch.setattr(choice, "_LEAST_UNKNOWNS", 0)
+    monkeypatch.setattr(choice, "_BREAK_EVEN", 0.0)
+    monkeypatch.setattr(choice, "_STENCIL", 0.0)
+    result = sm.reduce(structures.damped(*structures.beam(400), dashpot=dashpot), band=(0, 3e3))
+    assert algorithms(result) == [LOOSE, "lanczos"] and result.bound_kind == "proved"
+    assert ("damping" if dashpot else "poor preconditioner") in result.report["attempts"][0][
+        "reason"
+    ]
+
+
+def test_the_least_eigenvalue_lies_below_an_outlier():
+    values = np.append(0.004, np.linspace(0.3, 1, 5000))
+    start = np.random.default_rng(0).standard_normal(len(values))
+    assert 0.0019 < cg.least_eigenvalue(values.__mul__, np.copy, start) <= 0.004
+
+
+def test_coordinates_must_fit_the_nodes():
+    with pytest.raises(sm.InputError, match="one row"):
+        sm.System.second_order(
+            np.eye(6), None, np.eye(6), np.ones(6), np.ones(6), coordinates=np.ones((4, 3))
+        )
