@@ -96,6 +96,14 @@ class AffineModel:
     @classmethod
     def of(cls, system: System, terms: Terms = ()) -> "AffineModel":
         """With sparse matrices in T, B and Cᵀ. A damping ratio has no part in T."""
+        if system._operators is not None:
+            B, Ct, D = (Affine.of({(0, 0): X}) for X in (system.B, system.C.T, system.D))
+            T = Affine.of({(0, 0): -system.A, (1, 0): system.E})
+            return cls(T, B, Ct, D, is_taken_as_symmetric=system._operators.symmetric)
+        return cls._of_matrices(system, terms)
+
+    @classmethod
+    def _of_matrices(cls, system: System, terms: Terms) -> "AffineModel":
         parts, own = system.mechanical, matrices_of(system)
         T, B, Ct, D = {}, {}, {}, {(0, 0): system.D}
         G = None if parts is None else parts.G

@@ -29,6 +29,7 @@ from sparsemor.parametric.rules import rule_names
 from sparsemor.parametric.system import ParametricSystem
 from sparsemor.parametric.verification import verify_parametric
 from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.operators import pencil_of
 from sparsemor.periodic.reduction import reduce_periodic
 from sparsemor.periodic.result import PeriodicResult, periodic_target
 from sparsemor.periodic.system import PeriodicSystem
@@ -221,7 +222,7 @@ def reduce(  # type: ignore[misc]
         _check_given(given, taken, "a parametric system", bases=bases)
         rule, plain = None if algorithm == "auto" else algorithm, system.system
     else:
-        require_system(plain := system, may_be_complex=True)
+        require_system(plain := system, may_be_complex=True, may_be_operators=True)
         if algorithm in rule_names():
             given["method"], rule = None if method == "bt" else method, algorithm
             _check_given(given, (*taken, "match_dc"), f"algorithm '{rule}'")
@@ -261,7 +262,10 @@ def reduce(  # type: ignore[misc]
         }
         if is_open and (result := reduce_loosely(system, options, manager, monitor)) is not None:
             return result
-        job = Job(system, options, manager, monitor, pencil, projectors)
+        declared = system._operators
+        if is_open and declared is not None and declared.symmetric and declared.dissipative:
+            return reduce_by_rule(system, options, "greedy", manager, monitor)
+        job = Job(system, options, manager, monitor, pencil_of(system, pencil, manager), projectors)
         return reduce_lqg(job) if method == "lqg" else reduce_invariant(job)
 
 

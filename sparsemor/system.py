@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, Matrix, dense
 from sparsemor._util.modal_damping import checked_ratio, modal_damping
+from sparsemor._util.operators import Declared
 from sparsemor._util.summaries import as_html, count_and_names
 from sparsemor._util.validation import (
     feedthrough_matrix,
@@ -128,6 +129,8 @@ class System:
     coordinates: Array | None = None
     #: The rows that mean something else than a port of their name, as at a node with local axes.
     _mixed_rows: Array | None = None
+    #: If A and E are operators, what `from_operators` was told of them.
+    _operators: Declared | None = None
 
     def __init__(
         self,
@@ -154,6 +157,66 @@ class System:
         values["input_names"] = _names("input", input_names, B.shape[1])
         for name, value in values.items():
             object.__setattr__(self, name, value)
+
+    @classmethod
+    def from_operators(
+        cls,
+        A: Any,
+        B: Any,
+        C: Any,
+        D: Any = None,
+        E: Any = None,
+        *,
+        factor: Callable[[complex], Any],
+        symmetric: bool = False,
+        dissipative: bool = False,
+        output_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+    ) -> "System":
+        """A real system in continuous time, of which only products and solves are known.
+
+        `reduce`, `verify`, `frequency_response`, `lqr` and `lqe` take it.
+
+        Parameters
+        ----------
+        A, E
+            `LinearOperator`s or matrices, which are not copied. E must be regular; it is the
+            identity if left out.
+        B, C, D, output_names, input_names
+            As in `System`.
+        factor
+            ``factor(shift)`` returns a solver of A + shift·E, for a real or a complex shift. That
+            is a `Factor`, or a function or an object's method `solve` that takes one vector. Unless
+            the system is symmetric, those must take ``trans="T"`` too, as `splu`'s does. A loose
+            solver will do, since each solve is refined.
+        symmetric, dissipative
+            Whether A = Aᵀ and E = Eᵀ; and whether E and −(A + Aᵀ) are positive definite. Random
+            vectors test both. With both, the bound is proved, and rests on this declaration.
+
+        Returns
+        -------
+        System
+            Its A and E are the operators.
+
+        Raises
+        ------
+        InputError
+            If the shapes do not fit, or a test refutes what was declared.
+
+        Examples
+        --------
+        >>> System.from_operators(-np.eye(1), [1], [1], factor=lambda p: lambda b: b / (p - 1))
+        System(1 state, 1 input, 1 output, operators, continuous time)
+        """
+        if not callable(factor):
+            raise InputError(f"factor must be a function of the shift, but it is {factor!r}.")
+        declared = Declared(factor, bool(symmetric), bool(dissipative))
+        size = (A := declared.checked("A", A)).shape[0]
+        E = declared.checked("E", sp.eye_array(size) if E is None else E, size)
+        names = {"output_names": output_names, "input_names": input_names}
+        require_system(system := cls(sp.csr_array((size, size)), B, C, D, **names))  # type: ignore[arg-type]
+        vars(system).update(A=A, E=E, _operators=declared)
+        return system
 
     @classmethod
     def second_order(
@@ -298,6 +361,7 @@ class System:
     def __repr__(self) -> str:
         sizes = [counted(self.n, "state"), counted(self.m, "input"), counted(self.p, "output")]
         storage = "sparse" if self.mechanical or sp.issparse(self.A) else "dense"
+        storage = "operators" if self._operators else storage
         time = "continuous time" if self.dt is None else f"dt={self.dt:g}"
         return f"System({', '.join(sizes)}, {storage}, {time})"
 
@@ -305,6 +369,7 @@ class System:
         """A table for a notebook."""
         form = "first order" if self.mechanical is None else "second order"
         storage = f"sparse, {self.A.nnz:,} entries in A" if sp.issparse(self.A) else "dense"
+        storage = "operators" if self._operators else storage
         rows = {
             "states": f"{self.n:,}",
             "inputs": count_and_names(self.m, self.input_names),
@@ -369,8 +434,15 @@ def _sampling_time(dt: Any) -> float | None:
     return float(dt) or None
 
 
-def require_system(system: Any, *, may_be_complex: bool = False) -> None:
+def require_system(
+    system: Any, *, may_be_complex: bool = False, may_be_operators: bool = False
+) -> None:
     if isinstance(system, System):
+        if system._operators is not None and not may_be_operators:
+            raise InputError(
+                "This needs the entries of A and E. A system of operators can be reduced, verified "
+                "and swept in frequency, and lqr and lqe take it."
+            )
         if system.is_complex and not may_be_complex:
             raise InputError(
                 "This takes real models only. A complex model can be reduced, verified, swept in "

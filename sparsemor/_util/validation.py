@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from sparsemor._util.arrays import Array, Matrix, dense
 from sparsemor.errors import InputError, counted
@@ -28,6 +29,8 @@ def finite_matrix(name: str, value: Any) -> Matrix:
     """
     if value is None:
         raise InputError(f"{name} is missing.")
+    if isinstance(value, LinearOperator):
+        raise InputError(f"{name} is an operator, and has no entries. Use System.from_operators.")
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries. Fill them first.")
     try:

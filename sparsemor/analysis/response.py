@@ -17,7 +17,8 @@ from sparsemor.analysis.given import GivenPencil
 from sparsemor.equations.refined_response import refined_response
 from sparsemor.errors import InputError, SingularMatrixError
 from sparsemor.linalg.resolvent import is_tiny, responses, row_scales
-from sparsemor.pencils.base import TransposedFactor
+from sparsemor.pencils.base import TransposedFactor, dense_matrices
+from sparsemor.pencils.operators import OperatorPencil
 from sparsemor.pencils.preprocess.scaling import typical_rate
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.manager import SolverManager, managed_solvers
@@ -41,7 +42,7 @@ def transfer_function(system: System, manager: SolverManager) -> "TransferFuncti
     """G of any system, also of one whose damping ratio has no matrix."""
     if system.mechanical is not None and system.mechanical.is_implicit:
         return _ModallyDamped(system, manager)
-    return TransferFunction(system, manager)
+    return (TransferFunction if system._operators is None else _OfOperators)(system, manager)
 
 
 class TransferFunction:
@@ -51,9 +52,9 @@ class TransferFunction:
         self._D, self._size = system.D, system.n
         if not self._size:
             return
+        self._factors: dict[complex, Factor] = {}
         self._pencil = pencil = GivenPencil(system, manager)
         self._B, self._C = pencil.B, pencil.C
-        self._factors: dict[complex, Factor] = {}
         small = not pencil.redundant and (system.n <= _SMALL or 10 * pencil.A.nnz > system.n**2)
         self._dense = (pencil.E.toarray(), pencil.A.toarray()) if small else None
 
@@ -149,6 +150,21 @@ def _solve_scaled(matrix: Array, rhs: Array) -> Array:
     return np.linalg.solve(rows * matrix, rows * rhs)
 
 
+class _OfOperators(TransferFunction):
+    """By the user's own solver."""
+
+    def __init__(self, system: System, manager: SolverManager) -> None:
+        self._B, self._C, self._D, self._size = system.B, system.C, system.D, system.n
+        self._pencil = OperatorPencil(system, manager)  # type: ignore[assignment]
+        self._factors, self._dense = {}, None
+
+    def poles(self) -> Array:
+        return np.asarray(la.eigvals(*dense_matrices(self._pencil)[::-1]))
+
+    def typical_rate(self) -> float:
+        return self.fastest_rate() / 2
+
+
 class _ModallyDamped(TransferFunction):
     """The outputs of the undamped model are Cp q and Cv q, one above the other."""
 
@@ -221,7 +237,7 @@ def frequency_response(
     >>> complex(frequency_response(System([[-1]], [1], [2]), [1.0])[0, 0, 0])
     (1-1j)
     """
-    require_system(system, may_be_complex=True)
+    require_system(system, may_be_complex=True, may_be_operators=True)
     points = Domain(system.dt).points(checked_frequencies(frequencies))
     values = in_chunks(executor, _respond, list(points), system, solver, threads)
     return np.array(values, dtype=complex).reshape(len(points), system.p, system.m)

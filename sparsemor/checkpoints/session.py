@@ -35,7 +35,7 @@ def working_session(
 
 def _identity(system: Any, solver: str) -> Hashable:
     """Ranks that were given different models are different jobs."""
-    if solver != "mumps":
+    if solver != "mumps" or getattr(system, "_operators", None):
         return None
     matrices = (getattr(system, name) for name in "EABC")
     listed = (M for item in matrices for M in (item if isinstance(item, list | tuple) else [item]))

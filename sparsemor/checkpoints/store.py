@@ -20,7 +20,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util import stopping
-from sparsemor._util.arrays import Matrix
+from sparsemor._util.arrays import Matrix, random_block
 from sparsemor._util.atomic import TEMPORARY_SUFFIX, check_writable, write_files
 from sparsemor.checkpoints.encoding import Encoder, decode
 from sparsemor.checkpoints.locking import locked
@@ -49,6 +49,8 @@ def fingerprint(system: System | Stepped) -> str:
     if isinstance(system, System):
         sizes: object = system.n, system.m, system.p, system.dt
         matrices = [system.E, system.A, system.B.T, system.C]
+        if system._operators is not None:  # one product stands for each, to single precision
+            matrices[:2] = (np.float32(X @ random_block(system.n, 1)).T for X in matrices[:2])
     else:
         matrices = [matrix for name in "EABC" for matrix in getattr(system, name)]
         sizes = [tuple(map(int, matrix.shape)) for matrix in matrices]

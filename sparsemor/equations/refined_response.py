@@ -19,14 +19,13 @@ def refined_response(
     A residual in working precision shows how large the noise is. Only if that could change the
     distance from `near` are the costly residuals taken.
     """
-    matrices = pencil.sparse_pair()
-    assert matrices is not None
-    E, A = matrices
     X = -factor.solve(without_underflow(B)) + 0j
     value = C @ X
-    noise = spectral_norm(C @ factor.solve(B - point * (E @ X) + A @ X))
+    noise = spectral_norm(C @ factor.solve(B - point * pencil.apply_E(X) + pencil.apply_A(X)))
     floor = 2 * EPS * spectral_norm(abs(C) @ np.abs(X))
-    previous = np.inf
+    if (matrices := pencil.sparse_pair()) is None:  # those residuals need the entries
+        return np.asarray(value), noise + floor
+    (E, A), previous = matrices, np.inf
     for _ in range(_REFINEMENTS):
         enough = 0.0 if near is None else _DIGITS * spectral_norm(value - near)
         if not max(enough / 10, floor) < noise < previous:

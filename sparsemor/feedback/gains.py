@@ -20,6 +20,7 @@ from sparsemor.feedback.algorithms import ALGORITHMS, RiccatiJob
 from sparsemor.feedback.cost import Cost, Design, refusal
 from sparsemor.frontend.clean_model import Needs, clean_model
 from sparsemor.pencils.base import Pencil
+from sparsemor.pencils.operators import pencil_of
 from sparsemor.pencils.preprocess.scaling import Coordinates
 from sparsemor.pencils.preprocess.working import COORDINATES_VERSION
 from sparsemor.pencils.problem import prepare
@@ -237,7 +238,7 @@ def _solved(
     system: System, is_regulator: bool, Q: Any, R: Any, options: _Options, resources: Any
 ) -> tuple[Array, dict[str, Any]] | None:
     """The gain of the filter equation and the other fields; None on a rank that only serves."""
-    require_system(system)
+    require_system(system, may_be_operators=True)
     require_explicit_damping(system)
     cost = Cost.checked(system, is_regulator, Q, R)
     with working_session(system, *resources) as session:
@@ -246,13 +247,11 @@ def _solved(
         manager, store = session
         monitor = Monitor(options.progress, store)
         monitor.enter("structure")
-        clean = None
+        clean, pencil = None, pencil_of(system, options.pencil, manager)
         is_older = store is not None and store.version < COORDINATES_VERSION
-        if not is_older and options.pencil is None and options.projectors is None:
+        if not is_older and pencil is None and options.projectors is None:
             clean = clean_model(system, Needs(signals=False, feedback=True), manager)
-        problem = prepare(
-            clean.system if clean else system, manager, options.pencil, options.projectors
-        )
+        problem = prepare(clean.system if clean else system, manager, pencil, options.projectors)
         design = Design.of(problem, cost)
         saved = store and store.resume(_checkpoint_options(design, options))
         monitor.enter("riccati")

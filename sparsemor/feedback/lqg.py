@@ -48,7 +48,7 @@ _TRIES = 3  # tuned: the surrogates that are tried for one controller
 
 def reduce_lqg(job: Job) -> LqgResult:
     options, target = job.options, job.options.target
-    require_system(job.system)
+    require_system(job.system, may_be_operators=True)
     for name, value in (("band", options.band), ("match_dc", options.match_dc)):
         if value:
             raise InputError(

@@ -48,8 +48,8 @@ def steel_block(cells: int) -> System:
 def power_module(cells: int) -> System:
     """Heat in a stack of five materials, 20 mm square, in graded triquadratic bricks.
 
-    It has about (2·cells + 1)³ states. The inputs are the powers of two chips on the top, and the outputs
-    their mean temperatures. The bottom is cooled through a film.
+    It has about (2·cells + 1)³ states. The inputs are the powers of two chips on the top, and the
+    outputs their mean temperatures. The bottom is cooled through a film.
 
     Parameters
     ----------

@@ -22,7 +22,7 @@ from sparsemor.io.spice.subcircuits import check_ports
 from sparsemor.parametric.system import ParametricSystem
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.reduction.result import Result
-from sparsemor.system import SecondOrder, require_system
+from sparsemor.system import SecondOrder, System, require_system
 
 _WRITERS: dict[str, Callable[[BinaryIO, Mapping[str, Any]], None]] = {
     ".mat": matlab.write,
@@ -80,6 +80,8 @@ def save(
     if isinstance(model := getattr(item, "model", item), ParametricSystem):
         check_model(path, model, has_band=False)
         model = model.system
+    if isinstance(model, System):
+        require_system(model, may_be_complex=True)
     _check_names(model)
     if frequencies is not None and not touchstone.is_touchstone(path):
         raise InputError(f"Only a Touchstone file takes frequencies, so {path} must end in .sNp.")

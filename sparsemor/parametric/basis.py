@@ -18,22 +18,13 @@ _NEW = 1e-8  # tuned on Stokes flow: a smaller part of a vector is mostly the er
 
 
 class ParametricBasis:
-    """An orthonormal basis that serves all parameter values. It spans the primal unknowns only.
-
-    Unknowns whose rows of E are empty, at all values or at some, get vectors of their own. The
-    projected E then has empty rows too, and so keeps the response at infinity.
-    """
+    """An orthonormal basis for all parameter values. Each vector lies within one of `supports`."""
 
     def __init__(
-        self, scaled: ScaledModel, terms: list[Term], norms: ResidualNorms, ranges: Ranges
+        self, scaled: ScaledModel, terms: list[Term], norms: ResidualNorms, supports: list[Array]
     ) -> None:
         self._scaled, self._norms, self.galerkin = scaled, norms, GalerkinBasis(terms)
-        model, is_free = scaled.model, ~scaled.is_multiplier
-        groups = model.mass_groups(ranges.may_vanish)
-        diagonal = np.asarray(sum(abs(X.diagonal()) for X in model.T.terms(0).values()))
-        if not diagonal[is_free & (groups >= 0)].all():
-            groups[:] = -1
-        self._supports = [is_free & (groups == label) for label in np.unique(groups[is_free])]
+        self._supports = supports
 
     @property
     def size(self) -> int:
@@ -69,3 +60,17 @@ class ParametricBasis:
         skews = self._scaled.skew[:, None] * (galerkin.norms > 0)
         small = self._scaled.model.with_projections(T, galerkin.inner)
         return Projection(small, *sides, _ROUNDINGS * galerkin.norms + skews, coercivity, domain)
+
+
+def supports_of(scaled: ScaledModel, ranges: Ranges) -> list[Array]:
+    """Masks of the unknowns that get vectors of their own. The multipliers get none.
+
+    Where rows of E are empty, at all values or at some, the projected E then has empty rows too,
+    and so keeps the response at infinity.
+    """
+    model, is_free = scaled.model, ~scaled.is_multiplier
+    groups = model.mass_groups(ranges.may_vanish)
+    diagonal = np.asarray(sum(abs(X.diagonal()) for X in model.T.terms(0).values()))
+    if not diagonal[is_free & (groups >= 0)].all():
+        groups[:] = -1
+    return [is_free & (groups == label) for label in np.unique(groups[is_free])]

@@ -21,7 +21,7 @@ from sparsemor._util.domain import Domain
 from sparsemor.affine import AffineModel
 from sparsemor.errors import NumericalError
 from sparsemor.galerkin.products import Term
-from sparsemor.parametric.basis import ParametricBasis
+from sparsemor.parametric.basis import ParametricBasis, supports_of
 from sparsemor.parametric.coercivity import Coercivity, lowest_eigenvalue
 from sparsemor.parametric.ranges import Ranges
 from sparsemor.parametric.residual_norms import GramNorms
@@ -118,7 +118,7 @@ class LooseSolves:
         self.coercivity = Coercivity(weakest, 0 * weakest, weights, 0.0, 1 / least, _MISSING)
         terms = [Term(X, symmetric=True) for X in model.T.matrices]
         norms = GramNorms(model, self._timed(inverse), damping, self._admissible)
-        self.basis = ParametricBasis(self.scaled, terms, norms, ranges)
+        self.basis = ParametricBasis(self.scaled, terms, norms, supports_of(self.scaled, ranges))
         self._kept: tuple[float, cg.Action] | None = None
 
     def shift(self, point: complex) -> complex:

@@ -17,6 +17,7 @@ from sparsemor.galerkin.loop import Loop
 from sparsemor.parametric.choice import suits_loose_solves
 from sparsemor.parametric.compression import Compression
 from sparsemor.parametric.loose import LooseSolves
+from sparsemor.parametric.operators import OperatorSolves
 from sparsemor.parametric.penalties import with_penalties
 from sparsemor.parametric.ranges import Ranges
 from sparsemor.parametric.result import ParametricResult
@@ -192,6 +193,8 @@ def _reduced(
     solves: Solves
     if is_loose:
         solves = LooseSolves(weighted, ranges, domain, _positions(family.system, clean), manager)
+    elif family.system._operators is not None:
+        solves = OperatorSolves(family.system, weighted, manager)
     else:
         solves = DirectSolves(weighted, ranges, domain, manager)
     scaled = solves.scaled
@@ -213,7 +216,8 @@ def _reduced(
         vectors = scaled.scales[:, None] * search.basis.galerkin.V.view()
         projection = with_penalties(projection, penalties, model, vectors, ranges, weights)
     band = projection.domain.band
-    report = describe_model(family.system, "parametric", None) | {
+    kind = "first order" if family.system.mechanical is None else "second order"
+    report = describe_model(family.system, "parametric" if family.parameters else kind, None) | {
         "parameters": {name: [p.low, p.high] for name, p in family.parameters.items()},
         "algorithm": rule,
         "gramians": rule,

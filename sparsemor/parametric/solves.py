@@ -8,7 +8,7 @@ from sparsemor._util.arrays import Array
 from sparsemor._util.domain import Domain
 from sparsemor.affine import AffineModel
 from sparsemor.galerkin.products import Term
-from sparsemor.parametric.basis import ParametricBasis
+from sparsemor.parametric.basis import ParametricBasis, supports_of
 from sparsemor.parametric.coercivity import Coercivity, find_coercivity
 from sparsemor.parametric.ranges import Ranges
 from sparsemor.parametric.residual_norms import ResidualSpace
@@ -82,7 +82,7 @@ class DirectSolves:
         self.is_calibrated, T = self.coercivity.missing_property is not None, scaled.model.T
         terms = [Term(X, accurate=power < T.degree) for (power, _), X in T.items().items()]
         self.basis = ParametricBasis(
-            scaled, terms, ResidualSpace(scaled.model, norm, manager), ranges
+            scaled, terms, ResidualSpace(scaled.model, norm, manager), supports_of(scaled, ranges)
         )
         self._factors, self._low = Factorisations(scaled.model, manager), domain.limits[0]
         has_real_poles = not self.is_calibrated and scaled.model.is_symmetric and T.degree == 1

@@ -91,15 +91,17 @@ def prepare(
 
     A checkpoint is in working coordinates, so one of an earlier version gets those that made it.
     """
-    require_system(system)
-    E, A, coordinates = sp.csr_array(system.E), sp.csr_array(system.A), Coordinates()
+    require_system(system, may_be_operators=pencil is not None)
+    coordinates = Coordinates()
     eliminations: tuple[Elimination, ...] = ()
     if pencil is not None and projectors is not None:
         raise InputError("Give a pencil or projectors, not both.")
     if projectors is not None:
-        pencil = ProjectedPencil(E, A, manager, projectors)
+        pencil = ProjectedPencil(
+            sp.csr_array(system.E), sp.csr_array(system.A), manager, projectors
+        )
     elif pencil is None and not system.n:
-        pencil = RegularPencil(E, A, manager)
+        pencil = RegularPencil(sp.csr_array(system.E), sp.csr_array(system.A), manager)
     elif pencil is None:
         version = checkpoint_version or COORDINATES_VERSION
         working = working_matrices(system, version, keep_penalties)

@@ -36,7 +36,7 @@ def reduce_invariant(job: Job) -> Result:
 
 def checked_result(job: Job) -> Result:
     """The result, with every warning but that of its unstable poles."""
-    require_system(job.system, may_be_complex=True)
+    require_system(job.system, may_be_complex=True, may_be_operators=True)
     _check_combination(job)
     job.monitor.enter("structure")
     is_interpolated = job.options.algorithm in ("auto", "interpolation") and not obstacle(job)

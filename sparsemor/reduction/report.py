@@ -14,7 +14,8 @@ REPORT_VERSION = 1
 
 
 def describe_model(system: System, structure: str, index: int | None) -> dict[str, Any]:
-    return {
+    declared = {} if system._operators is None else {"declared": system._operators.properties}
+    return declared | {
         "states": system.n,
         "inputs": system.m,
         "outputs": system.p,

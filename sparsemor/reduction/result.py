@@ -296,6 +296,8 @@ class Result(Reduced):
             more["measured"] = f"{report['measured_error']:.3e}"
         if self.bound_kind == "estimated" and report["missing_property"]:
             more["not proved"] = report["missing_property"]
+        if self.bound_kind == "proved" and report.get("declared"):
+            more["rests on"] = f"your word that the system is {' and '.join(report['declared'])}"
         if len(self.unstable_poles):
             more["poles kept"] = f"at {list_poles(self.unstable_poles)}"
         return self._summary(lines, more, report["bound_terms"])

@@ -75,7 +75,7 @@ class FirstOrderAttempts:
         self.problem = replace(
             problem,
             eliminations=(*steps, *problem.eliminations),
-            precision=precision(job.system.A),
+            precision=0.0 if job.system._operators else precision(job.system.A),
             most_slow_poles=0 if job.options.exhaustive else MAX_KEPT if order is None else order,
         )
         #: What a failed Krylov attempt leaves for ADI: the same start, under these weights.
