@@ -7,6 +7,7 @@ are recognised by the pattern of T and by equal entries, with no threshold.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -35,6 +36,8 @@ class BoundaryRows:
     #: The index that these rows give the pencil at least, and how many of them are unstable.
     index: int = 0
     unstable: Array = field(default_factory=lambda: np.zeros(0, int))
+    #: Whether no algorithm can be trusted with the model as long as it has these rows.
+    must_go: bool = False
 
 
 class Pattern:
@@ -192,15 +195,16 @@ def _constraint_sums(pattern: Pattern) -> Sparse:
 
 
 def penalty_rows(pattern: Pattern) -> BoundaryRows:
-    """Every row with a penalty, if an input or an output acts through some of them.
+    """Every row with a penalty, if a signal goes through some of them or they hold multipliers.
 
-    Other penalties do no harm to a Galerkin projection, and a row that is both driven and read
-    makes the model improper. Both are left to `pencils.preprocess`.
+    Other penalties do no harm to a Galerkin projection, and the response of a row that is both
+    driven and read is as large as the penalty. Both are left to `pencils.preprocess`.
     """
     K, diagonal, mass = pattern.constant, pattern.stiffness, pattern.masses[0]
     if pattern.values.size:
         K, *_, mass = pattern.model.T.coefficients(pattern.values)
-    is_penalised = (penalised if pattern.model.T.degree == 2 else penalties)(mass, K, slack=_SLACK)
+    test = partial(penalised if pattern.model.T.degree == 2 else penalties, mass, K)
+    is_penalised = test(slack=_SLACK)
     # A program gives all its rows one penalty, which may pass the test in only some of them.
     least = np.abs(diagonal[is_penalised]).min(initial=np.inf)
     is_penalised |= np.abs(np.abs(diagonal) / least - 1) < _SAME_PENALTY
@@ -214,6 +218,8 @@ def penalty_rows(pattern: Pattern) -> BoundaryRows:
         values = terminals[rows] @ sp.diags_array(1.0 * is_through)
         sides.append(_placed(values, rows, diagonal[rows], len(diagonal)))
     is_driven, is_read = (_counts(X) > 0 for X in sides)
-    if not (is_driven | is_read).any() or (is_driven & is_read).any():
+    is_usual, is_beside_multipliers = test().any(), test(slack=1.0).sum() > test().sum()
+    if (is_driven & is_read).any() or not ((is_driven | is_read).any() or is_beside_multipliers):
         return none
-    return BoundaryRows("penalty", rows, *sides)
+    is_crossed = is_driven.any() and is_read.any()
+    return BoundaryRows("penalty", rows, sides[0], sides[1], must_go=bool(is_crossed and is_usual))

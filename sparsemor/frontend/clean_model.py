@@ -44,6 +44,10 @@ class Needs:
     #: Whether rows that an input drives or an output reads may go, and whether penalties may.
     signals: bool = True
     penalties: bool = True
+    #: Whether the response may be improper, as is the flux through a wall beside a heated one.
+    may_grow: bool = False
+    #: Whether the equations must stand beside their unknowns, even if nothing else changes.
+    order: bool = False
     #: Whether a symmetric form is worth scales that round the entries.
     symmetry: bool = False
     #: Whether the model is for a feedback, which acts on initial states too.
@@ -155,7 +159,7 @@ def _cleaned(
     pattern = Pattern(model, np.array(values), np.array(needs.protected, dtype=int))
     found, substitution = _without_boundary_rows(pattern, given, needs, manager)
     scales = _scales(substitution, given, pattern.values, needs, order is not None, manager)
-    if not found and scales is None:
+    if not found and scales is None and (order is None or not needs.order):
         return None
     system = unscaled = (clean := substitution.model).system(given, len(values))[0]
     if scales is not None:
@@ -227,7 +231,7 @@ def _without_boundary_rows(
         rows = np.concatenate([np.zeros(0, int), *(form.rows for form in found)])
         if len(found) != tried and 0 < len(rows) == len(np.unique(rows)) < model.size:
             with suppress(NotRepresentable):
-                return found, Substitution.of(model, found, manager)
+                return found, Substitution.of(model, found, manager, needs.may_grow)
         tried = len(found)
     return [], Substitution(model, np.arange(model.size), sp.csr_array(pattern.B.shape), None)
 

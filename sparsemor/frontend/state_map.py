@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from sparsemor._util.arrays import Array, Sparse, dense, others
+from sparsemor._util.arrays import Array, Sparse, dense, others, row_maxima
 from sparsemor.frontend.substitution import MassSolver, Substitution
 from sparsemor.pencils.preprocess.scaling import Coordinates, selection
 from sparsemor.solvers.family import MatrixFamily
@@ -78,6 +78,8 @@ class StateMap:
             if (coupling := E[:, self.kept]).nnz:
                 loads = loads + coupling @ MassSolver(clean_E, manager).solve(forces)
             if loads.any():
-                block = MatrixFamily([sp.csr_array(A[:, self.dropped])])
-                whole[self.dropped] += manager.prepare(block).factor().solve(loads)
+                block = sp.csr_array(A[:, self.dropped])
+                rows = sp.diags_array(1 / row_maxima(block))  # some may hold a penalty
+                factor = manager.prepare(MatrixFamily([rows @ block])).factor()
+                whole[self.dropped] += factor.solve(rows @ loads)
         return np.asarray(whole)

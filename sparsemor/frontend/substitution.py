@@ -85,11 +85,18 @@ class Substitution:
     free: Array
     X: Sparse
     penalties: PenaltyResiduals | None
+    #: The coefficient of s in D, if the response of `model` must get that term back.
+    slope: Array | None = None
 
     @classmethod
     def of(
-        cls, given: AffineModel, found: Sequence[BoundaryRows], manager: SolverManager
+        cls,
+        given: AffineModel,
+        found: Sequence[BoundaryRows],
+        manager: SolverManager,
+        may_grow: bool,
     ) -> "Substitution":
+        """Between penalties, a term of D in s counts as their effect, unless D `may_grow`."""
         assert given.D is not None
         free = others(given.size, np.concatenate([form.rows for form in found]))
         T, B, Ct = given.T, given.B, given.Ct
@@ -121,6 +128,8 @@ class Substitution:
             (T.mapped(lambda M: M[rows][:, free]), Tt.mapped(lambda M: M[rows][:, free])),
             T.mapped(lambda M: M.diagonal()[rows]),
         )
+        if may_grow and growing.keys.tolist() == [[1, 0]]:
+            return cls(model, free, X, penalties, growing.matrices[0])
         return cls(model, free, X, _with_growing_part(penalties, growing))
 
 

@@ -39,23 +39,29 @@ def part_scales(
     first, *_, last = (abs(X).sum() for X in model.T.coefficients(values))
     shift = top if np.isfinite(top) else _SLOW * (first / (last or 1.0)) ** (1 / model.T.degree)
     T = sp.csr_array(model.T.at(values, shift))
+    # Pivots from a coupling that dwarfs the diagonal would spoil the solves, so those come down.
+    rows, columns, roots = entry_rows(T), T.indices, np.sqrt(np.abs(T.diagonal()))
+    across = np.flatnonzero((parts[rows] != parts[columns]) & (roots[rows] * roots[columns] > 0))
+    rows, columns, start = rows[across], columns[across], np.ones(count)
+    strengths = np.abs(T.data[across]) / (roots[rows] * roots[columns])
+    for _ in range(count):
+        np.maximum.at(start, parts[rows], strengths * start[parts[columns]])
+    left, right = sp.diags_array(1 / start[parts]), sp.diags_array(start[parts])
     try:
-        factor = manager.prepare(MatrixFamily([T])).factor()
+        factor = manager.prepare(MatrixFamily([left @ T @ right])).factor()
     except SingularMatrixError:
         return None
     sizes = []
-    for side, transposed in ((model.B, False), (model.Ct, True)):
-        loads = side.at(values, shift)
-        state = factor.solve(
-            loads @ general_weights(loads.shape[1]).reshape(-1, 1), transposed=transposed
-        )
-        sizes.append(np.bincount(parts, np.abs(T.diagonal() * state[:, 0] ** 2)))
+    for side, scales, transposed in ((model.B, left, False), (model.Ct, right, True)):
+        loads = scales @ side.at(values, shift)
+        mixture = loads @ general_weights(loads.shape[1]).reshape(-1, 1)
+        state = factor.solve(mixture, transposed=transposed)[:, 0]
+        sizes.append(np.bincount(parts, (roots * state) ** 2))
     if not (is_known := (sizes[0] > 0) & (sizes[1] > 0)).any():
         return None
-    logarithms = np.zeros(count)
-    logarithms[is_known] = (np.log2(sizes[0][is_known]) - np.log2(sizes[1][is_known])) / 4
-    logarithms[is_known] -= np.median(logarithms[is_known])
-    scales = np.exp2(np.round(logarithms))[parts]
-    growth = scales[T.indices] / scales[entry_rows(T)]  # of each entry
-    is_needed = growth.min() < 1 / _TOO_STRONG or growth.max() > _TOO_WEAK
-    return scales if is_needed else None
+    logarithms = np.log2(start)
+    logarithms[is_known] += (np.log2(sizes[0][is_known]) - np.log2(sizes[1][is_known])) / 4
+    found = np.exp2(np.round(logarithms - np.median(logarithms)))[parts]
+    growth = found[columns] / found[rows]  # of each coupling
+    is_needed = growth.min(initial=1) < 1 / _TOO_STRONG or growth.max(initial=1) > _TOO_WEAK
+    return found if is_needed else None

@@ -184,7 +184,7 @@ def _reduced(
     ranges, weights, checkpoint = Ranges.of(family), options.weights, monitor.checkpoint
     clean = None
     if checkpoint is None or checkpoint.version >= COORDINATES_VERSION:
-        needs = Needs(top=options.band[1] if options.band else np.inf)
+        needs = Needs(order=True, top=options.band[1] if options.band else np.inf)
         clean = clean_model(family.system, needs, manager, terms_of(family), ranges.middle)
     model = AffineModel.of(family.system, terms_of(family)) if clean is None else clean.model
     domain, weighted = Domain(None, options.band), model.weighted(weights)
@@ -249,7 +249,7 @@ def _reduced(
     found["relative"] = worst.error_bound / (worst.report["response_size"] or 1.0)
     report |= {"order": result.order, "bound_kind": result.bound_kind, "worst": found}
     vectors = scaled.scales[:, None] * search.basis.galerkin.times(mixture)
-    right, prescribed = _lifted(family.system, clean, vectors, bool(scaled.is_multiplier.any()))
+    right, prescribed = _lifted(family, clean, vectors, bool(scaled.is_multiplier.any()))
     return replace(result, report=report, right=right, _prescribed=prescribed)
 
 
@@ -264,13 +264,16 @@ def _positions(system: System, clean: CleanModel | None) -> Array | None:
 
 
 def _lifted(
-    system: System, clean: CleanModel | None, vectors: Array, has_multipliers: bool
+    family: ParametricSystem, clean: CleanModel | None, vectors: Array, has_multipliers: bool
 ) -> tuple[Array | None, Array | None]:
     """The basis in the user's unknowns, and the part of those that the inputs prescribe.
 
     The basis holds no multipliers, so it cannot give a first-order state that has them.
     """
+    system, is_parametric = family.system, bool(family.parameters)
     prescribed, rows = None, slice(system.mechanical and system.mechanical.M.shape[0])
+    if clean is not None and not (is_parametric or has_multipliers or system.mechanical):
+        return clean.coordinates.lift_right(vectors), clean.following(np.eye(system.m))
     if clean is not None:
         X, has_multipliers = clean.substitution.X, has_multipliers or "multiplier" in clean.counts
         vectors = selection(X.shape[0], clean.substitution.free) @ clean.scales.lift_right(vectors)
@@ -287,8 +290,9 @@ def _fraction(result: Result) -> float:
 def _require_tolerance(worst: Result) -> None:
     report, terms = worst.report, worst.report["bound_terms"]
     if not _fraction(worst) <= 1:
+        where = f" at {listed_values(report['values'])}" if report["values"] else ""
         raise ToleranceError(
-            f"The tolerance {report['tolerance']:.2e} is out of reach at "
-            f"{listed_values(report['values'])}: the bound there is {worst.error_bound:.2e}, and "
+            f"The tolerance {report['tolerance']:.2e} is out of reach{where}: the bound is "
+            f"{worst.error_bound:.2e}, and "
             f"its largest term is the {max(terms, key=terms.get)}. Give a larger tolerance."
         )

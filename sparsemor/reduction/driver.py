@@ -1,6 +1,7 @@
 """From a time-invariant system and options to a checked result."""
 
 import traceback
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from sparsemor._util.arrays import ACCUMULATED_ROUNDING, Array
 from sparsemor._util.domain import Domain
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.analysis.passivity import require_square
-from sparsemor.errors import InputError, SparsemorError, WriteError, counted, warn
+from sparsemor.errors import InputError, NumericalError, SparsemorError, WriteError, counted, warn
 from sparsemor.reduction.assembly import Assembly
 from sparsemor.reduction.attempts.channels import warn_of_weak_channels
 from sparsemor.reduction.choice.band import obstacle
@@ -75,7 +76,7 @@ def run_plan(job: Job) -> Outcome:
         monitor = attempt.job.monitor
         monitor.begin_attempt(attempt.algorithm, attempt.job.treatment_of_penalties)
         try:
-            outcome = attempt.run()
+            outcome = _outcome(attempt.run)
         except WriteError:
             raise
         except SparsemorError as error:
@@ -87,6 +88,13 @@ def run_plan(job: Job) -> Outcome:
         monitor.enter(None)
         return restored(attempt.job, outcome)
     raise AssertionError("the plan ends by raising")
+
+
+def _outcome(run: Callable[[], Outcome]) -> Outcome:
+    try:
+        return run()
+    except np.linalg.LinAlgError as error:
+        raise NumericalError(f"A small matrix of the reduction is singular: {error}.") from None
 
 
 def _warn_if_replaced(asked: str, attempts: list[dict[str, str]]) -> None:

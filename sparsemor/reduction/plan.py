@@ -97,8 +97,7 @@ def plan(given: Job) -> Iterator[Attempt]:
     failure = yield from _algorithms(job)
     variants: Iterable[Job] = ()
     if job.eliminations and not isinstance(failure, MemoryLimitError | TooManyModes):
-        unsaved = replace(given, monitor=given.monitor.without_checkpoint())
-        variants = _with_signal_penalties(job, cleaned(unsaved, with_penalties=False), failure)
+        variants = _with_signal_penalties(given, job, failure)
     elif isinstance(failure, CostlyElimination):
         variants = _without_elimination(job, failure)
     for variant in variants:
@@ -109,12 +108,20 @@ def plan(given: Job) -> Iterator[Attempt]:
     raise failure
 
 
-def _with_signal_penalties(job: Job, with_rows: Job, failure: SparsemorError) -> Iterator[Job]:
+def _with_signal_penalties(given: Job, job: Job, failure: SparsemorError) -> Iterator[Job]:
     """The variants after a failure on a model whose penalties the front end has taken out."""
-    yield with_rows
+    is_costly = isinstance(failure, CostlyElimination)
+    improper = cleaned(given, may_grow=True) if is_costly else job
+    assert job.clean is not None and improper.clean is not None
+    if any(form.must_go for form in job.clean.found):
+        yield from [improper] if improper.clean.substitution.slope is not None else []
+        return
+    unsaved = replace(given, monitor=given.monitor.without_checkpoint())
+    yield (with_rows := cleaned(unsaved, with_penalties=False))
     if isinstance(failure, CostlyElimination) and failure.can_stay:
         yield replace(with_rows, keep_penalties=True)
-        yield replace(job, may_limit_band=True)
+    if is_costly:
+        yield replace(improper, may_limit_band=True)
 
 
 def _without_elimination(job: Job, failure: CostlyElimination) -> Iterator[Job]:

@@ -220,7 +220,8 @@ class Result(Reduced):
         if self.right is None:
             raise InputError(
                 "This result has no right basis, so its states cannot be lifted. With very many "
-                "inputs, reduce with bases=True."
+                "inputs, reduce with bases=True. The greedy search gives none for a first-order "
+                "model with constraints."
             )
         if reduced.shape[-1:] != (self.model.n,):
             raise InputError(

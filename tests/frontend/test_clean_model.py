@@ -72,6 +72,9 @@ def test_a_reaction_force_that_is_read_through_a_penalty(penalty, options):
     system = sm.System.second_order(M, D, K + diagonal(held), B, penalty * unit(size, 0).T)
     result = sm.reduce(system, rtol=1e-3, **options)
     assert result.bound_kind == "proved" and result.report["boundary_rows"] == {"penalty": 2}
+    np.testing.assert_allclose(
+        system.C @ result.right, result.model.C, atol=1e-6 * abs(result.model.C).max()
+    )
     for frequency in (0, 52.5, 329, 5e3):
         T = (K + 1j * frequency * D - frequency**2 * M).toarray()
         reaction = -T[0, 2:] @ la.solve(T[2:, 2:], B[2:])
@@ -157,3 +160,34 @@ def test_one_structure_drives_another_in_very_different_units(ratio):
     assert errors.max() <= result.error_bound + expected.error_bound
     moved = abs(result.right[400:760]).max() / abs(result.right[:400]).max()
     assert 1e-3 < moved / ratio < 1e3
+
+
+@pytest.mark.parametrize("options", [{}, {"band": (1, 100), "output_weights": [3, 1]}])
+def test_the_flux_beside_a_heated_part_of_a_wall_follows_the_derivative(options):
+    M, K, _, side = exports.plate(12)
+    heated, read = (1.0 * np.isin(range(side**2), part) for part in (range(5), range(5, side)))
+    free, other = np.arange(side**2) >= side, unit(side**2, 80)
+    B, C = np.column_stack([1e30 * heated, other]), np.vstack([other.T, 1e30 * read])
+    result = sm.reduce(sm.System(-K - diagonal(1e30 * ~free), B, C, E=M), **options)
+    assert result.bound_kind == "proved" and result.report["polynomial_degree"] == 1
+    for frequency in (1, 10, 100):
+        T = (K + 1j * frequency * M).toarray()
+        x = la.solve(T[np.ix_(free, free)], -T[free] @ heated)
+        flux = -read @ (T[:, free] @ x + T @ heated)
+        assert (
+            abs(flux - oracles.response(result.model, 1j * frequency)[1, 0])
+            <= result.error_bound
+            < 1e-2
+        )
+
+
+@pytest.mark.parametrize("is_driven", [False, True])
+def test_a_flow_with_penalties_on_its_velocities(is_driven):
+    flow = sm.gallery.stokes(9)
+    held = 1.0 * np.isin(range(flow.n), (20, 31, 44))
+    rows, rest = diagonal(held), diagonal(1 - held)
+    B = rest @ flow.B[:, 0] + is_driven * held
+    exact = sm.System(rest @ flow.A - rows, B, flow.C, E=rest @ flow.E)
+    result = sm.reduce(sm.System(flow.A - 1e30 * rows, B * (1 + 1e30 * held), flow.C, E=flow.E))
+    assert result.report["boundary_rows"] == {"penalty": 3}
+    assert oracles.errors(exact, result.model, [0, 30, 1e3]).max() <= result.error_bound

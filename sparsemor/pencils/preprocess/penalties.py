@@ -17,20 +17,24 @@ _FASTER, _UNCOUPLED = 1e12, 1e-13
 THROUGH = 1e-6
 
 
-def penalised(M: Sparse, K: Sparse, mirror: Sparse | None = None, slack: float = 1.0) -> Array:
+def penalised(
+    M: Sparse, K: Sparse, mirror: Sparse | None = None, slack: float | None = None
+) -> Array:
     """A mask of the rows in which K has a penalty on its diagonal. No scaling changes the test.
 
     The coupling of two rows is |K_ij mirror_ij| / |K_ii K_jj|, and `mirror` is K itself by default.
-    A penalty may be smaller than usual by the factor `slack`.
+    With a `slack`, a penalty may be smaller than usual by that factor, and its row may hold
+    multipliers, as at the wall of a flow.
     """
     diagonal, mass = np.abs(K.diagonal()), np.abs(M.diagonal())
     if not (dynamic := (mass > 0) & (diagonal > 0)).any():
         return dynamic
     typical = np.quantile(diagonal[dynamic] / mass[dynamic], 0.1, method="lower")
     mass = np.where(mass > 0, mass, np.quantile(mass[dynamic], 0.1))
-    if (is_fast := diagonal > _FASTER / slack * typical * mass).any():
-        couplings = _couplings(K, K if mirror is None else mirror, is_fast)
-        is_fast[is_fast] = couplings <= slack * _UNCOUPLED
+    if (is_fast := diagonal > _FASTER / (slack or 1) * typical * mass).any():
+        mirror = K if mirror is None else mirror
+        mirror = mirror if slack is None else mirror @ sp.diags_array(np.sign(diagonal))
+        is_fast[is_fast] = _couplings(K, mirror, is_fast) <= (slack or 1) * _UNCOUPLED
     return np.asarray(is_fast)
 
 
@@ -43,7 +47,7 @@ def _couplings(K: Sparse, mirror: Sparse, mask: Array) -> Array:
     return row_maxima(products)
 
 
-def penalties(E: Sparse, A: Sparse, slack: float = 1.0) -> Array:
+def penalties(E: Sparse, A: Sparse, slack: float | None = None) -> Array:
     """A mask of the first-order equations with a penalty. They must stand beside their unknowns."""
     if not (constrained := penalised(E, A, A.T, slack) & (E.diagonal() != 0)).any():
         return constrained

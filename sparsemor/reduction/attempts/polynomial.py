@@ -34,7 +34,7 @@ def polynomial_model(polynomial: Polynomial, problem: Problem, cross: bool) -> M
     pencil, B, C = problem.pencil, problem.B, problem.C
     if polynomial.degree < 1:
         return constant_model(polynomial(0.0), pencil.size, C.shape[0], B.shape[1])
-    E, inputs, outputs, rate = _realisation(polynomial)
+    E, inputs, outputs, rate = realisation(polynomial)
     powers = [np.linalg.matrix_power(rate * E, k) for k in range(polynomial.degree + 1)]
     reach, sight = np.hstack([N @ inputs for N in powers]), np.vstack([outputs @ N for N in powers])
     V, W = la.pinv(reach), la.pinv(sight).T
@@ -52,7 +52,7 @@ def _combined(pencil: Pencil, B: Matrix, weights: Array, rate: float) -> Array:
     return total
 
 
-def _realisation(polynomial: Polynomial) -> tuple[Array, Array, Array, float]:
+def realisation(polynomial: Polynomial) -> tuple[Array, Array, Array, float]:
     """E, B and C; and a unit of frequency in which the coefficients are about equally large."""
     degree, coefficients = polynomial.degree, polynomial.coefficients
     lowest = next(k for k, M in enumerate(coefficients) if M.any())
