@@ -36,7 +36,7 @@ def part_scales(
     count, parts = connected_components(sum(map(abs, terms)), connection="strong")
     if count > _MOST_PARTS or np.count_nonzero(np.bincount(parts) >= _LEAST_SIZE) < 2:
         return None
-    first, *_, last = (abs(X).sum() for X in model.T.coefficients(values))
+    first, *_, last = (abs(X.diagonal()).sum() for X in model.T.coefficients(values))
     shift = top if np.isfinite(top) else _SLOW * (first / (last or 1.0)) ** (1 / model.T.degree)
     T = sp.csr_array(model.T.at(values, shift))
     # Pivots from a coupling that dwarfs the diagonal would spoil the solves, so those come down.

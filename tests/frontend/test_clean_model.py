@@ -162,6 +162,21 @@ def test_one_structure_drives_another_in_very_different_units(ratio):
     assert 1e-3 < moved / ratio < 1e3
 
 
+def test_one_plate_heats_another_whose_temperature_is_in_very_different_units():
+    M, K, _, side = exports.plate(12)
+    K, B, C = K + M, unit(side**2, 30), unit(side**2, 80).T
+
+    def reduced(ratio):
+        A, E = sp.block_array([[-K, None], [ratio * M, -2 * K]]), sp.block_diag([M, M])
+        system = sm.System(A, np.vstack([B, 0 * B]), np.hstack([0 * C, C / ratio]), E=E)
+        return sm.reduce(system, algorithm="greedy")
+
+    result, expected = reduced(1e12), reduced(1.0)
+    assert (result.order, result.bound_kind) == (expected.order, "proved")
+    errors = oracles.errors(expected.model, result.model, [0, 1, 10, 100])
+    assert errors.max() <= result.error_bound + expected.error_bound
+
+
 @pytest.mark.parametrize("options", [{}, {"band": (1, 100), "output_weights": [3, 1]}])
 def test_the_flux_beside_a_heated_part_of_a_wall_follows_the_derivative(options):
     M, K, _, side = exports.plate(12)
