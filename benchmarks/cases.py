@@ -102,6 +102,20 @@ ON_RANKS = {
     for ranks in (1, 2)
 }
 CASES = BESIDE_PYMOR | VARIANTS | LARGE | STRUCTURES | COUPLED | ON_RANKS
+#: The cases of `benchmarks.volumes`. The largest cannot be factored, and so have no limit.
+VOLUMES = {
+    f"{name}-{size}": Case(partial(build, k), {"rtol": 1e-4, "band": band, "solver": solver})
+    for name, build, band, small, large in (
+        ("block", sm.gallery.steel_block, (0, 2 * np.pi * 6e3), 31, 68),
+        ("module", sm.gallery.power_module, None, 23, 50),
+        ("stokes-box", sm.gallery.stokes_box, None, 29, 63),
+    )
+    for size, k, solver in (
+        ("100k-direct", small, "pardiso"),
+        ("100k", small, "amg"),
+        ("1m", large, "auto"),
+    )
+}
 # Short runs, and runs that differ by a few per cent, are at the mercy of the machine.
 REPEATS = dict.fromkeys([*BESIDE_PYMOR, "heat2d-100k", "stokes-100k", "chain-20k-all-outputs"], 5)
 REPEATS |= dict.fromkeys(["rlc-100k", "cantilever-47k", "poroelasticity-100k"], 3)

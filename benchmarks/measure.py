@@ -30,7 +30,7 @@ def measure(kind: str, name: str = "", detail: str = "") -> dict[str, Any] | Non
 
     if not name:
         return {"seconds": cases.yardstick()}
-    case = cases.CASES[name]
+    case = (cases.CASES | cases.VOLUMES)[name]
     system = case.build()
     if kind == "pymor":
         cases.reduce_with_pymor(sm.gallery.heat_2d(10), detail)
