@@ -32,9 +32,10 @@ from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 
-# Tuned on the steel block and the power module: the factor by which a solve lowers its residual,
-# for a new vector and for a check.
-_LOOSE, _FOR_A_CHECK = 0.03, 1e-4
+# Tuned on the steel block and the power module: the factor by which a solve lowers its residual. A
+# structure has one shift, at which later vectors mend the earlier ones. Other models have many, and
+# a looser solve would need a second vector at each. A check takes the second factor too.
+_WITH_ONE_SHIFT, _WITH_MANY = 0.03, 1e-4
 # Tuned on Stokes flow: the accuracy of a projection in a step, over that of the solve; and the
 # accuracy of that of a basis vector.
 _IN_A_STEP, _FOR_THE_BASIS = 1e-2, 1e-11
@@ -142,7 +143,7 @@ class LooseSolves:
         def times(x: Array) -> Array:
             return np.asarray(sum(weight * X.times(x) for weight, X in terms))
 
-        accuracy = _FOR_A_CHECK if is_check else _LOOSE
+        accuracy = _WITH_MANY if is_check or T.degree == 1 else _WITH_ONE_SHIFT
         project = partial(self._projected, tolerance=_IN_A_STEP * accuracy)
         steps = _composed(project, times), _composed(project, self._kept[1])
         return _LooseFactor(
@@ -175,7 +176,9 @@ class LooseSolves:
     def _cycle(self, shift: float, single: bool) -> cg.Action:
         K, *masses = self._grids.family.terms
         self._grids.allows_single = single
-        return self._on_free(self._grids.cycle(shift, 1, K + shift * masses[0] if shift else K))
+        return self._on_free(
+            self._grids.cycle(shift, 1, _shifted(K, shift, *masses) if shift else K)
+        )
 
     def _timed(self, inverse: cg.Action) -> cg.Action:
         def action(x: Array) -> Array:
@@ -213,6 +216,13 @@ class LooseSolves:
 def _composed(*actions: cg.Action) -> cg.Action:
     """The last action comes first."""
     return lambda x: reduce(lambda vector, action: action(vector), reversed(actions), x)
+
+
+def _shifted(K: Sparse, shift: float, M: Sparse) -> Sparse:
+    """K + shift·M. Finite elements give both one pattern, and then no index is copied."""
+    if np.array_equal(K.indptr, M.indptr) and np.array_equal(K.indices, M.indices):
+        return sp.csr_array((shift * M.data + K.data, K.indices, K.indptr), shape=K.shape)
+    return K + shift * M
 
 
 def _multigrid(terms: list[Sparse], coordinates: Array | None, manager: SolverManager) -> Multigrid:
