@@ -203,3 +203,4 @@ def test_the_effect_of_a_penalty_in_a_family():
     error = oracles.errors(system, design.model, [design.band[1]]).max()
     terms = design.report["bound_terms"]
     assert design.error_bound - terms["simplifications"] < error <= design.error_bound
+    assert design.report["simplifications"][0]["effect"] == terms["simplifications"]
