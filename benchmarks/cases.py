@@ -44,6 +44,11 @@ def _cantilever(elements: int) -> sm.System:
     return sm.gallery.cantilever(elements, rayleigh=(1, 1e-7))
 
 
+def _volume(name: str, cells: int) -> Any:
+    """The name is looked up late, since an earlier checkout may lack it."""
+    return getattr(sm.gallery, name)(cells)
+
+
 def _rail() -> sm.System:
     folder = os.environ.get("SPARSEMOR_MODELS")
     if not folder:
@@ -104,11 +109,13 @@ ON_RANKS = {
 CASES = BESIDE_PYMOR | VARIANTS | LARGE | STRUCTURES | COUPLED | ON_RANKS
 #: The cases of `benchmarks.volumes`. The largest cannot be factored, and so have no limit.
 VOLUMES = {
-    f"{name}-{size}": Case(partial(build, k), {"rtol": 1e-4, "band": band, "solver": solver})
+    f"{name}-{size}": Case(
+        partial(_volume, build, k), {"rtol": 1e-4, "band": band, "solver": solver}
+    )
     for name, build, band, small, large in (
-        ("block", sm.gallery.steel_block, (0, 2 * np.pi * 6e3), 31, 68),
-        ("module", sm.gallery.power_module, None, 23, 50),
-        ("stokes-box", sm.gallery.stokes_box, None, 29, 63),
+        ("block", "steel_block", (0, 2 * np.pi * 6e3), 31, 68),
+        ("module", "power_module", None, 23, 50),
+        ("stokes-box", "stokes_box", None, 29, 63),
     )
     for size, k, solver in (
         ("100k-direct", small, "pardiso"),

@@ -9,15 +9,17 @@ from sparsemor._util.arrays import Array, Sparse
 
 #: Tuned: the size of the coarsest grid, which is solved directly.
 COARSEST = 300
-# Tuned on graded quadratic bricks: the strength threshold for an M-matrix, and for a matrix whose
-# positive entries off the diagonal add up to more than the last fraction of it.
-_THETA, _HIGH_ORDER_THETA, _POSITIVE = 0.25, 0.7, 0.1
+# Tuned on the hollow cylinder and the power module: the sum of the positive entries off the
+# diagonal, over that of the diagonal. Below the first a matrix is nearly an M-matrix, and above the
+# second it is of high order. Aggregation is faster between them.
+_SOME_POSITIVE, _MANY_POSITIVE = 0.1, 0.6
+_THETA, _HIGH_ORDER_THETA = 0.25, 0.7  # tuned likewise: the strength thresholds of the two ends
 _SAMPLED_ROWS = 2000  # tuned: enough to show the kind of a matrix
 _STRAIN_FREE = 1e-6  # derived: a translation leaves this much of a row's terms at seven digits
 
 
 def hierarchy(stiffness: Sparse, coordinates: Array | None) -> Any:
-    """Classical coarsening for a scalar field, and aggregation of the nodes for a solid.
+    """Classical coarsening for most scalar fields, and aggregation of the nodes for a solid.
 
     `coordinates` has one row for each node, whose degrees of freedom are adjacent.
     """
@@ -34,7 +36,10 @@ def hierarchy(stiffness: Sparse, coordinates: Array | None) -> Any:
             presmoother=None, postsmoother=None,
         )  # fmt: skip
     positive = rows.data[rows.data > 0].sum() / rows.max(axis=1).sum() - 1
-    strength = {"theta": _THETA if positive < _POSITIVE else _HIGH_ORDER_THETA, "norm": "min"}
+    if _SOME_POSITIVE <= positive < _MANY_POSITIVE:
+        smooth = ("jacobi", {"weighting": "local"})
+        return pyamg.smoothed_aggregation_solver(matrix, max_coarse=COARSEST, smooth=smooth)
+    strength = {"theta": _THETA if positive < _SOME_POSITIVE else _HIGH_ORDER_THETA, "norm": "min"}
     # On graded meshes, PyAMG's default interpolation divides by zero.
     return pyamg.ruge_stuben_solver(
         matrix, strength=("classical", strength), interpolation="direct", max_coarse=COARSEST
