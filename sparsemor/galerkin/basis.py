@@ -27,6 +27,8 @@ class GalerkinBasis:
         self._projections = [np.zeros((0, 0), term.matrix.dtype) for term in terms]
         #: For each matrix M and each projected column v, the larger of ‖M v‖ and ‖Mᵀv‖.
         self.norms = np.zeros((len(terms), 0))
+        #: If given, a column of numbers from one up. The columns of `scales`·V are orthonormal.
+        self.scales: Array | None = None
 
     @property
     def size(self) -> int:
@@ -52,23 +54,27 @@ class GalerkinBasis:
         return _joined(self.V.inner(_parts(X))) if X.dtype.kind == "c" else self.V.inner(X)
 
     def absorb(self, X: Array) -> Array:
-        """Extends V by the real and imaginary parts of X, and returns the coefficients Vᵀ X.
+        """Extends V by the real and imaginary parts of X, and returns X's coefficients.
 
         This is block classical Gram–Schmidt, applied twice, with a rank-revealing step between.
         """
-        norms = np.linalg.norm(X, axis=0) + 1e-300
+
+        def scaled(Y: Array, power: int = 1) -> Array:
+            return Y if self.scales is None else Y * self.scales**power
+
+        norms = np.linalg.norm(scaled(X), axis=0) + 1e-300
         is_complex = X.dtype.kind == "c"
         block = np.asfortranarray(_parts(X / norms) if is_complex else X / norms)
-        known = self.V.inner(block)
+        known = self.V.inner(scaled(block, 2))
         block = self.V.times(-known, block)
-        _, values, Vt = singular_triples(qr_triangle(block))
+        _, values, Vt = singular_triples(qr_triangle(scaled(block)))
         count = min(int(np.count_nonzero(values > _DEPENDENT)), self.V.rows - self.size)
         new = product(block, Vt[:count].T / values[:count])
-        new = self.V.times(-self.V.inner(new), new)
+        new = self.V.times(-self.V.inner(scaled(new, 2)), new)
         if count:
-            new = product(new, la.inv(la.cholesky(product(new.T, new))))
+            new = product(new, la.inv(la.cholesky(product(new.T, scaled(new, 2)))))
         self.V.append(new)
-        coefficients = np.vstack([known, product(new.T, block)])
+        coefficients = np.vstack([known, product(new.T, scaled(block, 2))])
         return np.asarray((_joined(coefficients) if is_complex else coefficients) * norms)
 
     def projections(self) -> list[Array]:
