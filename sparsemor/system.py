@@ -180,8 +180,8 @@ class System:
         Parameters
         ----------
         A, E
-            `LinearOperator`s or matrices, which are not copied. E must be regular; it is the
-            identity if left out.
+            Each is a `LinearOperator` or a matrix, and is not copied. E must be regular; it is
+            the identity if left out.
         B, C, D, output_names, input_names
             As in `System`.
         factor

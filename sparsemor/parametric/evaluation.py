@@ -51,13 +51,15 @@ def realisation(member: Member) -> Model:
         return _of_second_order(member)
     (K, E), B, C, own = member.T, member.B[0], member.Ct[0].T, member.is_dynamic
     right, static = np.eye(len(K))[:, own], np.zeros(B.shape)
+    left = right.copy()
     if not own.all():
         block = K[np.ix_(~own, ~own)]
         right[~own] = -np.linalg.solve(block, K[np.ix_(~own, own)])
+        left[~own] = -np.linalg.solve(block.T, K[np.ix_(own, ~own)].T)
         static[~own] = np.linalg.solve(block, B[~own])
     return Model(
-        E[np.ix_(own, own)], -K[own] @ right, (B - K @ static)[own], C @ right, None, Basis(right),
-        C @ static, static=Basis(static),
+        E[np.ix_(own, own)], -K[own] @ right, (B - K @ static)[own], C @ right, Basis(left),
+        Basis(right), C @ static, static=Basis(static),
     )  # fmt: skip
 
 
@@ -67,12 +69,12 @@ def _of_second_order(member: Member) -> Model:
     Cp, Cv = member.Ct[0].T, member.Ct[1].T if len(member.Ct) > 1 else 0 * member.Ct[0].T
     squares = np.abs(K.diagonal()) / (np.abs(M.diagonal()) + 1e-300)
     rates = np.exp2(np.round(np.log2(np.maximum(squares, EPS * squares.max()) + 1e-300) / 2))
-    zero, identity = np.zeros(K.shape), np.eye(size)
+    zero, identity, scales = np.zeros(K.shape), np.eye(size), np.append(rates, np.ones(size))
     return Model(
         np.block([[identity, zero], [zero, M]]),
         np.block([[zero, np.diag(rates)], [-K / rates, -D]]),
         np.vstack([0 * B, B]), np.hstack([Cp / rates, Cv]),
-        None, Basis(np.diag(np.append(1 / rates, np.ones(size)))),
+        Basis(np.diag(scales)), Basis(np.diag(1 / scales)),
         second_order=(SecondOrder(M, D, K, B, Cp, Cv), np.eye(2 * size, size)),
     )  # fmt: skip
 
@@ -109,12 +111,13 @@ class MemberSelector(Selector):
         with managed_solvers() as manager:
             result = reduce_invariant(Job(system, options, manager, Monitor()))
         terms = Budget({Term(name): size for name, size in result.report["bound_terms"].items()})
-        small, right = result.model, None
+        small, left, right = result.model, None, None
         if start.right is not None and not self.match_dc and result.right is not None:
             right = start.right.times(result.right)
+            left = start.left and start.left.times(np.asarray(result.left))
         report = {name: result.report[name] for name in ("method", "projection")}
         model = Model(
-            small.E, small.A, small.B, small.C, None, right, small.D, report, static=start.static
+            small.E, small.A, small.B, small.C, left, right, small.D, report, static=start.static
         )
         is_proved = result.bound_kind == "proved"
         return _Truncation(model, budget + terms, budget.total, 0.0, is_truncation_proved=is_proved)

@@ -120,6 +120,11 @@ class LooseSolves:
         terms = [Term(X, symmetric=True) for X in model.T.matrices]
         norms = GramNorms(model, self._timed(inverse), damping, self._admissible)
         self.basis = ParametricBasis(self.scaled, terms, norms, supports_of(self.scaled, ranges))
+        if masses and is_free.all() and (diagonal := masses[0].diagonal()).any():
+            # A Gram matrix loses the digits that cancel in a residual. In a basis that is
+            # orthonormal for the masses, few do, even on a graded mesh.
+            lightest = diagonal[diagonal > 0].min()
+            self.basis.galerkin.scales = np.sqrt(np.maximum(diagonal / lightest, 1))[:, None]
         self._kept: tuple[float, cg.Action] | None = None
 
     def shift(self, point: complex) -> complex:
@@ -149,6 +154,13 @@ class LooseSolves:
         return _LooseFactor(
             *steps, partial(project, tolerance=_FOR_THE_BASIS), accuracy, self._manager
         )
+
+    def multipliers(self, forces: Array) -> Array:
+        """The unknowns, zero but for the multipliers, that balance these forces best."""
+        result = np.zeros(forces.shape)
+        for j, column in enumerate(forces.T):
+            result[~self._is_free, j] = self._fitted(column, _FOR_THE_BASIS)
+        return result
 
     def _sum(self, power: int, values: Array) -> Sparse:
         """The matrix of this power of s. With no term of a parameter, it is not copied."""
@@ -198,10 +210,13 @@ class LooseSolves:
         grids.allows_single = False
         times, cycle = grids.split(laplacian).times, grids.cycle(0.0, 1, laplacian)
 
-        def projected(x: Array, tolerance: float) -> Array:
-            x = x * is_free
-            return np.asarray(x - G @ cg.solve(times, cycle, Gt @ x, tolerance, frobenius(x)))
+        def fitted(x: Array, tolerance: float) -> Array:
+            return cg.solve(times, cycle, Gt @ x, tolerance, frobenius(x))
 
+        def projected(x: Array, tolerance: float) -> Array:
+            return np.asarray((x := x * is_free) - G @ fitted(x, tolerance))
+
+        self._fitted = fitted
         x = projected(random_block(len(is_free), 1)[:, 0], _FOR_THE_BASIS)
         rows = constant[~is_free]
         if frobenius(rows @ x) > 1e3 * _FOR_THE_BASIS * frobenius(abs(rows) @ np.abs(x)):

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from sparsemor._util.arrays import Array, Matrix, dense
+from sparsemor._util.arrays import Array, Matrix
 from sparsemor._util.domain import Domain
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.affine import AffineModel
@@ -16,6 +16,7 @@ from sparsemor.frontend.clean_model import CleanModel, Needs, clean_model
 from sparsemor.galerkin.loop import Loop
 from sparsemor.parametric.choice import suits_loose_solves
 from sparsemor.parametric.compression import Compression
+from sparsemor.parametric.lifting import left_basis, lifted, with_multipliers
 from sparsemor.parametric.loose import LooseSolves
 from sparsemor.parametric.operators import OperatorSolves
 from sparsemor.parametric.penalties import with_penalties
@@ -31,7 +32,6 @@ from sparsemor.parametric.system import (
     listed_values,
     terms_of,
 )
-from sparsemor.pencils.preprocess.scaling import selection
 from sparsemor.pencils.preprocess.working import COORDINATES_VERSION
 from sparsemor.progress import Monitor
 from sparsemor.reduction.options import Options, Target
@@ -249,8 +249,14 @@ def _reduced(
     found["relative"] = worst.error_bound / (worst.report["response_size"] or 1.0)
     report |= {"order": result.order, "bound_kind": result.bound_kind, "worst": found}
     vectors = scaled.scales[:, None] * search.basis.galerkin.times(mixture)
-    right, prescribed = _lifted(family, clean, vectors, bool(scaled.is_multiplier.any()))
-    return replace(result, report=report, right=right, _prescribed=prescribed)
+    has_multipliers, left, following = bool(scaled.is_multiplier.any()), None, None
+    if isinstance(solves, LooseSolves) and not family.parameters:
+        if has_multipliers and small.is_dynamic.all():
+            vectors, following = with_multipliers(model, vectors, solves.multipliers)
+            has_multipliers = False
+        left = partial(left_basis, vectors, ~scaled.is_multiplier, model.T.degree, clean)
+    right, prescribed = lifted(family, clean, vectors, has_multipliers, following)
+    return replace(result, report=report, right=right, _prescribed=prescribed, _left=left)
 
 
 def _positions(system: System, clean: CleanModel | None) -> Array | None:
@@ -261,26 +267,6 @@ def _positions(system: System, clean: CleanModel | None) -> Array | None:
     free, size = clean.substitution.free, clean.substitution.X.shape[0]
     nodes, counts = np.unique(free // (size // len(positions)), return_counts=True)
     return positions[nodes] if (counts == size // len(positions)).all() else None
-
-
-def _lifted(
-    family: ParametricSystem, clean: CleanModel | None, vectors: Array, has_multipliers: bool
-) -> tuple[Array | None, Array | None]:
-    """The basis in the user's unknowns, and the part of those that the inputs prescribe.
-
-    The basis holds no multipliers, so it cannot give a first-order state that has them.
-    """
-    system, is_parametric = family.system, bool(family.parameters)
-    prescribed, rows = None, slice(system.mechanical and system.mechanical.M.shape[0])
-    if clean is not None and not (is_parametric or has_multipliers or system.mechanical):
-        return clean.coordinates.lift_right(vectors), clean.following(np.eye(system.m))
-    if clean is not None:
-        X, has_multipliers = clean.substitution.X, has_multipliers or "multiplier" in clean.counts
-        vectors = selection(X.shape[0], clean.substitution.free) @ clean.scales.lift_right(vectors)
-        prescribed = dense(X[rows]) if X.nnz else None
-    if system.mechanical is None and has_multipliers:
-        return None, None
-    return vectors[rows], prescribed
 
 
 def _fraction(result: Result) -> float:

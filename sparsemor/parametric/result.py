@@ -1,5 +1,6 @@
 """The result of a parametric reduction."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -65,6 +66,8 @@ class ParametricResult(Summarised):
     _weights: Weights | None = field(kw_only=True)
     #: If rows were taken out that an input drives: X with x ≈ right @ x_reduced + X u.
     _prescribed: Array | None = field(kw_only=True, default=None)
+    #: From combinations of the equations of `model`, in first-order form, to those of the system.
+    _left: Callable[[Array], Array] | None = field(kw_only=True, default=None)
 
     @cached_property
     def _affine(self) -> AffineModel:
@@ -153,6 +156,8 @@ class ParametricResult(Summarised):
         nothing = constant_model(0.0, size, system.p, system.m)
         if self.right is None:
             model = replace(model, right=None)
+        if self.right is None or self._left is None:
+            model = replace(model, left=None)
         report: dict[str, Any] = {
             "values": named,
             "tolerance": tolerance,
@@ -194,14 +199,17 @@ class ParametricResult(Summarised):
         """A second-order model has the states q and q′."""
         if (V := self.right) is None:
             return Coordinates()
-        if self.model.system.mechanical is None:
-            return Coordinates(None, aslinearoperator(V))
+        degree = self._affine.T.degree
+        shape = self.report["states"], degree * V.shape[1]
+        left = self._left and LinearOperator(shape, self._left, matmat=self._left, dtype=float)
+        if degree == 1:
+            return Coordinates(left, aslinearoperator(V))
 
         def lifted(X: Array) -> Array:
             return np.concatenate([V @ half for half in np.split(X, 2)])
 
         return Coordinates(
-            None, LinearOperator((2 * len(V), 2 * V.shape[1]), lifted, matmat=lifted, dtype=float)
+            left, LinearOperator((2 * len(V), 2 * V.shape[1]), lifted, matmat=lifted, dtype=float)
         )
 
     def _rows(self) -> dict[str, str]:

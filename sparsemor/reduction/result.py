@@ -221,7 +221,7 @@ class Result(Reduced):
             raise InputError(
                 "This result has no right basis, so its states cannot be lifted. With very many "
                 "inputs, reduce with bases=True. The greedy search gives none for a first-order "
-                "model with constraints."
+                "model with constraints, unless it has loose solves and no parameters."
             )
         if reduced.shape[-1:] != (self.model.n,):
             raise InputError(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
+import scipy.sparse.linalg as sl
 
 import sparsemor as sm
 from sparsemor import gallery
@@ -44,6 +45,42 @@ def test_no_factorisation_and_the_order_of_direct_solves(name):
     poles = np.abs(la.eigvals(result.model.A, result.model.E))
     grid = np.append(0, np.sort(poles)[:: max(len(poles) // 6, 1)]).clip(*(band or (0, np.inf)))
     assert oracles.errors(system, result.model, grid).max() <= result.error_bound
+
+
+def with_a_fixed_row(system):
+    if (parts := system.mechanical) is None:
+        A, E = (sp.block_diag([X, [[end]]]) for X, end in ((system.A, -1.0), (system.E, 0.0)))
+        B, Ct = (
+            sp.vstack([sp.csr_array(X), 0 * sp.csr_array(X)[:1]]) for X in (system.B, system.C.T)
+        )
+        return sm.System(A, B, Ct.T, E=E)
+    M, D, K = (
+        sp.block_diag([X, end * sp.eye_array(3)])
+        for X, end in ((parts.M, 0), (parts.D, 0), (parts.K, 1))
+    )
+    B = sp.vstack([parts.B, sp.csr_array((3, 3))])
+    return sm.System.second_order(M, D, K, B, B.T)
+
+
+@pytest.mark.parametrize("change", [lambda system: system, with_a_fixed_row])
+@pytest.mark.parametrize("name", ["block", "module", "flow"])
+def test_the_bases_give_the_model_and_the_whole_state(name, change):
+    system, band = change(CASES[name][0]()), CASES[name][1]
+    result = sm.reduce(system, band=band, solver="amg")
+    assert algorithms(result) == [LOOSE]
+    W, V, model = result.left, result.right, result.model
+    for found, expected in (
+        (W.T @ (system.E @ V), model.E),
+        (W.T @ (system.A @ V), model.A),
+        (W.T @ system.B, model.B),
+        (system.C @ V, model.C),
+    ):
+        np.testing.assert_allclose(found, expected, atol=1e-6 * abs(expected).max())
+    u = np.ones(system.m)
+    rows = slice(system.mechanical and system.n // 2)  # a structure at rest has no velocities
+    exact = sl.spsolve(sp.csc_array(-system.A), system.B @ u)[rows]
+    state = result.lift(np.linalg.solve(-model.A, model.B @ u), u)[rows]
+    assert np.linalg.norm(state - exact) < 0.02 * np.linalg.norm(exact)
 
 
 def test_a_family_and_its_checkpoint(tmp_path):
