@@ -257,7 +257,6 @@ def reduce(  # type: ignore[misc]
         asked = {name for name, value in given.items() if value is not None}
         is_open = algorithm == "auto" and asked <= {
             *taken,
-            "match_dc",
             *["method"] * (method == "bt"),
         }
         if is_open and (result := reduce_loosely(system, options, manager, monitor)) is not None:

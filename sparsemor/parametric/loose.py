@@ -10,6 +10,7 @@ space. Each projection is an accurate solve with GᵀG.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
@@ -90,11 +91,11 @@ class LooseSolves:
         self._manager = manager
         self.scaled = ScaledModel(model, np.ones(model.size), np.zeros(len(model.T.keys)), ~is_free)
         damping = _rayleigh_damping(model, domain)
-        weakest = ranges.high.copy()
-        for index, term in model.T.terms(0).items():
-            if index and term.trace() >= 0:
-                weakest[index - 1] = ranges.low[index - 1]
+        weakest, self._is_banded = _weakest(model, 0, ranges), domain.band is not None
         K = self._free_block(self._sum(0, weakest))
+        if not (K.diagonal() > 0).all():
+            raise NotForLooseSolves("Loose solves need a positive stiffness at every unknown.")
+        _require_semidefinite(self._sum(model.T.degree, _weakest(model, model.T.degree, ranges)))
         masses = [self._free_block(self._sum(1, ranges.middle))] if damping is None else []
         manager.require(40 * K.nnz, "multigrid")
         self._grids = _multigrid([K, *masses], coordinates, manager)
@@ -128,8 +129,8 @@ class LooseSolves:
         self._kept: tuple[float, cg.Action] | None = None
 
     def shift(self, point: complex) -> complex:
-        """A first-order model has real poles, which real shifts serve."""
-        return complex(abs(point)) if self._model.T.degree == 1 else point
+        """A first-order model has real poles, which real shifts serve on the whole axis."""
+        return point if self._is_banded or self._model.T.degree > 1 else complex(abs(point))
 
     def check_point(self, point: complex) -> complex:
         """Only a definite matrix can be solved accurately."""
@@ -231,6 +232,26 @@ class LooseSolves:
 def _composed(*actions: cg.Action) -> cg.Action:
     """The last action comes first."""
     return lambda x: reduce(lambda vector, action: action(vector), reversed(actions), x)
+
+
+def _weakest(model: AffineModel, power: int, ranges: Ranges) -> Array:
+    """The corner of the ranges at which the matrix of this power is least."""
+    values = ranges.high.copy()
+    for index, term in model.T.terms(power).items():
+        if index and term.trace() >= 0:
+            values[index - 1] = ranges.low[index - 1]
+    return values
+
+
+def _require_semidefinite(M: Sparse) -> None:
+    """Lanczos steps test the masses as they do the stiffness. Indefinite ones are unstable."""
+    has_mass, start = M.diagonal() > 0, random_block(M.shape[0], 1)[:, 0]
+    diagonal = np.where(has_mass, M.diagonal(), np.inf)
+    with suppress(cg.PoorPreconditioner):
+        if has_mass.any() and not (M @ start)[~has_mass].any():
+            cg.least_eigenvalue(M.dot, lambda x: x / diagonal, start * np.sqrt(M.diagonal()))
+            return
+    raise NotForLooseSolves("Loose solves need a mass matrix that is definite but for empty rows.")
 
 
 def _shifted(K: Sparse, shift: float, M: Sparse) -> Sparse:

@@ -11,7 +11,7 @@ from sparsemor._util.arrays import Array, Matrix
 from sparsemor._util.domain import Domain
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.affine import AffineModel
-from sparsemor.errors import InputError, MemoryLimitError, NumericalError, ToleranceError
+from sparsemor.errors import InputError, NumericalError, ToleranceError, UnstableError
 from sparsemor.frontend.clean_model import CleanModel, Needs, clean_model
 from sparsemor.galerkin.loop import Loop
 from sparsemor.parametric.choice import suits_loose_solves
@@ -104,9 +104,7 @@ def _loosely(
         return None
     try:
         return run()
-    except MemoryLimitError:
-        raise
-    except NumericalError as error:
+    except (NumericalError, UnstableError) as error:
         monitor.record("failed", error)
     if store is not None:
         store.discard()
@@ -150,9 +148,10 @@ def reduce_loosely(
 ) -> Result | None:
     """The same by loose solves, for a model that is too large to factor; else None."""
     parts = system.mechanical
-    if max(system.m, system.p) > FEW_TERMINALS or (
-        parts and (parts.damping_ratio or parts.Ca is not None)
-    ):
+    sides = (system.B, system.C)
+    if max(system.m, system.p) > FEW_TERMINALS or not all(abs(X).sum() for X in sides):
+        return None
+    if parts and (parts.damping_ratio or parts.Ca is not None):
         return None
 
     def search(own: Options) -> ParametricResult:

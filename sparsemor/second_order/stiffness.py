@@ -77,7 +77,7 @@ class Stiffness:
     def _factor_of(self, K: Sparse) -> None:
         vars(self).pop("_factor", None)
         solver = self._manager.prepare(family := MatrixFamily([K], symmetric=True), "main")
-        if not solver.backend.direct and self._manager.name == "auto":
+        if not solver.backend.direct:  # only pivots can tell a free body from a supported one
             solver.use(choice.best_direct(family), "one factorisation serves every solve")
         self._factor: Factor = solver.factor()
         if self._G.shape[0]:

@@ -78,5 +78,6 @@ def least_eigenvalue(times: Action, inverse: Action, start: Array) -> float:
             return float(ritz[0] / 2)
     raise PoorPreconditioner(
         f"Multigrid is a poor preconditioner for this model: {_MOST_STEPS} Lanczos steps do not "
-        "bound its least eigenvalue. The model may be thin, nearly incompressible, or free."
+        "bound its least eigenvalue. The model may be thin, nearly incompressible, free or "
+        "unstable."
     )

@@ -27,6 +27,7 @@ CASES = {
     "block": (lambda: gallery.steel_block(5), BAND),
     "translations alone": (lambda: without_coordinates(gallery.steel_block(5), alpha=0), BAND),
     "module": (lambda: gallery.power_module(5), None),
+    "module on a band": (lambda: gallery.power_module(4), (0, 10)),
     "flow": (lambda: gallery.stokes_box(7), None),
 }
 
@@ -118,6 +119,25 @@ def test_a_model_that_multigrid_does_not_serve_goes_direct(dashpot, monkeypatch)
     assert ("damping" if dashpot else "poor preconditioner") in result.report["attempts"][0][
         "reason"
     ]
+
+
+def test_an_unstable_pole_of_an_indefinite_mass_is_kept():
+    heat = gallery.power_module(3)
+    E = sp.lil_array(heat.E)
+    E[0, 1] = E[1, 0] = 1.5 * np.sqrt(E[0, 0] * E[1, 1])
+    with pytest.warns(sm.SparsemorWarning, match="unstable"):
+        result = sm.reduce(sm.System(heat.A, heat.B, heat.C, E=E), solver="amg")
+    assert "mass matrix" in result.report["attempts"][0]["reason"]
+    assert len(result.unstable_poles) == 1
+
+
+def test_options_and_models_that_need_the_plan():
+    heat = gallery.power_module(3)
+    assert LOOSE not in algorithms(sm.reduce(heat, solver="amg", match_dc=True))
+    result = sm.reduce(gallery.steel_block(4), band=BAND, solver="amg", scale_channels=True)
+    assert algorithms(result)[0] == "lanczos" and result.report["solver"] != "amg"
+    silent = sm.System(heat.A, 0 * heat.B, heat.C, E=heat.E)
+    assert sm.reduce(silent, solver="amg").order == 0
 
 
 def test_the_least_eigenvalue_lies_below_an_outlier():
