@@ -169,15 +169,12 @@ def flow_with_boundary_control(cells):
 
 @pytest.mark.parametrize("by_far_shift", [False, True])
 def test_boundary_control_through_dirichlet_rows_has_index_two(by_far_shift, monkeypatch):
-    if by_far_shift:
-        monkeypatch.setattr("sparsemor.pencils.detection.dirichlet_form", lambda *given: None)
     system = flow_with_boundary_control(14)
-    structure = "general (far shift)" if by_far_shift else "Stokes-like, with Dirichlet rows"
-    assert sm.detect(system).structure == structure
+    assert sm.detect(system).structure == "Stokes-like, with Dirichlet rows"
     if by_far_shift:  # the rows then stay in the model
+        monkeypatch.setattr("sparsemor.pencils.detection.dirichlet_form", lambda *given: None)
         monkeypatch.setattr("sparsemor.reduction.cleaning.clean_model", lambda *given: None)
-    else:
-        structure = "Stokes-like"
+    structure = "general (far shift)" if by_far_shift else "Stokes-like"
     result = sm.reduce(system, gramians="adi")
     assert [result.report[key] for key in ("structure", "index")] == [structure, 2]
     assert_right(system, result, 1, 1e4)

@@ -86,7 +86,8 @@ def test_an_inaccurate_back_end_is_replaced(monkeypatch, need):
 
 def test_an_unsuited_back_end_is_replaced():
     with pytest.warns(sm.SparsemorWarning, match="in place of 'amg'"):
-        assert sm.reduce(gallery.stokes(8), solver="amg").report["solver"] == "superlu"
+        result = sm.reduce(gallery.stokes(8), solver="amg", algorithm="adi")
+    assert result.report["solver"] == "superlu"
 
 
 def test_a_job_that_cannot_fit_is_refused_before_the_work():
