@@ -224,7 +224,7 @@ def test_a_punch_file_that_is_cut_inside_its_last_line(dmig, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["BVISC", "BAAX1"])
-def test_damping_under_another_usual_name(name, tmp_path):
+def test_damping_under_another_usual_name(name, need, tmp_path):
     need("pyyeti")
     values = {"KAAX": 4.0, "MAAX": 1.0, name: 0.5}
     cards = (f"DMIG,{key},0,6,2,0\nDMIG,{key},1,1,,1,1,{x}\n" for key, x in values.items())
