@@ -52,7 +52,7 @@ def method_names() -> tuple[str, ...]:
 
 
 def algorithm_names() -> tuple[str, ...]:
-    """Those of the plan, and the rules of the search."""
+    """The values that the option `algorithm` takes, with the rules of the greedy search."""
     return (*ALGORITHMS, *rule_names())
 
 
@@ -255,14 +255,11 @@ def reduce(  # type: ignore[misc]
         if rule is not None:
             return reduce_by_rule(system, options, rule, manager, monitor)
         asked = {name for name, value in given.items() if value is not None}
-        is_open = algorithm == "auto" and asked <= {
-            *taken,
-            *["method"] * (method == "bt"),
-        }
-        if is_open and (result := reduce_loosely(system, options, manager, monitor)) is not None:
+        may_search = algorithm == "auto" and method in (None, "bt") and asked <= {*taken, "method"}
+        if may_search and (result := reduce_loosely(system, options, manager, monitor)) is not None:
             return result
         declared = system._operators
-        if is_open and declared is not None and declared.symmetric and declared.dissipative:
+        if may_search and declared is not None and declared.symmetric and declared.dissipative:
             return reduce_by_rule(system, options, "greedy", manager, monitor)
         job = Job(system, options, manager, monitor, pencil_of(system, pencil, manager), projectors)
         return reduce_lqg(job) if method == "lqg" else reduce_invariant(job)

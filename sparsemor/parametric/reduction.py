@@ -146,7 +146,7 @@ def reduce_by_rule(
 def reduce_loosely(
     system: System, options: Options, manager: SolverManager, monitor: Monitor
 ) -> Result | None:
-    """The same by loose solves, for a model that is too large to factor; else None."""
+    """Reduces a model that is too large to factor by inexact multigrid solves; else gives None."""
     parts = system.mechanical
     sides = (system.B, system.C)
     if max(system.m, system.p) > FEW_TERMINALS or not all(abs(X).sum() for X in sides):
@@ -259,7 +259,7 @@ def _reduced(
 
 
 def _positions(system: System, clean: CleanModel | None) -> Array | None:
-    """Those of the nodes that the front end has left, if it has left whole nodes."""
+    """The coordinates of the clean model's nodes; None if a node has lost only some unknowns."""
     positions = system.coordinates
     if positions is None or clean is None:
         return positions

@@ -196,7 +196,7 @@ class ParametricResult(Summarised):
 
     @cached_property
     def _coordinates(self) -> Coordinates:
-        """A second-order model has the states q and q′."""
+        """The map to the system's states and equations. A second-order model has q and q′."""
         if (V := self.right) is None:
             return Coordinates()
         degree = self._affine.T.degree
