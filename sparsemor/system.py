@@ -3,15 +3,18 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from sparsemor._util import distributed_checks as spread
 from sparsemor._util.arrays import Array, Matrix, dense
+from sparsemor._util.distributed import USE_MUMPS, common_rows, wrapped
 from sparsemor._util.modal_damping import checked_ratio, modal_damping
 from sparsemor._util.operators import Declared
+from sparsemor._util.rows import Rows
 from sparsemor._util.summaries import as_html, count_and_names
 from sparsemor._util.validation import (
     feedthrough_matrix,
@@ -91,7 +94,8 @@ class System:
     ----------
     A, B, C
         NumPy arrays or SciPy sparse matrices, real or complex. A 1-D `B` is one input and a
-        1-D `C` one output. All matrices are copied, to double precision.
+        1-D `C` one output. All matrices are copied, to double precision. Or petsc4py matrices,
+        which are not copied; `B` and `C` may then be vectors, or arrays of each rank's own part.
     D
         The feedthrough; zero if left out.
     E
@@ -131,6 +135,8 @@ class System:
     _mixed_rows: Array | None = None
     #: If A and E are operators, what `from_operators` was told of them.
     _operators: Declared | None = None
+    #: If the square matrices are distributed, their rows. B and C then hold this rank's part.
+    _rows: Rows | None = None
 
     def __init__(
         self,
@@ -144,14 +150,19 @@ class System:
         output_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> None:
-        A = square_matrix("A", A)
-        n = A.shape[0]
-        if E is None:
+        A, E = wrapped("A", A), wrapped("E", E)
+        if (rows := common_rows(A, E, B, C)) is not None:
+            A, n = spread.square_like("A", A, rows), rows.count
+            E = spread.diagonal_matrix(1, rows) if E is None else spread.square_like("E", E, rows)
+            B, C = spread.own_terminals("B", B, rows), spread.own_terminals("C", C, rows, True)
+        elif E is None:
+            n = (A := square_matrix("A", A)).shape[0]
             E = sp.eye_array(n, format="csr") if sp.issparse(A) else np.eye(n)
         else:
+            n = (A := square_matrix("A", A)).shape[0]
             E = square_matrix("E", E, like=("A", n))
         B, C = input_matrix("B", B, "A", n), output_matrix("C", C, "A", n)
-        values = {"A": A, "B": B, "C": C, "E": E, "dt": _sampling_time(dt)}
+        values = {"A": A, "B": B, "C": C, "E": E, "dt": _sampling_time(dt), "_rows": rows}
         values["D"] = feedthrough_matrix("D", D, C.shape[0], B.shape[1])
         values["output_names"] = _names("output", output_names, C.shape[0])
         values["input_names"] = _names("input", input_names, B.shape[1])
@@ -271,6 +282,19 @@ class System:
         >>> System.second_order([[1]], [[0.1]], [[4]], [1], [1]).mechanical.K.toarray().item()
         4.0
         """
+        M, D, K = wrapped("M", M), wrapped("D", D), wrapped("K", K)
+        if (rows := common_rows(K, M, D, B, C, velocity_output)) is not None:
+            if any(X is not None for X in (acceleration_output, constraints, damping_ratio)):
+                raise InputError(
+                    "A distributed structure takes no acceleration output, constraints or damping "
+                    f"ratio. {USE_MUMPS}"
+                )
+            others = {
+                "feedthrough": feedthrough,
+                "output_names": output_names,
+                "input_names": input_names,
+            }
+            return _distributed_structure(rows, M, D, K, B, C, velocity_output, coordinates, others)
         M = sp.csr_array(square_matrix("M", M))
         n = M.shape[0]
         K = sp.csr_array(square_matrix("K", K, like=("M", n)))
@@ -326,12 +350,15 @@ class System:
             """E and A of a second-order model double its memory, so they are formed on demand."""
             if name not in ("E", "A") or self.mechanical is None:
                 raise AttributeError(f"'System' object has no attribute {name!r}")
+            require_system(self, may_be_complex=True)
             vars(self).update(zip("EA", _first_order_form(self.mechanical), strict=True))
             return vars(self)[name]
 
     @property
     def n(self) -> int:
         """The number of states."""
+        if self._rows is not None:
+            return self._rows.size * (2 if self.mechanical else 1)
         return int(self.B.shape[0])
 
     @property
@@ -361,15 +388,17 @@ class System:
     def __repr__(self) -> str:
         sizes = [counted(self.n, "state"), counted(self.m, "input"), counted(self.p, "output")]
         storage = "sparse" if self.mechanical or sp.issparse(self.A) else "dense"
-        storage = "operators" if self._operators else storage
+        storage = "operators" if self._operators else "distributed" if self._rows else storage
         time = "continuous time" if self.dt is None else f"dt={self.dt:g}"
         return f"System({', '.join(sizes)}, {storage}, {time})"
 
     def _repr_html_(self) -> str:
         """A table for a notebook."""
         form = "first order" if self.mechanical is None else "second order"
-        storage = f"sparse, {self.A.nnz:,} entries in A" if sp.issparse(self.A) else "dense"
-        storage = "operators" if self._operators else storage
+        if self._operators or self._rows:
+            storage = "operators" if self._operators else "distributed"
+        else:
+            storage = f"sparse, {self.A.nnz:,} entries in A" if sp.issparse(self.A) else "dense"
         rows = {
             "states": f"{self.n:,}",
             "inputs": count_and_names(self.m, self.input_names),
@@ -396,6 +425,25 @@ def _first_order_form(parts: SecondOrder) -> tuple[Matrix, Matrix]:
         )
         A = sp.block_diag([A, sp.eye_array(p)])
     return square_matrix("E", E), square_matrix("A", A)
+
+
+def _distributed_structure(
+    rows: Rows, M: Any, D: Any, K: Any, B: Any, C: Any, Cv: Any, nodes: Any, others: dict[str, Any]
+) -> System:
+    """Each rank's own part of the terminals is checked as that of a small structure."""
+    M, K = spread.square_like("M", M, rows), spread.square_like("K", K, rows)
+    D = spread.diagonal_matrix(0, rows) if D is None else spread.square_like("D", D, rows)
+    B, C = spread.own_terminals("B", B, rows), spread.own_terminals("C", C, rows, True)
+    Cv = spread.own_terminals("velocity_output", Cv, rows, True)
+    empty = sp.csr_array((rows.count, rows.count))
+    system = System.second_order(empty, None, empty, B, C, velocity_output=Cv, **others)
+    assert system.mechanical is not None
+    mechanical, nodes = (
+        replace(system.mechanical, M=M, D=D, K=K),
+        spread.own_coordinates(nodes, rows),
+    )
+    vars(system).update(mechanical=mechanical, coordinates=nodes, _rows=rows)
+    return system
 
 
 def _positions(coordinates: Any, size: int) -> Array | None:
@@ -435,9 +483,17 @@ def _sampling_time(dt: Any) -> float | None:
 
 
 def require_system(
-    system: Any, *, may_be_complex: bool = False, may_be_operators: bool = False
+    system: Any,
+    *,
+    may_be_complex: bool = False,
+    may_be_operators: bool = False,
+    may_be_distributed: bool = False,
 ) -> None:
     if isinstance(system, System):
+        if system._rows is not None and not may_be_distributed:
+            raise InputError(
+                f"A system of PETSc matrices can only be reduced and verified. {USE_MUMPS}"
+            )
         if system._operators is not None and not may_be_operators:
             raise InputError(
                 "This needs the entries of A and E. A system of operators can be reduced, verified "

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from sparsemor._util.arrays import Array, Matrix, dense
+from sparsemor._util.distributed import DistributedMatrix
 from sparsemor.errors import InputError, counted
 
 # Tuned: a sparse B or C with more terminals than this stays sparse; a narrower one is stored dense.
@@ -29,6 +30,8 @@ def finite_matrix(name: str, value: Any) -> Matrix:
     """
     if value is None:
         raise InputError(f"{name} is missing.")
+    if isinstance(value, DistributedMatrix):  # a system checks its entries on all ranks together
+        return value
     if isinstance(value, LinearOperator):
         raise InputError(f"{name} is an operator, and has no entries. Use System.from_operators.")
     if np.ma.is_masked(value):
