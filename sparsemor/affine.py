@@ -13,6 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, Matrix, Sparse, dense
+from sparsemor._util.distributed import compressed
+from sparsemor._util.rows import Rows, rows_of
 from sparsemor.system import System
 from sparsemor.weights import Weights
 
@@ -90,8 +92,8 @@ class AffineModel:
     D: Affine | None = None
     #: How many of the last unknowns are the multipliers of a second-order model's constraints.
     constraints: int = 0
-    #: True if T is known to be symmetric but for rounding, which spares a test of every entry.
-    is_taken_as_symmetric: bool = False
+    #: Whether T is symmetric but for rounding, if that is known. It spares a test of every entry.
+    known_symmetry: bool | None = None
 
     @classmethod
     def of(cls, system: System, terms: Terms = ()) -> "AffineModel":
@@ -99,13 +101,14 @@ class AffineModel:
         if system._operators is not None:
             B, Ct, D = (Affine.of({(0, 0): X}) for X in (system.B, system.C.T, system.D))
             T = Affine.of({(0, 0): -system.A, (1, 0): system.E})
-            return cls(T, B, Ct, D, is_taken_as_symmetric=system._operators.symmetric)
+            return cls(T, B, Ct, D, known_symmetry=system._operators.symmetric)
         return cls._of_matrices(system, terms)
 
     @classmethod
     def _of_matrices(cls, system: System, terms: Terms) -> "AffineModel":
         parts, own = system.mechanical, matrices_of(system)
         T, B, Ct, D = {}, {}, {}, {(0, 0): system.D}
+        rows = rows_of(own["K" if parts else "A"])
         G = None if parts is None else parts.G
         border = 0 if G is None else G.shape[0]
         if parts is not None and parts.Ca is not None:
@@ -120,7 +123,7 @@ class AffineModel:
         for index, given in enumerate([own, *terms]):
             for power, (name, sign) in enumerate(_SECOND_ORDER if parts else _FIRST_ORDER):
                 if name in given:
-                    X = sp.csr_array(given[name] if sign > 0 else -given[name])
+                    X = compressed(given[name] if sign > 0 else -given[name])
                     if G is not None:
                         edge = G * float(power == index == 0)
                         X = sp.block_array([[X, edge.T], [edge, None]], format="csr")
@@ -129,7 +132,7 @@ class AffineModel:
             if "B" in given:
                 B[0, index] = bordered(given["B"])
             for power, name in enumerate(_OUTPUTS):
-                if name in given and (power == 0 or given[name].nnz):
+                if name in given and (power == 0 or rows.any(given[name].nnz)):
                     Ct[power, index] = bordered(given[name].T)
             if parts is None and "D" in given:
                 D[0, index] = dense(given["D"])
@@ -180,19 +183,30 @@ class AffineModel:
 
     @property
     def size(self) -> int:
+        """The unknowns, or this rank's part of them if T is distributed."""
         return int(self.B.matrices[0].shape[0])
+
+    @property
+    def rows(self) -> Rows:
+        return rows_of(self.T.matrices[0])
 
     @cached_property
     def is_symmetric(self) -> bool:
         """Whether T equals its transpose in every bit."""
-        return self.is_taken_as_symmetric or not any((X != X.T).sum() for X in self.T.matrices)
+        if self.known_symmetry is not None:
+            return self.known_symmetry
+        return not any((X != X.T).sum() for X in self.T.matrices)
 
     @cached_property
     def is_collocated(self) -> bool:
         """Whether the dual states are the states."""
         pairs = zip(self.B.matrices, self.Ct.matrices, strict=False)
         is_alike = np.array_equal(self.B.keys, self.Ct.keys)
-        return is_alike and self.is_symmetric and all(np.array_equal(*pair) for pair in pairs)
+        return (
+            is_alike
+            and self.is_symmetric
+            and self.rows.all([np.array_equal(*pair) for pair in pairs])
+        )
 
     @cached_property
     def is_dynamic(self) -> Array:

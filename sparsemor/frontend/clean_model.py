@@ -136,7 +136,7 @@ def clean_model(
     given: System, needs: Needs, manager: SolverManager, terms: Terms = (), values: Any = ()
 ) -> CleanModel | None:
     """None if the given model is clean. `values` are typical ones of the parameters."""
-    if given._operators is not None or (given.mechanical is None and given.n <= _TEXTBOOK):
+    if given._operators or given._rows or (given.mechanical is None and given.n <= _TEXTBOOK):
         return None
     form = None
     if not terms and may_hide_boundary_rows(given):

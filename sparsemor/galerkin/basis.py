@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import Array, qr_triangle, singular_triples
+from sparsemor._util.arrays import Array, singular_triples
+from sparsemor._util.rows import rows_of
 from sparsemor.checkpoints.encoding import Lasting
 from sparsemor.equations.saved_columns import lasting_columns, restored_columns
 from sparsemor.equations.tall import TallMatrix
@@ -20,15 +21,17 @@ _WIDTH = 16  # tuned to the cache: the columns that are multiplied at a time
 
 
 class GalerkinBasis:
-    """The basis V is real, so that the projections keep symmetry and definiteness."""
+    """The basis V is real, so that the projections keep symmetry and definiteness.
+
+    With distributed matrices, V and every other block hold this rank's rows.
+    """
 
     def __init__(self, terms: Sequence[Term]) -> None:
-        self.terms, self.V = terms, TallMatrix(terms[0].matrix.shape[0])
+        self.terms, self.rows = terms, rows_of(terms[0].matrix)
+        self.V = TallMatrix(self.rows.count)
         self._projections = [np.zeros((0, 0), term.matrix.dtype) for term in terms]
         #: For each matrix M and each projected column v, the larger of ‖M v‖ and ‖Mᵀv‖.
         self.norms = np.zeros((len(terms), 0))
-        #: If given, a column of numbers from one up. The columns of `scales`·V are orthonormal.
-        self.scales: Array | None = None
 
     @property
     def size(self) -> int:
@@ -51,30 +54,28 @@ class GalerkinBasis:
 
     def inner(self, X: Array) -> Array:
         """Vᵀ X."""
-        return _joined(self.V.inner(_parts(X))) if X.dtype.kind == "c" else self.V.inner(X)
+        if X.dtype.kind == "c":
+            return _joined(self.inner(_parts(X)))
+        return np.asarray(self.rows.sum(self.V.inner(X)))
 
     def absorb(self, X: Array) -> Array:
         """Extends V by the real and imaginary parts of X, and returns X's coefficients.
 
         This is block classical Gram–Schmidt, applied twice, with a rank-revealing step between.
         """
-
-        def scaled(Y: Array, power: int = 1) -> Array:
-            return Y if self.scales is None else Y * self.scales**power
-
-        norms = np.linalg.norm(scaled(X), axis=0) + 1e-300
-        is_complex = X.dtype.kind == "c"
+        rows, is_complex = self.rows, X.dtype.kind == "c"
+        norms = rows.norm(X) + 1e-300
         block = np.asfortranarray(_parts(X / norms) if is_complex else X / norms)
-        known = self.V.inner(scaled(block, 2))
+        known = self.inner(block)
         block = self.V.times(-known, block)
-        _, values, Vt = singular_triples(qr_triangle(scaled(block)))
-        count = min(int(np.count_nonzero(values > _DEPENDENT)), self.V.rows - self.size)
+        _, values, Vt = singular_triples(rows.triangle(block))
+        count = min(int(np.count_nonzero(values > _DEPENDENT)), rows.size - self.size)
         new = product(block, Vt[:count].T / values[:count])
-        new = self.V.times(-self.V.inner(scaled(new, 2)), new)
+        new = self.V.times(-self.inner(new), new)
         if count:
-            new = product(new, la.inv(la.cholesky(product(new.T, scaled(new, 2)))))
+            new = product(new, la.inv(la.cholesky(rows.sum(product(new.T, new)))))
         self.V.append(new)
-        coefficients = np.vstack([known, product(new.T, scaled(block, 2))])
+        coefficients = np.vstack([known, rows.sum(product(new.T, block))])
         return np.asarray((_joined(coefficients) if is_complex else coefficients) * norms)
 
     def projections(self) -> list[Array]:
@@ -87,10 +88,7 @@ class GalerkinBasis:
             for P, norms, term in zip(grown, self.norms, self.terms, strict=True):
                 for transposed in (False,) if term.is_symmetric else (False, True):
                     image = term.times(block, transposed)
-                    sizes, entries = (
-                        np.sqrt(np.einsum("ij,ij->j", image.conj(), image).real),
-                        self.inner(image),
-                    )
+                    sizes, entries = self.rows.norm(image), self.inner(image)
                     norms[columns] = np.maximum(norms[columns], sizes)
                     if not transposed:
                         P[:, columns] = entries

@@ -22,10 +22,10 @@ class Term:
         matrix: Sparse,
         accurate: bool = False,
         rows: Array | None = None,
-        symmetric: bool = False,
+        symmetric: bool | None = None,
     ) -> None:
-        if symmetric:  # the caller has tested that
-            self.is_symmetric = True
+        if symmetric is not None:  # the caller has tested that
+            self.is_symmetric = symmetric
         self.matrix, self._accurate = matrix, accurate
         self._rows = None if rows is None else rows[:, None]
 

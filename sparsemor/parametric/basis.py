@@ -1,10 +1,11 @@
 """The basis of the search, with all that a projection on it needs."""
 
 import numpy as np
-import scipy.linalg as la
 
-from sparsemor._util.arrays import EPS, Array
+from sparsemor._util.arrays import EPS, Array, singular_triples
 from sparsemor._util.domain import Domain
+from sparsemor._util.rows import Rows
+from sparsemor.affine import AffineModel
 from sparsemor.galerkin.basis import GalerkinBasis
 from sparsemor.galerkin.products import Term
 from sparsemor.parametric.coercivity import Coercivity
@@ -25,6 +26,7 @@ class ParametricBasis:
     ) -> None:
         self._scaled, self._norms, self.galerkin = scaled, norms, GalerkinBasis(terms)
         self._supports = supports
+        self._has_constraints = self.galerkin.rows.any(scaled.is_multiplier)
 
     @property
     def size(self) -> int:
@@ -33,17 +35,16 @@ class ParametricBasis:
     def absorb(self, vectors: Array) -> None:
         for support in self._supports:
             part = vectors * support[:, None]
-            self.galerkin.absorb(
-                self._admissible(part) if self._scaled.is_multiplier.any() else part
-            )
+            self.galerkin.absorb(self._admissible(part) if self._has_constraints else part)
 
     def _admissible(self, vectors: Array) -> Array:
         """What is new in these vectors, projected so that it meets the constraints to rounding."""
-        block = np.hstack([vectors.real, vectors.imag]) / (
-            np.tile(la.norm(vectors, axis=0), 2) + 1e-300
-        )
-        U, sizes, _ = la.svd(block - self.galerkin.times(self.galerkin.inner(block)), False)
-        return self._norms.admissible(U[:, : max(np.count_nonzero(sizes > _NEW), 1)])
+        galerkin, rows = self.galerkin, self.galerkin.rows
+        block = np.hstack([vectors.real, vectors.imag]) / (np.tile(rows.norm(vectors), 2) + 1e-300)
+        block -= galerkin.times(galerkin.inner(block))
+        _, sizes, Vt = singular_triples(rows.triangle(block))
+        count = max(np.count_nonzero(sizes > _NEW), 1)
+        return self._norms.admissible(block @ Vt[:count].T / (sizes[:count] + 1e-300))
 
     def residual(
         self, values: Array, point: complex, state: Array, loads: Array, dual: bool
@@ -62,15 +63,15 @@ class ParametricBasis:
         return Projection(small, *sides, _ROUNDINGS * galerkin.norms + skews, coercivity, domain)
 
 
-def supports_of(scaled: ScaledModel, ranges: Ranges) -> list[Array]:
-    """Masks of the unknowns that get vectors of their own. The multipliers get none.
+def supports_of(model: AffineModel, is_free: Array, ranges: Ranges, rows: Rows) -> list[Array]:
+    """Masks of the groups of free unknowns that get vectors of their own.
 
     Where rows of E are empty, at all values or at some, the projected E then has empty rows too,
     and so keeps the response at infinity.
     """
-    model, is_free = scaled.model, ~scaled.is_multiplier
     groups = model.mass_groups(ranges.may_vanish)
     diagonal = np.asarray(sum(abs(X.diagonal()) for X in model.T.terms(0).values()))
-    if not diagonal[is_free & (groups >= 0)].all():
+    if not rows.all(diagonal[is_free & (groups >= 0)]):
         groups[:] = -1
-    return [is_free & (groups == label) for label in np.unique(groups[is_free])]
+    labels = np.unique(np.concatenate(rows.gathered(np.unique(groups[is_free]))))
+    return [is_free & (groups == label) for label in labels]

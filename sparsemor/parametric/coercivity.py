@@ -18,14 +18,14 @@ With constraints, all this holds on their null space. Without these properties, 
 the right kind, and true solves calibrate w.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor._util.arrays import Array, Sparse, random_block
+from sparsemor._util.arrays import Array, Sparse
 from sparsemor._util.domain import Domain
+from sparsemor._util.rows import Rows, rows_of
 from sparsemor.bounds.dissipativity.energy import NoProof
 from sparsemor.galerkin.remainder import PowerWeight, RayleighWeight, Weight
 from sparsemor.parametric.ranges import Ranges
@@ -34,12 +34,13 @@ from sparsemor.pencils.preprocess.penalties import penalised
 from sparsemor.second_order.damping_fit import fit_damping
 from sparsemor.solvers import definite
 from sparsemor.solvers.base import Factor
+from sparsemor.solvers.conjugate_gradients import Action
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 
 # Tuned: a term that is not semidefinite may take the first fraction of the matrix at the weakest
 # corner. Failing that, all such terms share the second.
-_SLIGHT, _MOST_TAKEN = 1e-3, 0.9
+SLIGHT, MOST_TAKEN = 1e-3, 0.9
 _DAMPING_FRACTIONS = (0.8, 0.05)  # tuned: of the fitted α and β, which are tried in turn
 _NEARLY_FREE = 1e-6  # tuned: K counts as singular with an eigenvalue this far below the band
 _SHIFTS = (1e-4, 1e-2, 1.0)  # tuned: fractions of the fastest rate, where there is no band
@@ -78,6 +79,12 @@ class Norm:
         solution[self.is_multiplier] = 0
         return solution
 
+    def lowest_eigenvalue(self, mass: Sparse) -> float:
+        def solve(load: Array) -> Array:
+            return self.solve(load[:, None])[:, 0]
+
+        return lowest_eigenvalue(self.matrix.dot, solve, mass.dot, rows_of(mass))
+
 
 def find_coercivity(
     scaled: ScaledModel, ranges: Ranges, domain: Domain, manager: SolverManager
@@ -105,9 +112,7 @@ class _Tests:
         weakest, P = self._corner(0)
         lightest, low = self._corner(model.T.degree)[1], domain.limits[0]
         norm, raised = self._norm(P), low**model.T.degree if model.is_symmetric else 0.0
-        if raised and (
-            norm is None or lowest_eigenvalue(P, norm.solve, lightest) < _NEARLY_FREE * raised
-        ):
+        if raised and (norm is None or norm.lowest_eigenvalue(lightest) < _NEARLY_FREE * raised):
             raised *= 1 - self._taken(self._slack(model.T.degree, lightest))
             norm = self._norm(P := sp.csr_array(P + raised * lightest))
         else:
@@ -170,7 +175,7 @@ class _Tests:
         pending = [j for j, (sign, X) in terms.items() if not self._is_semidefinite(sign * X)]
         slack = np.zeros(len(widths))
         for j in pending:
-            for fraction in (_SLIGHT, _MOST_TAKEN / len(pending)):
+            for fraction in (SLIGHT, MOST_TAKEN / len(pending)):
                 slack[j] = fraction / widths[j]
                 if self._is_semidefinite(terms[j][0] * terms[j][1] + slack[j] * weakest):
                     break
@@ -202,7 +207,7 @@ class _Tests:
         D = (1 - self._taken(self._slack(1, D))) * D
         fit, lowest = (
             fit_damping(lightest, D, norm.matrix),
-            lowest_eigenvalue(norm.matrix, norm.solve, heaviest),
+            norm.lowest_eigenvalue(heaviest),
         )
         if raised:  # the fit is that of K, and P takes a part of the mass damping
             fit = fit_damping(lightest, D, sp.csr_array(norm.matrix - raised * lightest))
@@ -216,9 +221,9 @@ class _Tests:
         raise NoProof("the damping was not shown to be at least αM + βK over the whole range")
 
 
-def lowest_eigenvalue(P: Sparse, solve: Callable[[Array], Array], mass: Sparse) -> float:
+def lowest_eigenvalue(P: Action, solve: Action, mass: Action, rows: Rows) -> float:
     """About the least eigenvalue of P beside this mass matrix, by inverse iteration."""
-    x = random_block(mass.shape[0], 1)
+    x = rows.random(1)[:, 0]
     for _ in range(6):
-        x = solve(mass @ x / (np.abs(x).max() or 1.0))
-    return float((x.T @ (P @ x)).item() / ((x.T @ (mass @ x)).item() or 1e-300))
+        x = solve(mass(x / (rows.norm(x) or 1.0)))
+    return rows.dot(x, P(x)) / (rows.dot(x, mass(x)) or 1e-300)

@@ -24,7 +24,7 @@ def lifted(
     give a first-order state.
     """
     system, is_parametric = family.system, bool(family.parameters)
-    prescribed, rows = following, slice(system.mechanical and system.mechanical.M.shape[0])
+    prescribed, rows = following, slice(system.mechanical and system.mechanical.B.shape[0])
     if clean is not None and not (is_parametric or lacks_multipliers or system.mechanical):
         prescribed = clean.following(np.eye(system.m))
         if following is not None:
@@ -50,19 +50,19 @@ def with_multipliers(
     `balancing` gives the multipliers that best balance some forces. The forces of a state are those
     that its derivative in the projected model leaves.
     """
-    stiffness, mass = (X @ vectors for X in model.T.matrices)
+    (stiffness, mass), total = (X @ vectors for X in model.T.matrices), model.rows.sum
     forces = np.hstack([-stiffness, dense(model.B.at(np.zeros(0), 0.0))])
-    forces -= mass @ np.linalg.solve(vectors.T @ mass, vectors.T @ forces)
+    forces -= mass @ np.linalg.solve(total(vectors.T @ mass), total(vectors.T @ forces))
     own, following = np.hsplit(balancing(forces), [vectors.shape[1]])
     return vectors + own, following
 
 
 def left_basis(
-    vectors: Array, is_free: Array, degree: int, clean: CleanModel | None, small: Array
+    vectors: Array, gram: Array, is_free: Array, degree: int, clean: CleanModel | None, small: Array
 ) -> Array:
-    """Combinations of the equations of a symmetric model, in its first-order form."""
+    """Combinations of the model's equations, in its first-order form. `gram` is VᵀV."""
     *first, last = np.split(small, degree)
     # The equation q′ = v is tested by any left inverse of the vectors.
-    first = [vectors @ np.linalg.solve(vectors.T @ vectors, X) for X in first]
+    first = [vectors @ np.linalg.solve(gram, X) for X in first]
     left = np.vstack([*first, is_free[:, None] * (vectors @ last)])
     return left if clean is None else clean.coordinates.lift_left(left)

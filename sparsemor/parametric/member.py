@@ -165,7 +165,8 @@ class Member:
         """In modal coordinates. An unstable pole counts as its mirror image."""
         if self._schur is not None:
             return _reciprocal_gramians(self._schur.descriptor_form())
-        modes, widths = self._modes, np.maximum(np.abs(self.poles.real), EPS * np.abs(self.poles))
+        modes = self._modes
+        widths = np.maximum(np.abs(self.poles.real), EPS * (np.abs(self.poles) + modes.shift))
         rates = widths - 1j * self.poles.imag if self.poles.imag.any() else widths
         B = self._primal[0] / modes.times[:, None]
         C = np.asarray(sum((-rates) ** k * (X.T @ modes.vectors) for k, X in enumerate(self.Ct)))

@@ -21,6 +21,8 @@ class Point:
     values: Array
     #: Factors T(s, p). The factor has `solve(block, transposed=False)`.
     factor: Callable[[], Factor]
+    #: Where the remainder is largest, for which a real `s` stands in.
+    _peak: complex
     _model: AffineModel
     _basis: ParametricBasis
     _projection: Callable[[], Projection]
@@ -38,15 +40,22 @@ class Point:
         """B, or Cᵀ."""
         return np.asarray((self._model.Ct if dual else self._model.B).at(self.values, self.s))
 
-    def residual(self, dual: bool = False) -> Array:
-        """One column: the largest direction of the residual, for the basis as it is now."""
-        projection, points = self._projection(), np.array([complex(self.s)])
-        member = projection.member(self.values)
+    def residual(self, dual: bool = False, at_peak: bool = False) -> Array:
+        """One column: the largest direction of the residual, for the basis as it is now.
+
+        It is real if s is. A solve at a real s leaves only its own error there, so a second one
+        needs the residual `at_peak` of the remainder.
+        """
+        s, projection = self._peak if at_peak else self.s, self._projection()
+        member, points = projection.member(self.values), np.array([complex(s)])
         states = member.dual_states(points) if dual else member.states(points)
         side = projection.dual if dual else projection.primal
         small, x = side.at(self.values, states, points)[:, 0], states[:, 0]
-        if not self.s.imag:
-            small, x = small.real, x.real
+        if not s.imag:
+            s, small, x = s.real, small.real, x.real
         direction = np.linalg.svd(small, full_matrices=False)[2][:1].conj().T
-        load = self.loads(dual) @ direction
-        return self._basis.residual(self.values, self.s, x @ direction, load, dual)
+        if s.imag and not self.s.imag:  # this phase makes the real part largest
+            direction *= np.exp(-0.5j * np.angle(np.sum((small @ direction) ** 2)))
+        load = (self._model.Ct if dual else self._model.B).at(self.values, s) @ direction
+        residual = self._basis.residual(self.values, s, x @ direction, load, dual)
+        return residual if self.s.imag else residual.real

@@ -7,17 +7,18 @@ from typing import TypeVar
 
 import numpy as np
 
-from sparsemor._util.arrays import Array, Matrix
+from sparsemor._util.arrays import Matrix
 from sparsemor._util.domain import Domain
+from sparsemor._util.rows import rows_of
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.affine import AffineModel
 from sparsemor.errors import InputError, NumericalError, ToleranceError, UnstableError
 from sparsemor.frontend.clean_model import CleanModel, Needs, clean_model
 from sparsemor.galerkin.loop import Loop
-from sparsemor.parametric.choice import suits_loose_solves
 from sparsemor.parametric.compression import Compression
 from sparsemor.parametric.lifting import left_basis, lifted, with_multipliers
-from sparsemor.parametric.loose import LooseSolves
+from sparsemor.parametric.loose.choice import suits_loose_solves
+from sparsemor.parametric.loose.solves import LooseSolves
 from sparsemor.parametric.operators import OperatorSolves
 from sparsemor.parametric.penalties import with_penalties
 from sparsemor.parametric.ranges import Ranges
@@ -38,6 +39,7 @@ from sparsemor.reduction.options import Options, Target
 from sparsemor.reduction.report import describe_model, describe_work
 from sparsemor.reduction.result import Result
 from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.rigid_modes import RigidModes
 from sparsemor.solvers.runtime.resources import serial_blas
 from sparsemor.system import System
 
@@ -187,11 +189,12 @@ def _reduced(
         clean = clean_model(family.system, needs, manager, terms_of(family), ranges.middle)
     model = AffineModel.of(family.system, terms_of(family)) if clean is None else clean.model
     domain, weighted = Domain(None, options.band), model.weighted(weights)
-    if not all(side.at(ranges.random(1, 0)[0], 1.0).any() for side in (weighted.B, weighted.Ct)):
+    sides = (side.at(ranges.random(1, 0)[0], 1.0) for side in (weighted.B, weighted.Ct))
+    if not all(map(model.rows.any, sides)):
         raise InputError("B or C is zero, so the model has no response to reduce.")
     solves: Solves
     if is_loose:
-        solves = LooseSolves(weighted, ranges, domain, _positions(family.system, clean), manager)
+        solves = LooseSolves(weighted, ranges, domain, _rigid_modes(family.system, clean), manager)
     elif family.system._operators is not None:
         solves = OperatorSolves(family.system, weighted, manager)
     else:
@@ -248,24 +251,26 @@ def _reduced(
     found["relative"] = worst.error_bound / (worst.report["response_size"] or 1.0)
     report |= {"order": result.order, "bound_kind": result.bound_kind, "worst": found}
     vectors = scaled.scales[:, None] * search.basis.galerkin.times(mixture)
-    has_multipliers, left, following = bool(scaled.is_multiplier.any()), None, None
+    has_multipliers, left, following = model.rows.any(scaled.is_multiplier), None, None
     if isinstance(solves, LooseSolves) and not family.parameters:
         if has_multipliers and small.is_dynamic.all():
             vectors, following = with_multipliers(model, vectors, solves.multipliers)
             has_multipliers = False
-        left = partial(left_basis, vectors, ~scaled.is_multiplier, model.T.degree, clean)
+        gram = model.rows.sum(vectors.T @ vectors)
+        left = partial(left_basis, vectors, gram, ~scaled.is_multiplier, model.T.degree, clean)
     right, prescribed = lifted(family, clean, vectors, has_multipliers, following)
     return replace(result, report=report, right=right, _prescribed=prescribed, _left=left)
 
 
-def _positions(system: System, clean: CleanModel | None) -> Array | None:
-    """The coordinates of the clean model's nodes; None if a node has lost only some unknowns."""
-    positions = system.coordinates
-    if positions is None or clean is None:
-        return positions
-    free, size = clean.substitution.free, clean.substitution.X.shape[0]
-    nodes, counts = np.unique(free // (size // len(positions)), return_counts=True)
-    return positions[nodes] if (counts == size // len(positions)).all() else None
+def _rigid_modes(system: System, clean: CleanModel | None) -> RigidModes | None:
+    """In the unknowns of the clean model."""
+    if (parts := system.mechanical) is None or parts.G is not None:
+        return None
+    modes = RigidModes.of(parts.K, system.coordinates)
+    if modes is None or clean is None:
+        return modes
+    is_kept = np.isin(np.arange(len(modes.vectors)), clean.substitution.free)
+    return modes.restricted(is_kept, rows_of(parts.K))
 
 
 def _fraction(result: Result) -> float:

@@ -1,6 +1,5 @@
 """Small matrices that give the norm in P⁻¹ of any residual of a basis."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
@@ -8,19 +7,18 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor._util.arrays import EPS, Array, times_columns
-from sparsemor.affine import Affine, AffineModel
+from sparsemor.affine import AffineModel
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.galerkin.basis import GalerkinBasis, padded
 from sparsemor.parametric.coercivity import Norm
 from sparsemor.parametric.projection import Residual
 from sparsemor.solvers.manager import SolverManager
-from sparsemor.solvers.runtime.products import product, sparse_product
+from sparsemor.solvers.runtime.products import product
 
 # Tuned just above the rounding of the products: less than this fraction of a column is dropped.
 _DEPENDENT = 16 * EPS
 _NEW = 0.01  # tuned: a unit vector with a smaller squared norm after a second pass was rounding
 _WIDTH = 8  # tuned: the basis vectors whose products are held at a time
-_GRAM_ROUNDING = 8 * EPS  # derived: of the diagonal, for each quadratic form of a Gram matrix
 
 
 class ResidualNorms(Protocol):
@@ -107,58 +105,3 @@ class ResidualSpace:
                 block[:, count], images[:, count] = column / length, image / length
                 count += 1
         return block[:, :count]
-
-
-class GramNorms:
-    """A factor of the Gram matrix in P⁻¹, for a symmetric model. It stores no vector of length n.
-
-    With `rayleigh`, the products with D are α times those with M plus β times those with K.
-    """
-
-    def __init__(
-        self,
-        model: AffineModel,
-        inverse: Callable[[Array], Array],
-        rayleigh: Array | None,
-        admissible: Callable[[Array], Array],
-    ) -> None:
-        self._model, self._inverse, self.admissible = model, inverse, admissible
-        count = len(model.T.matrices)
-        self._own, self._mixture = list(range(count)), np.eye(count)
-        if rayleigh is not None:
-            self._own, self._mixture = [0, 2], np.array([[1, rayleigh[1], 0], [0, rayleigh[0], 1]])
-        sides = (model.B,) if model.is_collocated else (model.B, model.Ct)
-        self._loads = np.hstack([X for side in sides for X in side.matrices])
-        #: The columns are the loads, and then the products of the own terms with each vector.
-        self._gram = self._loads.T @ self._solved(self._loads)
-
-    def _solved(self, block: Array) -> Array:
-        return np.array([self._inverse(np.ascontiguousarray(x)) for x in block.T]).T
-
-    def residuals(self, basis: GalerkinBasis) -> tuple[Residual, Residual]:
-        loads, terms = self._loads.shape[1], [basis.terms[j].matrix for j in self._own]
-        done = (len(self._gram) - loads) // len(terms)
-        self._gram = gram = np.pad(self._gram, (0, (basis.size - done) * len(terms)))
-        for columns, block in basis.V.blocks(done, _WIDTH):
-            for j, term in enumerate(terms):
-                solved = self._solved(sparse_product(term, block))
-                images = np.stack([basis.inner(sparse_product(X, solved)) for X in terms], axis=1)
-                entries = np.vstack([self._loads.T @ solved, images.reshape(-1, block.shape[1])])
-                places = loads + len(terms) * np.arange(columns.start, columns.stop) + j
-                gram[:, places], gram[places] = entries, entries.T
-        sizes = np.sqrt(np.abs(gram.diagonal())) + 1e-300
-        values, vectors = la.eigh(gram / sizes / sizes[:, None])
-        floor = _GRAM_ROUNDING * values[-1] - min(values[0], 0.0)
-        factor = np.sqrt(values + floor)[:, None] * vectors.T * sizes
-        images = factor[:, loads:].reshape(len(factor), -1, len(terms)) @ self._mixture
-        products = replace(self._model.T, matrices=tuple(np.moveaxis(images, 2, 0).copy()))
-        width = sum(X.shape[1] for X in self._model.Ct.matrices)
-        blocks = factor[:, :loads], factor[:, loads - width : loads]
-        primal, dual = map(_split_like, (self._model.B, self._model.Ct), blocks)
-        return Residual(primal, products), Residual(dual, products)
-
-
-def _split_like(side: Affine, block: Array) -> Affine:
-    """The leading columns of the block, in the shapes of this side's terms."""
-    ends = np.cumsum([X.shape[1] for X in side.matrices])
-    return replace(side, matrices=tuple(np.hsplit(block, ends)[:-1]))

@@ -200,7 +200,9 @@ class ParametricResult(Summarised):
         if (V := self.right) is None:
             return Coordinates()
         degree = self._affine.T.degree
-        shape = self.report["states"], degree * V.shape[1]
+        # A distributed result holds this rank's rows alone.
+        height = degree * len(V) if "rows_per_rank" in self.report else self.report["states"]
+        shape = height, degree * V.shape[1]
         left = self._left and LinearOperator(shape, self._left, matmat=self._left, dtype=float)
         if degree == 1:
             return Coordinates(left, aslinearoperator(V))

@@ -164,7 +164,8 @@ class Search:
             self._examine(stale[0])
 
     def _point(self, index: int) -> Point:
-        values, point = self.values[index], self._shift(self._findings[index].point)
+        values, peak = self.values[index], self._findings[index].point
+        point = self._shift(peak)
 
         def factor() -> Factor:
             found = self._solves.factor(values, point)
@@ -173,7 +174,7 @@ class Search:
             return found
 
         s = point if point.imag else point.real
-        return Point(s, values, factor, self._model, self.basis, lambda: self.projection)
+        return Point(s, values, factor, peak, self._model, self.basis, lambda: self.projection)
 
     def _round(self, index: int) -> None:
         def leaders(count: int) -> list[Point]:
@@ -217,7 +218,7 @@ class Search:
         # The error is Cᵀ T⁻¹ times the residual, in which the solve loses no digit of it.
         residual = self.basis.residual(values, s, state, model.B.at(values, s), False)
         output = model.Ct.at(values, s).T
-        exact = output @ (self.basis.galerkin.times(state) + factor.solve(residual))
+        exact = model.rows.sum(output @ (self.basis.galerkin.times(state) + factor.solve(residual)))
         error = spectral_norm(exact - member.responses(points)[0])
         error = max(error - _SOLVE_ERROR * spectral_norm(exact), 0.0)
         bound = float(self.projection.remainders(member, points)[0])

@@ -81,9 +81,9 @@ class DirectSolves:
         self.coercivity, norm = find_coercivity(scaled, ranges, domain, manager)
         self.is_calibrated, T = self.coercivity.missing_property is not None, scaled.model.T
         terms = [Term(X, accurate=power < T.degree) for (power, _), X in T.items().items()]
-        self.basis = ParametricBasis(
-            scaled, terms, ResidualSpace(scaled.model, norm, manager), supports_of(scaled, ranges)
-        )
+        supports = supports_of(scaled.model, ~scaled.is_multiplier, ranges, model.rows)
+        norms = ResidualSpace(scaled.model, norm, manager)
+        self.basis = ParametricBasis(scaled, terms, norms, supports)
         self._factors, self._low = Factorisations(scaled.model, manager), domain.limits[0]
         has_real_poles = not self.is_calibrated and scaled.model.is_symmetric and T.degree == 1
         self._is_real = has_real_poles and not np.isfinite(domain.limits[1])
@@ -107,7 +107,7 @@ def moments(model: AffineModel, factor: Factor, values: Array, point: complex, c
     for loads, is_dual in [(model.B, False), (model.Ct, True)][: 2 - model.is_collocated]:
         blocks.append(factor.solve(loads.at(values, point), transposed=is_dual))
         for _ in range(count - 1):
-            last = blocks[-1] / (np.abs(blocks[-1]).max(axis=0) + 1e-300)
+            last = blocks[-1] / (model.rows.norm(blocks[-1]) + 1e-300)
             load = sum(theta[j] * ((X.T if is_dual else X) @ last) for j, X in masses)
             blocks.append(factor.solve(np.asarray(load), transposed=is_dual))
     return np.hstack(blocks)

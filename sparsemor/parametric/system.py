@@ -10,7 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from sparsemor._util import distributed_checks as spread
 from sparsemor._util.arrays import Array, Matrix, Sparse, dense
+from sparsemor._util.distributed import DistributedMatrix, wrapped
+from sparsemor._util.rows import Rows
 from sparsemor._util.validation import real_matrix
 from sparsemor.affine import AffineModel, Terms, matrices_of
 from sparsemor.errors import InputError, counted
@@ -47,7 +50,9 @@ class Parameter:
             raise InputError(
                 f"A parameter's range is two finite numbers, low < high, not {low!r} and {high!r}."
             )
-        checked = {name: real_matrix(name, X) for name, X in terms.items() if X is not None}
+        checked = {
+            name: real_matrix(name, wrapped(name, X)) for name, X in terms.items() if X is not None
+        }
         for name, value in (("low", float(low)), ("high", float(high)), ("terms", checked)):
             object.__setattr__(self, name, value)
 
@@ -82,7 +87,7 @@ class ParametricSystem:
     parameters: dict[str, Parameter]
 
     def __init__(self, system: System, parameters: Mapping[str, Parameter]) -> None:
-        require_system(system, may_be_complex=True)
+        require_system(system, may_be_complex=True, may_be_distributed=True)
         if not (isinstance(parameters, Mapping) and 0 < len(parameters) <= MOST_PARAMETERS):
             raise InputError(f"parameters must map 1 to {MOST_PARAMETERS} names to a Parameter.")
         self._set(system, parameters)
@@ -102,7 +107,10 @@ class ParametricSystem:
                 "αM + βK."
             )
         own = matrices_of(system)
-        fitted = {name: _fitted(name, parameter, own) for name, parameter in parameters.items()}
+        fitted = {
+            name: _fitted(name, parameter, own, system._rows)
+            for name, parameter in parameters.items()
+        }
         object.__setattr__(self, "system", system)
         object.__setattr__(self, "parameters", fitted)
 
@@ -215,6 +223,7 @@ class ParametricSystem:
             As `at` does, or if there is no such parameter.
         """
         _require_known(self, [name])
+        require_system(self.system)
         own, term = self.at(**values), first_order_terms(self, name)
         E, A = (
             sp.block_array([[X := sp.csr_array(getattr(own, key)), None], [term[key], X]])
@@ -272,10 +281,12 @@ def with_matrices(system: System, X: Mapping[str, Matrix]) -> System:
     """A system like this one, with others in place of `matrices_of(system)`."""
     if (parts := system.mechanical) is None:
         return System(X["A"], X["B"], X["C"], dense(X["D"]), X["E"], system.dt, **system.names)
-    return System.second_order(
+    structure = System.second_order(
         X["M"], X["D"], X["K"], X["B"], X["C"], velocity_output=X["Cv"], constraints=parts.G,
         feedthrough=parts.feedthrough, **system.names,
     )  # fmt: skip
+    vars(structure)["coordinates"] = system.coordinates
+    return structure
 
 
 def first_order_terms(family: ParametricSystem, name: str) -> dict[str, Sparse]:
@@ -315,18 +326,27 @@ def _fixed_form(first: System) -> Any:
     return matrices
 
 
-def _fitted(name: str, parameter: Parameter, own: dict[str, Matrix]) -> Parameter:
+def _fitted(
+    name: str, parameter: Parameter, own: dict[str, Matrix], rows: Rows | None
+) -> Parameter:
     """The parameter with each term in the shape and the storage of the system's own matrix."""
     if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z]\w*", name, re.A)):
         raise InputError(f"A parameter's name has a letter, then letters, digits or _: {name!r}.")
     if not isinstance(parameter, Parameter):
         raise InputError(f"{name} must be a Parameter(low, high, A=...), not {parameter!r}.")
-    terms = {}
+    terms: dict[str, Matrix] = {}
     for key, X in parameter.terms.items():
         if key not in own:
             raise InputError(
                 f"{name} has a term in {key}, but this system is made of {', '.join(own)}."
             )
+        if rows is not None and isinstance(own[key], DistributedMatrix):
+            terms[key] = spread.square_like(f"The term of {name} in {key}", X, rows)
+            continue
+        if rows is not None and key != "D":
+            X = spread.own_terminals(f"The term of {name} in {key}", X, rows, key != "B")
+        if isinstance(X, DistributedMatrix):
+            raise InputError(f"The term of {name} in {key} is distributed, but the system is not.")
         shape = own[key].shape
         X = X.reshape(shape) if X.ndim < 2 and 1 in shape and X.size == math.prod(shape) else X
         if X.shape != shape:

@@ -7,12 +7,14 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor._util.arrays import EPS, Array
+from sparsemor._util.rows import Rows, rows_of
 from sparsemor.errors import NumericalError
 
 Action = Callable[[Array], Array]
 
 # Tuned on thin shells: the most steps. A preconditioner that needs more is slower than a factor.
 _MOST_STEPS, _CHECKED_EVERY = 200, 10
+_PROBE = 40  # tuned: the steps that look for a direction of negative energy
 #: The probability with which `least_eigenvalue` may be too high.
 FAILURE_PROBABILITY = 1e-3
 
@@ -21,26 +23,35 @@ class PoorPreconditioner(NumericalError):
     """Conjugate gradients converge too slowly, or show that the matrix is not definite."""
 
 
-def _steps(times: Action, inverse: Action, rhs: Array) -> Iterator[tuple[float, Array, float]]:
+def _steps(
+    times: Action, inverse: Action, rhs: Array, rows: Rows | None
+) -> Iterator[tuple[float, Array, float]]:
     """Each step's length and direction, and the squared norm in P⁻¹ of the residual after it.
 
     The first item is the start, with a length of zero.
     """
-    residual, direction = rhs.copy(), inverse(rhs)
-    yield 0.0, direction, (square := float(residual @ direction))
+    dot, residual, direction = (rows or rows_of(rhs)).dot, rhs.copy(), inverse(rhs)
+    yield 0.0, direction, (square := dot(residual, direction))
     while square > 0:
-        if not (energy := float(direction @ (image := times(direction)))) > 0:
+        if not (energy := dot(direction, image := times(direction))) > 0:
             raise PoorPreconditioner("Conjugate gradients show that the stiffness is not definite.")
         residual -= (length := square / energy) * image
-        before, square = square, float(residual @ (smoothed := inverse(residual)))
+        before, square = square, dot(residual, smoothed := inverse(residual))
         yield length, direction, abs(square)
         direction = smoothed + square / before * direction
 
 
-def solve(times: Action, inverse: Action, rhs: Array, tolerance: float, scale: float = 0) -> Array:
+def solve(
+    times: Action,
+    inverse: Action,
+    rhs: Array,
+    tolerance: float,
+    scale: float = 0,
+    rows: Rows | None = None,
+) -> Array:
     """Stops when the norm in P⁻¹ of the residual is this fraction of `scale`, or of its start."""
     solution = np.zeros(len(rhs))
-    for count, (length, direction, square) in enumerate(_steps(times, inverse, rhs)):
+    for count, (length, direction, square) in enumerate(_steps(times, inverse, rhs, rows)):
         solution += length * direction
         scale = scale or np.sqrt(abs(square))
         if square <= (tolerance * scale) ** 2:
@@ -53,7 +64,22 @@ def solve(times: Action, inverse: Action, rhs: Array, tolerance: float, scale: f
     return solution
 
 
-def least_eigenvalue(times: Action, inverse: Action, start: Array) -> float:
+def finds_negative_curvature(times: Action, inverse: Action, start: Array, rows: Rows) -> bool:
+    """Whether some steps meet a direction of negative energy."""
+    try:
+        steps = _steps(times, inverse, start, rows)
+        first = next(steps)[2]
+        for _, _, square in islice(steps, _PROBE):
+            if square <= EPS * first:
+                break
+    except PoorPreconditioner:
+        return True
+    return False
+
+
+def least_eigenvalue(
+    times: Action, inverse: Action, start: Array, rows: Rows | None = None
+) -> float:
     """Half the least Ritz value of P⁻¹K, once that is unlikely to be above the least eigenvalue.
 
     After k Lanczos steps from a random start, the largest eigenvalue of a semidefinite matrix is
@@ -61,9 +87,9 @@ def least_eigenvalue(times: Action, inverse: Action, start: Array) -> float:
     and Woźniakowski, "Estimating the largest eigenvalue by the power and Lanczos algorithms with a
     random start". Here that matrix is λ_max I − P⁻¹K.
     """
-    lengths, squares = [], []
+    lengths, squares, size = [], [], (rows or rows_of(start)).size
     for count, (length, _, square) in enumerate(
-        islice(_steps(times, inverse, start), _MOST_STEPS + 1)
+        islice(_steps(times, inverse, start, rows), _MOST_STEPS + 1)
     ):
         lengths.append(length)
         squares.append(square)
@@ -74,7 +100,7 @@ def least_eigenvalue(times: Action, inverse: Action, start: Array) -> float:
         diagonal = pivots + np.append(0, ratios * pivots[:-1])
         ritz = la.eigvalsh_tridiagonal(diagonal, np.sqrt(ratios) * pivots[:-1])
         exponent = np.sqrt(max(ritz[0], 0) / 2 / ritz[-1]) * (2 * count - 1)
-        if is_exhausted or 1.648 * np.sqrt(len(start)) * np.exp(-exponent) <= FAILURE_PROBABILITY:
+        if is_exhausted or 1.648 * np.sqrt(size) * np.exp(-exponent) <= FAILURE_PROBABILITY:
             return float(ritz[0] / 2)
     raise PoorPreconditioner(
         f"Multigrid is a poor preconditioner for this model: {_MOST_STEPS} Lanczos steps do not "

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
 from sparsemor._util.arrays import Array, Sparse, entry_rows, lower_excess, row_maxima
+from sparsemor.solvers.rigid_modes import RigidModes
 
 
 class MatrixFamily:
@@ -15,8 +16,8 @@ class MatrixFamily:
 
     #: How many members are factored at a time.
     held = 1
-    #: For multigrid on a solid, the positions of the nodes.
-    coordinates: Array | None = None
+    #: For multigrid on a solid, if the caller knows them.
+    modes: RigidModes | None = None
 
     def __init__(self, terms: Sequence[Sparse], symmetric: bool = False) -> None:
         if symmetric:  # the caller has tested that, and accounts for what is left of a skew part
@@ -161,7 +162,7 @@ class SharedPattern:
 
     def at(self, shift: complex, sign: int = 1) -> Sparse:
         """The member at this shift, times `sign` (±1); complex if the shift is."""
-        values, kind = None, type(shift * 1.0)
+        values, kind = None, complex if isinstance(shift, complex) else float
         for k, (where, data) in enumerate(self._parts):
             if not (weight := sign * self._weight(k, shift)):
                 continue

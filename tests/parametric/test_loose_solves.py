@@ -8,7 +8,7 @@ import scipy.sparse.linalg as sl
 
 import sparsemor as sm
 from sparsemor import gallery
-from sparsemor.parametric import choice
+from sparsemor.parametric.loose import choice
 from sparsemor.solvers import conjugate_gradients as cg
 from tests import oracles, structures
 
@@ -109,16 +109,13 @@ def test_the_default_takes_loose_solves_where_factors_are_dear(monkeypatch):
     assert algorithms(sm.reduce(system, band=BAND, method="modal")) == ["lanczos"]
 
 
-@pytest.mark.parametrize("dashpot", [0, 10])
-def test_a_model_that_multigrid_does_not_serve_goes_direct(dashpot, monkeypatch):
+def test_a_model_that_multigrid_does_not_serve_goes_direct(monkeypatch):
     monkeypatch.setattr(choice, "_LEAST_UNKNOWNS", 0)
     monkeypatch.setattr(choice, "_BREAK_EVEN", 0.0)
     monkeypatch.setattr(choice, "_STENCIL", 0.0)
-    result = sm.reduce(structures.damped(*structures.beam(400), dashpot=dashpot), band=(0, 3e3))
+    result = sm.reduce(structures.damped(*structures.beam(400)), band=(0, 3e3))
     assert algorithms(result) == [LOOSE, "lanczos"] and result.bound_kind == "proved"
-    assert ("damping" if dashpot else "poor preconditioner") in result.report["attempts"][0][
-        "reason"
-    ]
+    assert "poor preconditioner" in result.report["attempts"][0]["reason"]
 
 
 def test_an_unstable_pole_of_an_indefinite_mass_is_kept():

@@ -14,7 +14,8 @@ def vectors(worst: Point, leaders: Callable[[int], list[Point]]) -> Iterator[Arr
     points = [worst]
     for _ in range(_STEPS):
         factor, sides = points[0].factor(), points[0].sides
-        yield np.hstack([factor.solve(points[0].residual(x), transposed=x) for x in sides])
+        loads = ((points[0].residual(dual, at_peak=True), dual) for dual in sides)
+        yield np.hstack([factor.solve(load, transposed=dual) for load, dual in loads])
         del factor  # it must be free before the next one is made
         if not (points := leaders(1)):
             return

@@ -53,11 +53,11 @@ class Multigrid(Solver):
 
     @cached_property
     def _grids(self) -> tuple[list[MatrixFamily], list[tuple[Sparse, Sparse]]]:
-        sign = np.sign(self.family.diagonal(0.0)[0])
+        sign = np.sign(self.family.terms[0].diagonal()[0])
         stiffness = self.family.terms[0] if sign > 0 else -self.family.terms[0]
         if not self.family.symmetric:
             stiffness = sp.csr_array((stiffness + stiffness.T) / 2)
-        levels = hierarchy(stiffness, self.family.coordinates).levels
+        levels = hierarchy(stiffness, self.family.modes).levels
         families, transfers = [self.family], []
         for fine, coarse in pairwise(levels):
             up, down, terms = sp.csr_array(fine.P), sp.csr_array(fine.R), families[-1].terms

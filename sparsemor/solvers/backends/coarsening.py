@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
 
-from sparsemor._util.arrays import Array, Sparse
+from sparsemor._util.arrays import Sparse
+from sparsemor.solvers.rigid_modes import RigidModes
 
 #: Tuned: the size of the coarsest grid, which is solved directly.
 COARSEST = 300
@@ -15,59 +15,29 @@ COARSEST = 300
 _SOME_POSITIVE, _MANY_POSITIVE = 0.1, 0.6
 _THETA, _HIGH_ORDER_THETA = 0.25, 0.7  # tuned likewise: the strength thresholds of the two ends
 _SAMPLED_ROWS = 2000  # tuned: enough to show the kind of a matrix
-_STRAIN_FREE = 1e-6  # derived: a translation leaves this much of a row's terms at seven digits
 
 
-def hierarchy(stiffness: Sparse, coordinates: Array | None) -> Any:
-    """Classical coarsening for most scalar fields, and aggregation of the nodes for a solid.
-
-    `coordinates` has one row for each node, whose degrees of freedom are adjacent.
-    """
+def hierarchy(stiffness: Sparse, modes: RigidModes | None) -> Any:
+    """Classical coarsening for most scalar fields, and aggregation of the nodes for a solid."""
     import pyamg
 
-    rows = stiffness[:: max(1, stiffness.shape[0] // _SAMPLED_ROWS) | 1]
-    modes = rigid_body_modes(stiffness.shape[0], _field_width(rows, coordinates), coordinates)
     matrix = sp.csr_matrix(stiffness)  # PyAMG 5.2 warns of a sparse array
-    if modes is not None:
-        width = len(modes) // len(coordinates) if coordinates is not None else modes.shape[1]
+    if modes := modes or RigidModes.of(stiffness, None):
         return pyamg.smoothed_aggregation_solver(
-            matrix.tobsr((width, width)), B=modes, max_coarse=COARSEST // modes.shape[1],
-            smooth=("jacobi", {"omega": 4 / 3}), improve_candidates=None,
-            presmoother=None, postsmoother=None,
+            matrix.tobsr((modes.width, modes.width)), B=modes.vectors,
+            max_coarse=COARSEST // modes.vectors.shape[1], smooth=("jacobi", {"omega": 4 / 3}),
+            improve_candidates=None, presmoother=None, postsmoother=None,
         )  # fmt: skip
+    rows = stiffness[:: max(1, stiffness.shape[0] // _SAMPLED_ROWS) | 1]
     positive = rows.data[rows.data > 0].sum() / rows.max(axis=1).sum() - 1
     if _SOME_POSITIVE <= positive < _MANY_POSITIVE:
         smooth = ("jacobi", {"weighting": "local"})
         return pyamg.smoothed_aggregation_solver(matrix, max_coarse=COARSEST, smooth=smooth)
-    strength = {"theta": _THETA if positive < _SOME_POSITIVE else _HIGH_ORDER_THETA, "norm": "min"}
+    # A matrix of high order has few strong entries, so its first coarse grid leaves gaps.
+    is_high_order = bool(positive >= _MANY_POSITIVE)
+    strength = {"theta": _HIGH_ORDER_THETA if is_high_order else _THETA, "norm": "min"}
     # On graded meshes, PyAMG's default interpolation divides by zero.
     return pyamg.ruge_stuben_solver(
-        matrix, strength=("classical", strength), interpolation="direct", max_coarse=COARSEST
-    )
-
-
-def _field_width(rows: Sparse, coordinates: Array | None) -> int:
-    """The degrees of freedom of a node. Without coordinates, translations must show them."""
-    size = rows.shape[1]
-    if coordinates is not None:
-        return int(size // len(coordinates))
-    for width in (width for width in (3, 2) if size % width == 0):
-        translations = rigid_body_modes(size, width, None)
-        forces, terms = np.abs(rows @ translations), abs(rows) @ translations
-        if np.mean((forces <= _STRAIN_FREE * terms).all(axis=1)) > 0.5:
-            return width
-    return 1
-
-
-def rigid_body_modes(size: int, width: int, coordinates: Array | None) -> Array | None:
-    """The translations, and the rotations if there are coordinates; None for a scalar field."""
-    if width == 1:
-        return None
-    modes = [np.tile(np.eye(width), (size // width, 1))]
-    if coordinates is not None and coordinates.shape[1] == width:
-        arms = (coordinates - coordinates.mean(axis=0)) / (np.ptp(coordinates) or 1.0)
-        for first, second in zip(*np.triu_indices(width, 1), strict=True):
-            rotation = np.zeros(arms.shape)
-            rotation[:, first], rotation[:, second] = -arms[:, second], arms[:, first]
-            modes.append(rotation.reshape(-1, 1))
-    return np.hstack(modes)
+        matrix, strength=("classical", strength), CF=("RS", {"second_pass": is_high_order}),
+        interpolation="direct", max_coarse=COARSEST,
+    )  # fmt: skip

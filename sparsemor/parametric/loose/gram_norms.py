@@ -1,0 +1,125 @@
+"""The norms of the residuals from a Gram matrix, which needs no vector of length n stored."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as la
+
+from sparsemor._util.arrays import EPS, Array
+from sparsemor.affine import Affine, AffineModel
+from sparsemor.galerkin.basis import GalerkinBasis
+from sparsemor.galerkin.products import Term
+from sparsemor.parametric.loose.norm import LooseNorm
+from sparsemor.parametric.loose.preconditioning import Preconditioning
+from sparsemor.parametric.projection import Residual
+from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.runtime.products import sparse_product
+
+_WIDTH = 8  # tuned: the basis vectors whose products are held at a time
+_ROUNDING = 8 * EPS  # derived: of the diagonal, for each quadratic form of a Gram matrix
+# Tuned on the power module: the ratio of the extreme Ritz values from which cancellation matters,
+# and the size of the basis at which that is first looked at.
+_SPREAD, _FIRST_TURN = 1e5, 16
+
+
+class GramNorms:
+    """`ResidualNorms` from the Gram matrix of the loads and of each term times the vectors V Y.
+
+    A Gram matrix loses twice the digits that cancel in a residual. Few cancel among Ritz vectors,
+    so each time that the basis has doubled, Y turns it into those and the matrix is formed anew.
+    """
+
+    def __init__(
+        self,
+        model: AffineModel,
+        terms: list[Term],
+        norm: LooseNorm,
+        space: Preconditioning,
+        manager: SolverManager,
+    ) -> None:
+        self._model, self._norm, self._space, self._manager = model, norm, space, manager
+        #: The matrices whose products are formed. For each side, `_mixtures` has a column for each
+        #: matrix of T, which is that combination of them.
+        self._own = [term.matrix for term in terms]
+        self._own += [term.matrix.T for term in terms if not term.is_symmetric]
+        places = np.arange(len(terms))
+        is_skew = np.array([not term.is_symmetric for term in terms])
+        mirrored = np.where(is_skew, len(terms) - 1 + np.cumsum(is_skew), places)
+        self._mixtures = [np.eye(len(self._own))[:, side] for side in (places, mirrored)]
+        self._transposes = [self._own[j] for j in (*mirrored, *places[is_skew])]
+        if norm.rayleigh is not None:  # D = αM + βK
+            self._own = self._transposes = self._own[::2]
+            self._mixtures = [np.array([[1, norm.rayleigh[1], 0], [0, norm.rayleigh[0], 1]])] * 2
+        sides = (model.B,) if model.is_collocated else (model.B, model.Ct)
+        self._loads = np.hstack([X for side in sides for X in side.matrices])
+        #: The columns are the loads, and then the products of the own matrices with each vector.
+        self._gram = model.rows.sum(self._loads.T @ self._solved(self._loads))
+        self._Y, self._next_turn = np.zeros((0, 0)), _FIRST_TURN
+
+    def admissible(self, block: Array) -> Array:
+        return np.column_stack([self._space.projected(np.array(x)) for x in block.T])
+
+    def _solved(self, block: Array) -> Array:
+        with self._manager.timed():
+            return np.array([self._norm.inverse(np.ascontiguousarray(x)) for x in block.T]).T
+
+    def residuals(self, basis: GalerkinBasis) -> tuple[Residual, Residual]:
+        loads, count = self._loads.shape[1], len(self._own)
+        self._extend(basis)
+        sizes = np.sqrt(np.abs(self._gram.diagonal())) + 1e-150
+        values, vectors = la.eigh(self._gram / sizes / sizes[:, None])
+        floor = _ROUNDING * values[-1] - min(values[0], 0.0)
+        factor = np.sqrt(values + floor)[:, None] * vectors.T * sizes
+        turned = factor[:, loads:].reshape(len(factor), basis.size, count).swapaxes(0, 1)
+        images = np.linalg.solve(self._Y.T, turned.reshape(basis.size, -1)).reshape(turned.shape)
+        width = sum(X.shape[1] for X in self._model.Ct.matrices)
+        blocks = factor[:, :loads], factor[:, loads - width : loads]
+        sides = zip((self._model.B, self._model.Ct), blocks, self._mixtures, strict=True)
+        primal, dual = (
+            Residual(
+                _split_like(side, block),
+                replace(self._model.T, matrices=tuple((images @ mixture).T.copy())),
+            )
+            for side, block, mixture in sides
+        )
+        return primal, dual
+
+    def _extend(self, basis: GalerkinBasis) -> None:
+        loads, count, done = self._loads.shape[1], len(self._own), len(self._Y)
+        self._Y = la.block_diag(self._Y, np.eye(basis.size - done)) if done else np.eye(basis.size)
+        if basis.size >= self._next_turn and (ritz := self._ritz_vectors(basis)) is not None:
+            self._Y, done, self._next_turn = ritz, 0, 2 * basis.size
+        known = self._gram[: loads + done * count, : loads + done * count]
+        self._gram = gram = np.pad(known, (0, (basis.size - done) * count))
+        for start in range(done, basis.size, _WIDTH):
+            block = basis.times(self._Y[:, start : start + _WIDTH])
+            for j, matrix in enumerate(self._own):
+                solved = self._solved(sparse_product(matrix, block))
+                images = [
+                    self._Y.T @ basis.inner(sparse_product(X, solved)) for X in self._transposes
+                ]
+                entries = np.vstack(
+                    [
+                        self._model.rows.sum(self._loads.T @ solved),
+                        np.stack(images, axis=1).reshape(-1, block.shape[1]),
+                    ]
+                )
+                places = loads + count * (start + np.arange(block.shape[1])) + j
+                gram[:, places], gram[places] = entries, entries.T
+
+    def _ritz_vectors(self, basis: GalerkinBasis) -> Array | None:
+        """Those of the masses beside P, with unit length; None if their values lie close."""
+        T, projections = self._model.T, np.array(basis.projections())
+        P = np.tensordot(self._norm.base, projections, 1)
+        masses = projections[T.keys[:, 0] == T.degree]
+        mass = np.tensordot(np.sign(masses.trace(axis1=1, axis2=2)), masses, 1)
+        times, vectors = la.eigh(mass, (P + P.T) / 2)
+        if times[-1] < _SPREAD * times[0]:
+            return None
+        return np.asarray(vectors / np.linalg.norm(vectors, axis=0))
+
+
+def _split_like(side: Affine, block: Array) -> Affine:
+    """The leading columns of the block, in the shapes of this side's terms."""
+    ends = np.cumsum([X.shape[1] for X in side.matrices])
+    return replace(side, matrices=tuple(np.hsplit(block, ends)[:-1]))

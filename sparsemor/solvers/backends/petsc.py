@@ -1,0 +1,145 @@
+"""`Cycles` from PETSc's preconditioners and Krylov methods, which its options database chooses."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sparsemor._util.arrays import Array
+from sparsemor._util.distributed import DistributedMatrix, petsc
+from sparsemor._util.rows import Rows
+from sparsemor.solvers import conjugate_gradients as cg
+from sparsemor.solvers.rigid_modes import RigidModes
+
+# Tuned on the steel block and the power module. Each yields to the user's option of that name.
+_DEFAULTS = {
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_strong_threshold": 0.7,
+}
+#: Other preconditioners are too weak for a norm, or not symmetric.
+_FOR_NORMS = ("gamg", "hypre", "lu", "cholesky")
+_MOST_STEPS = 2000  # tuned: enough for a weak preconditioner of the user's choice
+
+
+class PetscCycles:
+    """Each cycle has a set-up of its own, which costs dozens of cycles. So several are kept.
+
+    `rows` are those of the vectors that `solve` takes.
+    """
+
+    name, kept = "petsc", 4
+
+    def __init__(
+        self,
+        terms: Sequence[DistributedMatrix],
+        modes: RigidModes | None,
+        is_symmetric: bool,
+        rows: Rows,
+    ) -> None:
+        self._terms, self._modes, self._is_symmetric, self._rows = terms, modes, is_symmetric, rows
+        has_hypre = modes is None and petsc().Sys.hasExternalPackage("hypre")
+        self._default = "hypre" if has_hypre else "gamg"
+        self._chosen = petsc().Options().getString("pc_type", self._default)
+
+    def product(self, matrix: DistributedMatrix) -> cg.Action:
+        return matrix.__matmul__
+
+    def for_norm(self) -> cg.Action:
+        return self._norm
+
+    @cached_property
+    def _norm(self) -> cg.Action:
+        first = self._terms[0]
+        matrix = first if self._is_symmetric else 0.5 * (first + first.T)
+        return self._cycle(matrix, self._chosen if self._chosen in _FOR_NORMS else self._default)
+
+    def for_solves(self, weights: Array, transposed: bool) -> cg.Action:
+        if self._is_symmetric and self._chosen in _FOR_NORMS and not weights[1:].any():
+            return self._norm
+        matrix: Any = sum(w * X for w, X in zip(weights, self._terms, strict=True) if w)
+        return self._cycle(matrix.T if transposed else matrix, self._chosen)
+
+    def _cycle(self, matrix: DistributedMatrix, kind: str) -> cg.Action:
+        PETSc, mat = petsc(), matrix.copy()
+        mat.setOption(PETSc.Mat.Option.SPD, self._is_symmetric)
+        mat.setBlockSize(self._modes.width if self._modes else 1)
+        mat.setNearNullSpace(self._null_space(mat, matrix.rows))
+        pc, options = PETSc.PC().create(mat.getComm()), PETSc.Options()
+        pc.setOperators(mat)
+        given = {name: options.getString(name, "") for name in (*_DEFAULTS, "pc_type")}
+        try:
+            for name, value in _DEFAULTS.items():
+                options[name] = given[name] or value
+            options["pc_type"] = kind
+            pc.setFromOptions()
+            pc.setUp()
+        except PETSc.Error as error:
+            raise cg.PoorPreconditioner(
+                f"PETSc could not set up the preconditioner '{kind}': {error}"
+            ) from None
+        finally:
+            for name, value in given.items():  # the database is left as it was
+                del options[name]
+                if value:
+                    options[name] = value
+        load, image = mat.createVecs()
+
+        def cycle(x: Array) -> Array:
+            load.array[:] = x
+            pc.apply(load, image)
+            return np.array(image.array_r)
+
+        return cycle
+
+    def _null_space(self, mat: Any, rows: Rows) -> Any:
+        """PETSc wants orthonormal vectors."""
+        if self._modes is None:
+            return petsc().NullSpace().create(constant=True, comm=mat.getComm())
+        _, sizes, Vt = np.linalg.svd(rows.triangle(self._modes.vectors), full_matrices=False)
+        is_independent, vectors = sizes > 1e-8 * sizes[0], []
+        for direction in Vt[is_independent] / sizes[is_independent, None]:
+            vectors.append(mat.createVecLeft())
+            vectors[-1].array[:] = self._modes.vectors @ direction
+        return petsc().NullSpace().create(vectors=vectors, comm=mat.getComm())
+
+    def solve(self, times: cg.Action, inverse: cg.Action, rhs: Array, tolerance: float) -> Array:
+        PETSc, rows = petsc(), self._rows
+        shape = (rows.count, rows.size)
+        mat = PETSc.Mat().createPython((shape, shape), _Shell(times), comm=rows.comm)
+        ksp = PETSc.KSP().create(rows.comm)
+        if self._is_symmetric and self._chosen in _FOR_NORMS:
+            ksp.setType("cg")
+            if not PETSc.Options().hasName("ksp_type"):
+                ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=_MOST_STEPS)
+        ksp.setFromOptions()
+        ksp.setPC(pc := PETSc.PC().createPython(_Shell(inverse), comm=rows.comm))
+        ksp.setOperators(mat.setUp())
+        solution, given = mat.createVecs()
+        given.array[:] = rhs
+        if rows.any(rhs):
+            ksp.solve(given, solution)
+        result, reason, steps = np.array(solution.array_r), ksp.getConvergedReason(), ksp.its
+        for item in (ksp, pc, mat, solution, given):
+            item.destroy()
+        if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+            raise cg.PoorPreconditioner(
+                f"PETSc's iteration has failed after {steps} steps, with the KSPConvergedReason "
+                f"{reason}. Choose another with -ksp_type and -pc_type."
+            )
+        return result
+
+
+class _Shell:
+    """A function of this rank's rows, as the context of a PETSc matrix or preconditioner."""
+
+    def __init__(self, action: cg.Action) -> None:
+        self._action = action
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        y.array[:] = self._action(x.array_r)
+
+    apply = mult
