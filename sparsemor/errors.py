@@ -7,6 +7,8 @@ from typing import Any
 
 #: The way out for a model that has too many resonances, or poles that no Gramian takes.
 GIVE_A_BAND = "Give the frequencies that matter, as band=(low, high) or --band LOW HIGH."
+#: The exit statuses of the command line, and of a job on several ranks that must be aborted.
+BAD_INPUT, NUMERICAL_FAILURE, STOPPED = 2, 3, 75
 
 
 class SparsemorError(Exception):

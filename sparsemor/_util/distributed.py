@@ -49,8 +49,10 @@ class DistributedMatrix:
     vectors: tuple[Any, ...]
     factor: float = 1.0
     is_transposed: bool = False
+    #: 1 for a vector from a file, which is held as a column.
+    ndim: int = 2
 
-    ndim, dtype = 2, np.dtype(float)
+    dtype = np.dtype(float)
     __array_ufunc__ = None  # makes a NumPy number leave its product with this matrix to `__rmul__`
 
     @classmethod
@@ -84,6 +86,10 @@ class DistributedMatrix:
         sides = {"rows": self.columns, "columns": self.rows, "vectors": self.vectors[::-1]}
         return replace(self, **sides, is_transposed=not self.is_transposed)  # type: ignore[arg-type]
 
+    def reshape(self, shape: tuple[int, int]) -> "DistributedMatrix":
+        """A vector as a column, (-1, 1), or as a row, (1, -1)."""
+        return replace(self.T if shape[0] == 1 else self, ndim=2)
+
     def __mul__(self, number: float) -> "DistributedMatrix":
         return replace(self, factor=self.factor * float(number))
 
@@ -95,6 +101,8 @@ class DistributedMatrix:
     def __add__(self, other: Any) -> "DistributedMatrix":
         if isinstance(other, Real) and not other:  # the start of `sum`
             return self
+        if not isinstance(other, DistributedMatrix):
+            other = self.from_own_rows(sp.csr_array(other)[self.rows.own], self.rows)
         total = self.copy()
         total.axpy(other.factor, other._unscaled())
         return self.of(total)
@@ -104,6 +112,8 @@ class DistributedMatrix:
     def __matmul__(self, X: Any) -> Any:
         if isinstance(X, DistributedMatrix):
             return self.of(self._unscaled().matMult(X._unscaled())) * (self.factor * X.factor)
+        if X.dtype.kind == "c":
+            return self @ X.real + 1j * (self @ X.imag)
         if X.ndim == 2:
             product = np.empty((self.rows.count, X.shape[1]), order="F")
             for j, column in enumerate(X.T):
@@ -156,6 +166,11 @@ def _index_set(indices: Array, rows: Rows) -> Any:
 def compressed(matrix: Matrix) -> Matrix:
     """The matrix in CSR form, unless it is distributed."""
     return matrix if isinstance(matrix, DistributedMatrix) else sp.csr_array(matrix)
+
+
+def has_entries(matrix: Matrix) -> bool:
+    """Whether any is not zero."""
+    return bool(matrix.mat.norm() if isinstance(matrix, DistributedMatrix) else abs(matrix).sum())
 
 
 def block_of(matrix: Matrix, is_row: Array, is_column: Array) -> Matrix:

@@ -46,7 +46,7 @@ def own_terminals(name: str, value: Any, rows: Rows, is_output: bool = False) ->
     if not isinstance(matrix := wrapped(name, value), DistributedMatrix):
         with rows.shared_errors():
             matrix = real_matrix(name, value)
-    matrix = matrix.reshape(-1, 1) if matrix.ndim < 2 else matrix.T if is_output else matrix
+    matrix = matrix.reshape((-1, 1)) if matrix.ndim < 2 else matrix.T if is_output else matrix
     if rows.all(matrix.shape[0] == rows.size):
         is_spread = isinstance(matrix, DistributedMatrix)
         matrix = matrix.some_rows(rows.own) if is_spread else matrix[rows.own]

@@ -63,8 +63,9 @@ def request(number: int) -> None:
             raise Interrupted(number)
 
 
-def requested() -> bool:
-    return _state.requested is not None
+def requested() -> int:
+    """The number of the signal that has arrived, or zero."""
+    return _state.requested or 0
 
 
 @contextmanager

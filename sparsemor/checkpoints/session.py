@@ -20,8 +20,7 @@ def working_session(
     checkpoint: str | os.PathLike[str] | None,
 ) -> Iterator[tuple[SolverManager, Checkpoint | None] | None]:
     """The solvers and the checkpoint; None on a rank that has served the leading one."""
-    if not isinstance(checkpoint, str | os.PathLike | None):
-        raise InputError(f"checkpoint must be the path of a folder, but it is {checkpoint!r}.")
+    require_folder_path(checkpoint)
     with teamwork(solver == "mumps", _identity(system, solver)) as leader:
         if not leader:
             yield None
@@ -31,6 +30,11 @@ def working_session(
             open_checkpoint(checkpoint, system) as store,
         ):
             yield manager, store
+
+
+def require_folder_path(checkpoint: Any) -> None:
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise InputError(f"checkpoint must be the path of a folder, but it is {checkpoint!r}.")
 
 
 def _identity(system: Any, solver: str) -> Hashable:

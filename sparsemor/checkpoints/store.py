@@ -34,7 +34,7 @@ _KEPT_STATES = 3
 #: An option of an iteration that costs less to repeat than its one factorisation does. A job with
 #: other options replaces it, where any other iteration is protected by an error.
 REPLACEABLE = "replaceable"
-_OWN_FILE = re.compile(r"(?:state|data)-(\d{6,})\.(?:json|bin)")
+_OWN_FILE = re.compile(r"(?:state|data)-(\d{6,})(?:-\d+)?\.(?:json|bin)")
 
 
 class Stepped(Protocol):
@@ -72,6 +72,17 @@ def open_checkpoint(
     if path is None:
         yield None
         return
+    with locked_folder(path) as folder:
+        checkpoint = Checkpoint(folder, fingerprint(system))
+        with checkpoint.writer:
+            try:
+                yield checkpoint
+            finally:
+                checkpoint.flush()
+
+
+@contextmanager
+def locked_folder(path: str | os.PathLike[str]) -> Iterator[Path]:
     folder = Path(path)
     with ExitStack() as stack:
         try:
@@ -81,20 +92,14 @@ def open_checkpoint(
             raise InputError(
                 f"Cannot use {folder} as a checkpoint folder: {error.strerror}."
             ) from None
-        checkpoint = Checkpoint(
-            folder, fingerprint(system), stack.enter_context(ThreadPoolExecutor(1))
-        )
-        try:
-            yield checkpoint
-        finally:
-            checkpoint.flush()
+        yield folder
 
 
 class Checkpoint:
     """Writes in the background, one save at a time."""
 
-    def __init__(self, folder: Path, model: str, writer: ThreadPoolExecutor) -> None:
-        self.folder, self._model, self._writer = folder, model, writer
+    def __init__(self, folder: Path, model: str) -> None:
+        self.folder, self._model, self.writer = folder, model, ThreadPoolExecutor(1)
         self._options: dict[str, Any] | None = None
         self._weights: list[list[float]] | None = None
         self._lasting: dict[str, dict[str, Any]] = {}
@@ -184,8 +189,7 @@ class Checkpoint:
             try:
                 if candidate is None:
                     raise ValueError(f"{path.name} fails its checksum")
-                self._lasting = {}
-                state = decode(candidate["state"], self.folder, self._lasting)
+                state = self._decoded(candidate["state"])
                 break
             except (OSError, ValueError) as error:
                 damaged.append((path, error))
@@ -194,17 +198,24 @@ class Checkpoint:
             action = "Starting again" if state is None else "Resuming from its last good state"
             warn(f"The checkpoint {self.folder} is damaged ({damaged[0][1]}). {action}.")
         for path, _ in damaged:
-            path.unlink()
+            path.unlink(missing_ok=True)
         return state
+
+    def _decoded(self, saved: Any) -> Any:
+        self._lasting = {}
+        return decode(saved, self.folder, self._lasting)
+
+    def _record(self, state: Any) -> dict[str, Any]:
+        record = {"format_version": self.version, "model": self._model, "options": self._options}
+        return record | {"state": state}
 
     def save(self, state: Any) -> None:
         self.flush()
         self._number += 1
         encoder = Encoder(f"data-{self._number:06}.bin", self._lasting)
-        record = {"format_version": self.version, "model": self._model, "options": self._options}
-        record["state"] = encoder.encode(state)
+        record = self._record(encoder.encode(state))
         self._lasting = encoder.lasting
-        self._writing = self._writer.submit(self._write, self._number, encoder, record)
+        self._writing = self.writer.submit(self._write, self._number, encoder, record)
 
     def flush(self) -> None:
         """Wait for the save in hand, and raise what went wrong in it."""
@@ -214,12 +225,18 @@ class Checkpoint:
 
     def _write(self, number: int, encoder: Encoder, record: dict[str, Any]) -> None:
         write_files({self.folder / f"data-{number:06}.bin": encoder.write})
+        self._write_state(number, record)
+
+    def _write_state(self, number: int, record: dict[str, Any]) -> None:
+        """The files that the last few states do not need are then removed."""
         text = json.dumps(record).encode()
         content = hashlib.sha256(text).hexdigest().encode() + b"\n" + text
         write_files({self.folder / f"state-{number:06}.json": lambda file: file.write(content)})
         kept = sorted(self.folder.glob("state-*.json"))[-_KEPT_STATES:]
         needed = {path.name for path in kept}
-        needed.update(*(re.findall(r"data-\d+\.bin", path.read_text("latin-1")) for path in kept))
+        needed.update(
+            *(re.findall(r"data-[\d-]+\.bin", path.read_text("latin-1")) for path in kept)
+        )
         for path in self.folder.iterdir():
             unfinished = path.name.endswith(TEMPORARY_SUFFIX) and _OWN_FILE.match(path.name[1:])
             if unfinished or (_OWN_FILE.fullmatch(path.name) and path.name not in needed):

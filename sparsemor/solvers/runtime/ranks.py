@@ -57,6 +57,19 @@ def communicator() -> Any:
     return _team[0] if _team else MPI.COMM_SELF
 
 
+def world(must_be_whole: bool = True) -> Any:
+    """The communicator of all ranks that the launcher has started."""
+    from mpi4py import MPI
+
+    count, seen = launch()[0], MPI.COMM_WORLD.size
+    if count not in (1, seen) and must_be_whole and "SLURM_PTY_PORT" not in os.environ:
+        raise InputError(
+            f"The launcher started {count} ranks, but mpi4py sees {seen}. Use the launcher of the "
+            "MPI that mpi4py was built with."
+        )
+    return MPI.COMM_WORLD
+
+
 def order(action: Callable[..., Any] | None, *arguments: Any) -> None:
     """Have the other ranks call a module-level function; None sends them home."""
     for team in _team:
@@ -96,15 +109,8 @@ def teamwork(wanted: bool = True, job: Hashable = None, required: bool = True) -
             f"Running on {count} ranks needs {NEEDS}. Install them, or start one process. For "
             "independent jobs, start each from a shell script."
         )
-    from mpi4py import MPI
-
-    world = MPI.COMM_WORLD
-    if world.size != count and required and "SLURM_PTY_PORT" not in os.environ:
-        raise InputError(
-            f"The launcher started {count} ranks, but mpi4py sees {world.size}. Use the "
-            "launcher of the MPI that mpi4py was built with."
-        )
-    _team.append(world.Split(world.allgather(job).index(job), world.rank))
+    everyone = world(required)
+    _team.append(everyone.Split(everyone.allgather(job).index(job), everyone.rank))
     try:
         if _team[0].rank:
             _serve(_team[0])
