@@ -341,7 +341,8 @@ class System:
                 "A damping ratio on so large a model does not combine with acceleration_output. "
                 "Use velocity_output and multiply the response by iω, or give Rayleigh damping."
             )
-        vars(system).update(mechanical=mechanical, coordinates=_positions(coordinates, n))
+        vars(system)["mechanical"] = mechanical
+        vars(system)["coordinates"] = checked_coordinates(system, coordinates)
         return system
 
     if not TYPE_CHECKING:
@@ -438,18 +439,17 @@ def _distributed_structure(
     empty = sp.csr_array((rows.count, rows.count))
     system = System.second_order(empty, None, empty, B, C, velocity_output=Cv, **others)
     assert system.mechanical is not None
-    mechanical, nodes = (
-        replace(system.mechanical, M=M, D=D, K=K),
-        spread.own_coordinates(nodes, rows),
-    )
-    vars(system).update(mechanical=mechanical, coordinates=nodes, _rows=rows)
+    vars(system).update(mechanical=replace(system.mechanical, M=M, D=D, K=K), _rows=rows)
+    vars(system)["coordinates"] = checked_coordinates(system, nodes)
     return system
 
 
-def _positions(coordinates: Any, size: int) -> Array | None:
-    if coordinates is None:
+def checked_coordinates(system: System, coordinates: Any) -> Array | None:
+    if coordinates is None or system.mechanical is None:
         return None
-    positions = dense(real_matrix("coordinates", coordinates))
+    if system._rows is not None:
+        return spread.own_coordinates(coordinates, system._rows)
+    size, positions = system.mechanical.M.shape[0], dense(real_matrix("coordinates", coordinates))
     if (
         positions.ndim != 2
         or not 0 < positions.shape[1] <= 3

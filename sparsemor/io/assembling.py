@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Matrix, dense, is_symmetric
+from sparsemor._util.distributed import compressed, has_entries
+from sparsemor._util.rows import rows_of
 from sparsemor._util.validation import finite_matrix, square_matrix
 from sparsemor.errors import InputError, warn
 from sparsemor.io.blobs import reading
@@ -105,8 +107,7 @@ def assemble(
         return second_order(variables, rayleigh, ratio)
     if rayleigh is not None or ratio is not None:
         if has_masses and variables.key("Dq") and not variables.key("parameter_names"):
-            own = {x: entry for x, entry in variables.contents.items() if x not in "EABCD"}
-            own |= {"D": own["Dq"], "B": own["Bq"], "feedthrough": variables.contents["D"]}
+            own = second_order_part(variables.contents)
             return second_order(Variables(own, variables.label), rayleigh, ratio)
         raise InputError(
             f"{'Rayleigh damping' if rayleigh else 'A damping ratio'} needs M and K, but "
@@ -115,6 +116,12 @@ def assemble(
     if isinstance(variables.raw("A"), list):
         return _periodic(variables)
     return _first_order(variables)
+
+
+def second_order_part(contents: Contents) -> Contents:
+    """Of a file of ours that holds a structure beside its first-order form."""
+    own = {name: entry for name, entry in contents.items() if name not in "EABCD"}
+    return own | {"D": own["Dq"], "B": own["Bq"], "feedthrough": contents["D"]}
 
 
 def _first_order(variables: Variables) -> System:
@@ -134,7 +141,7 @@ def _first_order(variables: Variables) -> System:
     if B is None:
         raise variables.missing("B")
     if C is None:
-        if E is None or not is_symmetric(sp.csr_array(square_matrix("E", E))):
+        if E is None or rows_of(E).comm or not is_symmetric(sp.csr_array(square_matrix("E", E))):
             raise variables.missing("C")
         warn(f"{variables.label} has no C. Taking C = Bᵀ, as is usual for a circuit.")
         C = B.T
@@ -168,9 +175,9 @@ def second_order(
 ) -> System:
     if _sampling_time(variables):
         raise InputError(f"{variables.label} holds M and K with a sampling time. Remove dt or Ts.")
-    M = sp.csr_array(square_matrix("M", variables.matrix("M", square=True)))
+    M = compressed(square_matrix("M", variables.matrix("M", square=True)))
     n = M.shape[0]
-    K = sp.csr_array(square_matrix("K", variables.matrix("K", square=True), like=("M", n)))
+    K = compressed(square_matrix("K", variables.matrix("K", square=True), like=("M", n)))
     B, velocity = _terminals(variables, "B", n), _terminals(variables, "Cv", n)
     C = _terminals(variables, "Cp" if variables.matrix("C") is None else "C", n)
     acceleration = _terminals(variables, "Ca", n)
@@ -184,7 +191,7 @@ def second_order(
         and damping.shape != (n, n)
         and damping.shape in ((outputs, B.shape[1]), (1, 1), ())
     ):
-        if abs(damping).sum():
+        if has_entries(damping):
             warn(f"D in {variables.label} is smaller than M, and is taken as the feedthrough.")
         damping, feedthrough = None, damping
     if (other := variables.optional("E", "M", (n, n))) is not None:
@@ -196,7 +203,7 @@ def second_order(
         damping = other
     ratio = variables.scalar("damping_ratio") if ratio is None and rayleigh is None else ratio
     if rayleigh is not None:
-        if damping is not None and abs(damping).sum():
+        if damping is not None and has_entries(damping):
             raise InputError(f"{variables.label} has a damping matrix already. Leave out rayleigh.")
         damping = rayleigh[0] * M + rayleigh[1] * K
     elif damping is None and ratio is None:

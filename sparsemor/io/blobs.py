@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import mmap
 import tarfile
 import zipfile
 from collections.abc import Callable, Iterator
@@ -80,6 +81,13 @@ class Blob:
             limits.check_bytes(4 * file.seek(0, io.SEEK_END), "parsing it")
             file.seek(0)
             return file.read()
+
+    def mapped(self) -> Any:
+        """The bytes, of which a plain file gives only those that are used."""
+        with self.open() as file:
+            if isinstance(file, io.BytesIO):
+                return file.read()
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
 
     def members(self) -> list["Blob"] | None:
         """The files of a zip or tar archive, read into memory on demand; None if it is neither."""

@@ -89,32 +89,38 @@ def from_parts(parts: Contents, shape: Any = None, layout: Any = None) -> Sparse
         and not {"data", "coords"} <= parts.keys()
     ):
         return None
-    shape = parts["shape"].load() if "shape" in parts else shape
-    layout = parts["format"].load() if "format" in parts else layout
-    if shape is None:
-        raise InputError("a sparse matrix in it has no 'shape'.")
-    rows, columns = map(int, whole_numbers(shape, "dimensions"))
-    data = parts["data"].load()
+    shape, data = stated_shape(parts, shape), parts["data"].load()
     if not compressed:
         coords = (
             parts["coords"].load()
             if "coords" in parts
             else (parts["row"].load(), parts["col"].load())
         )
-        return from_triplets(coords[0], coords[1], data, (rows, columns), 0)
+        return from_triplets(coords[0], coords[1], data, shape, 0)
     pointers = parts["indptr"].load()
-    if layout is None and rows == columns:
+    by_rows = is_compressed_by_rows(parts, layout, shape, len(pointers))
+    return from_compressed(pointers, parts["indices"].load(), data, shape, 0, by_rows)
+
+
+def stated_shape(parts: Contents, shape: Any) -> tuple[int, int]:
+    shape = parts["shape"].load() if "shape" in parts else shape
+    if shape is None:
+        raise InputError("a sparse matrix in it has no 'shape'.")
+    rows, columns = map(int, whole_numbers(shape, "dimensions"))
+    return rows, columns
+
+
+def is_compressed_by_rows(
+    parts: Contents, layout: Any, shape: tuple[int, int], pointers: int
+) -> bool:
+    layout = parts["format"].load() if "format" in parts else layout
+    if layout is None and shape[0] == shape[1]:
         raise InputError("a square sparse matrix in it has no 'format', so it could be csr or csc.")
-    layout = (
-        ("csr" if len(pointers) == rows + 1 else "csc")
-        if layout is None
-        else as_text(layout)[0][:3]
-    )
-    if layout not in ("csr", "csc"):
+    if layout is None:
+        return pointers == shape[0] + 1
+    if (layout := as_text(layout)[0][:3]) not in ("csr", "csc"):
         raise InputError(f"it holds a sparse matrix of format {layout}. Convert that to csr.")
-    return from_compressed(
-        pointers, parts["indices"].load(), data, (rows, columns), 0, layout == "csr"
-    )
+    return bool(layout == "csr")
 
 
 def mirrored(triangle: Sparse, sign: int = 1, is_hermitian: bool = False) -> Sparse:

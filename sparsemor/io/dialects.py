@@ -9,6 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import dense
+from sparsemor._util.distributed import USE_MUMPS, has_entries
+from sparsemor._util.rows import rows_of
 from sparsemor.errors import InputError, warn
 from sparsemor.io.assembling import Variables
 from sparsemor.io.contents import Contents, loaded
@@ -41,7 +43,7 @@ def _warn_of_further_terms(contents: Contents, label: str) -> None:
                 continue
             size, kind = math.prod(value.shape), key[0].lower()
             fits = {"n": size % n**2 == 0, "x": size == n}.get(kind, size == n**3)
-            if fits and n in value.shape and abs(value).sum():
+            if fits and n in value.shape and has_entries(value):
                 part = {"n": "a bilinear term", "x": "an initial state"}.get(
                     kind, "a quadratic term"
                 )
@@ -113,7 +115,7 @@ def _mphmatrix(variables: Variables) -> Contents | None:
         ours["B"] = variables.contents[key]
     for name in ours.keys() & {"C", "Cp", "Cv"}:
         ours[name] = loaded(_eliminated(variables, variables.matrix(name), K.shape[0]))
-    if E is None or not abs(E).sum():
+    if E is None or not has_entries(E):
         return ours | {"E": loaded(D), "A": loaded(-K)}
     return ours | {"M": loaded(E), "K": loaded(K)} | ({} if D is None else {"D": loaded(D)})
 
@@ -123,6 +125,8 @@ def _eliminated(variables: Variables, C: Any, size: int) -> Any:
     null, scales = variables.matrix("Null"), variables.matrix("uscale")
     if null is None or C is None or C.shape[-1] != null.shape[0] or null.shape[1] != size:
         return C
+    if rows_of(null).comm:
+        raise InputError(f"Solver 'petsc' needs outputs for the rows of Kc. {USE_MUMPS}")
     return (C if scales is None else C @ sp.diags_array(dense(scales).ravel())) @ null
 
 
@@ -158,7 +162,7 @@ def _mechss(variables: Variables) -> Contents | None:
         warn(f"{label} holds Cp, so its square C is taken as the damping.")
         own = Variables(variables.contents | {str(variables.key("C")): loaded(C)}, label)
         return _renamed(own, {"D": "C", "feedthrough": "D"})
-    if could_damp and C is not None and not _selects(C):
+    if could_damp and C is not None and (rows_of(C).comm or not _selects(C)):
         raise InputError(
             f"C in {label} has the size of M, and there is no D, so it could be the damping or the "
             "outputs. Name the damping D and the outputs C; or use all of mechss's M, C, K, B, F. "

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from sparsemor._util.arrays import Array, Matrix
-from sparsemor.errors import InputError
-from sparsemor.io import spef, spice
+from sparsemor.errors import InputError, warn
+from sparsemor.io import by_rows, spef, spice
 from sparsemor.io.aligning import aligned
-from sparsemor.io.assembling import Variables, assemble, stored_second_order
+from sparsemor.io.assembling import Variables, assemble, second_order_part, stored_second_order
 from sparsemor.io.blobs import Blob, reading
 from sparsemor.io.contents import Contents, Entry
 from sparsemor.io.dialects import translated
@@ -25,7 +25,7 @@ from sparsemor.io.parametric.storage import stored_family
 from sparsemor.io.parametric.terms import Terms, family_of, without_cells
 from sparsemor.io.ports import Ports, among_named, at_dofs
 from sparsemor.io.sniffing import contents_of
-from sparsemor.system import System
+from sparsemor.system import System, checked_coordinates
 
 logger = logging.getLogger(__name__)
 
@@ -135,6 +135,8 @@ def _load(
             raise InputError(f"{path} is a netlist, so it takes no further matrix or damping.")
         return (spef if is_spef else spice).read(Path(path), chosen), ""
     contents: Contents = {} if path is None else dict(locate(path))
+    if by_rows.is_active() and not matrix and {"sparsemor_format", "Dq"} <= contents.keys():
+        contents = second_order_part(contents)
     lower_case = "a" in contents and "A" not in contents
     given_values = {}
     for given, location in (matrix or {}).items():
@@ -166,7 +168,7 @@ def _load(
             raise InputError(
                 f"{label} holds a parametric model, whose ports and damping are fixed."
             )
-        return stored_family(variables, system), ""
+        return stored_family(variables, _with_coordinates(system, variables)), ""
     if not isinstance(system, System):
         if chosen:
             raise InputError("A periodic model has no names for its inputs and outputs.")
@@ -182,6 +184,8 @@ def _load(
             raise InputError(f"The mapping has {len(dofs):,} rows, but the matrices have {size:,}.")
         object.__setattr__(system, "dofs", dofs)
         object.__setattr__(system, "_mixed_rows", NodalDofs.of(contents, dofs).mixed_rows())
+    if isinstance(system, System):
+        system = _with_coordinates(system, variables)
     for name, value in given_values.items():
         if not value.cache_info().currsize:
             value()  # an unreadable file has its own message
@@ -190,6 +194,18 @@ def _load(
                 "E, A, B, C and D, or of M, D, K, G, B, C, Cv and Ca."
             )
     return system, ", ".join(origins)
+
+
+def _with_coordinates(system: System, variables: Variables) -> System:
+    """Coordinates only speed up multigrid, so a variable of that name that does not fit is left."""
+    if system.mechanical is not None:
+        try:
+            vars(system)["coordinates"] = checked_coordinates(
+                system, variables.matrix("coordinates")
+            )
+        except InputError as error:
+            warn(f"The coordinates in {variables.label} are ignored. {error}")
+    return system
 
 
 def _origins(contents: Contents, chosen: Ports) -> list[str]:

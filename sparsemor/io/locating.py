@@ -14,7 +14,24 @@ from sparsemor.io.formats.text import decode
 from sparsemor.io.numbering import NODAL_DOFS
 from sparsemor.io.sniffing import archive_members, contents_of
 
-MODEL_NAMES = ("A", "B", "C", "D", "E", "M", "K", "G", "Cp", "Cv", "Ca", "dt", "Ts", "F", "mapping")
+MODEL_NAMES = (
+    "A",
+    "B",
+    "C",
+    "D",
+    "E",
+    "M",
+    "K",
+    "G",
+    "Cp",
+    "Cv",
+    "Ca",
+    "dt",
+    "Ts",
+    "F",
+    "mapping",
+    "coordinates",
+)
 # How Abaqus ends the name of each file of a step. Structural damping has no place in a model.
 _ABAQUS = {"stif": "K", "mass": "M", "dmpv": "D", "load": "B", "dmps": "structural damping"}
 CONTROLLER_NAMES = ("Acontroller", "Bcontroller", "Ccontroller")
@@ -124,7 +141,9 @@ def single_matrix(blob: Blob, name: str | None) -> Any:
 
 
 def listed(contents: Contents) -> str:
-    names = [name or "one unnamed matrix" for name in contents if name != NODAL_DOFS]
+    names = [
+        name or "one unnamed matrix" for name in contents if name not in (NODAL_DOFS, "coordinates")
+    ]
     return ", ".join(names if len(names) <= 20 else [*names[:20], "…"]) or "nothing"
 
 

@@ -182,9 +182,9 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
         return variables_of(item.model, False) | storage.result_variables(item, bases)
     if isinstance(item, ParametricSystem):
         base = item.system.mechanical or item.system
-        return variables_of(base, bases) | _names(item.system) | storage.family_variables(item)
+        return variables_of(base, bases) | _labels(item.system) | storage.family_variables(item)
     if isinstance(item, System) and item.mechanical and _needs_its_form(item.mechanical):
-        return _second_order_variables(item.mechanical) | _names(item)
+        return _second_order_variables(item.mechanical) | _labels(item)
     if isinstance(item, SecondOrder) and not bases:
         return _second_order_variables(item)
     is_result = isinstance(item, Result | PeriodicResult | StoredResult | LqgResult)
@@ -198,7 +198,7 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
             variables["D"] = (np.zeros if model.D.size <= _DENSE_ZERO else sp.csr_array)(
                 model.D.shape
             )
-        variables |= _names(model) | ({} if model.dt is None else {"dt": model.dt})
+        variables |= _labels(model) | ({} if model.dt is None else {"dt": model.dt})
     if is_result:
         poles = getattr(item, "unstable_poles", np.zeros(0))
         variables |= {
@@ -253,8 +253,10 @@ def _is_complex(parts: SecondOrder) -> bool:
     return any(getattr(X, "dtype", np.dtype(float)).kind == "c" for X in vars(parts).values())
 
 
-def _names(model: System) -> dict[str, Any]:
-    return {key: names for key, names in model.names.items() if names is not None}
+def _labels(model: System) -> dict[str, Any]:
+    """The names of the terminals and the positions of the nodes, as far as it has them."""
+    labels = model.names | {"coordinates": model.coordinates}
+    return {key: value for key, value in labels.items() if value is not None}
 
 
 def _second_order_variables(parts: SecondOrder) -> dict[str, Any]:

@@ -33,7 +33,9 @@ _WRITERS: dict[str, Callable[[BinaryIO, Mapping[str, Any]], None]] = {
 _SIMULATORS = (*spice.SUFFIXES, ".fmu", *superelements.SUFFIXES)
 # What an earlier set under the same stem may have left, and the new one may lack.
 _OPTIONAL = tuple(
-    dict.fromkeys((*RESULT_NAMES, *SECOND_ORDER_NAMES, *"EACDG", "Ca", "dt", *NAME_FILES))
+    dict.fromkeys(
+        (*RESULT_NAMES, *SECOND_ORDER_NAMES, *"EACDG", "Ca", "dt", "coordinates", *NAME_FILES)
+    )
 )
 
 
@@ -145,7 +147,7 @@ def check_model(
     if touchstone.is_touchstone(path):
         touchstone.check(path, system, ports or "impedance", has_band)
     elif _is_for_simulator(path):
-        require_system(system)
+        require_system(system, may_be_distributed=True)
         if suffix in superelements.SUFFIXES:
             superelements.check(path, system, method)
         else:

@@ -5,6 +5,7 @@ from functools import cache, partial
 from typing import Any
 
 from sparsemor.errors import InputError
+from sparsemor.io import by_rows
 from sparsemor.io.blobs import Blob, reading
 from sparsemor.io.contents import UNNAMED, Contents, Entry, loaded
 from sparsemor.io.formats import (
@@ -50,7 +51,7 @@ def _read(blob: Blob) -> Contents:
     if head.startswith(b"MATLAB"):
         raise InputError("it starts like a MAT file, but is truncated or damaged.")
     if head.startswith(petsc.MAGIC):
-        return petsc.read(blob.read())
+        return petsc.read(blob.mapped() if by_rows.is_active() else blob.read())
     if head.startswith(numpy_files.MAGIC):
         return {UNNAMED: loaded(numpy_files.read_array(blob))}
     if nastran.is_op4(head):

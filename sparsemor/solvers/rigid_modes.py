@@ -19,21 +19,27 @@ class RigidModes:
     width: int
 
     @classmethod
-    def of(cls, stiffness: Matrix, coordinates: Array | None) -> "RigidModes | None":
+    def of(
+        cls, stiffness: Matrix, coordinates: Array | None, axes: Array | None = None
+    ) -> "RigidModes | None":
         """From coordinates, or a PETSc matrix's near null space, or else translations alone.
 
-        A scalar field has none.
+        A scalar field has none. Coordinates for each row need the `axes` of the rows too.
         """
         rows = rows_of(stiffness)
+        if coordinates is not None and axes is not None and coordinates.shape == (rows.size, 3):
+            return cls(_motions(rows, np.eye(3)[axes % 3], coordinates), 1)
         if coordinates is not None:
             width = rows.size // len(coordinates) if rows.comm is None else coordinates.shape[1]
-            return cls(_motions(rows, width, coordinates), width) if width > 1 else None
+            nodes = np.arange(rows.own.start, rows.own.stop) // width - rows.own.start // width
+            modes = _motions(rows, _translations(rows, width), coordinates[nodes])
+            return cls(modes, width) if width > 1 else None
         if isinstance(stiffness, DistributedMatrix) and (space := stiffness.mat.getNearNullSpace()):
             columns = [vector.array_r for vector in space.getVecs()]
             if len(columns) > 1:
                 return cls(np.column_stack(columns), stiffness.mat.getBlockSize())
         for width in (width for width in (3, 2) if rows.size % width == 0):
-            translations = _motions(rows, width, None)
+            translations = _translations(rows, width)
             forces = np.abs([stiffness @ column for column in translations.T]).max(axis=0)
             is_strain_free = forces <= _STRAIN_FREE * np.abs(stiffness.diagonal())
             if 2 * rows.sum(np.count_nonzero(is_strain_free)) > rows.size:
@@ -48,14 +54,16 @@ class RigidModes:
         return RigidModes(self.vectors[is_kept], self.width if is_whole else 1)
 
 
-def _motions(rows: Rows, width: int, coordinates: Array | None) -> Array:
-    """The translations, and the rotations if the coordinates have one axis for each."""
-    nodes, axes = np.divmod(np.arange(rows.own.start, rows.own.stop), width)
-    modes = [np.eye(width)[axes]]
-    if coordinates is not None and coordinates.shape[1] == width:
-        positions = coordinates[nodes - rows.own.start // width]
-        arms = positions - rows.sum(positions.sum(axis=0)) / rows.size
-        arms /= max(rows.gathered(np.abs(arms).max(initial=0))) or 1.0
-        for a, b in zip(*np.triu_indices(width, 1), strict=True):
-            modes.append((arms[:, a] * (axes == b) - arms[:, b] * (axes == a))[:, None])
-    return np.hstack(modes)
+def _translations(rows: Rows, width: int) -> Array:
+    return np.asarray(np.eye(width)[np.arange(rows.own.start, rows.own.stop) % width])
+
+
+def _motions(rows: Rows, translations: Array, positions: Array) -> Array:
+    """The translations, and the rotations if the position of each row has an axis for each."""
+    if positions.shape != translations.shape:
+        return translations
+    arms = positions - rows.sum(positions.sum(axis=0)) / rows.size
+    arms /= max(rows.gathered(np.abs(arms).max(initial=0))) or 1.0
+    a, b = np.triu_indices(arms.shape[1], 1)
+    rotations = arms[:, a] * translations[:, b] - arms[:, b] * translations[:, a]
+    return np.hstack([translations, rotations])

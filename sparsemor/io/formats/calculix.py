@@ -49,7 +49,18 @@ class Job:
             contents[NODAL_DOFS] = Entry(
                 cache(lambda: self._deck and nodal_dofs(self._read("mapping"), self._deck))
             )
+        if {"mapping", "K"} <= contents.keys():
+            contents["coordinates"] = Entry(self._coordinates)
         return contents
+
+    def _coordinates(self) -> Array | None:
+        """Those of the nodes of a solid; or of each row, if supports have split some nodes."""
+        nodes, dofs = self._read("mapping").T
+        places = self._deck.places() if self._deck and not self._deck.expanded else {}
+        if not places.keys() >= set(nodes.tolist()):
+            return None
+        is_whole = np.array_equal(dofs, np.tile([1, 2, 3], len(dofs) // 3))
+        return np.array([places[node] for node in nodes[:: 3 if is_whole else 1].tolist()])
 
     @cached_property
     def _deck(self) -> Deck | None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError
+from sparsemor.io.blobs import reading
 from sparsemor.io.formats.text import number
 
 TEMPERATURE = 11  # the number of that degree of freedom in a deck
@@ -45,6 +46,7 @@ class Deck:
     increment: float = 1.0
     _sets: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
     _places: dict[int, list[float]] = field(default_factory=dict)
+    _node_cards: list[Card] = field(default_factory=list)
 
     @classmethod
     def of(cls, text: str, included: Callable[[str], str]) -> "Deck":
@@ -66,7 +68,15 @@ class Deck:
         for kind in ("NODE", "NSET", "ELEMENT", "TRANSFORM", "BOUNDARY") if needs_nodes else ():
             for _, options, data in (card for card in cards if card[0] == kind):
                 getattr(deck, f"_{kind.lower()}")(options, list(_lines(data)))
+        deck._node_cards = [] if needs_nodes else [card for card in cards if card[0] == "NODE"]
         return deck
+
+    def places(self) -> dict[int, list[float]]:
+        """The position of each node. Most decks need none until now."""
+        with reading("the nodes of the deck"):
+            while self._node_cards:
+                self._node({}, list(_lines(self._node_cards.pop(0)[2])))
+        return self._places
 
     def _nodes(self, word: str) -> list[int]:
         if not (word.isdecimal() or word in self._sets):

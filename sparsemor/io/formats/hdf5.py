@@ -9,9 +9,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor.errors import InputError
-from sparsemor.io import limits
+from sparsemor.io import by_rows, limits
 from sparsemor.io.blobs import Blob
-from sparsemor.io.contents import Contents, Entry, as_text, from_compressed, from_parts
+from sparsemor.io.contents import (
+    Contents,
+    Entry,
+    as_text,
+    from_compressed,
+    from_parts,
+    is_compressed_by_rows,
+    stated_shape,
+)
 from sparsemor.io.formats import matlab_objects
 
 _MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -41,6 +49,11 @@ def _value(blob: Blob, node: Any, file_size: int, in_cell: bool = False) -> Any:
         # Links to other files are not followed.
         if not name.startswith("#") and isinstance(node.get(name, getlink=True), h5py.HardLink)
     }
+    attribute = node.attrs.get
+    layout = attribute("format", attribute("encoding-type", attribute("h5sparse_format")))
+    size = attribute("shape", attribute("h5sparse_shape"))
+    if by_rows.is_active() and (own := _own_rows(node, contents, size, layout)) is not None:
+        return own
     if "MATLAB_sparse" in node.attrs:
         pointers, indices, values = (
             _dataset(blob, node[name], file_size, True) if name in contents else np.zeros(0)
@@ -48,10 +61,31 @@ def _value(blob: Blob, node: Any, file_size: int, in_cell: bool = False) -> Any:
         )
         shape = (int(node.attrs["MATLAB_sparse"]), len(pointers) - 1)
         return from_compressed(pointers, indices, values, shape, 0, False)
-    attribute = node.attrs.get
-    layout = attribute("format", attribute("encoding-type", attribute("h5sparse_format")))
-    matrix = from_parts(contents, attribute("shape", attribute("h5sparse_shape")), layout)
+    matrix = from_parts(contents, size, layout)
     return contents if matrix is None else matrix
+
+
+def _own_rows(node: Any, contents: Contents, shape: Any, layout: Any) -> Any:
+    """A large matrix in compressed rows or columns, distributed; None for any other group."""
+    is_matlab = "MATLAB_sparse" in node.attrs
+    names = ("jc", "ir", "data") if is_matlab else ("indptr", "indices", "data")
+    if not set(names) <= contents.keys():
+        return None
+    pointers, indices, values = (_local(node[name]) for name in names)
+    if is_matlab:
+        shape, is_csr = (int(node.attrs["MATLAB_sparse"]), len(pointers) - 1), False
+    else:
+        shape = stated_shape(contents, shape)
+        is_csr = is_compressed_by_rows(contents, layout, shape, len(pointers))
+    if not by_rows.applies(shape, values):
+        return None
+    return by_rows.from_compressed(pointers, indices, values, shape, is_csr)
+
+
+def _local(dataset: Any) -> Any:
+    if dataset.is_virtual or dataset.external:
+        raise InputError(f"{dataset.name} keeps its data in other files, which are not followed.")
+    return dataset
 
 
 def _entry(blob: Blob, node: Any) -> Entry:
@@ -72,10 +106,15 @@ def _is_group(node: Any) -> bool:
 def _dataset(blob: Blob, node: Any, file_size: int, in_cell: bool) -> Any:
     import h5py
 
-    if node.is_virtual or node.external:
-        raise InputError(f"{node.name} keeps its data in other files, which are not followed.")
-    if node.shape is None:
+    if _local(node).shape is None:
         return np.zeros((0, 0))
+    if (
+        by_rows.applies(node.shape, node)
+        and _is_group(node.parent)
+        and "mapping" not in node.name.lower()
+    ):
+        matrix = by_rows.from_dense(node)
+        return matrix.T if "MATLAB_class" in node.attrs else matrix
     limits.check_shape(node.shape, sparse=False)
     limits.check_expansion(node.size * node.dtype.itemsize, file_size)
     values = np.asarray(node[()])
