@@ -3,11 +3,13 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from functools import partial
 from typing import Any, Literal, overload
 
 import numpy as np
 
+from sparsemor._util.distributed import USE_MUMPS
 from sparsemor._util.dofs import kept_rows
 from sparsemor._util.scalars import checked_band, one_of
 from sparsemor.analysis.response import checked_frequencies
@@ -15,15 +17,19 @@ from sparsemor.analysis.verdict import GAP, ClaimedBound, Verification
 from sparsemor.analysis.verification import verify_invariant
 from sparsemor.checkpoints.session import working_session
 from sparsemor.equations.adi.shifts.strategies import normalise
-from sparsemor.errors import InputError, warn
+from sparsemor.errors import InputError, NumericalError, UnstableError, warn
 from sparsemor.feedback.lqg import DEFAULT_GAP, reduce_lqg
 from sparsemor.feedback.lqg_result import LqgResult
+from sparsemor.parametric.loose.choice import suits_loose_solves
+from sparsemor.parametric.on_ranks import is_for_petsc, reduce_on_ranks, session_on_ranks
 from sparsemor.parametric.reduction import (
+    FOR_LOOSE,
     Matrices,
     reduce_by_rule,
     reduce_loosely,
     reduce_parametric,
 )
+from sparsemor.parametric.reference import verify_loosely
 from sparsemor.parametric.result import ParametricResult
 from sparsemor.parametric.rules import rule_names
 from sparsemor.parametric.system import ParametricSystem
@@ -137,8 +143,9 @@ def reduce(  # type: ignore[misc]
     shifts
         "adaptive", "penzl", "wachspress", or the shifts p of A + pE themselves.
     solver
-        "auto", "pardiso", "cholmod", "superlu", "amg" or "mumps". Under an MPI launcher, every
-        rank makes this call with "mumps"; rank 0 gets the result and the others None.
+        "auto", "pardiso", "cholmod", "superlu", "amg", "mumps" or "petsc". Under an MPI launcher,
+        every rank makes this call with one of the last two. With "mumps", rank 0 gets the result
+        and the others None. With "petsc", each gets the result with its own rows of the bases.
     threads
         The size of every thread pool. By default, the processors that this process may use.
     max_memory
@@ -222,7 +229,9 @@ def reduce(  # type: ignore[misc]
         _check_given(given, taken, "a parametric system", bases=bases)
         rule, plain = None if algorithm == "auto" else algorithm, system.system
     else:
-        require_system(plain := system, may_be_complex=True, may_be_operators=True)
+        require_system(
+            plain := system, may_be_complex=True, may_be_operators=True, may_be_distributed=True
+        )
         if algorithm in rule_names():
             given["method"], rule = None if method == "bt" else method, algorithm
             _check_given(given, (*taken, "match_dc"), f"algorithm '{rule}'")
@@ -245,6 +254,11 @@ def reduce(  # type: ignore[misc]
         bases=bases,
         keep=None if keep is None else _kept(plain, keep),
     )
+    if is_for_petsc(system, solver):
+        given["method"] = None if method == "bt" else method
+        given["algorithm"] = None if algorithm in ("auto", FOR_LOOSE) else algorithm
+        _check_given(given | {"executor": executor}, taken, "solver 'petsc'", USE_MUMPS)
+        return reduce_on_ranks(system, options, threads, max_memory, checkpoint, progress)
     matrices = Matrices.of(system) if isinstance(system, ParametricSystem) else system
     with working_session(matrices, *resources) as session:
         if session is None:
@@ -265,11 +279,17 @@ def reduce(  # type: ignore[misc]
         return reduce_lqg(job) if method == "lqg" else reduce_invariant(job)
 
 
-def _check_given(given: dict[str, Any], taken: Sequence[str], kind: str, **ignored: Any) -> None:
+def _check_given(
+    given: dict[str, Any],
+    taken: Sequence[str],
+    kind: str,
+    advice: str = "Leave it out.",
+    **ignored: Any,
+) -> None:
     """Refuses an option that is not taken. The `ignored` ones were accepted by a release."""
     for name, value in given.items():
         if value is not None and name not in taken:
-            raise InputError(f"The option {name} does not apply to {kind}. Leave it out.")
+            raise InputError(f"The option {name} does not apply to {kind}. {advice}")
     for name in (name for name, value in ignored.items() if value):
         warn(f"The option {name} has no effect on {kind}.")
 
@@ -297,6 +317,9 @@ def verify(
     executor: Executor | None = None,
 ) -> Verification:
     """Measure ‖G − G_r‖₂ on the stability boundary, by solves with the full model.
+
+    Where `reduce` would take loose solves, a new and much closer projection stands in for the full
+    model, and no factorisation is needed. Name a direct solver to have true solves instead.
 
     Parameters
     ----------
@@ -342,8 +365,14 @@ def verify(
     claimed = ClaimedBound(bound, band, weights, getattr(model, "bound_norm", None) == GAP)
     model = getattr(model, "model", model)
     grid = None if frequencies is None else checked_frequencies(frequencies)
+    if isinstance(system, System) and isinstance(model, System) and is_for_petsc(system, solver):
+        with session_on_ranks(system, threads, max_memory) as (family, manager):
+            return verify_loosely(family.system, model, claimed, grid, manager)
     with managed_solvers(solver, threads, max_memory) as manager:
         if isinstance(system, System) and isinstance(model, System):
+            if suits_loose_solves(system, manager, factors_are_kept=False):
+                with suppress(NumericalError, UnstableError):  # `reference_bound` stays None
+                    return verify_loosely(system, model, claimed, grid, manager)
             return verify_invariant(system, model, claimed, grid, manager, executor)
         if isinstance(system, PeriodicSystem) and isinstance(model, PeriodicSystem):
             return verify_periodic(system, model, claimed.bound, grid, manager)

@@ -56,6 +56,9 @@ class Verification:
         there. The outcome says nothing of them.
     is_doubtful
         Whether one of those, below the slowest pole, shows an error above the bound.
+    reference_bound
+        If the full model was not factored, the estimated bound of the closer projection that stood
+        in for it; else None. `rounding` includes it.
     """
 
     frequencies: Array
@@ -74,6 +77,7 @@ class Verification:
     is_gap: bool = False
     unjudged: tuple[float, ...] = ()
     is_doubtful: bool = False
+    reference_bound: float | None = None
 
     @property
     def channel_errors(self) -> Array | None:
@@ -142,6 +146,8 @@ class Verification:
             where = f"{len(self.unjudged)} frequencies from {first:.3g} to {last:.3g}"
             where = f"ω = {first:.3g}" if first == last else where
             lines.append(f"not judged:    {where}, at a pole or decided by rounding")
+        if self.reference_bound is not None:
+            lines.append(f"full model:    by loose solves, to about {self.reference_bound:.1e}")
         if self.is_gap:
             lines.append("norm:          the chordal distance; the bound does not limit G − G_r")
         if self.values is not None:

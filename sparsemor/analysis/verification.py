@@ -55,6 +55,16 @@ _AT_A_POLE = FrequencySample(np.inf, np.inf, np.inf, np.inf)
 Measure = Callable[[Array], list[FrequencySample]]
 
 
+def require_comparable(system: System, model: System) -> None:
+    if system.D.shape != model.D.shape:
+        raise InputError(
+            f"The full model has {system.m} inputs and {system.p} outputs, but the reduced one has "
+            f"{model.m} and {model.p}."
+        )
+    if system.dt != model.dt:
+        raise InputError(f"The full model has dt = {system.dt}, but the reduced one {model.dt}.")
+
+
 def verify_invariant(
     system: System,
     model: System,
@@ -63,13 +73,7 @@ def verify_invariant(
     manager: SolverManager,
     executor: Executor | None,
 ) -> Verification:
-    if system.D.shape != model.D.shape:
-        raise InputError(
-            f"The full model has {system.m} inputs and {system.p} outputs, but the reduced one has "
-            f"{model.m} and {model.p}."
-        )
-    if system.dt != model.dt:
-        raise InputError(f"The full model has dt = {system.dt}, but the reduced one {model.dt}.")
+    require_comparable(system, model)
     if not (system.is_complex or model.is_complex):
         return _verified(system, model, claimed, frequencies, manager, executor)
     if frequencies is not None:

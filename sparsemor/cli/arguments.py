@@ -106,7 +106,10 @@ def _model(sub: argparse.ArgumentParser) -> None:
 def _resources(sub: argparse.ArgumentParser) -> None:
     group = sub.add_argument_group("resources")
     group.add_argument(
-        "--solver", choices=["auto", *BACKENDS], default="auto", help="sparse solver (default auto)"
+        "--solver",
+        choices=["auto", *BACKENDS, "petsc"],
+        default="auto",
+        help="sparse solver (default auto)",
     )
     group.add_argument("--threads", type=int, metavar="N", help="size of every thread pool")
     group.add_argument("--max-memory", metavar="SIZE", help="limit for the process, such as 8G")

@@ -4,17 +4,20 @@ import json
 import math
 import os
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from sparsemor import api, gallery, io, plot
 from sparsemor._util.atomic import check_writable, write_files
+from sparsemor._util.rows import Rows
 from sparsemor.cli.info import describe
 from sparsemor.cli.progress import progress_display
 from sparsemor.errors import InputError, NumericalError, warn
 from sparsemor.feedback import gains
 from sparsemor.io import spice
+from sparsemor.io.by_rows import reading_on
 from sparsemor.io.loading import load_with_origins
 from sparsemor.io.locating import locate, split_variable
 from sparsemor.io.ports import Ports
@@ -31,6 +34,11 @@ from sparsemor.system import System
 
 def reduce(arguments: Namespace) -> int:
     _check_outputs(arguments)
+    if arguments.bases and arguments.comm and arguments.comm.size > 1:
+        raise InputError(
+            "No rank holds the whole bases, so --bases needs one rank. In Python, each rank has "
+            "its own rows of them."
+        )
     system = _load(arguments)
     has_band = arguments.band is not None and arguments.band[1] < math.inf
     check_model(arguments.output, system, has_band, _port_kind(arguments), arguments.method)
@@ -55,6 +63,21 @@ def reduce(arguments: Namespace) -> int:
         raise NumericalError(
             f"The reduced model breaks its bound, and was not written.\n{verification}"
         )
+    with _writing(arguments) as is_writer:
+        if is_writer:
+            _write_reduction(arguments, result, verification)
+    return 0
+
+
+@contextmanager
+def _writing(arguments: Namespace) -> Iterator[bool]:
+    """True on the one rank that writes files. Its errors are raised on all."""
+    rows = Rows((0,), arguments.comm)
+    with rows.shared_errors():
+        yield not rows.rank
+
+
+def _write_reduction(arguments: Namespace, result: Any, verification: Any) -> None:
     io.save(arguments.output, result, bases=arguments.bases, ports=_port_kind(arguments))
     is_subcircuit = Path(arguments.output).suffix.lower() in spice.SUFFIXES
     if is_subcircuit and arguments.method == "passive" and _port_kind(arguments) is None:
@@ -72,7 +95,6 @@ def reduce(arguments: Namespace) -> int:
     print(
         f"time:         {result.report['times']['total']:.2f} s\nwritten:      {arguments.output}"
     )
-    return 0
 
 
 def lqr(arguments: Namespace) -> int:
@@ -134,8 +156,9 @@ def verify(arguments: Namespace) -> int:
     reduced = io.load_result(arguments.rom) if is_result else io.load(arguments.rom)
     verification = api.verify(_load(arguments), reduced, **_resources(arguments))
     print(verification)
-    if arguments.plot:
-        plot.overview(reduced if is_result else None, verification, arguments.plot)
+    with _writing(arguments) as is_writer:
+        if is_writer and arguments.plot:
+            plot.overview(reduced if is_result else None, verification, arguments.plot)
     if not verification.within_bound:
         cause = f"the error reaches {verification.error:.3e}, above {verification.bound:.3e}"
         cause = "the reduced model is unstable" if verification.unstable_poles else cause
@@ -172,20 +195,22 @@ def generate(arguments: Namespace) -> int:
 
 
 def _load(arguments: Namespace) -> Any:
-    return _load_with_origins(arguments)[0]
+    model = _load_with_origins(arguments)[0]
+    is_shared = arguments.comm is not None and arguments.comm.size > 1
+    if is_shared and not getattr(getattr(model, "system", model), "_rows", True):
+        warn(
+            "Every rank has read the whole model. Only compressed rows or columns in HDF5, and "
+            "PETSc's binary files, are read by rows."
+        )
+    return model
 
 
 def _load_with_origins(arguments: Namespace) -> tuple[Any, str]:
     matrices = _matrices(arguments)
     ports = Ports.checked(arguments.inputs, arguments.outputs, arguments.ports)
-    return load_with_origins(
-        arguments.model,
-        matrices,
-        arguments.rayleigh,
-        arguments.damping_ratio,
-        ports,
-        _once_each(arguments.parameter),
-    )
+    damping, parameters = (arguments.rayleigh, arguments.damping_ratio), arguments.parameter
+    with reading_on(arguments.comm if arguments.command in ("reduce", "verify") else None):
+        return load_with_origins(arguments.model, matrices, *damping, ports, _once_each(parameters))
 
 
 def _port_kind(arguments: Namespace) -> str | None:

@@ -1,5 +1,6 @@
 """Runs a command, and turns its outcome into messages and an exit status."""
 
+import io
 import logging
 import os
 import re
@@ -8,17 +9,25 @@ import time
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import ExitStack, nullcontext, redirect_stderr, redirect_stdout
 from typing import Any
 
 import numpy as np
 
+from sparsemor._util.distributed import petsc
 from sparsemor._util.stopping import Interrupted, stop_on_signals
 from sparsemor.cli import commands
 from sparsemor.cli.arguments import parser
-from sparsemor.errors import InputError, NumericalError, SparsemorWarning
+from sparsemor.errors import (
+    BAD_INPUT,
+    NUMERICAL_FAILURE,
+    STOPPED,
+    InputError,
+    NumericalError,
+    SparsemorWarning,
+)
 from sparsemor.solvers.runtime import ranks
-
-BAD_INPUT, NUMERICAL_FAILURE, STOPPED = 2, 3, 75
+from sparsemor.solvers.runtime.together import together
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,15 +38,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     # With a space before it, a port such as -1:3 or -i(v1) is not taken for an option.
     spaced = [f" {word}" if re.match(r"-(?:\d+:|[vi]\()", word, re.I) else word for word in words]
     arguments = parser().parse_args(spaced)
-    asked = getattr(arguments, "solver", None) == "mumps"
+    solver, arguments.comm = getattr(arguments, "solver", None), None
+    asked = solver == "mumps"
     if arguments.verbose:
         logging.basicConfig(format="%(message)s")
         logging.getLogger("sparsemor").setLevel(logging.DEBUG)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), ExitStack() as silence:
         warnings.simplefilter("default" if arguments.verbose else "ignore")
         warnings.simplefilter("default", SparsemorWarning)
         warnings.showwarning = _show_warning
         try:
+            if solver == "petsc":  # every rank runs the command, and the first one speaks
+                petsc()
+                arguments.comm = ranks.world()
+                for redirect in (redirect_stdout, redirect_stderr) if arguments.comm.rank else ():
+                    silence.enter_context(redirect(io.StringIO()))
+                with stop_on_signals():
+                    return _run(arguments)
             with (
                 stop_on_signals(),
                 ranks.teamwork(
@@ -59,7 +76,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Namespace) -> int:
     try:
-        return int(getattr(commands, arguments.command)(arguments))
+        comm, checkpoint = arguments.comm, getattr(arguments, "checkpoint", None)
+        with nullcontext() if comm is None else together(comm, bool(checkpoint)):
+            return int(getattr(commands, arguments.command)(arguments))
     except (InputError, OSError) as error:
         return _fail(str(error), BAD_INPUT)
     except MemoryError as error:

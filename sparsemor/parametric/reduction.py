@@ -51,7 +51,7 @@ _LEVELS, _ACCEPTED = (0.3, 0.06, 0.01), 0.85
 _UNSERVED, _SEARCHES = 0.75, 3
 # Tuned: with no parameters, the search takes this fraction of the tolerance, or this rtol.
 _FOR_SEARCH, _FOR_AN_ORDER = 0.2, 1e-6
-_FOR_LOOSE = "fresh"  # the default rule where a new shift costs no factorisation
+FOR_LOOSE = "fresh"  # the default rule where a new shift costs no factorisation
 _BOUNDED = 4  # tuned: the whole bound is computed at so many of the worst values of the search
 
 Outcome = TypeVar("Outcome")
@@ -84,9 +84,9 @@ def reduce_parametric(
         raise InputError("The greedy search takes models in continuous time only.")
     if max(family.m, family.p) > FEW_TERMINALS:
         raise InputError(f"The greedy search takes {FEW_TERMINALS} inputs and outputs at most.")
-    search = partial(_searched, family, options, rule or _FOR_LOOSE, manager, monitor, True)
-    loosely = _loosely(family.system, rule or _FOR_LOOSE, manager, monitor, True, search)
-    return loosely or _searched(family, options, rule or "greedy", manager, monitor, False)
+    search = partial(searched, family, options, rule or FOR_LOOSE, manager, monitor, True)
+    loosely = _loosely(family.system, rule or FOR_LOOSE, manager, monitor, True, search)
+    return loosely or searched(family, options, rule or "greedy", manager, monitor, False)
 
 
 def _loosely(
@@ -117,18 +117,19 @@ def _name(rule: str, is_loose: bool) -> str:
     return f"{rule} with loose solves" if is_loose else rule
 
 
-def _searched(
+def searched(
     family: ParametricSystem,
     options: Options,
     rule: str,
     manager: SolverManager,
     monitor: Monitor,
     is_loose: bool,
+    has_front_end: bool = True,
 ) -> ParametricResult:
     monitor.begin_attempt(_name(rule, is_loose), None)
     try:
         with serial_blas():
-            result = _reduced(family, options, rule, is_loose, manager, monitor)
+            result = _reduced(family, options, rule, manager, monitor, is_loose, has_front_end)
     except np.linalg.LinAlgError as error:
         raise NumericalError(f"The projected model is singular at some value: {error}.") from None
     monitor.record("succeeded", "The model has passed its checks.")
@@ -142,31 +143,21 @@ def reduce_by_rule(
 ) -> Result:
     """Searches for a basis as for a family with no parameters, and truncates the projection."""
     family = ParametricSystem._with(system, {})
-    return _truncated(lambda own: reduce_parametric(family, own, rule, manager, monitor), options)
+    return truncated(lambda own: reduce_parametric(family, own, rule, manager, monitor), options)
 
 
 def reduce_loosely(
     system: System, options: Options, manager: SolverManager, monitor: Monitor
 ) -> Result | None:
     """Reduces a model that is too large to factor by inexact multigrid solves; else gives None."""
-    parts = system.mechanical
-    sides = (system.B, system.C)
-    if max(system.m, system.p) > FEW_TERMINALS or not all(abs(X).sum() for X in sides):
-        return None
-    if parts and (parts.damping_ratio or parts.Ca is not None):
-        return None
 
     def search(own: Options) -> ParametricResult:
-        return _searched(
-            ParametricSystem._with(system, {}), own, _FOR_LOOSE, manager, monitor, True
-        )
+        return searched(ParametricSystem._with(system, {}), own, FOR_LOOSE, manager, monitor, True)
 
-    return _loosely(
-        system, _FOR_LOOSE, manager, monitor, False, partial(_truncated, search, options)
-    )
+    return _loosely(system, FOR_LOOSE, manager, monitor, False, partial(truncated, search, options))
 
 
-def _truncated(search: Callable[[Options], ParametricResult], options: Options) -> Result:
+def truncated(search: Callable[[Options], ParametricResult], options: Options) -> Result:
     target = options.target
     closer = target.tightened(_FOR_SEARCH) if target.order is None else Target(rtol=_FOR_AN_ORDER)
     whole = search(replace(options, target=closer)).at()
@@ -177,14 +168,15 @@ def _reduced(
     family: ParametricSystem,
     options: Options,
     rule: str,
-    is_loose: bool,
     manager: SolverManager,
     monitor: Monitor,
+    is_loose: bool,
+    has_front_end: bool,
 ) -> ParametricResult:
     monitor.enter("structure")
     ranges, weights, checkpoint = Ranges.of(family), options.weights, monitor.checkpoint
     clean = None
-    if checkpoint is None or checkpoint.version >= COORDINATES_VERSION:
+    if has_front_end and (checkpoint is None or checkpoint.version >= COORDINATES_VERSION):
         needs = Needs(order=True, top=options.band[1] if options.band else np.inf)
         clean = clean_model(family.system, needs, manager, terms_of(family), ranges.middle)
     model = AffineModel.of(family.system, terms_of(family)) if clean is None else clean.model
@@ -266,7 +258,8 @@ def _rigid_modes(system: System, clean: CleanModel | None) -> RigidModes | None:
     """In the unknowns of the clean model."""
     if (parts := system.mechanical) is None or parts.G is not None:
         return None
-    modes = RigidModes.of(parts.K, system.coordinates)
+    axes = None if system.dofs is None else system.dofs[:, 1] - 1
+    modes = RigidModes.of(parts.K, system.coordinates, axes)
     if modes is None or clean is None:
         return modes
     is_kept = np.isin(np.arange(len(modes.vectors)), clean.substitution.free)

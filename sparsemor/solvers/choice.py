@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sparsemor._util.distributed import USE_MUMPS
 from sparsemor.errors import InputError
 from sparsemor.solvers.backends.amg import Multigrid
 from sparsemor.solvers.backends.cholmod import Cholmod
@@ -27,8 +28,14 @@ def check_name(name: str) -> None:
     """Refuse a back end that is unknown or not installed."""
     if name == "auto":
         return
+    if name == "petsc":
+        raise InputError(
+            f"Solver 'petsc' only reduces and verifies models that are not periodic. {USE_MUMPS}"
+        )
     if name not in BACKENDS:
-        raise InputError(f"solver must be auto, {', '.join(BACKENDS)}, but it is {name!r}.")
+        raise InputError(
+            f"solver must be auto, {', '.join(BACKENDS)} or petsc, but it is {name!r}."
+        )
     if missing := BACKENDS[name].missing():
         raise InputError(f"Solver '{name}' needs {missing}. Install that, or use 'auto'.")
 

@@ -51,6 +51,7 @@ class LooseNorm:
         self._cycle = composed(space.projected, space.embedded(self.cycles.for_norm()))
         self.inverse = composed(self._cycle, space.projected)
         self._require_symmetric_cycle()
+        self._require_regular()
         self._least = self._least_eigenvalue(self.base, self._cycle)
         #: α and β if D = αM + βK.
         self.rayleigh = None if degree == 1 else self._rayleigh()
@@ -99,6 +100,16 @@ class LooseNorm:
             raise cg.PoorPreconditioner(
                 "The preconditioner is not symmetric and definite, and so gives no norm. The model "
                 "may be free or unstable."
+            )
+
+    def _require_regular(self) -> None:
+        """A cycle may invert the rounding errors of a singular P, which Lanczos steps then pass."""
+        diagonal = partial(np.multiply, self.base @ self._diagonals)
+        lowest = lowest_eigenvalue(self._times(self.base), self.inverse, diagonal, self._rows)
+        if not lowest > ACCUMULATED_ROUNDING:
+            raise cg.PoorPreconditioner(
+                "The stiffness is singular or not definite. A free or an insulated body needs a "
+                "band that starts above zero."
             )
 
     def _slack(self, k: Any, count: int) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsemor._util import stopping
 from sparsemor._util.arrays import Array
 from sparsemor._util.distributed import DistributedMatrix, petsc
 from sparsemor._util.rows import Rows
@@ -120,8 +121,11 @@ class PetscCycles:
         ksp.setOperators(mat.setUp())
         solution, given = mat.createVecs()
         given.array[:] = rhs
-        if rows.any(rhs):
-            ksp.solve(given, solution)
+        try:
+            with stopping.deferred():  # PETSc would report a signal as a fault in a shell
+                ksp.solve(given, solution)
+        except PETSc.Error as error:
+            raise error.__cause__ or cg.PoorPreconditioner(f"PETSc has failed: {error}") from None
         result, reason, steps = np.array(solution.array_r), ksp.getConvergedReason(), ksp.its
         for item in (ksp, pc, mat, solution, given):
             item.destroy()
