@@ -135,7 +135,8 @@ def _load(
             raise InputError(f"{path} is a netlist, so it takes no further matrix or damping.")
         return (spef if is_spef else spice).read(Path(path), chosen), ""
     contents: Contents = {} if path is None else dict(locate(path))
-    if by_rows.is_active() and not matrix and {"sparsemor_format", "Dq"} <= contents.keys():
+    is_changed = any(name.lower() != "coordinates" for name in matrix or ())
+    if by_rows.is_active() and not is_changed and {"sparsemor_format", "Dq"} <= contents.keys():
         contents = second_order_part(contents)
     lower_case = "a" in contents and "A" not in contents
     given_values = {}
@@ -173,7 +174,7 @@ def _load(
         if chosen:
             raise InputError("A periodic model has no names for its inputs and outputs.")
     elif (
-        not (matrix or system.mechanical)
+        not (is_changed or system.mechanical)
         and (structure := stored_second_order(variables, system.D))
         and structure.M.shape[0]
     ):

@@ -44,10 +44,11 @@ def verify_loosely(
     reference = searched(
         family, options, FOR_LOOSE, manager, Monitor(), is_loose=True, has_front_end=False
     ).at()
-    found = verify_invariant(reference.model, model, claimed, frequencies, manager, None)
+    small = SolverManager(threads=manager.threads)
+    found = verify_invariant(reference.model, model, claimed, frequencies, small, None)
     if frequencies is None and band and not found._judged.all():
         inside = found.frequencies[found._judged]
-        again = verify_invariant(reference.model, model, claimed, inside, manager, None)
+        again = verify_invariant(reference.model, model, claimed, inside, small, None)
         found = replace(again, unjudged=found.unjudged, is_doubtful=found.is_doubtful)
     bound = float(reference.error_bound)
     return replace(found, rounding=found.rounding + bound, reference_bound=bound)

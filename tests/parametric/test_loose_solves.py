@@ -11,6 +11,7 @@ from sparsemor import gallery
 from sparsemor.parametric.loose import choice
 from sparsemor.solvers import conjugate_gradients as cg
 from tests import oracles, structures
+from tests.ranks import volumes
 
 BAND = (0.0, 3e4)
 LOOSE = "fresh with loose solves"
@@ -148,3 +149,48 @@ def test_coordinates_must_fit_the_nodes():
         sm.System.second_order(
             np.eye(6), None, np.eye(6), np.ones(6), np.ones(6), coordinates=np.ones((4, 3))
         )
+
+
+@pytest.mark.parametrize("name", volumes.SYMMETRIC)
+def test_dampers_free_bodies_boundary_rows_and_parameters(name):
+    system, band = volumes.SYMMETRIC[name][0](), volumes.SYMMETRIC[name][1]
+    result = sm.reduce(system, band=band, solver="amg")
+    assert algorithms(result) == [LOOSE]
+    system, result = map(volumes.middle, (system, result))
+    assert sm.verify(system, result, solver="superlu").outcome == "holds"
+
+
+def test_time_constants_over_many_decades_do_not_stall_a_tight_tolerance():
+    system = gallery.power_module(5)
+    result = sm.reduce(system, rtol=1e-6, solver="amg")
+    assert algorithms(result) == [LOOSE] and result.report["columns"][0] < 70
+    assert (
+        oracles.errors(system, result.model, np.geomspace(0.1, 1e7, 9)).max() <= result.error_bound
+    )
+
+
+@pytest.mark.parametrize("name", ["block", "boundary rows", "flow"])
+def test_verify_with_no_factorisation_agrees_with_direct_solves(name):
+    system, band = volumes.MODELS[name][0](), volumes.MODELS[name][1]
+    result = sm.reduce(system, band=band, rtol=1e-3)
+    for grid in (None, [0, 30, 2e4]):
+        loose, direct = (sm.verify(system, result, grid, solver=x) for x in ("amg", "superlu"))
+        assert direct.reference_bound is None and loose.outcome == "holds"
+        assert 0 < loose.reference_bound <= 0.1 * result.error_bound
+        assert abs(loose.error - direct.error) <= loose.reference_bound + 0.02 * direct.error
+
+
+def test_verify_with_no_factorisation_sees_another_model():
+    result, other = sm.reduce(volumes.heat()), volumes.heat(lambda K: 1.001 * K)
+    found = sm.verify(other, result, solver="amg")
+    assert found.outcome == "broken" and "by loose solves" in str(found)
+
+
+@pytest.mark.parametrize("name", ["model.h5", "model.mat", "model.mtx"])
+def test_files_keep_the_coordinates(name, tmp_path):
+    sm.save(tmp_path / name, block := gallery.steel_block(2))
+    np.testing.assert_array_equal(sm.load(tmp_path / name).coordinates, block.coordinates)
+    np.save(tmp_path / "nodes.npy", np.ones((5, 3)))
+    with pytest.warns(sm.SparsemorWarning, match="coordinates .* are ignored"):
+        other = sm.load(tmp_path / name, matrix={"coordinates": tmp_path / "nodes.npy"})
+    assert other.coordinates is None
