@@ -47,11 +47,19 @@ class ParametricBasis:
         return self._norms.admissible(block @ Vt[:count].T / (sizes[:count] + 1e-300))
 
     def residual(
-        self, values: Array, point: complex, state: Array, loads: Array, dual: bool
+        self,
+        values: Array,
+        point: complex,
+        state: Array,
+        loads: Array,
+        dual: bool,
+        is_real: bool = False,
     ) -> Array:
-        """loads − T V·state, or the same with Tᵀ."""
+        """loads − T V·state, or the same with Tᵀ; with `is_real`, only its real part."""
         x, factors = self.galerkin.times(state), self._scaled.model.T.factors(values, point)
         terms = zip(factors, self.galerkin.terms, strict=True)
+        if is_real:
+            return np.asarray(loads.real - sum(term.times((w * x).real, dual) for w, term in terms))
         return np.asarray(loads - sum(w * term.times(x, dual) for w, term in terms))
 
     def projection(self, coercivity: Coercivity, domain: Domain) -> Projection:

@@ -54,8 +54,7 @@ class Point:
         if not s.imag:
             s, small, x = s.real, small.real, x.real
         direction = np.linalg.svd(small, full_matrices=False)[2][:1].conj().T
-        if s.imag and not self.s.imag:  # this phase makes the real part largest
+        if is_real := bool(s.imag and not self.s.imag):  # this phase makes the real part largest
             direction *= np.exp(-0.5j * np.angle(np.sum((small @ direction) ** 2)))
         load = (self._model.Ct if dual else self._model.B).at(self.values, s) @ direction
-        residual = self._basis.residual(self.values, s, x @ direction, load, dual)
-        return residual if self.s.imag else residual.real
+        return self._basis.residual(self.values, s, x @ direction, load, dual, is_real)

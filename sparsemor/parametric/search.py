@@ -215,10 +215,15 @@ class Search:
         """The projection's error by a solve with the system, and the bound at that point."""
         member, points, model = self.projection.member(values), np.array([point]), self._model
         s, state = point if point.imag else point.real, member.states(points)[:, 0]
-        # The error is Cᵀ T⁻¹ times the residual, in which the solve loses no digit of it.
+        # Only the product of the two residuals needs the solve, which may therefore be loose.
+        dual, Ct, times = (
+            member.dual_states(points)[:, 0],
+            model.Ct.at(values, s),
+            self.basis.galerkin.times,
+        )
         residual = self.basis.residual(values, s, state, model.B.at(values, s), False)
-        output = model.Ct.at(values, s).T
-        exact = model.rows.sum(output @ (self.basis.galerkin.times(state) + factor.solve(residual)))
+        missed = self.basis.residual(values, s, dual, Ct, True).T @ factor.solve(residual)
+        exact = model.rows.sum(Ct.T @ times(state) + times(dual).T @ residual + missed)
         error = spectral_norm(exact - member.responses(points)[0])
         error = max(error - _SOLVE_ERROR * spectral_norm(exact), 0.0)
         bound = float(self.projection.remainders(member, points)[0])

@@ -14,6 +14,7 @@ Action = Callable[[Array], Array]
 
 # Tuned on thin shells: the most steps. A preconditioner that needs more is slower than a factor.
 _MOST_STEPS, _CHECKED_EVERY = 200, 10
+_GAIN = 2.5  # tuned on the steel block: the factor by which a step lowers the residual
 _PROBE = 40  # tuned: the steps that look for a direction of negative energy
 #: The probability with which `least_eigenvalue` may be too high.
 FAILURE_PROBABILITY = 1e-3
@@ -24,18 +25,23 @@ class PoorPreconditioner(NumericalError):
 
 
 def _steps(
-    times: Action, inverse: Action, rhs: Array, rows: Rows | None
+    times: Action, inverse: Action, rhs: Array, rows: Rows | None, enough: float = 0.0
 ) -> Iterator[tuple[float, Array, float]]:
     """Each step's length and direction, and the squared norm in P⁻¹ of the residual after it.
 
-    The first item is the start, with a length of zero.
+    The first item is the start, with a length of zero. The step that follows a fall of the norm by
+    the factor `enough` is the last. It applies no P⁻¹, and gives its norm as zero.
     """
     dot, residual, direction = (rows or rows_of(rhs)).dot, rhs.copy(), inverse(rhs)
     yield 0.0, direction, (square := dot(residual, direction))
+    last = enough**2 * square
     while square > 0:
         if not (energy := dot(direction, image := times(direction))) > 0:
             raise PoorPreconditioner("Conjugate gradients show that the stiffness is not definite.")
         residual -= (length := square / energy) * image
+        if square <= last:
+            yield length, direction, 0.0
+            return
         before, square = square, dot(residual, smoothed := inverse(residual))
         yield length, direction, abs(square)
         direction = smoothed + square / before * direction
@@ -49,9 +55,12 @@ def solve(
     scale: float = 0,
     rows: Rows | None = None,
 ) -> Array:
-    """Stops when the norm in P⁻¹ of the residual is this fraction of `scale`, or of its start."""
-    solution = np.zeros(len(rhs))
-    for count, (length, direction, square) in enumerate(_steps(times, inverse, rhs, rows)):
+    """Stops when the norm in P⁻¹ of the residual is this fraction of `scale`.
+
+    With no scale, that is its norm at the start, and the last step is taken on trust.
+    """
+    solution, enough = np.zeros(len(rhs)), 0.0 if scale else _GAIN * tolerance
+    for count, (length, direction, square) in enumerate(_steps(times, inverse, rhs, rows, enough)):
         solution += length * direction
         scale = scale or np.sqrt(abs(square))
         if square <= (tolerance * scale) ** 2:

@@ -41,6 +41,11 @@ class _WeightedSums(MatrixFamily):
     def weight(term: int, shift: Any) -> complex:
         return float(shift[term])
 
+    def member(self, shift: Any, sign: int) -> Sparse:
+        """A shared pattern would be faster, but would hold each term a second time."""
+        others = ((w, X) for w, X in zip(shift[1:], self.terms[1:], strict=True) if w)
+        return reduce(lambda total, pair: _added(total, *pair), others, self.terms[0])
+
 
 class ThreadedCycles:
     """`Cycles` for symmetric SciPy matrices. Every cycle has the coarse grids of the first."""
@@ -52,23 +57,21 @@ class ThreadedCycles:
     ) -> None:
         manager.require(40 * terms[0].nnz, "multigrid")
         (family := _WeightedSums(terms, symmetric=True)).modes = modes
-        self._terms, self._grids = family.terms, Multigrid(family)
+        self._grids = Multigrid(family)
         self._grids.threads = manager.threads
 
     def product(self, matrix: Sparse) -> cg.Action:
         return self._grids.split(matrix).times
 
     def for_norm(self) -> cg.Action:
-        return self._cycle(np.eye(len(self._terms))[0], is_single=False)
+        return self._cycle(np.eye(len(self._grids.family.terms))[0], is_single=False)
 
     def for_solves(self, weights: Array, transposed: bool) -> cg.Action:
         return self._cycle(weights, is_single=True)
 
     def _cycle(self, weights: Any, is_single: bool) -> cg.Action:
         self._grids.allows_single = is_single
-        others = ((w, X) for w, X in zip(weights[1:], self._terms[1:], strict=True) if w)
-        finest = reduce(lambda total, pair: _added(total, *pair), others, self._terms[0])
-        return self._grids.cycle(weights, 1, finest)
+        return self._grids.cycle(weights, 1, self._grids.family.member(weights, 1))
 
     def solve(self, times: cg.Action, inverse: cg.Action, rhs: Array, tolerance: float) -> Array:
         return cg.solve(times, inverse, rhs, tolerance)

@@ -98,6 +98,9 @@ class MatrixFamily:
     def whole(self) -> "SharedPattern":
         return SharedPattern(self.terms, self.weight)
 
+    def member(self, shift: complex, sign: int) -> Sparse:
+        return self.whole.at(shift, sign)
+
     @cached_property
     def upper(self) -> "SharedPattern":
         """The upper triangle, which is all that a symmetric factorisation reads."""

@@ -17,16 +17,12 @@ from sparsemor.solvers.runtime.products import sparse_product
 
 _WIDTH = 8  # tuned: the basis vectors whose products are held at a time
 _ROUNDING = 8 * EPS  # derived: of the diagonal, for each quadratic form of a Gram matrix
-# Tuned on the power module: the ratio of the extreme Ritz values from which cancellation matters,
-# and the size of the basis at which that is first looked at.
-_SPREAD, _FIRST_TURN = 1e5, 16
 
 
 class GramNorms:
-    """`ResidualNorms` from the Gram matrix of the loads and of each term times the vectors V Y.
+    """`ResidualNorms` from the Gram matrix of the loads and of each term times the basis.
 
-    A Gram matrix loses twice the digits that cancel in a residual. Few cancel among Ritz vectors,
-    so each time that the basis has doubled, Y turns it into those and the matrix is formed anew.
+    A Gram matrix holds half the digits of a norm, which allows an rtol of about 1e-7.
     """
 
     def __init__(
@@ -54,7 +50,6 @@ class GramNorms:
         self._loads = np.hstack([X for side in sides for X in side.matrices])
         #: The columns are the loads, and then the products of the own matrices with each vector.
         self._gram = model.rows.sum(self._loads.T @ self._solved(self._loads))
-        self._Y, self._next_turn = np.zeros((0, 0)), _FIRST_TURN
 
     def admissible(self, block: Array) -> Array:
         return np.column_stack([self._space.projected(np.array(x)) for x in block.T])
@@ -70,8 +65,7 @@ class GramNorms:
         values, vectors = la.eigh(self._gram / sizes / sizes[:, None])
         floor = _ROUNDING * values[-1] - min(values[0], 0.0)
         factor = np.sqrt(values + floor)[:, None] * vectors.T * sizes
-        turned = factor[:, loads:].reshape(len(factor), basis.size, count).swapaxes(0, 1)
-        images = np.linalg.solve(self._Y.T, turned.reshape(basis.size, -1)).reshape(turned.shape)
+        images = factor[:, loads:].reshape(len(factor), basis.size, count).swapaxes(0, 1)
         width = sum(X.shape[1] for X in self._model.Ct.matrices)
         blocks = factor[:, :loads], factor[:, loads - width : loads]
         sides = zip((self._model.B, self._model.Ct), blocks, self._mixtures, strict=True)
@@ -85,38 +79,17 @@ class GramNorms:
         return primal, dual
 
     def _extend(self, basis: GalerkinBasis) -> None:
-        loads, count, done = self._loads.shape[1], len(self._own), len(self._Y)
-        self._Y = la.block_diag(self._Y, np.eye(basis.size - done)) if done else np.eye(basis.size)
-        if basis.size >= self._next_turn and (ritz := self._ritz_vectors(basis)) is not None:
-            self._Y, done, self._next_turn = ritz, 0, 2 * basis.size
-        known = self._gram[: loads + done * count, : loads + done * count]
-        self._gram = gram = np.pad(known, (0, (basis.size - done) * count))
-        for start in range(done, basis.size, _WIDTH):
-            block = basis.times(self._Y[:, start : start + _WIDTH])
+        loads, count = self._loads.shape[1], len(self._own)
+        done = (len(self._gram) - loads) // count
+        self._gram = gram = np.pad(self._gram, (0, (basis.size - done) * count))
+        for columns, block in basis.V.blocks(done, _WIDTH):
             for j, matrix in enumerate(self._own):
                 solved = self._solved(sparse_product(matrix, block))
-                images = [
-                    self._Y.T @ basis.inner(sparse_product(X, solved)) for X in self._transposes
-                ]
-                entries = np.vstack(
-                    [
-                        self._model.rows.sum(self._loads.T @ solved),
-                        np.stack(images, axis=1).reshape(-1, block.shape[1]),
-                    ]
-                )
-                places = loads + count * (start + np.arange(block.shape[1])) + j
+                images = [basis.inner(sparse_product(X, solved)) for X in self._transposes]
+                products = np.stack(images, axis=1).reshape(-1, block.shape[1])
+                entries = np.vstack([self._model.rows.sum(self._loads.T @ solved), products])
+                places = loads + count * np.arange(columns.start, columns.stop) + j
                 gram[:, places], gram[places] = entries, entries.T
-
-    def _ritz_vectors(self, basis: GalerkinBasis) -> Array | None:
-        """Those of the masses beside P, with unit length; None if their values lie close."""
-        T, projections = self._model.T, np.array(basis.projections())
-        P = np.tensordot(self._norm.base, projections, 1)
-        masses = projections[T.keys[:, 0] == T.degree]
-        mass = np.tensordot(np.sign(masses.trace(axis1=1, axis2=2)), masses, 1)
-        times, vectors = la.eigh(mass, (P + P.T) / 2)
-        if times[-1] < _SPREAD * times[0]:
-            return None
-        return np.asarray(vectors / np.linalg.norm(vectors, axis=0))
 
 
 def _split_like(side: Affine, block: Array) -> Affine:

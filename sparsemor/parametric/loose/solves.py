@@ -25,7 +25,7 @@ from sparsemor.solvers.rigid_modes import RigidModes
 
 # Tuned on the steel block and the power module: the factor by which a solve lowers its residual. A
 # structure has one shift, at which later vectors mend the earlier ones. Other models have many, and
-# a looser solve would need a second vector at each. A check takes the second factor too.
+# a looser solve would need a second vector at each.
 _WITH_ONE_SHIFT, _WITH_MANY = 0.03, 1e-4
 _IN_A_STEP = 1e-2  # tuned on Stokes flow: the accuracy of a projection, over that of its solve
 _REUSED = 8.0  # tuned on the power module: a cycle serves the weights within this factor of its own
@@ -62,7 +62,7 @@ class LooseSolves:
         manager: SolverManager,
     ) -> None:
         self.unknowns = unknowns = Unknowns.of(model)
-        self._is_symmetric, self._is_banded = all(unknowns.is_symmetric), domain.band is not None
+        self._is_symmetric = all(unknowns.is_symmetric)
         may_be_skew = (model.T.keys[:, 0] == 0) & (model.T.degree == 1 and bool(model.rows.comm))
         if not (unknowns.is_symmetric | may_be_skew).all():
             raise NotForLooseSolves(
@@ -97,9 +97,8 @@ class LooseSolves:
         return LooseNorm(self._model, self._space, ranges, low)
 
     def shift(self, point: complex) -> complex:
-        """A symmetric first-order model has real poles, which real shifts serve everywhere."""
-        has_real_poles = self._is_symmetric and self._model.T.degree == 1
-        return complex(abs(point)) if has_real_poles and not self._is_banded else point
+        """A real shift gives one real vector for each solve."""
+        return complex(abs(point))
 
     def check_point(self, point: complex) -> complex:
         """Only a real matrix can be solved accurately."""
@@ -109,7 +108,7 @@ class LooseSolves:
         """A second-order model is solved at one shift alone, as in the Lanczos algorithm."""
         T, space, cycles = self._model.T, self._space, self._norm.cycles
         weights = T.factors(values, abs(point) if T.degree == 1 else self.coercivity.shift)
-        accuracy = _WITH_MANY if is_check or T.degree == 1 else _WITH_ONE_SHIFT
+        accuracy = _WITH_MANY if T.degree == 1 else _WITH_ONE_SHIFT
         project = partial(space.projected, tolerance=_IN_A_STEP * accuracy)
 
         def solve(rhs: Array, transposed: bool) -> Array:

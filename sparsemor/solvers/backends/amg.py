@@ -90,7 +90,7 @@ class Multigrid(Solver):
             sums, diagonal = family.row_sums(shift), np.abs(family.diagonal(shift))
             if not np.isfinite(sums).all():
                 raise NumericalError("multigrid could not build its coarse grids")
-            exact = family.whole.at(shift, sign or 1) if grids else finest
+            exact = family.member(shift, sign or 1) if grids else finest
             matrix, weights, moves = _single(exact) if is_single else exact, None, None
             if sign:
                 weights = np.minimum(_DAMPING / sums, 1 / diagonal).astype(matrix.dtype)

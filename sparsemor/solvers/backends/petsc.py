@@ -107,14 +107,15 @@ class PetscCycles:
         return petsc().NullSpace().create(vectors=vectors, comm=mat.getComm())
 
     def solve(self, times: cg.Action, inverse: cg.Action, rhs: Array, tolerance: float) -> Array:
+        """By conjugate gradients, unless those do not apply or the options name a KSP."""
         PETSc, rows = petsc(), self._rows
+        is_definite = self._is_symmetric and self._chosen in _FOR_NORMS
+        if is_definite and not any(name.startswith("ksp_") for name in PETSc.Options().getAll()):
+            return cg.solve(times, inverse, rhs, tolerance, rows=rows)
         shape = (rows.count, rows.size)
         mat = PETSc.Mat().createPython((shape, shape), _Shell(times), comm=rows.comm)
         ksp = PETSc.KSP().create(rows.comm)
-        if self._is_symmetric and self._chosen in _FOR_NORMS:
-            ksp.setType("cg")
-            if not PETSc.Options().hasName("ksp_type"):
-                ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        ksp.setType("cg" if is_definite else "gmres")
         ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=_MOST_STEPS)
         ksp.setFromOptions()
         ksp.setPC(pc := PETSc.PC().createPython(_Shell(inverse), comm=rows.comm))
