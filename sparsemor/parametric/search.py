@@ -36,6 +36,8 @@ _RTOL_FOR_AN_ORDER = 1e-5
 _CORNERS, _BATCH = 128, 32  # the most corners that are tried, and the random values of a batch
 _WORKERS, _MOMENTS = 4, 3  # on an executor: the factorisations of a round, and vectors per port
 _SAFETY, _REMEMBERED = 10.0, 6  # an estimate is this times the largest of so many true errors
+_FLAT_ROUNDS, _FLAT = 2, 0.02  # a remainder that changes so little in so many rounds is rounding
+_MOST_AT_FLOOR = 0.9  # the fraction of the tolerance that it may then take
 _SOLVE_ERROR = 1e-9  # of the response; a true solve may be wrong by this much
 
 
@@ -114,7 +116,7 @@ class Search:
         is_tested = False
         while True:
             worst = self._worst()
-            if (excess := self._findings[worst[0]].excess) > 1:
+            if (excess := self._findings[worst[0]].excess) > 1 and not self._is_at_floor(excess):
                 self.history.append(excess)
                 first = max(self.history)
                 yield Step(len(self.history), excess / first, 1 / first, remainder=excess)
@@ -128,6 +130,12 @@ class Search:
                 self.values, is_tested = np.vstack([self.values, fresh]), True
             elif self._is_confirmed(worst[0]):
                 return
+
+    def _is_at_floor(self, excess: float) -> bool:
+        """Whether rounding holds the remainder above its level, but still within the tolerance."""
+        recent = np.array(self.history[-_FLAT_ROUNDS:])
+        is_flat = len(recent) == _FLAT_ROUNDS and np.allclose(recent, excess, rtol=_FLAT)
+        return is_flat and excess * _LEVEL < _MOST_AT_FLOOR
 
     def _start(self) -> None:
         (low, high), middle = self._domain.limits, self._ranges.middle

@@ -12,11 +12,11 @@ from sparsemor.errors import NumericalError
 
 Action = Callable[[Array], Array]
 
-# Tuned on thin shells: the most steps. A preconditioner that needs more is slower than a factor.
-_MOST_STEPS, _CHECKED_EVERY = 200, 10
+# Tuned on distorted meshes: the most steps, and how often the Lanczos matrix is looked at.
+MOST_STEPS, _CHECKED_EVERY = 1000, 10
 _GAIN = 2.5  # tuned on the steel block: the factor by which a step lowers the residual
 _PROBE = 40  # tuned: the steps that look for a direction of negative energy
-#: The probability with which `least_eigenvalue` may be too high.
+#: The probability with which `eigenvalue_range` may start too high.
 FAILURE_PROBABILITY = 1e-3
 
 
@@ -65,7 +65,7 @@ def solve(
         scale = scale or np.sqrt(abs(square))
         if square <= (tolerance * scale) ** 2:
             break
-        if count == _MOST_STEPS:
+        if count == MOST_STEPS:
             raise PoorPreconditioner(
                 f"Multigrid has lowered a residual only to {np.sqrt(square) / scale:.0e} in "
                 f"{count} steps."
@@ -86,10 +86,10 @@ def finds_negative_curvature(times: Action, inverse: Action, start: Array, rows:
     return False
 
 
-def least_eigenvalue(
-    times: Action, inverse: Action, start: Array, rows: Rows | None = None
-) -> float:
-    """Half the least Ritz value of P⁻¹K, once that is unlikely to be above the least eigenvalue.
+def eigenvalue_range(
+    times: Action, inverse: Action, start: Array, rows: Rows | None = None, steps: int = MOST_STEPS
+) -> tuple[float, float]:
+    """Half the least Ritz value of P⁻¹K, and the largest, once the first is likely a lower bound.
 
     After k Lanczos steps from a random start, the largest eigenvalue of a semidefinite matrix is
     missed by a fraction ε with a probability of at most 1.648 √n exp(−√ε (2k − 1)); see Kuczyński
@@ -98,7 +98,7 @@ def least_eigenvalue(
     """
     lengths, squares, size = [], [], (rows or rows_of(start)).size
     for count, (length, _, square) in enumerate(
-        islice(_steps(times, inverse, start, rows), _MOST_STEPS + 1)
+        islice(_steps(times, inverse, start, rows), steps + 1)
     ):
         lengths.append(length)
         squares.append(square)
@@ -110,9 +110,30 @@ def least_eigenvalue(
         ritz = la.eigvalsh_tridiagonal(diagonal, np.sqrt(ratios) * pivots[:-1])
         exponent = np.sqrt(max(ritz[0], 0) / 2 / ritz[-1]) * (2 * count - 1)
         if is_exhausted or 1.648 * np.sqrt(size) * np.exp(-exponent) <= FAILURE_PROBABILITY:
-            return float(ritz[0] / 2)
+            return float(ritz[0] / 2), float(ritz[-1])
     raise PoorPreconditioner(
-        f"Multigrid is a poor preconditioner for this model: {_MOST_STEPS} Lanczos steps do not "
+        f"Multigrid is a poor preconditioner for this model: {steps} Lanczos steps do not "
         "bound its least eigenvalue. The model may be thin, nearly incompressible, free or "
         "unstable."
     )
+
+
+def chebyshev(times: Action, inverse: Action, low: float, high: float, degree: int) -> Action:
+    """So many Chebyshev steps from zero, for eigenvalues of P⁻¹K in this range.
+
+    Unlike conjugate gradients they are a linear and symmetric map, and at an odd degree a definite
+    one. See Saad, "Iterative Methods for Sparse Linear Systems", algorithm 12.1.
+    """
+    centre, radius = (high + low) / 2, (high - low) / 2
+
+    def action(residual: Array) -> Array:
+        solution = step = inverse(residual) / centre
+        ratio = radius / centre
+        for _ in range(degree - 1):
+            residual = residual - times(step)
+            before, ratio = ratio, 1 / (2 * centre / radius - ratio)
+            step = ratio * (before * step + 2 / radius * inverse(residual))
+            solution = solution + step
+        return solution
+
+    return action

@@ -141,7 +141,7 @@ def test_options_and_models_that_need_the_plan():
 def test_the_least_eigenvalue_lies_below_an_outlier():
     values = np.append(0.004, np.linspace(0.3, 1, 5000))
     start = np.random.default_rng(0).standard_normal(len(values))
-    assert 0.0019 < cg.least_eigenvalue(values.__mul__, np.copy, start) <= 0.004
+    assert 0.0019 < cg.eigenvalue_range(values.__mul__, np.copy, start)[0] <= 0.004
 
 
 def test_coordinates_must_fit_the_nodes():

@@ -23,6 +23,9 @@ from sparsemor.solvers import conjugate_gradients as cg
 
 # Tuned: the fractions that are tried of the largest α and β that D can hold one at a time.
 _DAMPING_FRACTIONS = (0.3, 0.05)
+# Tuned on distorted quadratic tetrahedra: Chebyshev steps raise the least eigenvalue of a poor
+# cycle to about this. A smaller one would magnify the rounding of the norms above the tolerance.
+_GOOD = 0.03
 _ASYMMETRY = 1e-6  # tuned: of the norms of x and y, which rounding in a cycle stays below
 _MISSING = (
     "the norms come from multigrid, whose least eigenvalue Lanczos steps have bounded; that fails "
@@ -31,13 +34,13 @@ _MISSING = (
 
 
 class LooseNorm:
-    """P is the sum of T's matrices with the weights `base`, and `inverse` is the cycle Q.
+    """P is the sum of T's matrices with the weights `base`, and `inverse` is Q.
 
     With a `shift` ω₀ > 0, P holds ω₀E or ω₀²M too. A sum of T's matrices is named by its weights.
     """
 
     def __init__(
-        self, model: AffineModel, space: Preconditioning, ranges: Ranges, shift: float
+        self, model: AffineModel, space: Preconditioning, ranges: Ranges, shift: float, steps: int
     ) -> None:
         self._T, self._space, self._ranges, self._shift = model.T, space, ranges, shift
         self._rows, (self._powers, self._indices) = model.rows, model.T.keys.T
@@ -52,7 +55,14 @@ class LooseNorm:
         self.inverse = composed(self._cycle, space.projected)
         self._require_symmetric_cycle()
         self._require_regular()
-        self._least = self._least_eigenvalue(self.base, self._cycle)
+        self._least, largest = self._eigenvalues(self.base, self._cycle, steps)
+        #: The cycle's own least eigenvalue, over that which counts as good; at most 1.
+        self.quality = min(self._least / largest / _GOOD, 1.0)
+        if (degree := int(self.quality**-0.5)) > 1:
+            ends = 2 * self._least, 1.1 * largest
+            self._cycle = cg.chebyshev(self._times(self.base), self._cycle, *ends, degree | 1)
+            self.inverse = composed(self._cycle, space.projected)
+            self._least = self._eigenvalues(self.base, self._cycle)[0]
         #: α and β if D = αM + βK.
         self.rayleigh = None if degree == 1 else self._rayleigh()
 
@@ -90,8 +100,11 @@ class LooseNorm:
         sizes = np.sqrt(np.abs(weights @ self._diagonals))
         return self._space.projected(self._rows.random(1)[:, 0] * sizes)
 
-    def _least_eigenvalue(self, weights: Array, cycle: cg.Action) -> float:
-        return cg.least_eigenvalue(self._times(weights), cycle, self._start(weights), self._rows)
+    def _eigenvalues(
+        self, weights: Array, cycle: cg.Action, steps: int = cg.MOST_STEPS
+    ) -> tuple[float, float]:
+        start = self._start(weights)
+        return cg.eigenvalue_range(self._times(weights), cycle, start, self._rows, steps)
 
     def _require_symmetric_cycle(self) -> None:
         x, y = (self._rows.random(2) * np.sqrt(self.base @ self._diagonals)[:, None]).T
@@ -143,7 +156,7 @@ class LooseNorm:
             start *= np.sqrt(np.abs(diagonal))
             try:
                 if is_valid and is_total and rows.any(diagonal):
-                    cg.least_eigenvalue(times, scaled, start, rows)
+                    cg.eigenvalue_range(times, scaled, start, rows)
                 elif is_valid:
                     is_valid = not cg.finds_negative_curvature(times, scaled, start, rows)
             except cg.PoorPreconditioner:
@@ -187,6 +200,6 @@ class LooseNorm:
         if all(self._seems_definite(self._step(k) + spare, cycle) for k in steps):
             for fraction in _DAMPING_FRACTIONS:
                 with suppress(cg.PoorPreconditioner):
-                    self._least_eigenvalue((1 - SLIGHT) * D - fraction * most @ parts, cycle)
+                    self._eigenvalues((1 - SLIGHT) * D - fraction * most @ parts, cycle)
                     return np.asarray(fraction * most)
         raise NotForLooseSolves("The damping was not shown to be at least some αM + βK.")

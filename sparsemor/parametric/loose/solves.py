@@ -28,6 +28,8 @@ from sparsemor.solvers.rigid_modes import RigidModes
 # a looser solve would need a second vector at each.
 _WITH_ONE_SHIFT, _WITH_MANY = 0.03, 1e-4
 _IN_A_STEP = 1e-2  # tuned on Stokes flow: the accuracy of a projection, over that of its solve
+# Tuned on thin shells: a cycle that needs more Lanczos steps than this is slower than a factor.
+_BEFORE_A_FACTOR = 200
 _REUSED = 8.0  # tuned on the power module: a cycle serves the weights within this factor of its own
 
 
@@ -89,12 +91,14 @@ class LooseSolves:
 
     def _definite_norm(self, ranges: Ranges, low: float) -> LooseNorm:
         """A free body or an insulated one needs a shift, and so a band that starts above zero."""
+        has_way_out = self._manager.name == "auto" and self._model.rows.comm is None
+        steps = _BEFORE_A_FACTOR if has_way_out else cg.MOST_STEPS
         try:
-            return LooseNorm(self._model, self._space, ranges, 0.0)
+            return LooseNorm(self._model, self._space, ranges, 0.0, steps)
         except cg.PoorPreconditioner:
             if not (low and self._is_symmetric):
                 raise
-        return LooseNorm(self._model, self._space, ranges, low)
+        return LooseNorm(self._model, self._space, ranges, low, steps)
 
     def shift(self, point: complex) -> complex:
         """A real shift gives one real vector for each solve."""
@@ -108,7 +112,7 @@ class LooseSolves:
         """A second-order model is solved at one shift alone, as in the Lanczos algorithm."""
         T, space, cycles = self._model.T, self._space, self._norm.cycles
         weights = T.factors(values, abs(point) if T.degree == 1 else self.coercivity.shift)
-        accuracy = _WITH_MANY if T.degree == 1 else _WITH_ONE_SHIFT
+        accuracy = _WITH_MANY if T.degree == 1 else _WITH_ONE_SHIFT * self._norm.quality**0.5
         project = partial(space.projected, tolerance=_IN_A_STEP * accuracy)
 
         def solve(rhs: Array, transposed: bool) -> Array:

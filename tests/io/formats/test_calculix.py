@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import sparsemor as sm
+from sparsemor.solvers.rigid_modes import RigidModes
 from tests import oracles
 from tests.io.formats.decks import FAMILIES, deck, run, static_response
 
@@ -141,3 +142,13 @@ def test_a_steady_step_has_no_capacities(tmp_path):
     )
     with pytest.raises(sm.InputError, match="no heat capacities"):
         sm.load(job, ports="7:11")
+
+
+@pytest.mark.parametrize(("held", "rows"), [("L,1,3", 3), ("L,1,1", 1)])
+def test_the_deck_gives_the_rigid_body_modes(held, rows, tmp_path):
+    """Supports along one axis split the nodes, and each row then has its own coordinates."""
+    system = exported(tmp_path, deck("C3D8I", held=held).replace("C3D8I", "C3D8"), ports=["7:2"])
+    K, places = system.mechanical.K, system.coordinates
+    modes = RigidModes.of(K, places, system.dofs[:, 1] - 1).vectors
+    is_far = np.repeat(places[:, 0] > 1.3, rows)
+    assert modes.shape == (K.shape[0], 6) and abs(K @ modes)[is_far].max() < 1e-10 * K.max()
