@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from sparsemor._util.address_space import address_space_left
 from sparsemor._util.arrays import Array
 from sparsemor.errors import NumericalError
 from sparsemor.solvers.base import Factor, RealOrComplexFactor, Solver, cost_from_counts
 from sparsemor.solvers.family import MatrixFamily
+
+# Tuned: the system's OpenBLAS reserves about half of this, and tries for ever if it cannot.
+_ADDRESS_SPACE = 256 * 2**20
 
 
 class Cholmod(Solver):
@@ -32,6 +36,8 @@ class Cholmod(Solver):
 
     @classmethod
     def unsuited(cls, family: MatrixFamily) -> str | None:
+        if address_space_left() < _ADDRESS_SPACE:
+            return "ulimit -v leaves too little address space for its BLAS"
         return None if family.definite_sign(0.0) else "the matrix is not symmetric and definite"
 
     def factor(self, shift: complex) -> Factor:
