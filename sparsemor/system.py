@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from sparsemor._util import distributed_checks as spread
 from sparsemor._util.arrays import Array, Matrix, dense
-from sparsemor._util.distributed import USE_MUMPS, common_rows, wrapped
+from sparsemor._util.distributed import USE_MUMPS, common_rows, diagonal_matrix, wrapped
 from sparsemor._util.modal_damping import checked_ratio, modal_damping
 from sparsemor._util.operators import Declared
 from sparsemor._util.rows import Rows
@@ -153,7 +153,7 @@ class System:
         A, E = wrapped("A", A), wrapped("E", E)
         if (rows := common_rows(A, E, B, C)) is not None:
             A, n = spread.square_like("A", A, rows), rows.count
-            E = spread.diagonal_matrix(1, rows) if E is None else spread.square_like("E", E, rows)
+            E = diagonal_matrix(1, rows) if E is None else spread.square_like("E", E, rows)
             B, C = spread.own_terminals("B", B, rows), spread.own_terminals("C", C, rows, True)
         elif E is None:
             n = (A := square_matrix("A", A)).shape[0]
@@ -433,7 +433,7 @@ def _distributed_structure(
 ) -> System:
     """Each rank's own part of the terminals is checked as that of a small structure."""
     M, K = spread.square_like("M", M, rows), spread.square_like("K", K, rows)
-    D = spread.diagonal_matrix(0, rows) if D is None else spread.square_like("D", D, rows)
+    D = diagonal_matrix(0, rows) if D is None else spread.square_like("D", D, rows)
     B, C = spread.own_terminals("B", B, rows), spread.own_terminals("C", C, rows, True)
     Cv = spread.own_terminals("velocity_output", Cv, rows, True)
     empty = sp.csr_array((rows.count, rows.count))
@@ -492,7 +492,7 @@ def require_system(
     if isinstance(system, System):
         if system._rows is not None and not may_be_distributed:
             raise InputError(
-                f"A system of PETSc matrices can only be reduced and verified. {USE_MUMPS}"
+                "A system of PETSc matrices can only be reduced and verified. Give SciPy matrices."
             )
         if system._operators is not None and not may_be_operators:
             raise InputError(

@@ -168,6 +168,14 @@ def compressed(matrix: Matrix) -> Matrix:
     return matrix if isinstance(matrix, DistributedMatrix) else sp.csr_array(matrix)
 
 
+def diagonal_matrix(values: float | Array, rows: Rows) -> Matrix:
+    """From one number, or from this rank's entries."""
+    places = np.arange(rows.own.start, rows.own.stop), np.arange(rows.count + 1)
+    own = sp.csr_array((values * np.ones(rows.count), *places), shape=(rows.count, rows.size))
+    own.eliminate_zeros()
+    return own if rows.comm is None else DistributedMatrix.from_own_rows(own, rows)
+
+
 def has_entries(matrix: Matrix) -> bool:
     """Whether any is not zero."""
     return bool(matrix.mat.norm() if isinstance(matrix, DistributedMatrix) else abs(matrix).sum())

@@ -32,13 +32,6 @@ def square_like(name: str, value: Any, rows: Rows) -> DistributedMatrix:
     return matrix
 
 
-def diagonal_matrix(value: float, rows: Rows) -> DistributedMatrix:
-    """This multiple of the identity."""
-    own = value * sp.eye_array(rows.count, rows.size, k=rows.own.start, format="csr")
-    own.eliminate_zeros()
-    return DistributedMatrix.from_own_rows(own, rows)
-
-
 def own_terminals(name: str, value: Any, rows: Rows, is_output: bool = False) -> Matrix:
     """This rank's rows of B, or its columns of C. An array may hold just those, or all."""
     if value is None and is_output:

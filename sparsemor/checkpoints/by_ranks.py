@@ -28,18 +28,27 @@ _ROWS_AT_A_TIME = 20_000  # tuned: their entries take a few tens of megabytes
 def open_by_ranks(
     path: Any, rows: Rows, matrices: Sequence[Matrix]
 ) -> Iterator["CheckpointByRanks | None"]:
-    """Each matrix of the model is distributed, or holds this rank's rows."""
+    """Each matrix of the model is distributed, or holds this rank's rows.
+
+    A signal to any rank waits for the end of the next save, and then stops them all.
+    """
     if path is None:
         yield None
         return
     model = fingerprint(matrices, rows)
-    with ExitStack() as stack:
+    with stopping.deferred(), ExitStack() as stack:
         with rows.shared_errors():
             if not rows.rank:
                 stack.enter_context(locked_folder(path))
         with rows.shared_errors():
             checkpoint = CheckpointByRanks(Path(path), model, rows)
         yield checkpoint
+        _stop_if_asked(rows)
+
+
+def _stop_if_asked(rows: Rows) -> None:
+    if number := max(rows.gathered(stopping.requested())):
+        raise stopping.Interrupted(number)
 
 
 def fingerprint(matrices: Sequence[Matrix], rows: Rows) -> str:
@@ -72,7 +81,6 @@ class CheckpointByRanks(Checkpoint):
         self._rows = rows
 
     def save(self, state: Any) -> None:
-        """A signal that has reached any rank by the end of the save then stops them all."""
         rows, self._number = self._rows, self._number + 1
         encoder = Encoder(name := f"data-{self._number:06}-{rows.rank}.bin", self._lasting)
         piece = encoder.encode({"vectors": state["vectors"]} if rows.rank else state)
@@ -83,8 +91,7 @@ class CheckpointByRanks(Checkpoint):
         with rows.shared_errors():
             if not rows.rank:
                 self._write_state(self._number, record)
-        if number := max(rows.gathered(stopping.requested())):
-            stopping.request(number)
+        _stop_if_asked(rows)
 
     def _decoded(self, saved: Any) -> Any:
         own, start, parts = self._rows.own, 0, []

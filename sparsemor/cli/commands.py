@@ -199,8 +199,8 @@ def _load(arguments: Namespace) -> Any:
     is_shared = arguments.comm is not None and arguments.comm.size > 1
     if is_shared and not getattr(getattr(model, "system", model), "_rows", True):
         warn(
-            "Every rank has read the whole model. Only compressed rows or columns in HDF5, and "
-            "PETSc's binary files, are read by rows."
+            "Every rank has read the whole model. Only PETSc's binary files, and HDF5 or MAT 7.3 "
+            "files with no triplets, are read by rows."
         )
     return model
 

@@ -12,7 +12,7 @@ from sparsemor._util.rows import Rows
 from sparsemor.affine import matrices_of
 from sparsemor.checkpoints.by_ranks import fingerprint, open_by_ranks
 from sparsemor.checkpoints.session import require_folder_path
-from sparsemor.errors import InputError
+from sparsemor.errors import ConvergenceError, InputError
 from sparsemor.parametric.loose.choice import obstacle
 from sparsemor.parametric.loose.unknowns import NotForLooseSolves
 from sparsemor.parametric.reduction import FOR_LOOSE, searched, truncated
@@ -63,6 +63,9 @@ def session_on_ranks(
             raise InputError(
                 f"Solver 'petsc' does not take this model. {error} {USE_MUMPS}"
             ) from None
+        except ConvergenceError as error:
+            cause = "Loose solves also stall if the coefficients span some eight decades."
+            raise ConvergenceError(f"{error} {cause} {USE_MUMPS}") from None
         except PoorPreconditioner as error:
             raise PoorPreconditioner(f"{error} {USE_MUMPS}") from None
 

@@ -238,7 +238,8 @@ def _reduced(
         if options.target.order is not None or _fraction(worst) <= _ACCEPTED:
             break
     else:
-        _require_tolerance(worst)
+        if family.parameters:  # otherwise a truncation follows, with a wider tolerance
+            _require_tolerance(worst)
     found = {name: worst.report[name] for name in ("values", "error_bound", "bound_terms")}
     found["relative"] = worst.error_bound / (worst.report["response_size"] or 1.0)
     report |= {"order": result.order, "bound_kind": result.bound_kind, "worst": found}
@@ -273,7 +274,7 @@ def _fraction(result: Result) -> float:
 def _require_tolerance(worst: Result) -> None:
     report, terms = worst.report, worst.report["bound_terms"]
     if not _fraction(worst) <= 1:
-        where = f" at {listed_values(report['values'])}" if report["values"] else ""
+        where = f" at {listed_values(report['values'])}"
         raise ToleranceError(
             f"The tolerance {report['tolerance']:.2e} is out of reach{where}: the bound is "
             f"{worst.error_bound:.2e}, and "

@@ -112,13 +112,18 @@ class ParametricResult(Summarised):
             If a value is missing, unknown or outside its range, or the model is unstable there.
         """
         result = self._evaluated(checked_values(self.model, values))
-        if self._target.order is None and result.error_bound > result.report["tolerance"]:
+        if (
+            values
+            and self._target.order is None
+            and result.error_bound > result.report["tolerance"]
+        ):
             warn(
                 f"At {listed_values(values)} the bound is {result.error_bound:.2e}, above the "
                 f"tolerance of {result.report['tolerance']:.2e}. The search did not try this value."
             )
         if len(result.unstable_poles):
-            warn(f"At {listed_values(values)} the model is unstable, and serves its band alone.")
+            where = f" at {listed_values(values)}" if values else ""
+            warn(f"The model is unstable{where}, and serves its band alone.")
         return result
 
     def derivative(self, name: str, /, **values: float) -> System:

@@ -37,7 +37,9 @@ _CORNERS, _BATCH = 128, 32  # the most corners that are tried, and the random va
 _WORKERS, _MOMENTS = 4, 3  # on an executor: the factorisations of a round, and vectors per port
 _SAFETY, _REMEMBERED = 10.0, 6  # an estimate is this times the largest of so many true errors
 _FLAT_ROUNDS, _FLAT = 2, 0.02  # a remainder that changes so little in so many rounds is rounding
-_MOST_AT_FLOOR = 0.9  # the fraction of the tolerance that it may then take
+# The fraction of the tolerance that it may then take. With no parameters, the search was given a
+# small part of the user's tolerance.
+_MOST_AT_FLOOR, _WITH_NO_PARAMETERS = 0.9, 3.0
 _SOLVE_ERROR = 1e-9  # of the response; a true solve may be wrong by this much
 
 
@@ -132,10 +134,11 @@ class Search:
                 return
 
     def _is_at_floor(self, excess: float) -> bool:
-        """Whether rounding holds the remainder above its level, but still within the tolerance."""
+        """Whether rounding holds the remainder above its level, but low enough to serve."""
         recent = np.array(self.history[-_FLAT_ROUNDS:])
         is_flat = len(recent) == _FLAT_ROUNDS and np.allclose(recent, excess, rtol=_FLAT)
-        return is_flat and excess * _LEVEL < _MOST_AT_FLOOR
+        most = _MOST_AT_FLOOR if self.values.size else _WITH_NO_PARAMETERS
+        return is_flat and excess * _LEVEL < most
 
     def _start(self) -> None:
         (low, high), middle = self._domain.limits, self._ranges.middle

@@ -13,7 +13,7 @@ from sparsemor.errors import NumericalError
 Action = Callable[[Array], Array]
 
 # Tuned on distorted meshes: the most steps, and how often the Lanczos matrix is looked at.
-MOST_STEPS, _CHECKED_EVERY = 1000, 10
+MOST_STEPS, _CHECKED_EVERY = 500, 10
 _GAIN = 2.5  # tuned on the steel block: the factor by which a step lowers the residual
 _PROBE = 40  # tuned: the steps that look for a direction of negative energy
 #: The probability with which `eigenvalue_range` may start too high.

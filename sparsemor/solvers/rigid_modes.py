@@ -63,7 +63,9 @@ def _motions(rows: Rows, translations: Array, positions: Array) -> Array:
     if positions.shape != translations.shape:
         return translations
     arms = positions - rows.sum(positions.sum(axis=0)) / rows.size
-    arms /= max(rows.gathered(np.abs(arms).max(initial=0))) or 1.0
+    if not (longest := max(rows.gathered(np.abs(arms).max(initial=0)))):
+        return translations
+    arms /= longest
     a, b = np.triu_indices(arms.shape[1], 1)
     rotations = arms[:, a] * translations[:, b] - arms[:, b] * translations[:, a]
     return np.hstack([translations, rotations])

@@ -8,7 +8,10 @@ import scipy.sparse.linalg as sl
 
 import sparsemor as sm
 from sparsemor import gallery
+from sparsemor.affine import AffineModel
+from sparsemor.gallery.solids import brick_mesh
 from sparsemor.parametric.loose import choice
+from sparsemor.parametric.loose.unknowns import Unknowns
 from sparsemor.solvers import conjugate_gradients as cg
 from tests import oracles, structures
 from tests.ranks import volumes
@@ -194,3 +197,35 @@ def test_files_keep_the_coordinates(name, tmp_path):
     with pytest.warns(sm.SparsemorWarning, match="coordinates .* are ignored"):
         other = sm.load(tmp_path / name, matrix={"coordinates": tmp_path / "nodes.npy"})
     assert other.coordinates is None
+
+
+def test_a_penalty_does_not_hide_a_lack_of_symmetry():
+    system = volumes.heat(lambda K: volumes.penalised(K + 1e-6 * (sp.triu(K) - sp.tril(K))))
+    unknowns = Unknowns.of(AffineModel.of(system).weighted(None))
+    assert unknowns.is_symmetric == [False, True] and unknowns.is_penalised[::11].all()
+
+
+def test_a_driven_boundary_row_leaves_the_mass_unsymmetric():
+    system = volumes.MODELS["boundary rows"][0]()
+    driven = sm.System(system.A, np.ones(system.n), system.C, E=system.E)
+    assert Unknowns.of(AffineModel.of(driven).weighted(None)).is_symmetric == [False, False]
+
+
+def test_chebyshev_steps_are_the_polynomial_of_least_deviation():
+    values = np.linspace(0.01, 1, 200)
+    found = values * cg.chebyshev(values.__mul__, np.copy, 0.01, 1, 5)(np.ones(200))
+    polynomial = np.polynomial.Chebyshev.basis(5, domain=[1, 0.01])
+    np.testing.assert_allclose(1 - found, polynomial(values) / polynomial(0), atol=1e-12)
+
+
+def test_a_poor_cycle_is_sharpened(monkeypatch):
+    degrees, chebyshev = [], cg.chebyshev
+    monkeypatch.setattr(
+        cg, "chebyshev", lambda *given: degrees.append(given[-1]) or chebyshev(*given)
+    )
+    M, K = brick_mesh((14, 5, 2), (0.7, 0.25, 0.05), free=False)
+    load = np.eye(1, K.shape[0], K.shape[0] - 1).ravel()
+    system = sm.System.second_order(M, 10 * M + 1e-6 * K, K, load, load)
+    result = sm.reduce(system, band=(0, 5e3), solver="amg")
+    assert degrees and algorithms(result) == [LOOSE]
+    assert sm.verify(system, result, solver="superlu").outcome == "holds"

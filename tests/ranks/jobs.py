@@ -68,6 +68,8 @@ def refusals():
     parts, A = block.mechanical, sp.lil_array(heat.A)
     A[143, 143] = np.nan
     differing = sm.System((1 + RANK) * heat.A, heat.B, heat.C)
+    penalty = 1e20 * np.eye(144)[0]
+    driven = sm.System(heat.A - sp.diags_array(penalty), penalty, heat.C)
     undamped = sm.System.second_order(parts.M, None, parts.K, parts.B, parts.Cp)
     for cause, call in {
         "sampling time.*mumps": lambda: sm.reduce(
@@ -78,6 +80,7 @@ def refusals():
         "does not take this model.*mumps": lambda: sm.reduce(
             gallery.rlc_network(40), solver="petsc"
         ),
+        "through a penalty": lambda: sm.reduce(driven, solver="petsc"),
         "damping at every unknown": lambda: sm.reduce(undamped, band=(0, 1e4), solver="petsc"),
         "only be reduced and verified": lambda: sm.frequency_response(of_petsc(heat), [1.0]),
         "only reduces and verifies": lambda: sm.lqr(heat, solver="petsc"),
@@ -109,9 +112,8 @@ def disturbed(kind):
         if RANK == RANKS - 1 and now.steps == 2:
             if kind == "error":
                 raise ValueError("a fault of the last rank")
-            signal.setitimer(signal.ITIMER_REAL, 1e-3)
+            os.kill(os.getpid(), signal.SIGUSR1)
 
-    signal.signal(signal.SIGALRM, lambda *_: os.kill(os.getpid(), signal.SIGUSR1))
     with pytest.raises(sm.Interrupted), sm.stop_on_signals():
         sm.reduce(sm.load("model.h5"), solver="petsc", checkpoint="saved", progress=progress)
 

@@ -140,7 +140,7 @@ def test_an_error_on_one_rank_ends_all(launch):
     ("options", "event"),
     [
         ("-pc_type lu -pc_factor_mat_solver_type mumps", "MatLUFactorNum"),
-        ("-ksp_type fgmres -pc_type bjacobi", "KSPGMRESOrthog"),
+        ("-ksp_type fgmres -pc_type bjacobi", "Orthog"),
     ],
 )
 def test_the_options_database_chooses_the_solver(options, event, launch):

@@ -47,6 +47,11 @@ def with_rows_of_the_identity(K):
     )
 
 
+def on_penalties():
+    K = gallery.steel_block(4).mechanical.K
+    return structure(K + sp.diags_array(1e30 * (np.arange(K.shape[0]) % 29 == 0)))
+
+
 def with_parameters():
     system = gallery.heat_3d(8)
     first = np.arange(system.n) < 64
@@ -66,6 +71,7 @@ def with_a_spring():
 SYMMETRIC = {
     "block": (structure, BAND),
     "dashpots": (with_dashpots, BAND),
+    "penalty supports": (on_penalties, BAND),
     "heat": (heat, None),
     "insulated": (lambda: heat(insulated), (0.5, 1e3)),
     "penalties": (lambda: heat(penalised), None),

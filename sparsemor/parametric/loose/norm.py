@@ -51,7 +51,7 @@ class LooseNorm:
         #: The matrices of T whose weights differ from `base` in a solve.
         self.varying = np.flatnonzero(np.where(self._powers, degree == 1, self._indices > 0))
         self.cycles = space.cycles(self.base, self.varying.tolist())
-        self._cycle = composed(space.projected, space.embedded(self.cycles.for_norm()))
+        self._cycle = composed(space.projected, space.embedded(self.cycles.for_norm(), self.base))
         self.inverse = composed(self._cycle, space.projected)
         self._require_symmetric_cycle()
         self._require_regular()
@@ -190,7 +190,7 @@ class LooseNorm:
         D = self._corner(1)
         if not rows.all((D @ self._diagonals)[self._space.is_free] > 0):
             raise NotForLooseSolves("Loose solves need damping at every unknown, such as αM + βK.")
-        cycle = self._space.embedded(self._space.cycles(D).for_norm())
+        cycle = self._space.embedded(self._space.cycles(D).for_norm(), D)
         parts = np.array([self._corner(2, strongest=True), self.base])
         most = np.array(
             [lowest_eigenvalue(self._times(D), cycle, self._times(X), rows) for X in parts]

@@ -10,7 +10,8 @@ from functools import reduce
 import numpy as np
 
 from sparsemor._util.arrays import Array, Matrix
-from sparsemor._util.distributed import block_of, compressed
+from sparsemor._util.distributed import block_of, compressed, diagonal_matrix
+from sparsemor._util.rows import rows_of
 from sparsemor.affine import AffineModel
 from sparsemor.parametric.loose.unknowns import NotForLooseSolves, Unknowns
 from sparsemor.solvers import conjugate_gradients as cg
@@ -20,6 +21,8 @@ from sparsemor.solvers.manager import SolverManager
 from sparsemor.solvers.rigid_modes import RigidModes
 
 ACCURATE = 1e-11  # tuned on Stokes flow: the accuracy of a projection for the basis or a norm
+# Tuned: the cycle for GᵀG gets this much more diagonal, since an enclosed flow makes it singular.
+_RAISED = 1e-7
 
 
 class Preconditioning:
@@ -34,7 +37,10 @@ class Preconditioning:
     ) -> None:
         self.rows, self._T, self._unknowns, self._manager = model.rows, model.T, unknowns, manager
         self.is_free, self._are_all_free = unknowns.is_free, self.rows.all(unknowns.is_free)
-        self._modes = modes and modes.restricted(self.is_free, self.rows)
+        #: The unknowns of the multigrid cycles, whose coarse grids would spoil a penalty.
+        self._is_cycled = self.is_free & ~unknowns.is_penalised
+        self._are_all_cycled = self.rows.all(self._is_cycled)
+        self._modes = modes and modes.restricted(self._is_cycled, self.rows)
         self._G: Matrix = None
         if self.rows.any(unknowns.is_multiplier):
             self._find_constraints(model.T.terms(0)[0])
@@ -45,7 +51,8 @@ class Preconditioning:
         self._Gt = compressed(self._G.T)
         if self.rows.any((laplacian := compressed(self._Gt @ self._G)).diagonal() == 0):
             raise NotForLooseSolves("Loose solves need a free unknown in every constraint.")
-        cycles = self._cycles([laplacian], None, True)
+        raised = laplacian + diagonal_matrix(_RAISED * laplacian.diagonal(), rows_of(laplacian))
+        cycles = self._cycles([raised], None, True)
         self._laplacian = cycles.product(laplacian), cycles.for_norm()
         x = self.rows.random(1)[:, 0] * is_free
         before, after = ((K @ y)[is_multiplier] for y in (x, self.projected(x)))
@@ -69,8 +76,8 @@ class Preconditioning:
         pairs = zip(base, self._T.matrices, strict=True)
         first, *rest = (X if weight == 1 else weight * X for weight, X in pairs if weight)
         terms = [sum(rest, first), *(self._T.matrices[k] for k in varying)]
-        if not self._are_all_free:
-            terms = [block_of(X, self.is_free, self.is_free) for X in terms]
+        if not self._are_all_cycled:
+            terms = [block_of(X, self._is_cycled, self._is_cycled) for X in terms]
         if not self.rows.all(terms[0].diagonal() > 0):
             raise NotForLooseSolves("Loose solves need a positive stiffness at every unknown.")
         return self._cycles(terms, self._modes, all(self._unknowns.is_symmetric))
@@ -97,15 +104,19 @@ class Preconditioning:
         first, second = (self.product(weights / 2, cycles, side) for side in (False, True))
         return lambda x: self.projected(first(x) + second(x))
 
-    def embedded(self, cycle: cg.Action) -> cg.Action:
-        """A cycle for the free unknowns, on vectors that hold the others too."""
+    def embedded(self, cycle: cg.Action, weights: Array) -> cg.Action:
+        """The cycle for these weights, on all unknowns. A penalised one gets a Jacobi step."""
+        if self._are_all_cycled:
+            return cycle
+        diagonal = weights @ np.array([X.diagonal() for X in self._T.matrices])
+        jacobi = 1 / np.where(self._unknowns.is_penalised & (diagonal > 0), diagonal, np.inf)
 
         def action(x: Array) -> Array:
-            result = np.zeros(len(x))
-            result[self.is_free] = cycle(x[self.is_free])
-            return result
+            result = jacobi * x
+            result[self._is_cycled] = cycle(x[self._is_cycled])
+            return np.asarray(result)
 
-        return cycle if self._are_all_free else action
+        return action
 
 
 def composed(*actions: cg.Action) -> cg.Action:

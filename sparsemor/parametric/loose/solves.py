@@ -66,9 +66,11 @@ class LooseSolves:
         self.unknowns = unknowns = Unknowns.of(model)
         self._is_symmetric = all(unknowns.is_symmetric)
         may_be_skew = (model.T.keys[:, 0] == 0) & (model.T.degree == 1 and bool(model.rows.comm))
-        if not (unknowns.is_symmetric | may_be_skew).all():
+        if (skew_terms := np.flatnonzero(~(unknowns.is_symmetric | may_be_skew))).size:
+            name = ("AE" if model.T.degree == 1 else "KDM")[model.T.keys[skew_terms[-1], 0]]
             raise NotForLooseSolves(
-                "Loose solves need symmetric matrices. Only solver 'petsc' takes an unsymmetric A."
+                f"Loose solves need a symmetric {name}. If an input drives a boundary row, move "
+                "that unknown's column into B."
             )
         self._model = model = replace(model, known_symmetry=self._is_symmetric)
         self._manager, skew = manager, np.zeros(len(model.T.keys))
@@ -132,7 +134,7 @@ class LooseSolves:
         cycle = None  # type: ignore[assignment]  # the oldest is freed before the next is made
         del self._kept[norm.cycles.kept - 1 :]
         changes = np.append(1.0, (weights - norm.base)[norm.varying])
-        cycle = self._space.embedded(norm.cycles.for_solves(changes, transposed))
+        cycle = self._space.embedded(norm.cycles.for_solves(changes, transposed), weights)
         self._kept.insert(0, (sizes, transposed, cycle))
         return cycle
 

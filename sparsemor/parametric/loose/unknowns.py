@@ -9,6 +9,7 @@ from sparsemor._util.rows import Rows
 from sparsemor.affine import AffineModel
 from sparsemor.errors import NumericalError
 
+_PENALTY = 1e6  # tuned: of a diagonal entry over the rest of its row
 _ASYMMETRY = 100 * ACCUMULATED_ROUNDING  # tuned: of the terms of yᵀA x
 
 
@@ -25,6 +26,8 @@ class Unknowns:
     is_multiplier: Array
     #: For each matrix of T, whether it is symmetric on the free unknowns.
     is_symmetric: list[bool]
+    #: The free unknowns whose diagonal stiffness dwarfs the rest of their row.
+    is_penalised: Array
 
     @classmethod
     def of(cls, model: AffineModel) -> "Unknowns":
@@ -50,7 +53,7 @@ class Unknowns:
             if not index and rows.any(diagonal[is_free] < 0):
                 raise NotForLooseSolves("Loose solves need positive masses and stiffnesses.")
         is_symmetric = [_is_symmetric(X, x * is_free, y * is_free, rows) for X in model.T.matrices]
-        return cls(rows, is_free, is_multiplier, is_symmetric)
+        return cls(rows, is_free, is_multiplier, is_symmetric, _penalised(model, is_free))
 
     @property
     def is_fixed(self) -> Array:
@@ -73,7 +76,28 @@ def _fixed(model: AffineModel, diagonals: list[Array], is_candidate: Array) -> A
     return is_candidate
 
 
+def _penalised(model: AffineModel, is_free: Array) -> Array:
+    """They stay in the model. Only the preconditioner treats them apart."""
+    rows, K = model.rows, model.T.terms(0)[0]
+    x, diagonal = rows.random(1)[:, 0] * is_free, K.diagonal()
+    is_penalised = is_free & (_PENALTY * np.abs(K @ x - diagonal * x) < diagonal)
+    if 2 * rows.sum(is_penalised.sum()) > rows.sum(is_free.sum()):
+        return np.zeros_like(is_free)
+    for side in (model.B, model.Ct):
+        energies = np.hstack(side.matrices) ** 2 / np.where(diagonal > 0, diagonal, np.inf)[:, None]
+        own, others = (rows.sum(energies[mask].sum()) for mask in (is_penalised, ~is_penalised))
+        if own > _PENALTY * others:
+            raise NotForLooseSolves(
+                "An input or an output acts through a penalty, which hides the rest of the "
+                "response from loose solves. Eliminate those unknowns."
+            )
+    return np.asarray(is_penalised)
+
+
 def _is_symmetric(matrix: Matrix, x: Array, y: Array, rows: Rows) -> bool:
+    """The rows are scaled, so that a penalty cannot hide the others."""
+    sizes = np.sqrt(np.abs(matrix.diagonal()) + np.abs(matrix @ x) + np.abs(matrix.T @ x))
+    x, y = (np.divide(z, sizes, out=np.zeros(len(z)), where=sizes > 0) for z in (x, y))
     first, second = y * (matrix @ x), x * (matrix @ y)
     size = rows.norm(first) + rows.norm(second)
     return bool(abs(rows.sum((first - second).sum())) <= _ASYMMETRY * size)

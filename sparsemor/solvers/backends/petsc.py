@@ -10,6 +10,7 @@ from sparsemor._util import stopping
 from sparsemor._util.arrays import Array
 from sparsemor._util.distributed import DistributedMatrix, petsc
 from sparsemor._util.rows import Rows
+from sparsemor.errors import InputError
 from sparsemor.solvers import conjugate_gradients as cg
 from sparsemor.solvers.rigid_modes import RigidModes
 
@@ -22,7 +23,6 @@ _DEFAULTS = {
 }
 #: Other preconditioners are too weak for a norm, or not symmetric.
 _FOR_NORMS = ("gamg", "hypre", "lu", "cholesky")
-_MOST_STEPS = 2000  # tuned: enough for a weak preconditioner of the user's choice
 
 
 class PetscCycles:
@@ -71,21 +71,22 @@ class PetscCycles:
         pc, options = PETSc.PC().create(mat.getComm()), PETSc.Options()
         pc.setOperators(mat)
         given = {name: options.getString(name, "") for name in (*_DEFAULTS, "pc_type")}
+        changes = {name: value for name, value in _DEFAULTS.items() if not given[name]}
+        changes |= {} if given["pc_type"] == kind else {"pc_type": kind}
         try:
-            for name, value in _DEFAULTS.items():
-                options[name] = given[name] or value
-            options["pc_type"] = kind
-            pc.setFromOptions()
+            for name, value in changes.items():
+                options[name] = value
+            _apply_options(pc)
             pc.setUp()
         except PETSc.Error as error:
             raise cg.PoorPreconditioner(
                 f"PETSc could not set up the preconditioner '{kind}': {error}"
             ) from None
         finally:
-            for name, value in given.items():  # the database is left as it was
+            for name in changes:  # the database is left as it was
                 del options[name]
-                if value:
-                    options[name] = value
+                if given[name]:
+                    options[name] = given[name]
         load, image = mat.createVecs()
 
         def cycle(x: Array) -> Array:
@@ -116,8 +117,8 @@ class PetscCycles:
         mat = PETSc.Mat().createPython((shape, shape), _Shell(times), comm=rows.comm)
         ksp = PETSc.KSP().create(rows.comm)
         ksp.setType("cg" if is_definite else "gmres")
-        ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=_MOST_STEPS)
-        ksp.setFromOptions()
+        ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=cg.MOST_STEPS)
+        _apply_options(ksp)
         ksp.setPC(pc := PETSc.PC().createPython(_Shell(inverse), comm=rows.comm))
         ksp.setOperators(mat.setUp())
         solution, given = mat.createVecs()
@@ -130,12 +131,21 @@ class PetscCycles:
         result, reason, steps = np.array(solution.array_r), ksp.getConvergedReason(), ksp.its
         for item in (ksp, pc, mat, solution, given):
             item.destroy()
-        if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+        is_cut_short = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and steps < cg.MOST_STEPS
+        if reason < 0 and not is_cut_short:
             raise cg.PoorPreconditioner(
                 f"PETSc's iteration has failed after {steps} steps, with the KSPConvergedReason "
-                f"{reason}. Choose another with -ksp_type and -pc_type."
+                f"{reason}. Choose another with -ksp_type and -pc_type; strong convection may need "
+                "-pc_type lu."
             )
         return result
+
+
+def _apply_options(item: Any) -> None:
+    try:
+        item.setFromOptions()
+    except petsc().Error as error:
+        raise InputError(f"PETSc has refused one of its options: {error}") from None
 
 
 class _Shell:
