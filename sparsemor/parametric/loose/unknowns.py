@@ -79,8 +79,10 @@ def _fixed(model: AffineModel, diagonals: list[Array], is_candidate: Array) -> A
 def _penalised(model: AffineModel, is_free: Array) -> Array:
     """They stay in the model. Only the preconditioner treats them apart."""
     rows, K = model.rows, model.T.terms(0)[0]
-    x, diagonal = rows.random(1)[:, 0] * is_free, K.diagonal()
-    is_penalised = is_free & (_PENALTY * np.abs(K @ x - diagonal * x) < diagonal)
+    diagonal = K.diagonal()
+    # Among a million rows, a single product would vanish by chance in some.
+    rest = sum(np.abs(K @ x - diagonal * x) for x in rows.random(3).T * is_free)
+    is_penalised = is_free & (_PENALTY * rest < diagonal)
     if 2 * rows.sum(is_penalised.sum()) > rows.sum(is_free.sum()):
         return np.zeros_like(is_free)
     for side in (model.B, model.Ct):
