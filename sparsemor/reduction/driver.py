@@ -2,6 +2,7 @@
 
 import traceback
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -21,11 +22,17 @@ from sparsemor.reduction.plan import plan
 from sparsemor.reduction.rank_decisions import tested_against_given
 from sparsemor.reduction.report import describe_work
 from sparsemor.reduction.result import Result, list_poles
+from sparsemor.solvers.runtime.resources import serial_blas
 from sparsemor.system import require_system
+
+# Tuned on the SLICOT models: NumPy and SciPy each bring a BLAS, and on so few states each one's
+# threads mostly wait for the cores on which the other's are spinning.
+_TOO_SMALL_FOR_THREADS = 1000
 
 
 def reduce_invariant(job: Job) -> Result:
-    result = checked_result(job)
+    with serial_blas() if job.system.n <= _TOO_SMALL_FOR_THREADS else nullcontext():
+        result = checked_result(job)
     start, remark = result.band[0] if result.band else 0.0, ""
     if start > max((job.options.band or (0.0,))[0], 0.0):
         remark = f" The bound starts at ω = {start:.3g}; below it, rounding decides the response."
