@@ -13,6 +13,7 @@ from sparsemor.gallery.solids import brick_mesh
 from sparsemor.parametric.loose import choice
 from sparsemor.parametric.loose.unknowns import Unknowns
 from sparsemor.solvers import conjugate_gradients as cg
+from sparsemor.solvers.backends import amg
 from tests import oracles, structures
 from tests.ranks import volumes
 
@@ -229,3 +230,11 @@ def test_a_poor_cycle_is_sharpened(monkeypatch):
     result = sm.reduce(system, band=(0, 5e3), solver="amg")
     assert degrees and algorithms(result) == [LOOSE]
     assert sm.verify(system, result, solver="superlu").outcome == "holds"
+
+
+@pytest.mark.parametrize(("name", "count"), [("block", 1), ("dashpots", 2)])
+def test_rayleigh_damping_needs_no_grids_of_its_own(name, count, monkeypatch):
+    built, build = [], amg.hierarchy
+    monkeypatch.setattr(amg, "hierarchy", lambda *given: built.append(1) or build(*given))
+    sm.reduce(volumes.MODELS[name][0](), band=(0, 1e4), rtol=1e-2, solver="amg")
+    assert len(built) == count

@@ -58,9 +58,9 @@ class LooseNorm:
         self._least, largest = self._eigenvalues(self.base, self._cycle, steps)
         #: The cycle's own least eigenvalue, over that which counts as good; at most 1.
         self.quality = min(self._least / largest / _GOOD, 1.0)
-        if (degree := int(self.quality**-0.5)) > 1:
+        if (count := int(self.quality**-0.5)) > 1:
             ends = 2 * self._least, 1.1 * largest
-            self._cycle = cg.chebyshev(self._times(self.base), self._cycle, *ends, degree | 1)
+            self._cycle = cg.chebyshev(self._times(self.base), self._cycle, *ends, count | 1)
             self.inverse = composed(self._cycle, space.projected)
             self._least = self._eigenvalues(self.base, self._cycle)[0]
         #: α and β if D = αM + βK.
