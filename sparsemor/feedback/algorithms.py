@@ -1,6 +1,6 @@
 """The algorithms for a Riccati equation, in the order in which they are tried.
 
-1. "dense" for a small model.
+1. "dense" for a small model, and for a larger one with very many terminals.
 2. "krylov", the Galerkin projection, for a large dissipative model with few weighted terminals.
 3. "radi" for any model.
 4. "dense" after RADI has failed, if the model is small enough.
@@ -42,6 +42,8 @@ logger = logging.getLogger(__name__)
 ALGORITHMS = ("auto", "dense", "krylov", "radi")
 # Tuned: the finite poles up to which the dense algorithm takes about a second, and a few minutes.
 _DENSE_CHOICE, _DENSE_LIMIT = 250, 2000
+# Tuned: with no more poles for each terminal, RADI's factor would outgrow the dense solution.
+_POLES_PER_TERMINAL = 6
 _DENSE_ENTRIES = 3e7  # tuned: of its bases of the finite part
 # Tuned on heat and the rail: projection beats RADI up to so many columns of B, from so many states.
 _MOST_KRYLOV_COLUMNS, _LEAST_KRYLOV_STATES = 3, 20_000
@@ -70,13 +72,13 @@ class RiccatiJob:
     def solve(self, asked: str) -> RiccatiSolution:
         problem, equation = self.design.problem, self.design.equation
         names = self._order(asked)
-        if names[0] != "dense":
+        if is_sparse := names != ["dense"]:
             manager, columns = problem.manager, equation.B.shape[1] + equation.H.shape[1]
             manager.columns = equation.B.shape[1]
             manager.reserved = 8 * equation.pencil.size * (_TYPICAL_COLUMNS + 6 * columns)
             manager.require(manager.reserved, "the solution of the Riccati equation")
         with serial_blas():
-            open_loop = OpenLoop.of(problem, equation, names[0] != "dense")
+            open_loop = OpenLoop.of(problem, equation, is_sparse)
         runs: dict[str, Callable[[OpenLoop], RiccatiSolution]] = {
             "dense": lambda found: solve_dense(found.equation),
             "krylov": self._projected,
@@ -114,6 +116,9 @@ class RiccatiJob:
             return ["krylov", "radi"] if asked == "krylov" else [asked]
         if not poles or (poles <= _DENSE_CHOICE and fits_dense):
             return ["dense"]
+        terminals = columns + self.design.equation.H.shape[1]
+        if fits_dense and poles <= _POLES_PER_TERMINAL * terminals and "radi" not in self.saved:
+            return ["dense", "radi"]
         suits_krylov = columns <= _MOST_KRYLOV_COLUMNS and size >= _LEAST_KRYLOV_STATES
         if suits_krylov and not (self.gain_only or "radi" in self.saved):
             return ["krylov", "radi"]

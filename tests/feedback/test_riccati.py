@@ -323,3 +323,14 @@ def test_a_probe_that_does_not_finish_is_followed_by_the_eigenvalues(monkeypatch
     result = sm.lqr(system)
     assert (result.report["algorithm"], result.report["stability"]) == ("radi", "eigenvalues")
     assert la.eigvals(full(system.A) - system.B @ result.K, full(system.E)).real.max() < 0
+
+
+def test_very_many_inputs_take_the_sign_function(monkeypatch):
+    rng = np.random.default_rng(0)
+    A, B = oracles.stable_matrix(rng, 260), rng.standard_normal((260, 30))
+    C = rng.standard_normal((20, 260))
+    expected = B.T @ la.solve_continuous_are(A, B, C.T @ C, np.eye(30))
+    monkeypatch.setattr(la, "solve_continuous_are", None)
+    found = sm.lqr(sm.System(A, B, C))
+    assert found.report["algorithm"] == "dense"
+    np.testing.assert_allclose(found.K, expected, atol=1e-8 * abs(expected).max())

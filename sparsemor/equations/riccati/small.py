@@ -1,16 +1,20 @@
-"""Small dense Riccati equations, by SciPy's QZ method and Newton's refinement."""
+"""Small dense Riccati equations, by the sign function or the QZ method, and Newton's refinement."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import Array, frobenius
+from sparsemor._util.arrays import ACCUMULATED_ROUNDING, Array, frobenius
 from sparsemor._util.domain import Domain
 from sparsemor.errors import NumericalError
 
 _NEWTON_STEPS = 4  # tuned: each doubles the digits, and one is usually enough
+# Tuned: the size from which the sign function saves time, its most steps, and the change at which
+# it has converged far enough for Newton's method.
+_LEAST_FOR_SIGN, _SIGN_STEPS, _SETTLED = 100, 30, 1e-6
 
 
 @dataclass(frozen=True)
@@ -50,8 +54,9 @@ class SmallRiccati:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # the closed loop and the residual are the checks
             try:
-                X = solve(self.A.T, self.H, self.B @ self.B.T, identity, s=self.B @ self.F)
-                X = self._refined(X) if refined else X
+                if (X := self._by_sign_function()) is None:
+                    X = solve(self.A.T, self.H, self.B @ self.B.T, identity, s=self.B @ self.F)
+                    X = self._refined(X) if refined else X
                 poles = la.eigvals(self.closed_loop(X))
             except (la.LinAlgError, ValueError) as error:
                 raise NumericalError(f"The dense Riccati solver has failed: {error}") from None
@@ -62,6 +67,32 @@ class SmallRiccati:
                 f"closed loop keeps a pole at {worst:.6g}."
             )
         return np.asarray(X)
+
+    def _by_sign_function(self) -> Array | None:
+        """From inverses of the Hamiltonian matrix; None unless that is quicker and as accurate.
+
+        See Byers, "Solving the algebraic Riccati equation with the matrix sign function".
+        """
+        size, cross = len(self.A), self.B @ self.F
+        A, Q, G = self.A - cross @ self.H.T, self.B @ self.B.T - cross @ cross.T, self.H @ self.H.T
+        if self.domain.discrete or size < _LEAST_FOR_SIGN or not (Q.any() and G.any()):
+            return None
+        unit = np.sqrt(frobenius(Q) / frobenius(G))
+        Z = np.block([[A.T, -unit * G], [-Q / unit, -A]])
+        with suppress(la.LinAlgError, ValueError):
+            for _ in range(_SIGN_STEPS):
+                inverse = np.linalg.inv(Z)
+                scale = np.sqrt(frobenius(inverse) / frobenius(Z))
+                Z, before = (scale * Z + inverse / scale) / 2, Z
+                if frobenius(Z - before) <= _SETTLED * frobenius(Z):
+                    first, second = np.hsplit(Z + np.eye(2 * size), 2)
+                    X = -unit * la.lstsq(second, first, lapack_driver="gelsy")[0]
+                    X = self._refined((X + X.T) / 2)
+                    terms = frobenius(self.A @ X) + frobenius(self.gain(X)) ** 2 + frobenius(Q)
+                    is_accurate = frobenius(self.residual(X)) <= ACCUMULATED_ROUNDING * terms
+                    is_stable = is_accurate and la.eigvals(self.closed_loop(X)).real.max() < 0
+                    return X if is_stable else None
+        return None
 
     def _refined(self, X: Array) -> Array:
         residual = self.residual(X)
