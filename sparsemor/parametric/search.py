@@ -15,7 +15,7 @@ import numpy as np
 
 from sparsemor._util.arrays import Array, spectral_norm
 from sparsemor._util.domain import Domain
-from sparsemor.errors import ConvergenceError
+from sparsemor.errors import GIVE_A_BAND, ConvergenceError, warn
 from sparsemor.galerkin.loop import Limits, Step
 from sparsemor.parametric.member import Member
 from sparsemor.parametric.point import Point
@@ -36,6 +36,7 @@ _RTOL_FOR_AN_ORDER = 1e-5
 _CORNERS, _BATCH = 128, 32  # the most corners that are tried, and the random values of a batch
 _WORKERS, _MOMENTS = 4, 3  # on an executor: the factorisations of a round, and vectors per port
 _SAFETY, _REMEMBERED = 10.0, 6  # an estimate is this times the largest of so many true errors
+_LARGE, _MOST_NEEDED = 128, 0.5  # a basis of this size, with this part of its states needed
 _FLAT_ROUNDS, _FLAT = 2, 0.02  # a remainder that changes so little in so many rounds is rounding
 # The fraction of the tolerance that it may then take. With no parameters, the search was given a
 # small part of the user's tolerance.
@@ -83,6 +84,7 @@ class Search:
         self._ratios: list[float] = []
         self.history: list[float] = []
         self.projection: Projection
+        self._has_looked = False
 
     @property
     def columns(self) -> int:
@@ -120,6 +122,7 @@ class Search:
             worst = self._worst()
             if (excess := self._findings[worst[0]].excess) > 1 and not self._is_at_floor(excess):
                 self.history.append(excess)
+                self._warn_if_large(worst[0])
                 first = max(self.history)
                 yield Step(len(self.history), excess / first, 1 / first, remainder=excess)
                 if executor is None or not isinstance(self._solves, DirectSolves):
@@ -132,6 +135,19 @@ class Search:
                 self.values, is_tested = np.vstack([self.values, fresh]), True
             elif self._is_confirmed(worst[0]):
                 return
+
+    def _warn_if_large(self, index: int) -> None:
+        """Once, if the Hankel values of a large projection hardly decay."""
+        if self._has_looked or self.basis.size < _LARGE or self._domain.band is not None:
+            return
+        self._has_looked, member = True, self.projection.member(self.values[index])
+        tolerance = tolerance_at(member, member.points(self._domain), self._target)
+        order = Target(tol=tolerance).order_for(hsv := member.hankel_values())
+        if self._target.order is None and order > _MOST_NEEDED * len(hsv):
+            warn(
+                f"At some values this tolerance needs about {order} states or more, and the search "
+                f"may take very long. {GIVE_A_BAND} Or give a larger tolerance, or narrower ranges."
+            )
 
     def _is_at_floor(self, excess: float) -> bool:
         """Whether rounding holds the remainder above its level, but low enough to serve."""

@@ -238,3 +238,13 @@ def test_options_that_a_kind_of_system_ignores():
         sm.reduce(family.at(flow=5), algorithm="adi", gramians="dense")
     with pytest.raises(sm.InputError, match="does not apply to algorithm 'greedy'"):
         sm.reduce(family.at(flow=5), algorithm="greedy", method="hankel")
+
+
+@pytest.mark.filterwarnings("error:At some values")
+def test_a_family_with_no_small_model_is_told_early(monkeypatch):
+    monkeypatch.setattr("sparsemor.parametric.search._LARGE", 30)
+    rates, first = np.diag(np.linspace(10, 1e3, 100)), np.tile([1.0, 0], 100)
+    damping = sm.Parameter(0.02, 1, A=-np.kron(rates, np.eye(2)))
+    system = sm.System(np.kron(rates, [[0, 1], [-1, 0]]), first, first)
+    with pytest.raises(sm.SparsemorWarning, match=r"needs about \d+ states or more"):
+        sm.reduce(sm.ParametricSystem(system, {"damping": damping}), rtol=1e-3)
