@@ -25,6 +25,8 @@ logger = logging.getLogger(__name__)
 
 _PROBES = 14  # frequencies at which each step checks convergence (tuned)
 _STRIDE = 0.08  # tuned: the fraction by which the basis may grow between two convergence checks
+# Tuned: with more vectors, the supremum costs several steps, so each miss postpones the next try.
+_DEAR_TEST = 200
 _STAND_IN = 1e-6  # tuned: the damping ratio under which the modes of an undamped model converge
 # Tuned on bricks and beams: guesses at how far a consistent mass matrix lies below its diagonal.
 _MASS_CONDITIONS = (1e2, 1e5)
@@ -145,6 +147,7 @@ class Lanczos:
 
     def converge(self, level: float, relative: bool) -> Iterator[Step]:
         """Grows the basis until `bound` is below the level. A `relative` one refers to `peak`."""
+        margin = 0.6
         while self.basis.spare:
             probes, limit = self._probes(), level * (self.peak() if relative else 1.0)
             if not self.missing and self.remainder.least(self.domain) > limit > 0:
@@ -156,7 +159,7 @@ class Lanczos:
             self.history.append(float(bounds.max()))
             size = len(self.model.mass)
             logger.debug("%d vectors: remainder %.1e of %.1e", size, bounds.max(), limit)
-            if bounds.max() <= 0.6 * limit:
+            if bounds.max() <= margin * limit:
                 largest = (
                     self.remainder.largest_sampled(self.domain)
                     if self.missing
@@ -166,6 +169,7 @@ class Lanczos:
                     self.bound = largest.bound
                     return
                 self._worst.append(abs(largest.point))
+                margin /= 2 if size > _DEAR_TEST else 1
                 bounds, residuals = self.remainder.examine(np.append(probes, largest.point))
             # Far from the goal, plain block Lanczos steps need no check of the remainder.
             is_far = self.basis.is_low_rank and bounds.max() > 30 * limit

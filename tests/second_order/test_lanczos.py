@@ -285,3 +285,25 @@ def test_a_stopped_basis_resumes(options, tmp_path):
     assert resumed.error_bound == pytest.approx(whole.error_bound, rel=1e-4)
     if not options:  # another algorithm replaces it
         assert sm.reduce(system, checkpoint=tmp_path, gramians="adi").report["resumed_steps"] == 0
+
+
+def string(points, damping):
+    K = 0.01 * points**2 * sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(points,) * 2)
+    M, middle = sp.eye_array(points), np.eye(1, points, points // 2).ravel()
+    return sm.System.second_order(M, damping * M, K, points * middle, middle)
+
+
+def test_overlapping_resonances_go_to_adi():
+    result = sm.reduce(system := string(1001, 10.0), order=6)
+    assert [attempt["algorithm"] for attempt in result.report["attempts"]] == ["lanczos", "adi"]
+    assert sm.verify(system, result, [0, 3, 30, 199]).outcome == "holds"
+
+
+def test_a_given_order_is_not_refused_for_a_remainder_out_of_reach(monkeypatch):
+    system = string(151, 1.0)
+    sharp = sm.reduce(system, order=10, algorithm="lanczos")
+    monkeypatch.setattr("sparsemor.reduction.surrogates.lanczos.MAX_ORDER", 40)
+    monkeypatch.setattr("sparsemor.reduction.surrogates.lanczos._HOPELESS", 1.0)
+    blunt = sm.reduce(system, order=10, algorithm="lanczos")
+    assert blunt.report["columns"] < sharp.report["columns"] and blunt.bound_kind == "proved"
+    assert sm.verify(system, blunt).outcome == "holds"

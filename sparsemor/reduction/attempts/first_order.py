@@ -165,8 +165,10 @@ class FirstOrderAttempts:
         return KrylovAlgorithm(start) if algorithm == "krylov" else self._adi(start, column_limit)
 
     def _adi(self, start: SampledAdi, column_limit: int) -> AdiAlgorithm:
-        asked = self._job.options
-        return AdiAlgorithm(start, column_limit, asked.band is None and asked.algorithm == "auto")
+        """After Lanczos has handed over, the resonances are no surprise to warn of."""
+        asked, earlier = self._job.options, [x["algorithm"] for x in self._job.monitor.attempts]
+        advises_band = asked.band is None and asked.algorithm == "auto" and "lanczos" not in earlier
+        return AdiAlgorithm(start, column_limit, advises_band)
 
     def _oriented(self, problem: Problem, options: Options) -> _Oriented:
         p, m = problem.D.shape

@@ -33,6 +33,8 @@ class LanczosAttempt:
     damping: Damping
     #: If so, only the inputs start the basis, and the outputs are compressed on it.
     has_many_outputs: bool = False
+    #: Whether ADI can take the model if Lanczos gives up.
+    has_successor: bool = False
 
     def run(self) -> Outcome:
         try:
@@ -84,7 +86,7 @@ class LanczosAttempt:
         if job.keep_penalties and lanczos.missing:  # an estimate looks only at the slow modes
             raise NumericalError(f"The modes of the penalties need a proof, but {lanczos.missing}.")
         changes = Changes(basis.mechanical.eliminations, may_limit_band=job.may_limit_band)
-        sparse_stage = LanczosAlgorithm(lanczos, job.manager, job.monitor)
+        sparse_stage = LanczosAlgorithm(lanczos, job.manager, job.monitor, self.has_successor)
         selector, checked_model = two_stages(sparse_stage, options, job.monitor, known, changes)
         p, m = len(lanczos.model.Cp), D.shape[1]
         coordinates, size = lifting(basis, job.manager), 2 * basis.Z.columns + m

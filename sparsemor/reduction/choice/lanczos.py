@@ -80,7 +80,8 @@ def lanczos_attempt(job: Job) -> LanczosAttempt | None:
             "(--damping-ratio 0.02), or Rayleigh damping (--rayleigh ALPHA BETA). Method "
             "'modal' with a band takes the model as it is."
         )
-    return LanczosAttempt(job, mechanical, damping_of(mechanical))
+    has_successor = not (is_needed or mechanical.ratio or job.monitor.checkpoint)
+    return LanczosAttempt(job, mechanical, damping_of(mechanical), has_successor=has_successor)
 
 
 def lanczos_for_many_outputs(job: Job) -> LanczosAttempt | None:

@@ -35,6 +35,12 @@ _KEPT_BEYOND = 1.05  # tuned: undamped modes are kept up to this times the top o
 # Tuned on rods and chains: a projection that already needs this fraction of the largest order will
 # need more than all of it. If it does not, it is looked at again when it has grown by this factor.
 _MOST_OF, _CHECK_AGAIN = 0.5, 1.5
+# Tuned on the damped string: ADI may take over from a basis of this size whose remainder is above
+# this fraction of the peak, if K has so few entries and most resonances are so many spacings wide.
+_SLOW, _FAR, _CHEAP_FACTOR, _OVERLAP = 100, 1e-2, 1e5, 4.0
+# Tuned on the triple chain: for a given order, a large basis whose remainder is still so many times
+# its level aims at this fraction of the peak instead.
+_HOPELESS, _FOR_AN_ORDER = 200.0, 2e-3
 
 
 class TooManyModes(ToleranceError):
@@ -46,13 +52,16 @@ class LanczosAlgorithm:
 
     limits = Limits(columns=_MOST_VECTORS - 1)
 
-    def __init__(self, lanczos: Lanczos, manager: SolverManager, monitor: Monitor) -> None:
+    def __init__(
+        self, lanczos: Lanczos, manager: SolverManager, monitor: Monitor, has_successor: bool
+    ) -> None:
         self._lanczos, self._size_at_last_check, self._level = lanczos, 0, 0.0
         self.state, self.restore, parts = lanczos.state, lanczos.restore, lanczos.basis.mechanical
         sizes = {"unknowns": parts.size, "outputs": len(parts.Cp), "ratio": parts.ratio}
         options = {"algorithm": "lanczos", REPLACEABLE: True, "rigid": lanczos.basis.rigid}
         self._loop = Loop.resumed(self, monitor, manager, options | sizes)
-        self._resumed_steps = len(lanczos.history)
+        self._resumed_steps, self._is_cut_short = len(lanczos.history), False
+        self._may_yield = has_successor and not lanczos.domain.band and parts.K.nnz <= _CHEAP_FACTOR
 
     @property
     def columns(self) -> int:
@@ -83,7 +92,8 @@ class LanczosAlgorithm:
                 if band
                 else accuracy.proved_error(surrogate.hsv)
             )
-            if remainder <= max(2 * need, 1e-13 * surrogate.largest) or not basis.spare:
+            is_close = remainder <= max(2 * need, 1e-13 * surrogate.largest)
+            if is_close or self._is_cut_short or not basis.spare:
                 return surrogate
             level, relative = max(need, 1e-13 * surrogate.largest), False
 
@@ -92,7 +102,28 @@ class LanczosAlgorithm:
             if self.columns > MAX_ORDER // 2:
                 self._level = level * (self._lanczos.peak() if relative else 1.0)
                 self._require_few_modes(accuracy)
+            if self._may_yield and self.columns >= _SLOW and step.error > _FAR:
+                self._require_distinct_resonances()
             yield step
+            if not self._is_cut_short and self._is_hopeless(step, accuracy):
+                self._is_cut_short = True
+                yield from self._steps(_FOR_AN_ORDER, True, accuracy)
+                return
+
+    def _is_hopeless(self, step: Step, accuracy: AccuracyTarget) -> bool:
+        """Whether a large basis for a given order is too far from its level to reach it."""
+        order, is_first = accuracy.target.order, accuracy.strictness == 1
+        if order is None or self._lanczos.domain.band or not is_first:
+            return False
+        is_large = self.columns >= max(MAX_ORDER // 2, 2 * order)
+        return is_large and step.error > _HOPELESS * step.target
+
+    def _require_distinct_resonances(self) -> None:
+        """Lanczos resolves every mode, where ADI serves all that overlap with one shift."""
+        model = self._lanczos.model
+        widths = model.damping.diagonal()[model.rigid :] * model.frequencies**2
+        if np.mean(widths[1:] > _OVERLAP * np.diff(model.frequencies)) > 0.5:
+            raise ConvergenceError("The resonances overlap, so ADI needs less work than Lanczos.")
 
     def _require_few_modes(self, accuracy: AccuracyTarget) -> None:
         lanczos = self._lanczos
@@ -111,9 +142,12 @@ class LanczosAlgorithm:
         )
         if too_many or (len(values) > MAX_ORDER and len(model.mass) >= _MOST_VECTORS):
             too_many = self._needs_most_states(accuracy)
-        if too_many:
+        if too_many and not (self._may_yield and accuracy.target.order is not None):
+            cause = "No small model exists at this tolerance"
+            if accuracy.target.order is not None:
+                cause = "No useful bound was found for this order"
             raise TooManyModes(
-                f"No small model exists at this tolerance: the model has too many lightly "
+                f"{cause}: the model has too many lightly "
                 f"damped modes for {MAX_ORDER} states. Give a band: {self._advice()}."
             )
 
