@@ -21,6 +21,8 @@ _DEFAULTS = {
     "pc_hypre_boomeramg_P_max": 4,
     "pc_hypre_boomeramg_strong_threshold": 0.7,
 }
+#: With PETSc's own triple product, GAMG's set-up on several ranks takes twice the memory.
+_WITH_HYPRE = {"matptap_via": "hypre"}
 #: Other preconditioners are too weak for a norm, or not symmetric.
 _FOR_NORMS = ("gamg", "hypre", "lu", "cholesky")
 
@@ -41,8 +43,8 @@ class PetscCycles:
         rows: Rows,
     ) -> None:
         self._terms, self._modes, self._is_symmetric, self._rows = terms, modes, is_symmetric, rows
-        has_hypre = modes is None and petsc().Sys.hasExternalPackage("hypre")
-        self._default = "hypre" if has_hypre else "gamg"
+        self._has_hypre = petsc().Sys.hasExternalPackage("hypre")
+        self._default = "hypre" if self._has_hypre and modes is None else "gamg"
         self._chosen = petsc().Options().getString("pc_type", self._default)
 
     def product(self, matrix: DistributedMatrix) -> cg.Action:
@@ -70,8 +72,9 @@ class PetscCycles:
         mat.setNearNullSpace(self._null_space(mat, matrix.rows))
         pc, options = PETSc.PC().create(mat.getComm()), PETSc.Options()
         pc.setOperators(mat)
-        given = {name: options.getString(name, "") for name in (*_DEFAULTS, "pc_type")}
-        changes = {name: value for name, value in _DEFAULTS.items() if not given[name]}
+        defaults = _DEFAULTS | (_WITH_HYPRE if self._has_hypre and mat.getComm().size > 1 else {})
+        given = {name: options.getString(name, "") for name in (*defaults, "pc_type")}
+        changes = {name: value for name, value in defaults.items() if not given[name]}
         changes |= {} if given["pc_type"] == kind else {"pc_type": kind}
         try:
             for name, value in changes.items():
