@@ -137,13 +137,15 @@ class Search:
                 return
 
     def _warn_if_large(self, index: int) -> None:
-        """Once, if the Hankel values of a large projection hardly decay."""
-        if self._has_looked or self.basis.size < _LARGE or self._domain.band is not None:
+        """Once, if resonances keep the Hankel values of a family's projection from decaying."""
+        is_large = self.basis.size >= _LARGE and self.values.size and self._domain.band is None
+        if self._has_looked or not is_large:
             return
         self._has_looked, member = True, self.projection.member(self.values[index])
         tolerance = tolerance_at(member, member.points(self._domain), self._target)
         order = Target(tol=tolerance).order_for(hsv := member.hankel_values())
-        if self._target.order is None and order > _MOST_NEEDED * len(hsv):
+        resonant = np.count_nonzero(np.abs(member.poles.imag) > 2 * np.abs(member.poles.real))
+        if self._target.order is None and min(order, resonant) > _MOST_NEEDED * len(hsv):
             warn(
                 f"At some values this tolerance needs about {order} states or more, and the search "
                 f"may take very long. {GIVE_A_BAND} Or give a larger tolerance, or narrower ranges."
@@ -243,11 +245,8 @@ class Search:
         member, points, model = self.projection.member(values), np.array([point]), self._model
         s, state = point if point.imag else point.real, member.states(points)[:, 0]
         # Only the product of the two residuals needs the solve, which may therefore be loose.
-        dual, Ct, times = (
-            member.dual_states(points)[:, 0],
-            model.Ct.at(values, s),
-            self.basis.galerkin.times,
-        )
+        dual, times = member.dual_states(points)[:, 0], self.basis.galerkin.times
+        Ct = model.Ct.at(values, s)
         residual = self.basis.residual(values, s, state, model.B.at(values, s), False)
         missed = self.basis.residual(values, s, dual, Ct, True).T @ factor.solve(residual)
         exact = model.rows.sum(Ct.T @ times(state) + times(dual).T @ residual + missed)

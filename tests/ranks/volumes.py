@@ -49,7 +49,8 @@ def with_rows_of_the_identity(K):
 
 def on_penalties():
     K = gallery.steel_block(4).mechanical.K
-    return structure(K + sp.diags_array(1e30 * (np.arange(K.shape[0]) % 29 == 0)))
+    penalties = sp.diags_array(1e30 * (np.arange(K.shape[0]) % 29 == 0))
+    return structure(K + penalties, 1e-6 * penalties)
 
 
 def with_parameters():

@@ -170,7 +170,9 @@ class LooseNorm:
         if self._T.keys.tolist() != [[0, 0], [1, 0], [2, 0]]:
             return None
         x = self._rows.random(1)[:, 0] * self._space.is_free
-        K, D, M = (self._space.is_free * (X @ x) for X in self._T.matrices)
+        # The rows are scaled, so that a penalty cannot hide a misfit in the others.
+        scales = 1 / np.where(self._space.is_free, self.base @ self._diagonals, np.inf)
+        K, D, M = (scales * (X @ x) for X in self._T.matrices)
         R = self._rows.triangle(np.column_stack([M, K, D]))
         sizes, level = np.linalg.norm(R[:, :2], axis=0), ACCUMULATED_ROUNDING * self._rows.norm(D)
         fit = np.linalg.lstsq(R[:, :2] / sizes, R[:, 2])[0]
