@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import EPS, Array, largest_singular_values
@@ -13,6 +14,7 @@ _BATCH = 2**21  # matrix entries that are held at a time (tuned)
 _NEGLIGIBLE = 1e-12
 # Tuned: the most steps of iterative refinement.
 _REFINEMENTS = 8
+_FEW_STATES = 40  # tuned: up to this size, inverting all matrices at once is quicker than solves
 
 
 @dataclass(frozen=True)
@@ -50,8 +52,8 @@ def _batch(
     E: Array, A: Array, B: Array, C: Array, points: Array, refine: bool
 ) -> tuple[Array, Array, Array]:
     matrices = points[:, None, None] * E - A
-    inverse = inverses(matrices)
-    X, size_Y = inverse @ B, np.abs(C @ inverse)
+    X, Y = _both_sides(matrices, B, C)
+    size_Y = np.abs(Y)
     terms = np.abs(A) @ np.abs(X) + np.abs(points)[:, None, None] * (np.abs(E) @ np.abs(X))
     rounding = EPS * largest_singular_values(size_Y @ (terms + np.abs(B)) + np.abs(C) @ np.abs(X))
     values = C @ X
@@ -60,11 +62,26 @@ def _batch(
     enough = _NEGLIGIBLE * sizes[np.isfinite(sizes)].max(initial=0)
     rough = np.flatnonzero(refine & (uncertainty > enough) & np.isfinite(uncertainty))
     if rough.size:
-        X, rest, step = refined(E, A, B, points[rough], inverse[rough], C, enough)
+        X, rest, step = refined(E, A, B, points[rough], inverses(matrices[rough]), C, enough)
         leading = _unstacked(compensated.product(sp.csr_array(C), _stacked(X)), len(rough))
         values[rough] = leading + C @ rest
         uncertainty[rough] = step + 2 * EPS * largest_singular_values(values[rough])
     return values, uncertainty, rounding
+
+
+def _both_sides(matrices: Array, B: Array, C: Array) -> tuple[Array, Array]:
+    """M⁻¹B and C M⁻¹ for each matrix M of a stack."""
+    if len(B) <= _FEW_STATES + B.shape[1] + len(C):
+        inverse = inverses(matrices)
+        return inverse @ B, C @ inverse
+    factor, solve = la.get_lapack_funcs(("getrf", "getrs"), (matrices, B, C))
+    X, Y = (np.full((len(matrices), *side.shape), np.inf, factor.dtype) for side in (B, C))
+    for k, matrix in enumerate(matrices):
+        rows = row_scales(matrix)
+        lu, pivots, is_singular = factor(rows * matrix)
+        if not is_singular:
+            X[k], Y[k] = solve(lu, pivots, rows * B)[0], (rows * solve(lu, pivots, C.T, 1)[0]).T
+    return X, Y
 
 
 def row_scales(matrices: Array) -> Array:
