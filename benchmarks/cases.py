@@ -148,8 +148,10 @@ def error_over_bound(system: Any, result: Any) -> float:
             )
         )
         frequencies = np.clip([0, np.median(poles), poles.max()], *(result.band or (0, np.inf)))
+        frequencies = frequencies[:: 1 + 2 * (system.n > 10**6 and bool(result.band))]
+        is_loose = result.report["algorithm"] == "fresh"  # which a factorisation must judge
         verification = sm.verify(
-            system, result, frequencies[:: 1 + 2 * (system.n > 10**6 and bool(result.band))]
+            system, result, frequencies, solver="pardiso" if is_loose else "auto"
         )
     if verification.outcome == "broken":
         raise AssertionError(verification)

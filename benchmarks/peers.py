@@ -6,6 +6,7 @@ An error is the largest over a sweep by SciPy's solves, as a fraction of the lar
 feedback it is the relative residual of the Riccati equation. Short runs are the best of three.
 """
 
+import logging
 import sys
 import time
 import warnings
@@ -33,11 +34,9 @@ def timed(job: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def by_pymor(system: sm.System, example: Example) -> sm.System:
-    from pymor.core.logger import set_log_levels
     from pymor.models.iosys import LTIModel
     from pymor.reductors import bt
 
-    set_log_levels({"pymor": "ERROR"})
     A, E = (sp.csc_matrix(X) for X in (system.A, system.E))
     E = E if (sp.eye_array(system.n) != E).nnz else None
     model = LTIModel.from_matrices(A, dense(system.B), dense(system.C), E=E)
@@ -78,6 +77,7 @@ def feedbacks(system: sm.System, _: Example) -> tuple[Any, float, float, list[fl
 
 def main(names: list[str]) -> None:
     warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
     print(f"| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|")
     for name in names or EXAMPLES:
         system = (example := EXAMPLES[name]).build()
