@@ -144,7 +144,7 @@ class Search:
         self._has_looked, member = True, self.projection.member(self.values[index])
         tolerance = tolerance_at(member, member.points(self._domain), self._target)
         order = Target(tol=tolerance).order_for(hsv := member.hankel_values())
-        resonant = np.count_nonzero(np.abs(member.poles.imag) > 2 * np.abs(member.poles.real))
+        resonant = int((np.abs(member.poles.imag) > 2 * np.abs(member.poles.real)).sum())
         if self._target.order is None and min(order, resonant) > _MOST_NEEDED * len(hsv):
             warn(
                 f"At some values this tolerance needs about {order} states or more, and the search "
