@@ -55,8 +55,9 @@ def tied():
 
 
 def delay(n=700):
+    """A geometric output would give order 2, and so no truncation to compare a bound with."""
     A = sp.eye_array(n, k=-1) + sp.csr_array(0.3 * np.eye(n, 1) * 0.9 ** np.arange(n) / 10)
-    return sm.System(A, np.eye(n, 1), 0.97 ** np.arange(n), dt=0.1)
+    return sm.System(A, np.eye(n, 1), 0.97 ** np.arange(n) / np.sqrt(1 + np.arange(n)), dt=0.1)
 
 
 CASES = {
