@@ -63,8 +63,7 @@ def synthetic(damping: float, size: int = 100) -> sm.System:
 
 
 def rotating_axle(disks: int = 211) -> sm.System:
-    """The form and the size of the CAREX example from Hench, He, Kučera and Mehrmann, "Dampening
-    controllers via a Riccati equation approach", with inertias and springs of our own."""
+    """The size of CAREX example 20: a chain of disks, with inertias and springs of our own."""
     inertias, springs, dampers = np.random.default_rng(0).uniform(0.5, 2, (3, disks, 1))
     twist = np.eye(disks - 1, disks) - np.eye(disks - 1, disks, 1)
     D = twist.T @ (0.01 * dampers[1:] * twist) + 0.01 * np.eye(disks)

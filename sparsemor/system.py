@@ -155,12 +155,13 @@ class System:
             A, n = spread.square_like("A", A, rows), rows.count
             E = diagonal_matrix(1, rows) if E is None else spread.square_like("E", E, rows)
             B, C = spread.own_terminals("B", B, rows), spread.own_terminals("C", C, rows, True)
-        elif E is None:
-            n = (A := square_matrix("A", A)).shape[0]
-            E = sp.eye_array(n, format="csr") if sp.issparse(A) else np.eye(n)
         else:
-            n = (A := square_matrix("A", A)).shape[0]
-            E = square_matrix("E", E, like=("A", n))
+            A = square_matrix("A", A)
+            n = A.shape[0]
+            if E is None:
+                E = sp.eye_array(n, format="csr") if sp.issparse(A) else np.eye(n)
+            else:
+                E = square_matrix("E", E, like=("A", n))
         B, C = input_matrix("B", B, "A", n), output_matrix("C", C, "A", n)
         values = {"A": A, "B": B, "C": C, "E": E, "dt": _sampling_time(dt), "_rows": rows}
         values["D"] = feedthrough_matrix("D", D, C.shape[0], B.shape[1])
@@ -431,7 +432,7 @@ def _first_order_form(parts: SecondOrder) -> tuple[Matrix, Matrix]:
 def _distributed_structure(
     rows: Rows, M: Any, D: Any, K: Any, B: Any, C: Any, Cv: Any, nodes: Any, others: dict[str, Any]
 ) -> System:
-    """Each rank's own part of the terminals is checked as that of a small structure."""
+    """A second-order system of PETSc matrices, with this rank's part of the inputs and outputs."""
     M, K = spread.square_like("M", M, rows), spread.square_like("K", K, rows)
     D = diagonal_matrix(0, rows) if D is None else spread.square_like("D", D, rows)
     B, C = spread.own_terminals("B", B, rows), spread.own_terminals("C", C, rows, True)

@@ -169,7 +169,7 @@ def compressed(matrix: Matrix) -> Matrix:
 
 
 def diagonal_matrix(values: float | Array, rows: Rows) -> Matrix:
-    """From one number, or from this rank's entries."""
+    """A diagonal matrix on these rows, from one number or from this rank's entries."""
     places = np.arange(rows.own.start, rows.own.stop), np.arange(rows.count + 1)
     own = sp.csr_array((values * np.ones(rows.count), *places), shape=(rows.count, rows.size))
     own.eliminate_zeros()
@@ -177,7 +177,7 @@ def diagonal_matrix(values: float | Array, rows: Rows) -> Matrix:
 
 
 def has_entries(matrix: Matrix) -> bool:
-    """Whether any is not zero."""
+    """Whether the matrix has an entry that is not zero."""
     return bool(matrix.mat.norm() if isinstance(matrix, DistributedMatrix) else abs(matrix).sum())
 
 

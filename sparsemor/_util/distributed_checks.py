@@ -47,13 +47,13 @@ def own_terminals(name: str, value: Any, rows: Rows, is_output: bool = False) ->
         axis = "columns" if is_output else "rows"
         raise InputError(f"{name} needs {rows.size} {axis}, or on each rank those of that rank.")
     if len(set(rows.gathered(matrix.shape[1]))) > 1:
-        raise InputError(f"{name} has another number of terminals on each rank.")
+        raise InputError(f"{name} must have the same number of inputs or outputs on all ranks.")
     _require_finite(name, matrix @ np.zeros(matrix.shape[1]), rows)
     return matrix.T if is_output else matrix
 
 
 def own_coordinates(value: Any, rows: Rows) -> Array | None:
-    """Those of the nodes that have a degree of freedom on this rank."""
+    """The coordinates of the nodes that have a degree of freedom on this rank."""
     if not isinstance(nodes := wrapped("coordinates", value), DistributedMatrix):
         with rows.shared_errors():
             nodes = None if value is None else dense(real_matrix("coordinates", value))
@@ -63,7 +63,7 @@ def own_coordinates(value: Any, rows: Rows) -> Array | None:
         count, width = nodes.shape
         if rows.all(count * width == rows.size):
             own = slice(rows.own.start // width, -(-rows.own.stop // width))
-            return dense(nodes.some_rows(own)) if hasattr(nodes, "mat") else nodes[own]
+            return nodes[own] if isinstance(nodes, np.ndarray) else dense(nodes.some_rows(own))
         if rows.all(count * width == rows.count) and isinstance(nodes, np.ndarray):
             return nodes
     raise InputError(

@@ -70,7 +70,7 @@ class Rows:
         return float(self.sum(x @ y))
 
     def norm(self, X: Array) -> Any:
-        """That of a vector, or of each column of a block."""
+        """The Euclidean norm of a vector, or of each column of a block."""
         return np.sqrt(self.sum(np.einsum("i...,i...->...", X.conj(), X).real))
 
     def triangle(self, X: Array) -> Array:
@@ -94,6 +94,6 @@ class Rows:
 
 
 def rows_of(matrix: Any) -> Rows:
-    """Those of a distributed matrix, or all rows of any other."""
+    """The division of the rows of a distributed matrix, or all rows of any other."""
     rows = getattr(matrix, "rows", None)
     return rows if isinstance(rows, Rows) else Rows((matrix.shape[0],))

@@ -52,7 +52,7 @@ def _stop_if_asked(rows: Rows) -> None:
 
 
 def fingerprint(matrices: Sequence[Matrix], rows: Rows) -> str:
-    """From sums modulo 2⁶⁴ over the entries, which the division among the ranks cannot change."""
+    """A digest of the entries, which is the same however the rows are divided among the ranks."""
     sums = []
     for matrix in matrices:
         own = matrix.some_rows(rows.own) if isinstance(matrix, DistributedMatrix) else matrix
@@ -98,9 +98,8 @@ class CheckpointByRanks(Checkpoint):
         with self._rows.shared_errors():
             state = super()._decoded(saved["pieces"][0] | {"vectors": []})
             for piece, count in zip(saved["pieces"], saved["rows"], strict=True):
-                if (
-                    wanted := np.arange(max(own.start - start, 0), min(own.stop - start, count))
-                ).size:
+                wanted = np.arange(max(own.start - start, 0), min(own.stop - start, count))
+                if wanted.size:
                     blocks = (decode(block, self.folder, {})[wanted] for block in piece["vectors"])
                     parts.append(np.hstack(list(blocks)))
                 start += count

@@ -119,7 +119,7 @@ def assemble(
 
 
 def second_order_part(contents: Contents) -> Contents:
-    """Of a file of ours that holds a structure beside its first-order form."""
+    """The second-order variables of a file from `save`, without its first-order form."""
     own = {name: entry for name, entry in contents.items() if name not in "EABCD"}
     return own | {"D": own["Dq"], "B": own["Bq"], "feedthrough": contents["D"]}
 

@@ -45,7 +45,7 @@ def applies(shape: Any, values: Any) -> bool:
 
 
 def from_dense(values: Any) -> DistributedMatrix:
-    """The longer axis is divided."""
+    """A dense array as a distributed matrix, whose longer axis is divided among the ranks."""
     is_wide = values.shape[-1] > values.shape[0]
     rows = Rows.evenly(max(values.shape), _communicator.get())
     with rows.shared_errors():

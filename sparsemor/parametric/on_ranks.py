@@ -46,14 +46,14 @@ def session_on_ranks(
     model: Model, threads: int | None, max_memory: int | str | None, has_checkpoint: bool = False
 ) -> Iterator[tuple[ParametricSystem, SolverManager]]:
     """The model as a distributed family, and a manager with one thread unless more are asked."""
-    system, parameters = (model, {}) if isinstance(model, System) else vars(model).values()
+    system, parameters = (
+        (model, {}) if isinstance(model, System) else (model.system, model.parameters)
+    )
     if feature := obstacle(system):
         raise InputError(f"Solver 'petsc' takes no model with {feature}. {USE_MUMPS}")
     petsc()
-    comm, threads = (
-        system._rows.comm if system._rows else world(),
-        1 if threads is None else threads,
-    )
+    comm = system._rows.comm if system._rows else world()
+    threads = 1 if threads is None else threads
     with together(comm, has_checkpoint), managed_solvers("auto", threads, max_memory) as manager:
         if system._rows is None:
             model = ParametricSystem._with(_distributed(system, comm), parameters)

@@ -35,7 +35,7 @@ class Solves(Protocol):
         """Where a true solve should test a bound that is largest at this point."""
 
     def factor(self, values: Array, point: complex, is_check: bool = False) -> Factor:
-        """A solver for T at this point. It must be accurate only for a check."""
+        """A solver for T at this point. For a check, it must be built for this very point."""
 
 
 class _Combinations(MatrixFamily):

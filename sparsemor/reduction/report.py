@@ -16,18 +16,8 @@ REPORT_VERSION = 1
 def describe_model(system: System, structure: str, index: int | None) -> dict[str, Any]:
     declared = {} if system._operators is None else {"declared": system._operators.properties}
     ranks = {} if system._rows is None else {"rows_per_rank": list(system._rows.counts)}
-    return (
-        declared
-        | ranks
-        | {
-            "states": system.n,
-            "inputs": system.m,
-            "outputs": system.p,
-            "dt": system.dt,
-            "structure": structure,
-            "index": index,
-        }
-    )
+    sizes = {"states": system.n, "inputs": system.m, "outputs": system.p}
+    return declared | ranks | sizes | {"dt": system.dt, "structure": structure, "index": index}
 
 
 def describe_work(manager: SolverManager, times: dict[str, float]) -> dict[str, Any]:

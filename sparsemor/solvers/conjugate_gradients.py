@@ -57,7 +57,7 @@ def solve(
 ) -> Array:
     """Stops when the norm in P⁻¹ of the residual is this fraction of `scale`.
 
-    With no scale, that is its norm at the start, and the last step is taken on trust.
+    With no scale, that is its norm at the start, and the last step is not tested.
     """
     solution, enough = np.zeros(len(rhs)), 0.0 if scale else _GAIN * tolerance
     for count, (length, direction, square) in enumerate(_steps(times, inverse, rhs, rows, enough)):
@@ -122,7 +122,7 @@ def chebyshev(times: Action, inverse: Action, low: float, high: float, degree: i
     """So many Chebyshev steps from zero, for eigenvalues of P⁻¹K in this range.
 
     Unlike conjugate gradients they are a linear and symmetric map, and at an odd degree a definite
-    one. See Saad, "Iterative Methods for Sparse Linear Systems", algorithm 12.1.
+    one.
     """
     centre, radius = (high + low) / 2, (high - low) / 2
 

@@ -69,13 +69,12 @@ class SmallRiccati:
         return np.asarray(X)
 
     def _by_sign_function(self) -> Array | None:
-        """From inverses of the Hamiltonian matrix; None unless that is quicker and as accurate.
-
-        See Byers, "Solving the algebraic Riccati equation with the matrix sign function".
-        """
-        size, cross = len(self.A), self.B @ self.F
+        """X from the sign of the Hamiltonian matrix; None where the QZ method must be used."""
+        if self.domain.discrete or (size := len(self.A)) < _LEAST_FOR_SIGN:
+            return None
+        cross = self.B @ self.F
         A, Q, G = self.A - cross @ self.H.T, self.B @ self.B.T - cross @ cross.T, self.H @ self.H.T
-        if self.domain.discrete or size < _LEAST_FOR_SIGN or not (Q.any() and G.any()):
+        if not (Q.any() and G.any()):
             return None
         unit = np.sqrt(frobenius(Q) / frobenius(G))
         Z = np.block([[A.T, -unit * G], [-Q / unit, -A]])

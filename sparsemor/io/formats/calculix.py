@@ -54,7 +54,7 @@ class Job:
         return contents
 
     def _coordinates(self) -> Array | None:
-        """Those of the nodes of a solid; or of each row, if supports have split some nodes."""
+        """The coordinates of each node; or of each row, if a node has lost a DOF to a support."""
         nodes, dofs = self._read("mapping").T
         places = self._deck.places() if self._deck and not self._deck.expanded else {}
         if not places.keys() >= set(nodes.tolist()):

@@ -72,7 +72,7 @@ class Deck:
         return deck
 
     def places(self) -> dict[int, list[float]]:
-        """The position of each node. Most decks need none until now."""
+        """The coordinates of each node. Most decks parse their *NODE cards only for this."""
         with reading("the nodes of the deck"):
             while self._node_cards:
                 self._node({}, list(_lines(self._node_cards.pop(0)[2])))

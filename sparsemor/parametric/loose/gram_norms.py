@@ -65,14 +65,14 @@ class GramNorms:
         values, vectors = la.eigh(self._gram / sizes / sizes[:, None])
         floor = _ROUNDING * values[-1] - min(values[0], 0.0)
         factor = np.sqrt(values + floor)[:, None] * vectors.T * sizes
-        images = factor[:, loads:].reshape(len(factor), basis.size, count).swapaxes(0, 1)
+        images = factor[:, loads:].reshape(len(factor), basis.size, count)
         width = sum(X.shape[1] for X in self._model.Ct.matrices)
         blocks = factor[:, :loads], factor[:, loads - width : loads]
         sides = zip((self._model.B, self._model.Ct), blocks, self._mixtures, strict=True)
         primal, dual = (
             Residual(
                 _split_like(side, block),
-                replace(self._model.T, matrices=tuple((images @ mixture).T.copy())),
+                replace(self._model.T, matrices=tuple(np.moveaxis(images @ mixture, 2, 0).copy())),
             )
             for side, block, mixture in sides
         )

@@ -107,7 +107,7 @@ class LooseSolves:
         return complex(abs(point))
 
     def check_point(self, point: complex) -> complex:
-        """Only a real matrix can be solved accurately."""
+        """Loose solves take real matrices alone, so the bound is checked at the norm's shift."""
         return complex(self.coercivity.shift)
 
     def factor(self, values: Array, point: complex, is_check: bool = False) -> Factor:
@@ -126,7 +126,7 @@ class LooseSolves:
         return _LooseFactor(solve, self._manager)
 
     def _cycle(self, weights: Array, transposed: bool, reach: float) -> cg.Action:
-        """One that is kept, if its weights are within this factor of the given ones."""
+        """A multigrid cycle for these weights. One within the factor `reach` of them is reused."""
         norm, sizes = self._norm, np.abs(weights[self._norm.varying])
         for own, side, cycle in self._kept:
             if side == transposed and (own <= reach * sizes).all() and (sizes <= reach * own).all():

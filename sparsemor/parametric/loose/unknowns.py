@@ -21,7 +21,6 @@ class NotForLooseSolves(NumericalError):
 class Unknowns:
     """Masks of this rank's unknowns. One that is neither free nor a multiplier stays zero."""
 
-    rows: Rows
     is_free: Array
     is_multiplier: Array
     #: For each matrix of T, whether it is symmetric on the free unknowns.
@@ -53,11 +52,7 @@ class Unknowns:
             if not index and rows.any(diagonal[is_free] < 0):
                 raise NotForLooseSolves("Loose solves need positive masses and stiffnesses.")
         is_symmetric = [_is_symmetric(X, x * is_free, y * is_free, rows) for X in model.T.matrices]
-        return cls(rows, is_free, is_multiplier, is_symmetric, _penalised(model, is_free))
-
-    @property
-    def is_fixed(self) -> Array:
-        return np.asarray(~self.is_free & ~self.is_multiplier)
+        return cls(is_free, is_multiplier, is_symmetric, _penalised(model, is_free))
 
 
 def _fixed(model: AffineModel, diagonals: list[Array], is_candidate: Array) -> Array:
@@ -77,7 +72,7 @@ def _fixed(model: AffineModel, diagonals: list[Array], is_candidate: Array) -> A
 
 
 def _penalised(model: AffineModel, is_free: Array) -> Array:
-    """They stay in the model. Only the preconditioner treats them apart."""
+    """The free unknowns with a penalty on the diagonal. They stay in the model."""
     rows, K = model.rows, model.T.terms(0)[0]
     diagonal = K.diagonal()
     # Among a million rows, a single product would vanish by chance in some.
@@ -97,7 +92,7 @@ def _penalised(model: AffineModel, is_free: Array) -> Array:
 
 
 def _is_symmetric(matrix: Matrix, x: Array, y: Array, rows: Rows) -> bool:
-    """The rows are scaled, so that a penalty cannot hide the others."""
+    """Compares yᵀA x with xᵀA y. The rows are scaled, so that a penalty hides no other row."""
     sizes = np.sqrt(np.abs(matrix.diagonal()) + np.abs(matrix @ x) + np.abs(matrix.T @ x))
     x, y = (np.divide(z, sizes, out=np.zeros(len(z)), where=sizes > 0) for z in (x, y))
     first, second = y * (matrix @ x), x * (matrix @ y)

@@ -165,7 +165,7 @@ class FirstOrderAttempts:
         return KrylovAlgorithm(start) if algorithm == "krylov" else self._adi(start, column_limit)
 
     def _adi(self, start: SampledAdi, column_limit: int) -> AdiAlgorithm:
-        """After Lanczos has handed over, the resonances are no surprise to warn of."""
+        """ADI advises a band for resonant models, unless it has taken over from Lanczos."""
         asked, earlier = self._job.options, [x["algorithm"] for x in self._job.monitor.attempts]
         advises_band = asked.band is None and asked.algorithm == "auto" and "lanczos" not in earlier
         return AdiAlgorithm(start, column_limit, advises_band)

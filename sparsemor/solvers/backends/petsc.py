@@ -100,7 +100,7 @@ class PetscCycles:
         return cycle
 
     def _null_space(self, mat: Any, rows: Rows) -> Any:
-        """PETSc wants orthonormal vectors."""
+        """The near null space for multigrid: the rigid-body modes, orthonormal, or a constant."""
         if self._modes is None:
             return petsc().NullSpace().create(constant=True, comm=mat.getComm())
         _, sizes, Vt = np.linalg.svd(rows.triangle(self._modes.vectors), full_matrices=False)
