@@ -9,8 +9,12 @@ the axis, and not their number. On an interval of frequencies, let ω be a Möbi
    matrix polynomial, after any scaling of the states.
 2. A polynomial is a convex combination of its Bernstein coefficients. Its norm is therefore at most
    the largest of theirs.
+
+With real poles, all those coefficients are close to combinations of a few matrices for each
+decade, which are then formed once. What the combinations miss is added to the bound.
 """
 
+from collections.abc import Iterator
 from functools import cache
 from itertools import pairwise
 
@@ -28,6 +32,9 @@ _MISFIT, _SHARP = 0.02, 0.03
 _MOST_INTERVALS = 4000  # tuned: beyond these, a bound is returned however loose it is
 # Derived: the Bernstein coefficients of the Lagrange polynomials add up to 2^q at most.
 _CONVERSION = 2.0**_POINTS * EPS
+# Tuned on RC nets: the combinations reach down to this fraction of the level. They are formed from
+# this many poles on, if their matrices have at most so many entries in all.
+_MISSED, _MANY_POLES, _MOST_ENTRIES = 1e-5, 400, 2**26
 
 
 def modal_supremum(
@@ -45,7 +52,7 @@ def modal_supremum(
     ends = np.geomspace(rates.min() / 2, 2 * rates.max(), count + 1)
     ends = np.unique(np.concatenate([[0.0], ends, [np.inf]]).clip(*limits))
     intervals, bound, found = list(pairwise(ends)), 0.0, 0.0
-    done = 0
+    done, sums = 0, _WeightedSums(poles, B, C, _MISSED * level / (size + 1e-300))
     while intervals:
         (low, high), done = intervals.pop(), done + 1
         coefficients, misfit = _bernstein(poles, low, high)
@@ -53,14 +60,52 @@ def modal_supremum(
         allowed = _MISFIT * max(level, found) + 2 * size * _CONVERSION
         if misfit <= allowed or is_last:
             floor = max(bound - misfit, 0.0)  # a smaller norm need not be known sharply
-            norms = [_norm(_product(C, gains, B) + D, floor) for gains in coefficients]
-            found = max(found, *(norm for norm in (norms[0], norms[-1]) if norm > floor), 0.0)
-            if max(norms) <= max(level - misfit, (1 + _SHARP) * found, floor) or is_last:
-                bound = max(bound, max(norms) + misfit)
+            # The first and the last coefficient are the values at the ends, and so they come first.
+            matrices, missed = sums.of(np.roll(coefficients, 1, axis=0))
+            largest = floor
+            for place, matrix in enumerate(matrices):
+                if (norm := _norm(matrix + D, largest)) > largest:
+                    # A little more, so that the next ones rarely need their eigenvalues.
+                    largest = (1 + _SHARP / 4) * norm
+                    found = max(found, norm) if place < 2 else found
+            if largest <= max(level - misfit, (1 + _SHARP) * found, floor) or is_last:
+                bound = max(bound, largest + misfit + size * missed)
                 continue
         middle = 2 * low if high == np.inf else np.sqrt(low * high) if low else high / 2
         intervals += [(low, middle), (middle, high)]
     return float(bound)
+
+
+class _WeightedSums:
+    """C diag(g) B for many vectors g, which are values of smooth functions at the poles."""
+
+    def __init__(self, poles: Array, B: Array, C: Array, accuracy: float) -> None:
+        self._B, self._C = B, C
+        self._basis: Array | None = None
+        if len(poles) < _MANY_POLES or any(map(np.iscomplexobj, (poles, B, C))):
+            return
+        rates, rows = np.abs(poles), []
+        frequencies = np.geomspace(rates.min() / 4, 4 * rates.max(), 200)
+        gains = rates / (1j * frequencies[:, None] - poles)
+        groups = np.floor(np.log(rates / rates.min()) / np.log(_RATIO))
+        for is_in in (groups == group for group in np.unique(groups)):
+            part = np.vstack([gains.real[:, is_in], gains.imag[:, is_in]])
+            _, values, vectors = la.svd(part, full_matrices=False)
+            rows += [(is_in, row) for row in vectors[values > accuracy]]
+        if 0 < len(rows) * len(C) * B.shape[1] <= _MOST_ENTRIES:
+            self._basis = np.zeros((len(rows), len(poles)))
+            self._matrices = np.empty((len(rows), len(C), B.shape[1]))
+            for k, (is_in, row) in enumerate(rows):
+                self._basis[k, is_in], self._matrices[k] = row, (C[:, is_in] * row) @ B[is_in]
+
+    def of(self, gains: Array) -> tuple[Iterator[Array], float]:
+        """One sum for each row, and the largest change to an entry that this has made."""
+        if self._basis is None:
+            return (_product(self._C, row, self._B) for row in gains), 0.0
+        weights = gains @ self._basis.T
+        parts = np.tensordot(np.array([weights.real, weights.imag]), self._matrices, 1)
+        missed = float(np.abs(gains - weights @ self._basis).max())
+        return (real + 1j * imaginary for real, imaginary in zip(*parts, strict=True)), missed
 
 
 def _bernstein(poles: Array, low: float, high: float) -> tuple[Array, float]:
@@ -102,9 +147,8 @@ def _product(C: Array, gains: Array, B: Array) -> Array:
 def _norm(matrix: Array, floor: float) -> float:
     """The spectral norm, or `floor` if a Cholesky factorisation shows the norm to be below that."""
     matrix = matrix if len(matrix) >= matrix.shape[1] else matrix.T
-    gram = la.blas.zherk(1.0, matrix.T + 0j)
-    if floor and not la.lapack.zpotrf(floor**2 * np.eye(len(gram)) - gram)[1]:
+    surplus = la.blas.zherk(-1.0, matrix.T)
+    surplus[np.diag_indices_from(surplus)] += floor**2
+    if floor and not la.lapack.zpotrf(surplus, clean=False)[1]:
         return floor
-    return float(
-        np.sqrt(max(la.eigvalsh(gram, lower=False, subset_by_index=[len(gram) - 1] * 2)[0], 0))
-    )
+    return float(np.sqrt(floor**2 - min(la.eigvalsh(surplus, lower=False)[0], 0)))

@@ -37,8 +37,10 @@ class ModalBalancing:
         kernel = (angles + angles.conj().T) / (rates[:, None] + rates.conj())
 
         def decomposed(B: Array, T: Sparse) -> tuple[Array, Array]:
-            gramian = (T.conj().T @ (kernel * (B @ B.conj().T)) @ T).real
-            values, vectors = la.eigh(gramian, overwrite_a=True, driver="evd")
+            gramian = kernel * (B @ B.conj().T)
+            if np.iscomplexobj(gramian):
+                gramian = (T.conj().T @ gramian @ T).real
+            values, vectors = la.eigh(gramian.T, overwrite_a=True, driver="evd")
             kept = np.flatnonzero(values > _RESOLVED * values[-1])[::-1]
             return values[kept], vectors[:, kept]
 
@@ -56,7 +58,7 @@ class ModalBalancing:
         W, V, model = self.left[:, :order], self.right[:, :order], self.model
         A = (W.T @ (model.poles[:, None] * V)).real
         if self.left is self.right or not order:
-            poles, X = la.eigh(A) if order else (np.zeros(0), A)
+            poles, X = np.linalg.eigh(A) if order else (np.zeros(0), A)
             modes = V @ X
             B = modes.T @ model.B
             C = B.T if np.array_equal(model.C, model.B.T) else model.C @ modes

@@ -139,7 +139,7 @@ class TangentialAdi:
                 ):
                     self._factors[shift] = factor
                     yield self._progress(level(), None)
-            values, vectors = la.eigh(self.residual)
+            values, vectors = np.linalg.eigh(self.residual)
             U = vectors[:, values > _ACTIVE * level()]
             shift, count = self._best_step(U)
             self._step(shift, U[:, -count:], level())
@@ -177,7 +177,8 @@ class TangentialAdi:
         stored = product(V.T, EV)
         stored = (stored + stored.T) / 2
         gain, before = 4 * shift * stored, U.T @ self.residual @ U
-        surplus, turn = la.eigh(gain - min(_KEPT, gain.trace() / before.trace() / 2) * before)
+        share = min(_KEPT, gain.trace() / before.trace() / 2)
+        surplus, turn = np.linalg.eigh(gain - share * before)
         is_kept = surplus > min(_NEGLIGIBLE * level, surplus[-1] / 2)
         if not is_kept.any():
             raise NumericalError(_INDEFINITE)
@@ -212,20 +213,23 @@ class TangentialAdi:
         energy = products @ U - shift * stored
         rows_E, rows_K, earlier = [stored], [(energy + energy.T) / 2], products
         for block in reversed(self._blocks):
-            own = (block.products @ U).T  # Vᵀ(K + pE)Vⱼ; `earlier` is Vᵀ times the residual after j
-            coupling = (own - earlier @ block.directions) / (shift + block.shift)
+            own = product(
+                block.products, U
+            ).T  # Vᵀ(K + pE)Vⱼ; `earlier` is Vᵀ times the residual after j
+            coupling = (own - product(earlier, block.directions)) / (shift + block.shift)
             rows_E.append(coupling)
             rows_K.append(own - shift * coupling)
-            earlier = earlier + 2 * block.shift * coupling @ block.directions.T
-            block.products = block.products - 2 * shift * coupling.T @ U.T
+            earlier = earlier + product(2 * block.shift * coupling, block.directions.T)
+            block.products = block.products - product(2 * shift * coupling.T, U.T)
         rows = np.hstack(rows_E[::-1]), np.hstack(rows_K[::-1])
         self._blocks.append(
             _Block(shift, U, products - 2 * shift * stored @ U.T, *rows, earlier, V)
         )
         # K⁻¹E V = (K⁻¹W U − V)/p, so the new residual is (I − 2UUᵀ) times the old, plus 2K V Uᵀ.
-        mirror = np.eye(len(U)) - 2 * U @ U.T
-        mixed = 2 * mirror @ products.T @ U.T
-        residual = mirror @ self.residual @ mirror + mixed + mixed.T + 4 * U @ rows_K[0] @ U.T
+        # WᵀK⁻¹W then gains the symmetric part of 2·change·Uᵀ.
+        change = 2 * (products.T - self.residual @ U)
+        change -= U @ (U.T @ (change + 2 * products.T) - 2 * rows_K[0])
+        residual = self.residual + 2 * change @ U.T
         self.residual = (residual + residual.T) / 2
         self.error = _largest_eigenvalue(self.residual)
 
@@ -237,7 +241,7 @@ class TangentialAdi:
         if not (size := self.columns):
             raise NumericalError(_INDEFINITE)
         top = 0
-        E, K = np.zeros((2, size, size))
+        E, K = (np.zeros((size, size), order="F") for _ in range(2))
         for block in self._blocks:
             rows = np.arange(top, top := top + len(block.B))
             E[rows, :top], K[rows, :top] = block.E, block.K

@@ -37,19 +37,16 @@ class ManyPortsAttempt:
     pencil: DissipativePencil
 
     def run(self) -> Outcome:
-        with self.job.beside_solver():
-            return self._reduced()
-
-    def _reduced(self) -> Outcome:
         job, options, pencil, D = self.job, self.job.options, self.pencil, self.job.system.D
         if (weights := options.weights) is not None:
             pencil, D = replace(pencil, B=weights.B(pencil.B), C=weights.C(pencil.C)), weights.D(D)
         job.monitor.enter("gramians")
         basis: PortBasis
-        if is_symmetric(pencil.K):
-            basis = SymmetricBasis(pencil, job.manager, options.bases)
-        else:
-            basis = UnsymmetricBasis(pencil, job.manager)
+        with job.beside_solver():
+            if is_symmetric(pencil.K):
+                basis = SymmetricBasis(pencil, job.manager, options.bases)
+            else:
+                basis = UnsymmetricBasis(pencil, job.manager)
         if options.method == "passive" and not (
             basis.is_symmetric and la.eigvalsh(D + D.T)[0] >= 0
         ):
@@ -100,7 +97,8 @@ class ManyPortsAttempt:
             )
 
         for _ in range(_PASSES):
-            loop.run(basis.converge(level))
+            with job.beside_solver():
+                loop.run(basis.converge(level))
             model, budget = basis.projection(), basis.budget()
             job.monitor.tell("projection")
             balancing = ModalBalancing.of(model, domain.limits, basis.is_symmetric)
