@@ -34,7 +34,7 @@ _MOST_INTERVALS = 4000  # tuned: beyond these, a bound is returned however loose
 _CONVERSION = 2.0**_POINTS * EPS
 # Tuned on RC nets: the combinations reach down to this fraction of the level. They are formed from
 # this many poles on, if their matrices have at most so many entries in all.
-_MISSED, _MANY_POLES, _MOST_ENTRIES = 1e-5, 400, 2**26
+_MISSED, _MANY_POLES, _MOST_ENTRIES = 1e-5, 400, 2**27
 
 
 def modal_supremum(

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import sparsemor as sm
 from sparsemor import gallery
 from sparsemor.linalg.modal_supremum import modal_supremum
-from sparsemor.ports import tangential_adi
+from sparsemor.ports import all_modes, tangential_adi
 from sparsemor.reduction.attempts import many_ports
 from tests import oracles
 
@@ -217,3 +217,33 @@ def test_a_stopped_job_with_many_ports_resumes(system, options, tmp_path):
         sm.reduce(system, checkpoint=tmp_path, **options).report["solves"] <= whole.report["solves"]
     )
     assert sm.reduce(system, checkpoint=tmp_path, algorithm="adi", rtol=0.1).order
+
+
+@pytest.mark.filterwarnings("ignore:The model is marginally stable")
+@pytest.mark.parametrize("seed", range(4))
+def test_few_unknowns_for_each_port_take_all_modes(seed):
+    system = network(seed, 660, 170, floating=seed == 1, capless=seed == 2, collocated=seed != 3)
+    result = sm.reduce(system, rtol=1e-3, bases=True)
+    assert result.report["gramians"] == "tangential" and result.report["steps"] == 0
+    errors = oracles.errors(system, result.model, np.geomspace(1e-4, 1e5, 14))
+    assert 0.5 * result.error_bound < errors.max() <= result.error_bound
+    np.testing.assert_allclose(system.C @ result.right, result.model.C, atol=1e-8)
+
+
+def test_modes_that_rounding_spoils_give_way_to_the_iteration(monkeypatch):
+    monkeypatch.setattr(all_modes, "EPS", 1e-4)
+    system = network(0, 660, 170)
+    result = sm.reduce(system, rtol=1e-3)
+    assert result.report["steps"] > 0
+    errors = oracles.errors(system, result.model, np.geomspace(1e-4, 1e5, 14))
+    assert errors.max() <= result.error_bound
+
+
+def test_shared_sums_bound_a_model_with_many_real_poles():
+    rng, poles = np.random.default_rng(0), -np.geomspace(1, 1e5, 500)
+    B, C = rng.standard_normal((500, 3)), rng.standard_normal((2, 500)) * poles
+    sweep = np.append(0, np.geomspace(1e-2, 1e7, 3000))
+    peak = max(la.norm(C / (1j * w - poles) @ B, 2) for w in sweep)
+    assert peak <= modal_supremum(poles, B, C, 0.0, (0, np.inf), peak / 2) < 1.06 * peak
+    # At this level the sums keep next to nothing, and the bound rests on what they miss.
+    assert peak <= modal_supremum(poles, B, C, 0.0, (0, np.inf), 3e6 * peak)

@@ -44,7 +44,8 @@ class ManyPortsAttempt:
         basis: PortBasis
         with job.beside_solver():
             if is_symmetric(pencil.K):
-                basis = SymmetricBasis(pencil, job.manager, options.bases)
+                iterates = options.algorithm == "tangential"
+                basis = SymmetricBasis(pencil, job.manager, options.bases, iterates)
             else:
                 basis = UnsymmetricBasis(pencil, job.manager)
         if options.method == "passive" and not (
@@ -126,7 +127,7 @@ class ManyPortsAttempt:
         report = {
             "gramians": "tangential",
             "steps": len(iteration.shifts),
-            "columns": [iteration.columns],
+            "columns": [iteration.columns or len(balancing.model.poles)],
             "residuals": {},
             "shifts": [[-shift, 0.0] for shift in iteration.shifts],
         }

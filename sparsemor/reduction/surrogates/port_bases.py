@@ -1,15 +1,18 @@
 """The two bases for a model with many ports, behind one interface."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
+import scipy.linalg as la
 
 from sparsemor._util.arrays import Array, dense, spectral_norm
 from sparsemor.bounds.budget import Budget, Term
 from sparsemor.bounds.moved_poles import MovedPoles, whole_change
-from sparsemor.errors import counted
+from sparsemor.errors import MemoryLimitError, counted
 from sparsemor.galerkin.loop import Step
+from sparsemor.ports.all_modes import COLUMNS_PER_PORT, AllModes
 from sparsemor.ports.dissipative import DissipativePencil, StaticParts
 from sparsemor.ports.tangential_adi import CEA, TangentialAdi
 from sparsemor.ports.unsymmetric import UnsymmetricProjection
@@ -49,13 +52,19 @@ class PortBasis(Protocol):
 
 
 class SymmetricBasis:
+    """From tangential ADI or, if that is not demanded and would cost more, from all modes."""
+
     def __init__(
-        self, pencil: DissipativePencil, manager: SolverManager, keeps_basis: bool
+        self, pencil: DissipativePencil, manager: SolverManager, keeps_basis: bool, iterates: bool
     ) -> None:
         L, self._inputs, self._outputs = pencil.ports()
         self._static = static = StaticParts.of(pencil, L, manager)
         manager.release()
         self.iteration = TangentialAdi(pencil, static, manager, keeps_basis)
+        self._source: TangentialAdi | AllModes = self.iteration
+        if not iterates and L.shape[0] <= COLUMNS_PER_PORT * L.shape[1]:
+            with suppress(la.LinAlgError, MemoryLimitError):
+                self._source = AllModes(pencil, static, manager)
         self.is_symmetric, count = L.shape[1] == pencil.B.shape[1], len(static.residues)
         self.constant = self._outputs.T @ static.constant @ self._inputs
         B, C = static.residues @ self._inputs, (static.residues @ self._outputs).T
@@ -65,23 +74,23 @@ class SymmetricBasis:
         self.moved = _moved_to_zero(self.at_zero, static.leaks) if static.leaks.any() else None
 
     def converge(self, level: Callable[[], float]) -> Iterator[Step]:
-        return self.iteration.converge(lambda: max(level() / CEA, self.iteration.rounding / 10))
+        if self._source.error or self._source.rounding > level():
+            self._source = adi = self.iteration
+            yield from adi.converge(lambda: max(level() / CEA, adi.rounding / 10))
 
     def projection(self) -> ModalForm:
-        rates, ports, self._modes = self.iteration.projection()
+        rates, ports, self._modes = self._source.projection()
         return ModalForm(-rates, ports @ self._inputs, (ports @ self._outputs).T)
 
     def budget(self) -> Budget:
-        adi = self.iteration
-        return Budget(
-            {Term.REMAINDER: CEA * max(adi.error, 0.0), Term.SOLVE_ROUNDING: adi.rounding}
-        )
+        error, rounding = max(self._source.error, 0.0), self._source.rounding
+        return Budget({Term.REMAINDER: CEA * error, Term.SOLVE_ROUNDING: rounding})
 
     def gain(self) -> Array:
         return np.asarray(self._outputs.T @ self._static.gain @ self._inputs)
 
     def lifted(self, states: Array) -> Array:
-        return self.iteration.lifted(self._modes @ states.real)
+        return self._source.lifted(self._modes @ states.real)
 
     def direct_states(self) -> Array:
         return dense(self._static.direct @ self._inputs)
