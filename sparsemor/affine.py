@@ -57,11 +57,11 @@ class Affine:
 
     def coefficients(self, values: Array) -> list[Any]:
         """One matrix for each power of s."""
-        theta = np.append(1.0, values)
-        return [
-            sum((theta[j] * X for j, X in self.terms(k).items()), 0 * self.matrices[0])
-            for k in range(self.degree + 1)
-        ]
+        sums: dict[int, Any] = {}
+        theta = [1.0, *values]
+        for (power, index), X in zip(self.keys.tolist(), self.matrices, strict=True):
+            sums[power] = sums[power] + theta[index] * X if power in sums else theta[index] * X
+        return [sums[k] if k in sums else 0 * self.matrices[0] for k in range(max(sums) + 1)]
 
     def terms(self, power: int) -> dict[int, Any]:
         """The matrices of this power, by their index."""

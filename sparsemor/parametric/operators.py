@@ -31,7 +31,7 @@ class _Negated(Factor):
 class OperatorSolves:
     """`Solves` with P = −A and the weight 1. The poles are real, and so is every shift."""
 
-    is_calibrated = False
+    is_calibrated = has_cheap_shifts = False
 
     def __init__(self, system: System, model: AffineModel, manager: SolverManager) -> None:
         if system._operators is None or len(system._operators.properties) < 2:

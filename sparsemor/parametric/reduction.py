@@ -192,7 +192,9 @@ def _reduced(
     else:
         solves = DirectSolves(weighted, ranges, domain, manager)
     scaled = solves.scaled
-    search = Search(solves, ranges, domain, options.target, manager, rule_named(rule))
+    # A factor is kept for many vectors only where a new one is dear.
+    vectors_of = rule_named(FOR_LOOSE if rule == "greedy" and solves.has_cheap_shifts else rule)
+    search = Search(solves, ranges, domain, options.target, manager, vectors_of)
     if checkpoint is not None:
         checkpoint.weigh(weights)
     loop = Loop.resumed(search, monitor, manager, {"algorithm": _name(rule, is_loose)})

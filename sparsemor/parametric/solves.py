@@ -1,10 +1,11 @@
 """All that the search asks of vectors of length n, and how sparse factorisations provide it."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
-from sparsemor._util.arrays import Array
+from sparsemor._util.arrays import Array, Sparse
 from sparsemor._util.domain import Domain
 from sparsemor.affine import AffineModel
 from sparsemor.galerkin.products import Term
@@ -18,6 +19,8 @@ from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager, Usage, managed_solvers
 
+_CHEAP = 130.0  # tuned on the chip package: the predicted cost of a factorisation, in solves
+
 
 class Solves(Protocol):
     """A basis with the norms of its residuals, the weight that makes them a bound, and solves."""
@@ -27,6 +30,8 @@ class Solves(Protocol):
     coercivity: Coercivity
     #: Whether the weight is only a guess, which true solves must calibrate.
     is_calibrated: bool
+    #: Whether a new solver for each vector costs less than the further vectors of a kept one.
+    has_cheap_shifts: bool
 
     def shift(self, point: complex) -> complex:
         """Where to solve for a residual that is large at this point."""
@@ -45,9 +50,12 @@ class _Combinations(MatrixFamily):
     is complex.
     """
 
-    def __init__(self, model: AffineModel) -> None:
-        super().__init__(model.T.matrices)
-        self.factors: list[Array] = []
+    def __init__(self, terms: Sequence[Sparse], factors: list[Array]) -> None:
+        super().__init__(terms)
+        self.factors = factors
+
+    def like(self, terms: Sequence[Sparse]) -> MatrixFamily:
+        return _Combinations(terms, self.factors)
 
     def weight(self, term: int, shift: complex) -> complex:  # type: ignore[override]
         weight: complex = self.factors[int(shift.real)][term].item()
@@ -57,12 +65,20 @@ class _Combinations(MatrixFamily):
 class Factorisations:
     """Factors of T(s, p) at any pair, after one analysis of the shared pattern."""
 
-    def __init__(self, model: AffineModel, manager: SolverManager) -> None:
-        self._model, self._family = model, _Combinations(model)
+    def __init__(
+        self, model: AffineModel, manager: SolverManager, values: Array, may_iterate: bool = False
+    ) -> None:
+        self._model = model
+        self._family = _Combinations(model.T.matrices, [model.T.factors(values, 0.0)])
         self._solver = manager.prepare(self._family, "main")
-        if manager.name in ("auto", "amg"):
+        if manager.name == "amg" or (manager.name == "auto" and not may_iterate):
             reason = "a parametric model takes many solves for each factorisation"
             self._solver.use(choice.best_direct(self._family), reason)
+
+    @property
+    def cost(self) -> float:
+        """Of a factorisation, in solves."""
+        return self._solver.backend.factor_cost()
 
     def factor(self, values: Array, point: complex) -> Factor:
         self._family.factors.append(
@@ -84,9 +100,12 @@ class DirectSolves:
         supports = supports_of(scaled.model, ~scaled.is_multiplier, ranges, model.rows)
         norms = ResidualSpace(scaled.model, norm, manager)
         self.basis = ParametricBasis(scaled, terms, norms, supports)
-        self._factors, self._low = Factorisations(scaled.model, manager), domain.limits[0]
         has_real_poles = not self.is_calibrated and scaled.model.is_symmetric and T.degree == 1
         self._is_real = has_real_poles and not np.isfinite(domain.limits[1])
+        self._low, varies = domain.limits[0], bool(ranges.low.size)
+        may_iterate = self._is_real and varies and not scaled.is_multiplier.any()
+        self._factors = Factorisations(scaled.model, manager, ranges.middle, may_iterate)
+        self.has_cheap_shifts = varies and self._factors.cost < _CHEAP
 
     def shift(self, point: complex) -> complex:
         """Real poles are served as well by a real shift, which costs far less."""
@@ -118,5 +137,5 @@ def moments_apart(
 ) -> tuple[Array, Usage]:
     """`moments` as the task of a worker, which has a solver of its own."""
     with managed_solvers(solver, threads=1) as manager:
-        factor = Factorisations(model, manager).factor(values, point)
+        factor = Factorisations(model, manager, values).factor(values, point)
         return moments(model, factor, values, point, count), manager.usage

@@ -28,6 +28,10 @@ class MatrixFamily:
         self.size: int = self.terms[0].shape[0]
         self.is_complex = any(term.dtype.kind == "c" for term in self.terms)
 
+    def like(self, terms: Sequence[Sparse]) -> "MatrixFamily":
+        """The family of these terms under the same weights."""
+        return type(self)(terms)
+
     @cached_property
     def _lower_excesses(self) -> list[Sparse] | None:
         excesses = []

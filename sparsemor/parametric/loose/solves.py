@@ -53,7 +53,7 @@ class _LooseFactor(Factor):
 class LooseSolves:
     """The basis, the weight of the remainder and the solves, for a dissipative model."""
 
-    is_calibrated = False
+    is_calibrated = has_cheap_shifts = False
 
     def __init__(
         self,

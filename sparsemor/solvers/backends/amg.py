@@ -63,7 +63,7 @@ class Multigrid(Solver):
             up, down, terms = sp.csr_array(fine.P), sp.csr_array(fine.R), families[-1].terms
             first = sign * coarse.A if self.family.symmetric else down @ terms[0] @ up
             rest = (_coarsened(term, down, up) for term in terms[1:])
-            families.append(type(self.family)([first, *rest]))
+            families.append(self.family.like([first, *rest]))
             transfers.append((down, up))
         return families, transfers
 
