@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import eigsh, splu
 
 import sparsemor as sm
 from sparsemor._util.arrays import dense
@@ -106,7 +106,8 @@ ON_RANKS = {
     f"heat3d-27k-mumps-{ranks}": Case(_gallery("heat3d", 27_000), {"solver": "mumps"}, ranks=ranks)
     for ranks in (1, 2)
 }
-CASES = BESIDE_PYMOR | VARIANTS | LARGE | STRUCTURES | COUPLED | ON_RANKS
+LONG = {"cantilever-520k": Case(partial(_cantilever, 32), _AUDIBLE)}
+CASES = BESIDE_PYMOR | VARIANTS | LARGE | STRUCTURES | COUPLED | ON_RANKS | LONG
 #: The cases of `benchmarks.volumes`. The largest cannot be factored, and so have no limit.
 VOLUMES = {
     f"{name}-{size}": Case(
@@ -148,7 +149,8 @@ def error_over_bound(system: Any, result: Any) -> float:
             )
         )
         frequencies = np.clip([0, np.median(poles), poles.max()], *(result.band or (0, np.inf)))
-        frequencies = frequencies[:: 1 + 2 * (system.n > 10**6 and bool(result.band))]
+        if system.n > 10**6 and result.band:  # a complex factor of such a solid would not fit
+            frequencies = frequencies[:1]
         is_loose = result.report["algorithm"] == "fresh"  # which a factorisation must judge
         verification = sm.verify(
             system, result, frequencies, solver="pardiso" if is_loose else "auto"
@@ -196,6 +198,14 @@ def limit(system: Any) -> float:
             for _ in range(15 if block.shape[1] <= 64 else 0):
                 factor.solve(dense(block), transposed=is_dual, tolerance=1e-8)
         return manager.usage.seconds - before
+
+
+def sixty_modes() -> float:
+    """Seconds for SciPy's `eigsh`, by shift and invert, on the model of cantilever-47k."""
+    parts = CASES["cantilever-47k"].build().mechanical
+    start = time.perf_counter()
+    eigsh(sp.csc_array(parts.K), 60, sp.csc_array(parts.M), sigma=0)
+    return time.perf_counter() - start
 
 
 def yardstick() -> float:

@@ -22,6 +22,7 @@ GROUPS = {
     "structures": cases.STRUCTURES,
     "coupled": cases.COUPLED,
     "ranks": cases.ON_RANKS,
+    "long": cases.LONG,
 }
 COLUMNS = (
     "Case", "Solver", "Order", "Seconds", "Yardsticks", "Over the limit", "Peak GB", "In solver",
@@ -138,6 +139,8 @@ def main() -> int:
             yardsticks.append(run("yardstick"))
     yardstick = median(yardsticks)["seconds"]
     print(f"One yardstick is {yardstick:.1f} s.\n")
+    if "cantilever-47k" in names:
+        print(f"eigsh finds 60 modes of cantilever-47k in {run('eigsh')['seconds']:.1f} s.\n")
     width = len(COLUMNS) - (not arguments.beside)
     table = [failures.get(name) or row(name, runs, yardstick) for name in names]
     for cells in (COLUMNS, ["---"] * width, *table):

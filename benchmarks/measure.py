@@ -29,7 +29,7 @@ def measure(kind: str, name: str = "", detail: str = "") -> dict[str, Any] | Non
     from benchmarks import cases
 
     if not name:
-        return {"seconds": cases.yardstick()}
+        return {"seconds": cases.sixty_modes() if kind == "eigsh" else cases.yardstick()}
     case = (cases.CASES | cases.VOLUMES)[name]
     system = case.build()
     if kind == "pymor":

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
-from sparsemor._util.arrays import EPS, Array, frobenius
+from sparsemor._util.arrays import EPS, Array, Sparse, frobenius
 from sparsemor._util.domain import Domain
 from sparsemor.equations.adi.step import adi_step, step_matrices
 from sparsemor.errors import NumericalError, SingularMatrixError
@@ -95,9 +96,9 @@ def _shift(pole: complex, pencil: Pencil) -> complex:
 
 
 class _RefinedSolve(Factor):
-    def __init__(self, E: Array, A: Array, shift: complex) -> None:
+    def __init__(self, E: Sparse, A: Sparse, shift: complex) -> None:
         self._E, self._A, self._point = E, A, np.array([-shift])
-        self._inverse = inverses(-shift * E[None] - A)
+        self._inverse = inverses(-shift * E.toarray()[None] - A.toarray())
 
     def solve(self, rhs: Array, *, transposed: bool = False, tolerance: float = 0.0) -> Array:
         with np.errstate(all="ignore"):
@@ -108,8 +109,8 @@ class _RefinedSolve(Factor):
 def _sweep(
     pencil: Pencil, E: Array, A: Array, W: Array, shifts: list[complex]
 ) -> tuple[Array, Array]:
-    columns = [W[:, :0]]
+    columns, pair = [W[:, :0]], (sp.csr_array(E), sp.csr_array(A))
     for p in shifts:
-        blocks, _, W = adi_step(pencil, _RefinedSolve(E, A, p), pencil.project_left(W), p)
+        blocks, _, W = adi_step(pencil, _RefinedSolve(*pair, p), pencil.project_left(W), p)
         columns += [step_matrices(p)[0] * pencil.project_right(block) for block in blocks]
     return np.hstack(columns), W

@@ -32,8 +32,8 @@ from sparsemor.system import System
 MAX_TERMINALS = 1000
 # Derived: a few times ε, below which no residual can be formed.
 _LEAST_TOLERANCE = 1e-15
-# Tuned: the columns from which a factor is compressed.
-_COMPRESS_FROM = 300
+# Tuned: a growing factor is compressed from so many columns on, if it is so many times as tall.
+_COMPRESS_FROM, _TALL = 300, 4
 
 
 @dataclass(frozen=True)
@@ -186,7 +186,7 @@ def iterate(
         worst := max(adi.error, *(s.spectral_residual for s in adi.sides))
     ) > tol / 2 or adi.round:
         solver.advance(tol / 4 * adi.error / worst, {})
-        if adi.columns > compress_at:
+        if adi.columns > compress_at and adi.pencil.size > _TALL * adi.columns:
             adi.compress()
             compress_at = _COMPRESS_FROM + 2 * adi.columns
     solver.save({})

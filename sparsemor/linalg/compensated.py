@@ -67,7 +67,8 @@ def product(matrix: Sparse, X: Array) -> Array:
 def _complex_product(matrix: Sparse, X: Array) -> tuple[list[Pair], list[Pair]]:
     """The terms of the real part of matrix @ X, and those of its imaginary part."""
     if matrix.dtype.kind != "c":
-        return [_real_product(matrix, X.real)], [_real_product(matrix, X.imag)]
+        (high, low), k = _real_product(matrix, np.hstack([X.real, X.imag])), X.shape[1]
+        return [(high[:, :k], low[:, :k])], [(high[:, k:], low[:, k:])]
     real, imaginary = _complex_product(matrix.real, X)
     further = _complex_product(matrix.imag, 1j * X)
     return real + further[0], imaginary + further[1]

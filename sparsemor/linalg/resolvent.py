@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from sparsemor._util.arrays import EPS, Array, largest_singular_values
+from sparsemor._util.arrays import EPS, Array, Sparse, largest_singular_values
 from sparsemor.linalg import compensated
 
 _BATCH = 2**21  # matrix entries that are held at a time (tuned)
@@ -62,7 +62,8 @@ def _batch(
     enough = _NEGLIGIBLE * sizes[np.isfinite(sizes)].max(initial=0)
     rough = np.flatnonzero(refine & (uncertainty > enough) & np.isfinite(uncertainty))
     if rough.size:
-        X, rest, step = refined(E, A, B, points[rough], inverses(matrices[rough]), C, enough)
+        pair, inverse = (sp.csr_array(E), sp.csr_array(A)), inverses(matrices[rough])
+        X, rest, step = refined(*pair, B, points[rough], inverse, C, enough)
         leading = _unstacked(compensated.product(sp.csr_array(C), _stacked(X)), len(rough))
         values[rough] = leading + C @ rest
         uncertainty[rough] = step + 2 * EPS * largest_singular_values(values[rough])
@@ -102,11 +103,10 @@ def inverses(matrices: Array) -> Array:
 
 
 def refined(
-    E: Array, A: Array, B: Array, points: Array, inverse: Array, C: Array, enough: float
+    E: Sparse, A: Sparse, B: Array, points: Array, inverse: Array, C: Array, enough: float
 ) -> tuple[Array, Array, Array]:
     """(sE − A)⁻¹B as a leading part and a rest, and what C saw of the last correction."""
-    E, A, count = sp.csr_array(E), sp.csr_array(A), len(points)
-    X = inverse @ B + 0j
+    X, count = inverse @ B + 0j, len(points)
     rest, steps, open_ = np.zeros_like(X), np.full(count, np.inf), np.arange(count)
     for _ in range(_REFINEMENTS):
         columns = np.repeat(points[open_], B.shape[1])

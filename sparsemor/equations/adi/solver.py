@@ -20,7 +20,7 @@ from sparsemor.solvers.runtime.resources import serial_blas
 logger = logging.getLogger(__name__)
 
 # Tuned: the most steps, and the most shifts in a row that may bring no progress.
-MAX_STEPS, _PATIENCE = 3000, 150
+MAX_STEPS, _PATIENCE = 6000, 150
 _RUNAWAY = 1e40  # tuned: shifts that grow this much are chasing an infinite pole
 
 
@@ -43,6 +43,7 @@ class AdiSolver:
         self._cleared: list[complex] = []  # Ritz values that looked unstable, and were not
         self._saved = None if checkpoint is None else SavedIteration(checkpoint)
         self._best = math.inf, 0  # the least error so far, and its round
+        self._residual = math.inf  # in that round
         self.notes: dict[str, Any] = {}
         #: Set by a caller who has proved it, so that no unstable pole is sought.
         self.is_stable = False
@@ -104,8 +105,10 @@ class AdiSolver:
 
     def _check_progress(self) -> None:
         adi, (error, since) = self.iteration, self._best
-        if adi.error < 0.9 * error or adi.rounds < since:
-            self._best = adi.error, adi.rounds
+        # Near rounding the error stands still, while the residual of the fast modes still falls.
+        residual = min(adi.residuals[-1:], default=math.inf)
+        if adi.error < 0.9 * error or residual < self._residual / 2 or adi.rounds < since:
+            self._best, self._residual = (adi.error, adi.rounds), residual
         elif adi.rounds > since + _PATIENCE and not adi.strategy.cycle:
             raise ConvergenceError(
                 f"The iteration makes no progress: after {_PATIENCE} further shifts, the Gramians "

@@ -156,7 +156,8 @@ class RadiIteration:
         residual = self.residuals[-1]
         if residual < 0.5 * self._best[0]:
             self._best = residual, self._count
-        has_stalled = len(self.shifts) > _MAX_STEPS or self._count > self._best[1] + _PATIENCE
+        patience = max(_PATIENCE, self._best[1])  # a long descent goes on slowly
+        has_stalled = len(self.shifts) > _MAX_STEPS or self._count > self._best[1] + patience
         if residual > self._tol and (has_stalled or not residual < _DIVERGED):
             raise ConvergenceError(
                 f"After {len(self.shifts)} steps of RADI the relative residual is {residual:.1e}, "

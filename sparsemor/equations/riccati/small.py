@@ -54,9 +54,10 @@ class SmallRiccati:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # the closed loop and the residual are the checks
             try:
-                if (X := self._by_sign_function()) is None:
-                    X = solve(self.A.T, self.H, self.B @ self.B.T, identity, s=self.B @ self.F)
-                    X = self._refined(X) if refined else X
+                if (X := self._by_sign_function()) is not None:
+                    return X
+                X = solve(self.A.T, self.H, self.B @ self.B.T, identity, s=self.B @ self.F)
+                X = self._refined(X) if refined else X
                 poles = la.eigvals(self.closed_loop(X))
             except (la.LinAlgError, ValueError) as error:
                 raise NumericalError(f"The dense Riccati solver has failed: {error}") from None
@@ -86,16 +87,16 @@ class SmallRiccati:
                 if frobenius(Z - before) <= _SETTLED * frobenius(Z):
                     first, second = np.hsplit(Z + np.eye(2 * size), 2)
                     X = -unit * la.lstsq(second, first, lapack_driver="gelsy")[0]
-                    X = self._refined((X + X.T) / 2)
+                    X = self._refined((X + X.T) / 2, steps=1)
                     terms = frobenius(self.A @ X) + frobenius(self.gain(X)) ** 2 + frobenius(Q)
                     is_accurate = frobenius(self.residual(X)) <= ACCUMULATED_ROUNDING * terms
                     is_stable = is_accurate and la.eigvals(self.closed_loop(X)).real.max() < 0
                     return X if is_stable else None
         return None
 
-    def _refined(self, X: Array) -> Array:
+    def _refined(self, X: Array, steps: int = _NEWTON_STEPS) -> Array:
         residual = self.residual(X)
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(steps):
             if self.domain.discrete:
                 step = la.solve_discrete_lyapunov(self.closed_loop(X), residual)
             else:

@@ -17,6 +17,7 @@ from sparsemor.checkpoints.store import REPLACEABLE
 from sparsemor.errors import ConvergenceError, ToleranceError
 from sparsemor.galerkin.loop import Limits, Loop, Step
 from sparsemor.linalg.hammarling import standard_factor
+from sparsemor.linalg.modal_gramians import modal_factors
 from sparsemor.progress import Monitor
 from sparsemor.reduction.options import AccuracyTarget
 from sparsemor.reduction.surrogates.adi import MAX_ORDER
@@ -41,6 +42,7 @@ _SLOW, _FAR, _CHEAP_FACTOR, _OVERLAP = 100, 1e-2, 1e5, 4.0
 # Tuned on the triple chain: for a given order, a large basis whose remainder is still so many times
 # its level aims at this fraction of the peak instead.
 _HOPELESS, _FOR_AN_ORDER = 200.0, 2e-3
+_BY_MODES = 300  # tuned on the same: from this order on, eigenvectors give the Gramians sooner
 
 
 class TooManyModes(ToleranceError):
@@ -265,5 +267,7 @@ def _balance(model: Model) -> tuple[Model, Array]:
         return model, np.zeros(0)
     # Rounding must not push the fastest poles over the axis. The bound does not rest on this.
     F = -model.E - 4 * EPS * la.norm(model.E, 1) * np.eye(model.order)
-    R, L = standard_factor(F.T, model.B.T, Domain()), standard_factor(F, model.C, Domain())
-    return model.balanced(R, L)
+    factors = modal_factors(F, model.B, model.C) if model.order >= _BY_MODES else None
+    if factors is None:
+        factors = standard_factor(F.T, model.B.T, Domain()), standard_factor(F, model.C, Domain())
+    return model.balanced(*factors)
