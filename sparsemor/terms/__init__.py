@@ -1,0 +1,1 @@
+"""Terms whose coefficients are functions of s and of the parameters."""
