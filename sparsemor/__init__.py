@@ -34,6 +34,7 @@ from sparsemor.reduction.realisations import balanced_realisation, minimal_reali
 from sparsemor.reduction.result import Result
 from sparsemor.solvers.base import Factor
 from sparsemor.system import System
+from sparsemor.terms.term import SystemWithTerms, Term
 from sparsemor.version import __version__
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
@@ -63,6 +64,8 @@ __all__ = [
     "SparsemorWarning",
     "StructureError",
     "System",
+    "SystemWithTerms",
+    "Term",
     "ToleranceError",
     "UnstableError",
     "Verification",

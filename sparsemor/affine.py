@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array, Matrix, Sparse, dense
 from sparsemor._util.distributed import compressed
 from sparsemor._util.rows import Rows, rows_of
-from sparsemor.system import System
+from sparsemor.system import System, matrices_of
 from sparsemor.weights import Weights
 
 #: The matrices of T with their signs, and those of C, by rising power of s.
@@ -24,13 +24,6 @@ _OUTPUTS = ("C", "Cv", "Ca")
 
 #: For each parameter, the matrices that it multiplies, by their names.
 Terms = Sequence[Mapping[str, Matrix]]
-
-
-def matrices_of(system: System) -> dict[str, Matrix]:
-    """The matrices that a parameter can change."""
-    if (parts := system.mechanical) is None:
-        return {name: getattr(system, name) for name in "EABCD"}
-    return {name: getattr(parts, name) for name in "MDKB"} | {"C": parts.Cp, "Cv": parts.Cv}
 
 
 @dataclass(frozen=True)

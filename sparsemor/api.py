@@ -13,6 +13,7 @@ from sparsemor._util.distributed import USE_MUMPS
 from sparsemor._util.dofs import kept_rows
 from sparsemor._util.scalars import checked_band, one_of
 from sparsemor.analysis.response import checked_frequencies
+from sparsemor.analysis.term_verification import verify_with_terms
 from sparsemor.analysis.verdict import GAP, ClaimedBound, Verification
 from sparsemor.analysis.verification import verify_invariant
 from sparsemor.checkpoints.session import working_session
@@ -21,6 +22,7 @@ from sparsemor.errors import InputError, NumericalError, UnstableError, warn
 from sparsemor.feedback.lqg import DEFAULT_GAP, reduce_lqg
 from sparsemor.feedback.lqg_result import LqgResult
 from sparsemor.parametric.loose.choice import suits_loose_solves
+from sparsemor.parametric.on_band.reduction import needs_band_search
 from sparsemor.parametric.on_ranks import is_for_petsc, reduce_on_ranks, session_on_ranks
 from sparsemor.parametric.reduction import (
     FOR_LOOSE,
@@ -28,11 +30,12 @@ from sparsemor.parametric.reduction import (
     reduce_by_rule,
     reduce_loosely,
     reduce_parametric,
+    reduce_with_terms,
 )
 from sparsemor.parametric.reference import verify_loosely
 from sparsemor.parametric.result import ParametricResult
 from sparsemor.parametric.rules import rule_names
-from sparsemor.parametric.system import ParametricSystem
+from sparsemor.parametric.system import ParametricSystem, is_complex
 from sparsemor.parametric.verification import verify_parametric
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.operators import pencil_of
@@ -49,6 +52,7 @@ from sparsemor.reduction.result import Result
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.solvers.runtime.parallel import check_executor
 from sparsemor.system import System, require_system
+from sparsemor.terms.term import SystemWithTerms
 from sparsemor.weights import Weights
 
 
@@ -65,13 +69,13 @@ def algorithm_names() -> tuple[str, ...]:
 @overload
 def reduce(system: System, *, method: Literal["lqg"], **options: Any) -> LqgResult: ...
 @overload
-def reduce(system: System, **options: Any) -> Result: ...
+def reduce(system: System | SystemWithTerms, **options: Any) -> Result: ...
 @overload
 def reduce(system: PeriodicSystem, **options: Any) -> PeriodicResult: ...
 @overload
 def reduce(system: ParametricSystem, **options: Any) -> ParametricResult: ...
 def reduce(  # type: ignore[misc]
-    system: System | PeriodicSystem | ParametricSystem,
+    system: System | SystemWithTerms | PeriodicSystem | ParametricSystem,
     *,
     tol: float | None = None,
     rtol: float | None = None,
@@ -104,7 +108,8 @@ def reduce(  # type: ignore[misc]
     ----------
     system
         A `System`, a `PeriodicSystem` or a `ParametricSystem`. For the last, the tolerance applies
-        at each value, and of the options for the model only `band` and the weights do.
+        at each value, and of the options for the model only `band` and the weights do. The same
+        options apply to a `SystemWithTerms`, which needs a band.
     tol, rtol, order
         Give one at most. `tol` limits the H∞ error bound, and `rtol` limits it relative to the
         largest Hankel singular value (1e-4 if none is given, or 0.02 for method "lqg"). `order`
@@ -224,9 +229,13 @@ def reduce(  # type: ignore[misc]
                 system, target, orders, projection, algorithm, session[0], monitor
             )
     rule, taken = None, ("band", "input_weights", "output_weights")
+    if isinstance(system, SystemWithTerms):
+        system = ParametricSystem._with(system.system, {}, system.terms)
+        given["method"] = None if method == "bt" else method
     if isinstance(system, ParametricSystem):
         given["algorithm"] = None if algorithm in ("auto", *rule_names()) else algorithm
-        _check_given(given, taken, "a parametric system", bases=bases)
+        kind = "a parametric system" if system.parameters else "a system with terms"
+        _check_given(given, taken, kind, bases=bases and bool(system.parameters))
         rule, plain = None if algorithm == "auto" else algorithm, system.system
     else:
         require_system(
@@ -247,7 +256,11 @@ def reduce(  # type: ignore[misc]
         normalise(shifts),
         pretruncation,
         executor,
-        checked_band(band, plain.dt, plain.is_complex),
+        checked_band(
+            band,
+            plain.dt,
+            is_complex(system) if isinstance(system, ParametricSystem) else plain.is_complex,
+        ),
         match_dc=match_dc,
         scale_channels=scale_channels,
         weights=Weights.checked(input_weights, output_weights, system.m, system.p),
@@ -255,6 +268,12 @@ def reduce(  # type: ignore[misc]
         keep=None if keep is None else _kept(plain, keep),
     )
     if is_for_petsc(system, solver):
+        if isinstance(system, ParametricSystem) and (
+            system.terms or needs_band_search(system, options)
+        ):
+            raise InputError(
+                f"Solver 'petsc' takes real models with no terms, in continuous time. {USE_MUMPS}"
+            )
         given["method"] = None if method == "bt" else method
         given["algorithm"] = None if algorithm in ("auto", FOR_LOOSE) else algorithm
         _check_given(given | {"executor": executor}, taken, "solver 'petsc'", USE_MUMPS)
@@ -265,6 +284,8 @@ def reduce(  # type: ignore[misc]
             return None
         manager, monitor = session[0], Monitor(progress, session[1])
         if isinstance(system, ParametricSystem):
+            if not system.parameters:
+                return reduce_with_terms(system, options, manager, monitor)
             return reduce_parametric(system, options, rule, manager, monitor)
         if rule is not None:
             return reduce_by_rule(system, options, rule, manager, monitor)
@@ -307,7 +328,7 @@ def _kept(system: System, keep: Any) -> tuple[int, ...]:
 
 
 def verify(
-    system: System | PeriodicSystem | ParametricSystem,
+    system: System | SystemWithTerms | PeriodicSystem | ParametricSystem,
     model: Any,
     frequencies: Any = None,
     *,
@@ -369,6 +390,8 @@ def verify(
         with session_on_ranks(system, threads, max_memory) as (family, manager):
             return verify_loosely(family.system, model, claimed, grid, manager)
     with managed_solvers(solver, threads, max_memory) as manager:
+        if isinstance(system, SystemWithTerms) and isinstance(model, System | SystemWithTerms):
+            return verify_with_terms(system, model, claimed, grid, manager)
         if isinstance(system, System) and isinstance(model, System):
             if suits_loose_solves(system, manager, factors_are_kept=False):
                 with suppress(NumericalError, UnstableError):  # `reference_bound` stays None

@@ -25,6 +25,7 @@ from sparsemor._util.validation import (
     square_matrix,
 )
 from sparsemor.errors import InputError, counted
+from sparsemor.terms.term import SystemWithTerms, Term, fitted_terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -346,6 +347,34 @@ class System:
         vars(system)["coordinates"] = checked_coordinates(system, coordinates)
         return system
 
+    def with_terms(self, *terms: Term) -> SystemWithTerms:
+        """This system, with terms whose coefficients are functions of s added to its matrices.
+
+        Parameters
+        ----------
+        *terms
+            Each is a `Term`. In discrete time, s is iω as well, and z is exp(s·dt).
+
+        Returns
+        -------
+        SystemWithTerms
+            `reduce` takes it on a band, and so do `frequency_response`, `verify` and `save`.
+
+        Raises
+        ------
+        InputError
+            If a term does not fit, or its coefficient has another variable than s.
+
+        Examples
+        --------
+        >>> System([[-1]], [1], [1]).with_terms(Term("exp(-s)", A=[[-0.5]])).terms
+        (Term('exp(-s)', in A),)
+        """
+        require_system(self, may_be_complex=True)
+        if self.mechanical is not None and self.mechanical.damping_ratio:
+            raise InputError("A damping ratio takes no terms. Give the damping as a matrix.")
+        return SystemWithTerms(self, fitted_terms(terms, matrices_of(self), ()))
+
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
@@ -409,6 +438,13 @@ class System:
             "time": "continuous" if self.dt is None else f"discrete, dt = {self.dt:g}",
         }
         return as_html("System", rows)
+
+
+def matrices_of(system: System) -> dict[str, Matrix]:
+    """The matrices that a parameter can change."""
+    if (parts := system.mechanical) is None:
+        return {name: getattr(system, name) for name in "EABCD"}
+    return {name: getattr(parts, name) for name in "MDKB"} | {"C": parts.Cp, "Cv": parts.Cv}
 
 
 def _first_order_form(parts: SecondOrder) -> tuple[Matrix, Matrix]:
@@ -507,6 +543,12 @@ def require_system(
                 "η, a real K with damping_ratio = η/2 (--damping-ratio) has the same resonances."
             )
         return
+    if isinstance(system, SystemWithTerms):
+        labels = " and ".join(term.coefficient.label for term in system.terms)
+        raise InputError(
+            f"This needs a pencil, which a system with terms has not: it has the coefficient "
+            f"{labels}. Reduce it on a band first, and give the result's model."
+        )
     advice = "Build one with System(A, B, C, D, E), or read one with load(path)."
     if hasattr(system, "at"):
         advice = "Choose the values of its parameters first, with at(...)."

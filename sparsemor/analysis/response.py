@@ -14,6 +14,7 @@ from sparsemor._util.domain import Domain
 from sparsemor._util.validation import real_matrix
 from sparsemor.analysis.damping_ratio import ModalDamping
 from sparsemor.analysis.given import GivenPencil
+from sparsemor.analysis.with_terms import TermResponse
 from sparsemor.equations.refined_response import refined_response
 from sparsemor.errors import InputError, SingularMatrixError
 from sparsemor.linalg.resolvent import is_tiny, responses, row_scales
@@ -26,6 +27,7 @@ from sparsemor.solvers.runtime.parallel import in_chunks
 from sparsemor.spectrum.resonances import Resonances, mixture, nearby_resonances
 from sparsemor.spectrum.sensitivity import response_rounding
 from sparsemor.system import System, require_system
+from sparsemor.terms.term import SystemWithTerms
 
 _ROUNDINGS = 4  # of each entry, as in the bound (tuned)
 _SMALL = 200  # states, below which dense solves are faster (tuned)
@@ -202,7 +204,7 @@ class _ModallyDamped(TransferFunction):
 
 
 def frequency_response(
-    system: System,
+    system: System | SystemWithTerms,
     frequencies: Any,
     *,
     solver: str = "auto",
@@ -237,16 +239,20 @@ def frequency_response(
     >>> complex(frequency_response(System([[-1]], [1], [2]), [1.0])[0, 0, 0])
     (1-1j)
     """
-    require_system(system, may_be_complex=True, may_be_operators=True)
-    points = Domain(system.dt).points(checked_frequencies(frequencies))
-    values = in_chunks(executor, _respond, list(points), system, solver, threads)
-    return np.array(values, dtype=complex).reshape(len(points), system.p, system.m)
+    if not isinstance(system, SystemWithTerms):
+        require_system(system, may_be_complex=True, may_be_operators=True)
+    grid = checked_frequencies(frequencies)
+    values = in_chunks(executor, _respond, list(grid), system, solver, threads)
+    return np.array(values, dtype=complex).reshape(len(grid), system.p, system.m)
 
 
 def _respond(
-    points: list[complex], system: System, solver: str, threads: int | None
+    frequencies: list[float], system: System | SystemWithTerms, solver: str, threads: int | None
 ) -> list[Array]:
     with managed_solvers(solver, threads) as manager:
+        if isinstance(system, SystemWithTerms):
+            return [value for value, _ in map(TermResponse(system, manager).examine, frequencies)]
+        points = Domain(system.dt).points(np.array(frequencies))
         return list(map(transfer_function(system, manager), points))
 
 

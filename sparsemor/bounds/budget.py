@@ -34,6 +34,8 @@ class Term(StrEnum):
     REMAINDER = "remainder"
     #: In its place where there is no proof: an estimate of what the Gramian factors still lack.
     ESTIMATE = "estimated remainder"
+    #: The effect of the rational functions that stand for coefficients which vary with s.
+    COEFFICIENTS = "fit of the coefficients"
     #: What the residuals of an iterative linear solver add to the remainder.
     INEXACT_SOLVES = "inexact solves"
     #: Errors that were measured against solves with the system, beyond all the other terms. A

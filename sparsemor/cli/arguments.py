@@ -86,6 +86,14 @@ def _model(sub: argparse.ArgumentParser) -> None:
         help="a parameter, whose term is in --matrix or in the next cell of each array; repeatable",
     )  # fmt: skip
     sub.add_argument(
+        "--term", action="append", default=[], nargs="+", metavar=("EXPRESSION", "NAME=FILE"),
+        help="add a coefficient times matrices, as --term 'exp(-0.3*s)' A=late.mtx; repeatable",
+    )  # fmt: skip
+    sub.add_argument(
+        "--table", action="append", default=[], nargs="+", metavar=("TABLE", "NAME=FILE"),
+        help="the same for a text file with the columns rad/s, real part and imaginary part",
+    )  # fmt: skip
+    sub.add_argument(
         "--rayleigh", nargs=2, type=float, metavar=("ALPHA", "BETA"),
         help="damping ALPHA*M + BETA*K, for a model with only M and K",
     )  # fmt: skip

@@ -6,6 +6,7 @@ import os
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from sparsemor.errors import InputError, NumericalError, warn
 from sparsemor.feedback import gains
 from sparsemor.io import spice
 from sparsemor.io.by_rows import reading_on
+from sparsemor.io.formats import frequency_table
 from sparsemor.io.loading import load_with_origins
 from sparsemor.io.locating import locate, split_variable
 from sparsemor.io.ports import Ports
@@ -30,6 +32,7 @@ from sparsemor.io.saving import (
 from sparsemor.parametric.result import ParametricResult
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.system import System
+from sparsemor.terms.coefficients import Coefficient, Expression
 
 
 def reduce(arguments: Namespace) -> int:
@@ -209,8 +212,25 @@ def _load_with_origins(arguments: Namespace) -> tuple[Any, str]:
     matrices = _matrices(arguments)
     ports = Ports.checked(arguments.inputs, arguments.outputs, arguments.ports)
     damping, parameters = (arguments.rayleigh, arguments.damping_ratio), arguments.parameter
+    terms: list[tuple[Coefficient, dict[str, str]]] = [
+        (Expression(text), _term_files(files)) for text, *files in arguments.term
+    ] + [
+        (frequency_table.read(Path(table)), _term_files(files)) for table, *files in arguments.table
+    ]
     with reading_on(arguments.comm if arguments.command in ("reduce", "verify") else None):
-        return load_with_origins(arguments.model, matrices, *damping, ports, _once_each(parameters))
+        return load_with_origins(
+            arguments.model, matrices, *damping, ports, _once_each(parameters), terms
+        )
+
+
+def _term_files(items: list[str]) -> dict[str, str]:
+    files = {name.upper(): file for name, _, file in (item.partition("=") for item in items)}
+    if not (items and all(files.values()) and len(files) == len(items)):
+        raise InputError(
+            "After its coefficient, a term takes NAME=FILE once for each of its matrices, but got "
+            f"{' '.join(items)!r}. Name the model before any term."
+        )
+    return files
 
 
 def _port_kind(arguments: Namespace) -> str | None:
@@ -254,6 +274,8 @@ def _check_distinct(arguments: Namespace, outputs: list[Path], inputs: list[str 
     if arguments.report:
         check_writable(arguments.report)
         outputs = [*outputs, Path(arguments.report)]
+    words = (word for term in arguments.term for word in term[1:])
+    inputs = [*inputs, *(word.split("=", 1)[-1] for word in chain(words, *arguments.table))]
     given = [
         split_variable(name)[0]
         for name in (arguments.model, *_matrices(arguments).values(), *inputs)

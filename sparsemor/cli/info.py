@@ -18,20 +18,26 @@ from sparsemor.second_order.lanczos import damping_of
 from sparsemor.second_order.recognition import recognise
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.system import System
+from sparsemor.terms.term import SystemWithTerms, listed_terms
 
 
 def describe(
-    system: System | PeriodicSystem | ParametricSystem, manager: SolverManager
+    system: System | SystemWithTerms | PeriodicSystem | ParametricSystem, manager: SolverManager
 ) -> Iterator[tuple[str, str]]:
     """The sizes come first, so that they are shown even if the structure is refused."""
     if isinstance(system, PeriodicSystem):
         yield from _periodic(system, manager)
         return
+    if terms := getattr(system, "terms", ()):
+        yield "terms", listed_terms(terms)
     if isinstance(system, ParametricSystem):
         middle = named_values(system, Ranges.of(system).middle)
         yield "parameters", listed_ranges(system)
         yield "described at", listed_values(middle)
         system = system.at(**middle)
+    has_pencil = isinstance(system, System)
+    system = getattr(system, "system", system)
+    assert isinstance(system, System)
     yield "states", str(system.n)
     yield "inputs", str(system.m)
     yield "outputs", str(system.p)
@@ -45,6 +51,7 @@ def describe(
     yield "nonzeros", ", ".join(f"{name} {_nonzeros(getattr(system, name))}" for name in "EABC")
     if system.is_complex:
         yield "data", "complex"
+    if system.is_complex or not has_pencil:
         return
     if (
         structure := recognise(system) if max(system.m, system.p) <= FEW_TERMINALS else None

@@ -21,6 +21,7 @@ from sparsemor.gallery.solids import cantilever
 from sparsemor.gallery.stepped import periodic_heat
 from sparsemor.gallery.volumes import power_module, steel_block, stokes_box
 from sparsemor.gallery.waves import rotor, vibroacoustic_panel, waveguide
+from sparsemor.gallery.with_terms import damped_sandwich, delayed_heat
 
 __all__ = [
     "NAMES",
@@ -28,6 +29,8 @@ __all__ = [
     "chip_package",
     "circuit_board",
     "convection_diffusion",
+    "damped_sandwich",
+    "delayed_heat",
     "eddy_currents",
     "generate",
     "heat_2d",
@@ -69,6 +72,8 @@ _MODELS: dict[str, tuple[Callable[[int], Any], Callable[[int], float]]] = {
     "steel-block": (steel_block, lambda n: (n / 6) ** (1 / 3) - 2 / 3),
     "power-module": (power_module, lambda n: (n ** (1 / 3) - 1) / 2),
     "stokes-box": (stokes_box, lambda n: (n / 4) ** (1 / 3) + 0.25),
+    "sandwich": (damped_sandwich, lambda n: (n / 120 + 0.25) ** (1 / 2) - 0.5),
+    "delayed-heat": (delayed_heat, lambda n: n ** (1 / 2)),
 }
 NAMES = tuple(_MODELS)
 
@@ -85,7 +90,7 @@ def generate(name: str, size: int) -> Any:
 
     Returns
     -------
-    System or PeriodicSystem
+    System, SystemWithTerms or PeriodicSystem
         The model.
 
     Raises

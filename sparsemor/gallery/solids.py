@@ -10,7 +10,7 @@ from sparsemor._util.arrays import Sparse
 from sparsemor._util.scalars import whole_number
 from sparsemor.system import System
 
-_YOUNG, _POISSON, _DENSITY = 2.1e11, 0.3, 7850.0
+_STEEL = 2.1e11, 0.3, 7850.0  # Young's modulus, Poisson's ratio and the density
 _SIDES = (0.5, 0.1, 0.06)  # m
 
 
@@ -46,8 +46,11 @@ def cantilever(
     return System.second_order(M, rayleigh[0] * M + rayleigh[1] * K, K, B, C)
 
 
-def brick_mesh(counts: Sequence[int], sides: Sequence[float], free: bool) -> tuple[Sparse, Sparse]:
-    """M and K of a steel box. Unless it is free, the nodes of its first face are left out."""
+def brick_mesh(
+    counts: Sequence[int], sides: Sequence[float], free: bool, material: Sequence[float] = _STEEL
+) -> tuple[Sparse, Sparse]:
+    """M and K of a box. Unless it is free, the nodes of its first face are left out."""
+    young, poisson, density = material
     lines = [_line(count, side) for count, side in zip(counts, sides, strict=True)]
     if not free:
         lines[0] = {key: matrix[1:, 1:] for key, matrix in lines[0].items()}
@@ -57,13 +60,13 @@ def brick_mesh(counts: Sequence[int], sides: Sequence[float], free: bool) -> tup
         factors = (line[axis == test, axis == trial] for axis, line in enumerate(lines))
         return functools.reduce(functools.partial(sp.kron, format="csr"), factors)
 
-    shear = _YOUNG / (2 + 2 * _POISSON)
-    lame = 2 * shear * _POISSON / (1 - 2 * _POISSON)
+    shear = young / (2 + 2 * poisson)
+    lame = 2 * shear * poisson / (1 - 2 * poisson)
     K = sp.kron(shear * sum(integral(i, i) for i in range(3)), sp.eye_array(3), format="csr")
     for i, j in np.ndindex(3, 3):
         block = lame * integral(i, j) + shear * integral(j, i)
         K = K + sp.kron(block, sp.csr_array(([1.0], ([i], [j])), shape=(3, 3)), format="csr")
-    M = sp.kron(_DENSITY * integral(None, None), sp.eye_array(3), format="csr")
+    M = sp.kron(density * integral(None, None), sp.eye_array(3), format="csr")
     return M, K
 
 

@@ -1,5 +1,6 @@
 """The Galerkin projection as a small model, with the poles that must be kept set apart."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -37,27 +38,24 @@ class SmallPolynomial:
     outputs: list[Array]
 
 
-class BandProjection:
+class SplitOnBand(ABC):
     """`whole` is the sum of `kept`, `rest` and the undamped poles that leave no trace.
 
     The poles of `kept` lie on the stability boundary, or are unstable and confirmed. They lie in
     the band, unless `keeps_all`. Any other unstable pole stays in `rest`, where a fit replaces it.
+    The first `size` rows of each `right` give the coefficients of a state in the basis.
     """
 
-    def __init__(
-        self,
-        small: SmallPolynomial,
-        centre: float,
-        estimate: ResidualEstimate,
-        domain: Domain,
-        keeps_all: bool,
-    ) -> None:
-        self.small, self.domain, self._estimate = small, domain, estimate
-        self.whole = ShiftInvertModel.of(small.terms, small.B, small.outputs, centre)
+    #: Tuned: a pole below this fraction of the band's top is as uncertain as one there.
+    slowest_rounding = 0.1
+
+    def __init__(self, whole: ShiftInvertModel, size: int, domain: Domain, keeps_all: bool) -> None:
+        self.whole, self.size, self.domain = whole, size, domain
         poles = self.whole.poles
         rates, top = domain.rates(poles), float(np.abs(domain.band or 0).max())
         scales = np.maximum(np.abs(rates), _BESIDE * top)
-        is_undamped = np.abs(rates.real) <= _UNDAMPED * np.maximum(scales, 0.1 * top)
+        reach = np.maximum(np.abs(rates), self.slowest_rounding * top)
+        is_undamped = np.abs(rates.real) <= _UNDAMPED * reach
         is_inside = _in_band(rates, domain, _BESIDE * scales)
         self._undamped = poles[is_undamped & is_inside]
         self._radii = _BESIDE * scales[is_undamped & is_inside] * (domain.dt or 1.0)
@@ -90,15 +88,13 @@ class BandProjection:
         is_negligible |= (seen <= _UNTOUCHED * la.norm(self.whole.C)) & (heights < typical)
         is_negligible |= (driven <= _UNTOUCHED * la.norm(self.whole.B)) & (heights < typical)
         is_undamped = np.isin(poles := _nearest(suspects, poles), self._undamped)
-        slopes, doubts = sizes * np.abs(poles) ** (len(self.small.terms) - 2), np.ones(len(poles))
-        for side, vectors in enumerate([(part.right @ X)[: len(self.small.B)], part.left @ Y]):
-            unit = (vectors / la.norm(vectors, axis=0)).T[:, :, None]
-            doubts *= (
-                self._estimate.norms(poles, self._estimate.rows(side) @ unit, side, loaded=False)
-                / slopes
-            )
-        is_kept = (is_undamped | (doubts <= _CONFIRMED)) & ~is_negligible
+        vectors = (part.right @ X)[: self.size], part.left @ Y
+        is_kept = (is_undamped | self._is_confirmed(poles, *vectors, sizes)) & ~is_negligible
         return self._paired(poles[is_kept]), self._paired(poles[is_negligible])
+
+    @abstractmethod
+    def _is_confirmed(self, poles: Array, right: Array, left: Array, sizes: Array) -> Array:
+        """Whether each pole, with these vectors and of about this size, is one of the system."""
 
     def _paired(self, poles: Array) -> Array:
         if self.domain.is_complex:
@@ -118,6 +114,41 @@ class BandProjection:
         """The points that are not right beside an undamped pole."""
         return points[(np.abs(points[:, None] - self._undamped) >= self._radii).all(axis=1)]
 
+    @cached_property
+    def sizes(self) -> Array:
+        """The norm of `rest` at each of the `points`."""
+        return largest_singular_values(self.rest.responses(self.points))
+
+    @cached_property
+    def peak(self) -> float:
+        """The largest norm of `rest`, or the rounding level of the poles that are kept."""
+        kept = largest_singular_values(self.kept.responses(self.points))
+        return float(max(self.sizes.max(), 1e-6 * np.median(kept)))
+
+
+class BandProjection(SplitOnBand):
+    """The projection of a matrix polynomial, with the estimate of its error."""
+
+    def __init__(
+        self,
+        small: SmallPolynomial,
+        centre: float,
+        estimate: ResidualEstimate,
+        domain: Domain,
+        keeps_all: bool,
+    ) -> None:
+        self.small, self._estimate = small, estimate
+        whole = ShiftInvertModel.of(small.terms, small.B, small.outputs, centre)
+        super().__init__(whole, len(small.B), domain, keeps_all)
+
+    def _is_confirmed(self, poles: Array, right: Array, left: Array, sizes: Array) -> Array:
+        slopes, doubts = sizes * np.abs(poles) ** (len(self.small.terms) - 2), np.ones(len(poles))
+        for side, vectors in enumerate([right, left]):
+            unit = (vectors / la.norm(vectors, axis=0)).T[:, :, None]
+            products = self._estimate.rows(side) @ unit
+            doubts *= self._estimate.norms(poles, products, side, loaded=False) / slopes
+        return doubts <= _CONFIRMED
+
     def solutions(self, points: Array) -> tuple[Array, Array]:
         """The coefficients of T(s)⁻¹B and of T(s)⁻ᵀC(s)ᵀ in the basis, at each point."""
         x = self.whole.tested(points, self.whole.right[: len(self.small.B)])
@@ -133,17 +164,6 @@ class BandProjection:
         x = whole.tested(points, estimate.rows(0) @ whole.right[: len(self.small.B)])
         y = whole.tested(points, estimate.rows(1) @ whole.left, dual=True)
         return estimate.errors(points, x, y, self.domain, self._slowest)
-
-    @cached_property
-    def sizes(self) -> Array:
-        """The norm of `rest` at each of the `points`."""
-        return largest_singular_values(self.rest.responses(self.points))
-
-    @cached_property
-    def peak(self) -> float:
-        """The largest norm of `rest`, or the rounding level of the poles that are kept."""
-        kept = largest_singular_values(self.kept.responses(self.points))
-        return float(max(self.sizes.max(), 1e-6 * np.median(kept)))
 
 
 def _in_band(rates: Array, domain: Domain, margins: Array) -> Array:

@@ -21,8 +21,8 @@ from sparsemor.system import SecondOrder, System
 
 # Version 2 is that of results whose bound holds on a band, or is a weighted one. Version 3 has
 # complex data or acceleration outputs, version 4 parameters, and version 5 a feedback gain or a
-# bound on the coprime factors. Version 6 has constraints beside a first-order form. A file gets the
-# lowest version that holds it.
+# bound on the coprime factors. Version 6 has terms, or constraints beside a first-order form. A
+# file gets the lowest version that holds it.
 FORMAT_VERSION = 6
 
 

@@ -22,10 +22,12 @@ from sparsemor.io.formats.tables import Table
 from sparsemor.io.locating import MODEL_NAMES, locate, named_value, single_matrix, split_variable
 from sparsemor.io.numbering import Labelled, NodalDofs, all_dofs
 from sparsemor.io.parametric.storage import stored_family
+from sparsemor.io.parametric.stored_terms import stored_terms
 from sparsemor.io.parametric.terms import Terms, family_of, without_cells
 from sparsemor.io.ports import Ports, among_named, at_dofs
 from sparsemor.io.sniffing import contents_of
 from sparsemor.system import System, checked_coordinates
+from sparsemor.terms.coefficients import Coefficient
 
 logger = logging.getLogger(__name__)
 
@@ -73,7 +75,7 @@ def load(
 
     Returns
     -------
-    System, PeriodicSystem or ParametricSystem
+    System, SystemWithTerms, PeriodicSystem or ParametricSystem
         The model.
 
     Raises
@@ -92,10 +94,11 @@ def load_with_origins(
     damping_ratio: float | None,
     chosen: Ports,
     parameters: Mapping[str, Any] | None = None,
+    given_terms: Sequence[tuple[Coefficient, Mapping[str, Location]]] = (),
 ) -> tuple[Any, str]:
     """The model, and which of another program's matrices went where."""
     files = {name: location for name, location in (matrix or {}).items() if "." in name}
-    if not (parameters or files):
+    if not (parameters or files or given_terms):
         return _load(path, matrix, rayleigh, damping_ratio, chosen)
     if not isinstance(parameters := parameters or {}, Mapping):
         raise InputError("parameters must map each name to (low, high).")
@@ -109,7 +112,8 @@ def load_with_origins(
     others = {name: location for name, location in (matrix or {}).items() if name not in files}
     system, origins = _load(path, others, rayleigh, damping_ratio, chosen, first_cells)
     read = partial(_term, getattr(system, "dofs", None))
-    return family_of(system, parameters, terms, files, read, _checked_rayleigh(rayleigh)), origins
+    damping = _checked_rayleigh(rayleigh)
+    return family_of(system, parameters, terms, files, given_terms, read, damping), origins
 
 
 def _term(dofs: Array | None, location: Location) -> Matrix:
@@ -170,6 +174,12 @@ def _load(
                 f"{label} holds a parametric model, whose ports and damping are fixed."
             )
         return stored_family(variables, _with_coordinates(system, variables)), ""
+    if isinstance(system, System) and (terms := stored_terms(variables, system)):
+        if chosen or rayleigh is not None or damping_ratio is not None:
+            raise InputError(
+                f"{label} holds a model with terms, whose ports and damping are fixed."
+            )
+        return system.with_terms(*terms), ""
     if not isinstance(system, System):
         if chosen:
             raise InputError("A periodic model has no names for its inputs and outputs.")

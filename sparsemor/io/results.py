@@ -1,4 +1,4 @@
-"""Results as they are stored: their variables, in format versions 1 to 5."""
+"""Results as they are stored: their variables, in format versions 1 to 6."""
 
 import os
 from dataclasses import dataclass
@@ -11,20 +11,24 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array, dense
 from sparsemor._util.validation import FEW_TERMINALS, real_matrix
 from sparsemor.analysis.verdict import GAP
-from sparsemor.errors import InputError
+from sparsemor.errors import InputError, warn
 from sparsemor.feedback.gains import Estimator, Regulator
 from sparsemor.feedback.lqg_result import LqgResult
 from sparsemor.io.assembling import Variables, assemble, holds_gain, stored_second_order
 from sparsemor.io.locating import CONTROLLER_NAMES, SECOND_ORDER_NAMES, locate
 from sparsemor.io.parametric import storage
+from sparsemor.io.parametric.stored_terms import can_be_stored, stored_terms, term_variables
 from sparsemor.parametric.result import ParametricResult
 from sparsemor.parametric.system import ParametricSystem
 from sparsemor.periodic.result import PeriodicResult
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.reduction.result import Result
 from sparsemor.system import SecondOrder, System
+from sparsemor.terms.term import SystemWithTerms
 from sparsemor.weights import Weights, channel_bounds
 
+#: What the names of the variables of `exact_model` start with.
+EXACT = "exact_"
 _DENSE_ZERO = 10**6  # entries, up to which a zero D is written in full
 
 
@@ -42,7 +46,7 @@ class StoredResult:
         As in `Result`; the last only with the bases.
     input_weights, output_weights, h2_error
         As in `Result`; the last is NaN in a file that does not hold it.
-    dofs
+    dofs, exact_model
         As in `Result`.
     controller, bound_norm
         As in `LqgResult`. For any other result they are None and "H∞".
@@ -67,6 +71,7 @@ class StoredResult:
     dofs: Array | None = None
     controller: System | None = None
     bound_norm: str = "H∞"
+    exact_model: SystemWithTerms | None = None
 
     @property
     def channel_bounds(self) -> Array:
@@ -137,6 +142,17 @@ def load_result(path: str | os.PathLike[str]) -> Any:
         dofs=None if (kept := variables.matrix("kept_dofs")) is None else dense(kept).astype(int),
         controller=None if gap_bound is None else _stored_controller(variables, model),
         bound_norm="H∞" if gap_bound is None else GAP,
+        exact_model=_stored_exact_model(variables),
+    )
+
+
+def _stored_exact_model(variables: Variables) -> SystemWithTerms | None:
+    own = {k.removeprefix(EXACT): X for k, X in variables.contents.items() if k.startswith(EXACT)}
+    if "sparsemor_format" not in own:
+        return None
+    system = assemble(variables := Variables(own, variables.label), None)
+    return (
+        system.with_terms(*stored_terms(variables, system)) if isinstance(system, System) else None
     )
 
 
@@ -180,9 +196,11 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
         return _gain_variables(item)
     if isinstance(item, ParametricResult):
         return variables_of(item.model, False) | storage.result_variables(item, bases)
-    if isinstance(item, ParametricSystem):
-        base = item.system.mechanical or item.system
-        return variables_of(base, bases) | _labels(item.system) | storage.family_variables(item)
+    if isinstance(item, ParametricSystem | SystemWithTerms):
+        base = variables_of(item.system.mechanical or item.system, bases) | _labels(item.system)
+        if isinstance(item, SystemWithTerms):
+            return base | term_variables(item.terms)
+        return base | storage.family_variables(item)
     if isinstance(item, System) and item.mechanical and _needs_its_form(item.mechanical):
         return _second_order_variables(item.mechanical) | _labels(item)
     if isinstance(item, SecondOrder) and not bases:
@@ -233,6 +251,11 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
         variables |= {} if parts.G is None else {"G": parts.G, "sparsemor_format": 6}
     if is_result and getattr(item, "dofs", None) is not None:
         variables["kept_dofs"] = 1.0 * item.dofs
+    if isinstance(exact := getattr(item, "exact_model", None), SystemWithTerms):
+        if can_be_stored(exact.terms):
+            variables |= {EXACT + name: X for name, X in variables_of(exact, False).items()}
+        else:
+            warn("A Python function cannot be stored, so exact_model is left out of the file.")
     if bases and not is_result:
         raise InputError("A system has no bases; only a result has.")
     if bases:

@@ -16,13 +16,15 @@ from sparsemor.io import fmu, spice, superelements, touchstone
 from sparsemor.io.explicit import check_continuous
 from sparsemor.io.formats import hdf5, matlab, matrix_market, numpy_files
 from sparsemor.io.locating import NAME_FILES, RESULT_NAMES, SECOND_ORDER_NAMES
-from sparsemor.io.results import variables_of
+from sparsemor.io.parametric.explicit_family import require_formulas
+from sparsemor.io.results import EXACT, variables_of
 from sparsemor.io.spice.parametric import check_names, parametric_subcircuit
 from sparsemor.io.spice.subcircuits import check_ports
 from sparsemor.parametric.system import ParametricSystem
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.reduction.result import Result
 from sparsemor.system import SecondOrder, System, require_system
+from sparsemor.terms.term import SystemWithTerms
 
 _WRITERS: dict[str, Callable[[BinaryIO, Mapping[str, Any]], None]] = {
     ".mat": matlab.write,
@@ -82,6 +84,12 @@ def save(
     if isinstance(model := getattr(item, "model", item), ParametricSystem):
         check_model(path, model, has_band=False)
         model = model.system
+    if isinstance(model, SystemWithTerms):
+        if path.suffix.lower() not in _WRITERS:
+            raise InputError(
+                f"{path} cannot hold terms. Use .mat, .npz or .h5, or reduce the model first."
+            )
+        model = model.system
     if isinstance(model, System):
         require_system(model, may_be_complex=True)
     _check_names(model)
@@ -95,6 +103,7 @@ def save(
     if writer := _WRITERS.get(path.suffix.lower()):
         write_files({path: lambda file: writer(file, variables)})
         return
+    variables = {name: X for name, X in variables.items() if not name.startswith(EXACT)}
     ours = _member(path, "sparsemor_format").exists()
     stale = [_member(path, name) for name in _OPTIONAL if name not in variables]
     if not ours and (foreign := next((file for file in stale if file.exists()), None)):
@@ -142,6 +151,9 @@ def check_model(
             )
         if suffix in spice.SUFFIXES:
             check_names(system)
+        if suffix not in _WRITERS:
+            require_formulas(system)
+    if isinstance(system, ParametricSystem | SystemWithTerms):
         system = system.system
     _check_names(system)
     if touchstone.is_touchstone(path):

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import EPS, Array
+from sparsemor._util.arrays import EPS, Array, qr_triangle
 
 # Tuned on chains and beams with dashpots: the largest condition number of an eigenvalue.
 _WELL_CONDITIONED = 1e3
@@ -35,4 +35,4 @@ def _real_factor(poles: Array, vectors: Array, loads: Array) -> Array:
         W -= np.sqrt(rate) * np.outer(columns[-1], direction)
         W[k] = 0
     Z = vectors @ np.reshape(columns, (-1, len(poles))).T
-    return np.asarray(np.linalg.qr(np.vstack([Z.real.T, Z.imag.T]), mode="r").T)
+    return qr_triangle(np.vstack([Z.real.T, Z.imag.T])).T

@@ -89,6 +89,13 @@ def band_points(poles: Array, domain: Domain) -> Array:
     return np.append(boundary.points(grid), domain.from_half_plane(1j * domain.limits[1]))
 
 
+def local_maxima(heights: Array, most: int) -> Array:
+    """The places of the highest ones, the highest first."""
+    padded = np.pad(heights, 1)
+    places = np.flatnonzero((heights >= padded[:-2]) & (heights >= padded[2:]))
+    return np.asarray(places[np.argsort(-heights[places])][:most])
+
+
 def middles(grid: Array) -> Array:
     low, high = grid[:-1], grid[1:]
     return np.where((low > 0) & (high > 4 * low), np.sqrt(low) * np.sqrt(high), (low + high) / 2)

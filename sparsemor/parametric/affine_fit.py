@@ -14,20 +14,27 @@ _INDEPENDENT = 1e-8  # derived: values closer to a hyperplane would cost half th
 _ROUNDING = 16 * EPS
 
 
+class NotAffine(InputError):
+    """A sample misses the law of the others."""
+
+
 def affine_fit(
-    values: Array, samples: list[dict[str, Matrix]], tolerance: float
+    values: Array, samples: list[dict[str, Matrix]], tolerance: float | None
 ) -> list[dict[str, Sparse]]:
-    """The matrices at zero, and then the terms of each parameter. `values` has a row per sample."""
-    tolerance, count = positive_number("tolerance", tolerance), values.shape[1]
+    """The constant matrices, and then the terms of each coefficient. `values` has a row per sample.
+
+    With a tolerance, the samples that are not needed test the terms.
+    """
+    count = values.shape[1]
     widths = np.ptp(values, axis=0)
     steps = (values - values[0]) / np.where(widths > 0, widths, 1.0)
     triangle, order = la.qr(steps.T, mode="r", pivoting=True)
     if len(values) <= count or not abs(triangle[count - 1, count - 1]) > _INDEPENDENT:
         raise InputError(
             f"These samples do not fix the terms: that takes {count + 1} or more, in which each "
-            "parameter varies independently of the others."
+            "parameter or coefficient varies independently of the others."
         )
-    if len(values) == count + 1:
+    if len(values) == count + 1 and tolerance is not None:
         warn("No further sample tests whether the matrices are affine. Give one more.")
     used = [0, *order[:count].tolist()]
     slopes = la.inv(steps[used[1:]]) / widths[:, None]
@@ -41,9 +48,12 @@ def affine_fit(
             term = _combined(float(j == 0), row, [matrices[k] for k in used])
             if term.nnz or j == 0:
                 fit[j][name] = term
-        for k in sorted(set(range(len(values))) - set(used)):
-            mixture = np.append(1.0, values[k]) @ weights
-            _require_affine(name, k, matrices[k], mixture, [matrices[j] for j in used], tolerance)
+        for k in sorted(set(range(len(values))) - set(used)) if tolerance is not None else ():
+            mixture, level = (
+                np.append(1.0, values[k]) @ weights,
+                positive_number("tolerance", tolerance),
+            )
+            _require_affine(name, k, matrices[k], mixture, [matrices[j] for j in used], level)
     return fit
 
 
@@ -66,9 +76,9 @@ def _require_affine(
     sizes = sum(abs(w) * row_maxima(X) for w, X in zip(mixture, used, strict=True))
     fractions = misfit.data / (sizes + row_maxima(given))[rows := entry_rows(misfit)]
     if fractions.max(initial=0) > tolerance:
-        raise InputError(
-            f"{name} is not affine in the parameters: in sample {number + 1}, row "
+        raise NotAffine(
+            f"{name} is not affine in the parameters or coefficients: in sample {number + 1}, row "
             f"{rows[fractions.argmax()] + 1} misses the law of the others by {fractions.max():.1e} "
-            "of its size. Use parameters in which it is, such as 1/length for a length. If the "
-            "exports have few digits, raise tolerance."
+            "of its size. Give coefficients in which it is, such as ['t', '1/t'], or more samples. "
+            "If the exports have few digits, raise tolerance."
         )

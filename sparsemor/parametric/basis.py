@@ -10,7 +10,6 @@ from sparsemor.galerkin.basis import GalerkinBasis
 from sparsemor.galerkin.products import Term
 from sparsemor.parametric.coercivity import Coercivity
 from sparsemor.parametric.projection import Projection
-from sparsemor.parametric.ranges import Ranges
 from sparsemor.parametric.residual_norms import ResidualNorms
 from sparsemor.parametric.scaling import ScaledModel
 
@@ -71,13 +70,13 @@ class ParametricBasis:
         return Projection(small, *sides, _ROUNDINGS * galerkin.norms + skews, coercivity, domain)
 
 
-def supports_of(model: AffineModel, is_free: Array, ranges: Ranges, rows: Rows) -> list[Array]:
+def supports_of(model: AffineModel, is_free: Array, may_vanish: Array, rows: Rows) -> list[Array]:
     """Masks of the groups of free unknowns that get vectors of their own.
 
     Where rows of E are empty, at all values or at some, the projected E then has empty rows too,
     and so keeps the response at infinity.
     """
-    groups = model.mass_groups(ranges.may_vanish)
+    groups = model.mass_groups(may_vanish)
     diagonal = np.asarray(sum(abs(X.diagonal()) for X in model.T.terms(0).values()))
     if not rows.all(diagonal[is_free & (groups >= 0)]):
         groups[:] = -1

@@ -139,7 +139,7 @@ class _Tests:
         fastest = float(abs(parts[0][is_free]).sum() / abs(parts[-1]).sum()) ** (1 / T.degree)
         shifts = [top] if np.isfinite(top) else [fraction * fastest for fraction in _SHIFTS]
         for shift in shifts:
-            if (norm := self._norm(self._symmetric(T.at(middle, shift)))) is not None:
+            if (norm := self._norm(T.at(middle, shift))) is not None:
                 break
         else:
             shift = shifts[0]
@@ -149,11 +149,7 @@ class _Tests:
         return Coercivity(middle, 0 * middle, damping, shift, missing_property=missing), norm
 
     def _symmetric(self, matrix: Sparse) -> Sparse:
-        """The symmetric part, without the border of the constraints."""
-        free = sp.diags_array(1.0 - self.scaled.is_multiplier)
-        part = sp.csr_array(free @ (matrix + matrix.T) @ free / 2)
-        part.eliminate_zeros()
-        return part
+        return _symmetric_part(self.scaled, matrix)
 
     def _terms(self, power: int) -> dict[int, tuple[float, Sparse]]:
         """For each parameter: the direction in which it strengthens the matrix, and its term."""
@@ -191,14 +187,7 @@ class _Tests:
         return definite.is_semidefinite(self.manager, sp.csr_array(matrix))
 
     def _norm(self, P: Sparse) -> Norm | None:
-        is_multiplier = self.scaled.is_multiplier
-        filled = sp.csr_array(P + sp.diags_array(1.0 * is_multiplier))
-        if (factor := definite.cholesky(self.manager, filled, "helper")) is None:
-            return None
-        if is_multiplier.any():
-            border = sp.diags_array(1.0 * is_multiplier) @ self.scaled.model.T.terms(0)[0]
-            factor = self.manager.prepare(MatrixFamily([P + border + border.T])).factor()
-        return Norm(P, factor, is_multiplier)
+        return definite_norm(self.scaled, P, self.manager)
 
     def _damping(self, lightest: Sparse, mass_taken: float, norm: Norm, raised: float) -> Array:
         """α and β. Half of a stiffness part of D is traded for a mass part, as K ⪰ λ₁M."""
@@ -219,6 +208,26 @@ class _Tests:
             if alpha and self._is_semidefinite(D - alpha * heaviest - beta * norm.matrix):
                 return np.array([alpha / (1 + bool(raised)), beta])
         raise NoProof("the damping was not shown to be at least αM + βK over the whole range")
+
+
+def _symmetric_part(scaled: ScaledModel, matrix: Sparse) -> Sparse:
+    """It is without the border of the constraints."""
+    free = sp.diags_array(1.0 - scaled.is_multiplier)
+    part = sp.csr_array(free @ (matrix + matrix.T) @ free / 2)
+    part.eliminate_zeros()
+    return part
+
+
+def definite_norm(scaled: ScaledModel, matrix: Sparse, manager: SolverManager) -> Norm | None:
+    """That of the symmetric part of this matrix, if that is definite."""
+    is_multiplier, P = scaled.is_multiplier, _symmetric_part(scaled, matrix)
+    filled = sp.csr_array(P + sp.diags_array(1.0 * is_multiplier))
+    if (factor := definite.cholesky(manager, filled, "helper")) is None:
+        return None
+    if is_multiplier.any():
+        border = sp.diags_array(1.0 * is_multiplier) @ scaled.model.T.terms(0)[0]
+        factor = manager.prepare(MatrixFamily([P + border + border.T])).factor()
+    return Norm(P, factor, is_multiplier)
 
 
 def lowest_eigenvalue(P: Action, solve: Action, mass: Action, rows: Rows) -> float:

@@ -59,12 +59,13 @@ class Compression:
         """Records the response of the whole projection at these values, for later comparison."""
         projection, member = self._projection, self._projection.member(values)
         points = member.points(projection.domain)
+        may_be_unstable = projection.domain.band or projection.is_truly_unstable(member)
         self._samples.append(
             _Sample(
                 values, points, member.responses(points),
                 tolerance_at(member, points, self._target),
                 float(projection.remainders(member, points).max()),
-                member.is_stable or projection.domain.band is None,
+                member.is_stable or not may_be_unstable,
             )
         )  # fmt: skip
         return member, points
@@ -146,11 +147,9 @@ class Compression:
         """The values at which the remainder is above this fraction of the tolerance."""
         return [s.values for s in self._samples if s.remainder > level * s.tolerance]
 
-    def worst_values(self, model: AffineModel) -> list[Array]:
+    def worst_values(self, model: AffineModel) -> Array:
         """The values of the search, by the falling ratio of sampled bound to tolerance."""
-        return [
-            sample.values
-            for sample in sorted(
-                self._samples, key=lambda s: -self._fraction(model, s) - s.remainder / s.tolerance
-            )
-        ]
+        ranked = sorted(
+            self._samples, key=lambda s: -self._fraction(model, s) - s.remainder / s.tolerance
+        )
+        return np.array([sample.values for sample in ranked])

@@ -9,7 +9,6 @@ from sparsemor._util import distributed_checks as spread
 from sparsemor._util.arrays import Matrix
 from sparsemor._util.distributed import USE_MUMPS, DistributedMatrix, petsc
 from sparsemor._util.rows import Rows
-from sparsemor.affine import matrices_of
 from sparsemor.checkpoints.by_ranks import fingerprint, open_by_ranks
 from sparsemor.checkpoints.session import require_folder_path
 from sparsemor.errors import ConvergenceError, InputError
@@ -26,7 +25,7 @@ from sparsemor.solvers.manager import SolverManager, managed_solvers
 from sparsemor.solvers.runtime.ranks import world
 from sparsemor.solvers.runtime.resources import peak_memory
 from sparsemor.solvers.runtime.together import together
-from sparsemor.system import System
+from sparsemor.system import System, matrices_of
 
 Model = System | ParametricSystem
 

@@ -13,9 +13,13 @@ from sparsemor.bounds.penalty_effect import SAFETY
 from sparsemor.galerkin.remainder import PowerWeight, Remainder
 from sparsemor.parametric.coercivity import Coercivity
 from sparsemor.parametric.member import Member, column_sums, residuals, spectral_norms
+from sparsemor.spectrum.poles import MAX_KEPT
 
 # Derived: what `residual_norms` drops of a column, plus the rounding of its coordinates.
 _COLUMN_ERROR = 24 * EPS
+# Tuned on plates with a growth rate: at this relative distance from a pole the state is its mode,
+# and a true one leaves this fraction of the residual that it has a whole rate away.
+_BESIDE, _CONFIRMED = 1e-9, 0.02
 SHARP = 0.25  # tuned: a supremum is bounded to within this fraction
 _BETWEEN_POINTS = 2.0  # tuned: rounding terms are sampled, and may be this much higher elsewhere
 
@@ -74,6 +78,18 @@ class Projection:
         is_square = self.model.is_collocated and self.model.T.degree == 1
         poles, growth = np.tile(member.poles, 2 - is_square), 4 * np.isfinite(self.domain.limits[1])
         return Remainder(products, self.coercivity.weight(member.values), poles, growth, is_square)
+
+    def is_truly_unstable(self, member: Member) -> bool:
+        """Whether the member has a few unstable poles, and a residual shows one to be true."""
+        poles, sizes = member.poles[member.poles.real >= 0], np.sort(np.abs(member.poles))
+        if not (
+            self.coercivity.missing_property and 0 < len(poles) <= min(MAX_KEPT, len(sizes) / 2)
+        ):
+            return False
+        rates = np.maximum(np.abs(poles), sizes[:3].mean())
+        states = member.states(points := poles + _BESIDE * rates)
+        own, moved = (self.primal.at(member.values, states, s) for s in (points, points + rates))
+        return bool((spectral_norms(own) <= _CONFIRMED * spectral_norms(moved)).any())
 
     def remainders(self, member: Member, points: Array) -> Array:
         return self._remainder(member).at(points)

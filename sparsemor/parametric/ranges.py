@@ -6,10 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsemor._util.arrays import Array
-from sparsemor.parametric.system import ParametricSystem
+from sparsemor.errors import InputError
+from sparsemor.parametric.system import ParametricSystem, constant_coefficients
 
 # Tuned: a range that starts at zero is sampled down to this fraction of its width.
 _NEAR_ZERO = 1e-4
+# Tuned: the values at which the range of a coefficient is sought, and the fraction by which that
+# is widened at an end that no corner attains.
+_TRIED, _MARGIN = 256, 0.02
 
 
 @dataclass(frozen=True)
@@ -68,3 +72,44 @@ class Ranges:
         ends = np.where(rng.random(values.shape) < 0.5, self.low, self.high)
         values = np.where((kinds == 3) & (rng.random(values.shape) < 0.5), ends, values)
         return np.asarray(values.clip(self.low, self.high))
+
+
+@dataclass(frozen=True)
+class _Reachable(Ranges):
+    """The parameters, and then the terms' coefficients. Only rows that can occur are given out."""
+
+    family: ParametricSystem
+
+    def _with_coefficients(self, rows: Array) -> Array:
+        found = [constant_coefficients(self.family, row) for row in rows]
+        if np.iscomplexobj(found):
+            raise InputError("A coefficient is real at the ends of the ranges, but not in between.")
+        return np.array(found)
+
+    @property
+    def middle(self) -> Array:
+        return np.asarray(self._with_coefficients(Ranges.of(self.family).middle[None])[0])
+
+    def corners(self, most: int) -> Array:
+        return self._with_coefficients(Ranges.of(self.family).corners(most))
+
+    def edges(self, count: int, seed: int) -> Array:
+        return self._with_coefficients(Ranges.of(self.family).edges(count, seed))
+
+    def random(self, count: int, seed: int) -> Array:
+        return self._with_coefficients(Ranges.of(self.family).random(count, seed))
+
+
+def coefficient_ranges(family: ParametricSystem) -> Ranges:
+    """Those of all that multiplies a matrix, for a real family with no coefficient in s."""
+    if not family.terms:
+        return Ranges.of(family)
+    ranges = _Reachable(np.zeros(0), np.zeros(0), family)
+    corners = ranges.corners(_TRIED)
+    found = np.vstack([corners, ranges.edges(_TRIED, 0), ranges.random(_TRIED, 0)])
+    low, high, margin = found.min(axis=0), found.max(axis=0), _MARGIN * np.ptp(found, axis=0)
+    low, high = (
+        low - margin * (low < corners.min(axis=0)),
+        high + margin * (high > corners.max(axis=0)),
+    )
+    return _Reachable(low, np.maximum(high, np.nextafter(low, np.inf)), family)

@@ -12,17 +12,19 @@ from sparsemor._util.domain import Domain
 from sparsemor._util.rows import rows_of
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.affine import AffineModel
-from sparsemor.errors import InputError, NumericalError, ToleranceError, UnstableError
+from sparsemor.bounds.budget import Term
+from sparsemor.errors import InputError, NumericalError, ToleranceError, UnstableError, warn
 from sparsemor.frontend.clean_model import CleanModel, Needs, clean_model
 from sparsemor.galerkin.loop import Loop
 from sparsemor.parametric.compression import Compression
 from sparsemor.parametric.lifting import left_basis, lifted, with_multipliers
 from sparsemor.parametric.loose.choice import suits_loose_solves
 from sparsemor.parametric.loose.solves import LooseSolves
+from sparsemor.parametric.on_band.reduction import needs_band_search, reduced_on_band
 from sparsemor.parametric.operators import OperatorSolves
 from sparsemor.parametric.penalties import with_penalties
-from sparsemor.parametric.ranges import Ranges
-from sparsemor.parametric.result import ParametricResult
+from sparsemor.parametric.ranges import coefficient_ranges
+from sparsemor.parametric.result import ParametricResult, described_search, with_worst
 from sparsemor.parametric.rules import rule_named
 from sparsemor.parametric.search import Search
 from sparsemor.parametric.solves import DirectSolves, Solves
@@ -35,8 +37,9 @@ from sparsemor.parametric.system import (
 )
 from sparsemor.pencils.preprocess.working import COORDINATES_VERSION
 from sparsemor.progress import Monitor
+from sparsemor.reduction.driver import warn_if_unstable
 from sparsemor.reduction.options import Options, Target
-from sparsemor.reduction.report import describe_model, describe_work
+from sparsemor.reduction.report import describe_work
 from sparsemor.reduction.result import Result
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.solvers.rigid_modes import RigidModes
@@ -68,7 +71,7 @@ class Matrices:
 
     @classmethod
     def of(cls, family: ParametricSystem) -> "Matrices":
-        terms = [first_order_terms(family, name) for name in family.parameters]
+        terms = [first_order_terms(family.system, own) for own in terms_of(family)]
         return cls(*([getattr(family.system, x), *(term[x] for term in terms)] for x in "EABC"))
 
 
@@ -80,10 +83,12 @@ def reduce_parametric(
     monitor: Monitor,
 ) -> ParametricResult:
     """By loose solves if they suit the model, and otherwise or after their failure by factors."""
-    if family.system.dt is not None:
-        raise InputError("The greedy search takes models in continuous time only.")
     if max(family.m, family.p) > FEW_TERMINALS:
         raise InputError(f"The greedy search takes {FEW_TERMINALS} inputs and outputs at most.")
+    if needs_band_search(family, options):
+        return _attempted(
+            "greedy", partial(reduced_on_band, family, options, manager, monitor), manager, monitor
+        )
     search = partial(searched, family, options, rule or FOR_LOOSE, manager, monitor, True)
     loosely = _loosely(family.system, rule or FOR_LOOSE, manager, monitor, True, search)
     return loosely or searched(family, options, rule or "greedy", manager, monitor, False)
@@ -126,10 +131,17 @@ def searched(
     is_loose: bool,
     has_front_end: bool = True,
 ) -> ParametricResult:
-    monitor.begin_attempt(_name(rule, is_loose), None)
+    run = partial(_reduced, family, options, rule, manager, monitor, is_loose, has_front_end)
+    return _attempted(_name(rule, is_loose), run, manager, monitor)
+
+
+def _attempted(
+    name: str, run: Callable[[], ParametricResult], manager: SolverManager, monitor: Monitor
+) -> ParametricResult:
+    monitor.begin_attempt(name, None)
     try:
         with serial_blas():
-            result = _reduced(family, options, rule, manager, monitor, is_loose, has_front_end)
+            result = run()
     except np.linalg.LinAlgError as error:
         raise NumericalError(f"The projected model is singular at some value: {error}.") from None
     monitor.record("succeeded", "The model has passed its checks.")
@@ -142,8 +154,39 @@ def reduce_by_rule(
     system: System, options: Options, rule: str, manager: SolverManager, monitor: Monitor
 ) -> Result:
     """Searches for a basis as for a family with no parameters, and truncates the projection."""
+    if system.dt is not None or system.is_complex:
+        raise InputError("The greedy search takes real models in continuous time only.")
     family = ParametricSystem._with(system, {})
     return truncated(lambda own: reduce_parametric(family, own, rule, manager, monitor), options)
+
+
+def reduce_with_terms(
+    family: ParametricSystem, options: Options, manager: SolverManager, monitor: Monitor
+) -> Result:
+    """For a family with terms and no parameters."""
+    if max(family.m, family.p) > FEW_TERMINALS:
+        raise InputError(
+            f"A system with terms may have {FEW_TERMINALS} inputs and outputs at most."
+        )
+    search = partial(reduced_on_band, family, options, manager, monitor)
+    whole = _attempted("greedy", search, manager, monitor)
+    monitor.enter("projection")
+    result = whole._evaluated(np.zeros(0))
+    monitor.enter(None)
+    work = describe_work(manager, monitor.times)
+    for report in (result.report, result._assembly.report):
+        report.update(work)
+    if options.target.order is None and _fraction(result) > 1:
+        terms = result.report["bound_terms"]
+        if max(terms, key=terms.get) not in (Term.COEFFICIENTS, Term.TRUNCATION):
+            _require_tolerance(result)
+        warn(
+            f"The bound is {_fraction(result):.3g} times the tolerance: no causal model was "
+            "found that follows the coefficients more closely. Smooth a noisy table, or narrow "
+            "the band."
+        )
+    warn_if_unstable(result.unstable_poles, Domain(family.system.dt))
+    return result
 
 
 def reduce_loosely(
@@ -174,7 +217,7 @@ def _reduced(
     has_front_end: bool,
 ) -> ParametricResult:
     monitor.enter("structure")
-    ranges, weights, checkpoint = Ranges.of(family), options.weights, monitor.checkpoint
+    ranges, weights, checkpoint = coefficient_ranges(family), options.weights, monitor.checkpoint
     clean = None
     if has_front_end and (checkpoint is None or checkpoint.version >= COORDINATES_VERSION):
         needs = Needs(order=True, top=options.band[1] if options.band else np.inf)
@@ -211,22 +254,8 @@ def _reduced(
     if clean is not None and (penalties := clean.substitution.penalties) is not None:
         vectors = scaled.scales[:, None] * search.basis.galerkin.V.view()
         projection = with_penalties(projection, penalties, model, vectors, ranges, weights)
-    band = projection.domain.band
-    kind = "first order" if family.system.mechanical is None else "second order"
-    report = describe_model(family.system, "parametric" if family.parameters else kind, None) | {
-        "parameters": {name: [p.low, p.high] for name, p in family.parameters.items()},
-        "algorithm": rule,
-        "gramians": rule,
-        "band": band and [end if np.isfinite(end) else None for end in band],
-        "steps": len(search.history),
-        "resumed_columns": resumed,
-        "columns": [search.basis.size],
-        "missing_property": projection.coercivity.missing_property,
-        "search": f"{compression.values_tried} values were tried: no proof over the whole range",
-    }
-    if clean is not None:
-        clean.warn_of_dropped_rows()
-        report = clean.described(report)
+    sizes = len(search.history), resumed, search.columns, compression.values_tried
+    report = described_search(family, rule, projection, clean, *sizes)
     for level in _LEVELS:
         mixture = compression.basis(compression.count(level))
         small = projection.model.projected(mixture)
@@ -235,16 +264,17 @@ def _reduced(
             _projection=projection, _target=options.target, _weights=weights,
         )  # fmt: skip
         worst = max(
-            map(result._evaluated, compression.worst_values(small)[:_BOUNDED]), key=_fraction
+            map(
+                result._evaluated,
+                compression.worst_values(small)[:_BOUNDED, : len(family.parameters)],
+            ),
+            key=_fraction,
         )
         if options.target.order is not None or _fraction(worst) <= _ACCEPTED:
             break
     else:
         if family.parameters:  # otherwise a truncation follows, with a wider tolerance
             _require_tolerance(worst)
-    found = {name: worst.report[name] for name in ("values", "error_bound", "bound_terms")}
-    found["relative"] = worst.error_bound / (worst.report["response_size"] or 1.0)
-    report |= {"order": result.order, "bound_kind": result.bound_kind, "worst": found}
     vectors = scaled.scales[:, None] * search.basis.galerkin.times(mixture)
     has_multipliers, left, following = model.rows.any(scaled.is_multiplier), None, None
     if isinstance(solves, LooseSolves) and not family.parameters:
@@ -254,7 +284,7 @@ def _reduced(
         gram = model.rows.sum(vectors.T @ vectors)
         left = partial(left_basis, vectors, gram, ~scaled.is_multiplier, model.T.degree, clean)
     right, prescribed = lifted(family, clean, vectors, has_multipliers, following)
-    return replace(result, report=report, right=right, _prescribed=prescribed, _left=left)
+    return replace(with_worst(result, worst), right=right, _prescribed=prescribed, _left=left)
 
 
 def _rigid_modes(system: System, clean: CleanModel | None) -> RigidModes | None:
@@ -276,7 +306,7 @@ def _fraction(result: Result) -> float:
 def _require_tolerance(worst: Result) -> None:
     report, terms = worst.report, worst.report["bound_terms"]
     if not _fraction(worst) <= 1:
-        where = f" at {listed_values(report['values'])}"
+        where = f" at {listed_values(report['values'])}" if report["values"] else ""
         raise ToleranceError(
             f"The tolerance {report['tolerance']:.2e} is out of reach{where}: the bound is "
             f"{worst.error_bound:.2e}, and "

@@ -1,6 +1,8 @@
 """Small matrices that give the norm in P⁻¹ of any residual of a basis."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +12,7 @@ from sparsemor._util.arrays import EPS, Array, times_columns
 from sparsemor.affine import AffineModel
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.galerkin.basis import GalerkinBasis, padded
+from sparsemor.galerkin.products import Term
 from sparsemor.parametric.coercivity import Norm
 from sparsemor.parametric.projection import Residual
 from sparsemor.solvers.manager import SolverManager
@@ -37,7 +40,12 @@ class ResidualSpace:
     decades.
     """
 
-    def __init__(self, model: AffineModel, norm: Norm, manager: SolverManager) -> None:
+    def __init__(
+        self, model: AffineModel, norm: Norm, manager: SolverManager, accurate: bool = False
+    ) -> None:
+        """Terms that cancel to many digits, as in a thin part, need `accurate` work with P."""
+        plain: Callable[[Array], Array] = partial(times_columns, norm.matrix)
+        self._times, self._refines = Term(norm.matrix, True).times if accurate else plain, accurate
         self._T, self._norm, self._manager = model.T, norm, manager
         self.Z, self._done = TallMatrix(model.size), 0
         self._loads = [side.mapped(self.coordinates) for side in (model.B, model.Ct)]
@@ -75,16 +83,18 @@ class ResidualSpace:
 
     def coordinates(self, columns: Array) -> Array:
         """Extends Z so that it holds these columns' representers, and returns Zᵀ·columns."""
-        P, Z = self._norm.matrix, self.Z
+        Z = self.Z
         known = Z.inner(columns)
         # Solving for what is new alone keeps the error of the solve small beside that.
-        new = self._norm.solve(columns - times_columns(P, Z.times(known)))
+        new = self._norm.solve(rest := columns - self._times(Z.times(known)))
+        if self._refines:
+            new += self._norm.solve(rest - self._times(new))
         new = self._orthonormal(new, np.linalg.norm(known, axis=0))
         if self._norm.is_multiplier.any():  # the normalisation has magnified their violations
-            new = self._norm.solve(times_columns(P, new))
+            new = self._norm.solve(self._times(new))
         for _ in range(2 if new.shape[1] else 0):
-            new = Z.times(-Z.inner(times_columns(P, new)), new)
-            values, vectors = la.eigh(product(new.T, times_columns(P, new)))
+            new = Z.times(-Z.inner(self._times(new)), new)
+            values, vectors = la.eigh(product(new.T, self._times(new)))
             new = product(new, vectors[:, values > _NEW] / np.sqrt(values[values > _NEW]))
             if values[0] > 0.5 or not new.shape[1]:
                 break
@@ -93,14 +103,14 @@ class ResidualSpace:
 
     def _orthonormal(self, block: Array, known: Array) -> Array:
         """Gram–Schmidt within the block, twice for each column."""
-        P, count = self._norm.matrix, 0
+        count = 0
         block, images = np.asfortranarray(block), np.empty(block.shape, order="F")
         for j in range(block.shape[1]):
             column, size = block[:, j], known[j]
             for _ in range(2):
                 weights = images[:, :count].T @ column
                 column, size = column - block[:, :count] @ weights, np.hypot(size, la.norm(weights))
-            length = np.sqrt(abs(column @ (image := P @ column)))
+            length = np.sqrt(abs(column @ (image := self._times(column[:, None])[:, 0])))
             if length > _DEPENDENT * size:
                 block[:, count], images[:, count] = column / length, image / length
                 count += 1

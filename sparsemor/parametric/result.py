@@ -3,17 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from sparsemor._util.arrays import Array, dense
+from sparsemor._util.arrays import Array
 from sparsemor._util.summaries import Summarised
 from sparsemor.affine import AffineModel
 from sparsemor.bounds.budget import Simplification, Term
 from sparsemor.equations.improper import Polynomial
 from sparsemor.errors import UnstableError, warn
+from sparsemor.frontend.clean_model import CleanModel
 from sparsemor.parametric.evaluation import (
     MemberSelector,
     error_budget,
@@ -21,10 +22,12 @@ from sparsemor.parametric.evaluation import (
 )
 from sparsemor.parametric.member import Member
 from sparsemor.parametric.projection import Projection
+from sparsemor.parametric.ranges import Ranges, coefficient_ranges
 from sparsemor.parametric.search import tolerance_at
 from sparsemor.parametric.system import (
     ParametricSystem,
     checked_values,
+    constant_coefficients,
     listed_ranges,
     listed_values,
     named_values,
@@ -35,10 +38,10 @@ from sparsemor.reduction.assembly import Assembly, BackTransformation
 from sparsemor.reduction.attempts.polynomial import constant_model
 from sparsemor.reduction.checks import CheckedModel
 from sparsemor.reduction.options import Options, Target
+from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.result import Result, boundary_rows_line
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.solvers.runtime.resources import serial_blas
-from sparsemor.system import System
 from sparsemor.weights import Weights
 
 
@@ -123,10 +126,15 @@ class ParametricResult(Summarised):
             )
         if len(result.unstable_poles):
             where = f" at {listed_values(values)}" if values else ""
-            warn(f"The model is unstable{where}, and serves its band alone.")
+            meaning = (
+                "serves its band alone"
+                if self.band
+                else "its bound is one on the frequency response"
+            )
+            warn(f"The model is unstable{where}, and {meaning}.")
         return result
 
-    def derivative(self, name: str, /, **values: float) -> System:
+    def derivative(self, name: str, /, **values: float) -> Any:
         """A small system whose response is the derivative of the model's; it has no bound.
 
         Parameters
@@ -147,9 +155,19 @@ class ParametricResult(Summarised):
             self._projection.domain,
             named_values(self.model, values),
         )
+        values, missing = (
+            constant_coefficients(self.model, values),
+            projection.coercivity.missing_property,
+        )
+        if ((values < self._ranges.low) | (values > self._ranges.high)).any():
+            missing = "a coefficient is outside the range for which the model was tested"
         with serial_blas():
             member = Member(self._affine, values, projection.coercivity.shift)
-            if domain.band is None and not member.is_stable:
+            if not (
+                domain.band
+                or member.is_stable
+                or projection.is_truly_unstable(projection.member(values))
+            ):
                 raise UnstableError(f"The reduced model is unstable at {listed_values(named)}.")
             points = member.points(domain)
             scale, tolerance = member.scale(points), tolerance_at(member, points, self._target)
@@ -167,13 +185,13 @@ class ParametricResult(Summarised):
             "values": named,
             "tolerance": tolerance,
             "response_size": scale,
-            "missing_property": projection.coercivity.missing_property,
+            "missing_property": missing,
         }
         if projection.penalties:
             name, effect = "penalties taken as boundary conditions", budget[Term.SIMPLIFICATIONS]
             report["simplifications"] = [Simplification(name, effect, True).described()]
         surrogate = Surrogate(
-            nothing, hsv, budget, self.bound_kind == "proved", domain, nothing, [], report,
+            nothing, hsv, budget, missing is None, domain, nothing, [], report,
             scale=scale, listed_poles=member.poles[member.poles.real >= 0],
         )  # fmt: skip
         selector = MemberSelector(surrogate, start=model)
@@ -192,12 +210,14 @@ class ParametricResult(Summarised):
         values = np.asarray(self._prescribed) @ inputs
         return values if self.model.system.mechanical is None else np.vstack([values, 0 * values])
 
-    def _feedthrough(self, values: Array) -> Array:
-        D = self.model.system.D
-        for value, parameter in zip(values, self.model.parameters.values(), strict=True):
-            if self.model.system.mechanical is None and "D" in parameter.terms:
-                D = D + value * dense(parameter.terms["D"])
+    def _feedthrough(self, theta: Array) -> Array:
+        assert self._affine.D is not None
+        D = np.asarray(self._affine.D.at(theta, 1.0))
         return self._weights.D(D) if self._weights else D
+
+    @cached_property
+    def _ranges(self) -> Ranges:
+        return coefficient_ranges(self.model)
 
     @cached_property
     def _coordinates(self) -> Coordinates:
@@ -237,3 +257,44 @@ class ParametricResult(Summarised):
         if report["missing_property"]:
             lines["not proved"] = report["missing_property"]
         return lines
+
+
+Kind = TypeVar("Kind", bound=ParametricResult)
+
+
+def described_search(
+    family: ParametricSystem,
+    rule: str,
+    projection: Projection,
+    clean: CleanModel | None,
+    steps: int,
+    resumed: int,
+    columns: int,
+    tried: int,
+) -> dict[str, Any]:
+    """The report of a search. It also warns of the rows that the front end has dropped."""
+    band = projection.domain.band
+    kind = "first order" if family.system.mechanical is None else "second order"
+    report = describe_model(family.system, "parametric" if family.parameters else kind, None) | {
+        "parameters": {name: [p.low, p.high] for name, p in family.parameters.items()},
+        "algorithm": rule,
+        "gramians": rule,
+        "band": band and [end if np.isfinite(end) else None for end in band],
+        "steps": steps,
+        "resumed_columns": resumed,
+        "columns": [columns],
+        "missing_property": projection.coercivity.missing_property,
+        "search": f"{tried} values were tried: no proof over the whole range",
+    }
+    if clean is None:
+        return report
+    clean.warn_of_dropped_rows()
+    return clean.described(report)
+
+
+def with_worst(result: Kind, worst: Result) -> Kind:
+    """The result, with the largest bound that the search has found in its report."""
+    found = {name: worst.report[name] for name in ("values", "error_bound", "bound_terms")}
+    found["relative"] = worst.error_bound / (worst.report["response_size"] or 1.0)
+    facts = {"order": result.order, "bound_kind": result.bound_kind, "worst": found}
+    return replace(result, report=result.report | facts)

@@ -7,7 +7,6 @@ import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, Sparse, is_symmetric
 from sparsemor.affine import AffineModel
-from sparsemor.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -28,8 +27,6 @@ class ScaledModel:
     def of(cls, model: AffineModel, middle: Array) -> "ScaledModel":
         parts = model.T.coefficients(middle)
         first, last = parts[0].diagonal(), parts[-1].diagonal()
-        if not parts[-1].nnz:
-            raise InputError("The model has no dynamics: its E or M is zero.")
         ratio = np.abs(first).sum() / (np.abs(last).sum() or 1.0)
         sizes = np.abs(np.where(first != 0, first, ratio * last))
         scales = np.exp2(-np.round(np.log2(np.where(sizes > 0, sizes, 1.0)) / 2))

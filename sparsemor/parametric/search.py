@@ -17,6 +17,7 @@ from sparsemor._util.arrays import Array, spectral_norm
 from sparsemor._util.domain import Domain
 from sparsemor.errors import GIVE_A_BAND, ConvergenceError, warn
 from sparsemor.galerkin.loop import Limits, Step
+from sparsemor.parametric.loose.solves import LooseSolves
 from sparsemor.parametric.member import Member
 from sparsemor.parametric.point import Point
 from sparsemor.parametric.projection import Projection
@@ -38,7 +39,8 @@ _WORKERS, _MOMENTS = 4, 3  # on an executor: the factorisations of a round, and 
 _SAFETY, _REMEMBERED = 10.0, 6  # an estimate is this times the largest of so many true errors
 _LARGE, _MOST_NEEDED = 128, 0.5  # a basis of this size, with this part of its states needed
 _FLAT_ROUNDS, _FLAT = 2, 0.02  # a remainder that changes so little in so many rounds is rounding
-# The fraction of the tolerance that it may then take. With no parameters, the search was given a
+_STALLED = 0.1  # and so is a larger one that changes this little in twice as many
+# The fraction of the tolerance that the first may take. With no parameters, the search was given a
 # small part of the user's tolerance.
 _MOST_AT_FLOOR, _WITH_NO_PARAMETERS = 0.9, 3.0
 _SOLVE_ERROR = 1e-9  # of the response; a true solve may be wrong by this much
@@ -122,6 +124,8 @@ class Search:
             worst = self._worst()
             if (excess := self._findings[worst[0]].excess) > 1 and not self._is_at_floor(excess):
                 self.history.append(excess)
+                if self._has_stalled():
+                    raise self.failure()
                 self._warn_if_large(worst[0])
                 first = max(self.history)
                 yield Step(len(self.history), excess / first, 1 / first, remainder=excess)
@@ -157,6 +161,12 @@ class Search:
         is_flat = len(recent) == _FLAT_ROUNDS and np.allclose(recent, excess, rtol=_FLAT)
         most = _MOST_AT_FLOOR if self.values.size else _WITH_NO_PARAMETERS
         return is_flat and excess * _LEVEL < most
+
+    def _has_stalled(self) -> bool:
+        """Whether loose solves are at a floor that is too high. Factorisations may then go on."""
+        recent = np.array(self.history[-2 * _FLAT_ROUNDS :])
+        is_flat = len(recent) > _FLAT_ROUNDS + 1 and np.allclose(recent, recent[-1], rtol=_STALLED)
+        return bool(is_flat and isinstance(self._solves, LooseSolves) and not self.values.size)
 
     def _start(self) -> None:
         (low, high), middle = self._domain.limits, self._ranges.middle

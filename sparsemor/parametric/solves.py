@@ -1,13 +1,13 @@
 """All that the search asks of vectors of length n, and how sparse factorisations provide it."""
 
-from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
-from sparsemor._util.arrays import Array, Sparse
+from sparsemor._util.arrays import Array
 from sparsemor._util.domain import Domain
 from sparsemor.affine import AffineModel
+from sparsemor.errors import InputError
 from sparsemor.galerkin.products import Term
 from sparsemor.parametric.basis import ParametricBasis, supports_of
 from sparsemor.parametric.coercivity import Coercivity, find_coercivity
@@ -16,7 +16,7 @@ from sparsemor.parametric.residual_norms import ResidualSpace
 from sparsemor.parametric.scaling import ScaledModel
 from sparsemor.solvers import choice
 from sparsemor.solvers.base import Factor
-from sparsemor.solvers.family import MatrixFamily
+from sparsemor.solvers.family import Combinations
 from sparsemor.solvers.manager import SolverManager, Usage, managed_solvers
 
 _CHEAP = 130.0  # tuned on the chip package: the predicted cost of a factorisation, in solves
@@ -43,25 +43,6 @@ class Solves(Protocol):
         """A solver for T at this point. For a check, it must be built for this very point."""
 
 
-class _Combinations(MatrixFamily):
-    """The members of T that have been asked for, each by the list of its terms' factors.
-
-    The solvers name a member by a number. Here that is its place in `factors`, plus i if the member
-    is complex.
-    """
-
-    def __init__(self, terms: Sequence[Sparse], factors: list[Array]) -> None:
-        super().__init__(terms)
-        self.factors = factors
-
-    def like(self, terms: Sequence[Sparse]) -> MatrixFamily:
-        return _Combinations(terms, self.factors)
-
-    def weight(self, term: int, shift: complex) -> complex:  # type: ignore[override]
-        weight: complex = self.factors[int(shift.real)][term].item()
-        return weight
-
-
 class Factorisations:
     """Factors of T(s, p) at any pair, after one analysis of the shared pattern."""
 
@@ -69,7 +50,7 @@ class Factorisations:
         self, model: AffineModel, manager: SolverManager, values: Array, may_iterate: bool = False
     ) -> None:
         self._model = model
-        self._family = _Combinations(model.T.matrices, [model.T.factors(values, 0.0)])
+        self._family = Combinations(model.T.matrices, [model.T.factors(values, 0.0)])
         self._solver = manager.prepare(self._family, "main")
         if manager.name == "amg" or (manager.name == "auto" and not may_iterate):
             reason = "a parametric model takes many solves for each factorisation"
@@ -81,10 +62,7 @@ class Factorisations:
         return self._solver.backend.factor_cost()
 
     def factor(self, values: Array, point: complex) -> Factor:
-        self._family.factors.append(
-            self._model.T.factors(values, point if point.imag else point.real)
-        )
-        return self._solver.factor(complex(len(self._family.factors) - 1, bool(point.imag)))
+        return self._solver.factor(self._family.named(self._model.T.factors(values, point)))
 
 
 class DirectSolves:
@@ -93,11 +71,13 @@ class DirectSolves:
     def __init__(
         self, model: AffineModel, ranges: Ranges, domain: Domain, manager: SolverManager
     ) -> None:
+        if not model.T.coefficients(ranges.middle)[-1].nnz:
+            raise InputError("The model has no dynamics: its E or M is zero.")
         self.scaled = scaled = ScaledModel.of(model, ranges.middle)
         self.coercivity, norm = find_coercivity(scaled, ranges, domain, manager)
         self.is_calibrated, T = self.coercivity.missing_property is not None, scaled.model.T
         terms = [Term(X, accurate=power < T.degree) for (power, _), X in T.items().items()]
-        supports = supports_of(scaled.model, ~scaled.is_multiplier, ranges, model.rows)
+        supports = supports_of(scaled.model, ~scaled.is_multiplier, ranges.may_vanish, model.rows)
         norms = ResidualSpace(scaled.model, norm, manager)
         self.basis = ParametricBasis(scaled, terms, norms, supports)
         has_real_poles = not self.is_calibrated and scaled.model.is_symmetric and T.degree == 1

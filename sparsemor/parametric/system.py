@@ -1,4 +1,4 @@
-"""The validated data of a system that is affine in its parameters."""
+"""The validated data of a system with parameters."""
 
 import math
 import numbers
@@ -14,11 +14,14 @@ from sparsemor._util import distributed_checks as spread
 from sparsemor._util.arrays import Array, Matrix, Sparse, dense
 from sparsemor._util.distributed import DistributedMatrix, wrapped
 from sparsemor._util.rows import Rows
-from sparsemor._util.validation import real_matrix
-from sparsemor.affine import AffineModel, Terms, matrices_of
+from sparsemor._util.validation import finite_matrix, real_matrix
+from sparsemor.affine import AffineModel, Terms
 from sparsemor.errors import InputError, counted
 from sparsemor.parametric.affine_fit import affine_fit
-from sparsemor.system import System, require_system
+from sparsemor.parametric.sample_coefficients import sample_coefficients
+from sparsemor.system import System, matrices_of, require_system
+from sparsemor.terms.coefficients import coefficient_of
+from sparsemor.terms.term import SystemWithTerms, Term, fitted_matrix, fitted_terms, require_matrix
 
 MOST_PARAMETERS = 20  # tuned: a search among random values says little in more dimensions
 
@@ -37,7 +40,7 @@ class Parameter:
     Raises
     ------
     InputError
-        If the range is empty, or a matrix is not real and finite.
+        If the range is empty, or a matrix is not finite.
     """
 
     low: float
@@ -51,7 +54,9 @@ class Parameter:
                 f"A parameter's range is two finite numbers, low < high, not {low!r} and {high!r}."
             )
         checked = {
-            name: real_matrix(name, wrapped(name, X)) for name, X in terms.items() if X is not None
+            name: finite_matrix(name, wrapped(name, X))
+            for name, X in terms.items()
+            if X is not None
         }
         for name, value in (("low", float(low)), ("high", float(high)), ("terms", checked)):
             object.__setattr__(self, name, value)
@@ -62,7 +67,7 @@ class Parameter:
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class ParametricSystem:
-    """A system whose matrices are affine in named parameters.
+    """A system whose matrices are sums of fixed ones, times functions of named parameters.
 
     Parameters
     ----------
@@ -70,6 +75,8 @@ class ParametricSystem:
         The matrices when every parameter is zero. It need not be regular or stable itself.
     parameters
         A `Parameter` for each name. A name has letters, digits and _, and starts with a letter.
+    terms
+        A `Term` for each coefficient that is not a parameter itself, such as "1/t" or "exp(-s*t)".
 
     Raises
     ------
@@ -85,34 +92,49 @@ class ParametricSystem:
 
     system: System
     parameters: dict[str, Parameter]
+    terms: tuple[Term, ...]
+    #: If `from_samples` has interpolated the coefficients: how far a sample that it held out was
+    #: from the others' law, relative to the rows of its matrices. Otherwise None.
+    held_out_error: float | None = None
 
-    def __init__(self, system: System, parameters: Mapping[str, Parameter]) -> None:
-        require_system(system, may_be_complex=True, may_be_distributed=True)
+    def __init__(
+        self,
+        system: System | SystemWithTerms,
+        parameters: Mapping[str, Parameter],
+        terms: Sequence[Term] = (),
+    ) -> None:
+        if isinstance(system, SystemWithTerms) and isinstance(terms, Sequence):
+            system, terms = system.system, [*system.terms, *terms]
+        require_system(system, may_be_complex=True, may_be_distributed=not terms)
+        assert isinstance(system, System)
         if not (isinstance(parameters, Mapping) and 0 < len(parameters) <= MOST_PARAMETERS):
             raise InputError(f"parameters must map 1 to {MOST_PARAMETERS} names to a Parameter.")
-        self._set(system, parameters)
+        self._set(system, parameters, terms)
 
     @classmethod
-    def _with(cls, system: System, parameters: Mapping[str, Parameter]) -> "ParametricSystem":
+    def _with(
+        cls, system: System, parameters: Mapping[str, Parameter], terms: Sequence[Term] = ()
+    ) -> "ParametricSystem":
         """As the constructor, but there may be no parameter."""
-        (family := cls.__new__(cls))._set(system, parameters)
+        (family := cls.__new__(cls))._set(system, parameters, terms)
         return family
 
-    def _set(self, system: System, parameters: Mapping[str, Parameter]) -> None:
-        parts = system.mechanical
-        if system.is_complex or (parts and (parts.damping_ratio or parts.Ca is not None)):
-            raise InputError(
-                "A parametric system, and any system for a greedy search, is real and has no "
-                "acceleration output and no damping ratio. Give the damping as a matrix, such as "
-                "αM + βK."
-            )
-        own = matrices_of(system)
+    def _set(
+        self, system: System, parameters: Mapping[str, Parameter], terms: Sequence[Term]
+    ) -> None:
+        own, parts = matrices_of(system), system.mechanical
         fitted = {
             name: _fitted(name, parameter, own, system._rows)
             for name, parameter in parameters.items()
         }
-        object.__setattr__(self, "system", system)
-        object.__setattr__(self, "parameters", fitted)
+        vars(self).update(system=system, parameters=fitted, terms=fitted_terms(terms, own, fitted))
+        has_accelerations = parts and parts.Ca is not None and not has_terms_in_s(self)
+        if has_accelerations or (parts and parts.damping_ratio):
+            raise InputError(
+                "A parametric system, and any system for a greedy search, has no "
+                "acceleration output and no damping ratio. Give the damping as a matrix, such as "
+                "αM + βK."
+            )
 
     @classmethod
     def from_samples(
@@ -120,6 +142,7 @@ class ParametricSystem:
         samples: Sequence[tuple[Mapping[str, float], System]],
         ranges: Mapping[str, tuple[float, float]] | None = None,
         *,
+        coefficients: Sequence[Any] | None = None,
         tolerance: float = 1e-9,
     ) -> "ParametricSystem":
         """The terms, from systems that were exported at a few values.
@@ -127,23 +150,26 @@ class ParametricSystem:
         Parameters
         ----------
         samples
-            Pairs of the values by name and the system. For d parameters, d + 1 fix the terms, and
-            each further one tests them.
+            Pairs of the values by name and the system. For d coefficients, d + 1 fix the terms,
+            and each further one tests them.
         ranges
             (low, high) by name. By default, those of the samples.
+        coefficients
+            As in `Term`, such as ["t", "1/t"]. By default they are the parameters; or else powers
+            of those; or else they are interpolated, and `held_out_error` says how well.
         tolerance
-            By how much an entry may miss the affine law, relative to the largest of its row. Raise
+            By how much an entry may miss that law, relative to the largest of its row. Raise
             it for exports with few digits.
 
         Returns
         -------
         ParametricSystem
-            The affine family through the samples.
+            The family through the samples.
 
         Raises
         ------
         InputError
-            If the samples do not fix the terms, or are not affine.
+            If the samples do not fix the terms, or do not follow the coefficients.
         """
         try:
             values, systems = zip(*((dict(at), system) for at, system in samples), strict=True)
@@ -155,12 +181,32 @@ class ParametricSystem:
         if any(set(at) != set(names) for at in values) or not set(ranges) <= set(names):
             raise InputError(f"Each sample, and ranges, must use the names {', '.join(names)}.")
         table = np.array([[_number(name, at[name]) for name in names] for at in values])
-        base, *terms = affine_fit(table, list(map(_fixed_form(systems[0]), systems)), tolerance)
+        matrices, error = list(map(_fixed_form(systems[0]), systems)), None
+        if coefficients is None:
+            coefficients, error = sample_coefficients(names, table, matrices, tolerance)
+        if isinstance(coefficients, str) or not isinstance(coefficients, Sequence):
+            raise InputError("coefficients must be a list, such as ['t', '1/t'].")
+        listed = [own for given in coefficients if (own := coefficient_of(given).over(names)).names]
+        if not listed or any(own.names.difference(names) for own in listed):
+            raise InputError(
+                "The coefficients of exports must depend on the parameters, and not on s."
+            )
+        rows = [dict(zip(names, row, strict=True)) for row in table.tolist()]
+        theta = real_matrix(
+            "A coefficient", [[own(np.zeros(1), at)[0] for own in listed] for at in rows]
+        )
+        # Interpolated coefficients are made to fit every sample.
+        base, *parts = affine_fit(theta, matrices, tolerance if error is None else None)
+        found = list(zip(listed, parts, strict=True))
+        plain = {getattr(own, "tree", None): X for own, X in found}
         parameters = {
-            name: Parameter(*ranges.get(name, (column.min(), column.max())), **own)
-            for name, column, own in zip(names, table.T, terms, strict=True)
+            name: Parameter(*ranges.get(name, (column.min(), column.max())), **plain.get(name, {}))
+            for name, column in zip(names, table.T, strict=True)
         }
-        return cls(with_matrices(systems[0], base), parameters)
+        terms = [Term(own, **X) for own, X in found if getattr(own, "tree", None) not in names]
+        family = cls(with_matrices(systems[0], base), parameters, terms)
+        vars(family)["held_out_error"] = error
+        return family
 
     @property
     def n(self) -> int:
@@ -177,7 +223,7 @@ class ParametricSystem:
         """The number of outputs."""
         return self.system.p
 
-    def at(self, /, **values: float) -> System:
+    def at(self, /, **values: float) -> Any:
         """The system for one value of each parameter.
 
         Parameters
@@ -187,22 +233,26 @@ class ParametricSystem:
 
         Returns
         -------
-        System
-            Of the same kind and size.
+        System or SystemWithTerms
+            Of the same kind and size; the latter if a coefficient depends on s.
 
         Raises
         ------
         InputError
             If a value is missing, unknown, or outside its range.
         """
-        matrices = matrices_of(self.system)
-        for value, parameter in zip(
-            checked_values(self, values), self.parameters.values(), strict=True
-        ):
-            matrices |= {name: matrices[name] + value * X for name, X in parameter.terms.items()}
-        return with_matrices(self.system, matrices)
+        named, matrices = (
+            named_values(self, row := checked_values(self, values)),
+            matrices_of(self.system),
+        )
+        for value, own in zip(constant_coefficients(self, row), terms_of(self), strict=True):
+            matrices |= {name: matrices[name] + value * X for name, X in own.items()}
+        system = with_matrices(self.system, matrices)
+        left = [term for term in self.terms if "s" in term.coefficient.names]
+        terms = [Term(term.coefficient.at(named), **term.matrices) for term in left]
+        return system.with_terms(*terms) if terms else system
 
-    def derivative(self, name: str, /, **values: float) -> System:
+    def derivative(self, name: str, /, **values: float) -> Any:
         """A system of twice the size, whose response is ∂G/∂p at these values.
 
         Parameters
@@ -214,7 +264,7 @@ class ParametricSystem:
 
         Returns
         -------
-        System
+        System or SystemWithTerms
             Its frequency response and its step response are the derivatives of those of `at`.
 
         Raises
@@ -223,21 +273,34 @@ class ParametricSystem:
             As `at` does, or if there is no such parameter.
         """
         _require_known(self, [name])
-        require_system(self.system)
-        own, term = self.at(**values), first_order_terms(self, name)
-        E, A = (
-            sp.block_array([[X := sp.csr_array(getattr(own, key)), None], [term[key], X]])
-            for key in "EA"
+        require_system(self.system, may_be_complex=True)
+        own, named = self.at(**values), named_values(self, checked_values(self, values))
+        span = self.parameters[name].high - self.parameters[name].low
+        base = own if isinstance(own, System) else own.system
+        change = first_order_terms(base, self.parameters[name].terms)
+        terms = []
+        for term in self.terms:
+            X, slope = (
+                first_order_terms(base, term.matrices),
+                term.coefficient.slope(name, named, span),
+            )
+            if "s" in term.coefficient.names:
+                none = first_order_terms(base, {})
+                terms.append(Term(term.coefficient.at(named), **_doubled(X, none)))
+                terms += [Term(slope, **_doubled(none, X))] * (name in term.coefficient.names)
+            else:
+                change = {key: change[key] + slope(np.zeros(1), {})[0] * X[key] for key in X}
+        matrices = _doubled({key: sp.csr_array(getattr(base, key)) for key in "EABC"}, change)
+        E, A, B, C = (
+            matrices[key] if sp.issparse(base.A) else dense(matrices[key]) for key in "EABC"
         )
-        B = sp.vstack([sp.csr_array(own.B), term["B"]])
-        C = sp.hstack([term["C"], sp.csr_array(own.C)])
-        if not sp.issparse(own.A):
-            E, A, B, C = map(dense, (E, A, B, C))
-        return System(A, B, C, dense(term["D"]), E, own.dt, **own.names)
+        system = System(A, B, C, dense(matrices["D"]), E, base.dt, **base.names)
+        return system.with_terms(*terms) if terms else system
 
     def __repr__(self) -> str:
         sizes = [counted(self.n, "state"), counted(self.m, "input"), counted(self.p, "output")]
-        return f"ParametricSystem({', '.join(sizes)}; {listed_ranges(self)})"
+        terms = f"; {counted(len(self.terms), 'term')}" if self.terms else ""
+        return f"ParametricSystem({', '.join(sizes)}; {listed_ranges(self)}{terms})"
 
 
 def listed_ranges(family: ParametricSystem) -> str:
@@ -265,16 +328,51 @@ def checked_values(family: ParametricSystem, values: Mapping[str, Any]) -> Array
     return np.array([values[name] for name in family.parameters], dtype=float)
 
 
+def _doubled(own: Mapping[str, Sparse], change: Mapping[str, Sparse]) -> dict[str, Sparse]:
+    """The matrices for the state and its derivative, from the matrices and their derivatives."""
+    return {key: sp.block_array([[own[key], None], [change[key], own[key]]]) for key in "EA"} | {
+        "B": sp.vstack([own["B"], change["B"]]),
+        "C": sp.hstack([change["C"], own["C"]]),
+        "D": change["D"],
+    }
+
+
 def terms_of(family: ParametricSystem) -> Terms:
-    return [parameter.terms for parameter in family.parameters.values()]
+    """The matrices that each parameter multiplies, and then those of each term."""
+    return [p.terms for p in family.parameters.values()] + [t.matrices for t in family.terms]
+
+
+def has_terms_in_s(family: ParametricSystem) -> bool:
+    return any("s" in term.coefficient.names for term in family.terms)
+
+
+def constant_coefficients(family: ParametricSystem, values: Array) -> Array:
+    """For each of `terms_of`, its coefficient at these values; zero if that depends on s."""
+    named = named_values(family, values)
+    own = [
+        0.0 if "s" in term.coefficient.names else term.coefficient(np.zeros(1), named)[0]
+        for term in family.terms
+    ]
+    theta = np.append(values, own)
+    return theta if theta.imag.any() else theta.real
+
+
+def is_complex(family: ParametricSystem) -> bool:
+    """Whether a matrix is, or a coefficient with no s at an end of the ranges."""
+    matrices = (X for own in terms_of(family) for X in own.values())
+    ends = np.array([(p.low, p.high) for p in family.parameters.values()]).reshape(-1, 2).T
+    constants = (constant_coefficients(family, values) for values in ends)
+    return family.system.is_complex or any(map(np.iscomplexobj, (*matrices, *constants)))
 
 
 def family_like(like: ParametricSystem, model: AffineModel) -> ParametricSystem:
-    """This model as a family with the parameters and the names of `like`."""
-    system, terms = model.system(like.system, len(like.parameters))
-    pairs = zip(like.parameters.items(), terms, strict=True)
+    """This model as a family with the parameters, the coefficients and the names of `like`."""
+    system, matrices = model.system(like.system, len(terms_of(like)))
+    pairs = zip(like.parameters.items(), matrices, strict=False)
     parameters = {name: Parameter(p.low, p.high, **own) for (name, p), own in pairs}
-    return ParametricSystem._with(system, parameters)
+    rest = zip(like.terms, matrices[len(parameters) :], strict=True)
+    terms = [Term(term.coefficient, **own) for term, own in rest]
+    return ParametricSystem._with(system, parameters, terms)
 
 
 def with_matrices(system: System, X: Mapping[str, Matrix]) -> System:
@@ -283,15 +381,14 @@ def with_matrices(system: System, X: Mapping[str, Matrix]) -> System:
         return System(X["A"], X["B"], X["C"], dense(X["D"]), X["E"], system.dt, **system.names)
     structure = System.second_order(
         X["M"], X["D"], X["K"], X["B"], X["C"], velocity_output=X["Cv"], constraints=parts.G,
-        feedthrough=parts.feedthrough, **system.names,
+        acceleration_output=parts.Ca, feedthrough=parts.feedthrough, **system.names,
     )  # fmt: skip
     vars(structure)["coordinates"] = system.coordinates
     return structure
 
 
-def first_order_terms(family: ParametricSystem, name: str) -> dict[str, Sparse]:
-    """The derivatives of E, A, B, C and D with respect to this parameter."""
-    system, given = family.system, family.parameters[name].terms
+def first_order_terms(system: System, given: Mapping[str, Matrix]) -> dict[str, Sparse]:
+    """What these matrices of a term add to E, A, B, C and D."""
     X = {key: sp.csr_array(given.get(key, own.shape)) for key, own in matrices_of(system).items()}
     if system.mechanical is None:
         return X
@@ -336,10 +433,7 @@ def _fitted(
         raise InputError(f"{name} must be a Parameter(low, high, A=...), not {parameter!r}.")
     terms: dict[str, Matrix] = {}
     for key, X in parameter.terms.items():
-        if key not in own:
-            raise InputError(
-                f"{name} has a term in {key}, but this system is made of {', '.join(own)}."
-            )
+        require_matrix(name, key, own)
         if rows is not None and isinstance(own[key], DistributedMatrix):
             terms[key] = spread.square_like(f"The term of {name} in {key}", X, rows)
             continue
@@ -347,11 +441,7 @@ def _fitted(
             X = spread.own_terminals(f"The term of {name} in {key}", X, rows, key != "B")
         if isinstance(X, DistributedMatrix):
             raise InputError(f"The term of {name} in {key} is distributed, but the system is not.")
-        shape = own[key].shape
-        X = X.reshape(shape) if X.ndim < 2 and 1 in shape and X.size == math.prod(shape) else X
-        if X.shape != shape:
-            raise InputError(f"The term of {name} in {key} has shape {X.shape}, not {shape}.")
-        terms[key] = sp.csr_array(X) if sp.issparse(own[key]) else dense(X)
+        terms[key] = fitted_matrix(name, key, X, own)
     return Parameter(parameter.low, parameter.high, **terms)
 
 

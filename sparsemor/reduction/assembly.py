@@ -50,6 +50,8 @@ class BackTransformation:
     untested_decisions: tuple[str, ...] = ()
     #: From inputs to the boundary values that they prescribe, if the front end took such rows out.
     following: Callable[[Array], Array] | None = None
+    #: For a system with terms, the projection with its coefficients as they were given.
+    exact_model: Any = None
 
 
 @dataclass(frozen=True)

@@ -171,6 +171,14 @@ class Result(Reduced):
         return None if modal is None else shapes_of(modal[0], self._assembly)
 
     @property
+    def exact_model(self) -> Any:
+        """For a system with terms: the projection with the coefficients themselves; else None.
+
+        It is a small `SystemWithTerms` for `frequency_response`, and is closer than `model`.
+        """
+        return self._assembly.transformation.exact_model
+
+    @property
     def dofs(self) -> Array | None:
         """For a superelement, the node and the DOF of each of its first, kept coordinates.
 

@@ -69,4 +69,7 @@ def best_direct(family: MatrixFamily) -> type[Solver]:
 def _nearly_dominant(family: MatrixFamily) -> bool:
     """Whether the matrix looks like scalar diffusion, on which multigrid is reliable."""
     matrix = family.terms[0]
-    return bool(np.mean(abs(matrix).sum(axis=1) / np.abs(matrix.diagonal())) <= 3)
+    return bool(
+        matrix.diagonal().all()
+        and np.mean(abs(matrix).sum(axis=1) / np.abs(matrix.diagonal())) <= 3
+    )

@@ -151,6 +151,30 @@ class MatrixSequence(MatrixFamily):
         return float(term == shift)
 
 
+class Combinations(MatrixFamily):
+    """The sums of some matrices that have been asked for, each by the list of their factors.
+
+    The solvers name a member by a number. Here that is its place in `factors`, plus i if the member
+    is complex.
+    """
+
+    def __init__(self, terms: Sequence[Sparse], factors: list[Array]) -> None:
+        super().__init__(terms)
+        self.factors = factors
+
+    def like(self, terms: Sequence[Sparse]) -> MatrixFamily:
+        return Combinations(terms, self.factors)
+
+    def named(self, factors: Array) -> complex:
+        """The number of the member with these factors."""
+        self.factors.append(factors if factors.imag.any() else factors.real)
+        return complex(len(self.factors) - 1, factors.imag.any())
+
+    def weight(self, term: int, shift: complex) -> complex:  # type: ignore[override]
+        weight: complex = self.factors[int(shift.real)][term].item()
+        return weight
+
+
 class SharedPattern:
     """The union of the terms' patterns and the diagonal, and where each term lies in it."""
 

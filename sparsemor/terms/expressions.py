@@ -34,7 +34,7 @@ ON_NUMBERS: Operations = {
 
 def parsed(text: str) -> Tree:
     try:
-        if not re.fullmatch(r"[\w\s.+\-*/^()]*", text, re.A):
+        if not re.fullmatch(r"[\w\s.+\-*/^()]*", text, re.A) or re.search(r"\b_", text):
             raise ValueError
         # The prefix lets a parameter have the name of a keyword, such as lambda.
         marked = NAME.sub(r"_\g<0>", " ".join(text.split()).replace("^", "**"))

@@ -114,3 +114,13 @@ def driven_end(penalty=None, size=40):
         K[0, 0] += penalty
     system = sm.System(-K, (penalty or 1) * np.eye(size)[0], np.eye(size)[size // 2], E=M)
     return sm.ParametricSystem(system, {"film": sm.Parameter(0, 50, A=-at_node(size, -1))})
+
+
+def with_powers(size=30):
+    """A rod whose conduction, capacity and input follow functions of t."""
+    units = np.eye(size)
+    conduction = -size * (2 * units - np.eye(size, k=1) - np.eye(size, k=-1))
+    terms = [sm.Term("1/t + (t - 1)^2", A=conduction), sm.Term("t**1.5", E=units / size)]
+    terms.append(sm.Term("log(t)", B=0.5 * units[5]))
+    system = sm.System(0 * units, units[2], units[9], E=0 * units)
+    return sm.ParametricSystem(system, {"t": sm.Parameter(0.5, 2)}, terms)

@@ -15,6 +15,7 @@ from tests.parametric.families import response
 from tests.parametric.test_parametric_reduction import AT, reduced
 
 VALUES = {
+    "powers": {"t": 1.7},
     "rod": AT,
     "convection": {"speed": 7.0},
     "algebraic": {"film": 70.0, "fill": 0.3},
@@ -23,7 +24,7 @@ VALUES = {
 
 
 @pytest.mark.parametrize(
-    ("name", "suffix"), list(zip(VALUES, ["mat", "npz", "h5", "mat"], strict=True))
+    ("name", "suffix"), list(zip(VALUES, ["h5", "mat", "npz", "h5", "mat"], strict=True))
 )
 def test_a_system_and_a_result_come_back_whole(name, suffix, tmp_path):
     (family, result), path, values = reduced(name), tmp_path / f"rom.{suffix}", VALUES[name]

@@ -30,6 +30,7 @@ CASES = {
     "swing": (families.swing_network, (0.5, 15.0), "proved"),
     "insulated": (families.insulated_rod, (0.5, 200.0), "proved"),
     "upwind": (families.upwind_channel, None, "proved"),
+    "powers": (families.with_powers, None, "proved"),
     "vanishing": (families.vanishing_capacity, None, "proved"),
     "driven": (families.driven_end, None, "proved"),
     "penalty": (lambda: families.driven_end(1e20), None, "proved"),
@@ -184,9 +185,9 @@ def test_refusals(call, message):
         call(*reduced("rod"))
 
 
-def test_a_family_that_turns_unstable_is_refused():
+def test_a_family_with_the_wrong_sign_is_refused():
     family = families.convection()
-    growth = sm.Parameter(0, 30, A=family.system.E)
+    growth = sm.Parameter(2, 3, A=-family.system.A)
     with pytest.raises(sm.SparsemorError, match="band"):
         sm.reduce(sm.ParametricSystem(family.system, {"growth": growth}))
 

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import zipfile
+from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from sparsemor.io.fmu.description import NOMINAL, description
 from sparsemor.io.parametric.explicit_family import ExplicitFamily
 from sparsemor.parametric.system import ParametricSystem
 from sparsemor.system import System
+from sparsemor.terms.expressions import written
 
 _PLATFORMS = {"linux": "linux64/{}.so", "darwin": "darwin64/{}.dylib", "win32": "win64/{}.dll"}
 
@@ -64,13 +66,15 @@ def parametric_unit(family: ParametricSystem, name: str) -> bytes:
     matrices = {
         "EQUATIONS": np.concatenate([left, model.A[:, :, :n], model.B], axis=2),
         "OUTPUTS": np.concatenate([model.C, model.D], axis=2),
-        "LOW": ranges.low, "MIDDLE": ranges.middle, "HIGH": ranges.high,
+        "LOW": ranges.low, "MIDDLE": model.middle, "HIGH": ranges.high,
     }  # fmt: skip
     # The description takes the time scale from A, and from D which inputs act at once.
     A, is_direct = model.A[0], np.abs(model.D).sum(axis=0) + (n < len(model.A[0]))
     outline = Explicit(A[:n, :n] + A[:n, n:] @ A[n:, :n], model.B[0], model.C[0], (is_direct,))
     limits = np.column_stack([ranges.low, ranges.middle, ranges.high]).tolist()
-    sizes = {"NB": n, "NP": len(limits), "NZ": len(A)}
+    places = {name: f"p[{k}]" for k, name in enumerate(model.names)}
+    theta = [*places.values(), *(written(formula, places, "log") for formula in model.formulas)]
+    sizes = {"NB": n, "NP": len(limits), "NZ": len(A), "NT": len(theta), "THETA": ", ".join(theta)}
     parameters = dict(zip(model.names, limits, strict=True))
     return _packed(family.system, outline, matrices, sizes, name, [], parameters)
 
@@ -79,7 +83,7 @@ def _packed(
     system: System,
     model: Explicit,
     matrices: dict[str, Array],
-    more_sizes: dict[str, int],
+    more_sizes: Mapping[str, object],
     name: str,
     remarks: list[str],
     parameters: dict[str, list[float]],

@@ -7,21 +7,46 @@ import numpy as np
 from sparsemor._util.arrays import Array, dense
 from sparsemor.errors import InputError
 from sparsemor.parametric.ranges import Ranges
-from sparsemor.parametric.system import ParametricSystem, first_order_terms, named_values
+from sparsemor.parametric.system import (
+    ParametricSystem,
+    constant_coefficients,
+    first_order_terms,
+    has_terms_in_s,
+    is_complex,
+    named_values,
+    terms_of,
+)
+from sparsemor.terms.coefficients import Expression
+from sparsemor.terms.expressions import Tree
 
 _MOST_STATES = 400  # tuned to the size of the file, which holds full matrices for each parameter
 _REGULAR = 1e13  # tuned: the condition number up to which a scaled matrix is inverted
 
 
+def require_formulas(family: ParametricSystem) -> list[Tree]:
+    """Those of the terms, which a simulator must be able to evaluate."""
+    listed = [term.coefficient for term in family.terms]
+    formulas = [own.tree for own in listed if isinstance(own, Expression)]
+    if len(formulas) < len(listed) or has_terms_in_s(family) or is_complex(family):
+        raise InputError(
+            "A simulator takes a real parametric model whose coefficients are expressions with no "
+            "s. Store the result as .mat, or write result.at(...) for one value."
+        )
+    return formulas
+
+
 @dataclass(frozen=True)
 class ExplicitFamily:
-    """Each matrix is X[0] + Σ (pᵢ − middleᵢ)·X[i], and E[0] is I on the dynamic states.
+    """Each matrix is X[0] + Σ (θᵢ − middleᵢ)·X[i], and E[0] is I on the dynamic states.
 
-    Those `dynamic` states come first. The others have empty rows and columns in E.
+    θ is the parameters and then the `formulas`. The `dynamic` states come first.
+    The others have empty rows and columns in E.
     """
 
     ranges: Ranges
     names: list[str]
+    formulas: list[Tree]
+    middle: Array
     dynamic: int
     E: Array
     A: Array
@@ -37,9 +62,9 @@ class ExplicitFamily:
                 f"{what} takes a parametric model in continuous time, of up to {_MOST_STATES} "
                 "states. Reduce it first."
             )
-        ranges = Ranges.of(family)
+        ranges, formulas = Ranges.of(family), require_formulas(family)
         middle = family.at(**named_values(family, ranges.middle))
-        terms = [first_order_terms(family, name) for name in family.parameters]
+        terms = [first_order_terms(family.system, own) for own in terms_of(family)]
         E, A, B, C, D = (
             np.array([dense(getattr(middle, x)), *(dense(term[x]) for term in terms)])
             for x in "EABCD"
@@ -67,4 +92,16 @@ class ExplicitFamily:
         )
         sizes = np.ldexp(1.0, np.frexp(np.maximum(sizes, 1e-3 * sizes.max()))[1])
         E, A = (X / sizes[:, None] * sizes for X in (E, A))
-        return cls(ranges, list(family.parameters), count, E, A, B / sizes[:, None], C * sizes, D)
+        theta = constant_coefficients(family, ranges.middle)
+        return cls(
+            ranges,
+            list(family.parameters),
+            formulas,
+            theta,
+            count,
+            E,
+            A,
+            B / sizes[:, None],
+            C * sizes,
+            D,
+        )

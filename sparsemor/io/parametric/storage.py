@@ -2,7 +2,8 @@
 
 A system is stored as the one at zero, plus `term_A_1` for the term of the first parameter in A, and
 so on. A result adds the larger projection and the residual factors, which its bounds come from.
-Version 6 adds the residuals of penalties, and the boundary values that the inputs prescribe.
+Version 6 adds the residuals of penalties, and the boundary values that the inputs prescribe;
+complex matrices, terms, and the results of the search on a band.
 """
 
 import json
@@ -14,19 +15,21 @@ import numpy as np
 
 from sparsemor._util.arrays import Array, dense
 from sparsemor._util.domain import Domain
-from sparsemor.affine import Affine, AffineModel, matrices_of
+from sparsemor.affine import Affine, AffineModel
 from sparsemor.errors import InputError
 from sparsemor.io.assembling import Variables
 from sparsemor.io.contents import as_text
+from sparsemor.io.parametric.stored_terms import stored_matrices, stored_terms, term_variables
 from sparsemor.parametric.coercivity import Coercivity
+from sparsemor.parametric.on_band.result import BandResult
 from sparsemor.parametric.projection import Projection, Residual
 from sparsemor.parametric.result import ParametricResult
-from sparsemor.parametric.system import Parameter, ParametricSystem
+from sparsemor.parametric.system import Parameter, ParametricSystem, is_complex
 from sparsemor.reduction.options import Target
 from sparsemor.system import System
 from sparsemor.weights import Weights
 
-FORMAT_VERSION, _WITH_BOUNDARY_VALUES = 4, 6
+FORMAT_VERSION, _EXTENDED = 4, 6
 
 
 def family_variables(family: ParametricSystem) -> dict[str, Any]:
@@ -38,7 +41,9 @@ def family_variables(family: ParametricSystem) -> dict[str, Any]:
     }
     for k, parameter in enumerate(family.parameters.values(), 1):
         variables |= {f"term_{name}_{k}": X for name, X in parameter.terms.items()}
-    return variables
+    if is_complex(family):
+        variables["sparsemor_format"] = _EXTENDED
+    return variables | term_variables(family.terms, 1 + len(family.parameters))
 
 
 def stored_family(variables: Variables, system: System) -> ParametricSystem:
@@ -47,9 +52,8 @@ def stored_family(variables: Variables, system: System) -> ParametricSystem:
         raise InputError(f"parameter_ranges in {variables.label} needs two numbers for each name.")
     parameters = {}
     for k, (name, (low, high)) in enumerate(zip(names, dense(ranges).tolist(), strict=True), 1):
-        terms = {key: variables.matrix(f"term_{key}_{k}") for key in matrices_of(system)}
-        parameters[name] = Parameter(low, high, **terms)
-    return ParametricSystem(system, parameters)
+        parameters[name] = Parameter(low, high, **stored_matrices(variables, system, k))
+    return ParametricSystem(system, parameters, stored_terms(variables, system, 1 + len(names)))
 
 
 def result_variables(result: ParametricResult, bases: bool) -> dict[str, Any]:
@@ -62,6 +66,8 @@ def result_variables(result: ParametricResult, bases: bool) -> dict[str, Any]:
         "keys": [part.keys for part in (model.T, model.B, model.Ct)],
         "weights": weights and [weights.inputs, weights.outputs],
     }
+    if isinstance(result, BandResult):
+        facts["domain"] = vars(projection.domain)
     if projection.penalties:
         facts["penalty_keys"] = [
             [side.loads.keys, side.terms.keys] for side in projection.penalties
@@ -80,8 +86,8 @@ def result_variables(result: ParametricResult, bases: bool) -> dict[str, Any]:
         variables["right"] = result.right
         if result._prescribed is not None:
             variables["prescribed"] = result._prescribed
-    if projection.penalties or "prescribed" in variables:
-        variables["sparsemor_format"] = _WITH_BOUNDARY_VALUES
+    if projection.penalties or "prescribed" in variables or "domain" in facts:
+        variables["sparsemor_format"] = _EXTENDED
     return variables
 
 
@@ -111,7 +117,7 @@ def stored_result(variables: Variables, family: ParametricSystem) -> ParametricR
         facts = json.loads(as_text(variables.raw("bound_data"))[0])
         report, weights = facts["report"], facts["weights"]
         projection = _projection(variables, facts, unpacked)
-        return ParametricResult(
+        return (BandResult if "domain" in facts else ParametricResult)(
             family, report, variables.matrix("right"),
             _projection=projection, _target=Target(**facts["target"]),
             _weights=weights and Weights(*map(np.array, weights)),
@@ -137,13 +143,14 @@ def _projection(variables: Variables, facts: Any, unpacked: Callable[[str], Arra
         k: np.array(v) if isinstance(v, list) else v for k, v in facts["coercivity"].items()
     }
     band = facts["report"]["band"]
+    band = band and (band[0], np.inf if band[1] is None else band[1])
     return Projection(
         AffineModel(part("T", T), part("B", B), part("Ct", Ct)),
         Residual(part("RB", B), terms),
         Residual(part("RCt", Ct), replace(terms, matrices=transposed)),
         dense(variables.raw("bound_uncertainties")),
         Coercivity(**fields),
-        Domain(None, band and (band[0], np.inf if band[1] is None else band[1])),
+        Domain(**facts.get("domain", {}) | {"band": band}),
         tuple(
             Residual(part(f"PB{k}", loads), part(f"PT{k}", own))
             for k, (loads, own) in enumerate(facts.get("penalty_keys", []))

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from sparsemor.affine import matrices_of
 from sparsemor.errors import InputError, counted
 from sparsemor.io.assembling import Variables
 from sparsemor.io.contents import Contents, loaded
 from sparsemor.parametric.system import Parameter, ParametricSystem
-from sparsemor.system import System
+from sparsemor.system import System, matrices_of
+from sparsemor.terms.coefficients import Coefficient
+from sparsemor.terms.term import SystemWithTerms, Term
 
 _NAMES = ("E", "A", "B", "C", "D", "M", "K", "Cv", "Cp")
 #: For each parameter, its matrices by name.
@@ -37,12 +38,15 @@ def family_of(
     ranges: Mapping[str, Any],
     terms: Terms,
     files: Mapping[str, Any],
+    given_terms: Sequence[tuple[Coefficient, Mapping[str, Any]]],
     read: Callable[[Any], Any],
     rayleigh: tuple[float, float] | None,
-) -> ParametricSystem:
+) -> ParametricSystem | SystemWithTerms:
     """`files` maps names such as "A.top" to locations. Rayleigh damping follows M and K."""
     if not isinstance(system, System):
-        raise InputError("This file holds its own parameters. Leave out the ones that you gave.")
+        raise InputError(
+            "This file holds its own parameters or terms. Leave out the ones that you gave."
+        )
     own = {name.lower(): name for name in matrices_of(system)}
     for given, location in files.items():
         matrix, _, parameter = given.partition(".")
@@ -52,20 +56,23 @@ def family_of(
                 "has a range, as --parameter NAME=LOW:HIGH gives it."
             )
         terms[parameter][own[matrix.lower()]] = read(location)
-    parameters = {}
+    parameters, further = {}, []
+    for coefficient, locations in given_terms:
+        matrices = {own.get(key.lower(), key): read(file) for key, file in locations.items()}
+        damping = None if "s" in coefficient.names else rayleigh
+        further.append(Term(coefficient, **_with_damping(matrices, damping)))
     for name, limits in ranges.items():
-        if not terms[name]:
+        if not (terms[name] or any(name in term.coefficient.names for term in further)):
             raise InputError(
                 f"No matrix depends on {name}. Give its term as --matrix A.{name}=FILE, or in a "
                 "cell array."
             )
         if not (isinstance(limits, Sequence) and len(limits) == 2):
             raise InputError(f"The range of {name} must be (low, high), but it is {limits!r}.")
-        if rayleigh is not None:
-            parts = [
-                w * terms[name][x] for w, x in zip(rayleigh, "MK", strict=True) if x in terms[name]
-            ]
-            if parts:
-                terms[name]["D"] = sum(parts[1:], parts[0]) + terms[name].get("D", 0)
-        parameters[name] = Parameter(*limits, **terms[name])
-    return ParametricSystem(system, parameters)
+        parameters[name] = Parameter(*limits, **_with_damping(terms[name], rayleigh))
+    return ParametricSystem(system, parameters, further) if ranges else system.with_terms(*further)
+
+
+def _with_damping(matrices: dict[str, Any], rayleigh: tuple[float, float] | None) -> dict[str, Any]:
+    parts = [w * matrices[x] for w, x in zip(rayleigh or (), "MK", strict=False) if x in matrices]
+    return matrices | {"D": sum(parts[1:], parts[0]) + matrices.get("D", 0)} if parts else matrices

@@ -10,6 +10,7 @@ from sparsemor.io.parametric.explicit_family import ExplicitFamily
 from sparsemor.io.spice.expressions import FUNCTIONS
 from sparsemor.io.spice.subcircuits import framed
 from sparsemor.parametric.system import ParametricSystem
+from sparsemor.terms.expressions import written
 
 # Names that a simulator's expressions give a meaning of their own.
 _RESERVED = {
@@ -41,6 +42,9 @@ def parametric_subcircuit(family: ParametricSystem, ports: str, name: str) -> st
 
 def _dynamics(model: ExplicitFamily) -> Iterator[str]:
     """Each state is the voltage of a node. Where E varies, inductors give the derivatives."""
+    own = dict(zip(model.names, model.names, strict=True))
+    for name, formula in zip(_names(model)[len(own) :], model.formulas, strict=True):
+        yield f".param {name}={{{written(formula, own, 'ln')}}}"
     rates = np.abs(model.A[0]).max(axis=1) + 1e-30
     A, B, E = (X / rates[:, None] for X in (model.A, model.B, model.E))
     for k, rate in enumerate(rates.tolist(), 1):
@@ -59,8 +63,14 @@ def _dynamics(model: ExplicitFamily) -> Iterator[str]:
             yield f"G{into}{i}{source}{j} 0 {into}{i} {source}{j} 0 {gain}"
 
 
+def _names(model: ExplicitFamily) -> list[str]:
+    """Those of the parameters, and longer ones for the coefficients."""
+    stem = "coefficient".ljust(max(map(len, model.names)), "_")
+    return [*model.names, *(f"{stem}{k + 1}" for k in range(len(model.formulas)))]
+
+
 def _expression(model: ExplicitFamily, gains: Array) -> str:
     constant, *slopes = gains.tolist()
-    parts = zip(slopes, model.names, model.ranges.middle.tolist(), strict=True)
+    parts = zip(slopes, _names(model), model.middle.tolist(), strict=True)
     terms = [f"+({slope!r})*({name}-({middle!r}))" for slope, name, middle in parts if slope]
     return f"{{({constant!r}){''.join(terms)}}}" if terms else repr(constant)

@@ -11,7 +11,8 @@ from sparsemor.system import System
 
 # Tuned on the steel block and the power module: the operations of one factorisation, for each entry
 # of the matrix and each thread, from which loose solves are faster. Constraints make them dearer.
-_BREAK_EVEN, _WITH_CONSTRAINTS = 2e5, 4.0
+# So do the resonances of a structure, for all of which the Lanczos algorithm has one factor.
+_BREAK_EVEN, _WITH_CONSTRAINTS, _FOR_A_STRUCTURE = 2e5, 4.0, 3.0
 # Derived: a stencil of up to seven points is served by accurate multigrid solves, with a proof.
 _STENCIL = 7.5
 _LEAST_UNKNOWNS = 20_000  # tuned: below this size a factorisation takes seconds at most
@@ -49,4 +50,5 @@ def suits_loose_solves(system: System, manager: SolverManager, factors_are_kept:
         return True
     entries, operations = MatrixFamily([K]).predicted_fill()
     affordable = _BREAK_EVEN * manager.threads * np.where(has_constraints, _WITH_CONSTRAINTS, 1)
+    affordable *= _FOR_A_STRUCTURE if system.mechanical and not factors_are_kept else 1
     return bool(operations > affordable * K.nnz or 12 * entries > manager.free_memory())

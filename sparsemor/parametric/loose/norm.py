@@ -82,7 +82,9 @@ class LooseNorm:
 
     def _corner(self, power: int, strongest: bool = False) -> Array:
         """The matrix of this power of s, at the corner of the ranges where it is least."""
-        low, high = (np.append(1.0, end)[self._indices] for end in vars(self._ranges).values())
+        low, high = (
+            np.append(1.0, end)[self._indices] for end in (self._ranges.low, self._ranges.high)
+        )
         return np.asarray(
             np.where(self._is_rising != strongest, low, high) * (self._powers == power)
         )

@@ -86,7 +86,9 @@ class LooseSolves:
         norms = GramNorms(model, terms, norm, self._space, manager)
         # The masses are semidefinite, so their diagonals show which of their rows are empty.
         diagonals = model.T.mapped(lambda X: sp.diags_array(X.diagonal(), shape=(model.size,) * 2))
-        supports = supports_of(replace(model, T=diagonals), unknowns.is_free, ranges, model.rows)
+        supports = supports_of(
+            replace(model, T=diagonals), unknowns.is_free, ranges.may_vanish, model.rows
+        )
         self.basis = ParametricBasis(self.scaled, terms, norms, supports)
         #: The latest cycles: the weights of T's matrices in each, and whether it is transposed.
         self._kept: list[tuple[Array, bool, cg.Action]] = []

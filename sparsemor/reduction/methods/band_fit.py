@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from sparsemor._util.arrays import Array
+from sparsemor._util.arrays import Array, largest_singular_values
 from sparsemor.linalg.supremum import band_points
 from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.options import Options
@@ -17,12 +17,16 @@ from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.reduction.surrogates.interpolant import Interpolant
 from sparsemor.statespace.model import Basis, Model
 from sparsemor.statespace.stable_fit import Samples, stable_fit
+from sparsemor.statespace.standard import StandardModel
 
 # Tuned: with `match_dc`, the weight of s = 0 in the fit, which leaves little for D to correct.
 _DC_WEIGHT = 1e3
 # Tuned on the hysteretic bracket: a stable fit may need so many states beyond the Hankel values
 # that are above the surrogate's error.
 _SPARE_STATES = 12
+# Tuned on a delay: for a given order, so many steps weigh each point by its error, but by no less
+# than this fraction of the largest.
+_LAWSON_STEPS, _LEAST_SHARE = 5, 0.1
 
 
 def band_fit(surrogate: Surrogate, options: Options) -> Approximations:
@@ -48,11 +52,29 @@ def band_fit(surrogate: Surrogate, options: Options) -> Approximations:
     def models(order: int) -> list[Model]:
         poles, B, C = balancing.modes(order)
         fit = stable_fit(samples, domain.to_half_plane(poles), B, C)
+        if order and order == options.target.order:
+            fit = _levelled(fit, samples)
         fit = fit.back_in_its_time(domain.discrete)
         model = Model(np.eye(order), fit.A, fit.B, fit.C, D=fit.D, report={"projection": "fit"})
         return [_with_right_basis(model, points, states, domain.is_complex)]
 
     return Approximations(np.zeros(most + 1), models, guaranteed=False)
+
+
+def _levelled(fit: StandardModel, samples: Samples) -> StandardModel:
+    """Lawson's iteration, which moves a least-squares fit towards the least largest error."""
+    found: list[tuple[float, StandardModel]] = []
+    while True:
+        poles, X = np.linalg.eig(fit.A)
+        B, C = np.linalg.solve(X, fit.B), fit.C @ X
+        values = C / (samples.points[:, None, None] - poles) @ B + fit.D
+        errors = largest_singular_values(values - samples.values)
+        found.append((errors.max(), fit))
+        if len(found) > _LAWSON_STEPS or not errors.any():
+            return min(found, key=lambda pair: pair[0])[1]
+        shares = (errors / errors.max()).clip(_LEAST_SHARE)
+        samples = replace(samples, weights=samples.weights * np.sqrt(shares))
+        fit = stable_fit(samples, poles + 0j, B, C)
 
 
 def _with_right_basis(model: Model, points: Array, states: Array, is_complex: bool) -> Model:

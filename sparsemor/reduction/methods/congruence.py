@@ -13,7 +13,7 @@ import scipy.linalg as la
 
 from sparsemor._util.arrays import Array, frobenius, numerical_rank
 from sparsemor.errors import InputError
-from sparsemor.interpolation.projection import SmallPolynomial
+from sparsemor.interpolation.projection import BandProjection, SmallPolynomial
 from sparsemor.linalg.quadrature import gramian_factor, trapezoid_weights
 from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.options import Options
@@ -29,7 +29,7 @@ _ROUNDING = 1e-8
 
 def second_order_projection(surrogate: Surrogate, options: Options) -> Approximations:
     """A small M, D and K, which are symmetric where those of the system are."""
-    if len(surrogate.required(Interpolant).projection.small.terms) != 3:
+    if len(_polynomial_projection(surrogate).small.terms) != 3:
         raise InputError("Method 'second-order' needs a second-order model. Use method 'bt'.")
     return _projections(surrogate, lambda small: small)
 
@@ -44,11 +44,16 @@ def passive_projection(surrogate: Surrogate, options: Options) -> Approximations
     return _projections(surrogate, _passive_form)
 
 
+def _polynomial_projection(surrogate: Surrogate) -> BandProjection:
+    projection = surrogate.required(Interpolant).projection
+    assert isinstance(projection, BandProjection)
+    return projection
+
+
 def _projections(
     surrogate: Surrogate, form: Callable[[SmallPolynomial], SmallPolynomial]
 ) -> Approximations:
-    interpolant = surrogate.required(Interpolant)
-    projection, powers = interpolant.projection, interpolant.powers
+    projection, powers = _polynomial_projection(surrogate), surrogate.required(Interpolant).powers
     if surrogate.domain.is_complex or surrogate.unstable.order:
         raise InputError(
             "This method needs a real model with no unstable or undamped pole in the band. Use "

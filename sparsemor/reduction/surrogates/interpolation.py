@@ -6,6 +6,7 @@ projection itself. It stands for the system on the band only, and need not be st
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,11 @@ import numpy as np
 from sparsemor._util.arrays import Array, spectral_norm
 from sparsemor.bounds.band_remainder import proved_remainder
 from sparsemor.bounds.band_rounding import band_rounding, poles_near_zero
-from sparsemor.bounds.budget import Budget, Simplification, Term
+from sparsemor.bounds.budget import Budget, Term
 from sparsemor.bounds.dissipativity.energy import NoProof
 from sparsemor.bounds.penalty_effect import StateResponse
-from sparsemor.bounds.reference import Reference
 from sparsemor.bounds.samples import Sample
-from sparsemor.errors import InputError, SingularMatrixError, counted
+from sparsemor.errors import InputError, SingularMatrixError
 from sparsemor.galerkin.loop import Loop
 from sparsemor.interpolation.iteration import BandIteration
 from sparsemor.interpolation.projection import BandProjection
@@ -41,9 +41,6 @@ _ALLOWANCE = 5.0
 # Tuned on the campaign of hidden resonances: a worst-case rounding term above that allowance gives
 # way to this multiple of the error that a true solve shows where the term is largest.
 _MEASURED_SAFETY = 10.0
-# Tuned: `rtol` refers to the largest band-limited Hankel value, but to no less than this fraction
-# of the peak. A nearly constant response has a far smaller Hankel value.
-_LEAST_SCALE = 0.125
 # Tuned: a true value is refined to this relative accuracy, which is far below any bound.
 _SAMPLE_ACCURACY = 1e-10
 # Tuned on curl–curl matrices, which are singular at zero: no check point lies closer to zero than
@@ -51,8 +48,6 @@ _SAMPLE_ACCURACY = 1e-10
 _ABOVE_ZERO = 1e-4
 # Tuned: how often a check point that shows a larger error may become a shift.
 _REPAIRS = 4
-# Tuned: a channel below this fraction of the largest is taken for rounding error.
-_NOISE = 1e-13
 
 
 class InterpolationAlgorithm:
@@ -120,21 +115,19 @@ class InterpolationAlgorithm:
     def _finished(
         self, level: Callable[[float], float], roundings: Array, samples: list[Sample]
     ) -> Surrogate:
-        iteration, domain = self._iteration, self._iteration.domain
+        iteration = self._iteration
         projection, gain = iteration.project(), self._gain()
         self._manager.release()
         interpolant, rest = (
             Interpolant(projection, len(iteration.polynomial.states)),
             projection.rest,
         )
-        reference = Reference(rest.responses, rest.poles, domain, rest.B.size)
         measured = max(
-            spectral_norm(s.value - reference.at(np.array([s.point]))[0]) for s in samples
+            spectral_norm(s.value - rest.responses(np.array([s.point]))[0]) for s in samples
         )
         budget, missing = self._budget(
             _ALLOWANCE * level(projection.peak), roundings.max(), measured
         )
-        hsv, peak = interpolant.balancing.values, projection.peak
         report: dict[str, Any] = {
             "gramians": "interpolation",
             "missing_property": missing,
@@ -144,15 +137,9 @@ class InterpolationAlgorithm:
             "residuals": {},
             "shifts": [[shift.real, shift.imag] for shift in iteration.shifts],
         }
-        dropped = counted(projection.dropped, "uncontrollable or unobservable pole") + " left out"
-        return Surrogate(
-            rest.descriptor_form(), hsv, budget.at_least(measured), missing is None, domain,
-            interpolant.kept, samples, report,
-            improvable=budget.total > 2 * budget[Term.PROJECTION_ROUNDING],
-            reference=reference, findings=interpolant, gain=gain,
-            scale=float(np.clip(hsv.max(initial=0), _LEAST_SCALE * peak, peak)),
-            noise=np.full(samples[0].value.shape, _NOISE * peak),
-            simplifications=(Simplification(dropped),) if projection.dropped else (),
+        return replace(
+            interpolant.surrogate(budget.at_least(measured), missing is None, samples, report),
+            improvable=budget.total > 2 * budget[Term.PROJECTION_ROUNDING], gain=gain,
             moved=poles_near_zero(iteration, interpolant.kept), states=self._states,
         )  # fmt: skip
 

@@ -1,0 +1,20 @@
+"""A text file of measured values over frequency."""
+
+import re
+from pathlib import Path
+
+from sparsemor.errors import InputError
+from sparsemor.io.blobs import Blob, reading
+from sparsemor.io.formats.text import decode, number_rows
+from sparsemor.terms.coefficients import Coefficient, coefficient_of
+
+
+def read(path: Path) -> Coefficient:
+    """Each line has ω in rad/s, the real part and the imaginary part, with spaces or commas."""
+    with reading(str(path)), Blob.of(path).open() as file:
+        rows = number_rows(re.sub(r"(?<=[\d.])[ \t]*,[ \t]*(?=[^\s,])", " ", decode(file.read())))
+        if rows.shape[1] != 3:
+            raise InputError(
+                "it needs three columns: ω in rad/s, and the real and the imaginary part."
+            )
+        return coefficient_of(rows)
