@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, Sparse, row_maxima
 from sparsemor.linalg.compensated import SplitProduct
+from sparsemor.solvers.runtime.products import sparse_product
 
 
 class Term:
@@ -66,7 +67,9 @@ def _split(matrix: Sparse) -> tuple[Array, list[SplitProduct]]:
     data = matrix.data / np.repeat(rows, np.diff(matrix.indptr))
     parts = [data.real, data.imag] if data.dtype.kind == "c" else [data]
     shared = matrix.indices, matrix.indptr
-    return rows[:, None], [SplitProduct(sp.csr_array((X, *shared), matrix.shape)) for X in parts]
+    return rows[:, None], [
+        SplitProduct(sp.csr_array((X, *shared), matrix.shape), sparse_product) for X in parts
+    ]
 
 
 def _real_product(matrix: Sparse | SplitProduct, X: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import EPS, Array, times_columns
+from sparsemor._util.arrays import EPS, Array
 from sparsemor.affine import AffineModel
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.galerkin.basis import GalerkinBasis, padded
@@ -16,7 +16,7 @@ from sparsemor.galerkin.products import Term
 from sparsemor.parametric.coercivity import Norm
 from sparsemor.parametric.projection import Residual
 from sparsemor.solvers.manager import SolverManager
-from sparsemor.solvers.runtime.products import product
+from sparsemor.solvers.runtime.products import product, sparse_product
 
 # Tuned just above the rounding of the products: less than this fraction of a column is dropped.
 _DEPENDENT = 16 * EPS
@@ -44,7 +44,7 @@ class ResidualSpace:
         self, model: AffineModel, norm: Norm, manager: SolverManager, accurate: bool = False
     ) -> None:
         """Terms that cancel to many digits, as in a thin part, need `accurate` work with P."""
-        plain: Callable[[Array], Array] = partial(times_columns, norm.matrix)
+        plain: Callable[[Array], Array] = partial(sparse_product, norm.matrix)
         self._times, self._refines = Term(norm.matrix, True).times if accurate else plain, accurate
         self._T, self._norm, self._manager = model.T, norm, manager
         self.Z, self._done = TallMatrix(model.size), 0

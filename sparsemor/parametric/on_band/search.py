@@ -33,11 +33,12 @@ from sparsemor.parametric.system import ParametricSystem
 from sparsemor.reduction.options import Target
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.manager import SolverManager
+from sparsemor.solvers.runtime.products import sparse_product
 
 logger = logging.getLogger(__name__)
 
 # All are tuned on the sandwich, on heat with delays, and on the seeded models of the tests.
-_FRACTION, _FOR_AN_ORDER = 0.05, 1e-7  # of the tolerance, or else of the peak, for the remainder
+_FRACTION, _FOR_AN_ORDER = 0.1, 1e-7  # of the tolerance, or else of the peak, for the remainder
 _SAFETY = 5.0  # the estimate's factor, and its least margin over a true error
 _CORNERS, _RANDOM = 32, 8  # the most corners, and the random values for each parameter
 _PEAKS, _DIRECTIONS = 2, 8  # of the estimate that a step serves, and the most vectors for each side
@@ -178,6 +179,9 @@ class BandSearch:
         )
         self._project()
         self._improve(value, factor)
+        if value.excess <= 1:  # the factor then serves the peaks between the first points too
+            self._resolve(value)
+            self._improve(value, factor)
 
     def _project(self) -> None:
         self.projection = self.basis.projection(self._coercivity, self._domain)
@@ -216,8 +220,22 @@ class BandSearch:
                 _, sizes, Vt = np.linalg.svd(small[k], full_matrices=False)
                 directions = Vt[sizes >= _GAIN * sizes[0]][:most].conj().T
                 state, loads = state @ directions, loads @ directions
-            blocks.append(self.basis.residual(theta, point, state, loads, bool(dual)))
+            residual = self.basis.residual if most is None else self._rough_residual
+            blocks.append(residual(theta, point, state, loads, bool(dual)))
         return blocks
+
+    def _rough_residual(
+        self, theta: Array, point: complex, state: Array, loads: Array, dual: bool
+    ) -> Array:
+        """By plain products. A solve turns their rounding into motions that the basis holds."""
+        x, T = self.basis.galerkin.times(state), self._model.T
+        parts = np.hstack([x.real, x.imag])
+        for weight, X in zip(T.factors(theta, point), T.matrices, strict=True):
+            real, imaginary = np.hsplit(
+                sparse_product(X.T if dual and not self._model.is_symmetric else X, parts), 2
+            )
+            loads = loads - weight * (real + 1j * imaginary)
+        return loads
 
     def _factor(self, value: _Value) -> tuple[Factor, bool]:
         """At the worst point, and whether the true error there is well below its estimate."""
@@ -245,12 +263,10 @@ class BandSearch:
             if len(excesses) > 1 and not 1 < min(excesses[-_PATIENCE:]) <= _GAIN * earlier:
                 return
             peaks = local_maxima(sweep.estimates, _PEAKS if excesses[1:] else 1)
-            blocks = [
-                factor.solve(load, transposed=bool(dual))
-                for k in peaks
-                for dual, load in enumerate(self._residuals(sweep, k, _DIRECTIONS))
-                if not (dual and self._model.is_collocated)
-            ]
+            sides = zip(*(self._residuals(sweep, k, _DIRECTIONS) for k in peaks), strict=True)
+            loads = [np.hstack(side) for side in sides][: 2 - self._model.is_collocated]
+            loads = [np.hstack(loads)] if self._model.is_symmetric else loads
+            blocks = [factor.solve(load, transposed=bool(dual)) for dual, load in enumerate(loads)]
             self.basis.absorb(np.hstack(blocks))
             self._project()
             if not size < self.columns <= self.limits.columns:
