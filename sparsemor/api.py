@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from functools import partial
+from types import SimpleNamespace
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -12,6 +13,8 @@ import numpy as np
 from sparsemor._util.distributed import USE_MUMPS
 from sparsemor._util.dofs import kept_rows
 from sparsemor._util.scalars import checked_band, one_of
+from sparsemor._util.validation import FEW_TERMINALS
+from sparsemor.analysis.frequency_weight import checked_filter, with_weight
 from sparsemor.analysis.response import checked_frequencies
 from sparsemor.analysis.term_verification import verify_with_terms
 from sparsemor.analysis.verdict import GAP, ClaimedBound, Verification
@@ -47,8 +50,13 @@ from sparsemor.progress import Monitor, Progress
 from sparsemor.reduction.driver import reduce_invariant
 from sparsemor.reduction.job import Job
 from sparsemor.reduction.methods import METHODS
-from sparsemor.reduction.options import ALGORITHMS, PROJECTIONS, Options, Target
+from sparsemor.reduction.options import ALGORITHMS, PROJECTIONS, Options
 from sparsemor.reduction.result import Result
+from sparsemor.reduction.weighted_error import (
+    reduce_weighted,
+    warn_if_response_is_lost,
+    weighted_target,
+)
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.solvers.runtime.parallel import check_executor
 from sparsemor.system import System, require_system
@@ -81,6 +89,8 @@ def reduce(  # type: ignore[misc]
     rtol: float | None = None,
     order: int | Sequence[int] | None = None,
     band: tuple[float, float] | None = None,
+    relative: bool = False,
+    frequency_weight: System | None = None,
     match_dc: bool = False,
     scale_channels: bool = False,
     input_weights: Sequence[float] | None = None,
@@ -119,6 +129,12 @@ def reduce(  # type: ignore[misc]
         (low, high) in rad per unit time. The bound then holds on that band, and the order is what
         the band needs. `rtol` refers to the largest response there, if that is below σ1. Any model
         can be reduced on a finite band. That of a complex model may reach below zero.
+    relative
+        Keep the error at each frequency of a finite band below `rtol` (1e-2 if none is given) times
+        the response there. `relative_bound` has the result; `error_bound` stays absolute.
+    frequency_weight
+        A stable filter W with one input and one output. `tol` then limits |W|·‖G − G_r‖, and
+        `rtol` limits that relative to the peak of |W|·‖G‖. `weighted_bound` has the result.
     match_dc
         Keep G(0), the steady state, exactly.
     scale_channels
@@ -216,6 +232,7 @@ def reduce(  # type: ignore[misc]
         "pencil": pencil,
         "projectors": projectors,
     }
+    is_weighted = _check_weighting(system, relative, frequency_weight, method, solver, band)
     if isinstance(system, PeriodicSystem):
         given["method"] = None if method == "bt" else method
         _check_given(given, ("projection",), "a periodic system", bases=bases, executor=executor)
@@ -249,7 +266,7 @@ def reduce(  # type: ignore[misc]
     if method == "lqg" and all(option is None for option in (tol, rtol, order)):
         rtol = DEFAULT_GAP
     options = Options(
-        Target.of(tol, rtol, order),
+        weighted_target(tol, rtol, order, relative),
         None if method is None else one_of("method", method, method_names()),
         projection,
         "auto" if rule else algorithm,
@@ -283,21 +300,68 @@ def reduce(  # type: ignore[misc]
         if session is None:
             return None
         manager, monitor = session[0], Monitor(progress, session[1])
-        if isinstance(system, ParametricSystem):
-            if not system.parameters:
-                return reduce_with_terms(system, options, manager, monitor)
+        if isinstance(system, ParametricSystem) and system.parameters:
             return reduce_parametric(system, options, rule, manager, monitor)
-        if rule is not None:
-            return reduce_by_rule(system, options, rule, manager, monitor)
         asked = {name for name, value in given.items() if value is not None}
         may_search = algorithm == "auto" and method in (None, "bt") and asked <= {*taken, "method"}
-        if may_search and (result := reduce_loosely(system, options, manager, monitor)) is not None:
-            return result
-        declared = system._operators
-        if may_search and declared is not None and declared.symmetric and declared.dissipative:
-            return reduce_by_rule(system, options, "greedy", manager, monitor)
-        job = Job(system, options, manager, monitor, pencil_of(system, pencil, manager), projectors)
-        return reduce_lqg(job) if method == "lqg" else reduce_invariant(job)
+
+        def job(own: Options) -> Job:
+            return Job(plain, own, manager, monitor, pencil_of(plain, pencil, manager), projectors)
+
+        def run(own: Options) -> Result:
+            if isinstance(system, ParametricSystem):
+                return reduce_with_terms(system, own, manager, monitor)
+            if rule is not None:
+                return reduce_by_rule(plain, own, rule, manager, monitor)
+            if may_search and (result := reduce_loosely(plain, own, manager, monitor)) is not None:
+                return result
+            declared = plain._operators
+            if may_search and declared is not None and declared.symmetric and declared.dissipative:
+                return reduce_by_rule(plain, own, "greedy", manager, monitor)
+            return reduce_invariant(job(own))
+
+        if method == "lqg":
+            return reduce_lqg(job(options))
+        if is_weighted:
+            return reduce_weighted(run, options, frequency_weight)
+        result = run(options)
+        if options.has_finite_band and options.target.order is None:
+            warn_if_response_is_lost(result)
+        return result
+
+
+def _check_weighting(
+    system: Any, relative: Any, weight: Any, method: str | None, solver: str, band: Any
+) -> bool:
+    """Whether the error is to be relative or weighted."""
+    if not isinstance(relative, bool | np.bool_):
+        raise InputError(f"relative must be True or False, but it is {relative!r}.")
+    if not relative and weight is None:
+        return False
+    if relative and weight is not None:
+        raise InputError("Give relative=True or frequency_weight, but not both.")
+    if (
+        not isinstance(system, System | SystemWithTerms)
+        or method == "lqg"
+        or is_for_petsc(system, solver)
+    ):
+        raise InputError(
+            "relative and frequency_weight do not apply to a periodic or parametric system, to "
+            "method 'lqg' or to solver 'petsc'."
+        )
+    plain = system.system if isinstance(system, SystemWithTerms) else system
+    if min(plain.m, plain.p) > FEW_TERMINALS:
+        raise InputError(
+            f"A weighted error needs at most {FEW_TERMINALS} inputs, or at most so many outputs."
+        )
+    if weight is not None:
+        checked_filter(weight, plain.dt)
+    elif not np.isfinite((checked_band(band, plain.dt, plain.is_complex) or (0, np.inf))[1]):
+        raise InputError(
+            "relative=True needs a finite band, as most responses vanish at infinity. Give "
+            "band=(low, high), or --band LOW HIGH."
+        )
+    return True
 
 
 def _check_given(
@@ -376,10 +440,16 @@ def verify(
     True
     """
     check_executor(executor)
+    resources: dict[str, Any] = {"solver": solver, "threads": threads, "max_memory": max_memory}
+    resources["executor"] = executor
     if isinstance(system, ParametricSystem):
-        resources = {"solver": solver, "threads": threads, "max_memory": max_memory}
-        one = partial(verify, frequencies=frequencies, executor=executor, **resources)  # type: ignore[arg-type]
+        one = partial(verify, frequencies=frequencies, **resources)
         return verify_parametric(system, model, one)
+    if any(getattr(model, name, None) is not None for name in ("relative_bound", "weighted_bound")):
+        names = "model", "error_bound", "band", "input_weights", "output_weights"
+        absolute = SimpleNamespace(**{name: getattr(model, name) for name in names})
+        measure = partial(verify, system, absolute, **resources)
+        return with_weight(measure(frequencies), model, measure if frequencies is None else None)
     inputs, outputs = (getattr(model, f"{side}_weights", None) for side in ("input", "output"))
     weights = None if inputs is None or outputs is None else Weights(inputs, outputs)
     bound, band = float(getattr(model, "error_bound", np.nan)), getattr(model, "band", None)

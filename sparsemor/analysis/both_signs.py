@@ -18,20 +18,12 @@ def joined_halves(
     halves: list[tuple[int, Verification]], band: tuple[float, float] | None
 ) -> Verification:
     """One sweep from those of the conjugate system, with the sign −1, and of the system itself."""
-    frequencies, order = np.unique(
-        np.concatenate([sign * half.frequencies for sign, half in halves]) + 0.0, return_index=True
-    )
+    signed = [replace(half, frequencies=sign * half.frequencies + 0.0) for sign, half in halves]
     sign, last = halves[-1]
     poles = tuple(pole if sign > 0 else pole.conjugate() for pole in last.unstable_poles)
-    joined = replace(
-        last, frequencies=frequencies, unstable_poles=poles, band=band, is_complex=True
-    )
+    joined = replace(signed[-1].joined(signed[0]), unstable_poles=poles, band=band, is_complex=True)
     unjudged = tuple(sorted({sign * w + 0.0 for sign, half in halves for w in half.unjudged}))
     is_doubtful = any(half.is_doubtful for _, half in halves)
     joined = replace(joined, unjudged=unjudged, is_doubtful=is_doubtful)
-    for name in ("errors", "full", "reduced", "rounding", "channel_curves"):
-        if getattr(last, name) is not None:
-            curve = np.concatenate([getattr(half, name) for _, half in halves])[order]
-            joined = replace(joined, **{name: curve})  # type: ignore[arg-type]
     peaks = [half.channel_peaks for _, half in halves if half.channel_peaks is not None]
     return replace(joined, channel_peaks=np.max(peaks, axis=0) if peaks else None)

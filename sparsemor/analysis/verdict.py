@@ -1,6 +1,7 @@
 """What a frequency sweep has measured, and what that says of a bound."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -59,6 +60,9 @@ class Verification:
     reference_bound
         If the full model was not factored, the estimated bound of the closer projection that stood
         in for it; else None. `rounding` includes it.
+    weights, weighted_bound, is_relative
+        For a result with `frequency_weight`: the weight at each frequency, and the bound on the
+        error times that. For one with `relative`, the weight is 1/‖G‖. Both bounds are judged.
     """
 
     frequencies: Array
@@ -78,6 +82,27 @@ class Verification:
     unjudged: tuple[float, ...] = ()
     is_doubtful: bool = False
     reference_bound: float | None = None
+    weights: Array | None = None
+    weighted_bound: float | None = None
+    is_relative: bool = False
+
+    def joined(self, other: "Verification") -> "Verification":
+        """With the frequencies of another sweep of the same two models."""
+        frequencies = np.append(self.frequencies, other.frequencies)
+        frequencies, order = np.unique(frequencies, return_index=True)
+        curves: dict[str, Any] = {
+            name: np.concatenate([getattr(self, name), getattr(other, name)])[order]
+            for name in ("errors", "full", "reduced", "rounding", "channel_curves")
+            if getattr(self, name) is not None
+        }
+        return replace(self, frequencies=frequencies, **curves)
+
+    @property
+    def weighted_error(self) -> float | None:
+        """The largest relative or weighted error on the band, if the result bounds one."""
+        if self.weights is None:
+            return None
+        return float((self.weights * self.errors)[self._judged].max(initial=0))
 
     @property
     def channel_errors(self) -> Array | None:
@@ -114,9 +139,12 @@ class Verification:
         """One of "holds", "broken" and "cannot tell": no bound, or rounding above it."""
         if np.isnan(self.bound) or not self._judged.any():
             return "cannot tell"
-        if self.unstable_poles or (self.errors - self.rounding > self.bound)[self._judged].any():
+        limits = np.full(len(self.errors), self.bound)
+        if self.weights is not None and self.weighted_bound is not None:
+            limits = np.minimum(limits, self.weighted_bound / self.weights.clip(1e-200))
+        if self.unstable_poles or (self.errors - self.rounding > limits)[self._judged].any():
             return "broken"
-        unclear = (self.errors > self.bound) | (self.rounding > self.bound)
+        unclear = (self.errors > limits) | (self.rounding > limits)
         return "cannot tell" if self.is_doubtful or unclear[self._judged].any() else "holds"
 
     @property
@@ -141,6 +169,11 @@ class Verification:
             f"over {len(self.frequencies)} frequencies",
             f"error bound:   {verdict}",
         ]
+        if self.weighted_error is not None:
+            lines.append(
+                f"{'relative:' if self.is_relative else 'filtered:':<15}"
+                f"{self.weighted_error:.3e}, with a bound of {self.weighted_bound:.3e}"
+            )
         if self.unjudged:
             first, last = min(self.unjudged), max(self.unjudged)
             where = f"{len(self.unjudged)} frequencies from {first:.3g} to {last:.3g}"

@@ -187,6 +187,13 @@ def _reduce(sub: argparse.ArgumentParser) -> None:
         metavar=("LOW", "HIGH"),
         help="where the bound is to hold: in rad/s, or with a unit from Hz to GHz, as 0 20kHz",
     )  # fmt: skip
+    needs.add_argument(
+        "--relative", action="store_true",
+        help="let --rtol (then 1e-2 by default) refer to the response at each frequency",
+    )  # fmt: skip
+    needs.add_argument(
+        "--frequency-weight", metavar="FILE", help="a model whose gain weighs the error"
+    )
     needs.add_argument("--match-dc", action="store_true", help="keep the steady state exactly")
     needs.add_argument(
         "--scale-channels", action="store_true", help="let every input and output count alike"

@@ -56,9 +56,10 @@ def reduce(arguments: Namespace) -> int:
         "algorithm",
         "shifts",
     )
-    names += ("band", "match_dc", "scale_channels", "input_weights", "output_weights")
+    names += ("band", "relative", "match_dc", "scale_channels", "input_weights", "output_weights")
     options = {name: getattr(arguments, name) for name in names} | _resources(arguments)
     options["bases"] = arguments.bases and isinstance(system, System)  # it also asks to save them
+    options["frequency_weight"] = arguments.frequency_weight and io.load(arguments.frequency_weight)
     with progress_display(arguments.quiet) as progress:
         result = api.reduce(system, **options, checkpoint=arguments.checkpoint, progress=progress)
     verification = api.verify(system, result, **_resources(arguments)) if arguments.plot else None
@@ -266,7 +267,7 @@ def _check_outputs(arguments: Namespace) -> None:
         if arguments.method != "lqg":
             raise InputError("Only --method lqg makes a controller. Leave out --controller.")
         outputs += files_written(check_destination(arguments.controller))
-    _check_distinct(arguments, outputs, [])
+    _check_distinct(arguments, outputs, [arguments.frequency_weight])
 
 
 def _check_distinct(arguments: Namespace, outputs: list[Path], inputs: list[str | None]) -> None:

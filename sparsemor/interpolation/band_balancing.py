@@ -26,10 +26,12 @@ class BandBalancing:
     values: Array
 
     @classmethod
-    def of(cls, model: ShiftInvertModel, points: Array, domain: Domain) -> "BandBalancing":
+    def of(
+        cls, model: ShiftInvertModel, points: Array, domain: Domain, emphasis: Array | float = 1.0
+    ) -> "BandBalancing":
         if not model.order:
             return cls(model, np.zeros(0))
-        weights, is_real = trapezoid_weights(points, domain), not domain.is_complex
+        weights, is_real = emphasis * trapezoid_weights(points, domain), not domain.is_complex
         R = gramian_factor(model.states(points), weights, is_real)
         L = model.F.T @ gramian_factor(model.dual_states(points), weights, is_real)
         balancing = Balancing.of(L.T @ R)

@@ -35,11 +35,12 @@ MODEL_NAMES = (
 # How Abaqus ends the name of each file of a step. Structural damping has no place in a model.
 _ABAQUS = {"stif": "K", "mass": "M", "dmpv": "D", "load": "B", "dmps": "structural damping"}
 CONTROLLER_NAMES = ("Acontroller", "Bcontroller", "Ccontroller")
+FILTER_NAMES = ("Afilter", "Bfilter", "Cfilter", "Dfilter", "Efilter")
 RESULT_NAMES = (
     "sparsemor_format", "improper_hsv", "hsv", "error_bound", "bound_proved", "order",
     "unstable_poles", "hankel_error", "left", "right", "band", "input_weights", "output_weights",
     "channel_bounds", "h2_error", "displacements", "damping_ratio", "feedthrough", "Dq", "Bq",
-    "kept_dofs", "gap_bound", *CONTROLLER_NAMES,
+    "kept_dofs", "gap_bound", *CONTROLLER_NAMES, "relative_bound", "weighted_bound", *FILTER_NAMES,
 )  # fmt: skip
 SECOND_ORDER_NAMES = ("M", "Dq", "K", "Bq", "Cp", "Cv")
 NAME_FILES = {"input_names": "B.names", "output_names": "C.names"}

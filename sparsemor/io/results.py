@@ -15,7 +15,7 @@ from sparsemor.errors import InputError, warn
 from sparsemor.feedback.gains import Estimator, Regulator
 from sparsemor.feedback.lqg_result import LqgResult
 from sparsemor.io.assembling import Variables, assemble, holds_gain, stored_second_order
-from sparsemor.io.locating import CONTROLLER_NAMES, SECOND_ORDER_NAMES, locate
+from sparsemor.io.locating import CONTROLLER_NAMES, FILTER_NAMES, SECOND_ORDER_NAMES, locate
 from sparsemor.io.parametric import storage
 from sparsemor.io.parametric.stored_terms import can_be_stored, stored_terms, term_variables
 from sparsemor.parametric.result import ParametricResult
@@ -46,7 +46,7 @@ class StoredResult:
         As in `Result`; the last only with the bases.
     input_weights, output_weights, h2_error
         As in `Result`; the last is NaN in a file that does not hold it.
-    dofs, exact_model
+    dofs, exact_model, relative_bound, frequency_weight, weighted_bound
         As in `Result`.
     controller, bound_norm
         As in `LqgResult`. For any other result they are None and "H∞".
@@ -72,6 +72,9 @@ class StoredResult:
     controller: System | None = None
     bound_norm: str = "H∞"
     exact_model: SystemWithTerms | None = None
+    relative_bound: float | None = None
+    frequency_weight: System | None = None
+    weighted_bound: float | None = None
 
     @property
     def channel_bounds(self) -> Array:
@@ -143,7 +146,18 @@ def load_result(path: str | os.PathLike[str]) -> Any:
         controller=None if gap_bound is None else _stored_controller(variables, model),
         bound_norm="H∞" if gap_bound is None else GAP,
         exact_model=_stored_exact_model(variables),
+        relative_bound=variables.scalar("relative_bound"),
+        frequency_weight=_stored_filter(variables) if variables.key("weighted_bound") else None,
+        weighted_bound=variables.scalar("weighted_bound"),
     )
+
+
+def _stored_filter(variables: Variables) -> System:
+    states = variables.matrix("Afilter")
+    n = 0 if states is None else states.shape[0]
+    shapes = (n, n), (n, 1), (1, n), (1, 1), (n, n)
+    A, B, C, D, E = map(partial(_required, variables), FILTER_NAMES, shapes)
+    return System(A, B, C, D, E, variables.scalar("dt"))
 
 
 def _stored_exact_model(variables: Variables) -> SystemWithTerms | None:
@@ -243,6 +257,10 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
         matrices = item.controller.A, item.controller.B, item.controller.C
         variables |= dict(zip(CONTROLLER_NAMES, matrices, strict=True))
         variables |= {"gap_bound": variables.pop("error_bound"), "sparsemor_format": 5}
+    for name in ("relative_bound", "weighted_bound"):
+        variables |= {} if (bound := getattr(item, name, None)) is None else {name: bound}
+    if (weight := getattr(item, "frequency_weight", None)) is not None:
+        variables |= {name: dense(getattr(weight, name[0])) for name in FILTER_NAMES}
     if not np.isnan(h2_error := getattr(item, "h2_error", np.nan)):
         variables["h2_error"] = h2_error
     if (parts := getattr(item, "second_order" if is_result else "mechanical", None)) is not None:

@@ -101,14 +101,13 @@ class Assembly:
         transformation = replace(transformation, options=replace(options, executor=None))
         return cls(transformation, selector, report, system.names, source)
 
-    def matching(self, match_dc: bool) -> "Assembly":
-        """This assembly, with or without the exact steady state."""
-        options = replace(self.transformation.options, match_dc=match_dc)
+    def with_options(self, **changes: Any) -> "Assembly":
+        """This assembly, with other options for its method."""
+        options = replace(self.transformation.options, **changes)
         method = partial(METHODS[options.method or "bt"], options=options)
         transformation = replace(self.transformation, options=options)
-        return replace(
-            self, transformation=transformation, selector=self.selector.matching(match_dc, method)
-        )
+        selector = self.selector.matching(options.match_dc, method)
+        return replace(self, transformation=transformation, selector=selector)
 
     def _parts(self, stable: Model) -> list[Model]:
         return [

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ from sparsemor.statespace.model import Model
 _BOUND_FRACTION, _VALUE_FRACTION, _EQUAL = 0.02, 1e-10, 1e-6
 _NOISE = 1e-8  # tuned: a state whose Hankel value is below this times σ1 may fail its checks
 _SAMPLED = 0.97  # of the tolerance, which a sampled error may reach (tuned)
+_IN_A_ROW = 8  # tuned: so many promising orders are tried, before the steps grow
 _BESIDE_PEAK = 1.1  # tuned: the error may be this much higher beside a pole's frequency than at it
 
 
@@ -93,7 +94,16 @@ class MethodSelector(Selector):
     def _searched(self, tolerance: float) -> Iterator[int]:
         (reference, rest), most = self.surrogate.own_reference, len(self.method.bounds) - 1
         level = _SAMPLED * (tolerance - self.surrogate.error - rest)
-        return chain(promising_orders(self.method.models, most, reference, level), [most])
+        last = 0
+        for last in islice(promising_orders(self.method.models, most, reference, level), _IN_A_ROW):
+            yield last
+        # The samples have missed a peak of the error, or no order is close enough.
+        yield from (
+            np.unique(np.geomspace(last + 1, most + 1, 5).astype(int)[1:] // 2 * 2).tolist()[:-1]
+            if last
+            else ()
+        )
+        yield most
 
     def _untruncated(self, target: Target) -> CheckedModel | None:
         """All states of a small model, where every model with fewer is ill-conditioned."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsemor._util.arrays import Array
 from sparsemor._util.scalars import one_of, positive_number, whole_number
+from sparsemor.analysis.frequency_weight import FrequencyWeight
 from sparsemor.errors import InputError, ToleranceError
 from sparsemor.solvers.runtime.parallel import check_executor
 from sparsemor.weights import Weights
@@ -133,6 +134,8 @@ class Options:
     bases: bool = False
     #: The rows of M that a superelement keeps.
     keep: tuple[int, ...] | None = None
+    #: The methods that sum over frequencies then favour those where this is large.
+    emphasis: FrequencyWeight | None = None
 
     def __post_init__(self) -> None:
         one_of("projection", self.projection, PROJECTIONS)

@@ -153,6 +153,22 @@ class Result(Reduced):
         """p×m: a bound on the error of each channel, in the units of the system."""
         return channel_bounds(self.error_bound, self._weights, self.model.D.shape)
 
+    @property
+    def relative_bound(self) -> float | None:
+        """With `relative`: ‖G − G_r‖ is at most this times ‖G‖ at each frequency of the band."""
+        bound = self.report.get("relative_bound", np.nan)
+        return np.inf if bound is None else None if np.isnan(bound) else float(bound)
+
+    @property
+    def frequency_weight(self) -> System | None:
+        """The filter W that was given under this name."""
+        return None
+
+    @property
+    def weighted_bound(self) -> float | None:
+        """With `frequency_weight`: a bound on |W|·‖G − G_r‖."""
+        return self.report.get("weighted_bound")
+
     @cached_property
     def h2_error(self) -> float:
         """The H2 norm of the (weighted) error, measured against the surrogate.
@@ -271,9 +287,14 @@ class Result(Reduced):
         ToleranceError
             If the target needs more than the stored surrogate holds.
         """
+        return self._for_target(tol, rtol, order, match_dc)
+
+    def _for_target(
+        self, tol: float | None, rtol: float | None, order: int | None, match_dc: bool | None
+    ) -> "Result":
         assembly, target = self._assembly, Target.of(tol, rtol, order)
         if match_dc is not None and match_dc != assembly.transformation.options.match_dc:
-            assembly = assembly.matching(match_dc)
+            assembly = assembly.with_options(match_dc=match_dc)
         return self._of(assembly, assembly.selector.choose(target))
 
     def _rows(self) -> dict[str, str]:
@@ -290,6 +311,9 @@ class Result(Reduced):
         more = (
             {"Hankel error": f"{self.hankel_error:.6e}"} if np.isfinite(self.hankel_error) else {}
         )
+        for name, bound in (("relative", self.relative_bound), ("filtered", self.weighted_bound)):
+            if bound is not None:
+                more[name] = f"error at most {bound:.3e} ({report['weighted_bound_kind']})"
         more |= boundary_rows_line(report)
         if self.band is not None:
             more["band"] = f"{self.band[0]:.4g} to {self.band[1]:.4g} rad/s"

@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 
 from sparsemor._util.arrays import Array, largest_singular_values
+from sparsemor.interpolation.band_balancing import BandBalancing
 from sparsemor.linalg.supremum import band_points
 from sparsemor.reduction.methods.base import Approximations
 from sparsemor.reduction.options import Options
@@ -35,7 +36,13 @@ def band_fit(surrogate: Surrogate, options: Options) -> Approximations:
     needed = int(np.count_nonzero(balancing.values > surrogate.error / 10))
     most = min(needed + _SPARE_STATES, balancing.model.order)
     points = band_points(balancing.modes(most)[0], domain)
-    values, weights = rest.responses(points), np.ones(len(points))
+    weights = np.ones(len(points))
+    if (emphasis := options.emphasis) is not None:
+        points = interpolant.projection.away(emphasis.points(balancing.modes(most)[0], domain))
+        weights = emphasis.normalised(points)
+        balancing = BandBalancing.of(rest, points, domain, weights)
+        most = min(most, balancing.model.order)
+    values = rest.responses(points)
     samples = Samples(
         1j * domain.to_half_plane(points).imag, values, weights, not domain.is_complex
     )
@@ -44,7 +51,7 @@ def band_fit(surrogate: Surrogate, options: Options) -> Approximations:
             samples,
             points=np.append(samples.points, 0.0),
             values=np.vstack([values, surrogate.gain[None]]),
-            weights=np.append(weights, _DC_WEIGHT),
+            weights=np.append(weights, _DC_WEIGHT * weights.max()),
         )
     states = interpolant.states(points)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsemor._util.arrays import Array, qr_triangle
 from sparsemor._util.domain import Domain
+from sparsemor.analysis.frequency_weight import FrequencyWeight
 from sparsemor.linalg.quadrature import gramian_factor, trapezoid_weights
 from sparsemor.linalg.supremum import Boundary
 from sparsemor.reduction.methods.balanced import balancing_free
@@ -28,7 +29,7 @@ def band_limited_truncation(surrogate: Surrogate, options: Options) -> Approxima
     if not model.order:
         return Approximations(np.zeros(1), lambda order: [model])
     C = qr_triangle(model.C) if len(model.C) > model.order else model.C
-    points, weights = band_quadrature(model.poles(), domain)
+    points, weights = band_quadrature(model.poles(), domain, options.emphasis)
     dual = Model(model.E.T, model.A.T, C.T, model.B.T)
     R, L = (gramian_factor(side.quick_states(points), weights) for side in (model, dual))
     whole = np.diag(np.sqrt(surrogate.hsv[: model.order]))
@@ -50,8 +51,13 @@ def band_limited_truncation(surrogate: Surrogate, options: Options) -> Approxima
     return Approximations(np.zeros(model.order + 1), models, guaranteed=False)
 
 
-def band_quadrature(poles: Array, domain: Domain) -> tuple[Array, Array]:
+def band_quadrature(
+    poles: Array, domain: Domain, emphasis: FrequencyWeight | None
+) -> tuple[Array, Array]:
     """Points that resolve every peak in the band, and their weights in a Gramian."""
+    if emphasis is not None:
+        points = emphasis.points(poles, domain)
+        return points, trapezoid_weights(points, domain) * emphasis.normalised(points)
     boundary = Boundary(poles, domain)
     points = boundary.points(
         boundary.phase.grid(min(3.0 * (1 + bool(domain.band)), boundary.phase.total / 80 + 1e-3))

@@ -52,14 +52,15 @@ class Method:
     square: bool = False
 
     def __call__(self, surrogate: Surrogate, options: Options) -> Approximations:
-        own = (options.band and self.on_band) or self.approximate
+        is_limited = options.band or options.emphasis
+        own = (is_limited and self.on_band) or self.approximate
         if surrogate.found(Interpolant) and self.of_interpolant is not None:
             own = self.of_interpolant
         found = own(surrogate, options)
         corrected = options.match_dc and not (self.matches_dc and own is self.approximate)
         if corrected:
             found = replace(found, models=partial(_with_gains, found.models, surrogate))
-        if corrected or options.band:
+        if corrected or is_limited:
             return replace(found, bounds=0 * found.bounds, guaranteed=False)
         return found
 

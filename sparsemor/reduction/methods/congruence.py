@@ -31,7 +31,7 @@ def second_order_projection(surrogate: Surrogate, options: Options) -> Approxima
     """A small M, D and K, which are symmetric where those of the system are."""
     if len(_polynomial_projection(surrogate).small.terms) != 3:
         raise InputError("Method 'second-order' needs a second-order model. Use method 'bt'.")
-    return _projections(surrogate, lambda small: small)
+    return _projections(surrogate, options, lambda small: small)
 
 
 def passive_projection(surrogate: Surrogate, options: Options) -> Approximations:
@@ -41,7 +41,7 @@ def passive_projection(surrogate: Surrogate, options: Options) -> Approximations
         raise _not_in_passive_form()
     if options.match_dc:
         raise InputError("On a band this model cannot be both passive and exact at zero.")
-    return _projections(surrogate, _passive_form)
+    return _projections(surrogate, options, _passive_form)
 
 
 def _polynomial_projection(surrogate: Surrogate) -> BandProjection:
@@ -51,7 +51,7 @@ def _polynomial_projection(surrogate: Surrogate) -> BandProjection:
 
 
 def _projections(
-    surrogate: Surrogate, form: Callable[[SmallPolynomial], SmallPolynomial]
+    surrogate: Surrogate, options: Options, form: Callable[[SmallPolynomial], SmallPolynomial]
 ) -> Approximations:
     projection, powers = _polynomial_projection(surrogate), surrogate.required(Interpolant).powers
     if surrogate.domain.is_complex or surrogate.unstable.order:
@@ -61,6 +61,8 @@ def _projections(
         )
     small, points = projection.small, projection.points
     weights = trapezoid_weights(points, surrogate.domain)
+    if options.emphasis is not None:
+        weights = weights * options.emphasis.normalised(points)
     factors = [gramian_factor(side, weights) for side in projection.solutions(points)]
     U, values, _ = la.svd(np.hstack([R / frobenius(R) for R in factors]), full_matrices=False)
     degree = len(small.terms) - 1

@@ -9,6 +9,7 @@ from sparsemor.reduction.methods.second_order import elastic_count, largest_orde
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.reduction.surrogates.second_order_model import Vibration
+from sparsemor.second_order.modal_model import Projected
 from sparsemor.statespace.model import Model
 
 _CONVERGED = 1e-2  # tuned: a Ritz vector with a larger relative residual is not reported as a mode
@@ -19,13 +20,10 @@ def modal_truncation(surrogate: Surrogate, options: Options) -> Approximations:
     vibration = surrogate.required(Vibration)
     modal, elastic = vibration.modal, slice(vibration.modal.rigid, None)
     own, (low, high) = modal.frequencies, surrogate.domain.limits
-    # A mode matters by how far its peak in the band is from its static response.
-    s = 1j * own.clip(low, high)
-    dynamic = s * modal.damping.diagonal()[elastic] + (s / own) ** 2
-    seen = la.norm(modal.Cp[:, elastic] + s * modal.Cv[:, elastic], axis=0)
-    weights = (
-        la.norm(modal.B[elastic], axis=1) * seen * np.abs(dynamic) / (np.abs(1 + dynamic) + 1e-100)
-    )
+    weights = _beyond_static(modal, 1j * own.clip(low, high))
+    if options.emphasis is not None and own.size:  # its error then counts at every frequency
+        s = options.emphasis.points(modal.poles, surrogate.domain)[:, None]
+        weights = (options.emphasis.at(s[:, 0])[:, None] * _beyond_static(modal, s)).max(axis=0)
     weights[: vibration.undamped] = np.inf
     ranking = np.argsort(-weights, kind="stable")
     loads = modal.B[elastic] / (la.norm(modal.B[elastic], axis=0) + 1e-300)
@@ -44,6 +42,15 @@ def modal_truncation(surrogate: Surrogate, options: Options) -> Approximations:
         return [projection(surrogate, V, modes[vibration.errors[modes] <= _CONVERGED])]
 
     return Approximations(np.zeros(largest_order(surrogate) + 1), models, guaranteed=False)
+
+
+def _beyond_static(modal: Projected, s: Array) -> Array:
+    """How far each elastic mode is from its static response at s, which is what makes it matter."""
+    elastic = slice(modal.rigid, None)
+    dynamic = s * modal.damping.diagonal()[elastic] + (s / modal.frequencies) ** 2
+    positions, velocities = (la.norm(C[:, elastic], axis=0) for C in (modal.Cp, modal.Cv))
+    gains = la.norm(modal.B[elastic], axis=1) * np.hypot(positions, np.abs(s) * velocities)
+    return np.asarray(gains * np.abs(dynamic) / (np.abs(1 + dynamic) + 1e-100))
 
 
 def _static_rest(loads: Array, modes: Array) -> Array:

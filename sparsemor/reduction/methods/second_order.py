@@ -22,7 +22,7 @@ def second_order_reduction(surrogate: Surrogate, options: Options) -> Approximat
     """
     modal = surrogate.required(Vibration).modal
     elastic, own = slice(modal.rigid, None), modal.frequencies
-    points, weights = band_quadrature(modal.poles, surrogate.domain)
+    points, weights = band_quadrature(modal.poles, surrogate.domain, options.emphasis)
     points = np.where(points == 0, 1e-6j * own.min(initial=1.0), points)
     sides = [side[:, elastic] for side in modal.terminal_states(points)]
     sizes = np.sqrt(1 / own + np.abs(modal.damping.diagonal()[elastic]))[:, None]
