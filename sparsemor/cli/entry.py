@@ -37,6 +37,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     # With a space before it, a port such as -1:3 or -i(v1) is not taken for an option.
     spaced = [f" {word}" if re.match(r"-(?:\d+:|[vi]\()", word, re.I) else word for word in words]
+    for k in range(1, len(words)):  # nor is an expression
+        if words[k - 1] == "--term" and re.match("-[^-]", words[k]):
+            spaced[k] = f" {words[k]}"
     arguments = parser().parse_args(spaced)
     solver, arguments.comm = getattr(arguments, "solver", None), None
     asked = solver == "mumps"

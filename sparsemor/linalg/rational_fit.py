@@ -85,12 +85,14 @@ def aaa_poles(points: Array, values: Array) -> Iterator[Array]:
             for f in (np.ones(len(known)), known)
         )
         loewner = _stacked(values[is_free, None] * below - above)
-        sizes = la.norm(loewner, axis=0) + 1e-300
+        sizes = la.norm(loewner, axis=0)
+        sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
         weights = la.svd(np.linalg.qr(loewner / sizes, mode="r"))[2][-1] / sizes
         weights /= np.abs(weights).max()
         with np.errstate(all="ignore"):
             errors[is_free] = np.abs(values[is_free] - (above @ weights) / (below @ weights))
-        yield _zeros(support, weights, float(np.abs(points).max()))
+        poles = _zeros(support, weights, float(np.abs(points).max()))
+        yield poles[~np.isin(poles, points)]  # a weight of zero leaves a pole on its point
 
 
 def _zeros(support: Array, weights: Array, unit: float) -> Array:

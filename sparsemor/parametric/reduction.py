@@ -182,8 +182,9 @@ def reduce_with_terms(
             _require_tolerance(result)
         warn(
             f"The bound is {_fraction(result):.3g} times the tolerance: no causal model was "
-            "found that follows the coefficients more closely. Smooth a noisy table, or narrow "
-            "the band."
+            "found that follows the coefficients more closely. A narrower band may help. So may "
+            "smoothing a noisy table. A constant loss factor or an advance such as exp(s) is not "
+            "causal."
         )
     warn_if_unstable(result.unstable_poles, Domain(family.system.dt))
     return result

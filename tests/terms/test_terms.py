@@ -201,7 +201,7 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
         delimiter=", ",
         header="ω, re, im",
     )
-    terms = ["--term", "5*exp(-0.3*s)", "A=part.npz", "--table", "zener.csv", "a=part.npz"]
+    terms = ["--term", "-5*-exp(-0.3*s)", "A=part.npz", "--table", "zener.csv", "a=part.npz"]
     assert main(["reduce", "rod.mat", *terms, "--band", "1", "30", "-o", "rom.mat"]) == 0
     stored, grid = sm.load_result("rom.mat"), np.linspace(1, 30, 100)
     exact = response(ROD, [(lambda s: 5 * np.exp(-0.3 * s) + zener(s), {"A": -PART})], grid)
@@ -263,3 +263,27 @@ def test_a_disc_holds_every_value(text, centre, radius):
         disc = expressions.evaluated(tree, {"s": Disc(np.array([centre]), radius)}, ON_DISCS)
         values = expressions.evaluated(tree, {"s": points}, expressions.ON_NUMBERS)
         assert not (np.abs(values - disc.centre) > disc.radius + 1e-9 * disc.size).any()
+
+
+@pytest.mark.parametrize("samples", [2, 5, 8])
+def test_a_delay_of_whole_samples_meets_the_tolerance(samples):
+    """z⁻ᵈ has a multiple pole, which partial fractions cannot hold."""
+    A, late = (
+        UNITS + ROD["A"] / 5 / np.abs(ROD["A"]).max(),
+        sm.Term(f"exp(-{samples}*s)", A=-PART / 50),
+    )
+    system, z = sm.System(A, ROD["B"], ROD["C"], dt=1.0).with_terms(late), np.exp(1j * GRID / 20)
+    result = sm.reduce(system, band=(0, 3))
+    exact = [
+        ROD["C"] @ np.linalg.solve(x * UNITS - A + PART / 50 / x**samples, ROD["B"]) for x in z
+    ]
+    errors = np.linalg.norm(exact - sm.frequency_response(result.model, GRID / 20), 2, axis=(1, 2))
+    assert errors.max() <= result.error_bound <= 1e-4 * np.linalg.norm(exact, 2, axis=(1, 2)).max()
+
+
+@pytest.mark.parametrize("coefficient", [lambda s: 1 + 0.1j, "(1+0.1j)*sqrt(s)"])
+def test_a_coefficient_that_no_real_model_follows_gets_a_warning(coefficient):
+    system = sm.System(**ROD).with_terms(sm.Term(coefficient, A=-PART))
+    with pytest.warns(sm.SparsemorWarning, match="no causal model"):
+        result = sm.reduce(system, band=(0, 5))
+    assert sm.verify(system, result, np.linspace(0, 5, 50)).within_bound

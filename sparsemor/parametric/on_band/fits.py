@@ -22,6 +22,7 @@ _STEPS, _NEARLY, _PATIENCE, _GAIN = 80, 0.1, 6, 0.7
 # Tuned on tables of Zener models and of constant loss factors: the relaxation rates in a decade,
 # their reach beyond the table, and the relative distance from which a table is not causal.
 _RATES, _BEYOND, _NOT_CAUSAL = 4, 100.0, 0.01
+_SPLIT = 0.5  # tuned on delays in discrete time: of the allowed error, for splitting the poles
 _VALUES_PER_STEP = 6  # tuned: with fewer, the fit of a table follows its noise
 _RESONANCES = 6  # tuned: the steps of the fit that may find the resonances of a table
 
@@ -65,10 +66,13 @@ def fitted(
                 break
         return best
 
-    size, candidates = np.abs(values).max(), islice(aaa_poles(points, values), _STEPS)
+    size = np.abs(values).max()
     if not isinstance(coefficient, Table):
-        return best_of(candidates)
-    few = list(islice(candidates, 2 + len(coefficient.values) // _VALUES_PER_STEP))
+        # Partial fractions cannot hold a multiple pole, as of z⁻⁵. A slight feedback splits it.
+        split = values / (1 + _SPLIT * min(allowed, size) * values / (size**2 or 1.0))
+        return best_of(islice(aaa_poles(points, split), _STEPS))
+    steps = min(2 + len(coefficient.values) // _VALUES_PER_STEP, _STEPS)
+    few = list(islice(aaa_poles(points, values), steps))
     stable = best_of(poles[domain.margin(poles) > 0] for poles in few)
     return (
         stable if stable[1] <= _NOT_CAUSAL * size else min(stable, best_of(few), key=lambda x: x[1])

@@ -45,10 +45,10 @@ _BESIDE_MISFIT, _RELAXED = 0.1, 6.0
 
 @dataclass(frozen=True)
 class _Selector(MethodSelector):
-    """It raises a tolerance that is below the `misfit`, or that a table puts out of reach."""
+    """It raises a tolerance that is below the `misfit`, or that no causal model reaches."""
 
     misfit: Budget = field(kw_only=True)
-    has_table: bool = field(kw_only=True)
+    may_relax: bool = field(kw_only=True)
 
     def _for_target(self, target: Target, final: bool) -> CheckedModel:
         largest = self.surrogate.largest
@@ -59,7 +59,7 @@ class _Selector(MethodSelector):
                 found = super()._for_target(Target(tol=level) if level else target, final)
                 return replace(found, budget=(found.budget or Budget()) + self.misfit)
             except (FailedCheck, ToleranceError):
-                if not (level and level < 10 * largest and (self.has_table or self.misfit.total)):
+                if not (level and level < 10 * largest and (self.may_relax or self.misfit.total)):
                     raise
                 level *= _RELAXED
 
@@ -124,7 +124,10 @@ class BandResult(ParametricResult):
             surrogate, misfit = self._surrogate(fitted, coefficients, sweep)
             has_table = any(isinstance(own, Table) for own in coefficients.varying.values())
             method = METHODS["bt"](surrogate, self._options)
-            selector = _Selector(surrogate, method=method, misfit=misfit, has_table=has_table)
+            is_last = bool(coefficients.varying) and not fitted.has_outer_unstable_poles
+            selector = _Selector(
+                surrogate, method=method, misfit=misfit, may_relax=has_table or is_last
+            )
             try:
                 return selector, selector.choose(target)
             except (FailedCheck, ToleranceError):
