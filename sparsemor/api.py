@@ -448,7 +448,10 @@ def verify(
     if any(getattr(model, name, None) is not None for name in ("relative_bound", "weighted_bound")):
         names = "model", "error_bound", "band", "input_weights", "output_weights"
         absolute = SimpleNamespace(**{name: getattr(model, name) for name in names})
-        measure = partial(verify, system, absolute, **resources)
+
+        def measure(grid: Any) -> Verification:
+            return verify(system, absolute, grid, **resources)
+
         return with_weight(measure(frequencies), model, measure if frequencies is None else None)
     inputs, outputs = (getattr(model, f"{side}_weights", None) for side in ("input", "output"))
     weights = None if inputs is None or outputs is None else Weights(inputs, outputs)

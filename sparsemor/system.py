@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from sparsemor._util import distributed_checks as spread
 from sparsemor._util.arrays import Array, Matrix, dense
 from sparsemor._util.distributed import USE_MUMPS, common_rows, diagonal_matrix, wrapped
-from sparsemor._util.modal_damping import checked_ratio, modal_damping
+from sparsemor._util.modal_damping import ModalLaw, checked_damping, modal_damping
 from sparsemor._util.operators import Declared
 from sparsemor._util.rows import Rows
 from sparsemor._util.summaries import as_html, count_and_names
@@ -43,7 +43,8 @@ class SecondOrder:
     feedthrough
         What y takes from u directly, or None.
     damping_ratio
-        That of every mode, in place of D; or None.
+        That of every mode, in place of D; or None. For a model that is too large for a dense D,
+        any other modal damping stands here too, in a form that is not public.
     Ca
         The outputs that read accelerations, or None.
     """
@@ -56,8 +57,10 @@ class SecondOrder:
     Cv: Matrix
     G: Matrix | None = None
     feedthrough: Array | None = None
-    damping_ratio: float | None = None
+    damping_ratio: float | ModalLaw | None = None
     Ca: Matrix | None = None
+    #: Modal damping that is more than one ratio, whether or not D holds its matrix.
+    _law: ModalLaw | None = field(default=None, repr=False)
 
     def system(
         self, output_names: Sequence[str] | None = None, input_names: Sequence[str] | None = None
@@ -244,7 +247,8 @@ class System:
         acceleration_output: Any = None,
         constraints: Any = None,
         feedthrough: Any = None,
-        damping_ratio: float | None = None,
+        damping_ratio: Any = None,
+        loss_factors: Sequence[tuple[float, Any]] | None = None,
         coordinates: Any = None,
         output_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
@@ -260,8 +264,13 @@ class System:
         velocity_output, acceleration_output, constraints, feedthrough
             Cv, Ca, G and F.
         damping_ratio
-            In place of D, the same for every mode, such as 0.02. Its matrix is dense, so above
-            1,000 degrees of freedom it stays implicit: reduce such a model before you simulate it.
+            One for every mode, such as 0.02; or a list for the elastic modes from the lowest on,
+            whose last goes on; or a function of a mode's ω. It adds to D. Its matrix is dense, so
+            above 1,000 degrees of freedom it stays implicit: reduce such a model before you
+            simulate it.
+        loss_factors
+            Pairs of a loss factor and the stiffness matrix of its material. They add to the ratio
+            of each mode by modal strain energy, which is an approximation.
         coordinates
             For a solid, one row for each node, whose degrees of freedom must be adjacent. Multigrid
             takes the rigid-body modes from them.
@@ -286,7 +295,10 @@ class System:
         """
         M, D, K = wrapped("M", M), wrapped("D", D), wrapped("K", K)
         if (rows := common_rows(K, M, D, B, C, velocity_output)) is not None:
-            if any(X is not None for X in (acceleration_output, constraints, damping_ratio)):
+            if any(
+                X is not None
+                for X in (acceleration_output, constraints, damping_ratio, loss_factors)
+            ):
                 raise InputError(
                     "A distributed structure takes no acceleration output, constraints or damping "
                     f"ratio. {USE_MUMPS}"
@@ -305,9 +317,18 @@ class System:
         G = sp.csr_array(
             (0, n) if constraints is None else rows_of_length("constraints", constraints, "M", n)
         )
-        if damping_ratio is not None:
-            damping_ratio = checked_ratio(damping_ratio, D)
-            D = sp.csr_array(modal_damping(M, K, G, B, damping_ratio))
+        law = None
+        if damping_ratio is not None or loss_factors is not None:
+            damping_ratio = checked_damping(damping_ratio, loss_factors, D)
+            formed = modal_damping(M, K, G, B, damping_ratio)
+            D = sp.csr_array((n, n) if formed is None else formed)
+            if isinstance(damping_ratio, ModalLaw):
+                law, damping_ratio = damping_ratio, damping_ratio if formed is None else None
+                if formed is None and (G.shape[0] or law.viscous.dtype.kind == "c"):
+                    raise InputError(
+                        "With constraints or a complex D, so large a model takes one damping "
+                        "ratio for all modes, and no D beside it."
+                    )
         given = {
             "C": C,
             "velocity_output": velocity_output,
@@ -336,13 +357,8 @@ class System:
         del vars(system)["A"], vars(system)["E"]
         direct = system.D if system.D.any() else None
         mechanical = SecondOrder(
-            M, D, K, B, Cp, Cv, G if k else None, direct, damping_ratio, Ca if Ca.nnz else None
+            M, D, K, B, Cp, Cv, G if k else None, direct, damping_ratio, Ca if Ca.nnz else None, law
         )
-        if mechanical.is_implicit and Ca.nnz:
-            raise InputError(
-                "A damping ratio on so large a model does not combine with acceleration_output. "
-                "Use velocity_output and multiply the response by iω, or give Rayleigh damping."
-            )
         vars(system)["mechanical"] = mechanical
         vars(system)["coordinates"] = checked_coordinates(system, coordinates)
         return system

@@ -14,6 +14,7 @@ from sparsemor._util.domain import Domain
 from sparsemor._util.validation import real_matrix
 from sparsemor.analysis.damping_ratio import ModalDamping
 from sparsemor.analysis.given import GivenPencil
+from sparsemor.analysis.superposition import Superposition
 from sparsemor.analysis.with_terms import TermResponse
 from sparsemor.equations.refined_response import refined_response
 from sparsemor.errors import InputError, SingularMatrixError
@@ -43,7 +44,8 @@ class Examination:
 def transfer_function(system: System, manager: SolverManager) -> "TransferFunction":
     """G of any system, also of one whose damping ratio has no matrix."""
     if system.mechanical is not None and system.mechanical.is_implicit:
-        return _ModallyDamped(system, manager)
+        is_uniform = isinstance(system.mechanical.damping_ratio, float)
+        return (_ModallyDamped if is_uniform else _ByModes)(system, manager)
     return (TransferFunction if system._operators is None else _OfOperators)(system, manager)
 
 
@@ -168,12 +170,12 @@ class _OfOperators(TransferFunction):
 
 
 class _ModallyDamped(TransferFunction):
-    """The outputs of the undamped model are Cp q and Cv q, one above the other."""
+    """The outputs of the undamped model are Cp q, Cv q and perhaps Ca q, one above the other."""
 
     def __init__(self, system: System, manager: SolverManager) -> None:
         parts = system.mechanical
-        assert parts is not None and parts.damping_ratio is not None
-        outputs = sp.vstack([parts.Cp, parts.Cv])
+        assert parts is not None and isinstance(parts.damping_ratio, float)
+        outputs, self._powers = sp.vstack(parts.outputs), len(parts.outputs)
         undamped = System.second_order(
             parts.M, None, parts.K, parts.B, outputs, constraints=parts.G
         )
@@ -192,15 +194,35 @@ class _ModallyDamped(TransferFunction):
         if not np.isfinite(undamped.value).all():
             return Examination(np.full(self._feedthrough.shape, np.inf, dtype=complex), np.inf)
         value, error = self._damping.response(point.imag, undamped.value)
-        positions, velocities = np.vsplit(value, 2)
+        blocks = list(enumerate(np.vsplit(value, self._powers)))
         if (found := undamped.resonances) is not None:
             turn = complex(-self._ratio, np.sqrt(1 - self._ratio**2))
             found = replace(found, poles=np.abs(found.poles) * turn)
-        error = (error + undamped.uncertainty) * (1 + abs(point) * bool(velocities.any()))
-        return Examination(self._feedthrough + positions + point * velocities, error, found)
+        error = (error + undamped.uncertainty) * sum(abs(point) ** k for k, X in blocks if X.any())
+        return Examination(sum((point**k * X for k, X in blocks), self._feedthrough), error, found)
 
     def rounding(self, point: complex) -> float:
         return super().rounding(self._undamped_point(point))
+
+
+class _ByModes(TransferFunction):
+    """The undamped model tells the scales, and the rounding beside a resonance."""
+
+    def __init__(self, system: System, manager: SolverManager) -> None:
+        parts = system.mechanical
+        assert parts is not None
+        super().__init__(replace(parts, damping_ratio=None).system(), manager)
+        self._superposition = Superposition(parts, manager)
+
+    def __call__(self, point: complex) -> Array:
+        return self.examine(point, None, 0).value
+
+    def examine(self, point: complex, near: Array | None, steps: int) -> Examination:
+        value, error = self._superposition.response(point)
+        return Examination(self._D + value, error)
+
+    def rounding(self, point: complex) -> float:
+        return super().rounding(point + self._superposition.least_ratio * abs(point))
 
 
 def frequency_response(

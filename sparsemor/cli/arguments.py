@@ -98,8 +98,8 @@ def _model(sub: argparse.ArgumentParser) -> None:
         help="damping ALPHA*M + BETA*K, for a model with only M and K",
     )  # fmt: skip
     sub.add_argument(
-        "--damping-ratio", type=float, metavar="ZETA",
-        help="in its place, the same ratio for every mode, such as 0.02",
+        "--damping-ratio", type=_numbers, metavar="ZETA",
+        help="one ratio for every mode, as 0.02, or one for each from the lowest on, as 0.03,0.01",
     )  # fmt: skip
     for name, text in (
         ("inputs", "the inputs by name: sources of a netlist, as 'i*', or NODE:DOF"),

@@ -58,7 +58,7 @@ def describe(
     ) is not None:
         fit = damping_of(structure)
         damping = f"{fit.alpha:.6g} M + {fit.beta:.6g} K, with more on {len(fit.dashpots)} rows"
-        yield "damping", f"ratio {structure.ratio:g}" if structure.ratio else damping
+        yield "damping", f"ratio {structure.ratio}" if structure.ratio else damping
         if structure.ratio:
             return
     problem = prepare(system, manager)

@@ -14,7 +14,7 @@ from sparsemor.io.numbering import Labelled, NodalDofs, all_dofs
 
 def aligned(contents: Contents) -> tuple[Contents, Array | None]:
     """The contents with those matrices numbered together, and the node and DOF of each row."""
-    square = ("a", "e") if "a" in map(str.lower, contents) else ("m", "k", "d")
+    square = ("a", "e") if "a" in map(str.lower, contents) else ("m", "k", "d", "kloss")
     values = {key: _or_nothing(contents, key) for key in contents if key.lower() in square}
     tables = {key: value for key, value in values.items() if isinstance(value, Table)}
     lists = {k: v for k, v in tables.items() if v.lists_entries and v.values[:, :-1].all()}

@@ -170,9 +170,7 @@ def _mass_matrix(variables: Variables, n: int) -> Matrix | None:
     return M
 
 
-def second_order(
-    variables: Variables, rayleigh: tuple[float, float] | None, ratio: float | None
-) -> System:
+def second_order(variables: Variables, rayleigh: tuple[float, float] | None, ratio: Any) -> System:
     if _sampling_time(variables):
         raise InputError(f"{variables.label} holds M and K with a sampling time. Remove dt or Ts.")
     M = compressed(square_matrix("M", variables.matrix("M", square=True)))
@@ -201,12 +199,19 @@ def second_order(
             )
         warn(f"{variables.label} holds E beside M and K, and it is taken as the damping.")
         damping = other
-    ratio = variables.scalar("damping_ratio") if ratio is None and rayleigh is None else ratio
+    loss = variables.matrix("Kloss", square=True)
+    loss = loss if loss is not None and has_entries(loss) else None
+    if ratio is None and rayleigh is None:
+        stored = variables.matrix("damping_ratio")
+        ratio = None if stored is None else dense(stored).ravel().tolist()
+    elif loss is not None:
+        warn(f"The structural damping in {variables.label} is left out, as other damping is given.")
+        loss = None
     if rayleigh is not None:
         if damping is not None and has_entries(damping):
             raise InputError(f"{variables.label} has a damping matrix already. Leave out rayleigh.")
         damping = rayleigh[0] * M + rayleigh[1] * K
-    elif damping is None and ratio is None:
+    elif damping is None and ratio is None and loss is None:
         warn(
             f"{variables.label} has no damping, so no pole is stable. Use --rayleigh ALPHA BETA "
             "or --damping-ratio."
@@ -216,7 +221,8 @@ def second_order(
     constraints = _terminals(variables, "G", n) if name in variables.contents else None
     return System.second_order(
         M, damping, K, B, C, velocity_output=velocity, acceleration_output=acceleration,
-        constraints=constraints, feedthrough=feedthrough, damping_ratio=ratio, **_names(variables),
+        constraints=constraints, feedthrough=feedthrough, damping_ratio=ratio,
+        loss_factors=None if loss is None else [(1.0, loss)], **_names(variables),
     )  # fmt: skip
 
 

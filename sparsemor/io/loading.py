@@ -39,7 +39,7 @@ def load(
     *,
     matrix: Mapping[str, Location] | None = None,
     rayleigh: Sequence[float] | None = None,
-    damping_ratio: float | None = None,
+    damping_ratio: Any = None,
     inputs: Sequence[Any] | None = None,
     outputs: Sequence[Any] | None = None,
     ports: Sequence[Any] | None = None,

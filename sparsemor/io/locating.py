@@ -6,7 +6,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from sparsemor.errors import InputError, warn
+from sparsemor.errors import InputError
 from sparsemor.io.blobs import Blob, reading
 from sparsemor.io.contents import UNNAMED, Contents, Entry
 from sparsemor.io.formats import calculix
@@ -26,14 +26,15 @@ MODEL_NAMES = (
     "Cp",
     "Cv",
     "Ca",
+    "Kloss",
     "dt",
     "Ts",
     "F",
     "mapping",
     "coordinates",
 )
-# How Abaqus ends the name of each file of a step. Structural damping has no place in a model.
-_ABAQUS = {"stif": "K", "mass": "M", "dmpv": "D", "load": "B", "dmps": "structural damping"}
+# How Abaqus ends the name of each file of a step.
+_ABAQUS = {"stif": "K", "mass": "M", "dmpv": "D", "load": "B", "dmps": "Kloss"}
 CONTROLLER_NAMES = ("Acontroller", "Bcontroller", "Ccontroller")
 FILTER_NAMES = ("Afilter", "Bfilter", "Cfilter", "Dfilter", "Efilter")
 RESULT_NAMES = (
@@ -191,11 +192,6 @@ def _set_contents(files: list[tuple[str, Blob]]) -> Contents:
     job: Contents = {}
     if match := exports and calculix.MEMBER.fullmatch(next(iter(exports.values())).name):
         job = calculix.Job(match["stem"], exports, folder).contents()
-    if structural := [blob for name, blob in files if name == _ABAQUS["dmps"]]:
-        warn(
-            f"{structural[0].label} is structural damping, which has no form in time, and is "
-            "left out. For a band, add it to K as the imaginary part."
-        )
     keys = {file.lower(): key for key, file in NAME_FILES.items()}
 
     def load(name: str) -> Any:

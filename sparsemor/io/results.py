@@ -1,7 +1,7 @@
 """Results as they are stored: their variables, in format versions 1 to 6."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, dense
+from sparsemor._util.modal_damping import ModalLaw
 from sparsemor._util.validation import FEW_TERMINALS, real_matrix
 from sparsemor.analysis.verdict import GAP
 from sparsemor.errors import InputError, warn
@@ -302,6 +303,12 @@ def _labels(model: System) -> dict[str, Any]:
 
 def _second_order_variables(parts: SecondOrder) -> dict[str, Any]:
     """Release 0.1 would pass over a ratio or a feedthrough, so those take format version 2."""
+    if isinstance(law := parts.damping_ratio, ModalLaw):
+        if callable(law.ratios):
+            raise InputError("A Python function cannot be stored. Give damping_ratio as a list.")
+        modal: dict[str, Any] = {"damping_ratio": np.array(law.ratios)} if any(law.ratios) else {}
+        modal |= {"Kloss": law.loss, "sparsemor_format": 6}
+        return _second_order_variables(replace(parts, D=law.viscous, damping_ratio=None)) | modal
     new = {"damping_ratio": parts.damping_ratio, "feedthrough": parts.feedthrough}
     new = {name: value for name, value in new.items() if value is not None}
     names = (

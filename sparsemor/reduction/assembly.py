@@ -15,6 +15,7 @@ from sparsemor.errors import NumericalError
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.preprocess.scaling import Coordinates
 from sparsemor.pencils.wrappers.user_coordinates import detect
+from sparsemor.reduction.differentiation import Differentiation
 from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.selection import Selector
@@ -52,6 +53,8 @@ class BackTransformation:
     following: Callable[[Array], Array] | None = None
     #: For a system with terms, the projection with its coefficients as they were given.
     exact_model: Any = None
+    #: If velocities stood in for accelerations. The last states of the system are those outputs.
+    differentiation: Differentiation | None = None
 
 
 @dataclass(frozen=True)
@@ -137,6 +140,8 @@ class Assembly:
         if transformation.options.weights is not None:
             back = transformation.options.weights.inverse
             B, C, D = back.B(B), back.C(C), back.D(D)
+        if transformation.differentiation is not None:
+            C, D = transformation.differentiation.outputs(E, A, B, C, D)
         return System(A, B, C, D, E, self.selector.surrogate.domain.dt, **self.names)
 
     def basis(self, stable: Model, left: bool) -> Array | None:
@@ -147,7 +152,11 @@ class Assembly:
         )
         blocks = [basis.array() for part in parts if (basis := part.left if left else part.right)]
         lift = back.lift_left if left else back.lift_right
-        return lift(np.hstack(blocks)) if len(blocks) == len(parts) else None
+        step = self.transformation.differentiation
+        if len(blocks) != len(parts) or (step and left):
+            return None
+        full: Array = lift(np.hstack(blocks))
+        return full if step is None else np.vstack([full, step.rows * dense(self.system(stable).C)])
 
     def direct_states(self, stable: Model, model: System, right: Array, inputs: Array) -> Array:
         """What a block of inputs adds to the state, beside the reduced states' own part."""
@@ -155,6 +164,12 @@ class Assembly:
             self.transformation,
             self.transformation.polynomial_realisation.order,
         )
+        accelerations = np.zeros((0, inputs.shape[1]))
+        if (step := transformation.differentiation) is not None:
+            right, accelerations = (
+                right[: -model.p],
+                (step.rows * model.D - step.feedthrough) @ inputs,
+            )
         states = right[:, model.n - count :] @ (model.B[model.n - count :] @ inputs)
         if self.source is not None:
             states = states - self._pencil.solve_infinite(dense(self.source.B @ inputs))
@@ -170,9 +185,8 @@ class Assembly:
             inputs = inputs / transformation.options.weights.inputs[:, None]
         if transformation.directions is not None:
             inputs = transformation.directions.T @ inputs
-        return np.asarray(
-            sum((transformation.coordinates.lift_right(X @ inputs) for X in known), states)
-        )
+        states = sum((transformation.coordinates.lift_right(X @ inputs) for X in known), states)
+        return np.vstack([states, accelerations])
 
     @property
     def _pencil(self) -> Pencil:

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from sparsemor._util.arrays import Array
+from sparsemor._util.modal_damping import ModalLaw
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.equations.improper import Polynomial
 from sparsemor.frontend.clean_model import Needs, clean_model
@@ -28,6 +29,8 @@ def cleaned(job: Job, with_penalties: bool = True, may_grow: bool = False) -> Jo
     is_older = checkpoint is not None and checkpoint.version < COORDINATES_VERSION
     if is_older or options.exhaustive or job.pencil is not None or job.projectors is not None:
         return job
+    if (parts := job.system.mechanical) and isinstance(parts.damping_ratio, ModalLaw):
+        return job  # its matrices would not follow a change of the unknowns
     method = METHODS[options.method or "bt"]
     needs = Needs(
         signals=not method.square,  # moving a port into B and C would hide that it is passive

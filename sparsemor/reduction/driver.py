@@ -11,6 +11,7 @@ from sparsemor._util.domain import Domain
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.analysis.passivity import require_square
 from sparsemor.errors import InputError, NumericalError, SparsemorError, WriteError, counted, warn
+from sparsemor.reduction.accelerations import with_accelerations
 from sparsemor.reduction.assembly import Assembly
 from sparsemor.reduction.attempts.channels import warn_of_weak_channels
 from sparsemor.reduction.choice.band import obstacle
@@ -22,6 +23,7 @@ from sparsemor.reduction.plan import plan
 from sparsemor.reduction.rank_decisions import tested_against_given
 from sparsemor.reduction.report import describe_work
 from sparsemor.reduction.result import Result, list_poles
+from sparsemor.reduction.strain_energy import strain_energy_error
 from sparsemor.solvers.runtime.resources import serial_blas
 from sparsemor.system import require_system
 
@@ -33,6 +35,8 @@ _TOO_SMALL_FOR_THREADS = 1000
 def reduce_invariant(job: Job) -> Result:
     with serial_blas() if job.system.n <= _TOO_SMALL_FOR_THREADS else nullcontext():
         result = checked_result(job)
+    if (measured := strain_energy_error(job, result)) is not None:
+        result.report["strain_energy"] = result._assembly.report["strain_energy"] = measured
     start, remark = result.band[0] if result.band else 0.0, ""
     if start > max((job.options.band or (0.0,))[0], 0.0):
         remark = f" The bound starts at ω = {start:.3g}; below it, rounding decides the response."
@@ -51,7 +55,7 @@ def checked_result(job: Job) -> Result:
     if job.system.is_complex and not is_interpolated:
         transformation, selector, checked_model = through_real_form(job, run_plan)
     else:
-        transformation, selector, checked_model = run_plan(job)
+        transformation, selector, checked_model = with_accelerations(job, run_plan)
     if job.monitor.checkpoint is not None:
         job.monitor.checkpoint.claim()
     if transformation.untested_decisions:

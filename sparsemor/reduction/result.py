@@ -131,8 +131,9 @@ class Result(Reduced):
         """M, D, K, B, Cp and Cv from "second-order", "modal" and "craig-bampton"; else None."""
         if self._stable.second_order is not None:
             return unweighted(self._stable.second_order[0], self.model.D, self._weights)
-        modal = self._stable.modal
-        return modal and small_second_order(modal[0], self.model.D, self._weights)
+        modal, step = self._stable.modal, self._assembly.transformation.differentiation
+        parts = modal and small_second_order(modal[0], self.model.D, self._weights)
+        return step.second_order(parts) if parts and step else parts
 
     @property
     def _weights(self) -> Weights | None:
@@ -314,6 +315,11 @@ class Result(Reduced):
         for name, bound in (("relative", self.relative_bound), ("filtered", self.weighted_bound)):
             if bound is not None:
                 more[name] = f"error at most {bound:.3e} ({report['weighted_bound_kind']})"
+        if "strain_energy" in report:
+            more["loss factors"] = (
+                "by modal strain energy, an approximation that the bound leaves out; "
+                f"{report['strain_energy']['difference']:.1%} from the complex model"
+            )
         more |= boundary_rows_line(report)
         if self.band is not None:
             more["band"] = f"{self.band[0]:.4g} to {self.band[1]:.4g} rad/s"

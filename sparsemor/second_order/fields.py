@@ -6,16 +6,23 @@ matrix of X = [Cp Z, Cv Z]. The true ones are X R⁻¹ times those, which length
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from sparsemor._util.arrays import EPS, Array, Sparse, largest_singular_values, times_columns
+from sparsemor._util.arrays import (
+    EPS,
+    Array,
+    Sparse,
+    largest_singular_values,
+    random_block,
+    times_columns,
+)
 from sparsemor._util.domain import Domain
 from sparsemor.equations.tall import TallMatrix
-from sparsemor.errors import NumericalError
 from sparsemor.second_order.damping_fit import Damping
 from sparsemor.second_order.lanczos import Lanczos
 from sparsemor.second_order.lanczos_basis import LanczosBasis, bordered
@@ -27,11 +34,12 @@ from sparsemor.solvers.manager import SolverManager
 
 # Tuned: RᵀR lies above the Gram matrix by this fraction of its diagonal for each column.
 _MARGIN = 100 * EPS
+_POWER_STEPS, _SAFETY = 4, 1.5  # tuned: for an estimate of a norm, and the factor on that
 _BATCH = 4  # columns of the outputs that are formed at a time (tuned)
 
 
 class FieldBasis(LanczosBasis):
-    """`gains` are no less than the norms of Cpᵀ and Cvᵀ in K⁻¹."""
+    """`gains` are no less than the norms of Cpᵀ and Cvᵀ in K⁻¹, if there is a `lower_bound`."""
 
     def __init__(
         self, mechanical: SymmetricModel, damping: Damping, manager: SolverManager
@@ -41,12 +49,27 @@ class FieldBasis(LanczosBasis):
         self._forms = [sp.csr_array(X.T @ Y) for X, Y in ((Cp, Cp), (Cv, Cv), (Cp, Cv), (Cv, Cp))]
         self._grams = [np.zeros((0, 0))] * 3
         super().__init__(mechanical, damping, manager)
-        if self.rigid or (lower_bound := self.stiffness.lower_bound()) is None:
-            raise NumericalError(
-                "So many outputs need a model that is constrained against rigid-body motion."
-            )
-        self._lower_bound = lower_bound
-        self.gains = [definite.weighted_norm(C, 1 / np.sqrt(lower_bound)) for C in self._field]
+        self.lower_bound = None if self.rigid or mechanical.ratio else self.stiffness.lower_bound()
+        if self.lower_bound is None:
+            self.gains = self.estimated_gains(self.used[:, :0])
+        else:
+            weights = 1 / np.sqrt(self.lower_bound)
+            self.gains = [definite.weighted_norm(C, weights) for C in self._field]
+
+    def estimated_gains(self, used: Array) -> list[float]:
+        """By power iteration, on the elastic motions that are orthogonal to these directions."""
+        gains, used = [], used[self.rigid :]
+        for C in self._field:
+            y, square = random_block(C.shape[0], 1), 0.0
+            for _ in range(_POWER_STEPS if C.nnz else 0):
+                force = C.T @ (y / (la.norm(y) or 1.0))
+                known = used @ (used.T @ self.Z.inner(force)[self.rigid :])
+                motion = self.stiffness.solve(force) - self.Z.times(
+                    np.pad(known, [(self.rigid, 0), (0, 0)])
+                )
+                square = float(la.norm(y := C @ motion))
+            gains.append(_SAFETY * np.sqrt(square))
+        return gains
 
     def _append(self, X: Array, KX: Array) -> None:
         super()._append(X, KX)
@@ -65,7 +88,8 @@ class FieldBasis(LanczosBasis):
 
     def relative_norm(self, matrix: Sparse) -> float:
         """No less than the norm of a matrix with a symmetric pattern, from K to K⁻¹."""
-        weights = 1 / np.sqrt(self._lower_bound)
+        assert self.lower_bound is not None
+        weights = 1 / np.sqrt(self.lower_bound)
         return float((weights * (abs(matrix) @ weights)).max())
 
     @property
@@ -112,10 +136,16 @@ class FieldResiduals(Residuals):
 
     def residuals(self, s: Array, model: Projected | None = None) -> tuple[Array, Array]:
         """In place of r_c, a number whose size is at least its norm on either axis."""
-        model, (position, velocity) = model or self.model, self.basis.gains
+        position, velocity = self.basis.gains if model is None else self._static_gains
+        model = model or self.model
         without_outputs = replace(model, Cp=model.Cp[:0], Cv=model.Cv[:0])
         gains = np.sqrt(2 if position and velocity else 1) * (position + s * velocity)
         return super().residuals(s, without_outputs)[0], gains[:, None, None]
+
+    @cached_property
+    def _static_gains(self) -> list[float]:
+        """At real s nothing resonates, and r_c is about what the basis lacks of the static Cᵀ."""
+        return self.basis.estimated_gains(self.basis.used)
 
     def effect_of(self, matrices: tuple[Sparse, ...], domain: Domain) -> float:
         """A bound on what Δ₀ + sΔ₁ + s²Δ₂ does to the outputs: it adds Δ x to the residual r_b."""
@@ -138,3 +168,9 @@ class FieldResiduals(Residuals):
 class FieldLanczos(Lanczos):
     basis: FieldBasis
     basis_type, remainder_type = FieldBasis, FieldResiduals
+
+    def _provable(self, manager: SolverManager) -> tuple[str | None, float]:
+        missing, fraction = super()._provable(manager)
+        if self.basis.lower_bound is None:
+            missing = missing or "with no diagonal below K, the norm of the outputs is estimated"
+        return missing, fraction

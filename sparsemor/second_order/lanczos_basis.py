@@ -6,6 +6,7 @@ residual of the model is known in the coordinates of Z, where its length is its 
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,13 @@ from sparsemor._util.arrays import EPS, Array, Sparse
 from sparsemor.equations.saved_columns import lasting_columns, restored_columns
 from sparsemor.equations.tall import TallMatrix
 from sparsemor.errors import NumericalError
+from sparsemor.galerkin.basis import padded
+from sparsemor.linalg import near_zero
 from sparsemor.linalg.compensated import SplitProduct
 from sparsemor.second_order.damping_fit import Damping
 from sparsemor.second_order.modal_model import Projected
 from sparsemor.second_order.recognition import SymmetricModel
+from sparsemor.second_order.ritz_ratios import RitzRatios
 from sparsemor.second_order.stiffness import NOT_SEMIDEFINITE, Stiffness
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
@@ -66,6 +70,7 @@ class LanczosBasis:
         #: The largest fraction of a force's response, in the norm of K, that the basis does not
         #: hold.
         self.lost = self.stiffness.accuracy
+        self.ratios = RitzRatios(mechanical, self.stiffness, self.Z)
         self._append(self.stiffness.rigid, mechanical.M @ self.stiffness.rigid)
         self.used = np.eye(rho)
         loads = [
@@ -151,12 +156,29 @@ class LanczosBasis:
         self.M = bordered(self.M, self.Z.inner(_symmetric_product(self.mechanical.M, skew_M, X)))
         if self._D is not None:
             self.D = bordered(self.D, self.Z.inner(_symmetric_product(self._D, skew_D, X)))
+            idle = padded(self._undamped_motions, len(self.D))
+            self.D -= idle @ (idle.T @ self.D)
+            self.D -= self.D @ idle @ idle.T
         else:
             damping, K = self.damping, np.diag(1.0 * (np.arange(len(self.M)) >= self.rigid))
             rows = self.Z.rows_at(damping.dashpots)
             self.D = damping.alpha * self.M + damping.beta * K + rows.T @ (damping.block @ rows)
         known = vars(self).get("terminals", np.zeros((0, self._terminals.shape[1])))
         self.terminals: Array = np.vstack([known, X.T @ self._terminals])
+
+    @cached_property
+    def _undamped_motions(self) -> Array:
+        """The rigid-body motions on which D exerts no more than its last digits do.
+
+        Near zero such forces would swamp the residual. `bounds.left_out` has their effect.
+        """
+        R, D = np.abs(self.stiffness.rigid), self.mechanical.D
+        if not self.rigid or self.is_low_rank:
+            return np.zeros((self.rigid, 0))
+        values, motions = la.eigh(self.D[: self.rigid, : self.rigid])
+        digits = max(self.mechanical.precision, near_zero.precision(D))
+        is_idle = np.abs(values) <= digits * (R * (abs(D) @ R)).sum(axis=0).max()
+        return np.eye(self.rigid) if is_idle.all() else np.asarray(motions[:, is_idle])
 
     def stiffness_errors(self, model: Projected) -> Array:
         """How far each elastic mode may be from unit stiffness, through the products with K."""
@@ -172,6 +194,7 @@ class LanczosBasis:
     def restore(self, state: dict[str, Any]) -> None:
         vars(self).update({name: state[name] for name in _SAVED})
         self.Z, self.KZ = (restored_columns(self.Z.rows, state[name]) for name in ("Z", "KZ"))
+        self.ratios.use(self.Z)
 
     def left_out(self) -> tuple[Sparse, Sparse, Sparse]:
         """The parts of K, D and M that the Galerkin matrices do not hold."""
@@ -191,10 +214,9 @@ class LanczosBasis:
             )
             D[:, :rho] = D[:rho].T
         model = Projected.of(S.T @ self.M @ S, D, B, Cp.T, Cv.T, self.rigid, S)
-        if ratio := self.mechanical.ratio:
-            return replace(
-                model, damping=np.diag(2 * ratio * np.sqrt(model.mass * model.stiffness))
-            )
+        if self.mechanical.ratio:
+            own = np.pad(2 * self.ratios.of(model) / model.frequencies, (self.rigid, 0))
+            model = replace(model, damping=model.damping + np.diag(own))
         return replace(model, rayleigh=(self.damping.alpha, self.damping.beta))
 
 

@@ -10,6 +10,7 @@ from sparsemor._util.arrays import (
     Sparse,
     dense,
 )
+from sparsemor._util.modal_damping import ModalLaw
 from sparsemor.frontend.symmetry import skew_part
 from sparsemor.frontend.velocities import MAX_CONSTRAINTS, Embedding, second_order_form
 from sparsemor.linalg.near_zero import precision
@@ -18,6 +19,8 @@ from sparsemor.pencils.preprocess.scaling import selection
 from sparsemor.pencils.preprocess.supports import support_elimination, supports
 from sparsemor.system import SecondOrder, System
 from sparsemor.weights import Weights
+
+_OF_A_SUPPORT = 1e-3  # tuned: a low damping ratio, under which its effect is not underestimated
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class SymmetricModel:
     B: Array
     Cp: Array
     Cv: Array
-    ratio: float | None
+    ratio: float | ModalLaw | None
     massless_undamped: Array
     embedding: Embedding
     supports: int
@@ -107,9 +110,15 @@ def _scaled(
         return None
     units = np.exp2(np.round(-0.5 * np.log2(np.abs(K.diagonal()[free]))))
     T, inverse = (selection(n, free) @ sp.diags_array(u) for u in (units, 1 / units))
-    D = sp.csr_array((n, n)) if parts.damping_ratio else D
-    matrices = [X if len(free) == n else X[free][:, free] for X in (M, D, K)]
-    M, D, K = (_congruent(X, units) for X in matrices)
+
+    def scaled(X: Sparse) -> Sparse:
+        return _congruent(X if len(free) == n else X[free][:, free], units)
+
+    ratio = parts.damping_ratio
+    M, D, K = map(scaled, (M, sp.csr_array((n, n)) if ratio else D, K))
+    if isinstance(ratio, ModalLaw):
+        ratio = ratio.mapped(scaled)
+        D = ratio.viscous
     skew = []
     for matrix in (K, D, M):
         if (part := skew_part(matrix)) is None:
@@ -130,12 +139,13 @@ def _scaled(
     eliminations = []
     if constrained.any():
         given = parts
-        if parts.damping_ratio:  # a support is then a mode of its own, with that ratio
-            own = 2 * parts.damping_ratio * np.sqrt(np.abs(parts.K.diagonal() * parts.M.diagonal()))
+        if ratio:  # a support is then a mode of its own, and far above those that a law is for
+            own = 2 * np.sqrt(np.abs(parts.K.diagonal() * parts.M.diagonal()))
+            own *= _OF_A_SUPPORT if isinstance(ratio, ModalLaw) else ratio
             given = replace(parts, D=sp.diags_array(own * constrained, format="csr"))
         eliminations.append(support_elimination(given, np.flatnonzero(constrained)).in_bases(T, T))
     return SymmetricModel(
-        M, D, K, G, B, Cp, Cv, parts.damping_ratio, massless_undamped,
+        M, D, K, G, B, Cp, Cv, ratio, massless_undamped,
         embedding.changed(T, inverse), n - len(free), (skew[0], skew[1], skew[2]),
         tuple(eliminations), precision(parts.K), field if many_outputs else None,
     )  # fmt: skip

@@ -19,6 +19,7 @@ from sparsemor.second_order.modal_model import Projected
 
 # Tuned: the supremum of the remainder is bounded to within this fraction.
 _SHARP = 0.2
+_ABOVE = 10.0  # tuned: modes up to this many times the top of the band give the largest ratio
 _BETWEEN = 1.4  # times the largest sample, for what lies between the samples (tuned)
 
 
@@ -81,11 +82,25 @@ class Residuals:
     def examine(self, s: Array) -> tuple[Array, tuple[Array, Array]]:
         """The bounds, and the residuals that they come from."""
         products, residuals = self._norms(s := np.where(s == 0, self._origin, s))
-        if ratio := self.basis.mechanical.ratio:
+        if isinstance(ratio := self.basis.mechanical.ratio, float):
             return products / (2 * ratio) + self._branch_cut(np.abs(s), ratio), residuals
+        if ratio:
+            own = self.basis.ratios.of(self.model)[self.model.frequencies <= _ABOVE * self.top]
+            cut = self._branch_cut(np.abs(s), min(own.max(initial=0), 0.9))
+            return products / self._least_ratio + cut + self._strain_errors(s), residuals
         if not (self.alpha or self.beta):
             return products / self._least_ratio, residuals
         return products * self.weight.at(s), residuals
+
+    def _strain_errors(self, s: Array) -> Array:
+        """A mode's strain energy is only as accurate as its shape, which is to first order."""
+        model, elastic = self.model, slice(self.model.rigid, None)
+        own, s = model.frequencies, s[:, None]
+        changes = self.basis.ratios.spread * self.mode_errors().clip(0, 1) * (own <= self.top)
+        gains = np.abs(1 + s * model.damping.diagonal()[elastic] + (s / own) ** 2) + 1e-100
+        positions, velocities = (la.norm(C[:, elastic], axis=0) for C in (model.Cp, model.Cv))
+        sizes = la.norm(model.B[elastic], axis=1) * (positions + np.abs(s) * velocities)
+        return np.asarray((sizes * np.abs(s) / own / gains**2) @ changes)
 
     @property
     def weight(self) -> RayleighWeight:

@@ -23,6 +23,7 @@ _ROLES = {
     "K": re.compile(f"K{_SQUARE}|STIFF?|STIFFNES"),
     "M": re.compile(f"M{_SQUARE}|MASS"),
     "D": re.compile(f"B{_SQUARE}|DAMP|DAMPING"),
+    "Kloss": re.compile(f"K4{_SQUARE}"),
     "B": re.compile(f"P{_SET}X?|P2G"),
 }
 # Other programs add any letters, as in KRED or MCB. Such a name counts if it has no rival.
@@ -139,10 +140,10 @@ def _with_roles(contents: Contents, roles: Contents, warn_of_rest: Callable[[], 
 
 def _warn_of(names: Iterable[str], used: Iterable[str]) -> None:
     for name in names:
-        if name.startswith("K4"):
+        if name.startswith("K4") and name not in used:
             warn(
-                f"{name} is structural damping, which has no form in time, and is left out. "
-                f"For a band, give K + i·{name} as a complex K."
+                f"{name} is structural damping on another set than K, and is left out. If it "
+                f"belongs to K, say so with --matrix Kloss=FILE:{name}."
             )
         elif name not in used and _LIKE_A_ROLE.fullmatch(name) and not _AUXILIARY.fullmatch(name):
             warn(

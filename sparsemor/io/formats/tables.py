@@ -24,7 +24,7 @@ _ROW_LABEL = re.compile(
     r"(?:[ _.]?(?:id|no|nr|number|index|label|#))?\.?"
 )
 _COLUMN_LABEL = re.compile(r"(?i)(?:col(?:umn)?|j|dof|degree)(?:[ _.]?(?:id|no|nr|index))?")
-_SYMMETRIC = ("M", "K", "D", "the matrix")
+_SYMMETRIC = ("M", "K", "D", "KLOSS", "Kloss", "the matrix")
 _SAMPLE_ROWS = 20
 Row = tuple[int, list[str]]
 

@@ -15,6 +15,7 @@ from sparsemor._util.arrays import (
     spectral_norm,
 )
 from sparsemor._util.domain import Domain
+from sparsemor._util.modal_damping import ModalLaw
 from sparsemor.analysis.response import transfer_function
 from sparsemor.bounds.budget import Budget, Term
 from sparsemor.bounds.moved_poles import MovedPoles, whole_change
@@ -233,6 +234,11 @@ def _labels(system: System, kept: Array) -> Array:
 
 def _damping_law(parts: SecondOrder, domain: Domain) -> tuple[DampingLaw, str | None]:
     """The law, and what the proof lacks, if anything."""
+    if isinstance(parts.damping_ratio, ModalLaw):
+        raise InputError(
+            "On so large a model, a superelement or hundreds of inputs take one damping ratio for "
+            "all modes, or a matrix D, but no other modal damping."
+        )
     if parts.is_implicit or not parts.D.nnz:
         return DampingLaw(
             ratio=parts.damping_ratio or _STAND_IN

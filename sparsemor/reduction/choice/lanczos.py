@@ -89,7 +89,8 @@ def lanczos_for_many_outputs(job: Job) -> LanczosAttempt | None:
     options, system = job.options, job.system
     has_many = system.m <= FEW_TERMINALS < system.p and options.method in (None, "many-terminal")
     if options.method is None and needs_lanczos(job):
-        has_many &= system.p > MOST_LANCZOS_TERMINALS
+        is_large = options.has_finite_band and system.n > 2 * DENSE_CHOICE
+        has_many &= system.p > MOST_LANCZOS_TERMINALS or is_large
     elif options.method is None:
         has_many &= system.n > 2 * DENSE_CHOICE
     if not (has_many and _allows_lanczos(job)):

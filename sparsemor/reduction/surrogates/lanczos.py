@@ -9,6 +9,7 @@ import scipy.linalg as la
 
 from sparsemor._util.arrays import EPS, Array
 from sparsemor._util.domain import Domain
+from sparsemor._util.modal_damping import ModalLaw
 from sparsemor.bounds.budget import Simplification, Term, product_rounding
 from sparsemor.bounds.left_out import left_out_parts, moved_rigid_body_modes
 from sparsemor.bounds.penalty_effect import StateResponse, unknown_states
@@ -59,7 +60,8 @@ class LanczosAlgorithm:
     ) -> None:
         self._lanczos, self._size_at_last_check, self._level = lanczos, 0, 0.0
         self.state, self.restore, parts = lanczos.state, lanczos.restore, lanczos.basis.mechanical
-        sizes = {"unknowns": parts.size, "outputs": len(parts.Cp), "ratio": parts.ratio}
+        ratio = str(parts.ratio) if isinstance(parts.ratio, ModalLaw) else parts.ratio
+        sizes = {"unknowns": parts.size, "outputs": len(parts.Cp), "ratio": ratio}
         options = {"algorithm": "lanczos", REPLACEABLE: True, "rigid": lanczos.basis.rigid}
         self._loop = Loop.resumed(self, monitor, manager, options | sizes)
         self._resumed_steps, self._is_cut_short = len(lanczos.history), False

@@ -230,3 +230,22 @@ def test_damping_under_another_usual_name(name, need, tmp_path):
     cards = (f"DMIG,{key},0,6,2,0\nDMIG,{key},1,1,,1,1,{x}\n" for key, x in values.items())
     (tmp_path / "part.pch").write_text("".join(cards))
     assert sm.load(tmp_path / "part.pch", ports="1:1").mechanical.D.sum() == 0.5
+
+
+@pytest.mark.parametrize("program", ["abaqus", "nastran"])
+def test_structural_damping_gives_each_mode_half_its_loss_factor(program, need, tmp_path):
+    if program == "nastran":
+        need("pyyeti")
+        loss = "DMIG,K4AAX,0,6,2,0\n" + STIFFNESS.replace("KAAX", "K4AAX")
+        loss = loss.replace("2.+3", "80.").replace("1000.", "40.")
+        (path := tmp_path / "deck.bdf").write_text(BULK + loss)
+    else:
+        for name, X in {"STIF1": K, "MASS1": M, "DMPS1": 0.04 * K}.items():
+            rows = [f"{i + 1},3, {j + 1},3, {X[i, j]:.15e}\n" for i in (0, 1) for j in range(i + 1)]
+            (tmp_path / f"job_{name}.mtx").write_text("".join(rows))
+        path = tmp_path / "job_STIF1.mtx"
+    poles = sm.reduce(sm.load(path, ports="2:3"), order=4).model
+    poles = np.linalg.eigvals(np.linalg.solve(poles.E, poles.A))
+    assert -poles.real / abs(poles) == pytest.approx(0.02)
+    with pytest.warns(sm.SparsemorWarning, match=r"structural damping .* is left out"):
+        assert sm.load(path, ports="2:3", damping_ratio=0.1).mechanical.damping_ratio == 0.1

@@ -1,0 +1,58 @@
+"""The modal damping ratio of each Ritz vector of a Lanczos basis."""
+
+import numpy as np
+
+from sparsemor._util.arrays import Array
+from sparsemor._util.modal_damping import ModalLaw, is_moving, lowest_modes
+from sparsemor.equations.tall import TallMatrix
+from sparsemor.errors import InputError
+from sparsemor.galerkin.basis import padded
+from sparsemor.second_order.modal_model import Projected
+from sparsemor.second_order.recognition import SymmetricModel
+from sparsemor.second_order.stiffness import Stiffness
+from sparsemor.solvers.runtime.products import sparse_product
+
+_WIDTH = 16  # tuned: the basis vectors whose products are held at a time
+_EQUAL = 1e-7  # tuned: frequencies that are this close belong to one eigenvalue
+
+
+class RitzRatios:
+    """A basis lacks the modes that no terminal touches, so those of a list are found apart."""
+
+    def __init__(self, mechanical: SymmetricModel, stiffness: Stiffness, Z: TallMatrix) -> None:
+        self._law, self._listed = mechanical.ratio, np.zeros(0)
+        #: About the largest loss factor of any material.
+        self.spread = 0.0
+        self.use(Z)
+        if not isinstance(law := self._law, ModalLaw):
+            return
+        self.spread = float(np.abs(law.loss.diagonal() / mechanical.K.diagonal()).max())
+        if law.listed:
+            rows = is_moving(mechanical.M, mechanical.K, np.abs(mechanical.B).sum(axis=1))
+            count = min(law.listed + 1, int(rows.sum()) - 2)
+            self._listed = np.sqrt(lowest_modes(mechanical.M, stiffness.solve, count, rows)[0])
+            is_split = np.diff(law.at(self._listed, np.arange(count))) != 0
+            if (is_split := is_split & (np.diff(self._listed) < _EQUAL * self._listed[1:])).any():
+                raise InputError(
+                    f"Modes {is_split.argmax() + 1} and {is_split.argmax() + 2} have the same "
+                    "frequency, so they need the same damping ratio."
+                )
+
+    def use(self, Z: TallMatrix) -> None:
+        self._Z, self._loss = Z, np.zeros((0, 0))
+
+    def of(self, model: Projected) -> Array:
+        """For its elastic modes."""
+        own = model.frequencies
+        if not isinstance(law := self._law, ModalLaw):
+            return np.full(len(own), law or 0.0)
+        ratios = law.at(own, np.searchsorted((self._listed[:-1] + self._listed[1:]) / 2, own))
+        if not law.loss.nnz:
+            return ratios
+        done, size = len(self._loss), self._Z.columns
+        if done < size:
+            blocks = self._Z.blocks(done, _WIDTH)
+            new = np.hstack([self._Z.inner(sparse_product(law.loss, X)) for _, X in blocks])
+            self._loss = np.hstack([np.vstack([self._loss, new[:done].T]), new])
+        shapes = padded(model.shapes[:, model.rigid :], size)
+        return np.asarray(ratios + np.einsum("ij,ij->j", shapes, self._loss @ shapes).clip(0) / 2)
