@@ -12,6 +12,7 @@ from sparsemor.analysis.norms import (
 )
 from sparsemor.analysis.passivity import Passivity, is_passive
 from sparsemor.analysis.properties import Properties, controllability, observability
+from sparsemor.analysis.random_vibration import RandomResponse, random_response
 from sparsemor.analysis.response import frequency_response
 from sparsemor.analysis.transient.simulation import Simulation, simulate, step_response
 
@@ -19,6 +20,7 @@ __all__ = [
     "AllPass",
     "Passivity",
     "Properties",
+    "RandomResponse",
     "Simulation",
     "all_pass",
     "controllability",
@@ -32,6 +34,7 @@ __all__ = [
     "observability",
     "output_energy",
     "polynomial_coefficients",
+    "random_response",
     "simulate",
     "step_response",
 ]
