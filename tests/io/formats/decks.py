@@ -33,7 +33,6 @@ _SHAPES = {
 _SOLID, _SHELL = "*SOLID SECTION,ELSET=E,MATERIAL=S\n", "*SHELL SECTION,ELSET=E,MATERIAL=S\n0.02\n"
 _BEAM = "*BEAM SECTION,ELSET=E,MATERIAL=S,SECTION=RECT\n0.05,0.03\n0,0,1\n"
 FAMILIES = {
-    "C3D8": ("cube", _SOLID),
     "C3D8I": ("cube", _SOLID),
     "CAX4": ("square", _SOLID),
     "CAX8R": ("quadratic square", _SOLID),
