@@ -316,3 +316,11 @@ def test_asking_for_interpolation_without_a_band_is_refused():
 def test_few_poles_behind_a_wide_e_keep_the_proof_of_the_dense_algorithm():
     result = sm.reduce(sm.gallery.poroelasticity(18), band=(0, 10))
     assert (result.report["gramians"], result.bound_kind) == ("dense", "proved")
+
+
+def test_a_rotor_is_balanced_where_that_lowers_its_order(monkeypatch):
+    system, options = sm.gallery.rotor(40), {"band": (0, 5500), "rtol": 1e-5}
+    result = sm.reduce(system, method="second-order", **options)
+    assert sm.verify(system, result, np.linspace(0, 5500, 40)).outcome == "holds"
+    monkeypatch.setattr("sparsemor.reduction.methods.congruence._balancing_bases", lambda *_: [])
+    assert result.order < sm.reduce(system, method="second-order", **options).order

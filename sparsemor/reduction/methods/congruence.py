@@ -1,10 +1,12 @@
 """Galerkin projections of a model on a band, which keep its symmetry, definiteness and passivity.
 
 The basis holds the dominant directions of the states and the dual states over the band. Each
-model's distance from the surrogate is bounded directly.
+model's distance from the surrogate is bounded directly. A second-order model that is not symmetric
+may be balanced instead.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 
@@ -31,7 +33,7 @@ def second_order_projection(surrogate: Surrogate, options: Options) -> Approxima
     """A small M, D and K, which are symmetric where those of the system are."""
     if len(_polynomial_projection(surrogate).small.terms) != 3:
         raise InputError("Method 'second-order' needs a second-order model. Use method 'bt'.")
-    return _projections(surrogate, options, lambda small: small)
+    return _projections(surrogate, options, None)
 
 
 def passive_projection(surrogate: Surrogate, options: Options) -> Approximations:
@@ -51,7 +53,9 @@ def _polynomial_projection(surrogate: Surrogate) -> BandProjection:
 
 
 def _projections(
-    surrogate: Surrogate, options: Options, form: Callable[[SmallPolynomial], SmallPolynomial]
+    surrogate: Surrogate,
+    options: Options,
+    form: Callable[[SmallPolynomial], SmallPolynomial] | None,
 ) -> Approximations:
     projection, powers = _polynomial_projection(surrogate), surrogate.required(Interpolant).powers
     if surrogate.domain.is_complex or surrogate.unstable.order:
@@ -67,24 +71,44 @@ def _projections(
     U, values, _ = la.svd(np.hstack([R / frobenius(R) for R in factors]), full_matrices=False)
     degree = len(small.terms) - 1
 
-    def on(count: int) -> SmallPolynomial:
-        V = U[:, :count]
-        return form(
-            SmallPolynomial(
-                [V.T @ T @ V for T in small.terms], V.T @ small.B, [C @ V for C in small.outputs]
-            )
-        )
+    pairs = [(U, U)]
+    if form is None and not all(map(_is_symmetric, small.terms)):
+        pairs += _balancing_bases(small, *factors)
+
+    def on(W: Array, V: Array) -> SmallPolynomial:
+        terms, outputs = [W.T @ T @ V for T in small.terms], [C @ V for C in small.outputs]
+        projected = SmallPolynomial(terms, W.T @ small.B, outputs)
+        return projected if form is None else form(projected)
 
     @cache
     def models(order: int) -> list[Model]:
-        count, odd = divmod(order, degree)
-        try:
-            return [] if odd else [_model(on(count), U[:, :count], powers)]
-        except la.LinAlgError:  # the mass is singular on these directions
-            return []
+        (count, odd), found = divmod(order, degree), []
+        for pair in () if odd else pairs:
+            W, V = (X[:, :count] for X in pair)
+            with suppress(la.LinAlgError):  # the mass is singular on these directions
+                if V.shape[1] == count:
+                    model = _model(on(W, V), V, powers)
+                    if pair[0] is U or (surrogate.domain.margin(model.poles()) > 0).all():
+                        found.append(model)
+        return found
 
-    on(int(np.count_nonzero(values > 1e-3 * values[0])))  # refuses a system that lacks the form
+    leading = U[:, values > 1e-3 * values[0]]
+    on(leading, leading)  # refuses a system that lacks the form
     return Approximations(np.zeros(degree * numerical_rank(values) + 1), models, guaranteed=False)
+
+
+def _balancing_bases(small: SmallPolynomial, R: Array, L: Array) -> list[tuple[Array, Array]]:
+    """Test and trial bases that balance the position Gramians through M, and through K.
+
+    See Reis and Stykel, "Balanced truncation model reduction of second-order systems".
+    """
+    pairs = []
+    for T in small.terms[2], small.terms[0]:
+        X, values, Yt = la.svd(L.T @ T @ R)
+        count = numerical_rank(values)
+        W, V = (la.qr(Z[:, :count], mode="economic")[0] for Z in (L @ X, R @ Yt.T))
+        pairs.append((W, V))
+    return pairs
 
 
 def _model(small: SmallPolynomial, V: Array, powers: int) -> Model:
