@@ -208,6 +208,10 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
     assert distance(exact, stored.model, grid) <= stored.error_bound
     assert main(["verify", "rod.mat", "rom.mat", *terms]) == main(["info", "rod.mat", *terms]) == 0
     assert "table of 40 values, in A" in capsys.readouterr().out
+    with open("zener.csv", "a") as table:
+        table.write("#DIV/0!, 1, 1\n")
+    assert main(["info", "rod.mat", *terms]) == 2 and "spreadsheet" in capsys.readouterr().err
+    terms = terms[:3]
     assert main(["lqr", "rod.mat", *terms, "-o", "gain.mat"]) == 2
     assert main(["reduce", "rod.mat", *terms, "--band", "1", "30", "-o", "part.npz"]) == 2
 

@@ -12,7 +12,10 @@ from sparsemor.terms.coefficients import Coefficient, coefficient_of
 def read(path: Path) -> Coefficient:
     """Each line has ω in rad/s, the real part and the imaginary part, with spaces or commas."""
     with reading(str(path)), Blob.of(path).open() as file:
-        rows = number_rows(re.sub(r"(?<=[\d.])[ \t]*,[ \t]*(?=[^\s,])", " ", decode(file.read())))
+        text = decode(file.read())
+        if error := re.search(r"#(?:N/A|[A-Z/0]+[!?])", text):  # it would pass for a comment
+            raise InputError(f"it holds the spreadsheet error {error[0]}.")
+        rows = number_rows(re.sub(r"(?<=[\d.])[ \t]*,[ \t]*(?=[^\s,])", " ", text))
         if rows.shape[1] != 3:
             raise InputError(
                 "it needs three columns: ω in rad/s, and the real and the imaginary part."
