@@ -12,17 +12,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, largest_singular_values
+from sparsemor._util.domain import Domain
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.equations.schur import DENSE_CHOICE
 from sparsemor.errors import InputError, NumericalError, warn
+from sparsemor.linalg.supremum import band_points
 from sparsemor.reduction.differentiation import Differentiation
 from sparsemor.reduction.job import Job, Outcome
 from sparsemor.reduction.options import Target
-from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.second_order.recognition import recognise
+from sparsemor.statespace.model import Model
 from sparsemor.system import SecondOrder, System
 
-_METHODS = (None, "bt", "modal", "second-order", "many-terminal")
+_METHODS = (None, "bt", "modal", "second-order", "many-terminal", "craig-bampton")
+_BESIDE_ZERO = 1e-6  # tuned: of the top of the band; a superelement has poles at zero
 _AGAIN = 0.7  # tuned: a second pass follows if `rtol` refers to less than this fraction
 
 
@@ -45,11 +48,13 @@ def with_accelerations(job: Job, run: Callable[[Job], Outcome]) -> Outcome:
     fits = options.has_finite_band and options.method in _METHODS and not options.match_dc
     fits &= options.algorithm in ("auto", "lanczos") and not options.scale_channels
     fits &= not (_rows(parts.Ca) & _rows(parts.Cp, parts.Cv)).any()
-    if parts.is_implicit or options.method == "modal":
+    fits &= options.keep is None or bool(parts.M.diagonal().all())
+    if parts.is_implicit or options.method in ("modal", "craig-bampton"):
         if not fits:
             raise InputError(
                 "With this damping or method, acceleration outputs need a finite band and the "
-                "method 'bt', 'modal' or 'second-order'. They take no match_dc or scale_channels, "
+                "method 'bt', 'modal' or 'second-order'; or 'craig-bampton' with no massless "
+                "unknown. They take no match_dc or scale_channels, "
                 "and no output may mix an acceleration with a position or a velocity."
             )
         return _through_velocities(job, run)
@@ -76,13 +81,14 @@ def _through_velocities(job: Job, run: Callable[[Job], Outcome]) -> Outcome:
         warn("With these acceleration outputs no checkpoint is written.")
     own = replace(
         job, system=_with_velocities(job.system, top), monitor=job.monitor.without_checkpoint(),
-        options=replace(job.options, algorithm="lanczos"),
+        options=replace(job.options, algorithm="lanczos" if job.options.keep is None else "auto"),
     )  # fmt: skip
     transformation, selector, checked_model = run(own)
     step = Differentiation(rows / top, job.system.D * rows[:, None])
-    scale = min(
-        _peak(selector.surrogate, rows, top, transformation.outputs), selector.surrogate.largest
+    peak = _peak(
+        checked_model.model, selector.surrogate.domain, rows, transformation.outputs is None
     )
+    scale = min(peak or np.inf, selector.surrogate.largest)
     if target.rtol and 0 < scale < _AGAIN * selector.surrogate.largest:
         closer = replace(own.options, target=Target(tol=target.rtol * scale))
         transformation, selector, checked_model = run(replace(own, options=closer))
@@ -91,13 +97,9 @@ def _through_velocities(job: Job, run: Callable[[Job], Outcome]) -> Outcome:
     return replace(transformation, report=report, differentiation=step), selector, checked_model
 
 
-def _peak(
-    surrogate: Surrogate, rows: Array, top: float, outputs: Callable[[Array], Array] | None
-) -> float:
+def _peak(model: Model, domain: Domain, rows: Array, has_all_rows: bool) -> float:
     """That of the true outputs. Very many are held in other coordinates, and all count as such."""
-    if not surrogate.model.order:
-        return 0.0
-    points, values = surrogate.own_reference[0].table
-    is_acceleration = rows if outputs is None and len(rows) == values.shape[1] else np.ones(1, bool)
-    factors = np.where(is_acceleration, points[:, None] / top, 1.0)
-    return float(largest_singular_values(factors[:, :, None] * values).max())
+    points = band_points(model.poles(), domain)
+    points = points[np.abs(points) > _BESIDE_ZERO * domain.limits[1]]
+    factors = np.where(rows if has_all_rows else True, points[:, None] / domain.limits[1], 1.0)
+    return float(largest_singular_values(factors[:, :, None] * model.quick_responses(points)).max())

@@ -129,10 +129,10 @@ class Result(Reduced):
     @cached_property
     def second_order(self) -> SecondOrder | None:
         """M, D, K, B, Cp and Cv from "second-order", "modal" and "craig-bampton"; else None."""
-        if self._stable.second_order is not None:
-            return unweighted(self._stable.second_order[0], self.model.D, self._weights)
         modal, step = self._stable.modal, self._assembly.transformation.differentiation
         parts = modal and small_second_order(modal[0], self.model.D, self._weights)
+        if self._stable.second_order is not None:
+            parts = unweighted(self._stable.second_order[0], self.model.D, self._weights)
         return step.second_order(parts) if parts and step else parts
 
     @property

@@ -110,15 +110,17 @@ KINDS = "rayleigh", "by material", "ratio", "dashpot", "list", "function", "loss
 @pytest.mark.parametrize(("kind", "is_free"), list(itertools.product(KINDS, (False, True))))
 def test_every_combination(kind, is_free, as_if_large):
     jobs = [(power, FEW, m) for power in range(3) for m in ("bt", "modal", "second-order")]
+    jobs += [(power, FEW, "craig-bampton") for power in range(3) if kind in KINDS[:3]]
     for power, C, method in jobs + [(power, MANY, None) for power in range(3)]:
         system, exact = model(kind, is_free, power, C)
-        result = sm.reduce(system, band=BAND, method=method, rtol=1e-3)
+        keep = [0, N - 1] if method == "craig-bampton" else None
+        result = sm.reduce(system, band=BAND, method=method, keep=keep, rtol=1e-3)
         resonances = rod(is_free)[2][is_free:8].clip(0, BAND[1])
         values = [*exact, *sm.frequency_response(result.model, resonances)]
         peak = np.linalg.norm(values, 2, axis=(1, 2)).max() if power > 1 else result.hsv[0]
         assert error(result, exact) <= result.error_bound <= 2e-3 * peak, (power, method)
         assert result.band[0] < GRID[0] and not result.model.is_complex
-        assert result.report["algorithm"] == "lanczos" or system.mechanical.D.nnz
+        assert result.report["algorithm"] == "lanczos" or keep or system.mechanical.D.nnz
 
 
 @pytest.mark.parametrize(("kind", "is_free"), list(itertools.product(KINDS[3:], (False, True))))

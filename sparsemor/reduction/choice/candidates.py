@@ -64,8 +64,7 @@ class Candidates:
         is_asked = self.job.options.method == "craig-bampton"
         if is_asked and not is_symmetric_structure(self.job.system):
             raise InputError(
-                "Method 'craig-bampton' needs real symmetric M, D and K, with no constraints and "
-                "no acceleration output."
+                "Method 'craig-bampton' needs real symmetric M, D and K, with no constraints."
             )
         return is_asked
 
