@@ -9,7 +9,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import EPS, Array, Matrix, Sparse, random_block
-from sparsemor._util.scalars import positive_number
+from sparsemor._util.scalars import positive_number, require_one_argument
 from sparsemor._util.validation import square_matrix
 from sparsemor.errors import InputError
 
@@ -57,8 +57,11 @@ def checked_damping(ratio: Any, loss_factors: Any, D: Sparse) -> float | ModalLa
     if isinstance(ratio, ModalLaw):
         return ratio
     ratios = (0.0,) if ratio is None else ratio
-    if not callable(ratio) and ratio is not None:
-        listed = list(ratio) if np.iterable(ratio) and not isinstance(ratio, str) else [ratio]
+    if callable(ratio):
+        require_one_argument("damping_ratio", ratio)
+    elif ratio is not None:
+        is_list = np.iterable(ratio) and not isinstance(ratio, str | dict | set)
+        listed = list(ratio) if is_list else [ratio]
         if len(listed) < 2:
             listed = [positive_number("damping_ratio", listed[0] if listed else ratio)]
         ratios = tuple(_checked(one, f"[{k}]") for k, one in enumerate(listed))
@@ -75,7 +78,7 @@ def _loss_matrix(loss_factors: Any, size: int) -> Sparse:
     loss = sp.csr_array((size, size))
     pairs = [] if loss_factors is None else loss_factors
     if not isinstance(pairs, list | tuple) or any(
-        not isinstance(pair, list | tuple) or len(pair) != 2 for pair in pairs
+        not isinstance(pair, list | tuple) or len(pair) != 2 or np.ndim(pair[0]) for pair in pairs
     ):
         raise InputError(
             "loss_factors must be a list of pairs: a loss factor, and the stiffness matrix of its "

@@ -1,5 +1,6 @@
 """Checks of scalar arguments."""
 
+import inspect
 import math
 import numbers
 from typing import Any
@@ -48,3 +49,12 @@ def checked_band(band: Any, dt: float | None, is_complex: bool) -> tuple[float, 
     if dt is not None and abs(low) * dt >= math.pi:
         raise InputError(f"The band starts above the Nyquist frequency, {math.pi / dt:g} rad/s.")
     return low, high
+
+
+def require_one_argument(name: str, function: Any) -> None:
+    try:
+        inspect.signature(function).bind(1.0)
+    except TypeError:
+        raise InputError(f"As a function, {name} must take one argument, ω.") from None
+    except ValueError:  # a compiled function may have no signature
+        return

@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsemor._util.arrays import Array
 from sparsemor._util.domain import Domain
+from sparsemor._util.scalars import require_one_argument
 from sparsemor._util.validation import finite_matrix
 from sparsemor.analysis.frequency_weight import small_model
 from sparsemor.analysis.verdict import GAP
@@ -18,6 +19,9 @@ from sparsemor.system import System
 # Tuned on resonances with 0.01% damping: the Gauss points in each interval, and the least number of
 # intervals on a logarithmic axis, which reaches down to this fraction of a band from zero.
 _GAUSS, _INTERVALS, _LOWEST = 12, 200, 1e-6
+# Tuned on narrow windows: for a function, the even intervals, the most in all, the most halvings,
+# and the fraction of its integral that one interval may miss.
+_EVEN, _MOST, _HALVINGS, _RESOLVED = 400, 20_000, 40, 1e-10
 _ROUNDING = 1e-10  # tuned: of a spectral matrix, for its asymmetry and its negative eigenvalues
 
 
@@ -53,8 +57,9 @@ def random_response(result: Any, spectrum: Any) -> RandomResponse:
     spectrum
         The one-sided density of the inputs per Hz, such as g²/Hz, on the band of the result. It is
         one number, one for each of uncorrelated inputs, or their cross-spectral matrix; or a
-        function of ω that gives one of those. Or it is a table (frequencies in rad/s, densities),
-        which is straight on logarithmic axes, and zero outside.
+        function of ω that gives one of those, with no peak narrower than a thousandth of the band.
+        Or it is a table (frequencies in rad/s, densities), which is straight on logarithmic axes,
+        and zero outside.
 
     Returns
     -------
@@ -88,9 +93,9 @@ def random_response(result: Any, spectrum: Any) -> RandomResponse:
     ends = domain.rates(band_points(poles[np.isfinite(poles)], domain)).imag
     spread = np.geomspace(band[0] or _LOWEST * band[1], band[1], _INTERVALS)
     ends = np.unique(np.concatenate([ends, spread, corners]).clip(*band))
-    nodes, shares = np.polynomial.legendre.leggauss(_GAUSS)
-    frequencies = (ends[:-1, None] + np.diff(ends)[:, None] * (nodes + 1) / 2).ravel()
-    hertz = (np.diff(ends)[:, None] * shares / (4 * np.pi)).ravel()
+    if callable(spectrum):
+        ends = _resolving(ends, lambda w: np.trace(_matrix(at(w), model.m)).real)
+    frequencies, hertz = (X.ravel() for X in _gauss(ends[:-1], ends[1:]))
     S = np.array([_matrix(at(w), model.m) for w in frequencies.tolist()])
     G = small.quick_responses(domain.points(frequencies))
     density = np.einsum("kij,kij->ki", G @ S, G.conj()).real.clip(0)
@@ -109,6 +114,35 @@ def random_response(result: Any, spectrum: Any) -> RandomResponse:
     )  # fmt: skip
 
 
+def _gauss(low: Array, high: Array) -> tuple[Array, Array]:
+    """The points in each interval, and their weights in Hz."""
+    nodes, shares = np.polynomial.legendre.leggauss(_GAUSS)
+    widths = (high - low)[:, None]
+    return low[:, None] + widths * (nodes + 1) / 2, widths * shares / (4 * np.pi)
+
+
+def _resolving(ends: Array, power: Callable[[float], float]) -> Array:
+    """Halves each interval on which the Gauss points do not predict the power at its ends."""
+    nodes = np.polynomial.legendre.leggauss(_GAUSS)[0]
+    vander = np.polynomial.legendre.legvander
+    to_ends = vander([-1.0, 1.0], _GAUSS - 1) @ np.linalg.inv(vander(nodes, _GAUSS - 1))
+    low, high, total = ends[:-1], ends[1:], 0.0
+    for _ in range(_HALVINGS):
+        points, hertz = _gauss(low, high)
+        inner = (high - low) * _RESOLVED
+        values = np.vectorize(power)(np.column_stack([points, low + inner, high - inner]))
+        total = max(total, float((values[:, :-2] * hertz).sum()))
+        misses = np.abs(values[:, :-2] @ to_ends.T - values[:, -2:]).max(axis=1)
+        if not (is_open := misses * (high - low) > _RESOLVED * total).any():
+            break
+        middles = (low + high)[is_open] / 2
+        low, high = np.append(low[is_open], middles), np.append(middles, high[is_open])
+        ends = np.union1d(ends, middles)
+        if len(ends) > _MOST:
+            raise InputError("The spectrum is too rough to integrate. Give it as a table.")
+    return ends
+
+
 def _spectrum(
     given: Any, band: tuple[float, float]
 ) -> tuple[Callable[[float], Any], Array, tuple[float, float]]:
@@ -116,7 +150,10 @@ def _spectrum(
     if not (isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0])):
         if not band[1] < 1e300:
             raise InputError("Give the spectrum as a table, or reduce on a finite band.")
-        return given if callable(given) else lambda _: given, np.zeros(0), band
+        if not callable(given):
+            return lambda _: given, np.zeros(0), band
+        require_one_argument("spectrum", given)
+        return given, np.linspace(*band, _EVEN), band
     corners, values = (np.asarray(finite_matrix("spectrum", X)) for X in given)
     corners, values = (
         corners.ravel(),

@@ -53,3 +53,9 @@ def test_an_unstable_model_has_no_stationary_response():
         result = sm.reduce(sm.System(np.diag([1.0, -1]), [1, 1], [1, 1]), band=(0, 5))
     with pytest.raises(sm.InputError, match="no stationary"):
         sm.analysis.random_response(result, 1.0)
+
+
+def test_a_narrow_window_is_resolved():
+    result = sm.reduce(sm.System([[-1]], [1], [1]), band=(0, 1000), relative=True)
+    found = sm.analysis.random_response(result, lambda w: 1.0 * (300.3 < w < 304))
+    assert found.rms[0] ** 2 == pytest.approx((np.arctan(304) - np.arctan(300.3)) / (2 * np.pi))
