@@ -17,7 +17,7 @@ from sparsemor.analysis.given import GivenPencil
 from sparsemor.analysis.superposition import Superposition
 from sparsemor.analysis.with_terms import TermResponse
 from sparsemor.equations.refined_response import refined_response
-from sparsemor.errors import InputError, SingularMatrixError
+from sparsemor.errors import InputError, SingularMatrixError, warn
 from sparsemor.linalg.resolvent import is_tiny, responses, row_scales
 from sparsemor.pencils.base import TransposedFactor, dense_matrices
 from sparsemor.pencils.operators import OperatorPencil
@@ -31,6 +31,7 @@ from sparsemor.system import System, require_system
 from sparsemor.terms.term import SystemWithTerms
 
 _ROUNDINGS = 4  # of each entry, as in the bound (tuned)
+_DOUBTFUL = 0.02  # tuned: a superposition that is uncertain by this fraction gets a warning
 _SMALL = 200  # states, below which dense solves are faster (tuned)
 
 
@@ -213,9 +214,17 @@ class _ByModes(TransferFunction):
         assert parts is not None
         super().__init__(replace(parts, damping_ratio=None).system(), manager)
         self._superposition = Superposition(parts, manager)
+        self._has_warned = False
 
     def __call__(self, point: complex) -> Array:
-        return self.examine(point, None, 0).value
+        found = self.examine(point, None, 0)
+        if not self._has_warned and found.uncertainty > _DOUBTFUL * np.linalg.norm(found.value):
+            self._has_warned = True
+            warn(
+                f"At ω = {abs(point):.4g} the response is uncertain by up to "
+                f"{found.uncertainty:.1e}, as the damping of the far higher modes is not known."
+            )
+        return found.value
 
     def examine(self, point: complex, near: Array | None, steps: int) -> Examination:
         value, error = self._superposition.response(point)

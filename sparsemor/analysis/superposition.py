@@ -86,7 +86,12 @@ class Superposition:
         self._stiffness, own = stiffness * is_elastic, stiffness[is_elastic]
         frequencies, ratios = np.sqrt(own / self._masses[is_elastic]), np.zeros(len(stiffness))
         losses = np.einsum("ij,ij->j", V, self._law.loss @ V)[is_elastic].clip(0)
-        ratios[is_elastic] = self._law.at(frequencies, np.arange(len(own))) + losses / (2 * own)
+        given = self._law.at(frequencies, np.arange(len(own)))
+        ratios[is_elastic] = given + losses / (2 * own)
+        higher = given[frequencies > self._top]
+        spread = np.abs(self._law.loss.diagonal() / self._K.diagonal().clip(1e-300)).max()
+        spread += 2 * np.ptp(higher) if higher.size else 0.0
+        self._doubts = spread * np.sqrt(self._stiffness * self._masses)
         self._modal = 2 * ratios * np.sqrt(self._stiffness * self._masses)
         self._damping = V.T @ (self._law.viscous @ V) + np.diag(self._modal)
         self.least_ratio = max(ratios[is_elastic].min(initial=1.0), EPS)
@@ -106,6 +111,6 @@ class Superposition:
         rest = self._factor.solve(self._rows[:, None] * rest)
         rest -= V @ (V.T @ self._lifted(rest))
         high = slice(self._count, None)
-        losses = np.abs(s * self._modal[high] / diagonal[high])
+        losses = np.abs(s * self._doubts[high] / diagonal[high])
         doubt = (la.norm(C @ V[:, high], axis=0) * la.norm(x[high], axis=1)) @ losses
         return C @ X, float(2 * la.norm(C @ rest) + doubt)

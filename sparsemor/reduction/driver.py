@@ -23,7 +23,7 @@ from sparsemor.reduction.plan import plan
 from sparsemor.reduction.rank_decisions import tested_against_given
 from sparsemor.reduction.report import describe_work
 from sparsemor.reduction.result import Result, list_poles
-from sparsemor.reduction.strain_energy import strain_energy_error
+from sparsemor.reduction.strain_energy import strain_energy_error, warn_of_higher_modes
 from sparsemor.solvers.runtime.resources import serial_blas
 from sparsemor.system import require_system
 
@@ -63,6 +63,9 @@ def checked_result(job: Job) -> Result:
     job.monitor.enter(None)
     report = describe_work(job.manager, job.monitor.times) | {"attempts": job.monitor.attempts}
     result = Result._of(Assembly.of(job.system, transformation, selector, report), checked_model)
+    tolerance = job.options.target.tolerance(np.array([selector.surrogate.largest]))
+    if selector.surrogate.irreducible.total and result.error_bound > (tolerance or np.inf):
+        warn_of_higher_modes(result.error_bound / (tolerance or 1.0))
     _warn_if_replaced(job.options.algorithm, job.monitor.attempts)
     warn_of_weak_channels(job, selector.surrogate, checked_model.bound)
     if job.options.projection == "sr" and result.report["projection"] not in ("sr", "oblique"):

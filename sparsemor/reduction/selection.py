@@ -22,6 +22,7 @@ from sparsemor.reduction.surrogates.base import Surrogate
 _RESERVED, _MOST_MOVED, _LEAST_FOR_MOVED = 0.05, 0.25, 1e-7
 # Tuned: if they are the whole response, the bound starts this far above where the data had them.
 _FAR_ABOVE = 1e4
+_LEAST_LEFT = 0.15  # tuned: of the tolerance, whatever the irreducible terms take
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,14 @@ class Selector(ABC):
 
     def choose(self, target: Target, *, final: bool = True) -> CheckedModel:
         """The model for a target. Unless `final`, a flaw raises rather than changes the order."""
+        if not (added := self.surrogate.irreducible).total:
+            return self._with_moved_poles(target, final)
+        if tolerance := target.tolerance(np.array([self.surrogate.largest])):
+            target = target.tightened(max(1 - added.total / tolerance, _LEAST_LEFT))
+        found = self._with_moved_poles(target, final)
+        return replace(found, budget=found.budget and found.budget + added)
+
+    def _with_moved_poles(self, target: Target, final: bool) -> CheckedModel:
         if (moved := self.surrogate.moved) is None:
             return self._for_target(target, final)
         checked_model = self._for_target(target.tightened(1 - _RESERVED), final)

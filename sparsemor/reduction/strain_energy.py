@@ -7,12 +7,21 @@ import numpy as np
 from sparsemor._util.arrays import largest_singular_values, spectral_norm
 from sparsemor.analysis.frequency_weight import small_model
 from sparsemor.analysis.response import transfer_function
+from sparsemor.errors import warn
 from sparsemor.reduction.job import Job
 from sparsemor.reduction.result import Result
 from sparsemor.system import System
 
+ABOVE_TOLERANCE = "With these loss factors the bound is"
 _PEAKS = 2  # tuned: each costs a complex factorisation
 _SAME = 0.02  # tuned: resonances that are closer than this fraction count as one
+
+
+def warn_of_higher_modes(excess: float) -> None:
+    warn(
+        f"{ABOVE_TOLERANCE} {excess:.3g} times the tolerance, since the strain energies of the "
+        "modes above the band are not known. A complex K, or a matrix D, has no such limit."
+    )
 
 
 def strain_energy_error(job: Job, result: Result) -> dict[str, Any] | None:

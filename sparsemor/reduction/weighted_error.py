@@ -20,6 +20,7 @@ from sparsemor.errors import InputError, NumericalError, SparsemorWarning, Toler
 from sparsemor.linalg.supremum import supremum
 from sparsemor.reduction.options import Options, Target
 from sparsemor.reduction.result import Result
+from sparsemor.reduction.strain_energy import ABOVE_TOLERANCE, warn_of_higher_modes
 from sparsemor.statespace.model import Model
 from sparsemor.system import System
 
@@ -71,6 +72,11 @@ class WeightedSelector:
         points = self.weight.points(self._reference.poles(), self._domain)
         return points, self.weight.at(points), self._reference.quick_responses(points)
 
+    @property
+    def irreducible(self) -> float:
+        """The part of b₀ that no further pass would lower."""
+        return self.close._assembly.selector.surrogate.irreducible.total
+
     def level(self, target: Target) -> float:
         """The limit on ρ."""
         if self.filter is None:
@@ -103,6 +109,8 @@ class WeightedSelector:
         if target.order is not None:
             return self._result(result := source.truncate(target.order), self._bound(result))
         level, most = self.level(target), self.close.order
+        added = (1 + 4 * _SHARP) * self.irreducible * self.table[1].max()
+        asked, level = level, level + added * (added > (1 - _MOST) * level)
 
         @cache
         def within_samples(order: int) -> Result | None:
@@ -120,13 +128,16 @@ class WeightedSelector:
         steps = np.append(np.arange(_NEIGHBOURS), _NEIGHBOURS * 2 ** np.arange(10))
         for order in (low + steps[low + steps <= most]).tolist():
             if (found := within_samples(order)) and (bound := self._bound(found)) <= level:
-                return self._result(found, bound)
-        is_same = match_dc in (None, self.close.report["match_dc"])
-        if not (is_same and (bound := self._bound(self.close)) <= level):
-            raise ToleranceError(
-                "This result holds no model for so small a weighted error. Reduce again."
-            )
-        return self._result(self.close, bound)
+                break
+        else:
+            found, is_same = self.close, match_dc in (None, self.close.report["match_dc"])
+            if not (is_same and (bound := self._bound(found)) <= level):
+                raise ToleranceError(
+                    "This result holds no model for so small a weighted error. Reduce again."
+                )
+        if bound > asked:
+            warn_of_higher_modes(bound / asked)
+        return self._result(found, bound)
 
     def _result(self, result: Result, bound: float) -> "WeightedResult":
         is_proved = self.weight.is_rational and self.close.bound_kind == "proved"
@@ -190,15 +201,16 @@ def reduce_weighted(
         selector, caught = WeightedSelector(close, weight), heard
         largest = selector.table[1].max()
         least = _MOST * selector.level(target) / (largest or 1e-300)
-        if close.error_bound <= least:
+        if close.error_bound - selector.irreducible <= least:
             break
         # A dip of G₀ that is far below its bound may be none of G.
         aim = Target(tol=max(_AIM / _MOST * least, _FIRST * close.error_bound))
     assert selector is not None
-    if target.order is None and selector.close.error_bound > least:
+    if target.order is None and selector.close.error_bound - selector.irreducible > least:
         raise _out_of_reach(selector, "")
     for warning in caught:
-        warn(str(warning.message))
+        if not str(warning.message).startswith(ABOVE_TOLERANCE):
+            warn(str(warning.message))
     return selector.choose(target)
 
 

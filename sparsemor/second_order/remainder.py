@@ -12,6 +12,7 @@ import scipy.linalg as la
 
 from sparsemor._util.arrays import Array, frobenius, largest_singular_values, real_times
 from sparsemor._util.domain import Domain
+from sparsemor._util.modal_damping import ModalLaw
 from sparsemor.galerkin.remainder import RayleighWeight, Remainder
 from sparsemor.linalg.supremum import Supremum
 from sparsemor.second_order.lanczos_basis import LanczosBasis
@@ -19,6 +20,7 @@ from sparsemor.second_order.modal_model import Projected
 
 # Tuned: the supremum of the remainder is bounded to within this fraction.
 _SHARP = 0.2
+_GAP_IN_BAND, _GAP_ABOVE = 0.2, 0.01  # tuned on a membrane with a lossy patch: relative gaps
 _ABOVE = 10.0  # tuned: modes up to this many times the top of the band give the largest ratio
 _BETWEEN = 1.4  # times the largest sample, for what lies between the samples (tuned)
 
@@ -87,20 +89,39 @@ class Residuals:
         if ratio:
             own = self.basis.ratios.of(self.model)[self.model.frequencies <= _ABOVE * self.top]
             cut = self._branch_cut(np.abs(s), min(own.max(initial=0), 0.9))
-            return products / self._least_ratio + cut + self._strain_errors(s), residuals
+            doubt = self._effect_of_ratios(s, self._ratio_errors[0])
+            return products / self._least_ratio + cut + doubt, residuals
         if not (self.alpha or self.beta):
             return products / self._least_ratio, residuals
         return products * self.weight.at(s), residuals
 
-    def _strain_errors(self, s: Array) -> Array:
-        """A mode's strain energy is only as accurate as its shape, which is to first order."""
+    @cached_property
+    def _ratio_errors(self) -> tuple[Array, Array]:
+        """For each mode: the part that more vectors remove, and the part that only all modes would.
+
+        A mode's strain energy is only as accurate as its shape, which is its residual over the gap
+        to the next unknown mode. Those modes have about the range of ratios that the known ones do.
+        """
+        ratios, own, errors = self.basis.ratios, self.model.frequencies, self.mode_errors()
+        is_above = own > self.top
+        mixed = (errors / np.where(is_above, _GAP_ABOVE, _GAP_IN_BAND)).clip(0, 1)
+        strain = _BETWEEN * np.ptp(ratios.by_strain(self.model)) * mixed if own.size else own
+        return ratios.doubts(own, errors) + strain * ~is_above, strain * is_above
+
+    def _effect_of_ratios(self, s: Array, changes: Array) -> Array:
         model, elastic = self.model, slice(self.model.rigid, None)
         own, s = model.frequencies, s[:, None]
-        changes = self.basis.ratios.spread * self.mode_errors().clip(0, 1) * (own <= self.top)
         gains = np.abs(1 + s * model.damping.diagonal()[elastic] + (s / own) ** 2) + 1e-100
         positions, velocities = (la.norm(C[:, elastic], axis=0) for C in (model.Cp, model.Cv))
         sizes = la.norm(model.B[elastic], axis=1) * (positions + np.abs(s) * velocities)
-        return np.asarray((sizes * np.abs(s) / own / gains**2) @ changes)
+        return np.asarray((2 * sizes * np.abs(s) / own / gains**2) @ changes)
+
+    def higher_strain_energies(self, domain: Domain) -> float:
+        """Their effect, which is largest at the top of the band. With no band, none is higher."""
+        if not (isinstance(self.basis.mechanical.ratio, ModalLaw) and np.isfinite(self.top)):
+            return 0.0
+        s = np.array([1j * domain.limits[1]])
+        return float(self._effect_of_ratios(s, self._ratio_errors[1])[0])
 
     @property
     def weight(self) -> RayleighWeight:

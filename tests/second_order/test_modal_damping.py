@@ -1,5 +1,6 @@
 """Damping by mode, accelerations and many outputs, against a superposition of all modes."""
 
+import contextlib
 import itertools
 import re
 import shutil
@@ -100,7 +101,8 @@ def as_if_large(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def _expected_warnings():
-    for text in "The model is marginally", "Using method 'many", "The bound exceeds", "The channel":
+    texts = "The model is marginally", "Using method", "The bound exceeds", "The channel"
+    for text in *texts, "With these loss factors":
         warnings.filterwarnings("ignore", text)
 
 
@@ -228,3 +230,30 @@ def test_ratios_for_each_mode_agree_with_calculix(is_implicit, need, request, tm
     assert len(peaks) >= 4
     exact += (found - exact)[0].real  # CalculiX lacks the static response of its missing modes
     assert (la.norm(found - exact, axis=1)[peaks] <= 1e-3 * sizes[peaks]).all()
+
+
+@pytest.mark.parametrize("kind", ["loss", "list"])
+def test_the_bound_covers_the_ratios_of_the_modes_above_the_band(kind, as_if_large):
+    """A force inside a lossy patch: its static shape has far more loss than any true mode."""
+    steps, units, patch = sp.eye_array(17, 16) - sp.eye_array(17, 16, k=-1), sp.eye_array(16), 90
+    T = 15 * sp.vstack([sp.kron(steps, units), 1.13 * sp.kron(units, steps)], format="csr")
+    K, lossy = T.T @ T, T.T @ sp.diags_array(1.0 * (abs(T[:, :patch]).sum(axis=1) > 0)) @ T
+    (squares, modes), port = la.eigh(K.toarray()), np.eye(256)[[38]]
+    options, ratios = {"damping_ratio": [0.01] * 30 + [0.05]}, 0.01 + 0.04 * (np.arange(256) >= 30)
+    if kind == "loss":
+        options = {"loss_factors": [(0.2, lossy), (0.004, K)]}
+        ratios = 0.002 + 0.1 * np.diag(modes.T @ (lossy @ modes)) / squares
+    system, s = (
+        sm.System.second_order(sp.eye_array(256), None, K, port.T, port, **options),
+        GRID / 2,
+    )
+    exact = (
+        1 / (squares + 2j * ratios * squares**0.5 * s[:, None] - s[:, None] ** 2) @ modes[38] ** 2
+    )
+    for asked in {}, {"relative": True, "rtol": 1e-3}:
+        is_above = pytest.warns(sm.SparsemorWarning, match="With these loss factors")
+        with is_above if kind == "loss" else contextlib.nullcontext():
+            result = sm.reduce(system, band=(0, 11), **asked)
+        errors = np.abs(sm.frequency_response(result.model, s).ravel() - exact)
+        assert errors.max() <= result.error_bound
+        assert (errors / np.abs(exact)).max() <= (result.relative_bound or np.inf)

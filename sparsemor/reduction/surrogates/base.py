@@ -115,6 +115,8 @@ class Surrogate:
     simplifications: tuple[Simplification, ...] = ()
     #: The poles near zero that `unstable` does not have exactly where the system has them.
     moved: MovedPoles | None = None
+    #: What no further work would lower. It is added to each bound, and may exceed the tolerance.
+    irreducible: Budget = field(default_factory=Budget)
     #: The whole state and dual state in the bases of the proof, if there is one.
     states: Callable[[], tuple[StateResponse, StateResponse]] | None = None
 

@@ -10,7 +10,7 @@ import scipy.linalg as la
 from sparsemor._util.arrays import EPS, Array
 from sparsemor._util.domain import Domain
 from sparsemor._util.modal_damping import ModalLaw
-from sparsemor.bounds.budget import Simplification, Term, product_rounding
+from sparsemor.bounds.budget import Budget, Simplification, Term, product_rounding
 from sparsemor.bounds.left_out import left_out_parts, moved_rigid_body_modes
 from sparsemor.bounds.penalty_effect import StateResponse, unknown_states
 from sparsemor.bounds.samples import Sample
@@ -216,6 +216,7 @@ class LanczosAlgorithm:
             else [Sample(complex(point[0]), rest.responses(point)[0])]
         )
         seen = (np.abs(modal.Cp) + abs(point[0]) * np.abs(modal.Cv))[:, modal.rigid :]
+        higher = lanczos.remainder.higher_strain_energies(domain)
         steps: tuple[Simplification, ...] = ()
         if not lanczos.undamped:  # which has no bound
             steps = left_out_parts(lanczos, remainder)
@@ -226,6 +227,7 @@ class LanczosAlgorithm:
             listed_poles=1j * poles[poles.real >= -1e-9 * np.abs(poles)].imag + 0.0,
             gain=rest.response(0.0), noise=channel_noise(seen, modal.B[modal.rigid :]),
             simplifications=steps,
+            irreducible=Budget({Term.STRAIN_ENERGIES: higher}),
             moved=None if lanczos.undamped else moved_rigid_body_modes(lanczos),
             states=partial(_states, basis, lanczos.remainder.model),
         )  # fmt: skip
