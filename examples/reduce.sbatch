@@ -19,8 +19,8 @@ done
 # Slurm signals this shell, which passes the signal on. USR1 says that time is nearly up. TERM is
 # scancel, or a preemption, after which Slurm requeues the job itself.
 cancelled=no
-trap 'kill -USR1 "$job"' USR1
-trap 'cancelled=yes; kill -USR1 "$job"' TERM
+trap 'kill -USR1 "$!"' USR1
+trap 'cancelled=yes; kill -USR1 "$!"' TERM
 # Of two uses of an option the later one counts, so the user's come last.
 sparsemor reduce "${defaults[@]}" "${output[@]}" "$@" &
 job=$!

@@ -368,7 +368,7 @@ class System:
 
         Parameters
         ----------
-        *terms
+        terms
             Each is a `Term`. In discrete time, s is iω as well, and z is exp(s·dt).
 
         Returns

@@ -21,7 +21,9 @@ def joined_halves(
     signed = [replace(half, frequencies=sign * half.frequencies + 0.0) for sign, half in halves]
     sign, last = halves[-1]
     poles = tuple(pole if sign > 0 else pole.conjugate() for pole in last.unstable_poles)
-    joined = replace(signed[-1].joined(signed[0]), unstable_poles=poles, band=band, is_complex=True)
+    joined = replace(
+        signed[-1]._joined(signed[0]), unstable_poles=poles, band=band, is_complex=True
+    )
     unjudged = tuple(sorted({sign * w + 0.0 for sign, half in halves for w in half.unjudged}))
     is_doubtful = any(half.is_doubtful for _, half in halves)
     joined = replace(joined, unjudged=unjudged, is_doubtful=is_doubtful)

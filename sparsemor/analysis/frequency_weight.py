@@ -110,7 +110,7 @@ def with_weight(
         values = weight.at(points)
         places = np.append(local_maxima(values, _PEAKS), np.linspace(0, len(points) - 1, _PEAKS))
         places = np.array([k for k in places.astype(int) if values[k] and points[k]], dtype=int)
-        found = found.joined(measure(np.unique(domain.rates(points[places]).imag)))
+        found = found._joined(measure(np.unique(domain.rates(points[places]).imag)))
     if result.relative_bound is not None:
         return replace(
             found, weighted_bound=bound, weights=1 / (found.full + 1e-300), is_relative=True

@@ -75,8 +75,8 @@ def random_response(result: Any, spectrum: Any) -> RandomResponse:
     --------
     >>> import sparsemor as sm
     >>> result = sm.reduce(sm.System([[-1]], [1], [1]), band=(0, 1e4), rtol=1e-8)
-    >>> print(random_response(result, 4.0).rms.round(3))
-    [1.]
+    >>> round(random_response(result, 4.0).rms.item(), 3)
+    1.0
     """
     model = getattr(result, "model", None)
     if not isinstance(model, System) or model.is_complex or getattr(result, "bound_norm", 0) == GAP:

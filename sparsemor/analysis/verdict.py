@@ -86,7 +86,7 @@ class Verification:
     weighted_bound: float | None = None
     is_relative: bool = False
 
-    def joined(self, other: "Verification") -> "Verification":
+    def _joined(self, other: "Verification") -> "Verification":
         """With the frequencies of another sweep of the same two models."""
         frequencies = np.append(self.frequencies, other.frequencies)
         frequencies, order = np.unique(frequencies, return_index=True)

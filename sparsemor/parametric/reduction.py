@@ -178,7 +178,7 @@ def reduce_with_terms(
         report.update(work)
     if options.target.order is None and _fraction(result) > 1:
         terms = result.report["bound_terms"]
-        if max(terms, key=terms.get) not in (Term.COEFFICIENTS, Term.TRUNCATION):
+        if max(terms, key=terms.get) not in (Term.COEFFICIENTS.value, Term.TRUNCATION.value):
             _require_tolerance(result)
         warn(
             f"The bound is {_fraction(result):.3g} times the tolerance: no causal model was "

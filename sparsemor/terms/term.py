@@ -71,7 +71,7 @@ class SystemWithTerms:
 
         Parameters
         ----------
-        *terms
+        terms
             As in `System.with_terms`.
         """
         joined: SystemWithTerms = self.system.with_terms(*self.terms, *terms)

@@ -101,8 +101,8 @@ def as_if_large(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def _expected_warnings():
-    texts = "The model is marginally", "Using method", "The bound exceeds", "The channel"
-    for text in *texts, "With these loss factors":
+    texts = "The model is marginally", "Using method", "With these loss factors"
+    for text in texts:
         warnings.filterwarnings("ignore", text)
 
 

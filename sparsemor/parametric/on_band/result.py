@@ -142,12 +142,11 @@ class BandResult(ParametricResult):
         interpolant, target = Interpolant(fitted, self._affine.T.degree), self._target
         scale, missing = interpolant.scale, self._projection.coercivity.missing_property
         tolerance = target.tolerance(np.array([scale]))
-        sampled = {
-            Term.ESTIMATE: sweep.estimates.max(),
+        budget = Budget({
+            Term.ESTIMATE: float(sweep.estimates.max()),
             Term.COEFFICIENTS: _fit_effect(fitted, sweep),
-            Term.PROJECTION_ROUNDING: _BETWEEN_POINTS * sweep.rounding(0.0).max(),
-        }
-        budget = Budget({term: float(size) for term, size in sampled.items()})
+            Term.PROJECTION_ROUNDING: _BETWEEN_POINTS * float(sweep.rounding(0.0).max()),
+        })  # fmt: skip
         if self._proof is not None:
             discarded = interpolant.balancing.values[target.order or 0 :].max(initial=0)
             allowed = _FOR_A_PROOF * (tolerance or max(discarded, 10 * budget.total))
