@@ -54,8 +54,8 @@ def with_accelerations(job: Job, run: Callable[[Job], Outcome]) -> Outcome:
             raise InputError(
                 "With this damping or method, acceleration outputs need a finite band and the "
                 "method 'bt', 'modal' or 'second-order'; or 'craig-bampton' with no massless "
-                "unknown. They take no match_dc or scale_channels, "
-                "and no output may mix an acceleration with a position or a velocity."
+                "unknown. They take no match_dc or scale_channels, and no output may mix an "
+                "acceleration with a position or a velocity."
             )
         return _through_velocities(job, run)
     fits &= system.m <= FEW_TERMINALS and parts.D.nnz > 0

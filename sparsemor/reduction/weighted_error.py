@@ -117,7 +117,7 @@ class WeightedSelector:
             try:
                 with warnings.catch_warnings(action="ignore", category=SparsemorWarning):
                     result = source.truncate(order)
-            except NumericalError:
+            except (NumericalError, InputError):  # a superelement has even orders only
                 return None
             return result if (1 + _SHARP) * self._sampled(result) <= level else None
 
@@ -148,6 +148,8 @@ class WeightedSelector:
             own = {"weighted_bound": bound}
         kept = {one.name: getattr(result, one.name) for one in fields(Result)}
         kept["report"] = result.report | report | own
+        if (self.close.band or (0,))[0] > (result.band or (0,))[0]:  # as for a free body
+            kept["_band"], kept["report"]["band"] = self.close.band, self.close.report["band"]
         return WeightedResult(**kept, _choice=self)
 
 
@@ -230,12 +232,9 @@ def warn_if_response_is_lost(result: Result) -> None:
     model, (low, high) = result.model, result.band or (0.0, np.inf)
     if not (np.isfinite(high) and result.error_bound > 0) or max(model.D.shape) > FEW_TERMINALS:
         return
-    axes = (
-        np.linspace(low, high, 41),
-        np.geomspace(max(low, _LOWEST * high), high, 41)
-        if high > 0
-        else np.linspace(low, high, 41),
-    )
+    axes = [np.linspace(low, high, 41)] * 2
+    if high > 0:
+        axes[1] = np.geomspace(max(low, _LOWEST * high), high, 41)
     domain = Domain(model.dt, (low, high))
     small = small_model(model, result._weights)
     with np.errstate(all="ignore"):

@@ -51,6 +51,13 @@ def test_each_method_takes_a_relative_error(options):
     assert result.order < system.n // 2
 
 
+def test_a_superelement_takes_a_relative_error():
+    system, options = sm.gallery.cantilever(2), {"band": (0, 1e4), "relative": True}
+    result = sm.reduce(system, method="craig-bampton", keep=[0, 1, 2], **options)
+    assert sm.verify(system, result).weighted_error <= result.relative_bound <= 1e-2
+    assert len(result.dofs) == 3
+
+
 def test_an_absolute_tolerance_loses_the_modes_and_says_so():
     system, band = chain()
     with pytest.warns(sm.SparsemorWarning, match="relative=True"):

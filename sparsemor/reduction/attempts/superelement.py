@@ -63,6 +63,8 @@ class SuperelementSelector(Selector):
     is_undamped: bool = field(kw_only=True)
 
     def matching(self, match_dc: bool, method: object) -> "SuperelementSelector":
+        if not match_dc:
+            return self
         raise InputError("A superelement is exact at rest on its kept degrees of freedom already.")
 
     def _for_target(self, target: Target, final: bool) -> CheckedModel:
