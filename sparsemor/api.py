@@ -133,8 +133,8 @@ def reduce(  # type: ignore[misc]
         Keep the error at each frequency of a finite band below `rtol` (1e-2 if none is given) times
         the response there. `relative_bound` has the result; `error_bound` stays absolute.
     frequency_weight
-        A stable filter W with one input and one output. `tol` then limits |W|·‖G − G_r‖, and
-        `rtol` limits that relative to the peak of |W|·‖G‖. `weighted_bound` has the result.
+        A stable filter W with one input and one output. `tol` then limits ‖W (G − G_r)‖, and
+        `rtol` limits that relative to the peak of ‖W G‖. `weighted_bound` has the result.
     match_dc
         Keep G(0), the steady state, exactly.
     scale_channels

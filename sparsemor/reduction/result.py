@@ -167,7 +167,7 @@ class Result(Reduced):
 
     @property
     def weighted_bound(self) -> float | None:
-        """With `frequency_weight`: a bound on |W|·‖G − G_r‖."""
+        """With `frequency_weight`: a bound on ‖W (G − G_r)‖."""
         return self.report.get("weighted_bound")
 
     @cached_property
