@@ -58,18 +58,23 @@ def with_accelerations(job: Job, run: Callable[[Job], Outcome]) -> Outcome:
                 "acceleration with a position or a velocity."
             )
         return _through_velocities(job, run)
-    fits &= system.m <= FEW_TERMINALS and parts.D.nnz > 0
-    if not (fits and recognise(_with_velocities(system, 1.0), system.p > FEW_TERMINALS)):
-        return run(job)
+
+    def suits_lanczos() -> bool:
+        if not (fits and system.m <= FEW_TERMINALS and parts.D.nnz):
+            return False
+        return recognise(_with_velocities(system, 1.0), system.p > FEW_TERMINALS) is not None
+
     if system.p > FEW_TERMINALS and system.n > 2 * DENSE_CHOICE:
-        with suppress(NumericalError):
-            return _through_velocities(job, run)
+        if suits_lanczos():
+            with suppress(NumericalError):
+                return _through_velocities(job, run)
         return run(job)
     try:
         return run(job)
     except NumericalError:
-        with suppress(NumericalError):
-            return _through_velocities(job, run)
+        if suits_lanczos():
+            with suppress(NumericalError):
+                return _through_velocities(job, run)
         raise
 
 

@@ -6,7 +6,6 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from sparsemor._util.arrays import Array, dense
 from sparsemor._util.validation import finite_matrix, real_matrix
@@ -94,6 +93,8 @@ class Table(Coefficient):
     """A cubic spline through values at s = iω; in log ω, unless the table starts at zero."""
 
     def __init__(self, frequencies: Any, values: Any) -> None:
+        from scipy.interpolate import CubicSpline  # it is slow to load, and few jobs need it
+
         frequencies = dense(real_matrix("The table's frequency", frequencies)).ravel()
         values = dense(finite_matrix("The table's value", values)).ravel() + 0j
         order = np.argsort(frequencies)

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from itertools import islice
 
 import numpy as np
-from scipy.optimize import nnls
 
 from sparsemor._util.arrays import Array
 from sparsemor._util.domain import Domain
@@ -81,6 +80,8 @@ def fitted(
 
 def warn_if_not_causal(table: Table) -> None:
     """A causal material is a constant and relaxations of one sign, with perhaps some resonances."""
+    from scipy.optimize import nnls  # it is slow to load, and few jobs need it
+
     s, values = 1j * table.frequencies, table.values
     if not (size := np.abs(values).max()):
         return
