@@ -87,9 +87,7 @@ class FrequencyWeight:
 
     def points(self, poles: Array, domain: Domain) -> Array:
         """Rising points that resolve this weight, and a function with these poles."""
-        boundary = Boundary(np.append(self.poles, poles), domain)
-        spacing = min(3.0, boundary.phase.total / _LEAST_POINTS + 1e-3)
-        return boundary.points(boundary.phase.grid(spacing))
+        return Boundary(np.append(self.poles, poles), domain).resolving_points(3.0, _LEAST_POINTS)
 
 
 def with_weight(

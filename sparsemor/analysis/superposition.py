@@ -13,7 +13,6 @@ from sparsemor._util.arrays import EPS, Array, dense, real_times
 from sparsemor._util.modal_damping import ModalLaw, is_moving, lowest_modes
 from sparsemor.errors import NumericalError
 from sparsemor.linalg.compensated import SplitProduct
-from sparsemor.solvers import choice
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.system import SecondOrder
@@ -35,9 +34,8 @@ class Superposition:
         self._K = sp.csr_array(free @ K @ free + fixed)
         self._shift = _LIFT * np.median(np.abs(K.diagonal()[masses > 0]) / masses[masses > 0])
         lifted = self._K + self._shift * self._M
-        solver = manager.prepare(family := MatrixFamily([sp.csr_array((lifted + lifted.T) / 2)]))
-        if not solver.backend.direct:
-            solver.use(choice.best_direct(family), "one factorisation serves every solve")
+        solver = manager.prepare(MatrixFamily([sp.csr_array((lifted + lifted.T) / 2)]))
+        solver.use_direct("one factorisation serves every solve")
         self._factor, self._times_K = solver.factor(), SplitProduct(self._K)
         self._count, self._top, self.least_ratio = 0, -1.0, 0.0
 

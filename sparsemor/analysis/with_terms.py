@@ -10,7 +10,6 @@ from sparsemor.errors import SingularMatrixError
 from sparsemor.linalg import compensated
 from sparsemor.linalg.resolvent import inverses
 from sparsemor.pencils.preprocess.scaling import equilibrate
-from sparsemor.solvers import choice
 from sparsemor.solvers.family import Combinations
 from sparsemor.solvers.manager import SolverManager
 from sparsemor.terms.term import SystemWithTerms, coefficients_at
@@ -37,8 +36,7 @@ class TermResponse:
             self._model = model.changed(change.left, change.right).weighted(None)
         self._family = Combinations(self._model.T.matrices, [np.ones(len(T.keys))])
         self._solver = manager.prepare(self._family, "main")
-        if not self._solver.backend.direct:
-            self._solver.use(choice.best_direct(self._family), "multigrid does not take such terms")
+        self._solver.use_direct("multigrid does not take such terms")
 
     def examine(self, frequency: float) -> tuple[Array, float]:
         """The value, infinite at a pole; and what the solve and the last digits leave open."""

@@ -51,12 +51,8 @@ class Reference:
     @cached_property
     def table(self) -> tuple[Array, Array]:
         """Points between which no peak of this function hides, and its values."""
-        boundary = Boundary(self.poles, self.domain)
-        points = boundary.points(
-            boundary.phase.grid(
-                min(3.0 * (1 + bool(self.domain.band)), boundary.phase.total / 60 + 1e-3)
-            )
-        )
+        spacing = 3.0 * (1 + bool(self.domain.band))
+        points = Boundary(self.poles, self.domain).resolving_points(spacing, 60)
         return points, self.at(points)
 
     def _comparable(self, model: Model) -> Model:

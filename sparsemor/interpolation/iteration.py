@@ -18,7 +18,6 @@ from sparsemor.interpolation.matrix_polynomial import MatrixPolynomial
 from sparsemor.interpolation.moments import Moments
 from sparsemor.interpolation.projection import BandProjection, SmallPolynomial
 from sparsemor.interpolation.residuals import Probe, ResidualEstimate, probes_at
-from sparsemor.solvers import choice
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
@@ -56,8 +55,8 @@ class BandIteration:
         self._band, self.basis = domain.band, GalerkinBasis(polynomial.products)
         family, self._rows = symmetrised(MatrixFamily(polynomial.terms))
         self._solver = manager.prepare(family, "main")
-        if not self._solver.backend.direct and manager.name == "auto":
-            self._solver.use(choice.best_direct(family), "one factorisation serves many solves")
+        if manager.name == "auto":
+            self._solver.use_direct("one factorisation serves many solves")
         self._probes: list[list[Probe]] = []
         self._frequency = 0.0
         #: The block moments so far, and the largest error and the peak at each estimate.

@@ -79,6 +79,10 @@ class Boundary:
             t = (self._domain.limits[0] + self._slope * t**2) / (1 + t**2 / self._scale)
         return np.asarray(self._domain.from_half_plane(1j * t))
 
+    def resolving_points(self, spacing: float, least: int) -> Array:
+        """Rising points that are at most this far apart in θ, and about `least` or more of them."""
+        return self.points(self.phase.grid(min(spacing, self.phase.total / least + 1e-3)))
+
 
 def band_points(poles: Array, domain: Domain) -> Array:
     """Rising points, from end to end of the band, that resolve the peaks of these poles."""

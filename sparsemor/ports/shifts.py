@@ -6,7 +6,6 @@ import numpy as np
 
 from sparsemor.pencils.preprocess.penalties import penalised
 from sparsemor.ports.dissipative import DissipativePencil
-from sparsemor.solvers import choice
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
@@ -27,7 +26,6 @@ def factors(
         np.clip(min(np.log(span) / np.log(_LEAST_RATIO), fitting), 1, _SHIFTS)
     )
     solver = manager.prepare(family, "main")
-    if not solver.backend.direct:
-        solver.use(choice.best_direct(family), "each factorisation serves many ports")
+    solver.use_direct("each factorisation serves many ports")
     for shift in (slowest * span ** ((np.arange(count) + 0.5) / count)).tolist():
         yield shift, solver.factor(shift)

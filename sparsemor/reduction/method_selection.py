@@ -98,11 +98,9 @@ class MethodSelector(Selector):
         for last in islice(promising_orders(self.method.models, most, reference, level), _IN_A_ROW):
             yield last
         # The samples have missed a peak of the error, or no order is close enough.
-        yield from (
-            np.unique(np.geomspace(last + 1, most + 1, 5).astype(int)[1:] // 2 * 2).tolist()[:-1]
-            if last
-            else ()
-        )
+        if last:  # even orders serve second-order models too
+            orders = np.geomspace(last + 1, most + 1, 5).astype(int)[1:]
+            yield from np.unique(orders // 2 * 2).tolist()[:-1]
         yield most
 
     def _untruncated(self, target: Target) -> CheckedModel | None:

@@ -9,7 +9,7 @@ from sparsemor.errors import GIVE_A_BAND, NumericalError, SingularMatrixError, T
 from sparsemor.linalg import compensated, near_zero
 from sparsemor.linalg.compensated import SplitProduct
 from sparsemor.second_order.recognition import SymmetricModel
-from sparsemor.solvers import choice, definite
+from sparsemor.solvers import definite
 from sparsemor.solvers.base import Factor
 from sparsemor.solvers.family import MatrixFamily
 from sparsemor.solvers.manager import SolverManager
@@ -76,9 +76,9 @@ class Stiffness:
 
     def _factor_of(self, K: Sparse) -> None:
         vars(self).pop("_factor", None)
-        solver = self._manager.prepare(family := MatrixFamily([K], symmetric=True), "main")
-        if not solver.backend.direct:  # only pivots can tell a free body from a supported one
-            solver.use(choice.best_direct(family), "one factorisation serves every solve")
+        solver = self._manager.prepare(MatrixFamily([K], symmetric=True), "main")
+        # Only pivots can tell a free body from a supported one.
+        solver.use_direct("one factorisation serves every solve")
         self._factor: Factor = solver.factor()
         if self._G.shape[0]:
             self._yielding = self._factor.solve(self._G.T.toarray())

@@ -148,6 +148,11 @@ class ManagedSolver:
     def use(self, backend: type[Solver], reason: str) -> None:
         self.backend = self._adopt(backend, reason)
 
+    def use_direct(self, reason: str) -> None:
+        """Changes to the best direct solver, unless the present one is direct."""
+        if not self.backend.direct:
+            self.use(choice.best_direct(self.family), reason)
+
     def _adopt(self, backend: type[Solver], reason: str) -> Solver:
         if self._role == "main":
             self.manager.usage.solver, self.manager.usage.reason = backend.name, reason

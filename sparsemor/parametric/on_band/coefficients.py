@@ -34,9 +34,7 @@ class Coefficients:
     def at(self, points: Array) -> Array:
         """One row for each point of the band."""
         assert self.domain.band is not None
-        return self.anywhere(1j * self.domain.rates(points).imag.clip(*self.domain.band))
-
-    def anywhere(self, s: Array) -> Array:
+        s = 1j * self.domain.rates(points).imag.clip(*self.domain.band)
         leading = np.tile(np.append(1.0, self.values), (len(s), 1))
         return np.hstack([leading, coefficients_at(self.family.terms, s, self.named)])
 

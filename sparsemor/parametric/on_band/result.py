@@ -169,7 +169,6 @@ class BandResult(ParametricResult):
                 {"degree": len(fit.terms[0]), "error": fitted.errors[j]}
                 for j, fit in fitted.fits.items()
             ],
-            "simplifications": [],
         }
         surrogate = interpolant.surrogate(budget, missing is None, [], report)
         steps = [step.described() for step in surrogate.simplifications]

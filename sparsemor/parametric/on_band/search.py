@@ -123,9 +123,8 @@ class BandSearch:
         )
         self._factors = Factorisations(self._model, manager, weights)
         self.projection: Projection
-        #: The largest excess before each round, and the true error at the last check.
+        #: The largest estimate before each round, over the allowed remainder.
         self.history: list[float] = []
-        self.measured = 0.0
 
     @property
     def columns(self) -> int:
@@ -243,9 +242,9 @@ class BandSearch:
         k = int(sweep.estimates.argmax())
         factor = self._factors.factor(extended(sweep.theta)[k, 1:], sweep.points[k])
         primal, dual = self._residuals(sweep, k, None)
-        self.measured = spectral_norm(dual.T @ factor.solve(primal))
+        measured = spectral_norm(dual.T @ factor.solve(primal))
         allowed = sweep.estimates[k] / min(value.excess, 1.0) + sweep.rounding(0.0)[k]
-        if (ratio := _SAFETY * self.measured / (allowed + 1e-300)) > 2:
+        if (ratio := _SAFETY * measured / (allowed + 1e-300)) > 2:
             calibration = ratio * self._coercivity.calibration
             self._coercivity = replace(self._coercivity, calibration=calibration)
             self._project()

@@ -58,8 +58,5 @@ def band_quadrature(
     if emphasis is not None:
         points = emphasis.points(poles, domain)
         return points, trapezoid_weights(points, domain) * emphasis.normalised(points)
-    boundary = Boundary(poles, domain)
-    points = boundary.points(
-        boundary.phase.grid(min(3.0 * (1 + bool(domain.band)), boundary.phase.total / 80 + 1e-3))
-    )
+    points = Boundary(poles, domain).resolving_points(3.0 * (1 + bool(domain.band)), 80)
     return points, trapezoid_weights(points, domain)
