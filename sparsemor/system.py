@@ -265,9 +265,9 @@ class System:
             Cv, Ca, G and F.
         damping_ratio
             One for every mode, such as 0.02; or a list for the elastic modes from the lowest on,
-            whose last goes on; or a function of a mode's ω. It adds to D. Its matrix is dense, so
-            above 1,000 degrees of freedom it stays implicit: reduce such a model before you
-            simulate it.
+            whose last entry applies to all higher modes; or a function of a mode's ω. It adds to D.
+            Its matrix is dense, so above 1,000 degrees of freedom it stays implicit: reduce such a
+            model before you simulate it.
         loss_factors
             Pairs of a loss factor and the stiffness matrix of its material. They add to the ratio
             of each mode by modal strain energy, which is an approximation.
@@ -388,7 +388,9 @@ class System:
         """
         require_system(self, may_be_complex=True)
         if self.mechanical is not None and self.mechanical.damping_ratio:
-            raise InputError("A damping ratio takes no terms. Give the damping as a matrix.")
+            raise InputError(
+                "A system with a damping ratio cannot have terms. Give the damping as a matrix."
+            )
         return SystemWithTerms(self, fitted_terms(terms, matrices_of(self), ()))
 
     if not TYPE_CHECKING:
@@ -562,8 +564,8 @@ def require_system(
     if isinstance(system, SystemWithTerms):
         labels = " and ".join(term.coefficient.label for term in system.terms)
         raise InputError(
-            f"This needs a pencil, which a system with terms has not: it has the coefficient "
-            f"{labels}. Reduce it on a band first, and give the result's model."
+            f"This needs a pencil (E, A), but the system has a term with the coefficient {labels}. "
+            "Reduce it on a band first, and give the result's model."
         )
     advice = "Build one with System(A, B, C, D, E), or read one with load(path)."
     if hasattr(system, "at"):

@@ -21,7 +21,7 @@ _ASYMMETRY = 1e-9  # of the largest entry (tuned)
 class ModalLaw:
     """ζ = ratio + φᵀ·loss·φ/(2ω²) for each elastic mode φ of unit mass, beside a `viscous` D.
 
-    `ratios` is a function of ω, or one for each mode from the lowest on, of which the last goes on.
+    `ratios` is a function of ω, or a list by mode whose last entry applies to all higher modes.
     """
 
     ratios: tuple[float, ...] | Callable[[float], float]

@@ -81,7 +81,7 @@ class FrequencyWeight:
         return cls(at, np.where(np.abs(zeros) < far, zeros, -far), p * m == 1)
 
     def normalised(self, points: Array) -> Array:
-        """Over its least value, so that a Gramian under this weight is no smaller than without."""
+        """w divided by its least value, so that the weight makes no Gramian smaller."""
         values = self.at(points).clip(1e-300)
         return np.asarray(values / max(values.min(), _SPAN * values.max())).clip(1.0)
 

@@ -37,7 +37,7 @@ class RandomResponse:
         One row for each frequency and one column for each output: the spectral density, and how
         far that of the full model can be from it.
     rms, rms_error
-        For each output, the root of the density's integral over the band, and the same.
+        For each output, the RMS value over the band, and a bound on its error.
     """
 
     frequencies: Array
@@ -53,7 +53,7 @@ def random_response(result: Any, spectrum: Any) -> RandomResponse:
     Parameters
     ----------
     result
-        Of `reduce`, for a real and stable system.
+        The result of `reduce`, for a real and stable system.
     spectrum
         The one-sided density of the inputs per Hz, such as g²/Hz, on the band of the result. It is
         one number, one for each of uncorrelated inputs, or their cross-spectral matrix; or a
@@ -146,7 +146,7 @@ def _resolving(ends: Array, power: Callable[[float], float]) -> Array:
 def _spectrum(
     given: Any, band: tuple[float, float]
 ) -> tuple[Callable[[float], Any], Array, tuple[float, float]]:
-    """It as a function, its corners, and the band on which it acts."""
+    """The spectrum as a function of ω, its breakpoints, and the band on which it acts."""
     if not (isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0])):
         if not band[1] < 1e300:
             raise InputError("Give the spectrum as a table, or reduce on a finite band.")

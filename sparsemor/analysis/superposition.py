@@ -95,7 +95,7 @@ class Superposition:
         self.least_ratio = max(ratios[is_elastic].min(initial=1.0), EPS)
 
     def response(self, s: complex) -> tuple[Array, float]:
-        """Without the feedthrough, and with its uncertainty."""
+        """G(s) without the feedthrough, and an estimate of its error."""
         self._cover(abs(s))
         parts, V, diagonal = self._parts, self._V, self._stiffness + s * s * self._masses
         B, C = dense(parts.B), sp.csr_array(sum(s**k * X for k, X in enumerate(parts.outputs)))

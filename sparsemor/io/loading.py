@@ -60,7 +60,7 @@ def load(
     rayleigh
         (α, β) for the damping αM + βK of a model that has only M and K.
     damping_ratio
-        In its place, the same ratio for every mode.
+        Modal damping, as in `System.second_order`: one ratio, a list or a function.
     inputs, outputs
         Names in place of B and C, with * for any letters: the sources and "v(node)" or
         "i(element)" of a netlist; "NODE:DOF" of a finite-element model, or "v(NODE:DOF)"

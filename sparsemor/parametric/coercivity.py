@@ -211,7 +211,7 @@ class _Tests:
 
 
 def _symmetric_part(scaled: ScaledModel, matrix: Sparse) -> Sparse:
-    """It is without the border of the constraints."""
+    """The symmetric part, without the border of the constraints."""
     free = sp.diags_array(1.0 - scaled.is_multiplier)
     part = sp.csr_array(free @ (matrix + matrix.T) @ free / 2)
     part.eliminate_zeros()
@@ -219,7 +219,7 @@ def _symmetric_part(scaled: ScaledModel, matrix: Sparse) -> Sparse:
 
 
 def definite_norm(scaled: ScaledModel, matrix: Sparse, manager: SolverManager) -> Norm | None:
-    """That of the symmetric part of this matrix, if that is definite."""
+    """The norm given by the symmetric part of this matrix; None if that is not definite."""
     is_multiplier, P = scaled.is_multiplier, _symmetric_part(scaled, matrix)
     filled = sp.csr_array(P + sp.diags_array(1.0 * is_multiplier))
     if (factor := definite.cholesky(manager, filled, "helper")) is None:

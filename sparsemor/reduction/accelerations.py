@@ -103,7 +103,7 @@ def _through_velocities(job: Job, run: Callable[[Job], Outcome]) -> Outcome:
 
 
 def _peak(model: Model, domain: Domain, rows: Array, has_all_rows: bool) -> float:
-    """That of the true outputs. Very many are held in other coordinates, and all count as such."""
+    """The peak of the differentiated response. Compressed outputs all count as accelerations."""
     points = band_points(model.poles(), domain)
     points = points[np.abs(points) > _BESIDE_ZERO * domain.limits[1]]
     factors = np.where(rows if has_all_rows else True, points[:, None] / domain.limits[1], 1.0)

@@ -117,7 +117,7 @@ class Residuals:
         return np.asarray((2 * sizes * np.abs(s) / own / gains**2) @ changes)
 
     def higher_strain_energies(self, domain: Domain) -> float:
-        """Their effect, which is largest at the top of the band. With no band, none is higher."""
+        """The estimated error from the unknown strain energies of the modes above the band."""
         if not (isinstance(self.basis.mechanical.ratio, ModalLaw) and np.isfinite(self.top)):
             return 0.0
         s = np.array([1j * domain.limits[1]])

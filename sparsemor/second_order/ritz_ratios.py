@@ -19,7 +19,11 @@ _EQUAL = 1e-7  # tuned: frequencies that are this close belong to one eigenvalue
 
 
 class RitzRatios:
-    """A basis lacks the modes that no terminal touches, so those of a list are found apart."""
+    """The damping ratios of Ritz vectors, from one number or from a `ModalLaw`.
+
+    A list of ratios needs the mode numbers. The basis lacks the modes that no input or output
+    touches, so the listed modes come from an eigenvalue problem of their own.
+    """
 
     def __init__(self, mechanical: SymmetricModel, stiffness: Stiffness, Z: TallMatrix) -> None:
         self._law, self._listed = mechanical.ratio, np.zeros(0)
@@ -57,14 +61,14 @@ class RitzRatios:
         return np.asarray((changes * shares.clip(0, 1)).max(axis=1))
 
     def of(self, model: Projected) -> Array:
-        """For its elastic modes."""
+        """The damping ratio of each elastic mode of this projection."""
         own = model.frequencies
         if not isinstance(law := self._law, ModalLaw):
             return np.full(len(own), law or 0.0)
         return np.asarray(self._given(own) + self.by_strain(model))
 
     def by_strain(self, model: Projected) -> Array:
-        """The part of those that the loss factors give."""
+        """The part of each ratio that the loss factors give, by modal strain energy."""
         if not (isinstance(law := self._law, ModalLaw) and law.loss.nnz):
             return 0 * model.frequencies
         done, size = len(self._loss), self._Z.columns

@@ -123,7 +123,7 @@ class FittedProjection(SplitOnBand):
             return np.asarray(np.linalg.norm(residuals, axis=0) <= _CONFIRMED * slopes)
 
     def distances(self, sweep: Sweep) -> Array:
-        """From the responses of this sweep."""
+        """The norm of this model's difference from the sweep's response, at each point."""
         return largest_singular_values(self.whole.responses(sweep.points) - sweep.responses)
 
 

@@ -50,7 +50,7 @@ _FIRST, _RATIO, _MOST_PIECES = 1e-30, 1.05, 50_000
 
 
 def _pieces(low: float, high: float) -> Array:
-    """Their lower ends in the first row, and their upper ends in the second."""
+    """Intervals that cover the band: the lower ends in one row, the upper ends in another."""
     start = low or _FIRST * high
     ends = np.geomspace(start, high, 2 + int(np.log(high / start) / np.log(_RATIO)))
     ends = np.unique(np.append(ends, np.linspace(low, high, 1000)))

@@ -93,17 +93,17 @@ class Sweep:
         return largest_singular_values(self.value(self.unit(index)))
 
     def residuals(self, theta: Array) -> list[Array]:
-        """Those of both sides for these coefficients, in coordinates that keep their norms."""
+        """The primal and the dual residuals, in coordinates that keep their norms."""
         sides = (self._projection.primal, self.x), (self._projection.dual, self.y)
         return [self._sum(r.loads, theta) - self._times(r.terms, theta, X) for r, X in sides]
 
     def norms(self, theta: Array) -> Array:
-        """Theirs, with one row for each side."""
+        """The norms of the primal and the dual residuals, in two rows."""
         return np.array([largest_singular_values(r) for r in self.residuals(theta)])
 
     @cached_property
     def estimates(self) -> Array:
-        """Of the projection's error, at each point."""
+        """The estimated error of the projection at each point."""
         weight = self._projection.coercivity.calibration * self.gains.max()
         return np.asarray(weight * self.norms(self.theta).prod(axis=0))
 

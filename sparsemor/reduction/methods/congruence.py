@@ -98,10 +98,7 @@ def _projections(
 
 
 def _balancing_bases(small: SmallPolynomial, R: Array, L: Array) -> list[tuple[Array, Array]]:
-    """Test and trial bases that balance the position Gramians through M, and through K.
-
-    See Reis and Stykel, "Balanced truncation model reduction of second-order systems".
-    """
+    """Test and trial bases that balance the position Gramians through M, and through K."""
     pairs = []
     for T in small.terms[2], small.terms[0]:
         X, values, Yt = la.svd(L.T @ T @ R)
