@@ -56,7 +56,7 @@ class LanczosBasis:
             and (not mechanical.massless_undamped.any() or not damping.beta)
         )
         # The last digits of D = αM + βK matter to a smooth motion as much as those of K.
-        rough = self.stiffness.cancellation > 1e-10 and mechanical.D.nnz < _CHEAP
+        rough = self.stiffness.cancellation > self.stiffness.aim and mechanical.D.nnz < _CHEAP
         self._D = None if self.is_low_rank and not rough else _accurate(mechanical.D, rough)
         self.rounding = self.stiffness.accuracy + self.stiffness.cancellation * (
             self._D is None or not rough

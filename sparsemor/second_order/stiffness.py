@@ -20,6 +20,8 @@ _CLEAR = 100.0
 # Tuned: the shift under which rigid-body modes are sought, over the fastest squared frequency.
 _LIFT = 1e-12
 _ACCURATE, _HOPELESS = 1e-10, 0.1  # tuned: relative errors of a solve in the energy norm
+# Tuned on `benchmarks.relative`: with fewer entries in K, a further solve costs next to nothing.
+_SMALL, _ACCURATE_IF_SMALL = 5000, 1e-12
 NOT_SEMIDEFINITE = (
     "The stiffness matrix is not semidefinite, as after a preload or an export with few digits. "
     "Leave the method to the default, with a larger tolerance or a band that starts above zero."
@@ -66,6 +68,8 @@ class Stiffness:
             self._find_rigid_body_modes(K, mechanical.most_rigid_modes, mechanical.precision)
             slowest = self._slowest(1, 2)
         self.definite = self._factor.definite
+        #: The relative error that a solve or a product may keep.
+        self.aim = _ACCURATE_IF_SMALL if self._plain.nnz < _SMALL else _ACCURATE
         self.cancellation = EPS / abs(self._energy_fractions(slowest)[0])
         if self.cancellation > 1e-12:
             self._product = SplitProduct(self._plain, sparse_product)
@@ -119,7 +123,7 @@ class Stiffness:
         error = float(np.sqrt(abs((step.T @ self.times(step)).item() / (x.T @ load).item())))
         if not error < _HOPELESS:
             raise TooFine(error)
-        self._passes = int(np.log(_ACCURATE) / np.log(error + 1e-300))
+        self._passes = int(np.log(self.aim) / np.log(error + 1e-300))
         self.accuracy = max(error ** (self._passes + 1), 1e-6 * self.cancellation)
 
     def _slowest(self, count: int, sweeps: int) -> Array:
