@@ -19,6 +19,20 @@ _PATTERN = re.compile(
 )
 
 
+def scalar_points(size: int) -> Array:
+    """The labels of rows that have no nodes: row k is the scalar point k + 1, with the DOF 0."""
+    return np.column_stack([np.arange(1, size + 1), np.zeros(size, int)])
+
+
+def checked_dofs(dofs: Any, size: int) -> Array | None:
+    pairs = None if dofs is None else np.array(dofs)
+    if pairs is not None and (pairs.shape != (size, 2) or pairs.dtype.kind not in "iu"):
+        raise InputError(
+            f"dofs needs a node and a DOF, as whole numbers, for each of {size:,} rows."
+        )
+    return pairs if pairs is None else pairs.astype(np.int64)
+
+
 def fitting(pattern: str, dofs: Array) -> tuple[Array, Array, int]:
     """Masks of the pairs that a pattern names and of those at its node, and its time derivative."""
     match = _PATTERN.fullmatch(pattern)

@@ -19,6 +19,9 @@ from sparsemor.system import SecondOrder
 
 # Tuned: the modes reach this many times the frequency, and number between these two.
 _REACH, _FEWEST, _MOST = 3.0, 24, 800
+_NEAR = (
+    1.5  # tuned on a rod and a membrane: the modes up to this many times a frequency are near it
+)
 _LIFT = 1e-10  # tuned: the shift for a free body, over a typical squared frequency of one element
 _LEVELS = 6  # derived: with that reach, each level of corrections gains a factor of nine
 _NEW = 1e-10  # tuned: a correction with a smaller part outside the basis adds nothing
@@ -38,6 +41,13 @@ class Superposition:
         solver.use_direct("one factorisation serves every solve")
         self._factor, self._times_K = solver.factor(), SplitProduct(self._K)
         self._count, self._top, self.least_ratio = 0, -1.0, 0.0
+
+    def modes(self, frequency: float) -> Array:
+        """The elastic modes up to and near this frequency, and those with a ratio of their own."""
+        self._cover(frequency)
+        elastic = np.flatnonzero(self._stiffness[: self._count])
+        is_low = self._stiffness[elastic] <= (_NEAR * frequency) ** 2 * self._masses[elastic]
+        return self._V[:, elastic[is_low | (np.arange(len(elastic)) < self._law.listed)]]
 
     def _cover(self, frequency: float) -> None:
         most = min(_MOST, int(self._rows.sum()) // 3)

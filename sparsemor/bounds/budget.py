@@ -36,7 +36,7 @@ class Term(StrEnum):
     ESTIMATE = "estimated remainder"
     #: The effect of the rational functions that stand for coefficients which vary with s.
     COEFFICIENTS = "fit of the coefficients"
-    #: An estimate: the modes above the band may have other strain energies than their Ritz vectors.
+    #: An estimate: the modes above the band may have other damping ratios than their Ritz vectors.
     STRAIN_ENERGIES = "damping of the higher modes"
     #: What the residuals of an iterative linear solver add to the remainder.
     INEXACT_SOLVES = "inexact solves"

@@ -15,8 +15,9 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, Sparse, dense, others, times_columns
+from sparsemor._util.modal_damping import ModalLaw
 from sparsemor.errors import InputError
-from sparsemor.galerkin.basis import GalerkinBasis
+from sparsemor.galerkin.basis import GalerkinBasis, padded
 from sparsemor.galerkin.products import Term
 from sparsemor.linalg.near_zero import precision
 from sparsemor.solvers import definite
@@ -45,7 +46,9 @@ class Component:
         self._interior = others(size, kept)
         self._K, self.precision = Term(parts.K, accurate=True), precision(parts.K)
         self._forces = [parts.M, parts.D] if with_damping else [parts.M]
-        self.basis = GalerkinBasis([self._K, Term(parts.D), Term(parts.M)])
+        loss = [law.loss] if isinstance(law := parts.damping_ratio, ModalLaw) else []
+        #: The terms are K, D and M, and then the loss of any modal damping.
+        self.basis = GalerkinBasis([self._K, Term(parts.D), Term(parts.M), *map(Term, loss)])
         blocks = [parts.B, parts.Cp.T, parts.Cv.T]
         self.loads = sp.hstack([sp.csr_array(X) for X in blocks], format="csr")
         manager.require(24 * size * (self.loads.shape[1] + 2 * len(kept)), "the constraint modes")
@@ -125,7 +128,16 @@ class Component:
         self._manager.require(
             24 * len(self.shapes) * (self.shapes.shape[1] + coefficients.shape[1]), "more modes"
         )
-        Z = product(self.shapes, self._placement @ coefficients)
+        self._absorb(product(self.shapes, self._placement @ coefficients))
+        return self.basis.size - size
+
+    def include(self, motions: Array) -> None:
+        """Extends Z so that the basis spans these motions of the whole component."""
+        Z = self.basis.V.times(-padded(motions[self.kept], self.basis.size), motions)
+        self._absorb(Z / np.sqrt(np.einsum("ij,ij->j", Z, self._K.times(Z)).clip(1e-300)))
+
+    def _absorb(self, Z: Array) -> None:
+        size = self.basis.size
         for _ in range(2):
             Z = self._without_basis(Z)
             values, vectors = (
@@ -135,7 +147,6 @@ class Component:
             kept = kept[: len(Z) - size]
             Z = product(Z, vectors[:, kept] / np.sqrt(values[kept]))
         self.add_modes(Z)
-        return self.basis.size - size
 
     def add_modes(self, Z: Array) -> None:
         """These columns must be orthonormal in K, to each other and to the basis."""

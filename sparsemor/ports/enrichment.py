@@ -51,7 +51,7 @@ class Enrichment:
         """A frequency that is typical of the band, or else of the basis."""
         if np.isfinite(top := self._domain.limits[1]):
             return top
-        K, _, M = self.component.basis.projections()
+        K, _, M = self.component.basis.projections()[:3]
         return float(np.sqrt(K.trace() / M.trace()) / 10) if K.trace() > 0 < M.trace() else 1.0
 
     @property
@@ -71,6 +71,10 @@ class Enrichment:
 
     def restore(self, state: dict[str, Any]) -> None:
         self.component.add_modes(np.hstack(state["basis"])[:, len(self.component.kept) :])
+        self._gram = self.component.gram()
+
+    def include(self, motions: Array) -> None:
+        self.component.include(motions)
         self._gram = self.component.gram()
 
     def converge(self, level: Callable[[float], float]) -> Iterator[Step]:

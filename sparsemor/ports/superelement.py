@@ -13,6 +13,7 @@ import scipy.linalg as la
 
 from sparsemor._util.arrays import EPS, Array, real_times, spectral_norm
 from sparsemor._util.domain import Domain
+from sparsemor._util.modal_damping import ModalLaw
 from sparsemor.errors import NumericalError
 from sparsemor.galerkin.remainder import PowerWeight, RayleighWeight, Remainder, Weight
 from sparsemor.linalg import near_zero
@@ -28,10 +29,19 @@ _BATCH = 2**22  # entries that are held at a time (tuned)
 
 @dataclass(frozen=True)
 class DampingLaw:
-    """D = αM + βK if `rayleigh`; or one `ratio` for every mode; or else D is just projected."""
+    """D = αM + βK if `rayleigh`; or one `ratio` for every mode; or else D is just projected.
+
+    A `modal` law adds to the projected D.
+    """
 
     rayleigh: tuple[float, float] | None = None
     ratio: float | None = None
+    modal: ModalLaw | None = None
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether the damping couples no modes."""
+        return self.rayleigh is not None or self.ratio is not None
 
 
 @dataclass(frozen=True)
@@ -65,7 +75,7 @@ class Superelement:
         count: int | None = None,
     ) -> None:
         basis, q, self.law = component.basis, len(component.kept), law
-        K, D, M = ((X + X.T) / 2 for X in basis.projections())
+        K, D, M, *loss = ((X + X.T) / 2 for X in basis.projections())
         K[:q, q:] = K[q:, :q] = 0  # it is so in exact arithmetic
         masses, interior = la.eigh(M[q:, q:], K[q:, q:]) if len(K) > q else (np.zeros(0), K[q:, q:])
         masses, interior = masses[::-1], interior[:, ::-1]
@@ -87,8 +97,8 @@ class Superelement:
         self._left_out_ratios = np.einsum("ij,ij->j", left_out, D[q:, q:] @ left_out) * (
             self.frequencies[len(T.T) - q :] / 2
         )
-        if law.ratio is not None:
-            self._left_out_ratios = np.full(left_out.shape[1], law.ratio)
+        if law.ratio is not None or law.modal is not None:
+            self._left_out_ratios = np.zeros(0)  # they are like those of the kept modes
         m, self._gram = loads.shape[1] - 2 * p, gram
         B, Cp, Cv = np.hsplit(T.T @ loads, [m, m + p])
         K, D, M = ((X + X.T) / 2 for X in (T.T @ X @ T for X in (K, D, M)))
@@ -107,9 +117,11 @@ class Superelement:
         self.stiffness[self.slow.rigid] = 0
         #: A mask of the other modes, to which `rtol` refers.
         self.is_elastic = (self.stiffness > 0) & ~np.isin(range(len(K)), self.slow.numbers)
-        if law.ratio is not None:
-            forces = (K + rate**2 * M) @ self.modes * np.abs(self.stiffness * self.mass) ** 0.25
-            D = 2 * law.ratio * forces @ forces.T
+        if law.ratio is not None or law.modal is not None:
+            ratios = self._ratios(law.modal, T.T @ loss[0] @ T) if law.modal else law.ratio or 0.0
+            roots = (4 * np.square(ratios) * np.abs(self.stiffness * self.mass)) ** 0.25
+            forces = (K + rate**2 * M) @ self.modes * roots
+            D = forces @ forces.T + D * (law.modal is not None)
         self.parts, self.damping = (
             SecondOrder(M, D, K, B, Cp.T, Cv.T),
             self.modes.T @ D @ self.modes,
@@ -120,6 +132,14 @@ class Superelement:
         self.losses = (
             alpha * self.mass + beta * self.stiffness if law.rayleigh else self.damping.diagonal()
         )
+
+    def _ratios(self, law: ModalLaw, loss: Array) -> Array:
+        is_elastic, ratios = (self.stiffness > 0) & (self.mass > 0), np.zeros(len(self.mass))
+        modes, stiffness = self.modes[:, is_elastic], self.stiffness[is_elastic]
+        given = law.at(np.sqrt(stiffness / self.mass[is_elastic]), np.arange(len(stiffness)))
+        energies = np.einsum("ij,ij->j", modes, loss @ modes).clip(0)
+        ratios[is_elastic] = given + energies / (2 * stiffness)
+        return ratios
 
     def _slow_modes(self, component: Component) -> SlowModes:
         K, count = component.basis.terms[0], _CANDIDATES * bool(len(component.kept))

@@ -12,14 +12,14 @@ from sparsemor.reduction.job import Job
 from sparsemor.reduction.result import Result
 from sparsemor.system import System
 
-ABOVE_TOLERANCE = "With these loss factors the bound is"
+ABOVE_TOLERANCE = "With this modal damping the bound is"
 _PEAKS = 2  # tuned: each costs a complex factorisation
 _SAME = 0.02  # tuned: resonances that are closer than this fraction count as one
 
 
 def warn_of_higher_modes(excess: float) -> None:
     warn(
-        f"{ABOVE_TOLERANCE} {excess:.3g} times the tolerance, since the strain energies of the "
+        f"{ABOVE_TOLERANCE} {excess:.3g} times the tolerance, since the damping ratios of the "
         "modes above the band are not known. A complex K, or a matrix D, has no such limit."
     )
 

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 
 import sparsemor as sm
 from sparsemor._util import modal_damping
+from sparsemor.analysis import superposition
 from sparsemor.reduction import accelerations
 from sparsemor.reduction.choice import lanczos as choice
 from tests.io.formats import decks
@@ -101,7 +102,7 @@ def as_if_large(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def _expected_warnings():
-    texts = "The model is marginally", "Using method", "With these loss factors"
+    texts = "The model is marginally", "Using method", "With this modal damping"
     for text in texts:
         warnings.filterwarnings("ignore", text)
 
@@ -111,8 +112,8 @@ KINDS = "rayleigh", "by material", "ratio", "dashpot", "list", "function", "loss
 
 @pytest.mark.parametrize(("kind", "is_free"), list(itertools.product(KINDS, (False, True))))
 def test_every_combination(kind, is_free, as_if_large):
-    jobs = [(power, FEW, m) for power in range(3) for m in ("bt", "modal", "second-order")]
-    jobs += [(power, FEW, "craig-bampton") for power in range(3) if kind in KINDS[:3]]
+    methods = "bt", "modal", "second-order", "craig-bampton"
+    jobs = [(power, FEW, method) for power in range(3) for method in methods]
     for power, C, method in jobs + [(power, MANY, None) for power in range(3)]:
         system, exact = model(kind, is_free, power, C)
         keep = [0, N - 1] if method == "craig-bampton" else None
@@ -233,8 +234,9 @@ def test_ratios_for_each_mode_agree_with_calculix(is_implicit, need, request, tm
 
 
 @pytest.mark.parametrize("kind", ["loss", "list"])
-def test_the_bound_covers_the_ratios_of_the_modes_above_the_band(kind, as_if_large):
+def test_the_bound_covers_the_ratios_of_the_modes_above_the_band(kind, as_if_large, monkeypatch):
     """A force inside a lossy patch: its static shape has far more loss than any true mode."""
+    monkeypatch.setattr(superposition, "_REACH", 2.0)  # so coarse a mesh has few more modes
     steps, units, patch = sp.eye_array(17, 16) - sp.eye_array(17, 16, k=-1), sp.eye_array(16), 90
     T = 15 * sp.vstack([sp.kron(steps, units), 1.13 * sp.kron(units, steps)], format="csr")
     K, lossy = T.T @ T, T.T @ sp.diags_array(1.0 * (abs(T[:, :patch]).sum(axis=1) > 0)) @ T
@@ -250,8 +252,8 @@ def test_the_bound_covers_the_ratios_of_the_modes_above_the_band(kind, as_if_lar
     exact = (
         1 / (squares + 2j * ratios * squares**0.5 * s[:, None] - s[:, None] ** 2) @ modes[38] ** 2
     )
-    for asked in {}, {"relative": True, "rtol": 1e-3}:
-        is_above = pytest.warns(sm.SparsemorWarning, match="With these loss factors")
+    for asked in {}, {"relative": True, "rtol": 1e-3}, {"method": "craig-bampton", "keep": [0, 9]}:
+        is_above = pytest.warns(sm.SparsemorWarning, match="With this modal damping")
         with is_above if kind == "loss" else contextlib.nullcontext():
             result = sm.reduce(system, band=(0, 11), **asked)
         errors = np.abs(sm.frequency_response(result.model, s).ravel() - exact)

@@ -14,9 +14,11 @@ from sparsemor._util.arrays import (
     qr_triangle,
     spectral_norm,
 )
+from sparsemor._util.dofs import scalar_points
 from sparsemor._util.domain import Domain
 from sparsemor._util.modal_damping import ModalLaw
 from sparsemor.analysis.response import transfer_function
+from sparsemor.analysis.superposition import Superposition
 from sparsemor.bounds.budget import Budget, Term
 from sparsemor.bounds.moved_poles import MovedPoles, whole_change
 from sparsemor.bounds.penalty_effect import StateResponse
@@ -41,7 +43,8 @@ from sparsemor.second_order.damping_fit import fit_damping
 from sparsemor.statespace.model import Basis, Model
 from sparsemor.system import SecondOrder, System
 
-_FRACTION = 0.8  # tuned: the remainder may take this fraction of the tolerance
+# Tuned: the remainder may take these fractions of the tolerance, without and with damping by mode.
+_FRACTION, _BESIDE_HIGHER_MODES = 0.8, 0.12
 # Tuned on halved bricks: the damping ratio under which the modes of an undamped model are chosen.
 _STAND_IN = 1e-2
 _UNDAMPED = 1e-12  # derived: a modal damping below this fraction of the largest is rounding error
@@ -125,18 +128,23 @@ class SuperelementAttempt:
         parts, domain = system.mechanical, Domain(None, options.band)
         assert parts is not None
         law, missing = _damping_law(parts, domain)
+        superposition = law.modal and Superposition(parts, job.manager)
+        parts = replace(parts, D=law.modal.viscous) if law.modal else parts
         is_undamped = not (parts.D.nnz or parts.damping_ratio)
         job.monitor.enter("gramians")
-        component = self._component(parts, with_damping=law == DampingLaw())
+        component = self._component(parts, with_damping=not law.is_diagonal and bool(parts.D.nnz))
         enrichment, target = Enrichment(component, system.p, law, domain), options.target
         kept = component.kept if job.clean is None else job.clean.substitution.free[component.kept]
         loop = job.loop(enrichment, {"algorithm": "craig-bampton", "kept": kept.tolist()})
         resumed = enrichment.modes
+        if superposition and not resumed:  # a ratio is right only for the true mode
+            enrichment.include(superposition.modes(domain.limits[1]))
         if (count := mode_count(target, len(component.kept))) is not None:
             rounds = enrichment.lowest_modes(count)
         else:
+            fraction = _BESIDE_HIGHER_MODES if superposition else _FRACTION
             rounds = enrichment.converge(
-                lambda scale: _FRACTION * (target.tolerance(np.array([scale])) or 1e-300)
+                lambda scale: fraction * (target.tolerance(np.array([scale])) or 1e-300)
             )
         loop.run(rounds)
         job.monitor.enter("projection")
@@ -174,6 +182,8 @@ class SuperelementAttempt:
             enrichment=enrichment,
             is_undamped=is_undamped,
         )
+        if superposition:
+            selector = _with_higher_modes(selector, element, superposition)
         checked_model, n = selector.choose(target), parts.M.shape[0]
         component.release()
         states = tuple(selection(2 * n, np.arange(k * n, (k + 1) * n)) for k in range(2))
@@ -213,6 +223,24 @@ class SuperelementAttempt:
         return samples
 
 
+def _with_higher_modes(
+    selector: SuperelementSelector, element: Superelement, superposition: Superposition
+) -> SuperelementSelector:
+    """The higher modes of a superelement are not those of the system, and have other ratios."""
+    points = element.probes(selector.surrogate.domain)
+    first = np.abs(element.poles[element.poles.imag > 0]).min(initial=points[-1].imag)
+    points = points[points.imag >= first / 2]  # the effect grows with the frequency
+    exact = map(superposition.response, points)
+    excess = max(
+        spectral_norm(_response(element, s) - value) + margin - remainder
+        for s, (value, margin), remainder in zip(
+            points, exact, element.remainder.at(points), strict=True
+        )
+    )
+    added = Budget({Term.STRAIN_ENERGIES: 2 * max(excess, 0.0)})
+    return replace(selector, surrogate=replace(selector.surrogate, irreducible=added))
+
+
 def _states(component: Component, element: Superelement) -> tuple[StateResponse, StateResponse]:
     """The displacements and the dual ones, in the modes of the superelement."""
     shapes, least = element.coordinates @ element.modes, np.abs(element.poles).min(initial=1.0)
@@ -231,16 +259,17 @@ def _states(component: Component, element: Superelement) -> tuple[StateResponse,
 
 def _labels(system: System, kept: Array) -> Array:
     """The node and the DOF of each kept row. Without those, row k is the scalar point k + 1."""
-    return np.column_stack([kept + 1, 0 * kept]) if system.dofs is None else system.dofs[kept]
+    return (scalar_points(system.n) if system.dofs is None else system.dofs)[kept]
 
 
 def _damping_law(parts: SecondOrder, domain: Domain) -> tuple[DampingLaw, str | None]:
     """The law, and what the proof lacks, if anything."""
     if isinstance(parts.damping_ratio, ModalLaw):
-        raise InputError(
-            "On so large a model, a superelement or hundreds of inputs take one damping ratio for "
-            "all modes, or a matrix D, but no other modal damping."
-        )
+        if not np.isfinite(domain.limits[1]):
+            raise InputError(
+                "With this modal damping, a superelement or hundreds of inputs need a finite band."
+            )
+        return DampingLaw(modal=parts.damping_ratio), "the damping is given mode by mode"
     if parts.is_implicit or not parts.D.nnz:
         return DampingLaw(
             ratio=parts.damping_ratio or _STAND_IN
@@ -257,7 +286,7 @@ def _damping_law(parts: SecondOrder, domain: Domain) -> tuple[DampingLaw, str | 
 
 
 def _modal_damping(element: Superelement) -> Array:
-    return element.damping if element.law == DampingLaw() else np.diag(element.losses)
+    return np.diag(element.losses) if element.law.is_diagonal else element.damping
 
 
 def _response(element: Superelement, s: complex) -> Array:
