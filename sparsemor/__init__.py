@@ -33,6 +33,8 @@ from sparsemor.progress import Progress
 from sparsemor.reduction.realisations import balanced_realisation, minimal_realisation
 from sparsemor.reduction.result import Result
 from sparsemor.solvers.base import Factor
+from sparsemor.substructures.interfaces import Interface, with_interfaces
+from sparsemor.substructures.joining import join
 from sparsemor.system import System
 from sparsemor.terms.term import SystemWithTerms, Term
 from sparsemor.version import __version__
@@ -46,6 +48,7 @@ __all__ = [
     "Factor",
     "GramianFactor",
     "InputError",
+    "Interface",
     "Interrupted",
     "LqgResult",
     "MemoryLimitError",
@@ -79,6 +82,7 @@ __all__ = [
     "gramian_factor",
     "interop",
     "io",
+    "join",
     "load",
     "load_result",
     "lqe",
@@ -92,4 +96,5 @@ __all__ = [
     "step_response",
     "stop_on_signals",
     "verify",
+    "with_interfaces",
 ]

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from sparsemor._util import distributed_checks as spread
 from sparsemor._util.arrays import Array, Matrix, dense
 from sparsemor._util.distributed import USE_MUMPS, common_rows, diagonal_matrix, wrapped
+from sparsemor._util.dofs import checked_dofs
 from sparsemor._util.modal_damping import ModalLaw, checked_damping, modal_damping
 from sparsemor._util.operators import Declared
 from sparsemor._util.rows import Rows
@@ -131,7 +132,7 @@ class System:
     input_names: tuple[str, ...] | None = None
     #: The matrices that `second_order` was given; None for any other system.
     mechanical: SecondOrder | None = None
-    #: The node and the degree of freedom of each row, if the files that were loaded gave them.
+    #: The node and the degree of freedom of each row, if a file or `second_order` gave them.
     dofs: Array | None = None
     #: For a solid, the position of each node, if `second_order` was given them.
     coordinates: Array | None = None
@@ -250,6 +251,7 @@ class System:
         damping_ratio: Any = None,
         loss_factors: Sequence[tuple[float, Any]] | None = None,
         coordinates: Any = None,
+        dofs: Any = None,
         output_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
     ) -> "System":
@@ -273,7 +275,9 @@ class System:
             of each mode by modal strain energy, which is an approximation.
         coordinates
             For a solid, one row for each node, whose degrees of freedom must be adjacent. Multigrid
-            takes the rigid-body modes from them.
+            takes the rigid-body modes from them, and an `Interface` its shapes.
+        dofs
+            The node and the DOF of each row, by which `keep` and `join` find it.
         output_names, input_names
             One name per output, and per input.
 
@@ -361,6 +365,7 @@ class System:
         )
         vars(system)["mechanical"] = mechanical
         vars(system)["coordinates"] = checked_coordinates(system, coordinates)
+        vars(system)["dofs"] = checked_dofs(dofs, n)
         return system
 
     def with_terms(self, *terms: Term) -> SystemWithTerms:

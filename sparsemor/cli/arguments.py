@@ -101,6 +101,11 @@ def _model(sub: argparse.ArgumentParser) -> None:
         "--damping-ratio", type=_numbers, metavar="ZETA",
         help="one ratio for every mode, as 0.02, or one for each from the lowest on, as 0.03,0.01",
     )  # fmt: skip
+    sub.add_argument(
+        "--interface", action="append", default=[], nargs=3, metavar=("KIND", "NODE", "NODES"),
+        help="a new node for some nodes, as --interface rigid 900 4,5,6; KIND is rigid or "
+        "averaging, perhaps with a degree, as rigid:2; repeatable",
+    )  # fmt: skip
     for name, text in (
         ("inputs", "the inputs by name: sources of a netlist, as 'i*', or NODE:DOF"),
         ("outputs", "the outputs by name: 'v(n1)' or 'i(vdd)', or NODE:DOF"),

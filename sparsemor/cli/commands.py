@@ -31,6 +31,7 @@ from sparsemor.io.saving import (
 )
 from sparsemor.parametric.result import ParametricResult
 from sparsemor.solvers.manager import managed_solvers
+from sparsemor.substructures.interfaces import Interface, with_interfaces
 from sparsemor.system import System
 from sparsemor.terms.coefficients import Coefficient, Expression
 
@@ -219,9 +220,19 @@ def _load_with_origins(arguments: Namespace) -> tuple[Any, str]:
         (frequency_table.read(Path(table)), _term_files(files)) for table, *files in arguments.table
     ]
     with reading_on(arguments.comm if arguments.command in ("reduce", "verify") else None):
-        return load_with_origins(
+        model, origins = load_with_origins(
             arguments.model, matrices, *damping, ports, _once_each(parameters), terms
         )
+    interfaces = [_interface(*words) for words in arguments.interface]
+    return with_interfaces(model, *interfaces) if interfaces else model, origins
+
+
+def _interface(kind: str, node: str, nodes: str) -> Interface:
+    kind, colon, degree = kind.partition(":")
+    words = [degree if colon else "0", node, *nodes.split(",")]
+    if not all(word.isdecimal() for word in words):
+        raise InputError("--interface takes KIND or KIND:DEGREE, a node, and nodes as 4,5,6.")
+    return Interface(list(map(int, words[2:])), int(node), kind, degree=int(words[0]))
 
 
 def _term_files(items: list[str]) -> dict[str, str]:

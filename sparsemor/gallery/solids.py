@@ -43,7 +43,9 @@ def cantilever(
     picks = sp.eye_array(M.shape[0], format="csr")
     B = picks[[node[-1, 0, 0] + 2, node[3 * k, k, k] + 1]].T
     C = picks[[node[-1, k, k] + 2, node[-1, k, 0] + 1, node[2 * k, 0, k]]]
-    return System.second_order(M, rayleigh[0] * M + rayleigh[1] * K, K, B, C)
+    places = np.indices(node.shape).reshape(3, -1).T * np.divide(_SIDES, (5 * k, k, k))
+    D = rayleigh[0] * M + rayleigh[1] * K
+    return System.second_order(M, D, K, B, C, coordinates=places[node.ravel() >= 0])
 
 
 def brick_mesh(
