@@ -10,7 +10,7 @@ CELLS, TOP, MODES = 3, 2 * np.pi * 5000, 14
 FACE = (CELLS + 1) ** 2  # the nodes of one cross-section
 
 # The root is clamped at its first face. The tip is the same bar with no support.
-root, tip = sm.gallery.cantilever(CELLS), sm.gallery.cantilever(CELLS, free=True)
+root, tip = sm.gallery.cantilever(CELLS), sm.gallery.cantilever(CELLS, free=True, start=0.5)
 faces = range(len(root.coordinates) - FACE, len(root.coordinates)), range(FACE)
 
 

@@ -7,6 +7,7 @@ from sparsemor._util.stopping import Interrupted, stop_on_signals
 from sparsemor.analysis import frequency_response, simulate, step_response
 from sparsemor.analysis.verdict import Verification
 from sparsemor.api import reduce, verify
+from sparsemor.connections import connect
 from sparsemor.equations.lyapunov import GramianFactor, gramian_factor
 from sparsemor.equations.sylvester import CrossGramian, cross_gramian
 from sparsemor.errors import (
@@ -75,6 +76,7 @@ __all__ = [
     "__version__",
     "analysis",
     "balanced_realisation",
+    "connect",
     "cross_gramian",
     "detect",
     "frequency_response",

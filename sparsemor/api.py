@@ -12,10 +12,12 @@ import numpy as np
 
 from sparsemor._util.distributed import USE_MUMPS
 from sparsemor._util.dofs import kept_rows
-from sparsemor._util.scalars import checked_band, one_of
+from sparsemor._util.scalars import checked_band, one_of, positive_number
 from sparsemor._util.validation import FEW_TERMINALS
+from sparsemor.algebra import model_of, takes_results
 from sparsemor.analysis.frequency_weight import checked_filter, with_weight
 from sparsemor.analysis.response import checked_frequencies
+from sparsemor.analysis.shifted import shifted
 from sparsemor.analysis.term_verification import verify_with_terms
 from sparsemor.analysis.verdict import GAP, ClaimedBound, Verification
 from sparsemor.analysis.verification import verify_invariant
@@ -47,7 +49,12 @@ from sparsemor.periodic.result import PeriodicResult, periodic_target
 from sparsemor.periodic.system import PeriodicSystem
 from sparsemor.periodic.verification import verify_periodic
 from sparsemor.progress import Monitor, Progress
+from sparsemor.reduction.choice.lanczos import NeedsLanczos
+from sparsemor.reduction.derived import Run
 from sparsemor.reduction.driver import reduce_invariant
+from sparsemor.reduction.first_order_modal import reduce_to_modes
+from sparsemor.reduction.horizon import reduce_on_horizon
+from sparsemor.reduction.initial_states import checked_states, reduce_from_states
 from sparsemor.reduction.job import Job
 from sparsemor.reduction.methods import METHODS
 from sparsemor.reduction.options import ALGORITHMS, PROJECTIONS, Options
@@ -59,9 +66,11 @@ from sparsemor.reduction.weighted_error import (
 )
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.solvers.runtime.parallel import check_executor
-from sparsemor.system import System, require_system
+from sparsemor.system import System, has_unit_mass, require_explicit_damping, require_system
 from sparsemor.terms.term import SystemWithTerms
 from sparsemor.weights import Weights
+
+_TRANSIENT = "initial_states", "horizon"
 
 
 def method_names() -> tuple[str, ...]:
@@ -91,6 +100,8 @@ def reduce(  # type: ignore[misc]
     band: tuple[float, float] | None = None,
     relative: bool = False,
     frequency_weight: System | None = None,
+    initial_states: Any = None,
+    horizon: float | None = None,
     match_dc: bool = False,
     scale_channels: bool = False,
     input_weights: Sequence[float] | None = None,
@@ -135,6 +146,12 @@ def reduce(  # type: ignore[misc]
     frequency_weight
         A stable filter W with one input and one output. `tol` then limits ‖W (G − G_r)‖, and
         `rtol` limits that relative to the peak of ‖W G‖. `weighted_bound` has the result.
+    initial_states
+        One column for each state from which the system may start. The result then serves every
+        combination of them; see its `project` and `initial_state_bounds`.
+    horizon
+        A time T. The bound then limits ‖y − y_r‖/‖u‖ in L2 on [0, T], with any number of unstable
+        poles.
     match_dc
         Keep G(0), the steady state, exactly.
     scale_channels
@@ -146,8 +163,8 @@ def reduce(  # type: ignore[misc]
         Make the basis of a side with very many terminals too, at a factorisation for each state.
     method
         "bt", "cross", "hankel", "many-terminal", "second-order", "modal", "craig-bampton",
-        "passive", "irka" or "lqg". If left out it is balanced truncation, by the many-terminal
-        algorithm if the inputs or the outputs are very many.
+        "passive", "bounded-real", "stochastic", "irka" or "lqg". If left out it is balanced
+        truncation, by the many-terminal algorithm if the inputs or the outputs are very many.
     keep
         For "craig-bampton", the degrees of freedom that stay physical: rows of M from 0, or
         "NODE:DOF" with * for any. With no band and no target, the result is Guyan's reduction.
@@ -211,6 +228,7 @@ def reduce(  # type: ignore[misc]
     (2, True)
     """
     check_executor(executor)
+    system, frequency_weight = model_of(system), model_of(frequency_weight)
     if "auto" not in (algorithm, gramians) and algorithm != gramians:
         raise InputError("gramians is the earlier name of algorithm. Give only one of the two.")
     algorithm = one_of(
@@ -231,6 +249,8 @@ def reduce(  # type: ignore[misc]
         "shifts": None if isinstance(shifts, str) and shifts == "adaptive" else shifts,
         "pencil": pencil,
         "projectors": projectors,
+        "initial_states": initial_states,
+        "horizon": horizon,
     }
     is_weighted = _check_weighting(system, relative, frequency_weight, method, solver, band)
     if isinstance(system, PeriodicSystem):
@@ -283,7 +303,13 @@ def reduce(  # type: ignore[misc]
         weights=Weights.checked(input_weights, output_weights, system.m, system.p),
         bases=bases,
         keep=None if keep is None else _kept(plain, keep),
+        unit_mass=has_unit_mass(plain),
     )
+    is_transient = initial_states is not None or horizon is not None
+    if is_transient:
+        _check_transient(plain, given | {"relative or frequency_weight": is_weighted or None})
+        horizon = None if horizon is None else positive_number("horizon", horizon)
+        initial_states = None if initial_states is None else checked_states(initial_states, plain)
     if is_for_petsc(system, solver):
         if isinstance(system, ParametricSystem) and (
             system.terms or needs_band_search(system, options)
@@ -302,13 +328,16 @@ def reduce(  # type: ignore[misc]
         manager, monitor = session[0], Monitor(progress, session[1])
         if isinstance(system, ParametricSystem) and system.parameters:
             return reduce_parametric(system, options, rule, manager, monitor)
-        asked = {name for name, value in given.items() if value is not None}
+        if is_transient and session[1] is not None:
+            warn("With initial_states or a horizon, no checkpoint is written.")
+            monitor = monitor.without_checkpoint()
+        asked = {name for name, value in given.items() if value is not None} - {*_TRANSIENT}
         may_search = algorithm == "auto" and method in (None, "bt") and asked <= {*taken, "method"}
 
-        def job(own: Options) -> Job:
+        def job(plain: System, own: Options) -> Job:
             return Job(plain, own, manager, monitor, pencil_of(plain, pencil, manager), projectors)
 
-        def run(own: Options) -> Result:
+        def run(plain: System, own: Options) -> Result:
             if isinstance(system, ParametricSystem):
                 return reduce_with_terms(system, own, manager, monitor)
             if rule is not None:
@@ -318,16 +347,39 @@ def reduce(  # type: ignore[misc]
             declared = plain._operators
             if may_search and declared is not None and declared.symmetric and declared.dissipative:
                 return reduce_by_rule(plain, own, "greedy", manager, monitor)
-            return reduce_invariant(job(own))
+            try:
+                return reduce_invariant(job(plain, own))
+            except NeedsLanczos:
+                is_real = not (plain.is_complex or plain._operators)
+                if own.method != "modal" or algorithm == "lanczos" or is_weighted or not is_real:
+                    raise
+            require_explicit_damping(plain)
+            return reduce_to_modes(run, plain, own, manager)
 
         if method == "lqg":
-            return reduce_lqg(job(options))
+            return reduce_lqg(job(plain, options))
         if is_weighted:
-            return reduce_weighted(run, options, frequency_weight)
-        result = run(options)
+            return reduce_weighted(partial(run, plain), options, frequency_weight)
+        timed: Run = run if horizon is None else partial(reduce_on_horizon, run, horizon=horizon)
+        if initial_states is not None:
+            return reduce_from_states(timed, plain, options, initial_states)
+        result = timed(plain, options)
         if options.has_finite_band and options.target.order is None:
             warn_if_response_is_lost(result)
         return result
+
+
+def _check_transient(system: System, given: dict[str, Any]) -> None:
+    """Both options reduce another system, which must take the other options as they are."""
+    require_system(system)
+    kind = "a reduction with initial_states or a horizon"
+    refused = ["keep", "pencil", "projectors", "relative or frequency_weight"]
+    if given["horizon"] is not None:
+        refused += ["band", "match_dc"]
+    _check_given({name: given[name] for name in refused}, (), kind)
+    method, has_states = given["method"], given["initial_states"] is not None
+    if method in ("lqg", "passive", "bounded-real") or (method == "cross" and has_states):
+        raise InputError(f"Method '{method}' does not apply to {kind}. Use method 'bt'.")
 
 
 def _check_weighting(
@@ -391,6 +443,7 @@ def _kept(system: System, keep: Any) -> tuple[int, ...]:
     return rows
 
 
+@takes_results
 def verify(
     system: System | SystemWithTerms | PeriodicSystem | ParametricSystem,
     model: Any,
@@ -413,7 +466,7 @@ def verify(
         worst sweep is returned.
     model
         The reduced system, or a result, whose bound is then checked too, on its band and under
-        its weights.
+        its weights. With a horizon, that is done for G(s + α), whose bound is e^(αT) times smaller.
     frequencies
         In rad per unit time; each costs a factorisation. By default the sweep covers the poles,
         searches for the full model's resonances, and is refined around the highest peaks.
@@ -445,6 +498,12 @@ def verify(
     if isinstance(system, ParametricSystem):
         one = partial(verify, frequencies=frequencies, **resources)
         return verify_parametric(system, model, one)
+    if (horizon := getattr(model, "horizon", None)) is not None and isinstance(system, System):
+        rate = model.horizon_shift
+        own = {name: getattr(model, name) for name in ("band", "input_weights", "output_weights")}
+        own["error_bound"] = model.error_bound * np.exp(-rate * horizon)
+        moved = SimpleNamespace(model=shifted(model.model, rate), **own)
+        return verify(shifted(system, rate), moved, frequencies, **resources)
     if any(getattr(model, name, None) is not None for name in ("relative_bound", "weighted_bound")):
         names = "model", "error_bound", "band", "input_weights", "output_weights"
         absolute = SimpleNamespace(**{name: getattr(model, name) for name in names})

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import dense
+from sparsemor.algebra import takes_results
 from sparsemor.analysis.decomposition import standard_form
 from sparsemor.errors import InputError, warn
 from sparsemor.rational import from_fractions
@@ -15,6 +16,7 @@ from sparsemor.system import System, require_system
 __all__ = ["from_control", "from_pymor", "from_scipy", "to_control", "to_pymor", "to_scipy"]
 
 
+@takes_results
 def to_control(system: System) -> Any:
     """A `control.StateSpace`. It has no E, so the system must be small and proper.
 
@@ -83,6 +85,7 @@ def from_control(model: Any) -> System:
     return System(own.A, own.B, own.C, own.D, own.E, dt, input_names=inputs, output_names=outputs)
 
 
+@takes_results
 def to_scipy(system: System) -> Any:
     """A `scipy.signal.StateSpace`. It has no E, so the system must be small and proper.
 
@@ -139,6 +142,7 @@ def from_scipy(model: Any) -> System:
     return from_fractions([[row] for row in numerators], [[denominator]] * len(numerators), dt)
 
 
+@takes_results
 def to_pymor(system: System) -> Any:
     """An `LTIModel` with the same matrices. Most of pyMOR's methods need a regular E.
 
@@ -192,7 +196,7 @@ def from_pymor(model: Any) -> System:
     model = model if isinstance(model, models.LTIModel) else model.to_lti()
     to_matrix = _library("pymor.algorithms.to_matrix").to_matrix
     if (start := model.initial_data) is not None and start.as_range_array().norm().any():
-        warn("The initial_data of the pyMOR model is left out. A reduced model starts from rest.")
+        warn("The initial_data of the pyMOR model is left out. Give it as initial_states.")
     A, B, C, D, E = (to_matrix(getattr(model, name)) for name in "ABCDE")
     return System(A, B, C, D, E, model.sampling_time)
 

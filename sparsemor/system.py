@@ -25,6 +25,7 @@ from sparsemor._util.validation import (
     rows_of_length,
     square_matrix,
 )
+from sparsemor.algebra import Connectable
 from sparsemor.errors import InputError, counted
 from sparsemor.terms.term import SystemWithTerms, Term, fitted_terms
 
@@ -92,7 +93,7 @@ class SecondOrder:
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class System:
+class System(Connectable):
     """The system ``E x' = A x + B u, y = C x + D u``.
 
     Parameters
@@ -170,8 +171,8 @@ class System:
         B, C = input_matrix("B", B, "A", n), output_matrix("C", C, "A", n)
         values = {"A": A, "B": B, "C": C, "E": E, "dt": _sampling_time(dt), "_rows": rows}
         values["D"] = feedthrough_matrix("D", D, C.shape[0], B.shape[1])
-        values["output_names"] = _names("output", output_names, C.shape[0])
-        values["input_names"] = _names("input", input_names, B.shape[1])
+        values["output_names"] = checked_names("output", output_names, C.shape[0])
+        values["input_names"] = checked_names("input", input_names, B.shape[1])
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
@@ -463,6 +464,15 @@ class System:
         return as_html("System", rows)
 
 
+def has_unit_mass(system: System) -> bool:
+    """Whether E is the identity."""
+    parts = system.mechanical
+    if system._operators or system._rows or (parts and system.n > 2 * parts.M.shape[0]):
+        return False
+    mass = system.E if parts is None else parts.M
+    return bool((mass.diagonal() == 1).all() and (mass != 0).sum() == mass.shape[0])
+
+
 def matrices_of(system: System) -> dict[str, Matrix]:
     """The matrices that a parameter can change."""
     if (parts := system.mechanical) is None:
@@ -504,6 +514,13 @@ def _distributed_structure(
     return system
 
 
+def row_positions(system: System) -> Array | None:
+    """The position of the node of each row of M, if the system has coordinates."""
+    if system.coordinates is None or system.mechanical is None:
+        return None
+    return system.coordinates.repeat(system.mechanical.M.shape[0] // len(system.coordinates), 0)
+
+
 def checked_coordinates(system: System, coordinates: Any) -> Array | None:
     if coordinates is None or system.mechanical is None:
         return None
@@ -523,7 +540,7 @@ def checked_coordinates(system: System, coordinates: Any) -> Array | None:
     return positions
 
 
-def _names(side: str, names: Sequence[str] | None, p: int) -> tuple[str, ...] | None:
+def checked_names(side: str, names: Sequence[str] | None, p: int) -> tuple[str, ...] | None:
     if names is None:
         return None
     listed = (names,) if isinstance(names, str) else tuple(map(str, names))

@@ -14,16 +14,22 @@ from sparsemor.analysis.passivity import Passivity, is_passive
 from sparsemor.analysis.properties import Properties, controllability, observability
 from sparsemor.analysis.random_vibration import RandomResponse, random_response
 from sparsemor.analysis.response import frequency_response
+from sparsemor.analysis.some_poles import Poles, poles
+from sparsemor.analysis.thermal import ThermalNetwork, cauer, foster
 from sparsemor.analysis.transient.simulation import Simulation, simulate, step_response
 
 __all__ = [
     "AllPass",
     "Passivity",
+    "Poles",
     "Properties",
     "RandomResponse",
     "Simulation",
+    "ThermalNetwork",
     "all_pass",
+    "cauer",
     "controllability",
+    "foster",
     "frequency_response",
     "h2_norm",
     "hankel_norm",
@@ -33,6 +39,7 @@ __all__ = [
     "is_passive",
     "observability",
     "output_energy",
+    "poles",
     "polynomial_coefficients",
     "random_response",
     "simulate",

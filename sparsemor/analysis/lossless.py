@@ -7,6 +7,7 @@ import scipy.linalg as la
 
 from sparsemor._util.arrays import spectral_norm
 from sparsemor._util.scalars import positive_number
+from sparsemor.algebra import takes_results
 from sparsemor.analysis.decomposition import decompose
 from sparsemor.system import System
 
@@ -33,6 +34,7 @@ class AllPass:
         return self.holds
 
 
+@takes_results
 def all_pass(system: System, *, rtol: float = 1e-8) -> AllPass:
     """Whether every singular value of the response has one value, the gain σ, at all frequencies.
 

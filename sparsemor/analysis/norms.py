@@ -14,6 +14,7 @@ from sparsemor._util.arrays import (
     spectral_norm,
 )
 from sparsemor._util.validation import real_matrix
+from sparsemor.algebra import takes_results
 from sparsemor.analysis.decomposition import Decomposition, decompose
 from sparsemor.equations.expansion import accurate_poles
 from sparsemor.equations.improper import polynomial_part
@@ -40,6 +41,7 @@ def _factor(system: System, kind: str) -> Array:
     return gramian_factor(system, kind, tol=1e-13, gramians=gramians).Z
 
 
+@takes_results
 def polynomial_coefficients(system: System) -> list[Array]:
     """[M₀, M₁, …] with G(s) − Σ M_k s^k strictly proper. M₀ includes D.
 
@@ -69,6 +71,7 @@ def polynomial_coefficients(system: System) -> list[Array]:
     return [system.D + polynomial(0.0), *polynomial.coefficients[1:]]
 
 
+@takes_results
 def hankel_singular_values(system: System) -> Array:
     """The proper Hankel singular values: those of YᵀE Z, for Gramians Z Zᵀ and Y Yᵀ.
 
@@ -95,6 +98,7 @@ def hankel_singular_values(system: System) -> Array:
     return np.asarray(la.svdvals(product))[: system.n] if product.size else np.zeros(0)
 
 
+@takes_results
 def hankel_norm(system: System) -> float:
     """The largest proper Hankel singular value.
 
@@ -120,6 +124,7 @@ def hankel_norm(system: System) -> float:
     return float(hankel_singular_values(system).max(initial=0))
 
 
+@takes_results
 def h2_norm(system: System) -> float:
     """The H2 norm √trace(C X Cᵀ), with X the controllability Gramian.
 
@@ -151,6 +156,7 @@ def h2_norm(system: System) -> float:
     return float(np.hypot(proper, polynomial))
 
 
+@takes_results
 def hinf_norm(system: System) -> float:
     """The H∞ norm: the largest ‖G‖₂ on the stability boundary.
 
@@ -216,6 +222,7 @@ def _by_slicot(parts: Decomposition) -> float:
     return float(inputs * outputs * peak[0] / peak[1]) if peak[1] and not status else np.inf
 
 
+@takes_results
 def output_energy(system: System, state: Any) -> float:
     """The energy of the output from this consistent state, with no input: xᵀEᵀ G_o E x.
 
@@ -243,6 +250,7 @@ def output_energy(system: System, state: Any) -> float:
     return frobenius(_factor(system, "observability").T @ (system.E @ _state(system, state))) ** 2
 
 
+@takes_results
 def input_energy(system: System, state: Any) -> float:
     """The least energy of a past input that reaches this state: xᵀ G_c⁺ x.
 

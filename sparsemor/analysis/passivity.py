@@ -7,6 +7,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, dense, is_symmetric, spectral_norm
+from sparsemor.algebra import takes_results
 from sparsemor.analysis.decomposition import decompose
 from sparsemor.analysis.positive_real import (
     boundary_flaw,
@@ -48,6 +49,7 @@ class Passivity:
         return self.passive
 
 
+@takes_results
 def is_passive(system: System) -> Passivity:
     """Whether G is positive real: stable or lossless, with G + Gᴴ ≥ 0 on the stability boundary.
 

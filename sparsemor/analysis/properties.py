@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from sparsemor._util.arrays import ACCUMULATED_ROUNDING, Array, dense, spectral_norm
 from sparsemor._util.domain import Domain
+from sparsemor.algebra import takes_results
 from sparsemor.analysis.decomposition import decompose
 from sparsemor.linalg.hammarling import hammarling
 from sparsemor.pencils.base import Pencil, dense_matrices
@@ -37,6 +38,7 @@ class Properties:
     C: bool
 
 
+@takes_results
 def controllability(system: System) -> Properties:
     """R-, I- and C-controllability. The system need not be stable.
 
@@ -68,6 +70,7 @@ def controllability(system: System) -> Properties:
     return _test(parts.problem.pencil, dense(parts.problem.B), parts.A, parts.B)
 
 
+@takes_results
 def observability(system: System) -> Properties:
     """R-, I- and C-observability: the controllability of the dual system.
 

@@ -81,6 +81,8 @@ def random_response(result: Any, spectrum: Any) -> RandomResponse:
     model = getattr(result, "model", None)
     if not isinstance(model, System) or model.is_complex or getattr(result, "bound_norm", 0) == GAP:
         raise InputError("random_response takes the result of reducing a real System.")
+    if getattr(result, "horizon", None):
+        raise InputError("A result for a horizon says nothing of a stationary response.")
     at, corners, band = _spectrum(spectrum, result.band or (0.0, np.pi / (model.dt or 1e-308)))
     domain, small = Domain(model.dt, band), small_model(model)
     kept = domain.rates(np.asarray(result.unstable_poles))

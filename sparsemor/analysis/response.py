@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array, dense, without_underflow
 from sparsemor._util.domain import Domain
 from sparsemor._util.validation import real_matrix
+from sparsemor.algebra import takes_results
 from sparsemor.analysis.damping_ratio import ModalDamping
 from sparsemor.analysis.given import GivenPencil
 from sparsemor.analysis.superposition import Superposition
@@ -234,6 +235,7 @@ class _ByModes(TransferFunction):
         return super().rounding(point + self._superposition.least_ratio * abs(point))
 
 
+@takes_results
 def frequency_response(
     system: System | SystemWithTerms,
     frequencies: Any,

@@ -63,7 +63,8 @@ class Superposition:
             if self._top >= _REACH * frequency:
                 self._absorb(self._M @ modes)
                 new = self._absorb(dense(self._parts.B))
-                self._absorb(self._law.viscous @ self._V)
+                dashpots = self._absorb(self._law.viscous @ self._V)
+                new = np.hstack([new, dashpots]) if dashpots.shape[1] <= _FEWEST else new
                 for _ in range(_LEVELS):
                     new = self._absorb(self._M @ new)
                 self._diagonalise()

@@ -163,6 +163,10 @@ def _reduce(sub: argparse.ArgumentParser) -> None:
     files.add_argument(
         "--controller", metavar="MODEL", help="for method lqg: write the controller as a model too"
     )
+    for form in "foster", "cauer":
+        files.add_argument(
+            f"--{form}", metavar="NETWORK", help=f"write the {form.title()} form as .cir or .csv"
+        )
     files.add_argument("--report", metavar="REPORT.json", help="write counts, residuals and times")
     files.add_argument("--plot", metavar="FIGURE.png", help="verify the model, and draw the result")
     files.add_argument(
@@ -198,6 +202,12 @@ def _reduce(sub: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     needs.add_argument(
         "--frequency-weight", metavar="FILE", help="a model whose gain weighs the error"
+    )
+    needs.add_argument(
+        "--initial-states", metavar="FILE[:VARIABLE]", help="a column for each state to start from"
+    )
+    needs.add_argument(
+        "--horizon", type=float, metavar="T", help="bound the error in the output up to this time"
     )
     needs.add_argument("--match-dc", action="store_true", help="keep the steady state exactly")
     needs.add_argument(

@@ -10,7 +10,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from sparsemor import api, gallery, io, plot
+from sparsemor import analysis, api, gallery, io, plot
 from sparsemor._util.atomic import check_writable, write_files
 from sparsemor._util.rows import Rows
 from sparsemor.cli.info import describe
@@ -27,6 +27,7 @@ from sparsemor.io.saving import (
     check_destination,
     check_gain_destination,
     check_model,
+    check_network_destination,
     files_written,
 )
 from sparsemor.parametric.result import ParametricResult
@@ -56,11 +57,15 @@ def reduce(arguments: Namespace) -> int:
         "pretruncation",
         "algorithm",
         "shifts",
+        "horizon",
     )
     names += ("band", "relative", "match_dc", "scale_channels", "input_weights", "output_weights")
     options = {name: getattr(arguments, name) for name in names} | _resources(arguments)
     options["bases"] = arguments.bases and isinstance(system, System)  # it also asks to save them
     options["frequency_weight"] = arguments.frequency_weight and io.load(arguments.frequency_weight)
+    options["initial_states"] = arguments.initial_states and io.read_matrix(
+        arguments.initial_states
+    )
     with progress_display(arguments.quiet) as progress:
         result = api.reduce(system, **options, checkpoint=arguments.checkpoint, progress=progress)
     verification = api.verify(system, result, **_resources(arguments)) if arguments.plot else None
@@ -93,6 +98,9 @@ def _write_reduction(arguments: Namespace, result: Any, verification: Any) -> No
     if arguments.controller:
         io.save(arguments.controller, result.controller)
     _write_report(arguments, result.report)
+    for path, form in (arguments.foster, analysis.foster), (arguments.cauer, analysis.cauer):
+        if path:
+            io.save(path, form(result))
     print(result)
     if verification is not None:
         plot.overview(result, verification, arguments.plot)
@@ -168,7 +176,8 @@ def verify(arguments: Namespace) -> int:
         cause = f"the error reaches {verification.error:.3e}, above {verification.bound:.3e}"
         cause = "the reduced model is unstable" if verification.unstable_poles else cause
         raise NumericalError(
-            f"The bound is broken: {cause}. Was {arguments.rom} reduced from this model?"
+            f"The bound is broken: {cause}. Was {arguments.rom} reduced from this model, with the "
+            "same options for its damping and its interfaces?"
         )
     return 0
 
@@ -278,7 +287,8 @@ def _check_outputs(arguments: Namespace) -> None:
         if arguments.method != "lqg":
             raise InputError("Only --method lqg makes a controller. Leave out --controller.")
         outputs += files_written(check_destination(arguments.controller))
-    _check_distinct(arguments, outputs, [arguments.frequency_weight])
+    outputs += map(check_network_destination, filter(None, [arguments.foster, arguments.cauer]))
+    _check_distinct(arguments, outputs, [arguments.frequency_weight, arguments.initial_states])
 
 
 def _check_distinct(arguments: Namespace, outputs: list[Path], inputs: list[str | None]) -> None:

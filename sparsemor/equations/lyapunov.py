@@ -10,6 +10,7 @@ import numpy as np
 from sparsemor._util.arrays import Array, dense
 from sparsemor._util.domain import Domain
 from sparsemor._util.scalars import one_of, positive_number
+from sparsemor.algebra import takes_results
 from sparsemor.checkpoints.store import Checkpoint, open_checkpoint
 from sparsemor.equations.adi.iteration import AdiIteration, AdiSettings
 from sparsemor.equations.adi.shifts.strategies import normalise
@@ -57,6 +58,7 @@ class GramianFactor:
     shifts: Array
 
 
+@takes_results
 def gramian_factor(
     system: System,
     kind: str = "controllability",

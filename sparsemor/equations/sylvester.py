@@ -9,6 +9,7 @@ import numpy as np
 
 from sparsemor._util.arrays import Array, qr_triangle, spectral_norm
 from sparsemor._util.scalars import one_of
+from sparsemor.algebra import takes_results
 from sparsemor.checkpoints.store import open_checkpoint
 from sparsemor.equations.adi.iteration import AdiSettings
 from sparsemor.equations.adi.shifts.strategies import normalise
@@ -45,6 +46,7 @@ class CrossGramian:
     shifts: Array
 
 
+@takes_results
 def cross_gramian(
     system: System,
     *,

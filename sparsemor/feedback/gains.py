@@ -11,6 +11,7 @@ import numpy as np
 from sparsemor._util.arrays import Array
 from sparsemor._util.scalars import one_of
 from sparsemor._util.summaries import Summarised
+from sparsemor.algebra import takes_results
 from sparsemor.checkpoints.session import working_session
 from sparsemor.equations.lyapunov import checked_tolerance
 from sparsemor.equations.riccati.equation import RiccatiEquation, RiccatiSolution, squared_norm
@@ -103,6 +104,7 @@ class Estimator(_Gain):
         return self._summary("gain L", self.L)
 
 
+@takes_results
 def lqr(
     system: System,
     Q: Any = None,
@@ -166,6 +168,7 @@ def lqr(
     return found and Regulator(np.ascontiguousarray(found[0].T), **found[1])  # type: ignore[return-value]
 
 
+@takes_results
 def lqe(
     system: System,
     Q: Any = None,

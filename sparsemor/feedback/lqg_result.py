@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparsemor._util.arrays import Array
+from sparsemor.algebra import Connectable
 from sparsemor.analysis.verdict import GAP
 from sparsemor.errors import NumericalError, ToleranceError, counted, warn
 from sparsemor.feedback.coprime import LqgBalancing
@@ -33,7 +34,7 @@ class SurrogateTooRough(ToleranceError):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LqgResult(Reduced):
+class LqgResult(Reduced, Connectable):
     """What `reduce` returns for method "lqg". Its bound is not one on G − G_r.
 
     Attributes

@@ -15,7 +15,11 @@ _SIDES = (0.5, 0.1, 0.06)  # m
 
 
 def cantilever(
-    cells: int, *, rayleigh: tuple[float, float] = (1.0, 1e-6), free: bool = False
+    cells: int,
+    *,
+    rayleigh: tuple[float, float] = (1.0, 1e-6),
+    free: bool = False,
+    start: float = 0.0,
 ) -> System:
     """A steel bar of 0.5 × 0.1 × 0.06 m in SI units, with 5·cells³ hexahedra.
 
@@ -29,6 +33,8 @@ def cantilever(
         α and β of the damping αM + βK.
     free
         Whether the bar floats, or is clamped at one end.
+    start
+        The first coordinate of that end.
 
     Returns
     -------
@@ -44,6 +50,7 @@ def cantilever(
     B = picks[[node[-1, 0, 0] + 2, node[3 * k, k, k] + 1]].T
     C = picks[[node[-1, k, k] + 2, node[-1, k, 0] + 1, node[2 * k, 0, k]]]
     places = np.indices(node.shape).reshape(3, -1).T * np.divide(_SIDES, (5 * k, k, k))
+    places = np.add(places, [start, 0, 0])
     D = rayleigh[0] * M + rayleigh[1] * K
     return System.second_order(M, D, K, B, C, coordinates=places[node.ravel() >= 0])
 

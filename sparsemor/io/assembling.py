@@ -23,7 +23,7 @@ from sparsemor.system import SecondOrder, System
 # complex data or acceleration outputs, version 4 parameters, and version 5 a feedback gain or a
 # bound on the coprime factors. Version 6 has terms, or constraints beside a first-order form. A
 # file gets the lowest version that holds it.
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 
 class Variables:

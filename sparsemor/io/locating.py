@@ -42,6 +42,7 @@ RESULT_NAMES = (
     "unstable_poles", "hankel_error", "left", "right", "band", "input_weights", "output_weights",
     "channel_bounds", "h2_error", "displacements", "damping_ratio", "feedthrough", "Dq", "Bq",
     "kept_dofs", "gap_bound", *CONTROLLER_NAMES, "relative_bound", "weighted_bound", *FILTER_NAMES,
+    "horizon_shift", "horizon", "reduced_initial_states", "initial_state_bounds", "kept_positions",
 )  # fmt: skip
 SECOND_ORDER_NAMES = ("M", "Dq", "K", "Bq", "Cp", "Cv")
 NAME_FILES = {"input_names": "B.names", "output_names": "C.names"}

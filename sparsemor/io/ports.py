@@ -4,7 +4,7 @@ import re
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -157,16 +157,4 @@ def among_named(system: System, ports: Ports) -> System:
                 "(--matrix mapping=FILE)."
             )
         chosen.append(matching(patterns, names, kind) if patterns and names else slice(None))
-    columns, rows = chosen
-    D = system.D[rows][:, columns]
-    kept = {
-        key: names and np.array(names, dtype=object)[where].tolist()
-        for (key, names), where in zip(system.names.items(), chosen, strict=True)
-    }
-    if (parts := system.mechanical) is None:
-        return System(
-            system.A, system.B[:, columns], system.C[rows], D, system.E, system.dt, **kept
-        )
-    terminals = {"B": parts.B[:, columns], "Cp": parts.Cp[rows], "Cv": parts.Cv[rows]}
-    accelerations = None if parts.Ca is None else parts.Ca[rows]
-    return replace(parts, feedthrough=D, Ca=accelerations, **terminals).system(**kept)
+    return system[chosen[1], chosen[0]]

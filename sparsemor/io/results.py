@@ -1,4 +1,4 @@
-"""Results as they are stored: their variables, in format versions 1 to 6."""
+"""Results as they are stored: their variables, in format versions 1 to 7."""
 
 import os
 from dataclasses import dataclass, replace
@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from sparsemor._util.arrays import Array, dense
 from sparsemor._util.modal_damping import ModalLaw
 from sparsemor._util.validation import FEW_TERMINALS, real_matrix
+from sparsemor.algebra import Connectable
 from sparsemor.analysis.verdict import GAP
 from sparsemor.errors import InputError, warn
 from sparsemor.feedback.gains import Estimator, Regulator
@@ -30,11 +31,15 @@ from sparsemor.weights import Weights, channel_bounds
 
 #: What the names of the variables of `exact_model` start with.
 EXACT = "exact_"
+_IF_PRESENT = (
+    "relative_bound", "weighted_bound", "horizon", "horizon_shift", "reduced_initial_states",
+    "initial_state_bounds",
+)  # fmt: skip
 _DENSE_ZERO = 10**6  # entries, up to which a zero D is written in full
 
 
 @dataclass(frozen=True, eq=False)
-class StoredResult:
+class StoredResult(Connectable):
     """A result read back from a file.
 
     Attributes
@@ -48,6 +53,8 @@ class StoredResult:
     input_weights, output_weights, h2_error
         As in `Result`; the last is NaN in a file that does not hold it.
     dofs, exact_model, relative_bound, frequency_weight, weighted_bound
+        As in `Result`.
+    horizon, horizon_shift, reduced_initial_states, initial_state_bounds, positions
         As in `Result`.
     controller, bound_norm
         As in `LqgResult`. For any other result they are None and "H∞".
@@ -76,6 +83,11 @@ class StoredResult:
     relative_bound: float | None = None
     frequency_weight: System | None = None
     weighted_bound: float | None = None
+    horizon: float | None = None
+    horizon_shift: float | None = None
+    reduced_initial_states: Array | None = None
+    initial_state_bounds: Array | None = None
+    positions: Array | None = None
 
     @property
     def channel_bounds(self) -> Array:
@@ -125,7 +137,9 @@ def load_result(path: str | os.PathLike[str]) -> Any:
 
     orders, poles = vector("order").astype(int).tolist(), vector("unstable_poles").reshape(-1, 2)
     kind = "proved" if variables.scalar("bound_proved") else "estimated"
-    hankel_error = variables.scalar("hankel_error")
+    hankel_error, starts = variables.scalar("hankel_error"), len(vector("initial_state_bounds"))
+    if bool(variables.key("horizon")) != bool(variables.key("horizon_shift")):
+        raise InputError(f"{variables.label} is damaged: horizon and horizon_shift go together.")
     return StoredResult(
         model=model,
         order=orders if periodic else next(iter(orders), model.n),
@@ -150,6 +164,17 @@ def load_result(path: str | os.PathLike[str]) -> Any:
         relative_bound=variables.scalar("relative_bound"),
         frequency_weight=_stored_filter(variables) if variables.key("weighted_bound") else None,
         weighted_bound=variables.scalar("weighted_bound"),
+        positions=_required(variables, "kept_positions")
+        if variables.key("kept_positions")
+        else None,
+        horizon=variables.scalar("horizon"),
+        horizon_shift=variables.scalar("horizon_shift"),
+        reduced_initial_states=(
+            _required(variables, "reduced_initial_states", (np.shape(model.A)[0], starts))
+            if starts
+            else None
+        ),
+        initial_state_bounds=vector("initial_state_bounds") if starts else None,
     )
 
 
@@ -258,8 +283,8 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
         matrices = item.controller.A, item.controller.B, item.controller.C
         variables |= dict(zip(CONTROLLER_NAMES, matrices, strict=True))
         variables |= {"gap_bound": variables.pop("error_bound"), "sparsemor_format": 5}
-    for name in ("relative_bound", "weighted_bound"):
-        variables |= {} if (bound := getattr(item, name, None)) is None else {name: bound}
+    for name in _IF_PRESENT:
+        variables |= {} if (value := getattr(item, name, None)) is None else {name: value}
     if (weight := getattr(item, "frequency_weight", None)) is not None:
         variables |= {name: dense(getattr(weight, name[0])) for name in FILTER_NAMES}
     if not np.isnan(h2_error := getattr(item, "h2_error", np.nan)):
@@ -270,11 +295,14 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
         variables |= {} if parts.G is None else {"G": parts.G, "sparsemor_format": 6}
     if is_result and getattr(item, "dofs", None) is not None:
         variables["kept_dofs"] = 1.0 * item.dofs
+        variables |= {} if item.positions is None else {"kept_positions": item.positions}
     if isinstance(exact := getattr(item, "exact_model", None), SystemWithTerms):
         if can_be_stored(exact.terms):
             variables |= {EXACT + name: X for name, X in variables_of(exact, False).items()}
         else:
             warn("A Python function cannot be stored, so exact_model is left out of the file.")
+    if "horizon" in variables:  # an older release would take the bound for one on the H∞ error
+        variables["sparsemor_format"] = 7
     if bases and not is_result:
         raise InputError("A system has no bases; only a result has.")
     if bases:

@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from sparsemor._util.atomic import Writer, check_writable, write_files
+from sparsemor.analysis.thermal import ThermalNetwork
 from sparsemor.analysis.verdict import GAP
 from sparsemor.errors import InputError
 from sparsemor.feedback.gains import Estimator, Regulator
@@ -18,6 +19,7 @@ from sparsemor.io.formats import hdf5, matlab, matrix_market, numpy_files
 from sparsemor.io.locating import NAME_FILES, RESULT_NAMES, SECOND_ORDER_NAMES
 from sparsemor.io.parametric.explicit_family import require_formulas
 from sparsemor.io.results import EXACT, variables_of
+from sparsemor.io.spice import thermal
 from sparsemor.io.spice.parametric import check_names, parametric_subcircuit
 from sparsemor.io.spice.subcircuits import check_ports
 from sparsemor.parametric.system import ParametricSystem
@@ -60,7 +62,8 @@ def save(
         .cir or .sp gives a SPICE subcircuit, and .fmu an FMU of FMI 2.0. For N ports, .sNp gives
         the response as a Touchstone file. For Nastran, .op4 and .pch (DMIG) give M, D and K.
     item
-        The system or result, a result's `second_order` alone, or what `lqr` or `lqe` returns.
+        The system or result, a result's `second_order` alone, or what `lqr` or `lqe` returns. A
+        Foster or Cauer network goes to .cir or .csv.
     bases
         Whether to store a result's `left` and `right` too.
     ports
@@ -77,6 +80,11 @@ def save(
     InputError
         If the name gives no format, or cannot be written.
     """
+    if isinstance(item, ThermalNetwork):
+        is_table = check_network_destination(path).suffix.lower() == ".csv"
+        text = thermal.table(item) if is_table else thermal.netlist(item, name or "rom")
+        write_files({Path(path): lambda file: file.write(text.encode())})
+        return
     is_periodic = isinstance(getattr(item, "model", item), PeriodicSystem)
     path = check_destination(path, periodic=is_periodic, bases=bases, ports=ports)
     if isinstance(item, Regulator | Estimator):
@@ -111,6 +119,13 @@ def save(
     write_files({_member(path, name): _member_writer(value) for name, value in variables.items()})
     for file in stale:
         file.unlink(missing_ok=True)
+
+
+def check_network_destination(path: str | os.PathLike[str]) -> Path:
+    if Path(path).suffix.lower() not in (*spice.SUFFIXES, ".csv"):
+        raise InputError(f"{path} cannot hold a thermal network. Use .cir or .csv.")
+    check_writable(path)
+    return Path(path)
 
 
 def check_gain_destination(path: str | os.PathLike[str]) -> Path:
@@ -183,6 +198,8 @@ def _for_simulator(
     elif getattr(item, "bound_kind", "none") != "none":
         bound = f"{np.max(item.channel_bounds):.3e} ({item.bound_kind})"
         band = " from {:g} to {:g} rad/s".format(*item.band) if item.band else ""
+        if getattr(item, "horizon", None):
+            band = f", as a gain in L2 up to the time {item.horizon:g}"
         remarks.append(f"The error of each channel is at most {bound}{band}.")
     if path.suffix.lower() in superelements.SUFFIXES:
         return superelements.superelement(path, item, remarks)

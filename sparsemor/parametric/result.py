@@ -42,6 +42,7 @@ from sparsemor.reduction.report import describe_model
 from sparsemor.reduction.result import Result, boundary_rows_line
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.solvers.runtime.resources import serial_blas
+from sparsemor.system import has_unit_mass
 from sparsemor.weights import Weights
 
 
@@ -195,7 +196,10 @@ class ParametricResult(Summarised):
             scale=scale, listed_poles=member.poles[member.poles.real >= 0],
         )  # fmt: skip
         selector = MemberSelector(surrogate, start=model)
-        options = Options(self._target, band=domain.band, weights=self._weights)
+        unit_mass = self.report.get("unit_mass", False)
+        options = Options(
+            self._target, band=domain.band, weights=self._weights, unit_mass=unit_mass
+        )
         transformation = BackTransformation(
             options, {}, Polynomial([], [], None), nothing, self._feedthrough(values),
             self._coordinates,
@@ -280,6 +284,8 @@ def described_search(
         "algorithm": rule,
         "gramians": rule,
         "band": band and [end if np.isfinite(end) else None for end in band],
+        "unit_mass": has_unit_mass(family.system)
+        and not any({"E", "M"} & own.keys() for own in terms_of(family)),
         "steps": steps,
         "resumed_columns": resumed,
         "columns": [columns],

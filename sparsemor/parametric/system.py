@@ -16,6 +16,8 @@ from sparsemor._util.distributed import DistributedMatrix, wrapped
 from sparsemor._util.rows import Rows
 from sparsemor._util.validation import finite_matrix, real_matrix
 from sparsemor.affine import AffineModel, Terms
+from sparsemor.algebra import model_of
+from sparsemor.analysis.transient import varying
 from sparsemor.errors import InputError, counted
 from sparsemor.parametric.affine_fit import affine_fit
 from sparsemor.parametric.sample_coefficients import sample_coefficients
@@ -105,7 +107,9 @@ class ParametricSystem:
     ) -> None:
         if isinstance(system, SystemWithTerms) and isinstance(terms, Sequence):
             system, terms = system.system, [*system.terms, *terms]
-        require_system(system, may_be_complex=True, may_be_distributed=not terms)
+        require_system(
+            system := model_of(system), may_be_complex=True, may_be_distributed=not terms
+        )
         assert isinstance(system, System)
         if not (isinstance(parameters, Mapping) and 0 < len(parameters) <= MOST_PARAMETERS):
             raise InputError(f"parameters must map 1 to {MOST_PARAMETERS} names to a Parameter.")
@@ -296,6 +300,23 @@ class ParametricSystem:
         )
         system = System(A, B, C, dense(matrices["D"]), E, base.dt, **base.names)
         return system.with_terms(*terms) if terms else system
+
+    def _in_time(self, times: Array, parameters: Any) -> varying.Matrices:
+        """For `simulate`. Each parameter is linear between the times."""
+        require_system(self.system)
+        if has_terms_in_s(self) or is_complex(self):
+            raise InputError("A simulation needs a real system with no coefficient in s.")
+        courses = varying.checked_courses(parameters, times)
+        for end in np.min, np.max:
+            checked_values(self, {name: float(end(own)) for name, own in courses.items()})
+
+        def coefficients(time: float) -> Array:
+            values = [np.interp(time, times, courses[name]) for name in self.parameters]
+            return constant_coefficients(self, np.array(values))
+
+        terms = [first_order_terms(self.system, own) for own in terms_of(self)]
+        stacks = [[getattr(self.system, x), *(term[x] for term in terms)] for x in "EABCD"]
+        return varying.combinations(stacks, coefficients)
 
     def __repr__(self) -> str:
         sizes = [counted(self.n, "state"), counted(self.m, "input"), counted(self.p, "output")]

@@ -37,7 +37,9 @@ def _with_velocities(system: System, top: float) -> System:
     parts = system.mechanical
     assert parts is not None and parts.Ca is not None
     direct = system.D * ~_rows(parts.Ca)[:, None]
-    return replace(parts, Cv=parts.Cv + top * parts.Ca, Ca=None, feedthrough=direct).system()
+    changed = replace(parts, Cv=parts.Cv + top * parts.Ca, Ca=None, feedthrough=direct).system()
+    vars(changed).update(dofs=system.dofs, coordinates=system.coordinates)
+    return changed
 
 
 def with_accelerations(job: Job, run: Callable[[Job], Outcome]) -> Outcome:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import Array, dense
+from sparsemor._util.arrays import Array, Matrix, dense
 from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.equations.improper import Polynomial
 from sparsemor.errors import NumericalError
@@ -47,6 +47,8 @@ class BackTransformation:
     outputs: Callable[[Array], Array] | None = None
     #: For a superelement, the node and the DOF of each coordinate that was kept.
     kept: Array | None = None
+    #: The position of the node of each of those, if it is known.
+    positions: Array | None = None
     #: The rank decisions that no sample of the sparse stage can test, as it works after them.
     untested_decisions: tuple[str, ...] = ()
     #: From inputs to the boundary values that they prescribe, if the front end took such rows out.
@@ -67,6 +69,8 @@ class Assembly:
     names: dict[str, Any]
     #: The full system, if only its own solves can give the states that follow the input.
     source: System | None
+    #: E, or the M of a second-order system, if `project` can use it.
+    mass: Matrix | None = None
 
     @classmethod
     def of(
@@ -102,7 +106,10 @@ class Assembly:
         )
         source = system if has_many_terminals and transformation.has_algebraic_states else None
         transformation = replace(transformation, options=replace(options, executor=None))
-        return cls(transformation, selector, report, system.names, source)
+        mass = None
+        if system.n == report["states"] and not (system._operators or system._rows):
+            mass = system.E if system.mechanical is None else system.mechanical.M
+        return cls(transformation, selector, report, system.names, source, mass)
 
     def with_options(self, **changes: Any) -> "Assembly":
         """This assembly, with other options for its method."""
@@ -113,11 +120,10 @@ class Assembly:
         return replace(self, transformation=transformation, selector=selector)
 
     def _parts(self, stable: Model) -> list[Model]:
-        return [
-            self.selector.surrogate.unstable,
-            stable,
-            self.transformation.polynomial_realisation,
-        ]
+        parts = [self.selector.surrogate.unstable, stable]
+        if self.transformation.options.unit_mass:
+            parts = [part.with_unit_mass() for part in parts]
+        return [*parts, self.transformation.polynomial_realisation]
 
     def system(self, stable: Model) -> System:
         transformation, parts = self.transformation, self._parts(stable)

@@ -42,7 +42,8 @@ def reduce_invariant(job: Job) -> Result:
         remark = f" The bound starts at ω = {start:.3g}; below it, rounding decides the response."
     if remark and not len(result.unstable_poles):
         warn(f"The model has a pole so slow that the last digits of the data move it.{remark}")
-    warn_if_unstable(result.unstable_poles, Domain(job.system.dt), remark)
+    has_all = result.report["algorithm"] == "dense"  # an iteration sees what the ports excite
+    warn_if_unstable(result.unstable_poles, Domain(job.system.dt), remark, has_all)
     return result
 
 
@@ -119,10 +120,10 @@ def _warn_if_replaced(asked: str, attempts: list[dict[str, str]]) -> None:
     warn(f"algorithm='{asked}' was asked for, but '{ran}' has made this model. {reason}")
 
 
-def warn_if_unstable(poles: Array, domain: Domain, remark: str = "") -> None:
+def warn_if_unstable(poles: Array, domain: Domain, remark: str = "", has_all: bool = False) -> None:
     if not len(poles):
         return
-    count, listed = counted(len(poles), "pole"), list_poles(poles)
+    count, listed = "at least " * (not has_all) + counted(len(poles), "pole"), list_poles(poles)
     if (domain.margin(poles) >= -ACCUMULATED_ROUNDING * np.abs(poles)).all():
         warn(
             f"The model is marginally stable: {count} on the stability boundary ({listed}) went "

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
@@ -47,6 +48,8 @@ class MethodSelector(Selector):
     """
 
     method: Approximations = field(kw_only=True)
+    #: Whether each model is brought to E = I before it is bounded.
+    unit_mass: bool = field(kw_only=True, default=False)
 
     @property
     def report(self) -> dict[str, Any]:
@@ -181,6 +184,8 @@ class MethodSelector(Selector):
         candidates, flaws = [], []
         for model in self.method.models(order):
             try:
+                with suppress(np.linalg.LinAlgError):  # a singular E then fails the checks
+                    model = model.with_unit_mass() if self.unit_mass else model
                 candidates.append(self._bounded(model))
             except FailedCheck as flaw:
                 flaws.append(flaw)

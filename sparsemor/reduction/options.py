@@ -134,6 +134,8 @@ class Options:
     bases: bool = False
     #: The rows of M that a superelement keeps.
     keep: tuple[int, ...] | None = None
+    #: Whether the system's E is the identity, so that each model must have that E too.
+    unit_mass: bool = False
     #: The methods that sum over frequencies then favour those where this is large.
     emphasis: FrequencyWeight | None = None
 

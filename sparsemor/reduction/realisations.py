@@ -8,6 +8,7 @@ import scipy.linalg as la
 from sparsemor._util.arrays import Array, dense
 from sparsemor._util.domain import Domain
 from sparsemor._util.validation import FEW_TERMINALS
+from sparsemor.algebra import takes_results
 from sparsemor.errors import SparsemorWarning
 from sparsemor.linalg.balancing import Balancing
 from sparsemor.pencils.preprocess.working import working_matrices
@@ -28,6 +29,7 @@ _REDUNDANT = 1e-13
 _UNEVEN = 1e4
 
 
+@takes_results
 def minimal_realisation(system: System) -> System:
     """The system without the states whose Hankel singular values are lost in rounding.
 
@@ -69,6 +71,7 @@ def minimal_realisation(system: System) -> System:
     return System(model.A, B, C, model.D * units, model.E, model.dt, **system.names)
 
 
+@takes_results
 def balanced_realisation(system: System) -> System:
     """The minimal realisation whose stable part has E = I and equal, diagonal Gramians.
 

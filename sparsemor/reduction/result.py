@@ -5,10 +5,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array
 from sparsemor._util.summaries import Summarised, count_and_names
-from sparsemor.errors import InputError, counted
+from sparsemor.algebra import Connectable
+from sparsemor.analysis.transient.simulation import checked_state
+from sparsemor.errors import InputError, counted, warn
 from sparsemor.reduction.assembly import Assembly
 from sparsemor.reduction.checks import CheckedModel
 from sparsemor.reduction.modes import Modes, shapes_of, small_second_order, unweighted
@@ -51,7 +54,7 @@ class Reduced(Summarised):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Reduced):
+class Result(Reduced, Connectable):
     """A reduced model, and what is known about its error.
 
     Attributes
@@ -170,6 +173,27 @@ class Result(Reduced):
         """With `frequency_weight`: a bound on ‖W (G − G_r)‖."""
         return self.report.get("weighted_bound")
 
+    @property
+    def horizon(self) -> float | None:
+        """If it was given: `error_bound` limits the L2 error over the L2 input, up to this time."""
+        return self.report.get("horizon")
+
+    @property
+    def horizon_shift(self) -> float | None:
+        """With a horizon: the α for which G(s + α) was reduced. `hsv` refers to that system."""
+        return self.report.get("horizon_shift")
+
+    @property
+    def reduced_initial_states(self) -> Array | None:
+        """With `initial_states`: the state of `model` for each of them, as columns."""
+        return None
+
+    @property
+    def initial_state_bounds(self) -> Array | None:
+        """For each initial state, a bound on the RMS error of its response over any [0, T]."""
+        bounds = self.report.get("initial_state_bounds")
+        return None if bounds is None else np.array(bounds, dtype=float)
+
     @cached_property
     def h2_error(self) -> float:
         """The H2 norm of the (weighted) error, measured against the surrogate.
@@ -202,6 +226,11 @@ class Result(Reduced):
         If the system has no `dofs`, its row k counts as the scalar point k + 1, with the DOF 0.
         """
         return self._assembly.transformation.kept
+
+    @property
+    def positions(self) -> Array | None:
+        """For a superelement of a system with coordinates, the position of each of its `dofs`."""
+        return self._assembly.transformation.positions
 
     @cached_property
     def modes(self) -> Modes | None:
@@ -241,7 +270,7 @@ class Result(Reduced):
         InputError
             If the method has no right basis, or the shapes do not fit.
         """
-        reduced, assembly = np.asarray(states) * 1.0, self._assembly
+        reduced = np.asarray(states) * 1.0
         if self.right is None:
             raise InputError(
                 "This result has no right basis, so its states cannot be lifted. With very many "
@@ -257,9 +286,53 @@ class Result(Reduced):
             if np.size(inputs) != reduced[..., :1].size * self.model.m and self.model.n:
                 raise InputError(f"inputs has shape {np.shape(inputs)}, which does not fit states.")
             u = (np.asarray(inputs) * 1.0).reshape(-1, self.model.m).T
-            direct = assembly.direct_states(self._stable, self.model, self.right, u)
-            full = full + direct.T.reshape(full.shape)
+            full = full + self._direct_states(u).T.reshape(full.shape)
         return np.asarray(full)
+
+    def _direct_states(self, inputs: Array) -> Array:
+        assert self.right is not None
+        return self._assembly.direct_states(self._stable, self.model, self.right, inputs)
+
+    def project(self, state: Any) -> Array:
+        """The reduced state that stands for a state of the full system.
+
+        Parameters
+        ----------
+        state
+            Unless it is a combination of the `initial_states` for which this result was made, no
+            bound covers its response, and a warning says so.
+
+        Returns
+        -------
+        ndarray
+            A state of `model`.
+
+        Raises
+        ------
+        InputError
+            If the state does not fit, or the method has no right basis.
+        """
+        if not (x := self._full_state(state)).any():
+            return np.zeros(self.model.n)
+        reduced = self._projected(x)
+        warn(
+            "This result was not made for that initial state, so no bound covers its response. "
+            "Reduce with initial_states."
+        )
+        return reduced
+
+    def _full_state(self, state: Any) -> Array:
+        return checked_state(state, self.report["states"])
+
+    def _projected(self, x: Array) -> Array:
+        """Along the test basis if there is one, and otherwise by least squares."""
+        if self.right is None or len(self.right) != len(x):
+            raise InputError("This result has no right basis. Reduce with initial_states.")
+        if self.left is None or (mass := self._assembly.mass) is None:
+            return np.asarray(np.linalg.lstsq(self.right, x)[0])
+        if (size := mass.shape[0]) < len(x):
+            mass = sp.block_diag([sp.eye_array(size), mass, sp.csr_array((len(x) - 2 * size,) * 2)])
+        return np.asarray(np.linalg.lstsq(self.model.E, self.left.T @ (mass @ x))[0])
 
     def truncate(
         self,
@@ -315,6 +388,10 @@ class Result(Reduced):
         for name, bound in (("relative", self.relative_bound), ("filtered", self.weighted_bound)):
             if bound is not None:
                 more[name] = f"error at most {bound:.3e} ({report['weighted_bound_kind']})"
+        if self.horizon is not None:
+            more["horizon"] = f"{self.horizon:g}; the bound limits the error in L2 up to that time"
+        if (bounds := self.initial_state_bounds) is not None and self.band is None:
+            more["from a state"] = f"RMS error at most {', '.join(f'{x:.2e}' for x in bounds)}"
         if "strain_energy" in report:
             more["loss factors"] = (
                 "by modal strain energy, an approximation that the bound leaves out; "

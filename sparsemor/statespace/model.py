@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
 from sparsemor._util.arrays import EPS, Array, Matrix, dense, qr_triangle, real_times
 from sparsemor._util.domain import Domain
@@ -85,6 +86,20 @@ class Model:
         matrices = W.T @ self.E @ V, W.T @ self.A @ V, W.T @ self.B, product(self.C, V)
         bases = self.left and self.left.times(W), self.right and self.right.times(V)
         return Model(*matrices, *bases, self.D, report)
+
+    def with_unit_mass(self) -> "Model":
+        """The same model with E = I and the same right basis. The solve with E is refined once."""
+        identity = np.eye(self.order)
+        if np.array_equal(self.E, identity):
+            return self
+        inverse, given = np.linalg.inv(self.E), np.hstack([self.A, self.B])
+        X = inverse @ given
+        is_real = not np.iscomplexobj(X)
+        X += inverse @ (
+            given - (compensated.SplitProduct(sp.csr_array(self.E)) if is_real else self.E) @ X
+        )
+        A, B = np.hsplit(X, [self.order])
+        return replace(self, E=identity, A=A, B=B, left=self.left and self.left.times(inverse.T))
 
     def balanced(self, R: Array, L: Array, order: int | None = None) -> tuple["Model", Array]:
         """The balanced truncation for the Gramians R Rᵀ and L Lᵀ, and all Hankel values."""

@@ -15,10 +15,13 @@ import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, Sparse, dense, is_symmetric
 from sparsemor._util.dofs import scalar_points
+from sparsemor._util.modal_damping import is_moving
 from sparsemor._util.scalars import one_of, whole_number
 from sparsemor._util.validation import real_matrix
+from sparsemor.algebra import takes_results
 from sparsemor.errors import InputError
-from sparsemor.system import System, require_system
+from sparsemor.pencils.preprocess.penalties import penalised
+from sparsemor.system import System, require_system, row_positions
 
 KINDS = ("rigid", "averaging")
 _HIGHEST_DEGREE = 8  # tuned: higher monomials are nearly dependent
@@ -57,7 +60,8 @@ class Interface:
     weights: Any = None
 
     def __post_init__(self) -> None:
-        nodes = np.asarray(self.nodes)
+        listed = list(self.nodes) if np.iterable(self.nodes) else []
+        nodes = np.array(listed if all(map(np.isscalar, listed)) else [])
         if nodes.ndim != 1 or nodes.dtype.kind not in "iu" or len(set(nodes)) < max(len(nodes), 1):
             raise InputError("The nodes of an interface must be a list of different whole numbers.")
         one_of("kind", self.kind, KINDS)
@@ -71,6 +75,7 @@ class Interface:
         vars(self).update(nodes=nodes.copy(), weights=weights / weights.sum())
 
 
+@takes_results
 def with_interfaces(system: System, *interfaces: Interface) -> System:
     """The structure with a new node for each interface, which a superelement can keep.
 
@@ -99,7 +104,7 @@ def with_interfaces(system: System, *interfaces: Interface) -> System:
     [900, 6]
     """
     require_system(system, may_be_complex=True)
-    if (parts := system.mechanical) is None or system.coordinates is None:
+    if (parts := system.mechanical) is None or (places := row_positions(system)) is None:
         raise InputError("An interface needs a second-order system with coordinates.")
     if not (interfaces and all(isinstance(one, Interface) for one in interfaces)):
         raise InputError("After the system, give one Interface or more.")
@@ -113,7 +118,7 @@ def with_interfaces(system: System, *interfaces: Interface) -> System:
                 f"The number {interface.node} is taken. Give the new node one above "
                 f"{labels[:, 0].max()}."
             )
-        rows, R, fit, numbers = _shapes(system, interface)
+        rows, R, fit, numbers, position = _shapes(system, interface)
         if is_taken[rows].any():
             raise InputError(f"Interface {interface.node} shares a node with an earlier one.")
         is_taken[rows] = True
@@ -126,8 +131,9 @@ def with_interfaces(system: System, *interfaces: Interface) -> System:
         is_kept[rows] = False
         columns.append(units[:, rows] @ sp.csr_array(R))
         labels = np.vstack([labels, [[interface.node, number] for number in numbers]])
+        places = np.vstack([places, *[position] * len(numbers)])
     T = sp.hstack([sp.csc_array(units + following)[:, is_kept], *columns], format="csr")
-    labels = np.vstack([labels[:size][is_kept], labels[size:]])
+    labels, places = (np.vstack([X[:size][is_kept], X[size:]]) for X in (labels, places))
 
     def projected(X: Any) -> Sparse:
         Y = T.T @ X @ T  # the rounding of entries that cancel must not spoil a symmetry
@@ -138,12 +144,12 @@ def with_interfaces(system: System, *interfaces: Interface) -> System:
         changes |= {} if (X := getattr(parts, name)) is None else {name: X @ T}
     damping = parts._law.mapped(projected) if parts._law else parts.damping_ratio
     changed = replace(parts, **changes, damping_ratio=damping).system(**system.names)
-    vars(changed)["dofs"] = labels
+    vars(changed).update(dofs=labels, coordinates=places)
     return changed
 
 
-def _shapes(system: System, interface: Interface) -> tuple[Array, Array, Array, list[int]]:
-    """The rows of the interface, R, the least-squares inverse of R, and the DOF of each shape."""
+def _shapes(system: System, interface: Interface) -> tuple[Array, Array, Array, list[int], Array]:
+    """The rows of the interface, R and its least-squares inverse, and the new DOFs and position."""
     rows, directions, places, weights = _rows(system, interface)
     dimension, is_translation = places.shape[1], directions <= 3
     weights = weights * is_translation
@@ -175,7 +181,7 @@ def _shapes(system: System, interface: Interface) -> tuple[Array, Array, Array, 
                     R = np.column_stack([R, shape / norm])
                     numbers.append(max(7, numbers[-1] + 1))
     Q, triangle = la.qr(roots * R, mode="economic")
-    return rows, R, la.solve_triangular(triangle, (roots * Q).T), numbers
+    return rows, R, la.solve_triangular(triangle, (roots * Q).T), numbers, position
 
 
 def _rows(system: System, interface: Interface) -> tuple[Array, Array, Array, Array]:
@@ -187,13 +193,16 @@ def _rows(system: System, interface: Interface) -> tuple[Array, Array, Array, Ar
         raise InputError("The rows of a node are not its translations. Give the system its dofs.")
     nodes, directions = (owners, directions + 1) if system.dofs is None else system.dofs.T
     rows = np.flatnonzero(np.isin(nodes, interface.nodes) & (directions >= 1) & (directions <= 6))
-    for direction in range(1, dimension + 1):
-        own = nodes[rows[directions[rows] == direction]]
-        if (missing := np.setdiff1d(interface.nodes, own)).size:
-            raise InputError(
-                f"The model has no row for {missing[0]}:{direction}, so that node cannot be part "
-                "of an interface. It may be a support."
-            )
+    if (unknown := np.setdiff1d(interface.nodes, nodes)).size:
+        raise InputError(f"The model has no node {unknown[0]}, or supports hold all its DOFs.")
+    M, K = (sp.csr_array(X) for X in (system.mechanical.M, system.mechanical.K))
+    held = rows[(penalised(M, K) | ~is_moving(M, K, np.zeros(size)))[rows]]
+    lacking = (
+        np.setdiff1d(interface.nodes, nodes[rows[directions[rows] == direction]])
+        for direction in range(1, dimension + 1)
+    )
+    if (supported := np.concatenate([nodes[held], *lacking])).size:
+        raise InputError(f"Node {supported[0]} is supported, so it cannot be part of an interface.")
     if system._mixed_rows is not None and np.isin(rows, system._mixed_rows).any():
         raise InputError("A node with local axes cannot be part of an interface.")
     order = np.argsort(interface.nodes)

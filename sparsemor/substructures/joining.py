@@ -1,13 +1,23 @@
 """Primal assembly: rows with the same node and DOF become one row."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from sparsemor.errors import InputError
-from sparsemor.system import SecondOrder, System, require_explicit_damping, require_system
+from sparsemor._util.arrays import Array
+from sparsemor.errors import InputError, warn
+from sparsemor.system import (
+    SecondOrder,
+    System,
+    require_explicit_damping,
+    require_system,
+    row_positions,
+)
+
+_COINCIDENT = 1e-5  # of the largest coordinate (tuned to exports with six digits)
 
 
 def join(*parts: Any) -> System:
@@ -17,7 +27,8 @@ def join(*parts: Any) -> System:
     ----------
     parts
         Results of method "craig-bampton", also from a file, or second-order systems with `dofs`.
-        Scalar points, whose DOF is 0, are never shared.
+        Scalar points, whose DOF is 0, are never shared. If a shared node has different
+        coordinates in two parts, a warning says so.
 
     Returns
     -------
@@ -49,6 +60,7 @@ def join(*parts: Any) -> System:
             raise InputError(f"Part {k + 1} has several rows for one DOF of a node.")
         if not (counts[own[own < len(shared)]] > 1).any():
             raise InputError(f"Part {k + 1} shares no node with another part.")
+    _check_nodes(parts, shared, counts)
     T = sp.eye_array(rows.max() + 1, format="csr")[rows]
 
     def together(name: str) -> Any:
@@ -81,6 +93,28 @@ def join(*parts: Any) -> System:
     )  # fmt: skip
 
 
+def _check_nodes(parts: Sequence[Any], shared: Array, counts: Array) -> None:
+    """Each part must mean the same by a node that it shares."""
+    joints = shared[counts > 1, 0]
+    if (lone := shared[(counts == 1) & (shared[:, 1] > 6) & np.isin(shared[:, 0], joints)]).size:
+        raise InputError(f"The interfaces with the node {lone[0, 0]} differ in their degree.")
+    seen: dict[int, Array] = {}
+    known = [row_positions(part) if isinstance(part, System) else part.positions for part in parts]
+    size = max((np.abs(own).max() for own in known if own is not None), default=0.0)
+    for part, positions in zip(parts, known, strict=True):
+        if positions is None:
+            continue
+        for row in np.flatnonzero(np.isin(part.dofs[:, 0], joints) & (part.dofs[:, 1] > 0)):
+            node, position = part.dofs[row, 0], np.pad(positions[row], (0, 3))[:3]
+            if np.abs(seen.setdefault(node, position) - position).max() > _COINCIDENT * size:
+                warn(
+                    f"Node {node} is at {seen[node].tolist()} in one part and at "
+                    f"{position.tolist()} in another, and is joined all the same. Check the "
+                    "numbers of the nodes, and the position of each interface."
+                )
+                return
+
+
 def _structure(part: Any, number: int) -> SecondOrder:
     if isinstance(part, System):
         require_system(part, may_be_complex=True)
@@ -88,7 +122,7 @@ def _structure(part: Any, number: int) -> SecondOrder:
     form = part.mechanical if isinstance(part, System) else getattr(part, "second_order", None)
     if not (isinstance(form, SecondOrder) and part.dofs is not None and part.dofs[:, 1].any()):
         raise InputError(
-            f"Part {number + 1} has no nodes. Give a superelement or a second-order system whose "
-            "dofs are known, from its files or from System.second_order."
+            f"Part {number + 1} has no nodes. Give a superelement, which load_result reads from a "
+            "file, or a second-order system with dofs."
         )
     return form

@@ -11,9 +11,11 @@ from scipy.sparse.csgraph import connected_components
 from sparsemor._util.arrays import Array, dense
 from sparsemor._util.scalars import whole_number
 from sparsemor._util.validation import real_matrix
+from sparsemor.algebra import model_of
 from sparsemor.analysis.given import GivenPencil
+from sparsemor.analysis.transient import varying
 from sparsemor.analysis.transient.integration import DENSE_STATES, Integration
-from sparsemor.errors import InputError
+from sparsemor.errors import InputError, warn
 from sparsemor.solvers.manager import managed_solvers
 from sparsemor.system import System, require_explicit_damping, require_system
 
@@ -37,11 +39,12 @@ class Simulation:
 
 
 def simulate(
-    system: System,
+    system: Any,
     times: Any,
     inputs: Any | Callable[[float], Any],
     *,
     initial_state: Any = None,
+    parameters: Any = None,
     states: bool = False,
     solver: str = "auto",
 ) -> Simulation:
@@ -55,14 +58,18 @@ def simulate(
     Parameters
     ----------
     system
-        The model.
+        The model, or a result. With `parameters`, a parametric system or result.
     times
         Increasing; in discrete time they advance by dt.
     inputs
         One row per time, or a function of time.
     initial_state
         The state just before the first time; zero if left out. Its algebraic part is replaced by
-        the one that the equations require.
+        the one that the equations require. For a result it is a state of the full system, which
+        `Result.project` maps, or one of the model.
+    parameters
+        For each name a number, one value per time, or a function of time. They too are linear
+        between the times.
     states
         Whether to keep the states too.
     solver
@@ -84,10 +91,30 @@ def simulate(
     >>> run.outputs.round(8).ravel().tolist()
     [0.0, 0.5]
     """
-    require_system(system)
-    times = _checked_times(times, system.dt)
+    given, system = system, getattr(system, "model", system)
+    if parameters is None:
+        require_system(system)
+    elif not hasattr(system, "_in_time"):
+        raise InputError("Only a parametric system or result takes parameters.")
+    times = _checked_times(times, getattr(system, "system", system).dt)
     u = _checked_inputs([inputs(t) for t in times] if callable(inputs) else inputs, times, system.m)
-    start = _checked_state(initial_state, system.n)
+    is_full = hasattr(given, "project") and np.size(initial_state) == given.report["states"]
+    if is_full and initial_state is not None:
+        initial_state = given.project(initial_state)
+    start = checked_state(initial_state, system.n)
+    if times[-1] - times[0] > (1 + 1e-9) * (getattr(given, "horizon", None) or np.inf):
+        warn(f"The times span more than the horizon {given.horizon:g}, where the bound ends.")
+    if parameters is not None:
+        at = system._in_time(times, parameters)
+        run_in = (
+            varying.in_continuous_time if system.system.dt is None else varying.in_discrete_time
+        )
+        path = run_in(at, times, u, start)
+        y = [
+            np.hstack([*map(dense, at(t)[3:])]) @ z
+            for t, z in zip(times, np.c_[path, u], strict=True)
+        ]
+        return Simulation(times, u, np.array(y), path if states else None)
     require_explicit_damping(system)
     outputs = u @ system.D.T
     x = np.zeros((len(times), system.n)) if states else None
@@ -104,7 +131,7 @@ def simulate(
 
 
 def step_response(
-    system: System, times: Any, *, input: int = 0, states: bool = False, solver: str = "auto"
+    system: Any, times: Any, *, input: int = 0, states: bool = False, solver: str = "auto"
 ) -> Simulation:
     """The response from rest to a unit step.
 
@@ -131,10 +158,10 @@ def step_response(
     InputError
         If the times or the inputs do not fit.
     """
-    require_system(system)
-    if whole_number("input", input, least=0) >= system.m:
-        raise InputError(f"There is no input {input}: the system has {system.m}, counted from 0.")
-    step = np.eye(1, system.m, input)[0]
+    require_system(model := model_of(system))
+    if whole_number("input", input, least=0) >= model.m:
+        raise InputError(f"There is no input {input}: the system has {model.m}, counted from 0.")
+    step = np.eye(1, model.m, input)[0]
     return simulate(system, times, lambda t: step, states=states, solver=solver)
 
 
@@ -159,7 +186,7 @@ def _decoupled_parts(system: System) -> list[tuple[System, Array]]:
     ]
 
 
-def _checked_state(state: Any, n: int) -> Array:
+def checked_state(state: Any, n: int) -> Array:
     if state is None:
         return np.zeros(n)
     x = dense(real_matrix("initial_state", state))

@@ -55,7 +55,7 @@ def description(
     kinds += [({}, {"derivative": str(m + p + k + 1)}) for k in range(n)]
     kinds += [
         (
-            {"causality": "parameter", "variability": "fixed"},
+            {"causality": "parameter", "variability": "tunable"},
             dict(zip(("min", "start", "max"), map(repr, limits), strict=True)),
         )
         for limits in parameters.values()

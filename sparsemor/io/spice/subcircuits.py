@@ -37,10 +37,7 @@ def framed(
 ) -> str:
     """Voltages are against node 0. Users' names stand in comments alone, quoted."""
     check_ports(system, ports)
-    if not re.fullmatch(r"[A-Za-z]\w*", name, re.A):
-        raise InputError(f"A subcircuit's name has letters, digits and _, but it is {name!r}.")
-    if name.lower() == "gnd":
-        raise InputError("SPICE takes gnd for node 0. Give the subcircuit another name.")
+    check_name(name)
     inputs, outputs = signal_names(system)
     if ports == "signals":
         pins = {f"in{k}": [x] for k, x in enumerate(inputs, 1)} | {
@@ -57,6 +54,13 @@ def framed(
         " ".join(words), 78, break_on_hyphens=False, subsequent_indent="+ ", break_long_words=False
     )
     return "\n".join([*lines, *_pins(system, ports), *dynamics, f".ends {name}", ""])
+
+
+def check_name(name: str) -> None:
+    if not re.fullmatch(r"[A-Za-z]\w*", name, re.A):
+        raise InputError(f"A subcircuit's name has letters, digits and _, but it is {name!r}.")
+    if name.lower() == "gnd":
+        raise InputError("SPICE takes gnd for node 0. Give the subcircuit another name.")
 
 
 def check_ports(system: System, ports: str) -> None:

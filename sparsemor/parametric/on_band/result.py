@@ -104,7 +104,10 @@ class BandResult(ParametricResult):
 
     @property
     def _options(self) -> Options:
-        return Options(self._target, "bt", band=self.band, weights=self._weights)
+        unit_mass = self.report.get("unit_mass", False)
+        return Options(
+            self._target, "bt", band=self.band, weights=self._weights, unit_mass=unit_mass
+        )
 
     def _selected(self, values: Array) -> tuple[MethodSelector, CheckedModel]:
         projection, target = self._projection, self._target

@@ -3,6 +3,7 @@
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array
+from sparsemor.algebra import takes_results
 from sparsemor.errors import SingularPencilError
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.problem import Problem, prepare
@@ -11,6 +12,7 @@ from sparsemor.solvers.manager import SolverManager
 from sparsemor.system import System
 
 
+@takes_results
 def detect(system: System, *, solver: str = "auto") -> Pencil:
     """The pencil sE − A of a system, with its `structure`, its `index` and its projectors.
 

@@ -48,7 +48,9 @@ def two_stages(
                 method = METHODS[options.method or "bt"](surrogate, options)
                 if surrogate.found(GramianFactors):  # the method has made its one use of them
                     surrogate = replace(surrogate, findings=None)
-                selector = MethodSelector(surrogate, band, method=method)
+                selector = MethodSelector(
+                    surrogate, band, method=method, unit_mass=options.unit_mass
+                )
                 return selector, selector.choose(accuracy.target, final=final)
         except (FailedCheck, ToleranceError) as error:
             if final:

@@ -41,7 +41,7 @@ from sparsemor.reduction.simplifications import accounted
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.second_order.damping_fit import fit_damping
 from sparsemor.statespace.model import Basis, Model
-from sparsemor.system import SecondOrder, System
+from sparsemor.system import SecondOrder, System, row_positions
 
 # Tuned: the remainder may take these fractions of the tolerance, without and with damping by mode.
 _FRACTION, _BESIDE_HIGHER_MODES = 0.8, 0.12
@@ -128,6 +128,7 @@ class SuperelementAttempt:
         parts, domain = system.mechanical, Domain(None, options.band)
         assert parts is not None
         law, missing = _damping_law(parts, domain)
+        is_implicit = parts.is_implicit
         superposition = law.modal and Superposition(parts, job.manager)
         parts = replace(parts, D=law.modal.viscous) if law.modal else parts
         is_undamped = not (parts.D.nnz or parts.damping_ratio)
@@ -170,7 +171,7 @@ class SuperelementAttempt:
         surrogate = Surrogate(
             nothing, element.hankel_values * (not is_undamped), Budget(), missing is None,
             domain, nothing,
-            [] if is_undamped or parts.is_implicit else self._samples(system, element, domain),
+            [] if is_undamped or is_implicit else self._samples(system, element, domain),
             report, scale=element.scale(domain), listed_poles=np.append(zeros, element.growth),
             moved=None if is_undamped else _poles_near_zero(element),
             states=partial(_states, component, element),
@@ -186,6 +187,7 @@ class SuperelementAttempt:
             selector = _with_higher_modes(selector, element, superposition)
         checked_model, n = selector.choose(target), parts.M.shape[0]
         component.release()
+        places = row_positions(job.given)
         states = tuple(selection(2 * n, np.arange(k * n, (k + 1) * n)) for k in range(2))
         transformation = BackTransformation(
             replace(options, method="second-order" if options.keep is None else "craig-bampton"),
@@ -196,6 +198,7 @@ class SuperelementAttempt:
             lifting(component.basis, states, is_complex=False),
             displacements=np.arange(n),
             kept=None if options.keep is None else _labels(job.given, kept),
+            positions=None if options.keep is None or places is None else places[kept],
         )
         return transformation, selector, checked_model
 

@@ -25,6 +25,10 @@ MOST_LANCZOS_TERMINALS = 4 * FEW_TERMINALS  # tuned: where no other algorithm ca
 _DOMINANCE = 0.02
 
 
+class NeedsLanczos(InputError):
+    """The model is no symmetric structure, or an option rules that algorithm out."""
+
+
 def _allows_lanczos(job: Job) -> bool:
     """A balanced or minimal realisation is `exhaustive`: it needs all of both Gramians."""
     options = job.options
@@ -64,7 +68,7 @@ def lanczos_attempt(job: Job) -> LanczosAttempt | None:
         mechanical = recognise(system, keep_supports=job.keep_penalties)
     if mechanical is None:
         if is_needed:
-            raise InputError(
+            raise NeedsLanczos(
                 "This method or damping needs the Lanczos algorithm: a second-order model with "
                 f"symmetric M, D and K and at most {MOST_LANCZOS_TERMINALS} inputs or outputs, "
                 "and the options algorithm, shifts, pencil and projectors left as they are. A "

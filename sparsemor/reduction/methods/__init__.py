@@ -4,6 +4,7 @@ from sparsemor.reduction.methods.balanced import balanced_truncation
 from sparsemor.reduction.methods.band_fit import band_fit
 from sparsemor.reduction.methods.band_limited import band_limited_truncation
 from sparsemor.reduction.methods.base import Method
+from sparsemor.reduction.methods.bounded_real import bounded_real_truncation
 from sparsemor.reduction.methods.congruence import passive_projection, second_order_projection
 from sparsemor.reduction.methods.cross import cross_gramian_reduction
 from sparsemor.reduction.methods.hankel import hankel_approximation
@@ -11,6 +12,7 @@ from sparsemor.reduction.methods.irka import h2_optimal
 from sparsemor.reduction.methods.modal import modal_truncation
 from sparsemor.reduction.methods.passive import passive_reduction
 from sparsemor.reduction.methods.second_order import second_order_reduction
+from sparsemor.reduction.methods.stochastic import stochastic_truncation
 
 METHODS = {
     "bt": Method(
@@ -34,4 +36,6 @@ METHODS = {
         passive_reduction, of_interpolant=passive_projection, matches_dc=True, square=True
     ),
     "irka": Method(h2_optimal),
+    "bounded-real": Method(bounded_real_truncation),
+    "stochastic": Method(stochastic_truncation),
 }
