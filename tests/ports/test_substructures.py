@@ -15,7 +15,7 @@ def bars(cells=2):
     """A clamped bar and a free one, whose first face has the nodes of the other's last."""
     parts, first, count = [], 1, (cells + 1) ** 2
     for is_free in False, True:
-        bar = sm.gallery.cantilever(cells, free=is_free)
+        bar = sm.gallery.cantilever(cells, free=is_free, start=0.5 * is_free)
         own, nodes = bar.mechanical, first + np.arange(len(bar.coordinates))
         dofs = np.column_stack([nodes.repeat(3), np.tile([1, 2, 3], len(nodes))])
         matrices = own.M, own.D, own.K, own.B, own.Cp
@@ -102,7 +102,8 @@ def test_the_command_line(tmp_path, capsys):
     ("arguments", "cause"),
     [
         ([([0, 1], 900)], "one line"),
-        ([([0, 1, 99], 900)], "no row for 99:1"),
+        ([([0, 1, 99], 900)], "no node 99"),
+        ([([[1, 2], [3]], 900)], "different whole numbers"),
         ([([0, 1, 2], 7)], "is taken"),
         ([([0, 1, 1], 900)], "different whole numbers"),
         ([([0, 1, 2], 900, "soft")], "kind"),
@@ -112,6 +113,30 @@ def test_the_command_line(tmp_path, capsys):
 def test_bad_interfaces_are_named(arguments, cause):
     with pytest.raises(sm.InputError, match=cause):
         sm.with_interfaces(sm.gallery.cantilever(1), *(sm.Interface(*own) for own in arguments))
+
+
+@pytest.mark.parametrize("penalty", [0, 1e24])
+def test_a_supported_node_is_refused(penalty):
+    bar = sm.gallery.cantilever(1, free=True)
+    M, K = (X.toarray() for X in (bar.mechanical.M, bar.mechanical.K))
+    if not penalty:
+        M[4], K[4] = 0, 0
+    K[4, 4] += penalty or 1
+    held = sm.System.second_order(M, None, K, K[9], K[9], coordinates=bar.coordinates)
+    with pytest.raises(sm.InputError, match="Node 1 is supported"):
+        sm.with_interfaces(held, sm.Interface({0, 1, 2}, 900))
+
+
+def test_interfaces_that_do_not_match_are_noticed(tmp_path):
+    (root, tip), face = bars(1)
+    first = sm.with_interfaces(root, sm.Interface(face, 900))
+    moved = sm.with_interfaces(tip, sm.Interface(face, 900, position=[0.6, 0, 0]))
+    sm.save(tmp_path / "tip.mat", sm.reduce(moved, method="craig-bampton", keep="900:*"))
+    with pytest.warns(sm.SparsemorWarning, match="Node 900 is at"):
+        sm.join(first, sm.load_result(tmp_path / "tip.mat"))
+    with pytest.raises(sm.InputError, match="differ in their degree"):
+        sm.join(first, sm.with_interfaces(tip, sm.Interface(face, 900, degree=1)))
+    assert sm.with_interfaces(first, sm.Interface([1, 2, 3], 901)).dofs[-7, 0] == 900
 
 
 def test_parts_with_no_common_nodes_are_refused():
