@@ -42,6 +42,9 @@ class Connectable:
     def __rmul__(self, other: Any) -> "System":
         return _connections().series(self, other)
 
+    def __truediv__(self, number: float) -> "System":
+        return self * (1 / number)
+
     def __neg__(self) -> "System":
         return self * -1.0
 

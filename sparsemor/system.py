@@ -590,6 +590,8 @@ def require_system(
             "Reduce it on a band first, and give the result's model."
         )
     advice = "Build one with System(A, B, C, D, E), or read one with load(path)."
+    if type(system).__module__.startswith(("control.", "scipy.signal", "pymor.")):
+        advice = "Convert it with sparsemor.interop."
     if hasattr(system, "at"):
         advice = "Choose the values of its parameters first, with at(...)."
     elif hasattr(system, "model"):

@@ -26,6 +26,7 @@ _DENSE = 400  # tuned to a second: up to so many states, the QZ algorithm gives 
 # Tuned: a pole this many times as far from the shift as the nearest one cannot be told from an
 # infinite one. The shift is moved if the nearest is closer than the second fraction of the disc.
 _FAR, _TOO_CLOSE = 1e7, 1e-5
+_OUTSIDE = 100.0  # tuned: a point of the z-plane that is far outside every pole
 _SAME = 1e-7  # tuned: the relative distance within which two poles are one
 # Tuned on flows and chains: the steps at each real shift, the relative residual of a Ritz value
 # that is followed, the part of a disc that is not its rim, and the most discs.
@@ -225,8 +226,21 @@ class PoleSearch:
                 is_promising = np.abs(H[-1] @ vectors) < _PROMISING * np.abs(values)
                 is_promising &= np.abs(values) > np.abs(values).max() / np.sqrt(_FAR)
                 found.append(point + 1 / values[is_promising])
-        values = np.concatenate(found)
+        values = np.concatenate([*found, self._largest()] if self.domain.discrete else found)
         return values[values.imag >= 0] if self._is_real else values
+
+    def _largest(self) -> Array:
+        """Poles of large modulus. With a far shift σ, the operator's values are λ/(λ − σ)²."""
+        inverse = self._operator(self._pencil.factor(-_OUTSIDE), False)
+
+        def operator(X: Array) -> Array:
+            return inverse(X + _OUTSIDE * inverse(X))
+
+        X = self._dominant_space(operator, _STEPS // 4, False, _MANY_RESTARTS // 10)[1]
+        if not X.size:
+            return np.zeros(0)
+        images = inverse(X.real) + 1j * inverse(X.imag) if self._is_real else inverse(X)
+        return np.asarray(_OUTSIDE + 1 / np.einsum("ij,ij->j", X.conj(), images))
 
     def dominant(self, model: System, count: int) -> None:
         """Searches near zero, and near the dominant poles of a reduced model."""

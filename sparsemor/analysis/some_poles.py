@@ -26,7 +26,8 @@ class Poles:
     values
         In the order that was asked for. A multiple pole is repeated, and so is a conjugate one.
     residuals
-        For each, the norm of A x − λE x relative to the size of its terms.
+        For each, the norm of A x − λE x relative to the size of its terms. The pole is exact for
+        matrices that are so close. Under strong convection, it can still be far from a true one.
     vectors
         One right eigenvector x of unit length for each.
     dominance
@@ -56,7 +57,8 @@ class Poles:
         rows = (
             f"{pole.real:15.8g} {pole.imag:+15.8g}i {residual:9.1e}" for pole, residual in pairs
         )
-        return "\n".join([f"{'real':>15} {'imaginary':>16} {'residual':>9}", *rows])
+        note = [] if self.is_certain else ["The search may have missed a pole."]
+        return "\n".join([f"{'real':>15} {'imaginary':>16} {'residual':>9}", *rows, *note])
 
 
 @takes_results

@@ -118,7 +118,7 @@ def cauer(system: System) -> ThermalNetwork:
 
     Examples
     --------
-    >>> cauer(System([[-4]], [1], [2])).capacitances.tolist()
+    >>> cauer(System([[-4]], [1], [2])).capacitances.round(9).tolist()
     [0.5]
     """
     rates, residues, D = _partial_fractions(system)
@@ -149,11 +149,10 @@ def _orthogonal(x: Array, basis: Array) -> Array:
 def _partial_fractions(system: System) -> tuple[Array, Array, float]:
     """The falling λ, the r, and D. Equal poles are joined, and terms of rounding size left out."""
     require_system(system)
-    if system.D.shape != (1, 1) or system.dt is not None:
-        raise InputError(
-            "A thermal network needs one input and one output, in continuous time. Pick them as "
-            "in result[0, 0]."
-        )
+    if system.dt is not None:
+        raise InputError("A thermal network needs a model in continuous time.")
+    if system.D.shape != (1, 1):
+        raise InputError("A thermal network has one input and one output, as result[0, 0] has.")
     A, B, C, D = standard_form(system)
     poles, X = np.linalg.eig(A)
     poles = np.where(np.abs(poles) > _ROUNDING * np.abs(poles).max(initial=0), poles, 0)

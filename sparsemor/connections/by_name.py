@@ -13,6 +13,8 @@ from sparsemor.connections.network import checked_part, network, static
 from sparsemor.errors import InputError, warn
 from sparsemor.system import System
 
+_NO_NAME = re.compile(r"[*/]|^[\d.]+(e[+-]?\d+)?$")  # a product or a number
+
 
 def connect(parts: Sequence[Any], inputs: Sequence[str], outputs: Sequence[str]) -> System:
     """Joins each input of a part to the outputs of the same name, as python-control does.
@@ -77,8 +79,10 @@ def _links(targets: Sequence[str], sources: Sequence[str]) -> Sparse:
 
 def _sum(text: str) -> System:
     match = re.fullmatch(r"\s*([^\s=]+)\s*=\s*([+-]?)\s*(\S+(?:\s+[+-]\s+\S+)*)\s*", text)
-    if not match:
-        raise InputError(f"{text!r} is not a sum of signals such as 'e = r - y'.")
+    if not match or any(_NO_NAME.search(x) for x in match[3].split()):
+        raise InputError(
+            f"{text!r} is not a sum of signals such as 'e = r - y'. A gain is a part of its own."
+        )
     words = [match[2] or "+", *match[3].split()]
     signs = np.array([[1.0 if sign == "+" else -1.0 for sign in words[::2]]])
     return static(signs, input_names=words[1::2], output_names=[match[1]])

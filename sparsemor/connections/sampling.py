@@ -6,11 +6,13 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from sparsemor._util.arrays import dense
+from sparsemor._util.arrays import Array, dense
 from sparsemor._util.scalars import one_of, positive_number
 from sparsemor.analysis.decomposition import standard_form
 from sparsemor.connections.network import checked_part
+from sparsemor.equations.schur import DENSE_LIMIT
 from sparsemor.errors import InputError, warn
+from sparsemor.pencils.wrappers.user_coordinates import detect
 from sparsemor.system import System, require_explicit_damping
 
 #: The θ of each rule E(x⁺ − x) = dt·(θ f⁺ + (1 − θ) f).
@@ -31,11 +33,22 @@ def sampled(system: Any, dt: float, method: str | None) -> System:
         method = "tustin"
     if one_of("method", method or "zoh", ("zoh", *_RULES)) != "zoh":
         return _by_rule(system, dt, _RULES[str(method)])
-    A, B, C, D = standard_form(system)
+    A, B, C, D = _with_unit_mass(system)
     units = np.abs(B).max(axis=0, initial=0) * dt + 1e-300
     generator = np.pad(dt * np.hstack([A, B / units]), [(0, system.m), (0, 0)])
     A, B = np.hsplit(la.expm(generator)[: len(A)], [len(A)])
     return System(A, B * units, C, D, dt=dt, **system.names)
+
+
+def _with_unit_mass(system: System) -> tuple[Array, Array, Array, Array]:
+    """In the same states, unless E is singular. They are then those of the finite part."""
+    if system.n > DENSE_LIMIT or (system.n and not system.is_complex and detect(system).index):
+        return standard_form(system)
+    E, A, B, C = (dense(getattr(system, name)) for name in "EABC")
+    try:
+        return np.linalg.solve(E, A), np.linalg.solve(E, B), C, system.D
+    except np.linalg.LinAlgError:
+        return standard_form(system)
 
 
 def _by_rule(system: System, dt: float, theta: float) -> System:

@@ -2,14 +2,20 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 import numpy as np
 
-from sparsemor.errors import warn
+from sparsemor.errors import SparsemorWarning, warn
+from sparsemor.pencils.operators import pencil_of
+from sparsemor.progress import Monitor
+from sparsemor.reduction.driver import checked_result
+from sparsemor.reduction.job import Job
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.result import Result
+from sparsemor.solvers.manager import SolverManager, managed_solvers
 from sparsemor.system import System
 
 #: One whole reduction.
@@ -38,6 +44,14 @@ class DerivedResult(Result):
     @property
     def modes(self) -> Any:
         return None
+
+
+def reduce_alone(system: System, options: Options, manager: SolverManager | None = None) -> Result:
+    """A reduction that is a step of another job, with no progress, checkpoint or warning."""
+    with nullcontext(manager) if manager else managed_solvers() as own:
+        job = Job(system, options, own, Monitor(), pencil_of(system, None, own))
+        with warnings.catch_warnings(action="ignore", category=SparsemorWarning):
+            return checked_result(job)
 
 
 def quietly(run: Run, system: System, options: Options) -> tuple[Result, list[str]]:

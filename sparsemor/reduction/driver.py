@@ -123,7 +123,9 @@ def _warn_if_replaced(asked: str, attempts: list[dict[str, str]]) -> None:
 def warn_if_unstable(poles: Array, domain: Domain, remark: str = "", has_all: bool = False) -> None:
     if not len(poles):
         return
-    count, listed = "at least " * (not has_all) + counted(len(poles), "pole"), list_poles(poles)
+    count, listed = counted(len(poles), "pole"), list_poles(poles)
+    if not has_all:
+        remark += f" The system has at least {len(poles)}; analysis.poles also finds hidden ones."
     if (domain.margin(poles) >= -ACCUMULATED_ROUNDING * np.abs(poles)).all():
         warn(
             f"The model is marginally stable: {count} on the stability boundary ({listed}) went "

@@ -13,15 +13,12 @@ import numpy as np
 
 from sparsemor._util.arrays import Array, dense
 from sparsemor.analysis.pole_search import Eigentriples, PoleSearch
-from sparsemor.errors import InputError, NumericalError, ToleranceError, warn
-from sparsemor.progress import Monitor
-from sparsemor.reduction.derived import DerivedResult, Run, pass_on, quietly
-from sparsemor.reduction.driver import reduce_invariant
-from sparsemor.reduction.job import Job
+from sparsemor.errors import InputError, NumericalError, ToleranceError, counted, warn
+from sparsemor.reduction.derived import DerivedResult, Run, pass_on, quietly, reduce_alone
 from sparsemor.reduction.modes import Modes
 from sparsemor.reduction.options import Options, Target
 from sparsemor.reduction.result import Result
-from sparsemor.solvers.manager import SolverManager, managed_solvers
+from sparsemor.solvers.manager import SolverManager
 from sparsemor.statespace.modal import ModalForm
 from sparsemor.system import System
 
@@ -29,6 +26,7 @@ from sparsemor.system import System
 # order the second `rtol`. A mode whose peak is below the third fraction of that is left out.
 _CLOSE, _FOR_AN_ORDER, _NEGLIGIBLE = 0.1, 1e-6, 1e-2
 _SAME = 1e-9  # tuned: of the largest pole, the distance within which a pole is one that G₀ keeps
+_CANCELLING = 1e4  # tuned on convection: a mode whose peak is so many times σ1 is ill-conditioned
 # Tuned: the modes that are sought first, and the most, which take about a minute.
 _FIRST, _MOST = 20, 640
 
@@ -67,12 +65,20 @@ class ModalResult(DerivedResult):
         real = form.real_form()
         modal = System(real.A, real.B, real.C, dt=close.model.dt, **close.model.names)
         options = Options(own, band=close.band, match_dc=match_dc, weights=close._weights)
-        rest = quietly(_reduced, close.model - modal, options)[0]
+        options = replace(options, unit_mass=modes.options.unit_mass)
+        rest = reduce_alone(close.model - modal, options)
         if tolerance is None:  # the static response of the other modes is kept if that is closer
             with suppress(NumericalError):
                 rest = min(
                     rest, rest.truncate(own.order, match_dc=True), key=lambda x: x.error_bound
                 )
+        if rest.error_bound > (tolerance or np.inf):
+            raise ToleranceError("The terms of the modes cancel beyond rounding. Use method 'bt'.")
+        if count and rest.error_bound > 2 * surrogate.hsv.sum():
+            warn(
+                "With these modes the error is as large as the response, since other modes cancel "
+                "them. Give a tolerance and a band, or use method 'bt'."
+            )
         if target.order not in (None, order := count + rest.order):
             warn(
                 f"Order {target.order} splits a pair of poles, or exceeds the modes that were "
@@ -120,11 +126,6 @@ class ModalResult(DerivedResult):
         return self.of(self._source, self._candidates, Target.of(tol, rtol, order), match_dc)
 
 
-def _reduced(system: System, options: Options) -> Result:
-    with managed_solvers() as manager:
-        return reduce_invariant(Job(system, options, manager, Monitor()))
-
-
 def reduce_to_modes(run: Run, system: System, options: Options, manager: SolverManager) -> Result:
     target = options.target
     aim = target.tightened(_CLOSE) if target.order is None else Target(rtol=_FOR_AN_ORDER)
@@ -145,6 +146,12 @@ def reduce_to_modes(run: Run, system: System, options: Options, manager: SolverM
     peaks = search.dominance(found)
     peaks[1:] = np.where(found.values[1:].imag < 0, peaks[:-1], peaks[1:])
     order = np.argsort(-peaks, kind="stable")
+    if (is_huge := peaks[order] > _CANCELLING * close.hsv.max(initial=0)).any():
+        order = order[~is_huge]
+        warn(
+            f"The terms of {counted(int(is_huge.sum()), 'pole')} nearly cancel, as at a multiple "
+            "pole or under strong convection, so those were not kept as modes."
+        )
     if not options.has_finite_band and target.order is None:
         order = order[: _FIRST // 2 + (found.values[order][_FIRST // 2 - 1 :][:1].imag > 0).sum()]
     found = found[order]

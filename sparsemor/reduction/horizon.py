@@ -16,7 +16,7 @@ from sparsemor._util.arrays import Array, largest_singular_values
 from sparsemor._util.domain import Domain
 from sparsemor.analysis.frequency_weight import small_model
 from sparsemor.analysis.shifted import shifted, shifted_structure
-from sparsemor.errors import ToleranceError, UnstableError
+from sparsemor.errors import NumericalError, ToleranceError, UnstableError
 from sparsemor.linalg.supremum import Boundary
 from sparsemor.reduction.derived import DerivedResult, Run, pass_on, quietly
 from sparsemor.reduction.options import Options, Target
@@ -92,12 +92,19 @@ def reduce_on_horizon(run: Run, system: System, options: Options, horizon: float
     if source.error_bound > (target.tol or np.inf):
         try:
             source, messages = quietly(run, shifted(system, rate), replace(options, target=target))
-        except ToleranceError:
-            raise ToleranceError(
-                "The tolerance is out of reach, as rounding errors can grow by "
-                f"e^{rate * horizon:.0f} within the horizon. Give a shorter one, or a larger "
-                "tolerance."
-            ) from None
+        except NumericalError as error:
+            if rate > 1 / horizon:
+                raise ToleranceError(
+                    "The tolerance is out of reach, as rounding errors can grow by "
+                    f"e^{rate * horizon:.0f} within the horizon. Give a shorter one, or a larger "
+                    "tolerance."
+                ) from None
+            if options.target.rtol is None:
+                raise error
+            messages.append(
+                "The output hardly responds within this horizon, so the bound is above rtol times "
+                "that response."
+            )
     pass_on(messages)
     return HorizonResult.of(source, horizon, rate, scale)
 

@@ -59,7 +59,7 @@ class StartedResult(DerivedResult):
             E, C = la.block_diag(E, np.eye(k)), np.hstack([C, D0])
             A = np.block([[A, B0], [np.zeros((k, whole.n)), is_discrete * np.eye(k)]])
             B, starts = np.pad(B, [(0, k), (0, 0)]), np.eye(whole.n + k, k, -whole.n)
-        bounds = bounds / scales if source.band is None else np.full(k, np.nan)
+        bounds = bounds / scales / weights.outputs.min() * (np.nan if source.band else 1.0)
         report = {"initial_state_bounds": [None if np.isnan(x) else x for x in bounds.tolist()]}
         return cls._from(
             source, report, model=System(A, B, C, D, E, whole.dt, **names),
@@ -78,8 +78,8 @@ class StartedResult(DerivedResult):
         if (fraction := la.norm(rest) / (la.norm(x) or 1.0)) <= _SPANNED:
             return np.asarray(self._starts @ z)
         warn(
-            f"{fraction:.1e} of this state is no combination of the initial_states, so no bound "
-            "covers its response."
+            f"This state is no combination of the initial_states, so no bound covers its "
+            f"response. The part outside them is {fraction:.1e} of its norm."
         )
         return np.asarray(self._starts @ z + self._padded(self._source._projected(rest)))
 
@@ -121,10 +121,12 @@ class StartedResult(DerivedResult):
 
 def checked_states(states: Any, system: System) -> Array:
     X0 = dense(input_matrix("initial_states", real_matrix("initial_states", states), "A", system.n))
-    if X0.shape[1] + system.m > FEW_TERMINALS or not X0.any(axis=0).all():
+    if not X0.any(axis=0).all():
+        raise InputError("initial_states has a column of zeros. Every result starts from rest.")
+    if X0.shape[1] + system.m > FEW_TERMINALS:
         raise InputError(
-            f"initial_states takes no column of zeros, and with the inputs at most {FEW_TERMINALS} "
-            "columns. Of many states, give the leading singular vectors."
+            f"The initial states and the inputs may number {FEW_TERMINALS} in all. Of many states, "
+            "give the leading singular vectors."
         )
     return X0
 

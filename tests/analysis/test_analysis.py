@@ -188,6 +188,6 @@ def test_reduced_steps_follow_the_full_model_and_lift():
         sm.interop.to_scipy,
     ],
 )
-def test_a_result_in_place_of_its_model_is_named(call):
-    with pytest.raises(sm.InputError, match="Give its attribute model"):
-        call(sm.reduce(gallery.heat_2d(4)))
+def test_a_result_stands_for_its_model(call):
+    result = sm.reduce(gallery.heat_2d(4))
+    assert repr(call(result)) == repr(call(result.model))

@@ -33,6 +33,19 @@ def test_an_unstable_pair_far_from_the_origin(dt):
     assert sm.analysis.poles(system, 3).values == pytest.approx(exact)
 
 
+def test_the_largest_poles_in_discrete_time():
+    A = np.random.default_rng(2).standard_normal((410, 410)) / 20
+    found = sm.analysis.poles(sm.System(A, A[0], A[0], dt=1), 1)
+    assert abs(found[0]) == pytest.approx(np.abs(la.eigvals(A)).max())
+
+
+def test_a_multiple_pole_is_not_split_into_modes():
+    lag = sm.System([[-1]], [1], [1])
+    with pytest.warns(sm.SparsemorWarning, match="3 poles nearly cancel"):
+        result = sm.reduce(lag * lag * lag, method="modal")
+    assert sm.frequency_response(result, [0]).item() == pytest.approx(1, rel=1e-4)
+
+
 def test_the_poles_of_a_flow_near_a_point():
     system = sm.gallery.stokes(14)
     inverse = np.linalg.solve((system.A + 300 * system.E).toarray(), system.E.toarray())
@@ -63,6 +76,7 @@ def test_modal_truncation_of_a_first_order_model(speed):
     assert result.modes.frequencies[0] == pytest.approx(-exact.real.max())
     shape, rate = result.modes.shapes[:, 0], result.modes.frequencies[0]
     assert la.norm(system.A @ shape + rate * shape) < 1e-8 * la.norm(shape)
+    assert np.array_equal(result.model.E, np.eye(result.order))
     assert np.allclose(system.C @ result.right, result.model.C)
     for own in result, result.truncate(rtol=1e-2), result.truncate(3):
         errors = la.norm(sm.frequency_response(system - own, grid), 2, axis=(1, 2))

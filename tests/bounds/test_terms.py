@@ -327,6 +327,7 @@ def test_a_skew_part_under_many_outputs(monkeypatch):
 
 def test_a_misfit_of_the_damping_that_is_left_out(generous, monkeypatch):
     monkeypatch.setattr("sparsemor.second_order.damping_fit._ROUNDING", 1.0)
+    monkeypatch.setattr("sparsemor.second_order.stiffness._SMALL", 0)  # or D itself is projected
     parts = damped_rod().mechanical
     system = replace(parts, D=parts.D + diagonal(1e-4 * unit(120, -1)[:, 0])).system()
     result, _ = proved(system, "lanczos", order=30)

@@ -124,6 +124,14 @@ def test_sampling_agrees_with_python_control(control, method):
     )
 
 
+def test_holding_the_input_keeps_the_states():
+    system, times = sm.System([[-2, 1], [1, -2]], [1, 0], [1, 0], E=np.diag([4, 9])), np.arange(3)
+    runs = [
+        sm.simulate(x, times, [1, 1, 1], initial_state=[20, 5]) for x in (system, system.sample(1))
+    ]
+    assert runs[1].outputs == pytest.approx(runs[0].outputs)
+
+
 @pytest.mark.parametrize("system", [sm.gallery.stokes(30), sm.gallery.heat_2d(50)])
 def test_a_large_system_is_sampled_sparsely_and_can_be_reduced(system):
     with pytest.warns(sm.SparsemorWarning, match="method 'tustin' was used"):
@@ -146,6 +154,8 @@ def test_a_large_system_is_sampled_sparsely_and_can_be_reduced(system):
         (lambda G: G.feedback(1, 0), "sign"),
         (lambda G: sm.connect([G], "u", "y"), "needs names"),
         (lambda G: sm.connect([G.with_names("u", "y")], "r", "y"), "input named 'r'"),
+        (lambda G: sm.connect(["e = r - 2*y"], "r", "e"), "not a sum"),
+        (lambda G: sm.connect(["e = r + 1"], "r", "e"), "not a sum"),
         (lambda G: sm.connect(["e = r * y"], "r", "e"), "not a sum"),
     ],
 )

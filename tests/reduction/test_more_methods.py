@@ -89,3 +89,9 @@ def test_an_identity_stays_in_a_family():
     family = sm.ParametricSystem(system, {"h": sm.Parameter(0, 9, A=-sp.eye_array(100))})
     result = sm.reduce(family).at(h=2)
     assert np.array_equal(result.model.E, np.eye(result.order))
+
+
+def test_terminals_with_a_feedthrough_alone_do_not_upset_the_scaling_of_channels():
+    system = np.array([[1.0], [0], [1]]) * plate(14)[0][0, 0] * np.array([[1.0, 0, 1]]) + np.eye(3)
+    result = sm.reduce(system, scale_channels=True)
+    assert result.channel_bounds.max() < 1e-3

@@ -66,7 +66,8 @@ def port_model(structure):
 )
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "craig-bampton"])
 def test_every_method_with_every_gramian_solver(method, gramians, structure):
-    system, is_structural = port_model(structure), method in ("second-order", "modal")
+    system, is_structural = port_model(structure), method == "second-order"
+    system = system / 4 if method == "bounded-real" else system
     takes_lanczos = (
         gramians == "lanczos" and structure == "mechanical" and method != "many-terminal"
     )

@@ -52,7 +52,14 @@ def test_a_start_from_a_field(tmp_path):
     assert np.abs(free(rough, x0).outputs - y).max() < 2e-2 * y.max()
     sm.save(tmp_path / "rom.npz", result)
     stored = sm.load_result(tmp_path / "rom.npz")
-    assert np.allclose(3 * free(stored, stored.reduced_initial_states).outputs, run.outputs)
+    start = stored.reduced_initial_states
+    again = sm.simulate(stored.model, TIMES, 0 * TIMES, initial_state=3 * start)
+    assert np.allclose(again.outputs, run.outputs)
+    with pytest.raises(sm.InputError, match="cannot map a state"):
+        free(stored, x0)
+    weighed = sm.reduce(system, initial_states=x0, output_weights=[1e-3, 1e-3])
+    error = la.norm(free(weighed, x0).outputs - y) / np.sqrt(41)
+    assert error <= weighed.initial_state_bounds[0] < 1e-3 * y.max()
     with pytest.warns(sm.SparsemorWarning, match="no combination of the initial_states"):
         result.project(x0 + 1)
     with pytest.warns(sm.SparsemorWarning, match="not made for that initial state"):
@@ -102,6 +109,12 @@ def test_many_unstable_poles_on_a_horizon(tmp_path):
         sm.step_response(stored, [0, 11])
 
 
+def test_a_horizon_that_ends_before_the_heat_arrives():
+    rod = sm.System(500**2 * tridiagonal(500, 1, -2, 1), np.eye(500)[50], np.eye(500)[400])
+    with pytest.warns(sm.SparsemorWarning, match="hardly responds"):
+        assert sm.reduce(rod, horizon=0.003).error_bound < 1e-9
+
+
 def test_a_pole_beside_the_shift_does_not_loosen_the_tolerance():
     system = seeded(2)[0]
     slowest = la.eigvals(system.A).real.max()
@@ -144,7 +157,7 @@ def test_the_command_line(tmp_path, capsys):
         ({"horizon": 1, "band": (0, 1)}, "band does not apply"),
         ({"horizon": 1, "method": "passive"}, "does not apply"),
         ({"initial_states": [1, 2]}, "initial_states has"),
-        ({"initial_states": [0]}, "no column of zeros"),
+        ({"initial_states": [0]}, "column of zeros"),
     ],
 )
 def test_bad_options_are_named(options, cause):

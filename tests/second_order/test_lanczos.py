@@ -138,7 +138,7 @@ def test_gyroscopic_terms_keep_adi():
     system = sm.System.second_order(M, M + 1e-5 * K + spin, K, B, C)
     assert sm.reduce(system).report["gramians"] != "lanczos"
     with pytest.raises(sm.InputError, match="symmetric M, D and K"):
-        sm.reduce(system, method="modal")
+        sm.reduce(system, method="modal", algorithm="lanczos")
 
 
 @pytest.mark.parametrize("method", ["second-order", "modal"])

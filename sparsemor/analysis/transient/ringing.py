@@ -99,7 +99,7 @@ def _near_shift(
         may_ring = (damping - rough.errors) * steps.min() < _DECAYED
         may_ring &= (np.maximum(damping, rough.errors) < _RESONANT * sizes) & (rough.poles.imag > 0)
         may_ring &= (sizes * steps.max() > 1) & (sizes < _SPACING * shift)
-        ranking = np.argsort(-rough.residues / sizes)
+        ranking = np.argsort(-rough.residues / (sizes + 1e-150))
         for k in ranking[may_ring[ranking]][:_CANDIDATES]:
             found, chosen = rough, [k]
             if rough.errors[k] > _SHARP * max(damping[k], 1 / steps.sum()):

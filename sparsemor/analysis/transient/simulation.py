@@ -66,7 +66,7 @@ def simulate(
     initial_state
         The state just before the first time; zero if left out. Its algebraic part is replaced by
         the one that the equations require. For a result it is a state of the full system, which
-        `Result.project` maps, or one of the model.
+        `Result.project` maps.
     parameters
         For each name a number, one value per time, or a function of time. They too are linear
         between the times.
@@ -98,8 +98,12 @@ def simulate(
         raise InputError("Only a parametric system or result takes parameters.")
     times = _checked_times(times, getattr(system, "system", system).dt)
     u = _checked_inputs([inputs(t) for t in times] if callable(inputs) else inputs, times, system.m)
-    is_full = hasattr(given, "project") and np.size(initial_state) == given.report["states"]
-    if is_full and initial_state is not None:
+    if given is not system and initial_state is not None:
+        if not hasattr(given, "project"):
+            raise InputError(
+                "This result cannot map a state of the full system. Simulate its model from a "
+                "state of that model, such as a combination of its reduced_initial_states."
+            )
         initial_state = given.project(initial_state)
     start = checked_state(initial_state, system.n)
     if times[-1] - times[0] > (1 + 1e-9) * (getattr(given, "horizon", None) or np.inf):

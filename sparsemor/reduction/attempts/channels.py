@@ -36,7 +36,7 @@ def channel_peaks(surrogate: Surrogate, enough: float = np.inf) -> Array | None:
             noise if surrogate.found(Vibration) else np.maximum(noise, 3 * (surrogate.error + rest))
         )
         peaks = np.maximum(peaks, _largest(reference.table[1], constant, floor))
-    return peaks
+    return np.asarray(peaks * (noise > 0))  # a zero column of B or row of C has no channel
 
 
 def _largest(values: Sequence[Array] | Array, constant: Array | float, floor: Array) -> Array:

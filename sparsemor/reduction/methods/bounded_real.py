@@ -28,7 +28,7 @@ def _factors(model: StandardModel) -> tuple[Array, Array]:
     if (norm := hinf_norm(System(A, B, C, D))) >= 1:
         raise InputError(
             f"Method 'bounded-real' needs an H∞ norm below 1, but the system has {norm:.6g}. "
-            "Scale it by input_weights, or use method 'bt'."
+            "Use method 'bt', or keep a higher limit by input_weights that are below 1."
         )
     P = stabilising_solution(A.T, C.T, B @ B.T, D @ D.T - np.eye(len(D)), B @ D.T)
     Q = stabilising_solution(A, B, C.T @ C, D.T @ D - np.eye(len(D.T)), C.T @ D)
