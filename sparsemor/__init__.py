@@ -22,8 +22,12 @@ from sparsemor.errors import (
     ToleranceError,
     UnstableError,
 )
+from sparsemor.feedback.certified import ControlDesign
+from sparsemor.feedback.controllers import hinf, loop_shaping, lqg
+from sparsemor.feedback.finite_horizon import FiniteRegulator
 from sparsemor.feedback.gains import Estimator, Regulator, lqe, lqr
 from sparsemor.feedback.lqg_result import LqgResult
+from sparsemor.feedback.margins import Margins
 from sparsemor.io import load, load_result, save
 from sparsemor.parametric.result import ParametricResult
 from sparsemor.parametric.system import Parameter, ParametricSystem
@@ -43,15 +47,18 @@ from sparsemor.version import __version__
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 __all__ = [
+    "ControlDesign",
     "ConvergenceError",
     "CrossGramian",
     "Estimator",
     "Factor",
+    "FiniteRegulator",
     "GramianFactor",
     "InputError",
     "Interface",
     "Interrupted",
     "LqgResult",
+    "Margins",
     "MemoryLimitError",
     "NumericalError",
     "Parameter",
@@ -82,12 +89,15 @@ __all__ = [
     "frequency_response",
     "gallery",
     "gramian_factor",
+    "hinf",
     "interop",
     "io",
     "join",
     "load",
     "load_result",
+    "loop_shaping",
     "lqe",
+    "lqg",
     "lqr",
     "minimal_realisation",
     "periodic",

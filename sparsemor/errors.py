@@ -3,6 +3,8 @@
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 #: The way out for a model that has too many resonances, or poles that no Gramian takes.
@@ -79,6 +81,13 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SparsemorWarning, stacklevel=level)
+
+
+@contextmanager
+def without_numerical_warnings() -> Iterator[None]:
+    """Hides those of NumPy and SciPy, around work whose outcome has checks of its own."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        yield
 
 
 def counted(count: int, noun: str) -> str:

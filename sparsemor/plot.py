@@ -8,17 +8,22 @@ import numpy as np
 
 from sparsemor._util.arrays import EPS, Array
 from sparsemor._util.atomic import check_writable, write_files
+from sparsemor._util.domain import Domain
+from sparsemor.analysis.frequency_weight import small_model
 from sparsemor.analysis.verdict import GAP, Verification
 from sparsemor.errors import InputError
+from sparsemor.linalg.supremum import Boundary
 from sparsemor.parametric.ranges import Ranges
 from sparsemor.parametric.result import ParametricResult
 from sparsemor.parametric.system import named_values
+from sparsemor.system import System
 
 __all__ = [
     "channels",
     "convergence",
     "error",
     "hankel_values",
+    "loop",
     "overview",
     "parameter_bounds",
     "response",
@@ -28,6 +33,7 @@ _FULL, _REDUCED, _LIMIT = "#0072B2", "#E69F00", "#555555"  # distinct for colour
 # Tuned for legibility: the channels that the legend names, and that are drawn.
 _NAMED, _DRAWN = 6, 60
 _PLACES = 11  # tuned: the values along the range of a parameter
+_LOOP_POINTS = 1000  # tuned for a smooth curve
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
@@ -69,6 +75,42 @@ def hankel_values(result: Any, axes: Any = None) -> Any:
         axes.axvline(orders[0] + 0.5, color=_LIMIT, linestyle="--", label=f"order {result.order}")
     axes.xaxis.get_major_locator().set_params(integer=True)
     return _finished(axes)
+
+
+def loop(design: Any, axes: Any = None) -> Any:
+    """The Nyquist curve of a controller's loop, with the disk that its margin keeps clear.
+
+    With several controls, it is that of each eigenvalue of the loop gain.
+
+    Parameters
+    ----------
+    design
+        From `hinf`, `loop_shaping` or `lqg`, or from `reduce` with method "lqg".
+    axes
+        Matplotlib axes; new ones if left out.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+    """
+    if not isinstance(system := getattr(design, "loop", None), System):
+        raise InputError("plot.loop takes what hinf, loop_shaping or lqg returns.")
+    domain, closed = Domain(system.dt), small_model(system.feedback()).poles()
+    points = Boundary(closed[np.isfinite(closed)], domain).resolving_points(0.05, _LOOP_POINTS)
+    values = small_model(system).responses(points)
+    values = np.linalg.eigvals(values[np.isfinite(values).all(axis=(1, 2))])
+    axes = _prepared(axes, f"Loop gain\n{design.margins}", "real part", "imaginary part")
+    style = {} if system.m == 1 else {"linestyle": "none", "marker": ".", "markersize": 2}
+    axes.plot(values.real, values.imag, color=_FULL, **style)
+    axes.plot(values.real, -values.imag, color=_FULL, alpha=0.3, **style)
+    half = min(design.margins.disk / 2, 0.999) * np.exp(2j * np.pi * np.linspace(0, 1, 200))
+    disk = -(1 - half) / (1 + half)
+    axes.fill(disk.real, disk.imag, color=_REDUCED, alpha=0.3, label="disk margin")
+    axes.plot([-1], [0], "+", color=_LIMIT, markersize=10)
+    axes.set(xlim=(-4, 2), ylim=(-2.25, 2.25), aspect="equal")
+    axes.legend()
+    return axes
 
 
 def response(verification: Verification, axes: Any = None) -> Any:
@@ -262,9 +304,21 @@ def overview(
         axes = figure.add_subplot(rows, columns, place)
         draw(item, axes)
     if path is not None:
-        kind = check_figure_path(path).suffix[1:].lower()
-        write_files({Path(path): lambda file: figure.savefig(file, format=kind, dpi=120)})
+        _save(figure, path)
     return figure
+
+
+def save_loop(design: Any, path: str | os.PathLike[str]) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(5.5, 4.5), layout="constrained")
+    loop(design, figure.add_subplot())
+    _save(figure, path)
+
+
+def _save(figure: Any, path: str | os.PathLike[str]) -> None:
+    kind = check_figure_path(path).suffix[1:].lower()
+    write_files({Path(path): lambda file: figure.savefig(file, format=kind, dpi=120)})
 
 
 def check_figure_path(path: str | os.PathLike[str]) -> Path:

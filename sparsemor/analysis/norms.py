@@ -15,7 +15,7 @@ from sparsemor._util.arrays import (
 )
 from sparsemor._util.validation import real_matrix
 from sparsemor.algebra import takes_results
-from sparsemor.analysis.decomposition import Decomposition, decompose
+from sparsemor.analysis.decomposition import decompose
 from sparsemor.equations.expansion import accurate_poles
 from sparsemor.equations.improper import polynomial_part
 from sparsemor.equations.lyapunov import gramian_factor
@@ -185,8 +185,10 @@ def hinf_norm(system: System) -> float:
         return np.inf
     if not (len(parts.A) and parts.B.any() and parts.C.any()):
         return float(np.linalg.norm(parts.constant, 2))
-    if not is_tiny(system.n, system.m, system.p) and np.isfinite(norm := _by_slicot(parts)):
-        return norm
+    if not is_tiny(system.n, system.m, system.p):
+        norm = peak_by_slicot(parts.A, parts.B, parts.C, parts.constant, system.dt is not None)
+        if np.isfinite(norm):
+            return norm
     problem, size = parts.problem, len(parts.A)
     matrices, D = (np.eye(size), parts.A, parts.B, parts.C), parts.constant
     if not problem.pencil.accuracy:  # without rank decisions, the data itself is more accurate
@@ -206,15 +208,18 @@ def hinf_norm(system: System) -> float:
     )
 
 
-def _by_slicot(parts: Decomposition) -> float:
-    """AB13DD's thresholds are absolute, so time and the terminals get units that suit them."""
+def peak_by_slicot(A: Array, B: Array, C: Array, D: Array, discrete: bool) -> float:
+    """The H∞ norm of a stable model by AB13DD, or infinity if that fails.
+
+    Its thresholds are absolute, so time and the terminals get units that suit them.
+    """
     import ctrlsys
 
-    discrete, sizes = parts.problem.domain.discrete, np.abs(parts.form.poles)
-    rate = 1.0 if discrete else np.sqrt(sizes.min()) * np.sqrt(sizes.max())
-    inputs, outputs = np.abs(parts.B).max() / rate, np.abs(parts.C).max()
-    A, B, C = parts.A / rate, parts.B / rate / inputs, parts.C / outputs
-    matrices = (A, np.eye(len(A)), B, C, parts.constant / inputs / outputs)
+    rate = (
+        1.0 if discrete else np.sqrt((sizes := np.abs(la.eigvals(A))).min()) * np.sqrt(sizes.max())
+    )
+    inputs, outputs = np.abs(B).max() / rate, np.abs(C).max()
+    matrices = (A / rate, np.eye(len(A)), B / rate / inputs, C / outputs, D / inputs / outputs)
     peak, _, status = ctrlsys.ab13dd(
         "D" if discrete else "C", "I", "S", "D", len(A), B.shape[1], len(C),
         np.array([0.0, 1.0]), *(np.array(M, order="F") for M in matrices), _HINF_RTOL,

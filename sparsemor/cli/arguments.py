@@ -42,8 +42,22 @@ def parser() -> argparse.ArgumentParser:
         return sub
 
     _reduce(command("reduce", "reduce a model, and print its structure, order and error bound"))
-    _gain(command("lqr", "find the optimal feedback u = -K x"), "outputs", "inputs")
-    _gain(command("lqe", "find the gain L of the Kalman filter"), "input noise", "output noise")
+    _gain(lqr := command("lqr", "find the optimal feedback u = -K x"), "outputs", "inputs")
+    _weights(lqr, state_weight="states", cross_weight="products of states or outputs and inputs")
+    _weights(lqr, integral_weight="integrals of the outputs", final_weight="outputs at the horizon")
+    lqr.add_argument("--horizon", type=float, metavar="T", help="end the cost at this time")
+    _gain(
+        lqe := command("lqe", "find the gain L of the Kalman filter"), "input noise", "output noise"
+    )
+    _weights(lqe, state_noise="noise on the states", cross_covariance="two noises together")
+    _design(lqg := command("lqg", "design a small LQG controller"))
+    _weights(lqg, Q="outputs", R="inputs", input_noise="input noise", output_noise="output noise")
+    _design(hinf := command("hinf", "design a small H-infinity controller"))
+    for name, side in ("controls", "inputs"), ("measurements", "outputs"):
+        hinf.add_argument(f"--{name}", type=int, metavar="N", help=f"the last {side} (default 1)")
+    _design(shaping := command("loop-shaping", "design Glover and McFarlane's controller"))
+    for name in "before", "after":
+        shaping.add_argument(f"--{name}", metavar="WEIGHT", help="a number, or a model's file")
     info = command("info", "show a model's sizes, structure and index")
     _model(info)
     _resources(info)
@@ -128,14 +142,28 @@ def _resources(sub: argparse.ArgumentParser) -> None:
     group.add_argument("--max-memory", metavar="SIZE", help="limit for the process, such as 8G")
 
 
+def _weights(sub: argparse.ArgumentParser, **meanings: str) -> None:
+    for name, weighed in meanings.items():
+        sub.add_argument(
+            f"--{name.replace('_', '-')}", *[f"-{name}"] * (len(name) == 1), metavar="WEIGHT",
+            help=f"of the {weighed}: a number, a diagonal as 1,10, or FILE[:VARIABLE]"
+            + " (default 1)" * (len(name) == 1),
+        )  # fmt: skip
+
+
+def _design(sub: argparse.ArgumentParser) -> None:
+    _model(sub)
+    sub.add_argument("-o", "--output", required=True, metavar="CONTROLLER", help=_OUTPUT)
+    sub.add_argument("--rtol", type=float, metavar="R", help="how far from the optimum it may be")
+    sub.add_argument("--report", metavar="REPORT.json", help="write gamma, margins and times")
+    sub.add_argument("--plot", metavar="FIGURE.png", help="draw the loop")
+    _resources(sub)
+
+
 def _gain(sub: argparse.ArgumentParser, first: str, second: str) -> None:
     _model(sub)
     sub.add_argument("-o", "--output", required=True, metavar="GAIN", help=".mat, .npz or .h5")
-    for name, weighed in (("Q", first), ("R", second)):
-        sub.add_argument(
-            f"--{name}", f"-{name}", metavar="WEIGHT",
-            help=f"of the {weighed}: a number, a diagonal as 1,10, or FILE[:VARIABLE] (default 1)",
-        )  # fmt: skip
+    _weights(sub, Q=first, R=second)
     sub.add_argument(
         "--tol", type=float, default=1e-8, metavar="T", help="relative residual (default 1e-8)"
     )

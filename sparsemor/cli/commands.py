@@ -1,5 +1,6 @@
 """What each command does. Each returns its exit status."""
 
+import inspect
 import json
 import math
 import os
@@ -16,7 +17,7 @@ from sparsemor._util.rows import Rows
 from sparsemor.cli.info import describe
 from sparsemor.cli.progress import progress_display
 from sparsemor.errors import InputError, NumericalError, warn
-from sparsemor.feedback import gains
+from sparsemor.feedback import controllers, gains
 from sparsemor.io import spice
 from sparsemor.io.by_rows import reading_on
 from sparsemor.io.formats import frequency_table
@@ -35,6 +36,11 @@ from sparsemor.solvers.manager import managed_solvers
 from sparsemor.substructures.interfaces import Interface, with_interfaces
 from sparsemor.system import System
 from sparsemor.terms.coefficients import Coefficient, Expression
+
+_WEIGHTS = (
+    "Q", "R", "state_weight", "cross_weight", "integral_weight", "final_weight", "state_noise",
+    "cross_covariance", "input_noise", "output_noise", "before", "after",
+)  # fmt: skip
 
 
 def reduce(arguments: Namespace) -> int:
@@ -118,27 +124,48 @@ def lqe(arguments: Namespace) -> int:
     return _gain(arguments, gains.lqe)
 
 
+def lqg(arguments: Namespace) -> int:
+    return _gain(arguments, controllers.lqg)
+
+
+def hinf(arguments: Namespace) -> int:
+    return _gain(arguments, controllers.hinf)
+
+
+def loop_shaping(arguments: Namespace) -> int:
+    return _gain(arguments, controllers.loop_shaping)
+
+
 def _gain(arguments: Namespace, solve: Callable[..., Any]) -> int:
-    texts = [arguments.Q, arguments.R]
-    _check_distinct(arguments, [check_gain_destination(arguments.output)], texts)
-    Q, R = map(_weight, texts)
-    system, names = _load(arguments), ("tol", "gain_only", "algorithm", "checkpoint")
-    options = {name: getattr(arguments, name) for name in names} | _resources(arguments)
+    """Each argument of `solve` that the command has comes from the option of the same name."""
+    taken = inspect.signature(solve).parameters
+    options = {name: x for name, x in vars(arguments).items() if name in taken and x is not None}
+    texts = {name: text for name, text in options.items() if name in _WEIGHTS}
+    is_gain, figure = arguments.command in ("lqr", "lqe"), getattr(arguments, "plot", None)
+    outputs = files_written(
+        (check_gain_destination if is_gain else check_destination)(arguments.output)
+    )
+    outputs += [plot.check_figure_path(figure)] if figure else []
+    _check_distinct(arguments, outputs, list(texts.values()))
+    options |= {name: _weight(text, name in ("before", "after")) for name, text in texts.items()}
+    system = _load(arguments)
     with progress_display(arguments.quiet) as progress:
-        result = solve(system, Q, R, **options, progress=progress)
+        result = solve(system, **options, progress=progress)
     io.save(arguments.output, result)
+    if figure:
+        plot.save_loop(result, figure)
     _write_report(arguments, result.report)
     print(f"{result}\ntime:         {result.report['times']['total']:.2f} s")
     print(f"written:      {arguments.output}")
     return 0
 
 
-def _weight(text: str | None) -> Any:
+def _weight(text: str, is_system: bool) -> Any:
     """Numbers with commas between them, or else the name of a file."""
     try:
-        return text and [float(part) for part in text.split(",")]
+        return float(text) if is_system else [float(part) for part in text.split(",")]
     except ValueError:
-        return io.read_matrix(str(text))
+        return io.load(text) if is_system else io.read_matrix(text)
 
 
 def _write_report(arguments: Namespace, report: dict[str, Any]) -> None:

@@ -81,7 +81,7 @@ def _run(arguments: Namespace) -> int:
     try:
         comm, checkpoint = arguments.comm, getattr(arguments, "checkpoint", None)
         with nullcontext() if comm is None else together(comm, bool(checkpoint)):
-            return int(getattr(commands, arguments.command)(arguments))
+            return int(getattr(commands, arguments.command.replace("-", "_"))(arguments))
     except (InputError, OSError) as error:
         return _fail(str(error), BAD_INPUT)
     except MemoryError as error:

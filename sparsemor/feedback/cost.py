@@ -25,10 +25,6 @@ from sparsemor.pencils.problem import Problem
 from sparsemor.reduction.result import list_poles
 from sparsemor.system import System
 
-# Tuned: up to this spread of the equilibration's scales, the residual is also made small in the
-# user's own coordinates. Beyond it, that norm says more about the units than about the solution.
-_MILD_SCALING = 1e3
-
 
 @dataclass(frozen=True)
 class Cost:
@@ -47,11 +43,22 @@ class Cost:
                     f"The model has {counted(count, noun)}, but a low-rank Riccati solver needs "
                     f"from 1 to {MAX_TERMINALS:,}."
                 )
-        Q = _weight("Q", Q, *sides[0], system.n)
-        units = np.sqrt(Q.diagonal())[:, None] + 1e-150  # so that a small weight keeps its digits
-        root = units * semidefinite_factor(Q / units / units.T)
-        root = root if root.size else np.zeros((len(root), 1))
-        return cls(is_regulator, root, _weight("R", R, *sides[1], system.n))
+        root = weight_factor(checked_weight("Q", Q, *sides[0]))
+        return cls(is_regulator, root, checked_weight("R", R, *sides[1]))
+
+
+def weight_factor(Q: Array) -> Array:
+    """Z with Z Zᵀ = Q and one column at least. The scaling lets a small weight keep its digits."""
+    units = np.sqrt(Q.diagonal().clip(0))[:, None]
+    units = np.where(units > 0, units, 1e-150) if len(Q) else units
+    scaled = Q / units / units.T
+    # Rounding can leave a computed Q with entries that are too large for their diagonal.
+    root = (
+        units * semidefinite_factor(scaled)
+        if (np.abs(scaled) < 1 + 1e-6).all()
+        else semidefinite_factor(Q)
+    )
+    return root if root.size else np.zeros((len(root), 1))
 
 
 def refusal(fault: NoStabilisingSolution, is_regulator: bool) -> UnstableError:
@@ -70,7 +77,7 @@ def refusal(fault: NoStabilisingSolution, is_regulator: bool) -> UnstableError:
     )
 
 
-def _weight(name: str, value: Any, noun: str, count: int, states: int) -> Array:
+def checked_weight(name: str, value: Any, noun: str, count: int) -> Array:
     """A symmetric semidefinite matrix from a number, a diagonal or a matrix."""
     if value is None:
         return np.eye(count)
@@ -78,10 +85,9 @@ def _weight(name: str, value: Any, noun: str, count: int, states: int) -> Array:
     if given.size == 1 or given.shape == (count,):
         given = np.eye(count) * given.ravel()
     if given.shape != (count, count):
-        advice = " To weigh states, make them outputs." if len(given) == states else ""
         raise InputError(
             f"{name} has shape {given.shape}, but it weighs the model's {counted(count, noun)}. "
-            f"Give a number, a diagonal, or a {count}×{count} matrix.{advice}"
+            f"Give a number, a diagonal, or a {count}×{count} matrix."
         )
     sizes = np.sqrt(np.abs(given.diagonal())) + 1e-150
     scaled = given / sizes / sizes[:, None]
@@ -118,8 +124,9 @@ class Design:
             T = la.cholesky(cost.R + direct @ direct.T, lower=True)
         except la.LinAlgError:
             raise InputError(
-                "R is singular, and the feedthrough does not make up for it, so the optimal gain "
-                "is unbounded. Give a positive definite R."
+                "R is singular, and the feedthrough does not make up for it. That has a solution "
+                "only in discrete time, if R + BᵀX B is definite, and is solved for a small model "
+                "with a regular E. Give a positive definite R."
             ) from None
         normaliser = la.solve_triangular(T, np.eye(len(T)), lower=True)
         H = C.T @ normaliser.T
@@ -133,18 +140,25 @@ class Design:
         equation = RiccatiEquation(pencil, problem.domain, B, H, F, scales)
         return cls(cost, problem, equation, normaliser, algebraic)
 
-    def gain(self, system: System, XH: Array, outer: Coordinates) -> Array:
-        """L, or Kᵀ, formed with the user's own matrices, to which `outer` leads from the clean."""
+    def gain(self, system: System, XH: Array, outer: Coordinates) -> tuple[Array, Array]:
+        """L or Kᵀ, and the gain of a filter's measurement update."""
+        weight = la.solve(self.equation.innovation(XH), self.normaliser)
+        update = outer.then(self.problem.coordinates).lift_right(XH) @ weight
+        return np.add(*self.gain_terms(system, XH, outer)) @ weight, update
+
+    def gain_terms(self, system: System, XH: Array, outer: Coordinates) -> tuple[Array, Array]:
+        """The part of the gain that is linear in X H and the constant one, before their weight.
+
+        They are formed with the user's own matrices, to which `outer` leads from the clean ones.
+        """
         E, A, B = system.E, system.A, system.B
         if self.cost.is_regulator:
             E, A, B = E.T, A.T, system.C.T
         lift, F = outer.then(self.problem.coordinates).lift_right, self.equation.F
-        gain = (E if system.dt is None else A) @ lift(XH)
-        if F.any():
-            gain = gain + B @ (self.cost.root @ F)
-            if self.algebraic is not None:
-                gain = gain - A @ lift(self.algebraic @ F)
-        return np.asarray(gain @ la.solve(self.equation.innovation(XH), self.normaliser))
+        constant = B @ (self.cost.root @ F)
+        if F.any() and self.algebraic is not None:
+            constant = constant - A @ lift(self.algebraic @ F)
+        return (E if system.dt is None else A) @ lift(XH), constant
 
 
 def improper(degree: int, discrete: bool) -> InputError:
@@ -157,8 +171,8 @@ def improper(degree: int, discrete: bool) -> InputError:
 
 
 def _user_scales(left: Matrix | None) -> Array | None:
-    """What undoes a mild scaling of the equations; None if there is no such scaling."""
+    """What undoes the scaling of the equations; None if there is no such scaling."""
     if left is None or not left.nnz == left.shape[1] > 0:
         return None
     scales = 1 / row_maxima(left.T.tocsr())
-    return scales if scales.min() < scales.max() <= _MILD_SCALING * scales.min() else None
+    return scales if scales.min() < scales.max() else None

@@ -1,37 +1,27 @@
 """`lqr` and `lqe`: the optimal state feedback and the Kalman filter of a descriptor system."""
 
-import hashlib
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sparsemor._util.arrays import Array
-from sparsemor._util.scalars import one_of
 from sparsemor._util.summaries import Summarised
 from sparsemor.algebra import takes_results
 from sparsemor.checkpoints.session import working_session
-from sparsemor.equations.lyapunov import checked_tolerance
-from sparsemor.equations.riccati.equation import RiccatiEquation, RiccatiSolution, squared_norm
-from sparsemor.equations.riccati.faults import NoStabilisingSolution
-from sparsemor.errors import InputError, NumericalError, counted, warn
-from sparsemor.feedback.algorithms import ALGORITHMS, RiccatiJob
-from sparsemor.feedback.cost import Cost, Design, refusal
-from sparsemor.frontend.clean_model import Needs, clean_model
+from sparsemor.errors import counted, warn, without_numerical_warnings
+from sparsemor.feedback.certified import margins_of_loop
+from sparsemor.feedback.cost import Cost
+from sparsemor.feedback.margins import Margins
+from sparsemor.feedback.solving import RiccatiOptions, on_horizon, stationary
+from sparsemor.feedback.weights import dual, is_for_states, weighted
 from sparsemor.pencils.base import Pencil
-from sparsemor.pencils.operators import pencil_of
-from sparsemor.pencils.preprocess.scaling import Coordinates
-from sparsemor.pencils.preprocess.working import COORDINATES_VERSION
-from sparsemor.pencils.problem import prepare
 from sparsemor.progress import Monitor, Progress
-from sparsemor.reduction.report import describe_model, describe_work
 from sparsemor.system import System, require_explicit_damping, require_system
 
-# Tuned: where rounding keeps the true residual above tol, the gain is returned with a warning up to
-# this residual, and refused beyond it.
-_USABLE = 1e-4
 _STABILITY = {
     "eigenvalues": "stable, by its eigenvalues",
     "proved": "stable, by a small-gain proof",
@@ -45,6 +35,7 @@ class _Gain(Summarised):
     Z: Array | None
     residual: float
     report: dict[str, Any] = field(default_factory=dict)
+    _system: System | None = None
 
     def _summary(self, name: str, gain: Array) -> dict[str, str]:
         report, lines = self.report, {}
@@ -70,14 +61,21 @@ class Regulator(_Gain):
         The m×n gain of the feedback u = −K x.
     Z
         The solution is X = Z Zᵀ, and the least cost from a consistent state x is ‖ZᵀE x‖². It is
-        None with `gain_only`.
+        None with `gain_only`, and with a weight on more than 600 states.
     residual
-        The 2-norm of the true residual over that of the constant term.
+        The 2-norm of the true residual over that of the constant term, in the given coordinates.
     report
         Structure, algorithm, the test of stability, counts and times. It is not stored in a file.
     """
 
     K: Array
+
+    @cached_property
+    def margins(self) -> Margins | None:
+        """Those of the loop at the inputs, at the cost of one reduction; None after loading."""
+        if (own := self._system) is None:
+            return None
+        return margins_of_loop(System(own.A, own.B, self.K, None, own.E, own.dt))
 
     def _rows(self) -> dict[str, str]:
         return self._summary("gain K", self.K)
@@ -91,6 +89,9 @@ class Estimator(_Gain):
     ----------
     L
         The n×p gain of the filter E x̂' = A x̂ + B u + L (y − C x̂ − D u).
+    M
+        In discrete time, the gain of the measurement update: x̂ + M (y − C x̂ − D u) is the
+        estimate that includes the present output. Otherwise None.
     Z
         The covariance of the error x − x̂ in the dynamic states is Z Zᵀ. It is None with
         `gain_only`.
@@ -99,6 +100,7 @@ class Estimator(_Gain):
     """
 
     L: Array
+    M: Array | None = None
 
     def _rows(self) -> dict[str, str]:
         return self._summary("gain L", self.L)
@@ -111,6 +113,11 @@ def lqr(
     R: Any = None,
     tol: float = 1e-8,
     *,
+    state_weight: Any = None,
+    cross_weight: Any = None,
+    integral_weight: Any = None,
+    horizon: float | None = None,
+    final_weight: Any = None,
     gain_only: bool = False,
     algorithm: str = "auto",
     solver: str = "auto",
@@ -120,7 +127,7 @@ def lqr(
     projectors: tuple[Any, Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Callable[[Progress], object] | None = None,
-) -> Regulator:
+) -> Any:
     """The stabilising feedback u = −K x with the least integral, or sum, of yᵀQ y + uᵀR u.
 
     Parameters
@@ -129,9 +136,19 @@ def lqr(
         A real model of any size and index, stable or not, in either time domain.
     Q, R
         The weights of the outputs and of the inputs: a number, a diagonal or a symmetric
-        semidefinite matrix. Each is the identity if left out.
+        semidefinite matrix. Each is the identity if left out. A Q with the shape of A weighs the
+        states in place of the outputs.
     tol
-        Limits the relative residual of the Riccati equation.
+        Limits `residual`; with a horizon, the last change of the gain.
+    state_weight
+        A number, a diagonal or a sparse semidefinite W, which adds xᵀW x.
+    cross_weight
+        An n×m matrix N, which adds 2xᵀN u; or a p×m one, which adds 2yᵀN u.
+    integral_weight
+        Like Q, for the integrals or sums z of the outputs. The feedback is then u = −K [x; z], with
+        one z for each output that has a weight.
+    horizon, final_weight
+        A time T at which the cost ends, and a weight like Q on C x(T).
     gain_only
         Keep no factor of the solution. The memory then does not grow with the steps.
     algorithm
@@ -141,8 +158,9 @@ def lqr(
 
     Returns
     -------
-    Regulator
-        The gain, a low-rank factor of the solution, and its residual.
+    Regulator or FiniteRegulator
+        The gain, a low-rank factor of the solution, and its residual. With a horizon, the gain is
+        a function of time.
 
     Raises
     ------
@@ -163,9 +181,11 @@ def lqr(
     >>> round(lqr(System([[3.0]], [1.0], [4.0])).K.item(), 8)
     8.0
     """
-    options = _Options(tol, gain_only, algorithm, pencil, projectors, progress)
-    found = _solved(system, True, Q, R, options, (solver, threads, max_memory, checkpoint))
-    return found and Regulator(np.ascontiguousarray(found[0].T), **found[1])  # type: ignore[return-value]
+    options = RiccatiOptions(
+        tol, gain_only, algorithm, pencil, projectors, progress, horizon, final_weight
+    )
+    further = state_weight, cross_weight, integral_weight
+    return _solved(system, True, Q, R, further, options, (solver, threads, max_memory, checkpoint))
 
 
 @takes_results
@@ -175,6 +195,8 @@ def lqe(
     R: Any = None,
     tol: float = 1e-8,
     *,
+    state_noise: Any = None,
+    cross_covariance: Any = None,
     gain_only: bool = False,
     algorithm: str = "auto",
     solver: str = "auto",
@@ -187,7 +209,8 @@ def lqe(
 ) -> Estimator:
     """The Kalman filter for white noise that is added to the inputs and to the outputs.
 
-    It is the dual of `lqr`. In discrete time L is the gain of the one-step predictor.
+    It is the dual of `lqr`. In discrete time L is the gain of the one-step predictor, and M
+    that of the filter.
 
     Parameters
     ----------
@@ -195,6 +218,9 @@ def lqe(
         A real model of any size and index, stable or not, in either time domain.
     Q, R
         The covariances of the noise on the inputs and on the outputs, in the forms of `lqr`.
+    state_noise, cross_covariance
+        The covariance of further noise on E x', and its n×p covariance with the noise on the
+        outputs. They are the duals of `state_weight` and `cross_weight`.
     tol, gain_only, algorithm
         As in `lqr`.
     solver, threads, max_memory, pencil, projectors, checkpoint, progress
@@ -215,101 +241,57 @@ def lqe(
     >>> round(lqe(System([[3.0]], [4.0], [1.0])).L.item(), 8)
     8.0
     """
-    options = _Options(tol, gain_only, algorithm, pencil, projectors, progress)
-    found = _solved(system, False, Q, R, options, (solver, threads, max_memory, checkpoint))
-    return found and Estimator(found[0], **found[1])  # type: ignore[return-value]
-
-
-@dataclass(frozen=True)
-class _Options:
-    tol: float
-    gain_only: bool
-    algorithm: str
-    pencil: Pencil | None
-    projectors: Any
-    progress: Callable[[Progress], object] | None
-
-    def __post_init__(self) -> None:
-        one_of("algorithm", self.algorithm, ALGORITHMS)
-        if not checked_tolerance(self.tol) < 1:
-            raise InputError(f"tol is a relative residual, so it must be below 1, not {self.tol}.")
-        if not isinstance(self.gain_only, bool | np.bool_):
-            raise InputError(f"gain_only must be True or False, but it is {self.gain_only!r}.")
+    options = RiccatiOptions(tol, gain_only, algorithm, pencil, projectors, progress)
+    further, resources = (
+        (state_noise, cross_covariance, None),
+        (solver, threads, max_memory, checkpoint),
+    )
+    estimator: Estimator = _solved(system, False, Q, R, further, options, resources)
+    return estimator
 
 
 def _solved(
-    system: System, is_regulator: bool, Q: Any, R: Any, options: _Options, resources: Any
-) -> tuple[Array, dict[str, Any]] | None:
-    """The gain of the filter equation and the other fields; None on a rank that only serves."""
+    system: System,
+    is_regulator: bool,
+    Q: Any,
+    R: Any,
+    further: Any,
+    options: RiccatiOptions,
+    resources: Any,
+) -> Any:
+    """None on a rank that only serves."""
     require_system(system, may_be_operators=True)
     require_explicit_damping(system)
-    cost = Cost.checked(system, is_regulator, Q, R)
-    with working_session(system, *resources) as session:
+    if is_for_states(Q, system, system.p if is_regulator else system.m) and further[0] is None:
+        Q, further = 0.0, (Q, *further[1:])
+    cost, is_compressed = Cost.checked(system, is_regulator, Q, R), False
+    with working_session(system, *resources) as session, without_numerical_warnings():
         if session is None:
             return None
-        manager, store = session
-        monitor = Monitor(options.progress, store)
+        manager, monitor = session[0], Monitor(options.progress, session[1])
         monitor.enter("structure")
-        clean, pencil = None, pencil_of(system, options.pencil, manager)
-        is_older = store is not None and store.version < COORDINATES_VERSION
-        if not is_older and pencil is None and options.projectors is None:
-            clean = clean_model(system, Needs(signals=False, feedback=True), manager)
-        problem = prepare(clean.system if clean else system, manager, pencil, options.projectors)
-        design = Design.of(problem, cost)
-        saved = store and store.resume(_checkpoint_options(design, options))
-        monitor.enter("riccati")
-        job = RiccatiJob(design, options.tol, options.gain_only, monitor, saved or {})
-        try:
-            solution = job.solve(options.algorithm)
-        except NoStabilisingSolution as fault:
-            raise refusal(fault, is_regulator) from None
-        residual = _checked_residual(design.equation, solution, options.tol)
-        Z, basis = solution.Z, design.problem.coordinates.right
-        factor = None if Z is None or options.gain_only else Z.drained(basis)
-        outer = Coordinates() if clean is None else clean.coordinates
-        outer = outer.T if is_regulator else outer
-        factor = None if factor is None else outer.lift_right(factor)
-        gain = design.gain(system, solution.XH, outer)
-        monitor.enter(None)
-    report = describe_model(system, problem.pencil.structure, problem.pencil.index)
-    if clean is not None:
-        clean.warn_of_dropped_rows()
-        report = clean.described(report)
-    report |= describe_work(manager, monitor.times) | solution.report
-    report |= {"attempts": monitor.attempts, "residual": residual}
-    report["simplifications"] = [*problem.rank_decisions]
-    if problem.eliminations:
-        report["simplifications"].append("states that a penalty holds were eliminated")
-    return gain, {"Z": factor, "residual": residual, "report": report}
-
-
-def _checkpoint_options(design: Design, options: _Options) -> dict[str, Any]:
-    cost, problem = design.cost, design.problem
-    weights = b"".join(
-        np.round(X / (np.abs(X).max() or 1), 12).tobytes() for X in (cost.root, cost.R, problem.D)
-    )
-    sizes = ", ".join(f"{np.abs(X).max():.12e}" for X in (cost.root, cost.R, problem.D))
-    return {
-        "algorithm": "lqr" if cost.is_regulator else "lqe",
-        "Q, R and D": hashlib.sha256(weights + sizes.encode()).hexdigest()[:12],
-        "gain_only": bool(options.gain_only),
-        "structure": problem.pencil.structure,
-        "scaling": problem.coordinates.digest(),
+        has_further = any(weight is not None for weight in further)
+        if session[1] is not None and (has_further or options.horizon is not None):
+            warn("With these weights or a horizon, no checkpoint is written.")
+            monitor = monitor.without_checkpoint()
+        outputs = system.C
+        if has_further:
+            own = weighted(system if is_regulator else dual(system), Q, R, further, manager)
+            system, is_compressed = (
+                own.system if is_regulator else dual(own.system),
+                own.is_compressed,
+            )
+            cost = Cost.checked(system, is_regulator, None, own.R)
+        if options.horizon is not None:
+            return on_horizon(system, cost, outputs, options, manager, monitor)
+        found, report = stationary(system, cost, options, manager, monitor)
+    Z = None if options.gain_only or is_compressed else found.Z
+    common: dict[str, Any] = {
+        "Z": Z,
+        "residual": found.residual,
+        "report": report,
+        "_system": system,
     }
-
-
-def _checked_residual(equation: RiccatiEquation, solution: RiccatiSolution, tol: float) -> float:
-    """The relative residual. Where the gain's term is the larger one, it sets the rounding."""
-    constant = equation.sizes[-1]
-    quadratic = squared_norm(equation.gain(solution.XH), equation.scalings[-1])
-    residual = solution.residual / (constant or quadratic or 1.0)
-    judged = solution.residual / (max(constant, quadratic) or 1.0)
-    if not judged <= max(tol, _USABLE):
-        raise NumericalError(
-            f"The true relative residual of the Riccati equation is {residual:.1e}, so the gain "
-            "cannot be trusted. The model or its weights are too ill-conditioned for double "
-            "precision."
-        )
-    if judged > tol or residual > max(tol, _USABLE):
-        warn(f"Rounding keeps the relative residual at {residual:.1e}, above tol = {tol:g}.")
-    return residual
+    if is_regulator:
+        return Regulator(np.ascontiguousarray(found.gain.T), **common)
+    return Estimator(found.gain, None if system.dt is None else found.update, **common)

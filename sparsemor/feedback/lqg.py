@@ -6,11 +6,13 @@ A controller of the surrogate stabilises the system if the small-gain theorem al
 the system has no other unstable poles.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg as la
 
-from sparsemor._util.arrays import dense
+from sparsemor._util.arrays import Array, dense
 from sparsemor._util.domain import Domain
 from sparsemor.equations.riccati.equation import RiccatiEquation
 from sparsemor.equations.riccati.faults import NoStabilisingSolution, require_movable
@@ -21,9 +23,11 @@ from sparsemor.feedback.algorithms import warn_of_unfinished_search
 from sparsemor.feedback.coprime import LqgBalancing
 from sparsemor.feedback.cost import improper, refusal
 from sparsemor.feedback.lqg_result import LqgResult, SurrogateTooRough, chosen
+from sparsemor.feedback.margins import warn_if_poor
 from sparsemor.feedback.open_loop import warn_of_hidden_poles
 from sparsemor.pencils.base import Deflation
 from sparsemor.pencils.problem import Problem, prepare
+from sparsemor.reduction.derived import DerivedResult, pass_on, quietly
 from sparsemor.reduction.driver import checked_result
 from sparsemor.reduction.job import Job
 from sparsemor.reduction.options import Target
@@ -43,6 +47,8 @@ DEFAULT_GAP = 0.02
 _FRACTION, _RTOL_FOR_AN_ORDER = 0.05, 1e-6
 # Tuned: a first surrogate is made this much closer, which spares a second if σ1 is up to 100.
 _SPARE, _LEAST_RTOL = 1e-2, 1e-10
+WHOLE = 60  # tuned: up to so many states, a system can be its own surrogate
+_ON_AXIS = 1e-9  # tuned: of the largest pole; a pole of that system this near the axis is on it
 _TRIES = 3  # tuned: the surrogates that are tried for one controller
 
 
@@ -55,11 +61,11 @@ def reduce_lqg(job: Job) -> LqgResult:
                 f"Method 'lqg' does not combine with {name}: a controller's stability rests on "
                 "all frequencies, and on the balanced form. Leave it out."
             )
-    surrogate = _first_surrogate(job)
+    surrogate = _first_or_whole(job)
     if (degree := surrogate.report["polynomial_degree"]) > 0:
         raise improper(degree, job.system.dt is not None)
     job.monitor.enter("stability")
-    search = _require_stabilisable(job, surrogate)
+    search = require_stabilisable(job, surrogate)
     for tries_left in range(_TRIES - 1, -1, -1):
         job.monitor.enter("riccati")
         balancing = LqgBalancing.of(_weighted_model(surrogate), Domain(job.system.dt))
@@ -72,20 +78,59 @@ def reduce_lqg(job: Job) -> LqgResult:
             surrogate = _closer(job, surrogate, failure.needed)
     job.monitor.enter(None)
     result.report.update(describe_work(job.manager, job.monitor.times), unstable_search=search)
+    result.report["margins"] = result.margins._described()
+    warn_if_poor(result.margins)
     return result
 
 
-def _reduced(job: Job, target: Target) -> Result:
+def surrogate_for(job: Job, target: Target) -> Result:
     return checked_result(replace(job, options=replace(job.options, target=target, method=None)))
+
+
+def _first_or_whole(job: Job) -> Result:
+    """A pole near zero can make σ1 so large that only the system itself is close enough."""
+    system = job.system
+    if system.n > WHOLE or system._operators or np.linalg.matrix_rank(dense(system.E)) < system.n:
+        return _first_surrogate(job)
+    with suppress(NumericalError):
+        surrogate, messages = quietly(lambda *_: _first_surrogate(job), system, job.options)
+        if surrogate.error_bound <= _FRACTION * (
+            job.options.target.tolerance(np.ones(1)) or _RTOL_FOR_AN_ORDER
+        ):
+            pass_on(messages)
+            return surrogate
+    rough = quietly(lambda *_: surrogate_for(job, Target(rtol=0.1)), system, job.options)[0]
+    return _Whole.of(rough, system)
+
+
+class _Whole(DerivedResult):
+    """A small system as its own surrogate."""
+
+    @classmethod
+    def of(cls, rough: Result, system: System) -> Result:
+        E, A, B, C = (dense(getattr(system, name)) for name in "EABC")
+        model = System(A, B, C, system.D, E, system.dt, **system.names)
+        poles = la.eigvals(A, E)
+        is_unstable = Domain(system.dt).margin(poles) <= _ON_AXIS * np.abs(poles).max()
+        return cls._from(
+            rough, {"simplifications": []}, model=model, order=system.n, error_bound=0.0,
+            bound_kind="proved", unstable_poles=poles[is_unstable],
+        )  # fmt: skip
+
+    @property
+    def right(self) -> Array:
+        return np.eye(self.order)
+
+    left = right
 
 
 def _first_surrogate(job: Job) -> Result:
     """Coprime factors have a norm of one at most, so δ is absolute once σ1 exceeds that."""
     target = job.options.target
     if target.tol is not None:
-        return _reduced(job, Target(tol=_FRACTION * min(target.tol, 1.0)))
+        return surrogate_for(job, Target(tol=_FRACTION * min(target.tol, 1.0)))
     rtol = _FRACTION * min(target.rtol or _RTOL_FOR_AN_ORDER, 1.0)
-    surrogate = _reduced(job, Target(rtol=max(_SPARE * rtol, min(rtol, _LEAST_RTOL))))
+    surrogate = surrogate_for(job, Target(rtol=max(_SPARE * rtol, min(rtol, _LEAST_RTOL))))
     return _closer(job, surrogate, rtol) if surrogate.error_bound > rtol else surrogate
 
 
@@ -95,7 +140,7 @@ def _closer(job: Job, surrogate: Result, distance: float) -> Result:
     except NumericalError:
         pass
     try:
-        return _reduced(job, Target(tol=distance))
+        return surrogate_for(job, Target(tol=distance))
     except ToleranceError:
         raise ToleranceError(
             f"Method 'lqg' needs a surrogate within {distance:.1e} of a system whose largest "
@@ -112,7 +157,7 @@ def _weighted_model(surrogate: Result) -> StandardModel:
     return StandardModel(A, B, dense(model.C), np.array(model.D))
 
 
-def _require_stabilisable(job: Job, surrogate: Result) -> str:
+def require_stabilisable(job: Job, surrogate: Result) -> str:
     """The inputs must reach each unstable pole, and the outputs see it. Says how they were found.
 
     A proved bound leaves no pole out of the surrogate. Otherwise the system itself is searched.

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from sparsemor._util.arrays import Array
+from sparsemor._util.domain import Domain
 from sparsemor.algebra import Connectable
+from sparsemor.analysis.decomposition import standard_form
 from sparsemor.analysis.verdict import GAP
 from sparsemor.errors import NumericalError, ToleranceError, counted, warn
 from sparsemor.feedback.coprime import LqgBalancing
+from sparsemor.feedback.margins import Margins, margins_of
 from sparsemor.reduction.options import Target
 from sparsemor.reduction.result import Reduced, Result, list_poles
 from sparsemor.reduction.surrogates.base import discarded_sums
@@ -22,7 +25,7 @@ from sparsemor.weights import Weights
 # bound's own error.
 SMALL_GAIN = 0.5
 # Tuned: a computed H∞ norm is raised by this factor, which is far above its tolerance.
-_NORM_MARGIN = 1 + 1e-6
+NORM_MARGIN = 1 + 1e-6
 
 
 class SurrogateTooRough(ToleranceError):
@@ -71,6 +74,19 @@ class LqgResult(Reduced, Connectable):
     @property
     def characteristic_values(self) -> Array:
         return np.asarray(self.hsv)
+
+    @cached_property
+    def margins(self) -> Margins:
+        """Those of the controller on the surrogate, which stands for the full model."""
+        plant, controller = (
+            StandardModel(*standard_form(x)) for x in (self._surrogate.model, self.controller)
+        )
+        return margins_of(plant, controller, Domain(self.model.dt))
+
+    @property
+    def loop(self) -> System:
+        """The controller after the surrogate."""
+        return self.controller * self._surrogate.model
 
     @property
     def input_weights(self) -> Array | None:
@@ -135,6 +151,7 @@ class LqgResult(Reduced, Connectable):
             "largest μ": f"{self.hsv.max(initial=0):.6e}",
             "controller": "stabilises the full model, by the small-gain theorem "
             f"({report['small_gain']:.1e} < 1)",
+            "margins": str(self.margins),
         }
         if len(self.unstable_poles):
             lines["unstable"] = list_poles(self.unstable_poles)
@@ -154,7 +171,7 @@ def chosen(
         warn(f"The surrogate has only {counted(most, 'state')}, so the order is {most}.")
     sensitivity = np.inf
     for order in range(first, most + 1):
-        bound = distance + max(tails[order], _NORM_MARGIN * balancing.coprime_error(order))
+        bound = distance + max(tails[order], NORM_MARGIN * balancing.coprime_error(order))
         if tolerance is not None and not bound <= tolerance and distance + tails[order] > 0:
             continue
         try:

@@ -9,11 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, dense
+from sparsemor._util.domain import Domain
 from sparsemor._util.modal_damping import ModalLaw
 from sparsemor._util.validation import FEW_TERMINALS, real_matrix
 from sparsemor.algebra import Connectable
 from sparsemor.analysis.verdict import GAP
+from sparsemor.equations.riccati.small import SmallRiccati
 from sparsemor.errors import InputError, warn
+from sparsemor.feedback.finite_horizon import FiniteRegulator
 from sparsemor.feedback.gains import Estimator, Regulator
 from sparsemor.feedback.lqg_result import LqgResult
 from sparsemor.io.assembling import Variables, assemble, holds_gain, stored_second_order
@@ -35,6 +38,7 @@ _IF_PRESENT = (
     "relative_bound", "weighted_bound", "horizon", "horizon_shift", "reduced_initial_states",
     "initial_state_bounds",
 )  # fmt: skip
+_FINITE = "Asmall", "Bsmall", "Hsmall", "Fsmall", "Yfinal", "Kbasis", "Koffset", "Kweight"
 _DENSE_ZERO = 10**6  # entries, up to which a zero D is written in full
 
 
@@ -110,7 +114,7 @@ def load_result(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    StoredResult, ParametricResult, Regulator or Estimator
+    StoredResult, ParametricResult, Regulator, FiniteRegulator or Estimator
         The model, its bound and its Hankel values; a parametric result, whole; or a gain.
 
     Raises
@@ -119,6 +123,8 @@ def load_result(path: str | os.PathLike[str]) -> Any:
         If the file cannot be read, or holds no result.
     """
     variables = Variables(locate(path), os.fspath(path))
+    if holds_gain(variables) and variables.key("Kbasis"):
+        return _stored_finite_regulator(variables)
     if holds_gain(variables):
         return _stored_gain(variables)
     model, gap_bound = assemble(variables, None), variables.scalar("gap_bound")
@@ -214,7 +220,37 @@ def _stored_gain(variables: Variables) -> Regulator | Estimator:
         states, stored = gain.shape[is_regulator], variables.matrix("Z")
         Z = _required(variables, "Z", (states, 0 if stored is None else stored.shape[-1]))
     residual = variables.scalar("riccati_residual") or 0.0
-    return (Regulator if is_regulator else Estimator)(gain, Z=Z, residual=residual)
+    if is_regulator:
+        return Regulator(gain, Z=Z, residual=residual)
+    update = (
+        _required(variables, "Lupdate", (len(gain), gain.shape[1]))
+        if variables.key("Lupdate")
+        else None
+    )
+    return Estimator(gain, update, Z=Z, residual=residual)
+
+
+def _stored_finite_regulator(variables: Variables) -> FiniteRegulator:
+    basis, offset = (_required(variables, name) for name in ("Kbasis", "Koffset"))
+    B, r, m = _required(variables, "Bsmall"), basis.shape[1], offset.shape[1]
+    shapes = (
+        (r, r),
+        (r, B.shape[1]),
+        (r, m),
+        (B.shape[1], m),
+        (r, r),
+        (len(basis), r),
+        (len(basis), m),
+        (m, m),
+    )
+    A, B, H, F, final, basis, offset, normaliser = map(
+        partial(_required, variables), _FINITE, shapes
+    )
+    return FiniteRegulator(
+        variables.scalar("horizon") or 0.0, variables.scalar("riccati_residual") or 0.0, {},
+        _small=SmallRiccati(A, B, H, F, Domain(variables.scalar("dt") or None)),
+        _final=final, _basis=basis, _offset=offset, _normaliser=normaliser,
+    )  # fmt: skip
 
 
 def _stored_controller(variables: Variables, model: Any) -> System:
@@ -227,6 +263,7 @@ def _stored_controller(variables: Variables, model: Any) -> System:
 def _gain_variables(item: Regulator | Estimator) -> dict[str, Any]:
     variables: dict[str, Any] = {"K": item.K} if isinstance(item, Regulator) else {"L": item.L}
     variables |= {} if item.Z is None else {"Z": item.Z}
+    variables |= {"Lupdate": item.M} if isinstance(item, Estimator) and item.M is not None else {}
     return variables | {"riccati_residual": item.residual, "sparsemor_format": 5}
 
 
@@ -234,6 +271,20 @@ def variables_of(item: Any, bases: bool) -> dict[str, Any]:
     """What is stored of a system or a result."""
     if isinstance(item, Regulator | Estimator):
         return _gain_variables(item)
+    if isinstance(item, FiniteRegulator):
+        small = item._small
+        arrays = (
+            small.A,
+            small.B,
+            small.H,
+            small.F,
+            item._final,
+            item._basis,
+            item._offset,
+            item._normaliser,
+        )
+        own = {"horizon": item.horizon, "riccati_residual": item.change, "sparsemor_format": 7}
+        return dict(zip(_FINITE, arrays, strict=True)) | own | {"dt": small.domain.dt or 0.0}
     if isinstance(item, ParametricResult):
         return variables_of(item.model, False) | storage.result_variables(item, bases)
     if isinstance(item, ParametricSystem | SystemWithTerms):

@@ -12,6 +12,8 @@ from sparsemor._util.atomic import Writer, check_writable, write_files
 from sparsemor.analysis.thermal import ThermalNetwork
 from sparsemor.analysis.verdict import GAP
 from sparsemor.errors import InputError
+from sparsemor.feedback.certified import ControlDesign
+from sparsemor.feedback.finite_horizon import FiniteRegulator
 from sparsemor.feedback.gains import Estimator, Regulator
 from sparsemor.io import fmu, spice, superelements, touchstone
 from sparsemor.io.explicit import check_continuous
@@ -63,7 +65,8 @@ def save(
         the response as a Touchstone file. For Nastran, .op4 and .pch (DMIG) give M, D and K.
     item
         The system or result, a result's `second_order` alone, or what `lqr` or `lqe` returns. A
-        Foster or Cauer network goes to .cir or .csv.
+        Foster or Cauer network goes to .cir or .csv. Of a `ControlDesign`, the controller is
+        written.
     bases
         Whether to store a result's `left` and `right` too.
     ports
@@ -85,9 +88,10 @@ def save(
         text = thermal.table(item) if is_table else thermal.netlist(item, name or "rom")
         write_files({Path(path): lambda file: file.write(text.encode())})
         return
+    item = item.controller if isinstance(item, ControlDesign) else item
     is_periodic = isinstance(getattr(item, "model", item), PeriodicSystem)
     path = check_destination(path, periodic=is_periodic, bases=bases, ports=ports)
-    if isinstance(item, Regulator | Estimator):
+    if isinstance(item, Regulator | FiniteRegulator | Estimator):
         check_gain_destination(path)
     if isinstance(model := getattr(item, "model", item), ParametricSystem):
         check_model(path, model, has_band=False)

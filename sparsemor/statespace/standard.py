@@ -1,6 +1,7 @@
 """Small dense models with E = I: changes of time domain, and exact balancing."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -77,6 +78,9 @@ class StandardModel:
             StandardModel(A[first, first], B[first], C[:, first], self.D),
             StandardModel(A[rest, rest], B[rest], C[:, rest], 0 * self.D),
         )
+
+    def channels(self, outputs: Any, inputs: Any) -> "StandardModel":
+        return StandardModel(self.A, self.B[:, inputs], self.C[outputs], self.D[outputs][:, inputs])
 
     def minus(self, other: "StandardModel") -> "StandardModel":
         B, C = np.vstack([self.B, other.B]), np.hstack([self.C, -other.C])

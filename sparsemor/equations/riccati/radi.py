@@ -86,8 +86,9 @@ class RadiIteration:
                 break
         logger.debug("step %d, shift %s: %.1e", len(self.shifts), shift, self.residuals[-1])
         self._count += 1
-        self._check_progress()
-        if not self.rounds or self.residuals[-1] <= self._tol / 2:
+        if self._has_stalled():
+            self.rounds = []
+        elif not self.rounds or self.residuals[-1] <= self._tol / 2:
             self.rounds = self._planned()
 
     def _step_near(self, shift: complex) -> complex:
@@ -152,18 +153,22 @@ class RadiIteration:
         if self.Z is not None:
             self.Z.append(columns)
 
-    def _check_progress(self) -> None:
+    def _has_stalled(self) -> bool:
+        """Raises, unless it is only the units of some rows that keep the residual above tol."""
         residual = self.residuals[-1]
         if residual < 0.5 * self._best[0]:
             self._best = residual, self._count
         patience = max(_PATIENCE, self._best[1])  # a long descent goes on slowly
         has_stalled = len(self.shifts) > _MAX_STEPS or self._count > self._best[1] + patience
         if residual > self._tol and (has_stalled or not residual < _DIVERGED):
+            if squared_norm(self.W) <= self._tol * self.equation.sizes[0]:
+                return True
             raise ConvergenceError(
                 f"After {len(self.shifts)} steps of RADI the relative residual is {residual:.1e}, "
                 f"above tol = {self._tol:g}. The closed loop may have too many lightly damped "
                 "poles for a low-rank solution. Raise tol, or reduce the model on a band first."
             )
+        return False
 
     def _planned(self) -> list[radi_shifts.Round]:
         equation, residual = self.equation, self.residuals[-1]
