@@ -9,6 +9,7 @@ import pytest
 from matplotlib import pyplot
 
 import sparsemor as sm
+from tests.feedback.problems import mixed_sensitivity
 
 PAGE = (Path(__file__).parents[1] / "docs" / "migrating.md").read_text()
 ROWS = re.findall(r"^\| .*`.* \| (.*) \|$", PAGE, re.M)
@@ -21,6 +22,7 @@ def names():
     system = sm.System(A, B, B.T, 0, E)
     given = {"sm": sm, "system": system, "result": sm.reduce(system, rtol=1e-6), "r": 3, "e": 1e-4}
     given |= {"A": A, "B": B, "C": B.T, "D": 0, "E": E, "M": E, "damping": E, "K": -A}
+    given["plant"] = mixed_sensitivity(system)
     return given | {"w": [1.0], "band": (0, 100), "x0": np.ones(64), "k": 2, "dt": 0.1}
 
 
