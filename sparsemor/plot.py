@@ -100,7 +100,8 @@ def loop(design: Any, axes: Any = None) -> Any:
     points = Boundary(closed[np.isfinite(closed)], domain).resolving_points(0.05, _LOOP_POINTS)
     values = small_model(system).responses(points)
     values = np.linalg.eigvals(values[np.isfinite(values).all(axis=(1, 2))])
-    axes = _prepared(axes, f"Loop gain\n{design.margins}", "real part", "imaginary part")
+    axes = _prepared(axes, "", "real part", "imaginary part")
+    axes.set_title(f"Loop gain, with the margins\n{design.margins}", fontsize="small")
     style = {} if system.m == 1 else {"linestyle": "none", "marker": ".", "markersize": 2}
     axes.plot(values.real, values.imag, color=_FULL, **style)
     axes.plot(values.real, -values.imag, color=_FULL, alpha=0.3, **style)

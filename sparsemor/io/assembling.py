@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparsemor._util.arrays import Matrix, dense, is_symmetric
+from sparsemor._util.arrays import Array, Matrix, dense, is_symmetric
 from sparsemor._util.distributed import compressed, has_entries
 from sparsemor._util.rows import rows_of
-from sparsemor._util.validation import finite_matrix, square_matrix
+from sparsemor._util.validation import finite_matrix, real_matrix, square_matrix
 from sparsemor.errors import InputError, warn
 from sparsemor.io.blobs import reading
 from sparsemor.io.contents import Contents, as_text
@@ -81,6 +81,16 @@ class Variables:
             f"{name}=FILE; if the "
             "rows have nodes and DOFs, --inputs and --outputs pick among them."
         )
+
+
+def required_matrix(variables: Variables, name: str, shape: tuple[int, int] | None = None) -> Array:
+    """A matrix of this shape, which is absent if that shape is empty."""
+    value = variables.matrix(name)
+    if value is None and shape is not None and not all(shape):
+        return np.zeros(shape)
+    if value is None or value.ndim != 2 or value.shape != (shape or value.shape):
+        raise InputError(f"{variables.label} is damaged: {name} is missing or has the wrong shape.")
+    return dense(real_matrix(name, value))
 
 
 def holds_gain(variables: Variables) -> bool:

@@ -9,17 +9,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from sparsemor._util.arrays import Array, dense
-from sparsemor._util.domain import Domain
 from sparsemor._util.modal_damping import ModalLaw
-from sparsemor._util.validation import FEW_TERMINALS, real_matrix
+from sparsemor._util.validation import FEW_TERMINALS
 from sparsemor.algebra import Connectable
 from sparsemor.analysis.verdict import GAP
-from sparsemor.equations.riccati.small import SmallRiccati
 from sparsemor.errors import InputError, warn
-from sparsemor.feedback.finite_horizon import FiniteRegulator
-from sparsemor.feedback.gains import Estimator, Regulator
 from sparsemor.feedback.lqg_result import LqgResult
-from sparsemor.io.assembling import Variables, assemble, holds_gain, stored_second_order
+from sparsemor.io.assembling import (
+    Variables,
+    assemble,
+    holds_gain,
+    required_matrix,
+    stored_second_order,
+)
+from sparsemor.io.gains import Gain, gain_variables, stored_gain
 from sparsemor.io.locating import CONTROLLER_NAMES, FILTER_NAMES, SECOND_ORDER_NAMES, locate
 from sparsemor.io.parametric import storage
 from sparsemor.io.parametric.stored_terms import can_be_stored, stored_terms, term_variables
@@ -38,7 +41,6 @@ _IF_PRESENT = (
     "relative_bound", "weighted_bound", "horizon", "horizon_shift", "reduced_initial_states",
     "initial_state_bounds",
 )  # fmt: skip
-_FINITE = "Asmall", "Bsmall", "Hsmall", "Fsmall", "Yfinal", "Kbasis", "Koffset", "Kweight"
 _DENSE_ZERO = 10**6  # entries, up to which a zero D is written in full
 
 
@@ -123,10 +125,8 @@ def load_result(path: str | os.PathLike[str]) -> Any:
         If the file cannot be read, or holds no result.
     """
     variables = Variables(locate(path), os.fspath(path))
-    if holds_gain(variables) and variables.key("Kbasis"):
-        return _stored_finite_regulator(variables)
     if holds_gain(variables):
-        return _stored_gain(variables)
+        return stored_gain(variables)
     model, gap_bound = assemble(variables, None), variables.scalar("gap_bound")
     bound = variables.scalar("error_bound") if gap_bound is None else gap_bound
     if bound is None:
@@ -170,13 +170,13 @@ def load_result(path: str | os.PathLike[str]) -> Any:
         relative_bound=variables.scalar("relative_bound"),
         frequency_weight=_stored_filter(variables) if variables.key("weighted_bound") else None,
         weighted_bound=variables.scalar("weighted_bound"),
-        positions=_required(variables, "kept_positions")
+        positions=required_matrix(variables, "kept_positions")
         if variables.key("kept_positions")
         else None,
         horizon=variables.scalar("horizon"),
         horizon_shift=variables.scalar("horizon_shift"),
         reduced_initial_states=(
-            _required(variables, "reduced_initial_states", (np.shape(model.A)[0], starts))
+            required_matrix(variables, "reduced_initial_states", (np.shape(model.A)[0], starts))
             if starts
             else None
         ),
@@ -188,7 +188,7 @@ def _stored_filter(variables: Variables) -> System:
     states = variables.matrix("Afilter")
     n = 0 if states is None else states.shape[0]
     shapes = (n, n), (n, 1), (1, n), (1, 1), (n, n)
-    A, B, C, D, E = map(partial(_required, variables), FILTER_NAMES, shapes)
+    A, B, C, D, E = map(partial(required_matrix, variables), FILTER_NAMES, shapes)
     return System(A, B, C, D, E, variables.scalar("dt"))
 
 
@@ -202,89 +202,17 @@ def _stored_exact_model(variables: Variables) -> SystemWithTerms | None:
     )
 
 
-def _required(variables: Variables, name: str, shape: tuple[int, int] | None = None) -> Array:
-    """A matrix of this shape, which is absent if that shape is empty."""
-    value = variables.matrix(name)
-    if value is None and shape is not None and not all(shape):
-        return np.zeros(shape)
-    if value is None or value.ndim != 2 or value.shape != (shape or value.shape):
-        raise InputError(f"{variables.label} is damaged: {name} is missing or has the wrong shape.")
-    return dense(real_matrix(name, value))
-
-
-def _stored_gain(variables: Variables) -> Regulator | Estimator:
-    is_regulator = variables.key("L") is None
-    gain = _required(variables, "K" if is_regulator else "L")
-    Z = None
-    if variables.key("Z"):
-        states, stored = gain.shape[is_regulator], variables.matrix("Z")
-        Z = _required(variables, "Z", (states, 0 if stored is None else stored.shape[-1]))
-    residual = variables.scalar("riccati_residual") or 0.0
-    if is_regulator:
-        return Regulator(gain, Z=Z, residual=residual)
-    update = (
-        _required(variables, "Lupdate", (len(gain), gain.shape[1]))
-        if variables.key("Lupdate")
-        else None
-    )
-    return Estimator(gain, update, Z=Z, residual=residual)
-
-
-def _stored_finite_regulator(variables: Variables) -> FiniteRegulator:
-    basis, offset = (_required(variables, name) for name in ("Kbasis", "Koffset"))
-    B, r, m = _required(variables, "Bsmall"), basis.shape[1], offset.shape[1]
-    shapes = (
-        (r, r),
-        (r, B.shape[1]),
-        (r, m),
-        (B.shape[1], m),
-        (r, r),
-        (len(basis), r),
-        (len(basis), m),
-        (m, m),
-    )
-    A, B, H, F, final, basis, offset, normaliser = map(
-        partial(_required, variables), _FINITE, shapes
-    )
-    return FiniteRegulator(
-        variables.scalar("horizon") or 0.0, variables.scalar("riccati_residual") or 0.0, {},
-        _small=SmallRiccati(A, B, H, F, Domain(variables.scalar("dt") or None)),
-        _final=final, _basis=basis, _offset=offset, _normaliser=normaliser,
-    )  # fmt: skip
-
-
 def _stored_controller(variables: Variables, model: Any) -> System:
     shapes = (model.n, model.n), (model.n, model.p), (model.m, model.n)
-    A, B, C = map(partial(_required, variables), CONTROLLER_NAMES, shapes)
+    A, B, C = map(partial(required_matrix, variables), CONTROLLER_NAMES, shapes)
     names = {"input_names": model.output_names, "output_names": model.input_names}
     return System(A, B, C, dt=model.dt, **names)
 
 
-def _gain_variables(item: Regulator | Estimator) -> dict[str, Any]:
-    variables: dict[str, Any] = {"K": item.K} if isinstance(item, Regulator) else {"L": item.L}
-    variables |= {} if item.Z is None else {"Z": item.Z}
-    variables |= {"Lupdate": item.M} if isinstance(item, Estimator) and item.M is not None else {}
-    return variables | {"riccati_residual": item.residual, "sparsemor_format": 5}
-
-
 def variables_of(item: Any, bases: bool) -> dict[str, Any]:
     """What is stored of a system or a result."""
-    if isinstance(item, Regulator | Estimator):
-        return _gain_variables(item)
-    if isinstance(item, FiniteRegulator):
-        small = item._small
-        arrays = (
-            small.A,
-            small.B,
-            small.H,
-            small.F,
-            item._final,
-            item._basis,
-            item._offset,
-            item._normaliser,
-        )
-        own = {"horizon": item.horizon, "riccati_residual": item.change, "sparsemor_format": 7}
-        return dict(zip(_FINITE, arrays, strict=True)) | own | {"dt": small.domain.dt or 0.0}
+    if isinstance(item, Gain):
+        return gain_variables(item)
     if isinstance(item, ParametricResult):
         return variables_of(item.model, False) | storage.result_variables(item, bases)
     if isinstance(item, ParametricSystem | SystemWithTerms):

@@ -13,11 +13,10 @@ from sparsemor.analysis.thermal import ThermalNetwork
 from sparsemor.analysis.verdict import GAP
 from sparsemor.errors import InputError
 from sparsemor.feedback.certified import ControlDesign
-from sparsemor.feedback.finite_horizon import FiniteRegulator
-from sparsemor.feedback.gains import Estimator, Regulator
 from sparsemor.io import fmu, spice, superelements, touchstone
 from sparsemor.io.explicit import check_continuous
 from sparsemor.io.formats import hdf5, matlab, matrix_market, numpy_files
+from sparsemor.io.gains import Gain
 from sparsemor.io.locating import NAME_FILES, RESULT_NAMES, SECOND_ORDER_NAMES
 from sparsemor.io.parametric.explicit_family import require_formulas
 from sparsemor.io.results import EXACT, variables_of
@@ -91,7 +90,7 @@ def save(
     item = item.controller if isinstance(item, ControlDesign) else item
     is_periodic = isinstance(getattr(item, "model", item), PeriodicSystem)
     path = check_destination(path, periodic=is_periodic, bases=bases, ports=ports)
-    if isinstance(item, Regulator | FiniteRegulator | Estimator):
+    if isinstance(item, Gain):
         check_gain_destination(path)
     if isinstance(model := getattr(item, "model", item), ParametricSystem):
         check_model(path, model, has_band=False)

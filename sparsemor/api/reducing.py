@@ -1,34 +1,22 @@
-"""`reduce` and `verify`: they check their arguments and hand over by the kind of system."""
+"""`reduce`: it checks its arguments, and hands over by the kind of system."""
 
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
 from functools import partial
-from types import SimpleNamespace
 from typing import Any, Literal, overload
 
-import numpy as np
-
 from sparsemor._util.distributed import USE_MUMPS
-from sparsemor._util.dofs import kept_rows
 from sparsemor._util.scalars import checked_band, one_of, positive_number
-from sparsemor._util.validation import FEW_TERMINALS
-from sparsemor.algebra import model_of, takes_results
-from sparsemor.analysis.frequency_weight import checked_filter, with_weight
-from sparsemor.analysis.response import checked_frequencies
-from sparsemor.analysis.shifted import shifted
-from sparsemor.analysis.term_verification import verify_with_terms
-from sparsemor.analysis.verdict import GAP, ClaimedBound, Verification
-from sparsemor.analysis.verification import verify_invariant
+from sparsemor.algebra import model_of
+from sparsemor.api.combinations import check_given, check_transient, check_weighting, checked_keep
 from sparsemor.checkpoints.session import working_session
 from sparsemor.equations.adi.shifts.strategies import normalise
-from sparsemor.errors import InputError, NumericalError, UnstableError, warn
+from sparsemor.errors import InputError, warn
 from sparsemor.feedback.lqg import DEFAULT_GAP, reduce_lqg
 from sparsemor.feedback.lqg_result import LqgResult
-from sparsemor.parametric.loose.choice import suits_loose_solves
 from sparsemor.parametric.on_band.reduction import needs_band_search
-from sparsemor.parametric.on_ranks import is_for_petsc, reduce_on_ranks, session_on_ranks
+from sparsemor.parametric.on_ranks import is_for_petsc, reduce_on_ranks
 from sparsemor.parametric.reduction import (
     FOR_LOOSE,
     Matrices,
@@ -37,17 +25,14 @@ from sparsemor.parametric.reduction import (
     reduce_parametric,
     reduce_with_terms,
 )
-from sparsemor.parametric.reference import verify_loosely
 from sparsemor.parametric.result import ParametricResult
 from sparsemor.parametric.rules import rule_names
 from sparsemor.parametric.system import ParametricSystem, is_complex
-from sparsemor.parametric.verification import verify_parametric
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.operators import pencil_of
 from sparsemor.periodic.reduction import reduce_periodic
 from sparsemor.periodic.result import PeriodicResult, periodic_target
 from sparsemor.periodic.system import PeriodicSystem
-from sparsemor.periodic.verification import verify_periodic
 from sparsemor.progress import Monitor, Progress
 from sparsemor.reduction.choice.lanczos import NeedsLanczos
 from sparsemor.reduction.derived import Run
@@ -64,7 +49,6 @@ from sparsemor.reduction.weighted_error import (
     warn_if_response_is_lost,
     weighted_target,
 )
-from sparsemor.solvers.manager import managed_solvers
 from sparsemor.solvers.runtime.parallel import check_executor
 from sparsemor.system import System, has_unit_mass, require_explicit_damping, require_system
 from sparsemor.terms.term import SystemWithTerms
@@ -252,10 +236,10 @@ def reduce(  # type: ignore[misc]
         "initial_states": initial_states,
         "horizon": horizon,
     }
-    is_weighted = _check_weighting(system, relative, frequency_weight, method, solver, band)
+    is_weighted = check_weighting(system, relative, frequency_weight, method, solver, band)
     if isinstance(system, PeriodicSystem):
         given["method"] = None if method == "bt" else method
-        _check_given(given, ("projection",), "a periodic system", bases=bases, executor=executor)
+        check_given(given, ("projection",), "a periodic system", bases=bases, executor=executor)
         target, orders = periodic_target(tol, rtol, order, system.period)
         one_of("projection", projection, PROJECTIONS)
         with working_session(system, *resources) as session:
@@ -272,7 +256,7 @@ def reduce(  # type: ignore[misc]
     if isinstance(system, ParametricSystem):
         given["algorithm"] = None if algorithm in ("auto", *rule_names()) else algorithm
         kind = "a parametric system" if system.parameters else "a system with terms"
-        _check_given(given, taken, kind, bases=bases and bool(system.parameters))
+        check_given(given, taken, kind, bases=bases and bool(system.parameters))
         rule, plain = None if algorithm == "auto" else algorithm, system.system
     else:
         require_system(
@@ -280,7 +264,7 @@ def reduce(  # type: ignore[misc]
         )
         if algorithm in rule_names():
             given["method"], rule = None if method == "bt" else method, algorithm
-            _check_given(given, (*taken, "match_dc"), f"algorithm '{rule}'")
+            check_given(given, (*taken, "match_dc"), f"algorithm '{rule}'")
     if keep is not None and all(option is None for option in (tol, rtol, order, band)):
         order = 0
     if method == "lqg" and all(option is None for option in (tol, rtol, order)):
@@ -302,12 +286,12 @@ def reduce(  # type: ignore[misc]
         scale_channels=scale_channels,
         weights=Weights.checked(input_weights, output_weights, system.m, system.p),
         bases=bases,
-        keep=None if keep is None else _kept(plain, keep),
+        keep=None if keep is None else checked_keep(plain, keep),
         unit_mass=has_unit_mass(plain),
     )
     is_transient = initial_states is not None or horizon is not None
     if is_transient:
-        _check_transient(plain, given | {"relative or frequency_weight": is_weighted or None})
+        check_transient(plain, given | {"relative or frequency_weight": is_weighted or None})
         horizon = None if horizon is None else positive_number("horizon", horizon)
         initial_states = None if initial_states is None else checked_states(initial_states, plain)
     if is_for_petsc(system, solver):
@@ -319,7 +303,7 @@ def reduce(  # type: ignore[misc]
             )
         given["method"] = None if method == "bt" else method
         given["algorithm"] = None if algorithm in ("auto", FOR_LOOSE) else algorithm
-        _check_given(given | {"executor": executor}, taken, "solver 'petsc'", USE_MUMPS)
+        check_given(given | {"executor": executor}, taken, "solver 'petsc'", USE_MUMPS)
         return reduce_on_ranks(system, options, threads, max_memory, checkpoint, progress)
     matrices = Matrices.of(system) if isinstance(system, ParametricSystem) else system
     with working_session(matrices, *resources) as session:
@@ -367,171 +351,3 @@ def reduce(  # type: ignore[misc]
         if options.has_finite_band and options.target.order is None:
             warn_if_response_is_lost(result)
         return result
-
-
-def _check_transient(system: System, given: dict[str, Any]) -> None:
-    """Both options reduce another system, which must take the other options as they are."""
-    require_system(system)
-    kind = "a reduction with initial_states or a horizon"
-    refused = ["keep", "pencil", "projectors", "relative or frequency_weight"]
-    if given["horizon"] is not None:
-        refused += ["band", "match_dc"]
-    _check_given({name: given[name] for name in refused}, (), kind)
-    method, has_states = given["method"], given["initial_states"] is not None
-    if method in ("lqg", "passive", "bounded-real") or (method == "cross" and has_states):
-        raise InputError(f"Method '{method}' does not apply to {kind}. Use method 'bt'.")
-
-
-def _check_weighting(
-    system: Any, relative: Any, weight: Any, method: str | None, solver: str, band: Any
-) -> bool:
-    """Whether the error is to be relative or weighted."""
-    if not isinstance(relative, bool | np.bool_):
-        raise InputError(f"relative must be True or False, but it is {relative!r}.")
-    if not relative and weight is None:
-        return False
-    if relative and weight is not None:
-        raise InputError("Give relative=True or frequency_weight, but not both.")
-    if (
-        not isinstance(system, System | SystemWithTerms)
-        or method == "lqg"
-        or is_for_petsc(system, solver)
-    ):
-        raise InputError(
-            "relative and frequency_weight do not apply to a periodic or parametric system, to "
-            "method 'lqg' or to solver 'petsc'."
-        )
-    plain = system.system if isinstance(system, SystemWithTerms) else system
-    if min(plain.m, plain.p) > FEW_TERMINALS:
-        raise InputError(
-            f"A weighted error needs at most {FEW_TERMINALS} inputs, or at most so many outputs."
-        )
-    if weight is not None:
-        checked_filter(weight, plain.dt)
-    elif not np.isfinite((checked_band(band, plain.dt, plain.is_complex) or (0, np.inf))[1]):
-        raise InputError(
-            "relative=True needs a finite band, as most responses vanish at infinity. Give "
-            "band=(low, high), or --band LOW HIGH."
-        )
-    return True
-
-
-def _check_given(
-    given: dict[str, Any],
-    taken: Sequence[str],
-    kind: str,
-    advice: str = "Leave it out.",
-    **ignored: Any,
-) -> None:
-    """Refuses an option that is not taken. The `ignored` ones were accepted by a release."""
-    for name, value in given.items():
-        if value is not None and name not in taken:
-            raise InputError(f"The option {name} does not apply to {kind}. {advice}")
-    for name in (name for name, value in ignored.items() if value):
-        warn(f"The option {name} has no effect on {kind}.")
-
-
-def _kept(system: System, keep: Any) -> tuple[int, ...]:
-    if system.mechanical is None:
-        raise InputError("keep needs a second-order model, with M and K.")
-    rows = kept_rows(keep, system.mechanical.M.shape[0], system.dofs)
-    if system._mixed_rows is not None and np.isin(rows, system._mixed_rows).any():
-        warn(
-            "A kept degree of freedom is a row of the exported matrices, along the global axes. At "
-            "a node with local axes, or of a beam or a shell, it is not the port of the same name."
-        )
-    return rows
-
-
-@takes_results
-def verify(
-    system: System | SystemWithTerms | PeriodicSystem | ParametricSystem,
-    model: Any,
-    frequencies: Any = None,
-    *,
-    solver: str = "auto",
-    threads: int | None = None,
-    max_memory: int | str | None = None,
-    executor: Executor | None = None,
-) -> Verification:
-    """Measure ‖G − G_r‖₂ on the stability boundary, by solves with the full model.
-
-    Where `reduce` would take loose solves, a new and much closer projection stands in for the full
-    model, and no factorisation is needed. Name a direct solver to have true solves instead.
-
-    Parameters
-    ----------
-    system
-        The full model. A parametric one is swept at up to 8 corners and 5 other values, and the
-        worst sweep is returned.
-    model
-        The reduced system, or a result, whose bound is then checked too, on its band and under
-        its weights. With a horizon, that is done for G(s + α), whose bound is e^(αT) times smaller.
-    frequencies
-        In rad per unit time; each costs a factorisation. By default the sweep covers the poles,
-        searches for the full model's resonances, and is refined around the highest peaks.
-    solver, threads, max_memory
-        As in `reduce`.
-    executor
-        Shares the frequencies among its workers.
-
-    Returns
-    -------
-    Verification
-        The curves, the largest error, and the `outcome`: "holds", "broken" or "cannot tell".
-
-    Raises
-    ------
-    InputError
-        If the two models differ in kind, terminals or sampling time.
-
-    Examples
-    --------
-    >>> from sparsemor import gallery
-    >>> system = gallery.heat_2d(10)
-    >>> verify(system, reduce(system)).within_bound
-    True
-    """
-    check_executor(executor)
-    resources: dict[str, Any] = {"solver": solver, "threads": threads, "max_memory": max_memory}
-    resources["executor"] = executor
-    if isinstance(system, ParametricSystem):
-        one = partial(verify, frequencies=frequencies, **resources)
-        return verify_parametric(system, model, one)
-    if (horizon := getattr(model, "horizon", None)) is not None and isinstance(system, System):
-        rate = model.horizon_shift
-        own = {name: getattr(model, name) for name in ("band", "input_weights", "output_weights")}
-        own["error_bound"] = model.error_bound * np.exp(-rate * horizon)
-        moved = SimpleNamespace(model=shifted(model.model, rate), **own)
-        return verify(shifted(system, rate), moved, frequencies, **resources)
-    if any(getattr(model, name, None) is not None for name in ("relative_bound", "weighted_bound")):
-        names = "model", "error_bound", "band", "input_weights", "output_weights"
-        absolute = SimpleNamespace(**{name: getattr(model, name) for name in names})
-
-        def measure(grid: Any) -> Verification:
-            return verify(system, absolute, grid, **resources)
-
-        return with_weight(measure(frequencies), model, measure if frequencies is None else None)
-    inputs, outputs = (getattr(model, f"{side}_weights", None) for side in ("input", "output"))
-    weights = None if inputs is None or outputs is None else Weights(inputs, outputs)
-    bound, band = float(getattr(model, "error_bound", np.nan)), getattr(model, "band", None)
-    claimed = ClaimedBound(bound, band, weights, getattr(model, "bound_norm", None) == GAP)
-    model = getattr(model, "model", model)
-    grid = None if frequencies is None else checked_frequencies(frequencies)
-    if isinstance(system, System) and isinstance(model, System) and is_for_petsc(system, solver):
-        with session_on_ranks(system, threads, max_memory) as (family, manager):
-            return verify_loosely(family.system, model, claimed, grid, manager)
-    with managed_solvers(solver, threads, max_memory) as manager:
-        if isinstance(system, SystemWithTerms) and isinstance(model, System | SystemWithTerms):
-            return verify_with_terms(system, model, claimed, grid, manager)
-        if isinstance(system, System) and isinstance(model, System):
-            if suits_loose_solves(system, manager, factors_are_kept=False):
-                with suppress(NumericalError, UnstableError):  # `reference_bound` stays None
-                    return verify_loosely(system, model, claimed, grid, manager)
-            return verify_invariant(system, model, claimed, grid, manager, executor)
-        if isinstance(system, PeriodicSystem) and isinstance(model, PeriodicSystem):
-            return verify_periodic(system, model, claimed.bound, grid, manager)
-    raise InputError(
-        f"Cannot compare a {type(system).__name__} with a {type(model).__name__}: give the full "
-        "system first, then a reduced system or result of the same kind."
-    )
