@@ -344,7 +344,11 @@ def reduce(  # type: ignore[misc]
             return reduce_lqg(job(plain, options))
         if is_weighted:
             return reduce_weighted(partial(run, plain), options, frequency_weight)
-        timed: Run = run if horizon is None else partial(reduce_on_horizon, run, horizon=horizon)
+        timed: Run = (
+            run
+            if horizon is None
+            else partial(reduce_on_horizon, run, horizon=horizon, manager=manager)
+        )
         if initial_states is not None:
             return reduce_from_states(timed, plain, options, initial_states)
         result = timed(plain, options)

@@ -74,7 +74,7 @@ def verify(
 
     Examples
     --------
-    >>> from sparsemor import gallery
+    >>> from sparsemor import gallery, reduce
     >>> system = gallery.heat_2d(10)
     >>> verify(system, reduce(system)).within_bound
     True

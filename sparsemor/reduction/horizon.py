@@ -15,16 +15,21 @@ import scipy.linalg as la
 from sparsemor._util.arrays import Array, largest_singular_values
 from sparsemor._util.domain import Domain
 from sparsemor.analysis.frequency_weight import small_model
+from sparsemor.analysis.pole_search import PoleSearch
 from sparsemor.analysis.shifted import shifted, shifted_structure
-from sparsemor.errors import NumericalError, ToleranceError, UnstableError
+from sparsemor.errors import InputError, NumericalError, ToleranceError, UnstableError
 from sparsemor.linalg.supremum import Boundary
 from sparsemor.reduction.derived import DerivedResult, Run, pass_on, quietly
 from sparsemor.reduction.options import Options, Target
 from sparsemor.reduction.result import Result
+from sparsemor.solvers.manager import SolverManager
 from sparsemor.statespace.standard import StandardModel
-from sparsemor.system import SecondOrder, System
+from sparsemor.system import SecondOrder, System, require_explicit_damping
 
 _MOST_GROWTH = 300.0  # derived: αT stays below this, so that e^(2αT) is a double
+# Tuned on the Kuramoto–Sivashinsky model: the unstable poles near 1/T that are many, and the
+# restarts of ARPACK in which they must show.
+_MANY, _RESTARTS = 6, 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,8 +72,22 @@ def _shifted_target(target: Target, scale: float, exponent: float) -> Target:
     return target if tolerance is None else Target(tol=tolerance * np.exp(-exponent) or 1e-300)
 
 
-def reduce_on_horizon(run: Run, system: System, options: Options, horizon: float) -> Result:
-    rate, target = 1 / horizon, options.target
+def _first_rate(system: System, horizon: float, manager: SolverManager) -> float:
+    """1/T; or beyond the rightmost pole, if so many are unstable that a reduction would be slow."""
+    with suppress(InputError, NumericalError):
+        search = PoleSearch(system, manager, with_left=False)
+        search.near(np.exp(system.dt / horizon) if system.dt else 1 / horizon, _MANY, _RESTARTS)
+        if (search.domain.margin(search.whole().values) < 0).sum() >= _MANY:
+            search.rightmost(1)
+            return float(search.domain.rates(search.found.values).real.max() + 1 / horizon)
+    return 1 / horizon
+
+
+def reduce_on_horizon(
+    run: Run, system: System, options: Options, horizon: float, manager: SolverManager
+) -> Result:
+    require_explicit_damping(system)
+    rate, target = _first_rate(system, horizon, manager), options.target
     while True:
         if rate * horizon > _MOST_GROWTH:
             raise UnstableError(
