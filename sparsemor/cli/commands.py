@@ -163,7 +163,7 @@ def _gain(arguments: Namespace, solve: Callable[..., Any]) -> int:
 def _weight(text: str, is_system: bool) -> Any:
     """Numbers with commas between them, or else the name of a file."""
     try:
-        return float(text) if is_system else [float(part) for part in text.split(",")]
+        return [float(part) for part in text.split(",")] if "," in text else float(text)
     except ValueError:
         return io.load(text) if is_system else io.read_matrix(text)
 

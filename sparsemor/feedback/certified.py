@@ -9,36 +9,41 @@ stable by the small-gain theorem, and its norm is at most
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import Array
 from sparsemor._util.domain import Domain
 from sparsemor._util.summaries import Summarised
 from sparsemor.analysis.decomposition import standard_form
 from sparsemor.analysis.norms import hinf_norm
 from sparsemor.connections.network import static
-from sparsemor.errors import ToleranceError, counted
+from sparsemor.errors import NumericalError, ToleranceError, counted, warn
 from sparsemor.feedback.cost import improper
 from sparsemor.feedback.loops import closed, is_stable, peak_gain, truncations
 from sparsemor.feedback.lqg import WHOLE, require_stabilisable, surrogate_for
 from sparsemor.feedback.lqg_result import NORM_MARGIN, SMALL_GAIN
 from sparsemor.feedback.margins import Margins, margins_of, warn_if_poor
+from sparsemor.feedback.splitting import split
 from sparsemor.reduction.derived import reduce_alone
 from sparsemor.reduction.job import Job
-from sparsemor.reduction.options import Options, Target
+from sparsemor.reduction.options import DEFAULT_RTOL, Options, Target
 from sparsemor.reduction.report import describe_work
+from sparsemor.reduction.result import Result
 from sparsemor.solvers.runtime.resources import serial_blas
 from sparsemor.statespace.standard import StandardModel
 from sparsemor.system import System
+from sparsemor.weights import Weights
 
 # Tuned on heat flow and a wake: the `rtol` of the first surrogate, and the most surrogates.
 _FIRST, _TRIES = 1e-6, 3
 # Tuned: δ‖M_ve‖ is about the relative error of the margins, and stays below this if it can.
 _MARGIN_ERROR = 1e-2
+_CLOSER = 0.2  # tuned: a further surrogate aims at this fraction of the δ that is needed
+_LEAST_ROOM = 1e-4  # tuned: the norms of an ill-conditioned loop are known to about this fraction
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +63,8 @@ class ControlDesign(Summarised):
     loop
         The controller after the surrogate, from the controls to the negated controls.
     report
-        As in `Result`, with the least "optimum" of the surrogate, and the "small_gain" product.
+        As in `Result`, with the "small_gain" product, and the least norm that was found for the
+        surrogate as "optimum".
     """
 
     controller: System
@@ -77,7 +83,7 @@ class ControlDesign(Summarised):
         }
         if self.gamma is not None:
             lines["gamma"] = (
-                f"{self.gamma:.6g} ({self.bound_kind}); the least is {report['optimum']:.6g}"
+                f"{self.gamma:.6g} ({self.bound_kind}); the optimum is {report['optimum']:.6g}"
             )
         return lines | {"margins": str(self.margins)}
 
@@ -113,36 +119,20 @@ def margins_of_loop(loop: System) -> Margins:
 
 
 def designed(job: Job, method: Method) -> ControlDesign:
-    system, target, search = job.system, Target(rtol=_FIRST), "eigenvalues"
-    report: dict[str, Any]
-    for tries_left in range(_TRIES - 1, -1, -1):
-        if system.n <= WHOLE and not system._operators:
-            model, distance, kind, report = system, 0.0, "proved", {"states": system.n}
-            weights = np.ones(system.m), np.ones(system.p)
-        else:
-            surrogate = surrogate_for(job, target)
-            if (degree := surrogate.report["polynomial_degree"]) > 0:
-                raise improper(degree, system.dt is not None)
-            if tries_left == _TRIES - 1:
-                job.monitor.enter("stability")
-                search = require_stabilisable(job, surrogate)
-            model, distance, report = surrogate.model, surrogate.error_bound, surrogate.report
-            kind = "estimated" if surrogate.band else surrogate.bound_kind
-            own = surrogate._weights
-            weights = (own.inputs, own.outputs) if own else (np.ones(system.m), np.ones(system.p))
-        job.monitor.enter("riccati")
-        with serial_blas():
-            attempt = _Attempt(as_standard(model), distance, weights, Domain(system.dt), method)
-            controller, certificate = attempt.controller(is_last=not (tries_left and distance))
-        if controller is not None:
-            break
-        target = Target(rtol=max((target.rtol or 0.0) * certificate["closer"], 1e-12))
-    assert controller is not None
-    own_controller = method.finish(as_system(controller, system.dt))
-    whole, (m, p) = as_standard(own_controller), controller.D.shape
-    plant = attempt.model.channels(slice(-p, None), slice(-m, None))
+    system, domain = job.system, Domain(job.system.dt)
+    report: dict[str, Any] = {"bound_kind": "proved", "unstable_search": "eigenvalues"}
+    if system.n <= WHOLE and not system._operators:
+        attempt = _Attempt(as_standard(system), 0, 0, 0.0, domain, method)
+    else:
+        attempt, report = _on_a_surrogate(job, method)
     with serial_blas():
-        margins = margins_of(plant, whole, attempt.domain)
+        controller, certificate = attempt.controller()
+        whole, (m, p) = (
+            as_standard(method.finish(as_system(controller, system.dt))),
+            controller.D.shape,
+        )
+        plant = attempt.model.channels(slice(-p, None), slice(-m, None))
+        margins = margins_of(plant, whole, domain)
     job.monitor.enter(None)
     warn_if_poor(margins)
     names = {
@@ -150,66 +140,134 @@ def designed(job: Job, method: Method) -> ControlDesign:
         "output_names": system.input_names and system.input_names[-m:],
     }
     final = as_system(whole, system.dt, **names)
-    kept = ("format_version", "states", "structure", "index", "algorithm", "attempts")
-    report = {name: report[name] for name in kept if name in report}
     report |= describe_work(job.manager, job.monitor.times) | certificate
     report |= {
-        "method": method.name, "order": final.n, "surrogate_order": model.n, "bound_kind": kind,
-        "surrogate_bound": distance, "unstable_search": search, "margins": margins._described(),
+        "method": method.name, "states": system.n, "order": final.n,
+        "margins": margins._described(),
+        "surrogate_order": len(plant.A), "surrogate_bound": attempt.distance,
     }  # fmt: skip
     loop = final * as_system(plant, system.dt)
-    return ControlDesign(final, certificate["gamma"], kind, margins, loop, report)
+    return ControlDesign(final, certificate["gamma"], report["bound_kind"], margins, loop, report)
+
+
+def _on_a_surrogate(job: Job, method: Method) -> tuple["_Attempt", dict[str, Any]]:
+    """The first that is close enough, or else the closest that the reduction reaches."""
+    core, around = split(job.system, WHOLE)
+    job = replace(job, system=core, options=Options(Target(), weights=_even_weights(core)))
+    try:
+        surrogate, rtol = surrogate_for(job, Target(rtol=_FIRST)), _FIRST
+    except ToleranceError:
+        surrogate, rtol = surrogate_for(job, Target(rtol=DEFAULT_RTOL)), DEFAULT_RTOL
+    if (degree := surrogate.report["polynomial_degree"]) > 0:
+        raise improper(degree, core.dt is not None)
+    job.monitor.enter("stability")
+    search = require_stabilisable(job, surrogate)
+    for tries_left in range(_TRIES - 1, -1, -1):
+        job.monitor.enter("riccati")
+        with serial_blas():
+            attempt = _Attempt.of(surrogate, around, method)
+            if not tries_left or (excess := attempt.excess) <= 1:
+                break
+        for closer in _CLOSER / excess, np.sqrt(_CLOSER / excess):
+            with suppress(NumericalError):
+                surrogate, rtol = surrogate_for(job, Target(rtol=rtol * closer)), rtol * closer
+                break
+        else:
+            break
+    kind = "estimated" if surrogate.band else surrogate.bound_kind
+    report = {
+        name: surrogate.report[name] for name in ("structure", "index", "algorithm", "attempts")
+    }
+    return attempt, report | {"bound_kind": kind, "unstable_search": search}
+
+
+def _even_weights(plant: System) -> Weights:
+    """For the surrogate, so that the units of the terminals do not matter."""
+    sizes = [np.sqrt(np.asarray((X**2).sum(axis=0))) for X in (plant.B, plant.C.T)]
+    least = [own[own > 0].min() if own.any() else 1.0 for own in sizes]
+    return Weights(*(floor / own.clip(floor) for own, floor in zip(sizes, least, strict=True)))
 
 
 @dataclass(frozen=True)
 class _Attempt:
+    """`model` has e as its first `errors` inputs, and v as its first `drives` outputs."""
+
     model: StandardModel
+    errors: int
+    drives: int
     distance: float
-    weights: tuple[Array, Array]
     domain: Domain
     method: Method
 
-    def _uncertain(self) -> System:
-        """From (e, inputs) to (v, outputs)."""
-        model, (p, m) = self.model, self.model.D.shape
-        inputs, outputs = (np.diag(1 / own) for own in self.weights)
-        B, C = np.pad(model.B, [(0, 0), (p, 0)]), np.pad(model.C, [(m, 0), (0, 0)])
-        D = np.block([[np.zeros((m, p)), inputs], [outputs, model.D]])
-        return System(model.A, B, C, D, dt=self.domain.dt)
+    @classmethod
+    def of(cls, surrogate: Result, around: StandardModel, method: Method) -> "_Attempt":
+        core, (p, m), weights = (
+            as_standard(surrogate.model),
+            surrogate.model.D.shape,
+            surrogate._weights,
+        )
+        assert weights is not None
+        left, right = (
+            np.vstack([np.eye(total)[total - len(own) :] / own[:, None], np.eye(total)])
+            for total, own in zip(around.D.shape, (weights.inputs, weights.outputs), strict=True)
+        )
+        outer = StandardModel(
+            around.A, around.B @ right.T, left @ around.C, left @ around.D @ right.T
+        )
+        model = closed(outer, replace(core, C=-core.C, D=-core.D))
+        return cls(model, p, m, surrogate.error_bound, Domain(surrogate.model.dt), method)
 
-    def controller(self, is_last: bool) -> tuple[StandardModel | None, dict[str, Any]]:
-        """The one of least order with a certificate; or None, and how much closer G₀ must be."""
-        (p, m), domain, method = self.model.D.shape, self.domain, self.method
-        plant = as_standard(method.generalised(self._uncertain()))
-        nominal = plant.channels(slice(m, None), slice(p, None))
-        full, optimum, allowed = method.synthesise(nominal)
-        first = self._certificate(plant, full, np.inf)
-        product, excess = first["small_gain"], first["bound"] - first["nominal"]
-        needed = max(product / _MARGIN_ERROR, 2 * excess / max(allowed - first["nominal"], 1e-300))
-        if needed > 1 and not is_last:
-            return None, {"closer": 0.2 / needed}
-        allowed = max(allowed, first["bound"])
-        for candidate in truncations(full, closed(nominal, full), domain, not method.is_h2):
-            with suppress(la.LinAlgError):
-                found = self._certificate(plant, candidate, allowed)
-                limit = min(max(_MARGIN_ERROR, product), SMALL_GAIN)
-                if found["bound"] <= allowed and found["small_gain"] <= limit:
-                    gamma = None if method.is_h2 else self._gamma(nominal, candidate, found)
-                    return candidate, {
-                        "gamma": gamma,
-                        "optimum": optimum,
-                        "small_gain": found["small_gain"],
-                    }
-        raise ToleranceError(
-            f"The surrogate is within {self.distance:.1e} of the plant, which is too far for this "
-            "controller's margin of stability. Ask for less performance."
+    @cached_property
+    def _plant(self) -> StandardModel:
+        return as_standard(self.method.generalised(as_system(self.model, self.domain.dt))).scaled()
+
+    @cached_property
+    def _nominal(self) -> StandardModel:
+        return self._plant.channels(slice(self.drives, None), slice(self.errors, None))
+
+    @cached_property
+    def _synthesis(self) -> tuple[StandardModel, float, float, dict[str, float]]:
+        full, optimum, allowed = self.method.synthesise(self._nominal)
+        return full, optimum, allowed, self._certificate(full, np.inf)
+
+    @property
+    def excess(self) -> float:
+        """By what factor δ is too large, for the margins or for the norm."""
+        allowed, found = self._synthesis[2:]
+        room = max(allowed - found["nominal"], _LEAST_ROOM * allowed) or 1.0
+        return max(
+            found["small_gain"] / _MARGIN_ERROR, 2 * (found["bound"] - found["nominal"]) / room
         )
 
-    def _certificate(
-        self, plant: StandardModel, controller: StandardModel, allowed: float
-    ) -> dict[str, float]:
-        (p, m), domain, loop = self.model.D.shape, self.domain, closed(plant, controller)
-        v, z, e, w = slice(m), slice(m, None), slice(p), slice(p, None)
+    def controller(self) -> tuple[StandardModel, dict[str, Any]]:
+        """The one of least order with a certificate."""
+        (full, optimum, asked, first), is_h2 = self._synthesis, self.method.is_h2
+        allowed = max(asked, first["bound"])
+        limit = min(max(_MARGIN_ERROR, first["small_gain"]), SMALL_GAIN)
+        for candidate in truncations(full, closed(self._nominal, full), self.domain, not is_h2):
+            with suppress(la.LinAlgError):
+                found = self._certificate(candidate, allowed)
+                if found["bound"] <= allowed and found["small_gain"] <= limit:
+                    gamma = None if is_h2 else self._gamma(candidate, found)
+                    if gamma is None or gamma <= (1 + _LEAST_ROOM) * allowed or candidate is full:
+                        break
+        else:
+            raise ToleranceError(
+                f"The surrogate is within {self.distance:.1e} of the plant, which is too far for "
+                "this controller's margin of stability. Ask for less performance."
+            )
+        if gamma is not None and gamma > (1 + _LEAST_ROOM) * asked:
+            warn(
+                f"gamma is {gamma / optimum:.4g} times the optimum, which misses rtol. The problem "
+                "is ill-conditioned, or the plant cannot be reduced closely enough."
+            )
+        optimum = min(optimum, gamma or np.inf)
+        return candidate, {"gamma": gamma, "optimum": optimum, "small_gain": found["small_gain"]}
+
+    def _certificate(self, controller: StandardModel, allowed: float) -> dict[str, float]:
+        domain, loop = self.domain, closed(self._plant, controller).scaled()
+        v, z = slice(self.drives), slice(self.drives, None)
+        e, w = slice(self.errors), slice(self.errors, None)
         own, nominal = loop.channels(z, w), np.inf
         if is_stable(loop, domain):
             nominal = own.h2_norm(domain.discrete) if self.method.is_h2 else peak_gain(own, domain)
@@ -223,9 +281,7 @@ class _Attempt:
             effect = self.distance * next(sides) * next(sides) / (1 - min(product, SMALL_GAIN))
         return {"nominal": nominal, "bound": nominal + effect, "small_gain": product}
 
-    def _gamma(
-        self, nominal: StandardModel, controller: StandardModel, found: dict[str, float]
-    ) -> float:
+    def _gamma(self, controller: StandardModel, found: dict[str, float]) -> float:
         """The norm is computed again, by the routine that checks and refines it."""
-        norm = hinf_norm(as_system(closed(nominal, controller), self.domain.dt))
+        norm = hinf_norm(as_system(closed(self._nominal, controller), self.domain.dt))
         return float(found["bound"] - found["nominal"] + NORM_MARGIN * max(norm, found["nominal"]))

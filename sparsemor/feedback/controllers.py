@@ -25,7 +25,6 @@ from sparsemor.reduction.job import Job
 from sparsemor.reduction.options import Options, Target
 from sparsemor.statespace.standard import StandardModel
 from sparsemor.system import System, require_system
-from sparsemor.weights import Weights
 
 
 def hinf(
@@ -106,7 +105,7 @@ def loop_shaping(
     plant
         A real model of any size, from the controls to the measurements.
     before, after
-        The weights that shape the loop: numbers, square matrices or small square systems.
+        The weights that shape the loop: numbers, diagonals, or square matrices or systems.
     rtol
         How far `gamma` may be above the optimum.
     solver, threads, max_memory, progress
@@ -126,19 +125,23 @@ def loop_shaping(
     Examples
     --------
     >>> round(loop_shaping(System([[0]], [1], [1]), rtol=1e-3).gamma, 2)
-    1.42
+    1.41
     """
     plant, rtol = _checked(plant), positive_number("rtol", rtol)
     (p, m), weights = plant.D.shape, []
     for name, weight, size in ("before", before, m), ("after", after, p):
-        weights.append(static(np.eye(size), plant.dt) * weight)
-        if weights[-1].m != size or weights[-1].is_complex:
+        own = model_of(weight)
+        shape = own.D.shape if isinstance(own, System) else np.shape(own)
+        weight = np.diag(own) if shape == (size,) else own
+        if shape in ((), (size,), (size, size)):
+            weights.append(static(np.eye(size), plant.dt) * weight)
+        if shape not in ((), (size,), (size, size)) or weights[-1].is_complex:
             raise InputError(
                 f"{name} must be real, with {counted(size, 'input')} and as many outputs."
             )
 
     def generalised(system: System) -> System:
-        shaped = _beside(m, weights[1]) * system * _beside(p, weights[0])
+        shaped = _beside(system.p - p, weights[1]) * system * _beside(system.m - m, weights[0])
         return _four_blocks(shaped, [np.eye(size) for size in (p, m, m, p)], has_noise=True)
 
     def synthesise(model: StandardModel) -> tuple[StandardModel, float, float]:
@@ -170,7 +173,7 @@ def lqg(
     plant
         A real model of any size, from the controls to the measurements.
     Q, R
-        As in `lqr`.
+        The weights of the outputs and of the inputs, as in `lqr`.
     input_noise, output_noise
         The covariances that `lqe` takes as Q and R.
     rtol
@@ -198,6 +201,11 @@ def lqg(
     Q, R = checked_weight("Q", Q, "output", p), checked_weight("R", R, "input", m)
     V = checked_weight("input_noise", input_noise, "input", m)
     W = checked_weight("output_noise", output_noise, "output", p)
+
+    if plant.dt is None and not plant.D.any() and not W.diagonal().all():
+        raise InputError(
+            "output_noise must be positive definite, or the filter's gain is unbounded."
+        )
 
     def generalised(system: System) -> System:
         return _four_blocks(system, [weight_factor(X) for X in (Q, R, V, W)], has_noise=False)
@@ -237,24 +245,20 @@ def _four_blocks(system: System, factors: list[Array], has_noise: bool) -> Syste
     """
     outputs, controls, loads, noise = factors
     p, m = len(outputs), len(controls)
-    left = la.block_diag(
-        np.eye(m), np.vstack([outputs.T, np.zeros((controls.shape[1], p)), np.eye(p)])
+    drives, sensed = (
+        system.p - p,
+        np.vstack([outputs.T, np.zeros((controls.shape[1], p)), np.eye(p)]),
     )
-    right = la.block_diag(np.eye(p), np.hstack([loads, np.zeros((m, noise.shape[1])), np.eye(m)]))
-    direct = np.zeros((len(left), right.shape[1]))
-    noisy = slice(-m - noise.shape[1], -m)
-    direct[:, noisy] = (
-        left[:, m:] @ noise if has_noise else np.eye(len(left), p, p - len(left)) @ noise
+    left = la.block_diag(np.eye(drives), sensed)
+    right = la.block_diag(
+        np.eye(system.m - m), np.hstack([loads, np.zeros((m, noise.shape[1])), np.eye(m)])
     )
+    direct, noisy = np.zeros((len(left), right.shape[1])), slice(-m - noise.shape[1], -m)
+    direct[drives:, noisy] = (
+        sensed if has_noise else np.eye(len(sensed), p, p - len(sensed))
+    ) @ noise
     direct[-p - controls.shape[1] : -p, -m:] = controls.T
     return left * system * right + direct
-
-
-def _even_weights(plant: System) -> Weights:
-    """For the surrogate, so that the units of the terminals do not matter."""
-    sizes = [np.sqrt(np.asarray((X**2).sum(axis=0))) for X in (plant.B, plant.C.T)]
-    least = [own[own > 0].min() if own.any() else 1.0 for own in sizes]
-    return Weights(*(floor / own.clip(floor) for own, floor in zip(sizes, least, strict=True)))
 
 
 def _designed(
@@ -266,6 +270,6 @@ def _designed(
     ):
         if session is None:
             return None  # type: ignore[return-value]
-        manager, options = session[0], Options(Target(), weights=_even_weights(plant))
+        manager, options = session[0], Options(Target())
         job = Job(plant, options, manager, Monitor(progress, None), pencil_of(plant, None, manager))
         return designed(job, method)

@@ -6,6 +6,7 @@ matrix is doubled up to τ. See Anderson, "Second-order convergent algorithms fo
 Riccati equation".
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,6 +25,7 @@ from sparsemor.solvers.base import Factor
 # between two tests of the gain, and the most columns.
 _RATIO, _MOST_SHIFTS, _REPEATS, _MOST_COLUMNS = 100.0, 4, 3, 800
 _DEPENDENT = 1e-10  # tuned: a solution with a smaller new part adds nothing to the basis
+_CLEAR = 1e-3  # tuned: a shift that is nearer to a pole than this fraction sees that pole alone
 _FRACTIONS = (1.0, 1 / 8, 1 / 64, 1 / 512)  # tuned: the times left at which the gain is tested
 
 Map = tuple[Array, Array, Array]
@@ -43,7 +45,7 @@ def solution_after(small: SmallRiccati, start: Array, time: float) -> Array:
     A, G = small.A - cross @ small.H.T, small.H @ small.H.T
     Q = small.B @ small.B.T - cross @ cross.T
     if small.domain.dt is not None:
-        step, count = (A, G, Q), round(time / small.domain.dt)
+        step, count = (A, G, Q), int(np.ceil(time / small.domain.dt - 1e-9))
     else:
         unit = np.sqrt((frobenius(Q) or 1.0) / (frobenius(G) or 1.0))
         hamiltonian = time * np.block([[-A.T, unit * G], [Q / unit, A]])
@@ -88,8 +90,8 @@ class FiniteRegulator(Summarised):
         Parameters
         ----------
         time
-            From 0 to the horizon; in discrete time, to one step before it. For several times,
-            there is one gain for each.
+            From 0 to the horizon; in discrete time, to one step before it, and held over each
+            step. For several times, there is one gain for each.
 
         Returns
         -------
@@ -177,19 +179,25 @@ def _factors(equation: RiccatiEquation, horizon: float) -> list[Factor]:
     """At real points from 2/T, and then from the slowest pole to the fastest one."""
     pencil, domain = equation.pencil, equation.domain
 
-    def factor(rate: float) -> Factor:
-        point = np.exp(min(rate * domain.dt, 3.0)) if domain.dt else rate
-        try:
-            return pencil.factor(-point)
-        except SingularMatrixError:
-            return pencil.factor(-1.1 * point)
+    def factor(rate: float) -> tuple[Factor, float]:
+        """Clear of any pole at this rate, and the distance to the nearest pole."""
+        for is_last in False, False, True:
+            point = np.exp(min(rate, 3 / domain.dt) * domain.dt) if domain.dt else rate
+            with suppress(SingularMatrixError):
+                found, x = pencil.factor(-point), start
+                for _ in range(2):
+                    load = pencil.apply_E(x)
+                    x = found.solve(load / (frobenius(load) or 1.0))
+                distance = 1 / (frobenius(pencil.apply_E(x)) or 1.0)
+                if distance > _CLEAR * (point - domain.discrete) or is_last:
+                    return found, distance / (domain.dt or 1.0)
+            rate = 0.73 * min(rate, 3 / (domain.dt or 1e-300))
+        raise SingularMatrixError("The pencil is singular at every shift that was tried.")
 
-    factors, x = [factor(2 / horizon)], pencil.project_right(random_block(pencil.size, 1))
-    fastest = frobenius(pencil.apply_A(x)) / (frobenius(pencil.apply_E(x)) or 1.0)
-    for _ in range(2):
-        load = pencil.apply_E(x)
-        x = factors[0].solve(load / (frobenius(load) or 1.0))
-    slowest = max(1 / (frobenius(pencil.apply_E(x)) or 1.0) / (domain.dt or 1.0), 2 / horizon)
+    start = pencil.project_right(random_block(pencil.size, 1))
+    fastest = frobenius(pencil.apply_A(start)) / (frobenius(pencil.apply_E(start)) or 1.0)
+    first, slowest = factor(2 / horizon)
+    slowest = max(slowest, 2 / horizon)
     ratio = max((10 / domain.dt if domain.dt else fastest) / slowest, 1.0)
     count = min(int(np.ceil(np.log(ratio) / np.log(_RATIO))), _MOST_SHIFTS - 1)
-    return factors + [factor(slowest * ratio ** ((k + 1) / (count + 0.5))) for k in range(count)]
+    return [first, *(factor(slowest * ratio ** ((k + 1) / (count + 0.5)))[0] for k in range(count))]

@@ -12,7 +12,7 @@ from sparsemor._util.arrays import Array
 from sparsemor._util.summaries import Summarised
 from sparsemor.algebra import takes_results
 from sparsemor.checkpoints.session import working_session
-from sparsemor.errors import counted, warn, without_numerical_warnings
+from sparsemor.errors import UnstableError, counted, warn, without_numerical_warnings
 from sparsemor.feedback.certified import margins_of_loop
 from sparsemor.feedback.cost import Cost
 from sparsemor.feedback.margins import Margins
@@ -284,7 +284,15 @@ def _solved(
             cost = Cost.checked(system, is_regulator, None, own.R)
         if options.horizon is not None:
             return on_horizon(system, cost, outputs, options, manager, monitor)
-        found, report = stationary(system, cost, options, manager, monitor)
+        try:
+            found, report = stationary(system, cost, options, manager, monitor)
+        except UnstableError as error:
+            if further[2] is None:
+                raise
+            raise UnstableError(
+                f"{error} That includes the integrators: weigh no more outputs than there are "
+                "inputs, and none with a zero at the origin."
+            ) from None
     Z = None if options.gain_only or is_compressed else found.Z
     common: dict[str, Any] = {
         "Z": Z,

@@ -6,10 +6,13 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg as la
 
+from sparsemor._util.arrays import largest_singular_values
 from sparsemor._util.domain import Domain
 from sparsemor.analysis.norms import peak_by_slicot
+from sparsemor.errors import NumericalError
 from sparsemor.linalg.balancing import Balancing
 from sparsemor.linalg.hammarling import standard_factor
+from sparsemor.statespace.model import Model
 from sparsemor.statespace.standard import StandardModel
 
 
@@ -36,7 +39,12 @@ def peak_gain(model: StandardModel, domain: Domain) -> float:
     """The H∞ norm of a stable model."""
     if not (model.B.any() and model.C.any()):
         return float(la.norm(model.D, 2))
-    return peak_by_slicot(model.A, model.B, model.C, model.D, domain.discrete)
+    # AB13DD can miss a peak of a stiff loop, so the frequencies of the poles are tried too.
+    rates = np.abs(domain.rates(la.eigvals(model.A)))
+    points = domain.points(np.unique(np.append(rates, 0.0)))
+    values = Model(np.eye(len(model.A)), model.A, model.B, model.C, D=model.D).responses(points)
+    sampled = largest_singular_values(values).max() if np.isfinite(values).all() else np.inf
+    return max(peak_by_slicot(model.A, model.B, model.C, model.D, domain.discrete), float(sampled))
 
 
 def truncations(
@@ -49,7 +57,13 @@ def truncations(
     each is followed by the one in which the other states are at rest.
     """
     own = slice(len(loop.A) - len(controller.A), None)
-    R, L = (standard_factor(A, C, domain)[own] for A, C in ((loop.A.T, loop.B.T), (loop.A, loop.C)))
+    try:
+        R, L = (
+            standard_factor(A, C, domain)[own] for A, C in ((loop.A.T, loop.B.T), (loop.A, loop.C))
+        )
+    except NumericalError:
+        yield controller
+        return
     W, T = Balancing.of(L.T @ R).bases(L, R) if controller.A.size else (L, R)
     A, B, C = W.T @ controller.A @ T, W.T @ controller.B, controller.C @ T
     for order in range(min(len(A) + 1, len(controller.A))):

@@ -12,11 +12,11 @@ from sparsemor._util.scalars import one_of, positive_number
 from sparsemor.equations.lyapunov import checked_tolerance
 from sparsemor.equations.riccati.equation import RiccatiEquation, RiccatiSolution, squared_norm
 from sparsemor.equations.riccati.faults import NoStabilisingSolution
-from sparsemor.errors import InputError, NumericalError, warn
+from sparsemor.errors import InputError, NumericalError, UnstableError, warn
 from sparsemor.feedback.algorithms import ALGORITHMS, RiccatiJob
 from sparsemor.feedback.cost import Cost, Design, checked_weight, refusal, weight_factor
 from sparsemor.feedback.finite_horizon import FiniteRegulator, project
-from sparsemor.feedback.unscaled import MOST_STATES, Solution, solve_unscaled
+from sparsemor.feedback.unscaled import Solution, solve_unscaled
 from sparsemor.frontend.clean_model import CleanModel, Needs, clean_model
 from sparsemor.pencils.base import Pencil
 from sparsemor.pencils.operators import pencil_of
@@ -32,6 +32,9 @@ from sparsemor.system import System
 # Tuned: a gain is refused if the residual exceeds this fraction of the larger of the constant and
 # the quadratic term. Below that it is returned, with a warning if the residual is above tol.
 _USABLE = 1e-4
+# Tuned to a second, and to a minute: the states up to which the unscaled solver tests a residual
+# or a pole at fault, and up to which it follows any other failure.
+_FEW_STATES, _MOST_STATES = 150, 600
 
 
 @dataclass(frozen=True)
@@ -105,7 +108,11 @@ def stationary(
     is_open = (
         options.algorithm in ("auto", "dense") and options.pencil is options.projectors is None
     )
-    is_small = 0 < system.n <= MOST_STATES and not system._operators
+    is_second_opinion = failure is None or isinstance(failure, UnstableError)
+    is_small = (
+        0 < system.n <= (_FEW_STATES if is_second_opinion else _MOST_STATES)
+        and not system._operators
+    )
     if is_open and is_small and (found is None or found.residual > options.tol):
         monitor.begin_attempt("dense", None)
         with serial_blas():

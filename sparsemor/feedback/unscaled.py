@@ -15,7 +15,6 @@ from sparsemor._util.domain import Domain
 from sparsemor.feedback.cost import Cost, weight_factor
 from sparsemor.system import System
 
-MOST_STATES = 600  # tuned to some seconds
 _NEWTON_STEPS = 4  # tuned: each doubles the digits
 # Derived: without a stabilising solution, each Newton step halves the distance of a pole from the
 # boundary, so a distance that keeps this fraction is a true one.

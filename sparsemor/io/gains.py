@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 from sparsemor._util.domain import Domain
+from sparsemor._util.scalars import positive_number
 from sparsemor.equations.riccati.small import SmallRiccati
 from sparsemor.feedback.finite_horizon import FiniteRegulator
 from sparsemor.feedback.gains import Estimator, Regulator
@@ -49,9 +50,10 @@ def _stored_finite_regulator(variables: Variables) -> FiniteRegulator:
     A, B, H, F, final, basis, offset, normaliser = map(
         partial(required_matrix, variables), _FINITE, shapes
     )
+    horizon, dt = positive_number("horizon", variables.scalar("horizon")), variables.scalar("dt")
     return FiniteRegulator(
-        variables.scalar("horizon") or 0.0, variables.scalar("riccati_residual") or 0.0, {},
-        _small=SmallRiccati(A, B, H, F, Domain(variables.scalar("dt") or None)),
+        horizon, variables.scalar("riccati_residual") or 0.0, {},
+        _small=SmallRiccati(A, B, H, F, Domain(positive_number("dt", dt) if dt else None)),
         _final=final, _basis=basis, _offset=offset, _normaliser=normaliser,
     )  # fmt: skip
 

@@ -139,6 +139,8 @@ def load_result(path: str | os.PathLike[str]) -> Any:
         value = variables.raw(name)
         if isinstance(value, list):
             return [dense(item).ravel() for item in value]
+        if value is not None and np.asarray(value).dtype.kind in "US":
+            raise InputError(f"{variables.label} is damaged: {name} holds text.")
         return np.zeros(0) if value is None else dense(value).ravel()
 
     orders, poles = vector("order").astype(int).tolist(), vector("unstable_poles").reshape(-1, 2)

@@ -79,6 +79,16 @@ class StandardModel:
             StandardModel(A[rest, rest], B[rest], C[:, rest], 0 * self.D),
         )
 
+    def scaled(self) -> "StandardModel":
+        """With powers of two as units of the states, so that rows and columns are alike."""
+        rows, columns = la.norm(self.B, axis=1), la.norm(self.C, axis=0)
+        bordered = np.block([[self.A - np.diag(self.A.diagonal()), rows[:, None]], [columns, 0]])
+        if not np.isfinite(bordered).all():
+            return self
+        scales = la.matrix_balance(bordered, permute=False, separate=True)[1][0]
+        units = (scales[:-1] / scales[-1])[:, None]
+        return StandardModel(self.A * units.T / units, self.B / units, self.C * units.T, self.D)
+
     def channels(self, outputs: Any, inputs: Any) -> "StandardModel":
         return StandardModel(self.A, self.B[:, inputs], self.C[outputs], self.D[outputs][:, inputs])
 

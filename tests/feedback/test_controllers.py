@@ -51,12 +51,37 @@ def test_the_certificate_covers_the_full_plant(growth, monkeypatch):
     assert closed_loop_norms(problem, design.controller, GRID[::3]).max() <= design.gamma
     assert largest_real_part(plant, design.controller) < 0
     if growth:
+        monkeypatch.setattr("sparsemor.feedback.certified._FIRST", 0.5)
         with pytest.raises(sm.ToleranceError, match="too far for this controller"):
             sm.hinf(problem)
     else:
-        rough = sm.hinf(problem, rtol=1e-4)
+        with pytest.warns(sm.SparsemorWarning, match="misses rtol"):
+            rough = sm.hinf(problem, rtol=1e-4)
         peak = closed_loop_norms(problem, rough.controller, GRID[::3]).max()
         assert 1.0002 * rough.report["optimum"] < peak <= rough.gamma
+
+
+def test_a_slow_weight_stays_out_of_the_reduction():
+    parts = [sm.gallery.heat_2d(12).with_names("u", "y"), "e = r - y"]
+    parts += [sm.System([[-1e3]], [1], [-90], 0.1).with_names("u", "z2")]
+    gammas = []
+    for pole in -1e-2, -1e-5:
+        weight = sm.System([[pole]], [1], [10], 0.5).with_names("e", "z1")
+        design = sm.hinf(problem := sm.connect([*parts, weight], ["r", "u"], ["z1", "z2", "e"]))
+        peak = closed_loop_norms(problem, design.controller, np.geomspace(1e-5, 1e4, 28)).max()
+        assert peak <= design.gamma <= 1.01 * design.report["optimum"]
+        gammas.append(design.gamma)
+    assert gammas[1] == pytest.approx(gammas[0], rel=0.01)
+
+
+def test_badly_scaled_states_and_a_pole_at_minus_one():
+    plant, units = small_plant(4), 10.0 ** np.array([[4], [-4], [0], [3], [-2], [1]])
+    scaled = sm.System(plant.A * units / units.T, plant.B * units, plant.C / units.T)
+    gammas = [sm.hinf(mixed_sensitivity(own)).gamma for own in (plant, scaled)]
+    assert gammas[1] == pytest.approx(gammas[0], rel=0.01)
+    ringing = sm.System([[-1]], [1], [1], dt=1)
+    for design in sm.loop_shaping(ringing), sm.hinf(mixed_sensitivity(ringing)):
+        assert largest_real_part(ringing, design.controller) < 0
 
 
 def test_loop_shaping():

@@ -20,6 +20,8 @@ from tests.feedback.plants import (
     worst_pole,
 )
 
+pytestmark = pytest.mark.filterwarnings("ignore:The controller has poor margins")
+
 
 def graph_distance(system, model, frequencies):
     """The largest sine of the angle between the graphs of both responses."""

@@ -197,7 +197,7 @@ def test_the_gauge_of_eddy_currents_stays():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"Q": np.eye(100)}, "make them outputs"),
+        ({"Q": np.eye(99)}, "Q has shape"),
         ({"Q": -1}, "semidefinite"),
         ({"R": 0}, "R is singular"),
         ({"R": np.nan}, "R"),

@@ -111,6 +111,15 @@ def test_a_finite_horizon(growth, final, tmp_path):
         found.K(0.2)
 
 
+def test_a_horizon_whose_first_shift_is_a_pole():
+    system = sm.System([[0, 1], [4, 0]], [0, 1], [1, 0]).sample(0.1)
+    A, B, C, X = system.A, system.B, system.C, np.zeros((2, 2))
+    for _ in range(10):
+        K = B.T @ X @ A / (1 + B.T @ X @ B)
+        X = A.T @ X @ (A - B @ K) + C.T @ C
+    assert close(sm.lqr(system, horizon=1).K(0), K)
+
+
 def test_a_long_horizon_of_a_flow_gives_the_stationary_gain():
     flow = sm.gallery.stokes(12)
     flow = sm.System(flow.A, flow.B, flow.C, 0.1, flow.E)
