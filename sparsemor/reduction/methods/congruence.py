@@ -2,7 +2,7 @@
 
 The basis holds the dominant directions of the states and the dual states over the band. Each
 model's distance from the surrogate is bounded directly. A second-order model that is not symmetric
-may be balanced instead.
+may be balanced instead, or come from a first-order fit.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,9 @@ from sparsemor._util.arrays import Array, frobenius, numerical_rank
 from sparsemor.errors import InputError
 from sparsemor.interpolation.projection import BandProjection, SmallPolynomial
 from sparsemor.linalg.quadrature import gramian_factor, trapezoid_weights
+from sparsemor.reduction.methods.band_fit import band_fit
 from sparsemor.reduction.methods.base import Approximations
+from sparsemor.reduction.methods.fitted_structure import second_order_form
 from sparsemor.reduction.options import Options
 from sparsemor.reduction.surrogates.base import Surrogate
 from sparsemor.reduction.surrogates.interpolant import Interpolant
@@ -67,13 +69,15 @@ def _projections(
     weights = trapezoid_weights(points, surrogate.domain)
     if options.emphasis is not None:
         weights = weights * options.emphasis.normalised(points)
-    factors = [gramian_factor(side, weights) for side in projection.solutions(points)]
+    solutions = projection.solutions(points)
+    factors = [gramian_factor(side, weights) for side in solutions]
     U, values, _ = la.svd(np.hstack([R / frobenius(R) for R in factors]), full_matrices=False)
     degree = len(small.terms) - 1
 
-    pairs = [(U, U)]
+    pairs, fits = [(U, U)], None
     if form is None and not all(map(_is_symmetric, small.terms)):
         pairs += _balancing_bases(small, *factors)
+        fits = band_fit(surrogate, options) if len(small.outputs) == 2 else None
 
     def on(W: Array, V: Array) -> SmallPolynomial:
         terms, outputs = [W.T @ T @ V for T in small.terms], [C @ V for C in small.outputs]
@@ -90,6 +94,11 @@ def _projections(
                     model = _model(on(W, V), V, powers)
                     if pair[0] is U or (surrogate.domain.margin(model.poles()) > 0).all():
                         found.append(model)
+        if fits is not None and not odd and 2 * small.B.shape[1] <= order < len(fits.bounds):
+            with suppress(la.LinAlgError):
+                fit = fits.models(order)[0]
+                if converted := second_order_form(fit, small, points, weights, solutions[0]):
+                    found.append(_model(*converted, powers))
         return found
 
     leading = U[:, values > 1e-3 * values[0]]
