@@ -127,10 +127,8 @@ def designed(job: Job, method: Method) -> ControlDesign:
         attempt, report = _on_a_surrogate(job, method)
     with serial_blas():
         controller, certificate = attempt.controller()
-        whole, (m, p) = (
-            as_standard(method.finish(as_system(controller, system.dt))),
-            controller.D.shape,
-        )
+        whole = as_standard(method.finish(as_system(controller, system.dt)))
+        m, p = controller.D.shape
         plant = attempt.model.channels(slice(-p, None), slice(-m, None))
         margins = margins_of(plant, whole, domain)
     job.monitor.enter(None)
@@ -201,12 +199,10 @@ class _Attempt:
 
     @classmethod
     def of(cls, surrogate: Result, around: StandardModel, method: Method) -> "_Attempt":
-        core, (p, m), weights = (
-            as_standard(surrogate.model),
-            surrogate.model.D.shape,
-            surrogate._weights,
-        )
+        """The surrogate of the core is closed into `around`, whose last terminals are its own."""
+        core, weights = as_standard(surrogate.model), surrogate._weights
         assert weights is not None
+        # v and e are weighted copies of the inputs and of the outputs of the core.
         left, right = (
             np.vstack([np.eye(total)[total - len(own) :] / own[:, None], np.eye(total)])
             for total, own in zip(around.D.shape, (weights.inputs, weights.outputs), strict=True)
@@ -215,7 +211,14 @@ class _Attempt:
             around.A, around.B @ right.T, left @ around.C, left @ around.D @ right.T
         )
         model = closed(outer, replace(core, C=-core.C, D=-core.D))
-        return cls(model, p, m, surrogate.error_bound, Domain(surrogate.model.dt), method)
+        return cls(
+            model,
+            len(core.C),
+            core.B.shape[1],
+            surrogate.error_bound,
+            Domain(surrogate.model.dt),
+            method,
+        )
 
     @cached_property
     def _plant(self) -> StandardModel:
@@ -258,8 +261,8 @@ class _Attempt:
             )
         if gamma is not None and gamma > (1 + _LEAST_ROOM) * asked:
             warn(
-                f"gamma is {gamma / optimum:.4g} times the optimum, which misses rtol. The problem "
-                "is ill-conditioned, or the plant cannot be reduced closely enough."
+                f"gamma is {gamma:.6g} for an optimum of {optimum:.6g}, which misses rtol. The "
+                "problem is ill-conditioned, or the plant cannot be reduced closely enough."
             )
         optimum = min(optimum, gamma or np.inf)
         return candidate, {"gamma": gamma, "optimum": optimum, "small_gain": found["small_gain"]}

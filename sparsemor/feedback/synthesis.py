@@ -72,8 +72,11 @@ def _in_continuous_time(
 def _in_discrete_time(
     model: StandardModel, controls: int, measurements: int, gamma: float
 ) -> StandardModel | None:
-    """For a stiff plant. The bilinear transform about the geometric mean of its poles leaves the
-    slowest one only the square root as close to the boundary."""
+    """The same by the routine for discrete time, which is more accurate for a stiff plant.
+
+    If the poles span the ratio κ, the bilinear transform about their geometric mean leaves none
+    closer to the boundary than about 1/√κ.
+    """
     import ctrlsys
 
     rates = np.abs(la.eigvals(model.A))
@@ -127,9 +130,8 @@ def hinf_controller(
         return False
 
     scale = la.norm(model.B) * la.norm(model.C) / (la.norm(model.A) or 1.0)
-    if not any(
-        map(is_feasible, (max(scale, la.norm(model.D)) or 1.0) * _START ** np.array([1, 2, 0.5]))
-    ):
+    starts = (max(scale, la.norm(model.D)) or 1.0) * _START ** np.array([1, 2, 0.5])
+    if not any(map(is_feasible, starts)):
         raise NumericalError(
             "No controller was found that stabilises the plant. Check that the controls reach each "
             "unstable pole, and that the measurements see it."
