@@ -96,7 +96,7 @@ def _projections(
                         found.append(model)
         if fits is not None and not odd and 2 * small.B.shape[1] <= order < len(fits.bounds):
             with suppress(la.LinAlgError):
-                fit = fits.models(order)[0]
+                fit = next(iter(fits.models(order)))
                 if converted := second_order_form(fit, small, points, weights, solutions[0]):
                     found.append(_model(*converted, powers))
         return found
