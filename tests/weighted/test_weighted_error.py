@@ -66,6 +66,16 @@ def test_an_absolute_tolerance_loses_the_modes_and_says_so():
     assert result.relative_bound is None
 
 
+@pytest.mark.filterwarnings("ignore:Order")
+def test_no_order_loses_the_weight_for_a_lower_absolute_error():
+    system, band = seeded(14)
+    result = sm.reduce(system, band=band, relative=True)
+    # The band holds nine modes, and a few more stand for those above it.
+    assert result.order <= 26
+    for order in range(26, 42, 2):
+        assert relative_errors(system, result.truncate(order), 60)[0].max() <= 1e-2
+
+
 def test_the_weight_gives_a_lower_order_than_the_least_response_would():
     plate, band = sm.gallery.heat_2d(14), (0, 3e3)
     result = sm.reduce(plate, band=band, relative=True)

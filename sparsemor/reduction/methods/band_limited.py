@@ -46,7 +46,9 @@ def band_limited_truncation(surrogate: Surrogate, options: Options) -> Approxima
                         yield balancing_free(balanced[k], order)
                     yield candidate
                     break
-        yield model.leading(order, projection="sr")
+        # Candidates compete by their absolute error, so this one would displace a weighted one.
+        if options.emphasis is None:
+            yield model.leading(order, projection="sr")
 
     return Approximations(np.zeros(model.order + 1), models, guaranteed=False)
 
