@@ -28,7 +28,7 @@ DEFAULT_RELATIVE = 1e-2
 # Tuned on mounted structures and filters: the `rtol` of the first pass, and the most passes.
 _FIRST, _PASSES = 1e-6, 6
 # Tuned on the same: b₀ aims at the first fraction of the tolerance, and may take the second.
-_AIM, _MOST = 0.03, 0.8
+_AIM, _MOST = 0.25, 0.8
 _FOR_AN_ORDER = 1e-3  # tuned: the weighted tolerance for which G₀ is made, if an order is given
 _SHARP = 0.02  # tuned: ρ is bounded to within this fraction
 _NEIGHBOURS = 4  # tuned: so many orders in a row are tried, before the steps grow
