@@ -148,15 +148,19 @@ def designed(job: Job, method: Method) -> ControlDesign:
     return ControlDesign(final, certificate["gamma"], report["bound_kind"], margins, loop, report)
 
 
-def _on_a_surrogate(job: Job, method: Method) -> tuple["_Attempt", dict[str, Any]]:
+def _on_a_surrogate(
+    given: Job, method: Method, exact_states: int = WHOLE
+) -> tuple["_Attempt", dict[str, Any]]:
     """The first that is close enough, or else the closest that the reduction reaches."""
-    core, around = split(job.system, WHOLE)
-    job = replace(job, system=core, options=Options(Target(), weights=_even_weights(core)))
+    core, around = split(given.system, exact_states)
+    job = replace(given, system=core, options=Options(Target(), weights=_even_weights(core)))
     try:
         surrogate, rtol = surrogate_for(job, Target(rtol=_FIRST)), _FIRST
     except ToleranceError:
         surrogate, rtol = surrogate_for(job, Target(rtol=DEFAULT_RTOL)), DEFAULT_RTOL
     if (degree := surrogate.report["polynomial_degree"]) > 0:
+        if len(around.A):  # a filter that was set apart may make the plant proper
+            return _on_a_surrogate(given, method, 0)
         raise improper(degree, core.dt is not None)
     job.monitor.enter("stability")
     search = require_stabilisable(job, surrogate)

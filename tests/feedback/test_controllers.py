@@ -39,6 +39,14 @@ def test_gamma_is_within_a_percent_of_the_optimum(seed):
         assert largest_real_part(own[2, 2], design.controller) < 0
 
 
+def test_a_filter_makes_a_large_improper_plant_proper():
+    derivative = sm.System(np.eye(2), [0, -1], [1, 0], E=[[0, 1], [0, 0]])
+    plant = (plate(10)[0][0, 0] + 1e-3 * derivative) * sm.System([[-50]], [50], [1])
+    design = sm.hinf(problem := mixed_sensitivity(plant))
+    assert design.report["surrogate_order"] < 30
+    assert closed_loop_norms(problem, design.controller, GRID).max() <= design.gamma
+
+
 @pytest.mark.parametrize("growth", [0, 35])
 def test_the_certificate_covers_the_full_plant(growth, monkeypatch):
     plant = plate(14, growth=growth)[0][0, 0]
