@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from sparsemor._util.arrays import Array
 from sparsemor.errors import InputError, warn
@@ -28,7 +29,7 @@ def join(*parts: Any) -> System:
     parts
         Results of method "craig-bampton", also from a file, or second-order systems with `dofs`.
         Scalar points, whose DOF is 0, are never shared. If a shared node has different
-        coordinates in two parts, a warning says so.
+        coordinates in two parts, or DOFs that only one has, a warning says so.
 
     Returns
     -------
@@ -39,7 +40,7 @@ def join(*parts: Any) -> System:
     Raises
     ------
     InputError
-        If a part has no nodes, or shares none.
+        If a part has no nodes, or if the parts do not make one body.
     """
     if len(parts) < 2:
         raise InputError("Give two parts or more to join, each as an argument of its own.")
@@ -60,8 +61,12 @@ def join(*parts: Any) -> System:
             raise InputError(f"Part {k + 1} has several rows for one DOF of a node.")
         if not (counts[own[own < len(shared)]] > 1).any():
             raise InputError(f"Part {k + 1} shares no node with another part.")
-    _check_nodes(parts, shared, counts)
     T = sp.eye_array(rows.max() + 1, format="csr")[rows]
+    owned = sp.block_diag([np.ones((1, size)) for size in sizes]) @ T
+    if (bodies := connected_components(owned @ owned.T)[1]).any():
+        raise InputError(f"No shared nodes lead from part 1 to part {bodies.argmax() + 1}.")
+    known = [row_positions(part) if isinstance(part, System) else part.positions for part in parts]
+    _check_nodes(parts, known, shared, counts)
 
     def together(name: str) -> Any:
         blocks = [getattr(form, name) for form in forms]
@@ -88,18 +93,32 @@ def join(*parts: Any) -> System:
     return System.second_order(
         M, D, K, T.T @ together("B"), Cp,
         velocity_output=Cv, acceleration_output=Ca, constraints=G,
-        feedthrough=la.block_diag(*direct),
+        feedthrough=la.block_diag(*direct), coordinates=_coordinates(known, sizes, rows),
         dofs=np.vstack([shared, np.column_stack([points, 0 * points])]), **names,
     )  # fmt: skip
 
 
-def _check_nodes(parts: Sequence[Any], shared: Array, counts: Array) -> None:
+def _coordinates(known: list[Array | None], sizes: list[int], rows: Array) -> Array | None:
+    """One position for each joined row, if all parts have them. A scalar point lies at zero."""
+    given = [own for own in known if own is not None]
+    if len(given) < len(known) or len({own.shape[1] for own in given}) > 1:
+        return None
+    pairs = zip(given, sizes, strict=True)
+    stacked = np.vstack([np.pad(own, [(0, size - len(own)), (0, 0)]) for own, size in pairs])
+    return np.asarray(stacked[np.unique(rows, return_index=True)[1]])
+
+
+def _check_nodes(
+    parts: Sequence[Any], known: list[Array | None], shared: Array, counts: Array
+) -> None:
     """Each part must mean the same by a node that it shares."""
     joints = shared[counts > 1, 0]
-    if (lone := shared[(counts == 1) & (shared[:, 1] > 6) & np.isin(shared[:, 0], joints)]).size:
-        raise InputError(f"The interfaces with the node {lone[0, 0]} differ in their degree.")
+    lone = shared[(counts == 1) & np.isin(shared[:, 0], joints)]
+    if (higher := lone[lone[:, 1] > 6]).size:
+        raise InputError(f"The interfaces with the node {higher[0, 0]} differ in their degree.")
+    if lone.size:
+        warn(f"Only one part has DOF {lone[0, 1]} of node {lone[0, 0]}, so it is not joined.")
     seen: dict[int, Array] = {}
-    known = [row_positions(part) if isinstance(part, System) else part.positions for part in parts]
     size = max((np.abs(own).max() for own in known if own is not None), default=0.0)
     for part, positions in zip(parts, known, strict=True):
         if positions is None:

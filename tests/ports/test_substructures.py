@@ -146,3 +146,21 @@ def test_parts_with_no_common_nodes_are_refused():
     parts = [sm.with_interfaces(bar, sm.Interface([0, 1, 2], node)) for node in (900, 901)]
     with pytest.raises(sm.InputError, match="shares no node"):
         sm.join(*parts)
+
+
+def test_separate_bodies_and_loose_dofs_are_noticed():
+    bar = sm.gallery.cantilever(1)
+    first, second = (sm.with_interfaces(bar, sm.Interface([0, 1, 2], node)) for node in (900, 901))
+    with pytest.raises(sm.InputError, match="from part 1 to part 3"):
+        sm.join(first, first, second, second)
+    hinged = sm.reduce(first, method="craig-bampton", keep=["900:1", "900:2", "900:3"])
+    with pytest.warns(sm.SparsemorWarning, match="Only one part has DOF 4 of node 900"):
+        sm.join(first, hinged)
+
+
+def test_a_joined_system_keeps_its_coordinates():
+    (root, tip), face = bars(1)
+    first = sm.with_interfaces(root, sm.Interface(face, 900))
+    moved = sm.with_interfaces(tip, sm.Interface(face, 900, position=[0.6, 0, 0]))
+    with pytest.warns(sm.SparsemorWarning, match="Node 900 is at"):
+        sm.join(sm.join(first, sm.reduce(first, method="craig-bampton", keep="900:*")), moved)
