@@ -140,6 +140,14 @@ class Design:
         equation = RiccatiEquation(pencil, problem.domain, B, H, F, scales)
         return cls(cost, problem, equation, normaliser, algebraic)
 
+    @property
+    def similarity(self) -> Array:
+        """A column of scales that gives each equation the scale of its unknown again."""
+        coordinates, ones = self.problem.coordinates, np.ones(self.equation.pencil.size)
+        rows, columns = map(_user_scales, (coordinates.left, coordinates.right))
+        ratios = (ones if rows is None else rows) / (ones if columns is None else columns)
+        return np.asarray(np.sqrt(ratios)[:, None])
+
     def gain(self, system: System, XH: Array, outer: Coordinates) -> tuple[Array, Array]:
         """L or Kᵀ, and the gain of a filter's measurement update."""
         weight = la.solve(self.equation.innovation(XH), self.normaliser)

@@ -1,10 +1,4 @@
-"""The differential Riccati equation, projected on a rational Krylov space.
-
-In the time τ that is left, the small equation maps Y(0) to Y(τ) = Q + Φ Y(0) (I + G Y(0))⁻¹Φᵀ. Two
-such maps compose to a third, so a step that is short enough for the exponential of the Hamiltonian
-matrix is doubled up to τ. See Anderson, "Second-order convergent algorithms for the steady-state
-Riccati equation".
-"""
+"""The differential Riccati equation, projected on a rational Krylov space."""
 
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -13,12 +7,17 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from sparsemor._util.arrays import Array, frobenius, random_block
+from sparsemor._util.arrays import EPS, Array, frobenius, random_block
 from sparsemor._util.summaries import Summarised
 from sparsemor._util.validation import real_matrix
+from sparsemor.equations.riccati.differential import (
+    amplified_rounding,
+    largest_norm,
+    solution_after,
+)
 from sparsemor.equations.riccati.equation import RiccatiEquation
 from sparsemor.equations.riccati.small import SmallRiccati
-from sparsemor.errors import ConvergenceError, InputError, SingularMatrixError
+from sparsemor.errors import ConvergenceError, InputError, NumericalError, SingularMatrixError, warn
 from sparsemor.solvers.base import Factor
 
 # Tuned on heat flow and convection: the ratio of two shifts, the most shifts, the solves with each
@@ -26,38 +25,10 @@ from sparsemor.solvers.base import Factor
 _RATIO, _MOST_SHIFTS, _REPEATS, _MOST_COLUMNS = 100.0, 4, 3, 800
 _DEPENDENT = 1e-10  # tuned: a solution with a smaller new part adds nothing to the basis
 _CLEAR = 1e-3  # tuned: a shift that is nearer to a pole than this fraction sees that pole alone
+_TRIES = 6  # tuned: so many points are tried for each shift
 _FRACTIONS = (1.0, 1 / 8, 1 / 64, 1 / 512)  # tuned: the times left at which the gain is tested
-
-Map = tuple[Array, Array, Array]
-
-
-def _then(first: Map, second: Map) -> Map:
-    (Phi1, G1, Q1), (Phi2, G2, Q2) = first, second
-    carried, weight = np.hsplit(
-        np.linalg.solve(np.eye(len(Q1)) + Q1 @ G2, np.hstack([Phi1, Q1])), 2
-    )
-    return Phi2 @ carried, G1 + Phi1.T @ G2 @ carried, Q2 + Phi2 @ weight @ Phi2.T
-
-
-def solution_after(small: SmallRiccati, start: Array, time: float) -> Array:
-    """Y, after this time or in discrete time after the steps that it holds."""
-    cross, size = small.B @ small.F, len(small.A)
-    A, G = small.A - cross @ small.H.T, small.H @ small.H.T
-    Q = small.B @ small.B.T - cross @ cross.T
-    if small.domain.dt is not None:
-        step, count = (A, G, Q), int(np.ceil(time / small.domain.dt - 1e-9))
-    else:
-        unit = np.sqrt((frobenius(Q) or 1.0) / (frobenius(G) or 1.0))
-        hamiltonian = time * np.block([[-A.T, unit * G], [Q / unit, A]])
-        count = 2 ** max(int(np.frexp(np.abs(hamiltonian).sum(axis=0).max(initial=0))[1]), 0)
-        M = la.expm(hamiltonian / count)
-        inverse = np.linalg.inv(M[:size, :size])
-        step = inverse.T, inverse @ M[:size, size:] / unit, unit * M[size:, :size] @ inverse
-    whole = np.zeros((size, size)), np.zeros((size, size)), start
-    while count:
-        whole = _then(whole, step) if count % 2 else whole
-        step = _then(step, step) if (count := count // 2) else step
-    return (whole[2] + whole[2].T) / 2
+_BALANCING_GAIN = 10.0  # tuned: a balancing that shrinks A by less than this factor is undone
+_UNCERTAIN, _USABLE = 1e-6, 1e-2  # tuned: the rounding in a gain that is warned of, and refused
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,53 +87,97 @@ class FiniteRegulator(Summarised):
 
 
 def project(
-    equation: RiccatiEquation, final: Array, horizon: float, tol: float
+    equation: RiccatiEquation, final: Array, horizon: float, tol: float, similarity: Array
 ) -> tuple[Array, SmallRiccati, Array, float]:
     """The basis V, the small equation and its Y(0), and the last change of the gain.
 
-    X(0) is E⁻¹·final·finalᵀ·E⁻ᵀ. E V has orthonormal columns.
+    X(0) is E⁻¹·final·finalᵀ·E⁻ᵀ. `similarity` is the column of scales that undoes the balancing
+    of A, where that does harm.
     """
-    pencil, domain = equation.pencil, equation.domain
-    V, EV, AV = np.zeros((3, pencil.size, 0))
-    loads = np.hstack([equation.B, final])
+    pencil, domain, scales = equation.pencil, equation.domain, _scales(equation, similarity)
+    # These further scales lead to the user's coordinates, in which the gain is judged too.
+    back = (1.0 if (given := equation.scalings[-1]) is None else given) / scales
+    V, EV, AV = np.zeros((3, pencil.size, 0))  # the rows of E V and of A V have the scales
+    loads, known_terms = np.hstack([equation.B, final]), (scales * equation.B, scales * final)
     factors, gains = _factors(equation, horizon) if loads.any() else [], None
     times = [horizon * fraction for fraction in _FRACTIONS]
     while True:
         blocks = [(V, EV)]
         for factor in factors * _REPEATS:
             if loads.size:
-                blocks.append(_new_columns(equation, blocks, factor.solve(loads)))
-                loads = blocks[-1][1]
+                blocks.append(_new_columns(equation, scales, blocks, factor.solve(loads)))
+                loads = blocks[-1][1] / scales
         known, (V, EV) = V.shape[1], (np.hstack(side) for side in zip(*blocks, strict=True))
-        AV = np.hstack([AV, pencil.apply_A(V[:, known:])])
+        AV = np.hstack([AV, scales * pencil.apply_A(V[:, known:])])
         # Galerkin's condition keeps a dissipative model stable. Otherwise the residual is least.
-        mass = V.T @ EV
+        mass = (W := scales * V).T @ EV
         is_definite = np.allclose(mass, mass.T) and (la.eigvalsh(mass) > 0).all()
         A, B, root = (
-            la.solve(mass, V.T @ X) if is_definite else EV.T @ X for X in (AV, equation.B, final)
+            la.solve(mass, W.T @ X) if is_definite else EV.T @ X for X in (AV, *known_terms)
         )
         small = SmallRiccati(A, B, V.T @ equation.H, equation.F, domain)
-        new = np.array([solution_after(small, root @ root.T, time) @ small.H for time in times])
-        if not np.isfinite(new).all():
-            raise ConvergenceError("The cost grows beyond double precision within the horizon.")
+        Y = np.array([solution_after(small, root @ root.T, time) for time in times])
+        new = Y @ small.H
         old = 0 * new if gains is None else np.pad(gains, [(0, 0), (0, len(A) - known), (0, 0)])
-        change = la.norm(new - old, axis=(1, 2)).max() / (la.norm(new, axis=(1, 2)).max() or 1.0)
+        size, step = (largest_norm(back * (EV @ X)) for X in (new, new - old))
+        change = max(largest_norm(new - old) / (largest_norm(new) or 1.0), step / (size or 1.0))
         if (change <= tol and new.any()) or not (loads.size and factors):
-            return V, small, root @ root.T, float(change * bool(loads.size))
+            break
         if len(A) > _MOST_COLUMNS:
             raise ConvergenceError(
                 f"With {len(A)} columns, the gain still changes by {change:.1e}. Raise tol, give "
                 "a shorter horizon, or reduce the model first."
             )
         gains = new
+    defect = missed = 0.0
+    if not loads.size:  # the basis has stopped growing, and should be invariant and hold B
+        defect = largest_norm((AV - EV @ A) @ Y) / (largest_norm(AV @ Y) or 1.0)
+        pairs = zip(known_terms, (B, root), strict=True)
+        missed = max(frobenius(X - EV @ own) / (frobenius(X) or 1.0) for X, own in pairs)
+    error = (
+        max(defect, EPS) * largest_norm(Y) * frobenius(equation.H / scales) * back.max(initial=0)
+    )
+    # A gain below this size hardly changes the state within the horizon.
+    idle = (domain.dt or 1.0) / (horizon * frobenius(equation.H / (back * scales)) or np.inf)
+    error /= max(size, idle) or np.inf
+    _judge(max(error, missed, amplified_rounding(small, root, horizon)), tol)
+    return V, small, root @ root.T, change * bool(loads.size)
+
+
+def _scales(equation: RiccatiEquation, similarity: Array) -> Array:
+    """The balancing is undone unless it has made A much smaller.
+
+    Along a one-way transport it spreads the states over many decades, and gains nothing.
+    """
+    pencil = equation.pencil
+
+    def rate(scales: Array) -> float:
+        x = pencil.project_right(random_block(pencil.size, 1) / scales)
+        return frobenius(scales * pencil.apply_A(x)) / (frobenius(scales * pencil.apply_E(x)) or 1)
+
+    ones = np.ones_like(similarity)
+    given, limit = equation.scalings[-1], _BALANCING_GAIN * rate(ones)
+    return next((X for X in (similarity, given) if X is not None and rate(X) <= limit), ones)
+
+
+def _judge(error: float, tol: float) -> None:
+    text = (
+        f"Rounding changes the gain by about {min(error, 1):.0e} of its size. If the inputs hardly "
+        "reach an unstable pole, or the cost hardly sees it, give a shorter horizon, or add an "
+        "input or a weight for it. Otherwise give the states units that are more alike."
+    )
+    if error > max(tol, _USABLE):
+        raise NumericalError(text)
+    if error > max(tol, _UNCERTAIN):
+        warn(text)
 
 
 def _new_columns(
-    equation: RiccatiEquation, blocks: list[tuple[Array, Array]], X: Array
+    equation: RiccatiEquation, scales: Array, blocks: list[tuple[Array, Array]], X: Array
 ) -> tuple[Array, Array]:
     pencil = equation.pencil
     for least in _DEPENDENT, 0.1:
-        image = pencil.apply_E(X := pencil.project_right(X))
+        image = scales * pencil.apply_E(X := pencil.project_right(X))
         norms = la.norm(image, axis=0) + 1e-300
         X, image = X / norms, image / norms
         for V, EV in blocks:
@@ -181,7 +196,7 @@ def _factors(equation: RiccatiEquation, horizon: float) -> list[Factor]:
 
     def factor(rate: float) -> tuple[Factor, float]:
         """Clear of any pole at this rate, and the distance to the nearest pole."""
-        for is_last in False, False, True:
+        for tries_left in range(_TRIES - 1, -1, -1):
             point = np.exp(min(rate, 3 / domain.dt) * domain.dt) if domain.dt else rate
             with suppress(SingularMatrixError):
                 found, x = pencil.factor(-point), start
@@ -189,7 +204,7 @@ def _factors(equation: RiccatiEquation, horizon: float) -> list[Factor]:
                     load = pencil.apply_E(x)
                     x = found.solve(load / (frobenius(load) or 1.0))
                 distance = 1 / (frobenius(pencil.apply_E(x)) or 1.0)
-                if distance > _CLEAR * (point - domain.discrete) or is_last:
+                if distance > _CLEAR * (point - domain.discrete) or not tries_left:
                     return found, distance / (domain.dt or 1.0)
             rate = 0.73 * min(rate, 3 / (domain.dt or 1e-300))
         raise SingularMatrixError("The pencil is singular at every shift that was tried.")

@@ -174,7 +174,9 @@ def on_horizon(
         final = design.equation.pencil.project_left(dense(loads))
     monitor.enter("riccati")
     with serial_blas():
-        V, small, start, change = project(design.equation, final, horizon, options.tol)
+        V, small, start, change = project(
+            design.equation, final, horizon, options.tol, design.similarity
+        )
     basis, offset = design.gain_terms(system, V, prepared.outer)
     monitor.enter(None)
     report = prepared.report(system) | describe_work(manager, monitor.times)

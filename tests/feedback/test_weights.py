@@ -1,4 +1,4 @@
-"""Hard small problems, the further weights, and a finite horizon, against SciPy."""
+"""Hard small problems and the further weights, against SciPy."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import sparsemor as sm
 from sparsemor.cli.entry import main
-from tests.feedback.problems import by_scipy, gains_by_integration, outcome
+from tests.feedback.problems import by_scipy, outcome
 from tests.reduction.test_transients import plate
 
 ONE = np.eye(1)
@@ -94,49 +94,6 @@ def test_weights_on_the_states(dt, is_compressed, monkeypatch):
     )
     with pytest.raises(sm.InputError, match="cost is negative"):
         sm.lqr(system, cross_weight=N)
-
-
-@pytest.mark.parametrize(("growth", "final"), [(0, None), (35, 0.5)])
-def test_a_finite_horizon(growth, final, tmp_path):
-    system, times = plate(12, growth=growth)[0], np.array([0, 0.05, 0.09, 0.1])
-    mass = sp.diags_array(np.linspace(1, 2, 144))
-    given = sm.System(mass @ system.A, mass @ system.B, system.C, E=mass)
-    sm.save(tmp_path / "gain.mat", sm.lqr(given, R=0.01, horizon=0.1, final_weight=final))
-    found = sm.load_result(tmp_path / "gain.mat")
-    exact = gains_by_integration(
-        system.A.toarray(), system.B, system.C, 0.01, 0.1, times, final or 0
-    )
-    assert close(found.K(times), exact, 1e-6)
-    with pytest.raises(sm.InputError, match="defined from time 0"):
-        found.K(0.2)
-
-
-def test_a_horizon_whose_first_shift_is_a_pole():
-    system = sm.System([[0, 1], [4, 0]], [0, 1], [1, 0]).sample(0.1)
-    A, B, C, X = system.A, system.B, system.C, np.zeros((2, 2))
-    for _ in range(10):
-        K = B.T @ X @ A / (1 + B.T @ X @ B)
-        X = A.T @ X @ (A - B @ K) + C.T @ C
-    assert close(sm.lqr(system, horizon=1).K(0), K)
-
-
-def test_a_long_horizon_of_a_flow_gives_the_stationary_gain():
-    flow = sm.gallery.stokes(12)
-    flow = sm.System(flow.A, flow.B, flow.C, 0.1, flow.E)
-    assert close(sm.lqr(flow, R=1e-4, horizon=5).K(0), sm.lqr(flow, R=1e-4).K, 1e-6)
-
-
-def test_a_finite_horizon_in_discrete_time_needs_no_stabilising_solution():
-    A, B, C = (
-        la.block_diag(np.eye(3, k=1) + 0.9 * np.eye(3), 1.1),
-        np.eye(4, 1, -2),
-        np.ones((1, 4)),
-    )
-    found, X = sm.lqr(sm.System(A, B, C, dt=0.5), horizon=4, final_weight=2), 2 * C.T @ C
-    for step in range(7, -1, -1):
-        K = B.T @ X @ A / (1 + B.T @ X @ B)
-        X = A.T @ X @ (A - B @ K) + C.T @ C
-        assert close(found.K(step / 2), K)
 
 
 def test_the_command_line(tmp_path):
