@@ -59,12 +59,14 @@ def join(*parts: Any) -> System:
     for k, own in enumerate(np.split(rows, np.cumsum(sizes)[:-1])):
         if len(np.unique(own)) < len(own):
             raise InputError(f"Part {k + 1} has several rows for one DOF of a node.")
-        if not (counts[own[own < len(shared)]] > 1).any():
-            raise InputError(f"Part {k + 1} shares no node with another part.")
     T = sp.eye_array(rows.max() + 1, format="csr")[rows]
     owned = sp.block_diag([np.ones((1, size)) for size in sizes]) @ T
     if (bodies := connected_components(owned @ owned.T)[1]).any():
-        raise InputError(f"No shared nodes lead from part 1 to part {bodies.argmax() + 1}.")
+        other = bodies.argmax() + 1
+        raise InputError(
+            f"Part {other} shares no node with part 1, and no chain of joined parts leads from "
+            f"part 1 to part {other}. Check the node numbers of the interfaces."
+        )
     known = [row_positions(part) if isinstance(part, System) else part.positions for part in parts]
     _check_nodes(parts, known, shared, counts)
 
