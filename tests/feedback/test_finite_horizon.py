@@ -35,6 +35,12 @@ def test_a_horizon_whose_first_shift_is_a_pole():
     assert close(sm.lqr(system, horizon=1).K(0), K)
 
 
+def test_a_horizon_whose_first_three_shifts_are_poles():
+    A, B = np.diag([2, 2 * 0.73, 2 * 0.73**2, -3]), np.ones((4, 1))
+    found = sm.lqr(sm.System(A, B, B.T), horizon=1, final_weight=1)
+    assert close(found.K([0]), gains_by_integration(A, B, B.T, 1, 1, [0], 1))
+
+
 def test_a_long_horizon_of_a_flow_gives_the_stationary_gain():
     flow = sm.gallery.stokes(12)
     flow = sm.System(flow.A, flow.B, flow.C, 0.1, flow.E)
@@ -75,6 +81,15 @@ def test_a_transport_in_wild_units_is_not_silently_wrong(n):
     system = sm.System(A * units / units[:, None], B / units[:, None], C * units)
     with pytest.raises(sm.NumericalError, match="Rounding changes the gain"):
         sm.lqr(system, R=0.01, horizon=1.5)
+
+
+def test_the_gain_is_judged_in_the_coordinates_of_the_user():
+    A, B, C = transport(50, 1e-4)
+    B, C, units = np.roll(B, 12), np.roll(C, -13), 10 ** np.random.default_rng(0).uniform(-3, 3, 50)
+    system = sm.System(A * units / units[:, None], B / units[:, None], C * units)
+    with pytest.warns(sm.SparsemorWarning, match="Rounding changes the gain"):
+        found = sm.lqr(system, R=0.01, horizon=1.5)
+    assert close(found.K([0.0]), units * gains_by_integration(A, B, C, 0.01, 1.5, [0.0]), 1e-3)
 
 
 def test_a_gain_that_is_next_to_zero_is_not_refused():
