@@ -142,7 +142,10 @@ class Design:
 
     @property
     def similarity(self) -> Array:
-        """A column of scales that gives each equation the scale of its unknown again."""
+        """The diagonal S that undoes the balancing in the equilibration D_l A D_r, as a column.
+
+        With S = (D_r / D_l)^½, the matrix S D_l A D_r S⁻¹ has the same scales on both sides.
+        """
         coordinates, ones = self.problem.coordinates, np.ones(self.equation.pencil.size)
         rows, columns = map(_user_scales, (coordinates.left, coordinates.right))
         ratios = (ones if rows is None else rows) / (ones if columns is None else columns)

@@ -28,7 +28,9 @@ _CLEAR = 1e-3  # tuned: a shift that is nearer to a pole than this fraction sees
 _TRIES = 6  # tuned: so many points are tried for each shift
 _FRACTIONS = (1.0, 1 / 8, 1 / 64, 1 / 512)  # tuned: the times left at which the gain is tested
 _BALANCING_GAIN = 10.0  # tuned: a balancing that shrinks A by less than this factor is undone
-_UNCERTAIN, _USABLE = 1e-6, 1e-2  # tuned: the rounding in a gain that is warned of, and refused
+# Tuned: a gain gets a warning above the first relative rounding error, and is refused above the
+# second.
+_UNCERTAIN, _USABLE = 1e-6, 1e-2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,14 +93,14 @@ def project(
 ) -> tuple[Array, SmallRiccati, Array, float]:
     """The basis V, the small equation and its Y(0), and the last change of the gain.
 
-    X(0) is E⁻¹·final·finalᵀ·E⁻ᵀ. `similarity` is the column of scales that undoes the balancing
-    of A, where that does harm.
+    X(0) is E⁻¹·final·finalᵀ·E⁻ᵀ, and `similarity` is `Design.similarity`. The change is the larger
+    of those in the coordinates of the basis and in the user's.
     """
-    pencil, domain, scales = equation.pencil, equation.domain, _scales(equation, similarity)
-    # These further scales lead to the user's coordinates, in which the gain is judged too.
-    back = (1.0 if (given := equation.scalings[-1]) is None else given) / scales
-    V, EV, AV = np.zeros((3, pencil.size, 0))  # the rows of E V and of A V have the scales
-    loads, known_terms = np.hstack([equation.B, final]), (scales * equation.B, scales * final)
+    pencil, domain = equation.pencil, equation.domain
+    scales = _inner_product_scales(equation, similarity)
+    to_user = _user_scales(equation) / scales
+    V, EV, AV = np.zeros((3, pencil.size, 0))  # EV and AV hold scales·E V and scales·A V
+    loads, scaled_loads = np.hstack([equation.B, final]), (scales * equation.B, scales * final)
     factors, gains = _factors(equation, horizon) if loads.any() else [], None
     times = [horizon * fraction for fraction in _FRACTIONS]
     while True:
@@ -113,14 +115,17 @@ def project(
         mass = (W := scales * V).T @ EV
         is_definite = np.allclose(mass, mass.T) and (la.eigvalsh(mass) > 0).all()
         A, B, root = (
-            la.solve(mass, W.T @ X) if is_definite else EV.T @ X for X in (AV, *known_terms)
+            la.solve(mass, W.T @ X) if is_definite else EV.T @ X for X in (AV, *scaled_loads)
         )
         small = SmallRiccati(A, B, V.T @ equation.H, equation.F, domain)
         Y = np.array([solution_after(small, root @ root.T, time) for time in times])
         new = Y @ small.H
         old = 0 * new if gains is None else np.pad(gains, [(0, 0), (0, len(A) - known), (0, 0)])
-        size, step = (largest_norm(back * (EV @ X)) for X in (new, new - old))
-        change = max(largest_norm(new - old) / (largest_norm(new) or 1.0), step / (size or 1.0))
+        gain_size = largest_norm(to_user * (EV @ new))
+        change = max(
+            largest_norm(new - old) / (largest_norm(new) or 1.0),
+            largest_norm(to_user * (EV @ (new - old))) / (gain_size or 1.0),
+        )
         if (change <= tol and new.any()) or not (loads.size and factors):
             break
         if len(A) > _MOST_COLUMNS:
@@ -129,25 +134,43 @@ def project(
                 "a shorter horizon, or reduce the model first."
             )
         gains = new
-    defect = missed = 0.0
-    if not loads.size:  # the basis has stopped growing, and should be invariant and hold B
-        defect = largest_norm((AV - EV @ A) @ Y) / (largest_norm(AV @ Y) or 1.0)
-        pairs = zip(known_terms, (B, root), strict=True)
-        missed = max(frobenius(X - EV @ own) / (frobenius(X) or 1.0) for X, own in pairs)
-    error = (
-        max(defect, EPS) * largest_norm(Y) * frobenius(equation.H / scales) * back.max(initial=0)
-    )
-    # A gain below this size hardly changes the state within the horizon.
-    idle = (domain.dt or 1.0) / (horizon * frobenius(equation.H / (back * scales)) or np.inf)
-    error /= max(size, idle) or np.inf
-    _judge(max(error, missed, amplified_rounding(small, root, horizon)), tol)
-    return V, small, root @ root.T, change * bool(loads.size)
+    invariance_error = range_error = 0.0
+    if not loads.size:  # after a breakdown, the basis should be invariant and span B and `final`
+        invariance_error = largest_norm((AV - EV @ A) @ Y) / (largest_norm(AV @ Y) or 1.0)
+        pairs = zip(scaled_loads, (B, root), strict=True)
+        range_error = max(frobenius(X - EV @ own) / (frobenius(X) or 1.0) for X, own in pairs)
+    solution_error = max(invariance_error, EPS) * largest_norm(Y)
+    gain_error = _gain_error(equation, scales, solution_error, gain_size, horizon)
+    _check_rounding(max(gain_error, range_error, amplified_rounding(small, root, horizon)), tol)
+    return V, small, root @ root.T, (change if loads.size else 0.0)
 
 
-def _scales(equation: RiccatiEquation, similarity: Array) -> Array:
-    """The balancing is undone unless it has made A much smaller.
+def _user_scales(equation: RiccatiEquation) -> Array:
+    """The row scales that lead from the equation to the user's coordinates, as a column."""
+    given = equation.scalings[-1]
+    return np.ones((equation.pencil.size, 1)) if given is None else given
 
-    Along a one-way transport it spreads the states over many decades, and gains nothing.
+
+def _gain_error(
+    equation: RiccatiEquation, scales: Array, error: float, gain_size: float, horizon: float
+) -> float:
+    """The relative error of the gain, in the user's coordinates, for this absolute error in Y.
+
+    A gain below 1/(T‖H‖) hardly changes the state within the horizon T, so the error is relative
+    to that size at least.
+    """
+    user_scales, step = _user_scales(equation), equation.domain.dt or 1.0
+    error *= frobenius(equation.H / scales) * (user_scales / scales).max(initial=0)
+    negligible = step / (horizon * frobenius(equation.H / user_scales) or np.inf)
+    return float(error / (max(gain_size, negligible) or np.inf))
+
+
+def _inner_product_scales(equation: RiccatiEquation, similarity: Array) -> Array:
+    """The diagonal S for which the columns of S E V are made orthonormal, as a column.
+
+    Balancing spreads the states of a convection-dominated model over many decades, and does not
+    lower ‖A‖/‖E‖. So S undoes the balancing, or else all row scaling, unless that raises ‖A‖/‖E‖
+    much. The ratio is estimated with one random vector.
     """
     pencil = equation.pencil
 
@@ -156,11 +179,12 @@ def _scales(equation: RiccatiEquation, similarity: Array) -> Array:
         return frobenius(scales * pencil.apply_A(x)) / (frobenius(scales * pencil.apply_E(x)) or 1)
 
     ones = np.ones_like(similarity)
-    given, limit = equation.scalings[-1], _BALANCING_GAIN * rate(ones)
-    return next((X for X in (similarity, given) if X is not None and rate(X) <= limit), ones)
+    limit = _BALANCING_GAIN * rate(ones)
+    return next((X for X in (similarity, _user_scales(equation)) if rate(X) <= limit), ones)
 
 
-def _judge(error: float, tol: float) -> None:
+def _check_rounding(error: float, tol: float) -> None:
+    """Warns of this relative error in the gain, or refuses the gain."""
     text = (
         f"Rounding changes the gain by about {min(error, 1):.0e} of its size. If the inputs hardly "
         "reach an unstable pole, or the cost hardly sees it, give a shorter horizon, or add an "

@@ -3,7 +3,8 @@
 In the time τ that is left, the small equation maps Y(0) to Y(τ) = Q + Φ Y(0) (I + G Y(0))⁻¹Φᵀ. Two
 such maps compose to a third, so a step that is short enough for the exponential of the Hamiltonian
 matrix is doubled up to τ. See Anderson, "Second-order convergent algorithms for the steady-state
-Riccati equation". A map in which a mode grows loses digits, so it is repeated instead.
+Riccati equation". Doubling loses digits once Φ has a large eigenvalue, so from then on the map is
+applied step by step.
 """
 
 from contextlib import suppress
@@ -19,13 +20,15 @@ from sparsemor.errors import ConvergenceError
 # Tuned on unstable heat flow: a step is not doubled once a mode grows by this factor within it,
 # unless more than so many steps are left.
 _GROWTH, _MOST_STEPS = 1e3, 1024
-# Tuned: the rounding is measured once a mode has grown by e to this power, at times in this ratio.
+# Tuned: the rounding error is sampled from the time t at which Re λ·t has the first value, for the
+# rightmost pole λ. Successive sample times have the second value as their ratio.
 _FIRST_GROWTH, _TIME_RATIO = 3.0, 1.4
 
 Map = tuple[Array, Array, Array]
 
 
 def largest_norm(stack: Array) -> float:
+    """The largest Frobenius norm among a stack of matrices."""
     return float(la.norm(stack, axis=(1, 2)).max())
 
 
@@ -58,30 +61,32 @@ def solution_after(small: SmallRiccati, start: Array, time: float) -> Array:
             repeats = count if count <= _MOST_STEPS and _grows(step[0]) else count % 2
             for _ in range(repeats):
                 whole = _then(whole, step)
-            step = _then(step, step) if (count := (count - repeats) // 2) else step
+            if count := (count - repeats) // 2:
+                step = _then(step, step)
         if np.isfinite(whole[2]).all():
             return whole[2]
     raise ConvergenceError("The cost grows beyond double precision within the horizon.")
 
 
 def _grows(Phi: Array) -> bool:
+    """Whether the spectral radius exceeds the limit. The norm is a cheap first test."""
     return bool(frobenius(Phi) > _GROWTH and np.abs(np.linalg.eigvals(Phi)).max() > _GROWTH)
 
 
 def amplified_rounding(small: SmallRiccati, root: Array, horizon: float) -> float:
-    """For an unstable model, how much the gain differs when it is computed in another basis.
+    """An estimate of the relative rounding error that unstable poles cause in the gain Y H.
 
-    A rounding error that grows can settle on the same wrong solution in both, so the times between
-    the first growth and the horizon are compared too.
+    The equation, with Y(0) = root·rootᵀ, is solved again after a random orthogonal transformation.
+    Both runs can converge to the same wrong solution, so earlier times are compared too.
     """
     growth = small.domain.rates(np.linalg.eigvals(small.A)).real.max(initial=0) * horizon
     if growth <= _FIRST_GROWTH:
         return 0.0
     times = horizon / _TIME_RATIO ** np.arange(np.log(growth / _FIRST_GROWTH) / np.log(_TIME_RATIO))
     U = la.qr(random_block(len(root), len(root)))[0]
-    turned = replace(small, A=U @ small.A @ U.T, B=U @ small.B, H=U @ small.H)
+    rotated = replace(small, A=U @ small.A @ U.T, B=U @ small.B, H=U @ small.H)
     first, second = (
         np.array([solution_after(own, Z @ Z.T, time) @ own.H for time in times])
-        for own, Z in ((small, root), (turned, U @ root))
+        for own, Z in ((small, root), (rotated, U @ root))
     )
     return largest_norm(U @ first - second) / (largest_norm(first) or 1.0)

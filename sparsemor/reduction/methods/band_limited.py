@@ -46,7 +46,8 @@ def band_limited_truncation(surrogate: Surrogate, options: Options) -> Approxima
                         yield balancing_free(balanced[k], order)
                     yield candidate
                     break
-        # Candidates compete by their absolute error, so this one would displace a weighted one.
+        # The caller keeps the candidate of least absolute error, so plain balanced truncation
+        # would displace a frequency-weighted model.
         if options.emphasis is None:
             yield model.leading(order, projection="sr")
 
